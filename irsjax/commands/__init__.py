@@ -1,0 +1,1 @@
+"""The `irsjax` command and its subcommands."""

@@ -1,0 +1,1 @@
+"""Reading and writing: scenario, design, channel and pattern files."""

@@ -1,0 +1,16 @@
+"""Size limits. Each is above real use, and input past one is refused before any work starts."""
+
+MAX_ELEMENTS = 2**18
+MAX_ANTENNAS = 4096
+MAX_INTERFERERS = 256
+# Entries of one N×M matrix, for the code that draws whole matrices.
+MAX_MATRIX_ENTRIES = 2**26
+# Complex entries of one array of channel samples: 4 GiB in single precision.
+MAX_DATA_ENTRIES = 2**29
+MAX_ITERATIONS = 10**7
+MAX_BATCH_SIZE = 10**6
+MAX_SAMPLES = 10**9
+MAX_PHASE_BITS = 8
+MAX_STATES = 2**MAX_PHASE_BITS
+# Received power over noise. Beyond this, float32 cannot hold the gradients.
+MAX_SNR_DB = 200.0
