@@ -1,0 +1,105 @@
+"""Output files that are either complete or untouched."""
+
+import contextlib
+import os
+import secrets
+import stat
+import sys
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from irsjax.files.text import show_path
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raise ValueError if `atomic_write(path)` would fail, so that no work is wasted."""
+    with _refusing(path):
+        if not _is_stream(path):
+            temporary, file = _open_beside(os.path.realpath(path))
+            file.close()
+            os.unlink(temporary)
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a binary file that takes the place of `path` when the block ends without error.
+
+    A symbolic link is followed, and an existing file keeps its mode. A device, a pipe or this
+    process's own standard output is written directly. A failed write raises ValueError.
+    """
+    with _refusing(path):
+        if _is_stream(path):
+            with _open_stream(path) as stream:
+                yield stream
+            return
+        target = os.path.realpath(path)
+        temporary, file = _open_beside(target)
+        try:
+            with file:
+                # There may be no old file, and some file systems have no modes.
+                with contextlib.suppress(OSError):
+                    os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
+                yield file
+            # Reopened because the writer may have closed the file, as io.TextIOWrapper does.
+            with open(temporary, "ab") as written:
+                os.fsync(written.fileno())
+            os.replace(temporary, target)
+        finally:
+            with contextlib.suppress(OSError):
+                os.unlink(temporary)
+
+
+@contextlib.contextmanager
+def _refusing(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        cause = error.strerror or str(error)
+        if isinstance(error, FileNotFoundError):
+            folder = os.path.dirname(os.path.realpath(path))
+            if not os.path.isdir(folder):
+                cause = f"the folder {show_path(folder)} does not exist"
+        raise ValueError(f"cannot write {show_path(path)}: {cause}") from error
+
+
+def _is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` must be written in place. Raises if it cannot be written at all."""
+    name = os.fspath(path)
+    if not name.strip() or "\0" in name:
+        raise ValueError(f"cannot write {name!r}: give a file name")
+    if os.path.isdir(name) or os.path.basename(name) in ("", ".", ".."):
+        raise ValueError(f"cannot write {show_path(name)}: it names a folder; give a file name")
+    try:
+        status = os.stat(name)
+    except FileNotFoundError:
+        return False
+    if _standard_descriptor(name) is not None:
+        return True
+    if not os.access(name, os.W_OK):
+        raise ValueError(f"cannot write {show_path(name)}: Permission denied")
+    return not stat.S_ISREG(status.st_mode)
+
+
+def _standard_descriptor(path: str | os.PathLike[str]) -> int | None:
+    """1 or 2 if `path` is standard output or error, which may be redirected to a regular file."""
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def _open_stream(path: str | os.PathLike[str]) -> BinaryIO:
+    descriptor = _standard_descriptor(path)
+    if descriptor is None:
+        return open(path, "wb")
+    (sys.stdout if descriptor == 1 else sys.stderr).flush()
+    return open(descriptor, "wb", closefd=False)
+
+
+def _open_beside(target: str) -> tuple[str, BinaryIO]:
+    # Not tempfile, whose files ignore the umask and are private to their owner.
+    temporary = os.path.join(os.path.dirname(target), f".irsjax-{secrets.token_hex(8)}.tmp")
+    return temporary, open(temporary, "xb")

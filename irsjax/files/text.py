@@ -1,0 +1,127 @@
+"""The one place where text files are decoded and parsed."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+from typing import Any
+
+MAX_DEPTH = 32
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+# TOML may also start with "[", but then a name follows.
+_JSON_START = re.compile(r"\s*(\{|\[[\s\[]*[-\d{\]])")
+
+
+def show_path(path: str | os.PathLike[str]) -> str:
+    """A path or a name as it can stand in a one-line message."""
+    name = os.fspath(path)
+    return name if name.strip() and name.isprintable() else repr(name)
+
+
+def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+    """Read UTF-8, UTF-16 or UTF-32 text, with every line ending turned into "\\n".
+
+    Bytes of a legacy code page become U+FFFD, which is harmless in a comment.
+    """
+    name = show_path(path)
+    if os.path.isdir(path):
+        raise ValueError(f"cannot read {name}: it is a folder; give a file")
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from error
+    if len(raw) > max_bytes:
+        raise ValueError(f"{name} is larger than the limit of {max_bytes:,} bytes")
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding, "replace" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError:
+        text = None
+    if text is None or "\0" in text:
+        raise ValueError(f"{name} is not text, or is damaged; save it as UTF-8")
+    # Ctrl-Z is the end-of-file mark that some Windows tools append.
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_table(path: str | os.PathLike[str], max_bytes: int) -> dict[str, Any]:
+    """Read a TOML or JSON file, told apart by its suffix or else by its content."""
+    name = show_path(path)
+    text = read_text(path, max_bytes)
+    suffix = os.path.splitext(path)[1].lower()
+    is_json = suffix == ".json" or (suffix != ".toml" and bool(_JSON_START.match(text)))
+    kind = "JSON" if is_json else "TOML"
+    too_deep = f"{name} is nested more than {MAX_DEPTH} levels deep"
+    try:
+        table = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(too_deep) from None
+    except ValueError as error:
+        raise ValueError(f"{name} is not valid {kind}: {_cause(error, text)}") from error
+    if not isinstance(table, dict):
+        raise ValueError(f'{name} must hold one JSON object, such as {{"name": value}}')
+    if _too_deep(table):
+        raise ValueError(too_deep)
+    return table
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, the zero bytes of the first character give it away: in TOML and in JSON
+    # that character is ASCII.
+    if raw[:3] == b"\0\0\0":
+        return "utf-32-be"
+    if raw[1:4] == b"\0\0\0":
+        return "utf-32-le"
+    if raw[:1] == b"\0":
+        return "utf-16-be"
+    return "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
+
+
+class _DuplicateKeyError(ValueError):
+    """Carries a key that one JSON object has twice."""
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise _DuplicateKeyError(key)
+        table[key] = value
+    return table
+
+
+def _cause(error: ValueError, text: str) -> str:
+    if not text.strip():
+        return "it is empty"
+    if isinstance(error, _DuplicateKeyError):
+        return f"the key {error.args[0][:60]!r} appears twice in one object"
+    if isinstance(error, json.JSONDecodeError):
+        return f"{error.msg.removesuffix(' at')} (at line {error.lineno}, column {error.colno})"
+    if isinstance(error, tomllib.TOMLDecodeError):
+        last = len(text.rstrip("\n").split("\n"))
+        return str(error).replace("at end of document", f"at line {last}, the end of the file")
+    return "a number has too many digits"
+
+
+def _too_deep(table: dict[str, Any]) -> bool:
+    level: list[Any] = [table]
+    for _ in range(MAX_DEPTH):
+        level = [
+            child
+            for node in level
+            for child in (node.values() if isinstance(node, dict) else node)
+            if isinstance(child, dict | list)
+        ]
+    return bool(level)
