@@ -96,10 +96,12 @@ def canonical_readings(variable: str, shape: Shape) -> list[Reading]:
     if len(shape) >= len(axes) and not is_vector:
         extra = shape[len(axes) :]
         return [axes + (None,) * len(extra)] if math.prod(extra) == 1 else []
-    found = readings(variable, shape)
-    if "element" in axes and 1 not in shape:
-        return [reading for reading in found if "element" in reading]
-    return found
+    return _with_elements(variable, shape, readings(variable, shape))
+
+
+def free_readings(variable: str, shape: Shape) -> list[Reading]:
+    """The readings of an array whose axes may be in any order."""
+    return _with_elements(variable, shape, readings(variable, shape, any_order=True))
 
 
 def layouts(shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]]) -> list[Layout]:
@@ -121,18 +123,25 @@ def layouts(shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]]) -
 def canonical_layouts(shapes: Mapping[str, Shape]) -> list[Layout]:
     """The layouts that fit arrays in canonical order. Arrays with every axis are taken as given."""
     options = {name: canonical_readings(name, shape) for name, shape in shapes.items()}
-    return fitting_layouts(shapes, options)
+    return fitting_layouts(shapes, options, shapes)
 
 
 def fitting_layouts(
-    shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]]
+    shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]], canonical: Collection[str]
 ) -> list[Layout]:
-    """As `layouts`, but a row or column vector is turned only if it does not fit as it stands."""
+    """As `layouts`, but a vector among the `canonical` arrays is turned only if it must be."""
     literal = dict(options)
-    for name, shape in shapes.items():
-        if len(shape) == len(AXES[name]) and options[name] == canonical_readings(name, shape):
+    for name in canonical:
+        if len(shapes[name]) == len(AXES[name]):
             literal[name] = [AXES[name]]
     return layouts(shapes, literal) or layouts(shapes, options)
+
+
+def _with_elements(variable: str, shape: Shape, found: list[Reading]) -> list[Reading]:
+    """The element axis is never among those that were dropped."""
+    if "element" in AXES[variable] and min(shape, default=1) > 1:
+        return [reading for reading in found if "element" in reading]
+    return found
 
 
 def _shared_sizes(variable: str, shape: Shape, reading: Reading) -> dict[str, int]:
