@@ -27,7 +27,7 @@ def parse(*arguments):
 
 def suggestions(message):
     """Each set of flags in a refusal, split as a shell would."""
-    text = re.split(r"as in |they would with |in the form ", message)[-1]
+    text = re.split(r"as in |they would with ", message)[-1]
     return [shlex.split(choice) for choice in text.split(" or ") if choice.startswith("--")]
 
 
@@ -125,6 +125,11 @@ def test_refusal_lists_shapes_and_flags_that_work(tmp_path, shapes, specs, cause
 def test_bad_specs(tmp_path, specs, cause):
     arrays = {"cascaded": draw(5, 4, 3), "odd": draw(7, 3), "bad": np.full((5, 3), np.nan)}
     assert re.search(cause, refusal(save(tmp_path / "a", "npz", **arrays), **specs))
+
+
+def test_example_slice_keeps_the_longest_axes(tmp_path):
+    path = save(tmp_path / "a", "npz", bs_irs=draw(4, 3), irs_user=draw(4, 2, 9))
+    assert refusal(path).endswith("--irs_user='irs_user[:,0,:]:element,sample'")
 
 
 def test_nothing_is_dropped_or_chosen_silently(tmp_path):

@@ -59,13 +59,7 @@ def example_flags(contents: Contents) -> str:
         shapes = {role: arrays[name] for role, name in attempt.items()}
         if found := _in_any_order(shapes):
             return _flags(specs, shapes, _likeliest(shapes, found)[0])
-    # Too many axes for any role: keep the three longest.
-    shape = arrays[names[0]]
-    kept = sorted(sorted(range(len(shape)), key=lambda axis: -shape[axis])[:3])
-    index = ",".join(":" if axis in kept else "0" for axis in range(len(shape)))
-    shapes = {"cascaded": tuple(shape[axis] for axis in kept)}
-    specs = {"cascaded": Spec("cascaded", name=names[0], subscript=index)}
-    return _flags(specs, shapes, _likeliest(shapes, _in_any_order(shapes))[0])
+    return _sliced_flag(Spec("cascaded", name=names[0]), arrays[names[0]])
 
 
 def layout_problem(
@@ -76,11 +70,10 @@ def layout_problem(
         return f"the axes are ambiguous; say which is which, as in {_choices(specs, shapes, found)}"
     for name, shape in shapes.items():
         if not data_axes.readings(name, shape):
-            index = ",".join(":" if i < len(AXES[name]) else "0" for i in range(len(shape)))
-            example = specs[name]._replace(subscript=index, axes=AXES[name]).flag()
+            example = "" if specs[name].subscript else f", as in {_sliced_flag(specs[name], shape)}"
             return (
                 f"{name} has too many axes in shape {shape}; pick one entry of each extra axis "
-                f"and name the rest, in the form {example}"
+                f"and give the true order of the rest{example}"
             )
     sizes = ", ".join(
         f"{name} is {shape} for ({', '.join(specs[name].axes or AXES[name])})"
@@ -89,6 +82,14 @@ def layout_problem(
     if others := _in_any_order(shapes):
         return f"the sizes do not match: {sizes}; they would with {_choices(specs, shapes, others)}"
     return f"the sizes do not match in any order of the axes: {sizes}"
+
+
+def _sliced_flag(spec: Spec, shape: Shape) -> str:
+    """A flag for an array with too many axes, which keeps the longest of them."""
+    longest = sorted(range(len(shape)), key=lambda position: -shape[position])
+    kept = dict(zip(longest, AXES[spec.variable], strict=False))
+    subscript = ",".join(":" if position in kept else "0" for position in range(len(shape)))
+    return spec._replace(subscript=subscript, axes=tuple(kept[p] for p in sorted(kept))).flag()
 
 
 def _size(entry: Stored | str) -> int:
