@@ -1,1 +1,77 @@
-"""Robust design of intelligent reflecting surfaces."""
+"""Robust phase shifts, beamformers and rates for intelligent reflecting surfaces, in JAX."""
+
+from irsjax._version import __version__
+from irsjax.data import ChannelData
+from irsjax.empirical import SampleModel
+from irsjax.evaluation import LinkBudget, evaluate, link_budget
+from irsjax.files.channels import read_channels
+from irsjax.geometry import steering_vector
+from irsjax.hardware import Hardware, PhaseDependentAmplitude
+from irsjax.model import ChannelModel, channel_model
+from irsjax.phases import from_phases, to_phases
+from irsjax.policy import Calibration, Slot, transmit
+from irsjax.presets import preset
+from irsjax.reports import Report, Trial
+from irsjax.samplers import Channel, draw_error, draw_estimate, draw_links, draw_physical
+from irsjax.scenario import Scenario
+from irsjax.schemes import SCHEMES
+from irsjax.simulation import OutageWarning, calibrate, simulate
+from irsjax.site_design import SiteDesign, design_from_samples
+from irsjax.sites import fit_model, sample_model
+from irsjax.solvers.certified import Certified
+from irsjax.solvers.design import (
+    Certificate,
+    Design,
+    aligned_phases,
+    certify,
+    design_phases,
+    no_certificate_reason,
+)
+from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.ssca import SSCA
+
+__all__ = [
+    "SCHEMES",
+    "SSCA",
+    "Calibration",
+    "Certificate",
+    "Certified",
+    "Channel",
+    "ChannelData",
+    "ChannelModel",
+    "Design",
+    "Hardware",
+    "LinkBudget",
+    "Optax",
+    "OutageWarning",
+    "PhaseDependentAmplitude",
+    "Report",
+    "SampleModel",
+    "Scenario",
+    "SiteDesign",
+    "Slot",
+    "Trial",
+    "__version__",
+    "aligned_phases",
+    "calibrate",
+    "certify",
+    "channel_model",
+    "design_from_samples",
+    "design_phases",
+    "draw_error",
+    "draw_estimate",
+    "draw_links",
+    "draw_physical",
+    "evaluate",
+    "fit_model",
+    "from_phases",
+    "link_budget",
+    "no_certificate_reason",
+    "preset",
+    "read_channels",
+    "sample_model",
+    "simulate",
+    "steering_vector",
+    "to_phases",
+    "transmit",
+]

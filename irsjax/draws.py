@@ -1,0 +1,121 @@
+"""Random variates from a JAX key.
+
+The generator is JAX's own, Threefry-2x32, bit for bit. It is spelled out here because on the
+CPU `jax.random` runs it as a loop over whole arrays and discards half of its output, which
+made it most of a design's time. Each variate takes 32 bits in either precision, so a seed gives
+the same draws, to rounding, in float32 and float64.
+
+A `stream` is a whole number that picks one of a key's independent sequences.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from irsjax.checks import show
+from irsjax.numerics import real_dtype
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SUBKEY_STREAM = 2**32 - 1
+
+
+def key_words(key: Any) -> Array:
+    """The two uint32 words of one JAX key, typed or raw. The functions below take these."""
+    words = key
+    if hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
+        raise ValueError(
+            f"key must be one JAX key, such as jax.random.key(0), got {show(words)}; "
+            "use jax.vmap for several"
+        )
+    return words if len(words) == 2 else words[:2] + words[2:] * np.uint32(2)
+
+
+@jax.jit
+def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The 20-round Threefry-2x32 hash of the counters (x, y), which have one shape."""
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = lax.add(x, words[0]), lax.add(y, words[1])
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = lax.add(x, y)
+            high = lax.shift_left(y, np.uint32(bits))
+            y = lax.bitwise_or(high, lax.shift_right_logical(y, np.uint32(32 - bits)))
+            y = lax.bitwise_xor(x, y)
+        x = lax.add(x, words[group % 3])
+        y = lax.add(y, lax.add(words[(group + 1) % 3], np.uint32(group)))
+    return x, y
+
+
+def subkey(key: Array, index: ArrayLike) -> Array:
+    """An independent key for each entry of `index`, along a new last axis."""
+    counter = jnp.asarray(index, np.uint32)
+    return jnp.stack(threefry(key, jnp.full_like(counter, _SUBKEY_STREAM), counter), axis=-1)
+
+
+def _words(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    return threefry(key, jnp.full(shape, stream, np.uint32), counter)
+
+
+def _to_uniform(words: Array) -> Array:
+    """Midpoints of equal cells of (0, 1), so neither end occurs."""
+    bits = 23 if real_dtype() == np.float32 else 32
+    return ((words >> (32 - bits)).astype(real_dtype()) + 0.5) * 2.0**-bits
+
+
+def _to_half_normal(words: Array) -> Array:
+    """N(0, ½), by its inverse distribution function."""
+    return lax.erf_inv(2 * _to_uniform(words) - 1)
+
+
+def uniform(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Uniform on (0, 1)."""
+    return _to_uniform(_words(key, stream, shape)[0])
+
+
+def integers(key: Array, stream: ArrayLike, shape: tuple[int, ...], count: int) -> Array:
+    """Uniform on 0 … count − 1."""
+    return (_words(key, stream, shape)[0] % np.uint32(count)).astype(np.int32)
+
+
+def real_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """N(0, ½): the real part of a standard complex normal."""
+    return _to_half_normal(_words(key, stream, shape)[0])
+
+
+def complex_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """CN(0, 1)."""
+    real, imag = _words(key, stream, shape)
+    return lax.complex(_to_half_normal(real), _to_half_normal(imag))
+
+
+def half_integer_gamma(key: Array, stream: int, shape: tuple[int, ...], order: int) -> Array:
+    """Gamma(order − ½, 1), exactly. Uses `stream` and the streams after it.
+
+    Order 1 is a squared normal. The others come from Marsaglia and Tsang's rejection method,
+    run on the whole array at once until every entry has been accepted.
+    """
+    if order == 1:
+        return real_normal(key, stream, shape) ** 2
+    base = order - 0.5 - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        current, values = state
+        first, second = _words(key, current, shape)
+        z = _to_half_normal(first)
+        y = z * math.sqrt(2 / (9 * base))
+        growth = y * (3 + y * (3 + y))
+        # Where y ≤ −1 the limit is NaN or −inf, and the candidate is rejected as it must be.
+        limit = z * z + base * (3 * jnp.log1p(y) - growth)
+        accepted = (values < 0) & (jnp.log(_to_uniform(second)) < limit)
+        return current + 1, jnp.where(accepted, base * (1 + growth), values)
+
+    start = (jnp.asarray(stream, np.uint32), jnp.full(shape, -1, real_dtype()))
+    return lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)[1]

@@ -1,0 +1,101 @@
+"""Every figure of merit by quadrature, and the link budget."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irsjax import objectives, terms
+from irsjax.empirical import Model, SampleModel, check_model
+from irsjax.model import ChannelModel
+from irsjax.numerics import abs2, ratio, scaled
+from irsjax.objectives import FIXED_KEY, Objective, check_objective
+from irsjax.phases import as_v
+from irsjax.policy import Calibration, check_calibration, rule_uncertainty
+from irsjax.quadrature import power_nodes
+from irsjax.records import Record
+from irsjax.reports import Report, pick_objective, theorem_1_bound
+from irsjax.samplers import Channel, effective
+from irsjax.simulation import simulate
+
+
+def evaluate(
+    model: Model, v: Array, objective: Objective = "er", *, calibration: Calibration | None = None
+) -> Report:
+    """The rates, goodputs and true success probabilities of the phases v.
+
+    On a channel model they come from quadrature, with no sampling noise. On channel samples they
+    are means, and the result is a `Trial`. v may have any modulus: zeros stand for no IRS.
+    `objective` picks the figure that `objective_value` holds.
+    """
+    check_model(model)
+    if isinstance(model, SampleModel):
+        return simulate(FIXED_KEY, model, v, objective=objective, calibration=calibration)
+    check_calibration(calibration)
+    return _evaluate(model, as_v(v, model.irs_shape), calibration, check_objective(objective))
+
+
+@functools.partial(jax.jit, static_argnames="objective")
+def _evaluate(
+    model: ChannelModel, v: Array, calibration: Calibration | None, objective: Objective
+) -> Report:
+    n, antennas, rules = terms.reflected_power(v), model.num_antennas, terms.GOODPUT_RULES
+    stats = terms.statistics(model, v, n)
+    assumed = [rule_uncertainty(model, n, rule, calibration) for rule in rules]
+    # The rules go through each step together, which keeps the compiled program small.
+    kinks = jnp.stack([terms.threshold(rule, u) for rule, u in zip(rules, assumed, strict=True)])
+    x, weights = jax.vmap(lambda kink: power_nodes(stats.los, stats.scatter, antennas, kink))(kinks)
+    each = [terms.RULES[rule](x[i], assumed[i]) for i, rule in enumerate(rules)]
+    g0 = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+    success = terms.success_given_estimate(x, g0, stats.uncertainty.error)
+    rates = terms.rate(g0.power, stats.interference)
+    slots = jnp.stack([ratio(g0.power, stats.interference), rates, 1 - success, rates * success])
+    sinr, rate, outage, throughput = (slots * weights[None]).sum(axis=-1)
+
+    def by_rule(values: Array) -> dict[str, Array]:
+        return dict(zip(rules, values, strict=True))
+
+    er = objectives.expected_value("er", stats, antennas)
+    report = Report(
+        objective_value=er,
+        objective_values={"er": er, **by_rule(sinr)},
+        ergodic_rate=objectives.expected_value("ergodic_rate", stats, antennas),
+        ergodic_rate_bound=theorem_1_bound(er),
+        goodput=by_rule((1 - model.csi.outage) * rate),
+        success_probability=by_rule(1 - outage),
+        throughput=by_rule(throughput),
+    )
+    if callable(objective):
+        return report.replace(objective_value=objectives.value(objective, model, v))
+    return report.replace(objective_value=pick_objective(objective, report))
+
+
+class LinkBudget(Record):
+    """Mean received powers, in dB above the noise. A path that is absent has −∞."""
+
+    direct_db: Array  # P₀ E‖h‖²
+    reflected_db: Array  # P₀ E‖vᴴG‖²
+    interference_db: Array  # Σₖ Pₖ gₖ(v)
+
+
+def link_budget(model: Model, v: Array) -> LinkBudget:
+    """Where the received power comes from, which shows whether the IRS matters."""
+    check_model(model)
+    return _link_budget(model, as_v(v, model.irs_shape))
+
+
+@jax.jit
+def _link_budget(model: Model, v: Array) -> LinkBudget:
+    n = terms.reflected_power(v)
+    if isinstance(model, SampleModel):
+        rows = (model.samples.direct, effective(Channel(model.samples.cascaded, jnp.zeros(())), v))
+        direct, reflected = (
+            abs2(scaled(r, model.amplitude_scale)).sum(axis=1).mean() for r in rows
+        )
+    else:
+        link, antennas = model.serving, model.num_antennas
+        direct = link.los_power(jnp.zeros_like(v)) + antennas * link.direct_scatter
+        reflected = link.replace(offset=None).los_power(v) + antennas * n * link.cascaded_scatter
+    powers = jnp.stack([direct, reflected, terms.g_k(model.interferers, v, n).sum()])
+    return LinkBudget(*(10 * jnp.log10(powers)))

@@ -1,0 +1,137 @@
+"""Every scenario field's shape, unit and range, for Python, flags and files alike."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from irsjax import limits
+from irsjax.checks import check_count, is_traced, show
+from irsjax.numerics import real_dtype
+
+MIN_DISTANCE_M = 0.01
+DELTA_UNITS = ("relative", "absolute")
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """A traced field. `shape` is that of one entry; a `per_bs` field has one for each BS."""
+
+    meaning: str
+    unit: str
+    low: float
+    high: float
+    shape: tuple[int, ...] = ()
+    per_bs: bool = False
+    open_ends: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape) + self.per_bs
+
+    @property
+    def allowed(self) -> str:
+        left, right = "()" if self.open_ends else "[]"
+        return f"{left}{self.low:g}, {self.high:g}{right}"
+
+    def contains(self, value: np.ndarray) -> np.ndarray:
+        if self.open_ends:
+            return (value > self.low) & (value < self.high)
+        return (value >= self.low) & (value <= self.high)
+
+
+_FAR_M, _TURNS_RAD = 1e8, 1e3
+_DELTA_UNIT = "share of the scatter amplitude; see delta_units"
+
+FIELDS: Mapping[str, Field] = {
+    "bs_xy_m": Field("(x, y) of each BS; the first serves", "m", -_FAR_M, _FAR_M, (2,), True),
+    "user_xy_m": Field("(x, y) of the user", "m", -_FAR_M, _FAR_M, (2,)),
+    "irs_xy_m": Field("(x, y) of the IRS", "m", -_FAR_M, _FAR_M, (2,)),
+    "power_dbm": Field("transmit power", "dBm", -math.inf, 300, per_bs=True),
+    "noise_dbm": Field("noise power", "dBm", -300, 300),
+    "exponent_direct": Field("path-loss exponent, BS to user", "no unit", 0, 20),
+    "exponent_bs_irs": Field("path-loss exponent, BS to IRS", "no unit", 0, 20),
+    "exponent_irs_user": Field("path-loss exponent, IRS to user", "no unit", 0, 20),
+    "reference_loss_db": Field("path loss at 1 m", "dB", -300, 300),
+    "blockage_db": Field("extra loss on the serving direct link", "dB", 0, math.inf),
+    "rician_bs_irs": Field("Rician factor, BS to IRS", "linear", 0, math.inf, per_bs=True),
+    "rician_irs_user": Field("Rician factor, IRS to user", "linear", 0, math.inf),
+    "arrival_rad": Field(
+        "(azimuth, elevation) of each BS at the IRS", "rad", -_TURNS_RAD, _TURNS_RAD, (2,), True
+    ),
+    "departure_rad": Field(
+        "(azimuth, elevation) of the IRS at each BS", "rad", -_TURNS_RAD, _TURNS_RAD, (2,), True
+    ),
+    "reflection_rad": Field(
+        "(azimuth, elevation) of the user at the IRS", "rad", -_TURNS_RAD, _TURNS_RAD, (2,)
+    ),
+    "spacing_wavelengths": Field("element spacing", "wavelengths", 0, 100, open_ends=True),
+    "delta_cascaded": Field("CSI error δ₁ of the cascaded link", _DELTA_UNIT, 0, 1),
+    "delta_direct": Field("CSI error δ₂ of the direct link", _DELTA_UNIT, 0, 1),
+    "success_probability": Field("target ρ of each slot", "probability", 0, 1, open_ends=True),
+}
+SHAPE_LIMITS: Mapping[str, int] = {
+    "bs_shape": limits.MAX_ANTENNAS,
+    "irs_shape": limits.MAX_ELEMENTS,
+}
+
+
+def as_shape(name: str, value: Any) -> tuple[int, int]:
+    """`bs_shape` or `irs_shape` as (rows, columns)."""
+    most = SHAPE_LIMITS[name]
+    if is_traced(value):
+        raise ValueError(f"{name} is static: pass plain integers, not traced values")
+    pair = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise ValueError(f"{name} must be (rows, columns), got {show(value)}")
+    rows, columns = (check_count(f"each side of {name}", side, 1, most) for side in pair)
+    if rows * columns > most:
+        raise ValueError(f"{name} {rows}x{columns} is too large; the limit is {most:,} in all")
+    return rows, columns
+
+
+def as_field(name: str, value: Any, num_bs: int | None = None) -> Any:
+    """A field as an array of its full shape: read-only float64 NumPy, unless it is traced.
+
+    One entry of a per-BS field stands for all `num_bs`; None takes as many as there are.
+    """
+    field = FIELDS[name]
+    traced = is_traced(value)
+    array = jnp.asarray(value, real_dtype()) if traced else _as_floats(name, value)
+    shape = field.shape
+    if field.per_bs:
+        count = len(array) if array.ndim == field.ndim else 1
+        shape = (count if num_bs is None else num_bs, *field.shape)
+    if array.shape not in (shape, field.shape, (1, *field.shape)) or array.size == 0:
+        entry = "pair of numbers" if field.shape else "number"
+        each = f" for each BS, or one for all ({shape[0]} BSs here)" if num_bs else " for each BS"
+        raise ValueError(f"{name} must be one {entry}{each * field.per_bs}, got {show(array)}")
+    if not field.per_bs:
+        array = array.reshape(shape)
+    if traced:
+        return jnp.broadcast_to(array, shape)
+    inside = field.contains(array)
+    if not inside.all():
+        raise ValueError(f"{name} must be in {field.allowed}, got {array[~inside][0]:g}")
+    array = np.array(np.broadcast_to(array, shape))
+    array.flags.writeable = False
+    return array
+
+
+def _as_floats(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length: {show(value)}") from None
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must hold real numbers, got {show(value)}")
+    return array.astype(np.float64)
+
+
+def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
+    """For each field, which scenarios along the leading axes have a value out of range."""
+    for name, field in FIELDS.items():
+        yield ~field.contains(values[name]).all(axis=tuple(range(-field.ndim, 0)))

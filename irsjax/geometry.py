@@ -1,0 +1,42 @@
+"""Steering vectors, path loss and Rician shares."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from irsjax.numerics import phasor
+
+
+def steering_vector(
+    angles_rad: ArrayLike, shape: tuple[int, int], spacing_wavelengths: ArrayLike = 0.5
+) -> Array:
+    """The response of a uniform rectangular array, in row-major order.
+
+    a[m, n] = exp(j 2π spacing sin(elevation) (m cos(azimuth) + n sin(azimuth)))
+
+    `angles_rad` is (..., 2), as (azimuth, elevation). The result is (..., rows·columns).
+    """
+    angles = jnp.asarray(angles_rad)
+    azimuth, elevation = angles[..., :1], angles[..., 1:]
+    slope = 2 * jnp.pi * spacing_wavelengths * jnp.sin(elevation)
+    rows = phasor(slope * jnp.cos(azimuth) * jnp.arange(shape[0]))
+    columns = phasor(slope * jnp.sin(azimuth) * jnp.arange(shape[1]))
+    return (rows[..., :, None] * columns[..., None, :]).reshape(*angles.shape[:-1], -1)
+
+
+def distance_m(first_xy_m: Any, second_xy_m: Any) -> Any:
+    """Distance in the plane, for NumPy or JAX arrays of shape (..., 2)."""
+    return ((first_xy_m - second_xy_m) ** 2).sum(axis=-1) ** 0.5
+
+
+def path_gain_db(length_m: Any, exponent: Any, reference_loss_db: Any) -> Any:
+    """10 log₁₀ α = −reference loss − 10·exponent·log₁₀(length), for NumPy or JAX arrays."""
+    return -reference_loss_db - 10 * exponent * length_m.__array_namespace__().log10(length_m)
+
+
+def rician_shares(factor: Any) -> tuple[Any, Any]:
+    """The line-of-sight and scattered shares of power, κ/(κ+1) and 1/(κ+1), up to κ = ∞."""
+    capped = factor.__array_namespace__().minimum(factor, 1e18)
+    return capped / (1 + capped), 1 / (1 + factor)

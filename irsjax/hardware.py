@@ -1,0 +1,101 @@
+"""What a real element can do. Its reflection coefficient is amplitude·exp(jφ), that is conj(v)."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from irsjax import limits
+from irsjax.checks import check_count, check_number, show
+
+
+@dataclasses.dataclass(frozen=True)
+class PhaseDependentAmplitude:
+    """β(φ) = (1 − β_min) ((sin(φ − φ₀) + 1)/2)^κ + β_min.
+
+    The fields are β_min, φ₀ and κ.
+    """
+
+    minimum: float = 0.2
+    offset_rad: float = 0.43 * math.pi
+    steepness: float = 1.6
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            minimum=check_number("amplitude minimum", self.minimum, 0, 1),
+            offset_rad=check_number("amplitude offset_rad", self.offset_rad, -1e3, 1e3),
+            steepness=check_number("amplitude steepness", self.steepness, 0, 100),
+        )
+
+    def __call__(self, phases_rad: ArrayLike) -> Array:
+        """The amplitude at each phase shift."""
+        return self._curve(jnp, jnp.asarray(phases_rad))
+
+    def _curve(self, xp: Any, phases_rad: Any) -> Any:
+        # The floor keeps the gradient finite at the dip when κ < 1.
+        base = xp.maximum((xp.sin(phases_rad - self.offset_rad) + 1) / 2, 1e-30)
+        return (1 - self.minimum) * base**self.steepness + self.minimum
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Hardware:
+    """The surface's elements. Give `states`, or either or both of the other two.
+
+    Attributes:
+        phase_bits: B, for the 2^B phases 2πi/2^B, where i is the state's index.
+        states: any complex reflection coefficients, of modulus at most 1, in index order.
+        amplitude: how the amplitude depends on the phase.
+    """
+
+    phase_bits: int | None = None
+    states: Any = None
+    amplitude: PhaseDependentAmplitude | None = None
+
+    def __post_init__(self) -> None:
+        if (self.states is None) == (self.phase_bits is None and self.amplitude is None):
+            raise ValueError("hardware takes either states, or phase_bits and/or amplitude")
+        if not isinstance(self.amplitude, PhaseDependentAmplitude | None):
+            raise ValueError(
+                f"amplitude must be a PhaseDependentAmplitude, got {show(self.amplitude)}"
+            )
+        if self.phase_bits is not None:
+            bits = check_count("phase_bits", self.phase_bits, 1, limits.MAX_PHASE_BITS)
+            vars(self)["phase_bits"] = bits
+        if self.states is not None:
+            vars(self)["states"] = _as_states(self.states)
+
+    @property
+    def coefficients(self) -> np.ndarray | None:
+        """Each state's reflection coefficient, or None where the phase is continuous."""
+        if self.states is not None:
+            return np.array(self.states)
+        return None if self.phase_bits is None else self.on_grid(2**self.phase_bits)
+
+    @property
+    def lossless(self) -> bool:
+        """Whether every element keeps unit modulus, so that the certificate still applies."""
+        states = self.coefficients
+        if states is None:
+            return self.amplitude is None or self.amplitude.minimum == 1
+        return bool(np.all(np.abs(np.abs(states) - 1) < 1e-12))
+
+    def on_grid(self, count: int) -> np.ndarray:
+        """The reflection coefficients at `count` evenly spaced phases."""
+        phases = 2 * np.pi * np.arange(count) / count
+        amplitudes = 1 if self.amplitude is None else self.amplitude._curve(np, phases)
+        return amplitudes * np.exp(1j * phases)
+
+
+def _as_states(value: Any) -> tuple[complex, ...]:
+    states = np.asarray(value)
+    if states.dtype.kind not in "iufc" or states.ndim != 1:
+        raise ValueError(f"states must be a list of complex numbers, got {show(value)}")
+    if not 2 <= len(states) <= limits.MAX_STATES:
+        raise ValueError(f"states must hold 2 to {limits.MAX_STATES} values, got {len(states)}")
+    if not np.all(np.abs(states) <= 1 + 1e-6):
+        raise ValueError(f"states must be finite with modulus at most 1, got {show(states)}")
+    return tuple(complex(state) for state in states)

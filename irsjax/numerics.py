@@ -1,0 +1,110 @@
+"""Small numerical helpers whose gradients stay finite at zero."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def real_dtype() -> np.dtype:
+    """float64 where JAX's x64 mode is on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def complex_dtype() -> np.dtype:
+    """The complex type that goes with `real_dtype`."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.complex128))
+
+
+def epsilon() -> float:
+    """The spacing of floats near 1."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+def tiny() -> float:
+    """A positive floor that is still far from underflow."""
+    return float(np.finfo(real_dtype()).tiny) * 1e6
+
+
+def abs2(z: Array) -> Array:
+    """|z|² of a complex array."""
+    return z.real * z.real + z.imag * z.imag
+
+
+def phasor(angle: Array) -> Array:
+    """exp(j·angle)."""
+    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def scaled(z: Array, factor: ArrayLike) -> Array:
+    """A complex array times a real one, at half the cost of a complex product."""
+    return lax.complex(z.real * factor, z.imag * factor)
+
+
+def unit(z: Array, fallback: ArrayLike = 1.0) -> Array:
+    """z/|z|, or `fallback` where z is zero."""
+    power = abs2(z)
+    positive = power > 1e-20
+    return jnp.where(positive, scaled(z, lax.rsqrt(jnp.where(positive, power, 1))), fallback)
+
+
+@jax.custom_jvp
+def safe_sqrt(x: ArrayLike) -> Array:
+    """√max(x, 0), with gradient 0 at 0."""
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = safe_sqrt(*primals)
+    return root, tangents[0] * ratio(0.5, root)
+
+
+@jax.custom_jvp
+def ratio(x: ArrayLike, y: ArrayLike) -> Array:
+    """x/y for y > 0, and 0 for y = 0. Its gradient never squares y, so it cannot overflow."""
+    empty = jnp.less_equal(y, 0)
+    return jnp.where(empty, 0, x / jnp.where(empty, 1.0, y))
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    value = ratio(x, y)
+    return value, (dx - value * dy) * ratio(1.0, y)
+
+
+def from_db(db: ArrayLike) -> Array:
+    """10^(db/10)."""
+    return jnp.exp(jnp.multiply(db, float(np.log(10) / 10)))
+
+
+@functools.cache
+def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(count)
+
+
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = _legendre(count)
+    return ((nodes + 1) / 2).astype(real_dtype()), (weights / 2).astype(real_dtype())
+
+
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """Solve a symmetric positive-definite system.
+
+    Small ones use Gauss-Jordan steps, which vectorise under vmap and do not load LAPACK.
+    """
+    size = len(vector)
+    if size > 16:
+        return jnp.linalg.solve(matrix, vector)
+
+    def eliminate(i: Array, rows: Array) -> Array:
+        pivot = rows[i] / rows[i, i]
+        return jnp.where((jnp.arange(size) == i)[:, None], pivot, rows - rows[:, i, None] * pivot)
+
+    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, vector]))[:, -1]

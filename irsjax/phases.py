@@ -1,0 +1,47 @@
+"""Between the paper's vector v and what the surface does.
+
+The effective channel is vᴴG + hᴴ, so the surface applies conj(v): its phase shift is φ = −∠v.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from irsjax.checks import is_traced, show
+from irsjax.numerics import abs2, complex_dtype, phasor, real_dtype
+
+
+def from_phases(phases_rad: ArrayLike, amplitudes: ArrayLike = 1.0) -> Array:
+    """The flat vector v = amplitude·exp(−jφ) for physical phase shifts in row-major order."""
+    if jnp.iscomplexobj(phases_rad):
+        raise ValueError("phases_rad must be real; complex values may already be v")
+    return (phasor(-jnp.asarray(phases_rad, real_dtype())) * jnp.asarray(amplitudes)).ravel()
+
+
+def to_phases(v: Array) -> Array:
+    """The physical phase shifts −∠v, in [0, 2π). An element that is off has phase 0."""
+    angle = -jnp.angle(jnp.where(abs2(v) > 0, v, 1))
+    wrapped = angle + jnp.where(angle < 0, 2 * jnp.pi, 0)
+    return jnp.abs(jnp.where(wrapped >= 2 * jnp.pi, 0, wrapped))
+
+
+def as_v(v: Any, irs_shape: tuple[int, int], name: str = "v") -> Any:
+    """A user's v, flat or shaped as the surface, as a checked flat complex array."""
+    traced, size = is_traced(v), math.prod(irs_shape)
+    array: Any = jnp.asarray(v) if traced else np.asarray(v)
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must be an array of numbers, such as design.v, got {show(v)}")
+    if array.shape not in ((size,), irs_shape):
+        raise ValueError(
+            f"{name} must have shape ({size},) or {irs_shape} to match irs_shape, "
+            f"got {array.shape}; use jax.vmap for several"
+        )
+    if not traced and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    if not traced and array.dtype.kind != "c" and np.abs(array).max() > 1.001:
+        raise ValueError(f"{name} is real and above 1; convert phase shifts with from_phases")
+    return array.reshape(size).astype(complex_dtype())

@@ -1,0 +1,241 @@
+"""From a user's channel samples to a model: the samples themselves, or a Gaussian fit to them.
+
+This is NumPy code that runs once, in float64, a block of samples at a time. It is not for jit.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irsjax import limits
+from irsjax.checks import check_choice, check_count
+from irsjax.data import ChannelData
+from irsjax.empirical import SampleModel
+from irsjax.fields import DELTA_UNITS, as_field, as_shape
+from irsjax.model import ChannelModel, CsiError, Link, csi_error, outage_of
+from irsjax.numerics import complex_dtype, real_dtype
+from irsjax.samplers import Channel
+from irsjax.scenario import absolute_error_conflict, too_strong
+
+Data = ChannelData | Mapping[str, Any]
+
+_BLOCK_ENTRIES = 2**20
+_VARIABLES = (
+    "cascaded",
+    "bs_irs",
+    "irs_user",
+    "direct",
+    "interferer_cascaded",
+    "interferer_direct",
+)
+
+
+def as_data(data: Data) -> ChannelData:
+    """A ChannelData, from one or from a mapping of its arrays by name."""
+    if isinstance(data, ChannelData):
+        return data
+    if not isinstance(data, Mapping):
+        raise ValueError(
+            f"data must be a ChannelData or a dict such as {{'cascaded': G, 'direct': h}}, "
+            f"got {type(data).__name__}"
+        )
+    return ChannelData(**{check_choice("channel variable", k, _VARIABLES): data[k] for k in data})
+
+
+def sample_model(
+    data: Data,
+    *,
+    power_dbm: Any,
+    noise_dbm: float,
+    delta_cascaded: float = 0.0,
+    delta_direct: float = 0.0,
+    delta_units: str = "relative",
+    success_probability: float = 0.95,
+    irs_shape: tuple[int, int] | None = None,
+) -> SampleModel:
+    """A model that is the samples themselves, for `design_phases`, `evaluate` and `transmit`.
+
+    The samples are true channels, and the other arguments are the `Scenario` fields of the same
+    names. δ is relative to the samples' scatter about their mean. Without `irs_shape` the
+    surface is one row.
+    """
+    data = as_data(data)
+    site = _site(data, power_dbm, noise_dbm, irs_shape)
+    csi = _csi(site, (delta_cascaded, delta_direct), delta_units, success_probability)
+    mean = site.serving.mean / math.sqrt(site.snr[0])
+    return SampleModel(
+        samples=_on_device(Channel(data.cascaded, data.direct)),
+        mean=_on_device(Channel(mean[:-1], mean[-1])),
+        interferers=_exact_interference(data, site.snr[1:]),
+        csi=csi,
+        amplitude_scale=_on_device(np.sqrt(site.snr[0])),
+        irs_shape=site.irs_shape,
+    )
+
+
+def fit_model(
+    data: Data,
+    *,
+    power_dbm: Any,
+    noise_dbm: float,
+    delta_cascaded: float = 0.0,
+    delta_direct: float = 0.0,
+    delta_units: str = "relative",
+    success_probability: float = 0.95,
+    irs_shape: tuple[int, int] | None = None,
+    rank: int | None = None,
+) -> ChannelModel:
+    """The Gaussian model with the samples' mean, and white scatter of the samples' power.
+
+    The arguments are as for `sample_model`. `rank` keeps only the strongest parts of each mean
+    and counts the rest as scatter; with `rank=1` the `Certified` solver applies.
+    """
+    data = as_data(data)
+    if rank is not None:
+        rank = check_count("rank", rank, 1, limits.MAX_ANTENNAS)
+    site = _site(data, power_dbm, noise_dbm, irs_shape)
+    serving, departure = _fit_link(site.serving, rank, 1.0)
+    kept = site.serving._replace(
+        scatter=np.array([serving.cascaded_scatter, serving.direct_scatter])
+    )
+    deltas = (delta_cascaded, delta_direct)
+    csi = _csi(site._replace(serving=kept), deltas, delta_units, success_probability)
+    per_antenna = 1 / data.interferer_direct.shape[-1]
+    links = [
+        _fit_link(_moments(*_interferer(data, k), snr), rank, per_antenna)[0]
+        for k, snr in enumerate(site.snr[1:])
+    ]
+    if links:
+        interferers = jax.tree.map(lambda *leaves: np.stack(leaves), *links)
+    else:
+        interferers = jax.tree.map(lambda leaf: np.zeros((0, *np.shape(leaf)), leaf.dtype), serving)
+    return ChannelModel(
+        serving=_on_device(serving),
+        interferers=_on_device(interferers),
+        csi=csi,
+        departure=_on_device(departure),
+        amplitude_scale=_on_device(np.sqrt(site.snr[0])),
+        irs_shape=site.irs_shape,
+    )
+
+
+class _Moments(NamedTuple):
+    """One BS's samples in the model's units. The direct link is row N."""
+
+    mean: np.ndarray  # (N + 1, M)
+    scatter: np.ndarray  # the mean variance of an entry of G, and of h
+
+
+class _Site(NamedTuple):
+    snr: np.ndarray  # Pₖ/σ² for each BS
+    serving: _Moments
+    irs_shape: tuple[int, int]
+
+
+def _site(data: ChannelData, power_dbm: Any, noise_dbm: float, irs_shape: Any) -> _Site:
+    power_dbm = as_field("power_dbm", power_dbm, data.num_interferers + 1)
+    if np.isneginf(power_dbm[0]):
+        raise ValueError("power_dbm must be finite for the serving BS")
+    snr = 10 ** ((power_dbm - as_field("noise_dbm", noise_dbm)) / 10)
+    shape = as_shape("irs_shape", (1, data.num_elements) if irs_shape is None else irs_shape)
+    if math.prod(shape) != data.num_elements:
+        raise ValueError(
+            f"irs_shape {shape[0]}x{shape[1]} must hold the data's {data.num_elements} elements"
+        )
+    return _Site(snr, _moments(data.cascaded, data.direct, snr[0]), shape)
+
+
+def _interferer(data: ChannelData, k: int) -> tuple[np.ndarray, np.ndarray]:
+    return data.interferer_cascaded[:, k], data.interferer_direct[:, k]
+
+
+def _blocks(cascaded: np.ndarray, direct: np.ndarray, snr: float) -> Iterator[np.ndarray]:
+    """The samples as (samples, N + 1, M) blocks, in float64 and the model's units."""
+    step = max(_BLOCK_ENTRIES // cascaded[0].size, 1)
+    for first in range(0, len(direct), step):
+        parts = cascaded[first : first + step], direct[first : first + step, None]
+        block = np.concatenate(parts, axis=1, dtype=np.complex128)
+        with np.errstate(over="ignore", invalid="ignore"):
+            block *= math.sqrt(snr)
+            peak = np.abs(block).sum(axis=1).max() * math.sqrt(block.shape[-1])
+        if not peak <= 10 ** (limits.MAX_SNR_DB / 20):
+            raise ValueError(too_strong(20 * np.log10(peak)) + "; do the gains include path loss?")
+        yield block
+
+
+def _moments(cascaded: np.ndarray, direct: np.ndarray, snr: float) -> _Moments:
+    count = len(direct)
+    mean = sum(block.sum(axis=0) for block in _blocks(cascaded, direct, snr)) / count
+    squares = (np.abs(block - mean) ** 2 for block in _blocks(cascaded, direct, snr))
+    variance = np.asarray(sum(square.sum(axis=0) for square in squares)) / count
+    return _Moments(np.asarray(mean), _by_link(variance))
+
+
+def _by_link(power: np.ndarray) -> np.ndarray:
+    return np.array([power[:-1].mean(), power[-1].mean()])
+
+
+def _csi(site: _Site, deltas: tuple[Any, Any], units: str, success_probability: Any) -> CsiError:
+    check_choice("delta_units", units, DELTA_UNITS)
+    relative = []
+    names = ("delta_cascaded", "delta_direct")
+    for name, given, scatter in zip(names, deltas, site.serving.scatter, strict=True):
+        delta = as_field(name, given)
+        if units == "absolute" and delta > 0:
+            broken, message = absolute_error_conflict(name, delta, scatter / site.snr[0])
+            if broken:
+                raise ValueError(message)
+            delta = np.minimum(delta * np.sqrt(site.snr[0] / scatter), 1)
+        relative.append(delta)
+    rows, antennas = site.serving.mean.shape
+    return jax.jit(csi_error, static_argnums=(3, 4))(
+        np.array(relative, real_dtype()),
+        site.serving.scatter.astype(real_dtype()),
+        outage_of(as_field("success_probability", success_probability)),
+        rows - 1,
+        antennas,
+    )
+
+
+def _fit_link(moments: _Moments, rank: int | None, gain: float) -> tuple[Link, np.ndarray]:
+    """The link of the mean's strongest singular vectors, and their rows on the BS side."""
+    left, strengths, right = np.linalg.svd(moments.mean, full_matrices=False)
+    left, right = (left * strengths)[:, :rank], right[:rank]
+    scatter = moments.scatter + _by_link(np.abs(moments.mean - left @ right) ** 2)
+    size = np.sqrt(np.mean(np.abs(left) ** 2)) or 1.0
+    factor: Any = left.T / size
+    return Link(factor[:, :-1], factor[:, -1], gain * size**2, scatter[0], scatter[1]), right
+
+
+def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:
+    """Σₖ Pₖ E‖vᴴGₖ + hₖᴴ‖²/Mₖ over the samples, as one link with at most N + 1 rows.
+
+    An interferer's beam serves its own user, so it is independent of this channel and
+    isotropic. That gives the 1/Mₖ.
+    """
+    width = data.num_elements + 1
+    count = data.num_samples * data.interferer_direct.shape[-1]
+    blocks = (
+        block.swapaxes(1, 2).reshape(-1, width)
+        for k, gain in enumerate(snr)
+        for block in _blocks(*_interferer(data, k), gain / count)
+    )
+    if len(snr) * count <= width:
+        rows = np.concatenate([np.zeros((0, width), complex), *blocks])
+    else:
+        values, vectors = np.linalg.eigh(sum(block.conj().T @ block for block in blocks))
+        rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
+    factor: Any = rows[None]
+    zero: Any = np.zeros(1)
+    return _on_device(Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero))
+
+
+def _on_device(tree: Any) -> Any:
+    def put(leaf: Any) -> jax.Array:
+        return jnp.asarray(leaf, complex_dtype() if np.iscomplexobj(leaf) else real_dtype())
+
+    return jax.tree.map(put, tree)

@@ -1,0 +1,188 @@
+"""`design_phases`: the one entry to every solver, and the result that they share."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax import draws, objectives
+from irsjax.checks import check_choice, is_traced, show
+from irsjax.empirical import Model, SampleModel, check_model
+from irsjax.hardware import Hardware
+from irsjax.model import ChannelModel
+from irsjax.numerics import ratio, unit
+from irsjax.objectives import Objective, check_objective
+from irsjax.phases import as_v, to_phases
+from irsjax.records import Record
+from irsjax.solvers import certified, discrete, start
+from irsjax.solvers.certified import Certified
+from irsjax.solvers.driver import History, iterate
+from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.ssca import SSCA
+
+Solver = SSCA | Certified | Optax
+
+SOLVERS: Mapping[str, Solver] = {"ssca": SSCA(), "certified": Certified(), "optax": Optax()}
+# A sample's gradient is far noisier than a three-scalar draw's.
+_SOLVERS_FOR_SAMPLES: Mapping[str, Solver] = {
+    "ssca": SSCA(1000, 64),
+    "optax": Optax(iterations=1000, batch_size=64),
+}
+_START_SPREAD_RAD = 0.1
+
+
+class Certificate(Record):
+    """How far some phases can be from the best unit-modulus ones."""
+
+    objective_upper_bound: Array
+    optimality_gap: Array  # 1 − value/bound
+
+
+class Design(Record):
+    """The result of `design_phases`."""
+
+    v: Array  # (N,): the effective channel is vᴴG + hᴴ
+    phases_rad: Array  # shaped as the surface: the physical shifts −∠v, in [0, 2π)
+    objective_value: Array
+    objective_upper_bound: Array | None  # None where there is no certificate
+    optimality_gap: Array | None
+    history: History | None  # only if the solver asked for it
+    state_indices: Array | None  # shaped as the surface, for hardware with states
+    ideal_objective_value: Array | None  # for hardware: the same solver's with ideal elements
+
+    @property
+    def hardware_loss_db(self) -> Array | None:
+        """How far real elements leave the objective below ideal ones."""
+        if self.ideal_objective_value is None:
+            return None
+        ideal, real = self.ideal_objective_value, self.objective_value
+        return 10 * jnp.log10(jnp.where(ideal == real, 1, ideal / real))
+
+
+def resolve_solver(solver: str | Solver, on_samples: bool = False) -> Solver:
+    """A solver object. A name stands for its defaults, which on samples draw more."""
+    if isinstance(solver, Solver):
+        return solver
+    if not isinstance(solver, str):
+        raise ValueError(f"solver must be SSCA, Certified, Optax or a name, got {show(solver)}")
+    default = SOLVERS[check_choice("solver", solver, SOLVERS)]
+    return _SOLVERS_FOR_SAMPLES.get(solver, default) if on_samples else default
+
+
+def check_hardware(hardware: Hardware | None) -> None:
+    """Refuse anything but a Hardware or None."""
+    if not isinstance(hardware, Hardware | None):
+        raise ValueError(f"hardware must be a Hardware or None, got {show(hardware)}")
+
+
+def no_certificate_reason(
+    model: Model, objective: Objective = "er", hardware: Hardware | None = None
+) -> str | None:
+    """Why a design has no certificate, in words, or None where it has one."""
+    reason = certified.obstacle(model, objective)
+    if reason is None and hardware is not None and not hardware.lossless:
+        return "the bound covers elements of unit modulus only"
+    return reason
+
+
+def design_phases(
+    key: Array,
+    model: Model,
+    objective: Objective = "er",
+    solver: str | Solver = "ssca",
+    *,
+    hardware: Hardware | None = None,
+    initial_v: Array | None = None,
+    certify: bool = True,
+) -> Design:
+    """Choose the surface's slow phase shifts.
+
+    Args:
+        key: a JAX key. `Certified` does not use it, except to search hardware states.
+        model: from `channel_model`, `fit_model` or `sample_model`.
+        objective: "er", "gp1", "gp2" or "exact" for P₀E[g₀]/I; "ergodic_rate", "goodput_gp1",
+            "goodput_gp2" or "goodput_exact" for a true rate; or a function of (model, v) that
+            returns the number to maximise.
+        solver: an `SSCA`, `Certified` or `Optax`, or one's name in lower case.
+        hardware: real elements to optimise for, starting from the solver's ideal phases.
+        initial_v: where SSCA or Optax starts. The default is the aligned phases, with noise.
+        certify: also compute the upper bound and the gap, where they apply.
+
+    Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
+    bound and the choice of hardware states count as constants.
+    """
+    check_model(model)
+    check_objective(objective)
+    check_hardware(hardware)
+    solver = resolve_solver(solver, isinstance(model, SampleModel))
+    if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
+        raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
+    if initial_v is not None:
+        initial_v = as_v(initial_v, model.irs_shape, "initial_v")
+    certify = certify and no_certificate_reason(model, objective, hardware) is None
+    return _design(draws.key_words(key), model, initial_v, objective, solver, hardware, certify)
+
+
+@functools.partial(jax.jit, static_argnames=("objective", "solver", "hardware", "certify"))
+def _design(
+    key: Array,
+    model: Any,
+    initial_v: Array | None,
+    objective: Any,
+    solver: Solver,
+    hardware: Hardware | None,
+    certify: bool,
+) -> Design:
+    history = indices = ideal_value = None
+    if isinstance(solver, Certified):
+        v, bound = certified.solve(model, objective, solver)
+    else:
+        if initial_v is None:
+            initial_v = start.perturbed(key, start.aligned(model), _START_SPREAD_RAD)
+        v, history = iterate(key, model, objective, solver, unit(initial_v))
+        if certify:
+            bound = certified.upper_bound(model, objective)
+    if hardware is not None:
+        ideal_value = objectives.value(objective, model, v)
+        v, indices = discrete.realise(key, model, objective, hardware, v)
+    value = objectives.value(objective, model, v)
+    return Design(
+        v=v,
+        phases_rad=to_phases(v).reshape(model.irs_shape),
+        objective_value=value,
+        objective_upper_bound=bound if certify else None,
+        optimality_gap=_gap(value, bound) if certify else None,
+        history=history,
+        state_indices=None if indices is None else indices.reshape(model.irs_shape),
+        ideal_objective_value=ideal_value,
+    )
+
+
+def _gap(value: Array, bound: Array) -> Array:
+    return ratio(bound - value, bound)
+
+
+def certify(model: Model, v: Array, objective: Objective = "er") -> Certificate | None:
+    """The certificate for any unit-modulus phases, or None where none applies."""
+    check_model(model)
+    v = as_v(v, model.irs_shape)
+    lossy = not is_traced(v) and np.abs(np.abs(v) - 1).max() > 1e-5
+    if lossy or certified.obstacle(model, check_objective(objective)):
+        return None
+    return _certify(model, v, objective)
+
+
+@functools.partial(jax.jit, static_argnames="objective")
+def _certify(model: ChannelModel, v: Array, objective: str) -> Certificate:
+    bound = certified.upper_bound(model, objective)
+    return Certificate(bound, _gap(objectives.value(objective, model, v), bound))
+
+
+def aligned_phases(model: Model) -> Array:
+    """The v that maximises the mean signal power and ignores interference: u₀ for a scenario."""
+    check_model(model)
+    return jax.jit(start.aligned)(model)

@@ -1,0 +1,155 @@
+"""The paper's terms: gₖ and I for the interferers, and g₀ for each rate rule.
+
+All are in the model's units, where the noise is 1 and each transmit power is folded in.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from irsjax.marcum import marcum_q, power_quantile
+from irsjax.model import ChannelModel, CsiError, Link
+from irsjax.numerics import abs2, ratio, safe_sqrt
+
+# Past this x/d, three terms of the exact rule's expansion are good to 1e-9.
+_ASYMPTOTIC_RATIO = 45_000.0
+
+
+def reflected_power(v: Array) -> Array:
+    """n = ‖v‖²: N for ideal elements, 0 without an IRS."""
+    return abs2(v).sum()
+
+
+def g_k(interferers: Link, v: Array, n: ArrayLike) -> Array:
+    """Pₖ gₖ(v) for each interferer, where gₖ = βₖ|vᴴuₖ|² + n σₖ² + αₖ₀ (Theorem 1)."""
+    return interferers.los_power(v) + interferers.scatter_power(n)
+
+
+def interference(interferers: Link, v: Array, n: ArrayLike) -> Array:
+    """I(v) = Σₖ Pₖ gₖ(v) + σ²."""
+    return g_k(interferers, v, n).sum() + 1
+
+
+class Uncertainty(NamedTuple):
+    """What a slot's rate must allow for."""
+
+    error: Array  # d = n d₁ + d₂
+    radius: Array  # ε₁√n + ε₂
+    outage: Array  # 1 − ρ
+
+
+def uncertainty(csi: CsiError, n: ArrayLike) -> Uncertainty:
+    """The error of the effective channel behind a surface with ‖v‖² = n."""
+    radius = csi.cascaded_radius * safe_sqrt(jnp.asarray(n, csi.outage.dtype)) + csi.direct_radius
+    return Uncertainty(n * csi.cascaded + csi.direct, radius, csi.outage)
+
+
+class Statistics(NamedTuple):
+    """All that the phases change. Every figure of merit is a function of these."""
+
+    los: Array  # S = ‖vᴴḠ₀‖²
+    scatter: Array  # s², the variance of each entry of the estimated effective channel
+    interference: Array  # I
+    uncertainty: Uncertainty
+
+
+def estimate_scatter(model: ChannelModel, n: ArrayLike) -> Array:
+    """s² = n σ₀² + α₀₀ − d: the scatter that the estimate does capture."""
+    link, csi = model.serving, model.csi
+    cascaded = link.cascaded_scatter * (1 - csi.cascaded_share)
+    return n * cascaded + link.direct_scatter * (1 - csi.direct_share)
+
+
+def statistics(model: ChannelModel, v: Array, n: ArrayLike) -> Statistics:
+    """S, s², I and the error for phases v. Pass n = ‖v‖², or N to hold it fixed."""
+    return Statistics(
+        model.serving.los_power(v),
+        estimate_scatter(model, n),
+        interference(model.interferers, v, n),
+        uncertainty(model.csi, n),
+    )
+
+
+class G0(NamedTuple):
+    """The signal power that a rule counts on, given the estimated power x."""
+
+    power: Array  # g₀
+    margin: Array  # x − g₀, formed without subtracting the two
+
+
+def g0_er(x: Array, u: Uncertainty) -> G0:
+    """g₀ = x + d, the mean received power (Theorem 1)."""
+    return G0(x + u.error, jnp.broadcast_to(-u.error, x.shape))
+
+
+def g0_gp1(x: Array, u: Uncertainty) -> G0:
+    """g₀ = max(√x − ε₁√n − ε₂, 0)², the worst case in a bounded error set (Lemma 2)."""
+    return _back_off(safe_sqrt(x), u.radius)
+
+
+def g0_gp2(x: Array, u: Uncertainty) -> G0:
+    """g₀ = max(x + d − √(2 ln(1/(1−ρ)) (d² + 2dx)), 0), from Bernstein's bound (Lemma 4)."""
+    margin = safe_sqrt(-2 * jnp.log(u.outage) * u.error) * safe_sqrt(u.error + 2 * x) - u.error
+    margin = jnp.where(margin < x, margin, x)
+    return G0(x - margin, margin)
+
+
+def g0_exact(x: Array, u: Uncertainty) -> G0:
+    """The g₀ with Q₁(√(2x/d), √(2g₀/d)) = ρ: the most that succeeds with probability ρ.
+
+    For large x/d, with σ² = d/2 and z the normal (1−ρ)-quantile,
+    √g₀ = √x + σ (z + σ/(2√x) − z σ²/(4x)), which also covers d = 0.
+    """
+    far = x >= _ASYMPTOTIC_RATIO * u.error
+    noncentrality = ratio(jnp.where(far, 0, x), u.error)
+    quantile = power_quantile(noncentrality, u.outage)
+    root, sigma, z = safe_sqrt(x), safe_sqrt(u.error / 2), ndtri(u.outage)
+    small = ratio(jnp.where(far, sigma, 0), root)
+    expansion = _back_off(root, -sigma * (z + small / 2 - z * small * small / 4))
+    return G0(
+        jnp.where(far, expansion.power, u.error * quantile),
+        jnp.where(far, expansion.margin, u.error * (noncentrality - quantile)),
+    )
+
+
+def _back_off(root: Array, amount: Array) -> G0:
+    amount = jnp.where(amount < root, amount, root)
+    return G0((root - amount) ** 2, amount * (2 * root - amount))
+
+
+RULES: Mapping[str, Callable[[Array, Uncertainty], G0]] = {
+    "er": g0_er,
+    "gp1": g0_gp1,
+    "gp2": g0_gp2,
+    "exact": g0_exact,
+}
+GOODPUT_RULES = ("gp1", "gp2", "exact")
+
+
+def threshold(rule: str, u: Uncertainty) -> ArrayLike:
+    """The x up to which the rule's g₀ is zero."""
+    if rule == "gp1":
+        return u.radius**2
+    if rule == "gp2":
+        log = -jnp.log(u.outage)
+        return u.error * jnp.where(log > 0.5, 2 * log - 1 + safe_sqrt(2 * log * (2 * log - 1)), 0)
+    return 0.0
+
+
+def success_given_estimate(x: Array, g0: G0, error: Array) -> Array:
+    """P(|√x + e|² ≥ g₀) = Q₁(√(2x/d), √(2g₀/d)) for e ~ CN(0, d)."""
+    root, target, sigma = safe_sqrt(x), safe_sqrt(g0.power), safe_sqrt(error / 2)
+    gap = -ratio(ratio(g0.margin, root + target), sigma)
+    # Beyond this a, Q₁ depends on the gap alone.
+    a = jnp.minimum(ratio(root, sigma), 1e8)
+    b = jnp.where(a < 1e8, ratio(target, sigma), a + jnp.maximum(gap, -40))
+    return jnp.where((error > 0) & (g0.power > 0), marcum_q(a, b, gap), 1)
+
+
+def rate(power: Array, interference: Array) -> Array:
+    """log₂(1 + P₀g₀/I), in bit/s/Hz."""
+    return jnp.log1p(ratio(power, interference)) / jnp.log(2.0)
