@@ -56,12 +56,18 @@ def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
 def subkey(key: Array, index: ArrayLike) -> Array:
     """An independent key for each entry of `index`, along a new last axis."""
     counter = jnp.asarray(index, np.uint32)
-    return jnp.stack(threefry(key, jnp.full_like(counter, _SUBKEY_STREAM), counter), axis=-1)
+    words = threefry(key, jnp.full_like(counter, _SUBKEY_STREAM), counter)
+    return lax.optimization_barrier(jnp.stack(words, axis=-1))
 
 
 def _words(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    return threefry(key, jnp.full(shape, stream, np.uint32), counter)
+    counter = lax.iota(np.uint32, math.prod(shape))
+    return threefry(key, jnp.full_like(counter, stream), counter)
+
+
+def _shaped(flat: Array, shape: tuple[int, ...]) -> Array:
+    """Finish the flat array first. Fused into a loop over a short last axis, it is far slower."""
+    return lax.optimization_barrier(flat).reshape(shape)
 
 
 def _to_uniform(words: Array) -> Array:
@@ -77,23 +83,23 @@ def _to_half_normal(words: Array) -> Array:
 
 def uniform(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Uniform on (0, 1)."""
-    return _to_uniform(_words(key, stream, shape)[0])
+    return _shaped(_to_uniform(_words(key, stream, shape)[0]), shape)
 
 
 def integers(key: Array, stream: ArrayLike, shape: tuple[int, ...], count: int) -> Array:
     """Uniform on 0 … count − 1."""
-    return (_words(key, stream, shape)[0] % np.uint32(count)).astype(np.int32)
+    return _shaped(_words(key, stream, shape)[0] % np.uint32(count), shape).astype(np.int32)
 
 
 def real_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """N(0, ½): the real part of a standard complex normal."""
-    return _to_half_normal(_words(key, stream, shape)[0])
+    return _shaped(_to_half_normal(_words(key, stream, shape)[0]), shape)
 
 
 def complex_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """CN(0, 1)."""
     real, imag = _words(key, stream, shape)
-    return lax.complex(_to_half_normal(real), _to_half_normal(imag))
+    return _shaped(lax.complex(_to_half_normal(real), _to_half_normal(imag)), shape)
 
 
 def half_integer_gamma(key: Array, stream: int, shape: tuple[int, ...], order: int) -> Array:
@@ -117,5 +123,5 @@ def half_integer_gamma(key: Array, stream: int, shape: tuple[int, ...], order: i
         accepted = (values < 0) & (jnp.log(_to_uniform(second)) < limit)
         return current + 1, jnp.where(accepted, base * (1 + growth), values)
 
-    start = (jnp.asarray(stream, np.uint32), jnp.full(shape, -1, real_dtype()))
-    return lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)[1]
+    start = (jnp.asarray(stream, np.uint32), jnp.full(math.prod(shape), -1, real_dtype()))
+    return lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)[1].reshape(shape)

@@ -39,7 +39,9 @@ class Links(NamedTuple):
 
 def effective(channel: Channel, v: Array) -> Array:
     """The row e = vᴴG + hᴴ. The channel may have leading axes."""
-    return jnp.einsum("n,...nm->...m", v.conj(), channel.cascaded) + channel.direct
+    # A batch of row-times-matrix products reads G in place, where an einsum would transpose it.
+    rows = jnp.broadcast_to(v.conj(), (*channel.cascaded.shape[:-2], 1, len(v)))
+    return (rows @ channel.cascaded)[..., 0, :] + channel.direct
 
 
 def mean_channel(model: ChannelModel) -> Channel:
@@ -63,10 +65,13 @@ def _white(key: Array, stream: int, model: ChannelModel, cascaded: Array, direct
     """Independent Gaussian entries with the given variances, in the model's units."""
     shape = (model.num_elements, model.num_antennas)
     check_matrix_size(*shape)
-    scale = model.amplitude_scale
+    scale, white = (
+        model.amplitude_scale,
+        draws.complex_normal(key, stream, (shape[0] + 1, shape[1])),
+    )
     return Channel(
-        scaled(draws.complex_normal(key, stream, shape), safe_sqrt(cascaded) / scale),
-        scaled(draws.complex_normal(key, stream + 1, shape[1:]), safe_sqrt(direct) / scale),
+        scaled(white[:-1], safe_sqrt(cascaded) / scale),
+        scaled(white[-1], safe_sqrt(direct) / scale),
     )
 
 
@@ -85,7 +90,7 @@ def draw_estimate(key: Array, model: ChannelModel) -> Channel:
 
 def draw_error(key: Array, model: ChannelModel) -> Channel:
     """The paper's error (ΔG, Δh). It is independent of `draw_estimate`, even for the same key."""
-    return _white(draws.key_words(key), 2, model, model.csi.cascaded, model.csi.direct)
+    return _white(draws.key_words(key), 1, model, model.csi.cascaded, model.csi.direct)
 
 
 def draw_links(key: Array, scenario: Scenario, bs: int = 0) -> Links:
@@ -95,9 +100,8 @@ def draw_links(key: Array, scenario: Scenario, bs: int = 0) -> Links:
     check_matrix_size(math.prod(s.irs_shape), math.prod(s.bs_shape))
     gains = link_gains(s)
 
-    def rician(stream: int, los: Array, factor: Array, gain_db: Array) -> Array:
+    def rician(scatter: Array, los: Array, factor: Array, gain_db: Array) -> Array:
         los_share, scatter_share = rician_shares(jnp.asarray(factor))
-        scatter = draws.complex_normal(key, stream, los.shape)
         amplitude = from_db(gain_db / 2)
         return scaled(los, amplitude * safe_sqrt(los_share)) + scaled(
             scatter, amplitude * safe_sqrt(scatter_share)
@@ -107,11 +111,12 @@ def draw_links(key: Array, scenario: Scenario, bs: int = 0) -> Links:
     departure = steering_vector(s.departure_rad[bs], s.bs_shape, s.spacing_wavelengths)
     reflection = steering_vector(s.reflection_rad, s.irs_shape, s.spacing_wavelengths)
     los = jnp.outer(arrival.conj(), departure).astype(complex_dtype())
-    direct = draws.complex_normal(key, 6 + 2 * bs, departure.shape)
+    white = draws.complex_normal(key, 3 + bs, (len(arrival) + 1, len(departure)))
+    shared = draws.complex_normal(key, 2, arrival.shape)
     return Links(
-        rician(5 + 2 * bs, los, s.rician_bs_irs[bs], gains.bs_irs_db[bs]),
-        rician(4, reflection, s.rician_irs_user, gains.irs_user_db[0]),
-        scaled(direct, from_db(gains.direct_db[bs] / 2)),
+        rician(white[:-1], los, s.rician_bs_irs[bs], gains.bs_irs_db[bs]),
+        rician(shared, reflection, s.rician_irs_user, gains.irs_user_db[0]),
+        scaled(white[-1], from_db(gains.direct_db[bs] / 2)),
     )
 
 
@@ -135,7 +140,7 @@ def draw_physical(
     """
     model = channel_model(scenario) if model is None else model
     csi, mean, true = model.csi, mean_channel(model), draw_links(key, scenario).cascade()
-    noise = _white(draws.key_words(key), 2, model, *estimator_noise(csi))
+    noise = _white(draws.key_words(key), 1, model, *estimator_noise(csi))
     error = Channel(
         mmse_error(true.cascaded, mean.cascaded, csi.cascaded_share, noise.cascaded),
         mmse_error(true.direct, mean.direct, csi.direct_share, noise.direct),
