@@ -109,11 +109,12 @@ def channel_model(scenario: Scenario) -> ChannelModel:
         raise ValueError(f"scenario must be a Scenario, got {type(scenario).__name__}")
     # Pytree operations bypass the constructor, so its checks run again.
     scenario = scenario.replace()
-    return _channel_model(scenario, outage_of(scenario.success_probability))
+    return build_model(scenario, outage_of(scenario.success_probability))
 
 
 @jax.jit
-def _channel_model(s: Scenario, outage: Array) -> ChannelModel:
+def build_model(s: Scenario, outage: Array) -> ChannelModel:
+    """`channel_model` without its checks, for an outage 1 − ρ from `outage_of`."""
     num_elements, num_antennas = math.prod(s.irs_shape), math.prod(s.bs_shape)
     gains, snr_db = link_gains(s), s.power_dbm - s.noise_dbm
     cascade = from_db(snr_db + gains.bs_irs_db + gains.irs_user_db)
