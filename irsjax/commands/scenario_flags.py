@@ -1,0 +1,82 @@
+"""A flag for each scenario field, over a scenario file, over a preset."""
+
+from typing import Any
+
+import numpy as np
+from absl import flags
+
+from irsjax import limits
+from irsjax.fields import FIELDS
+from irsjax.files.scenarios import DEFAULT_PRESET, merged, parse_fields, read_fields
+from irsjax.files.text import show_path
+from irsjax.presets import PRESETS, preset
+from irsjax.scenario import FIELD_NAMES, Scenario
+
+_STATIC_HELP = {
+    "bs_shape": f"Each BS's antennas, as ROWSxCOLUMNS; at most {limits.MAX_ANTENNAS:,} in all.",
+    "irs_shape": f"The IRS's elements, as ROWSxCOLUMNS; at most {limits.MAX_ELEMENTS:,} in all.",
+    "delta_units": "relative: each δ is a share of the scatter's amplitude. absolute: it is the "
+    "standard deviation of each entry's error, path loss included.",
+}
+
+
+def define_scenario_flags(flag_values: flags.FlagValues, *, over_saved: bool = False) -> None:
+    """Define --preset, --scenario and the fields. `over_saved` means that a design is the base."""
+    base = "the saved scenario" if over_saved else DEFAULT_PRESET
+    flags.DEFINE_string(
+        "preset",
+        None,
+        f"The scenario to start from: {' or '.join(PRESETS)}. Default: {base}.",
+        flag_values=flag_values,
+    )
+    flags.DEFINE_string(
+        "scenario",
+        None,
+        "TOML or JSON file of the fields below. It overrides the preset, and flags override it. "
+        "Default: none.",
+        flag_values=flag_values,
+    )
+    defaults = preset(DEFAULT_PRESET)
+    for name in FIELD_NAMES:
+        default = "as saved" if over_saved else f"{_as_flag(name, defaults)} in {DEFAULT_PRESET}"
+        flags.DEFINE_string(
+            name, None, f"{_describe(name)} Default: {default}.", flag_values=flag_values
+        )
+
+
+def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
+    """The fields that the file and the flags set, with the key `preset` if either names one."""
+    path, name = flag_values["scenario"].value, flag_values["preset"].value
+    changes = {} if path is None else read_fields(path)
+    if name is not None and changes.setdefault("preset", name) != name:
+        raise ValueError(
+            f"--preset has no effect, since {show_path(path)} sets preset = "
+            f"{changes['preset']!r}; leave one of them out"
+        )
+    given = {field: flag_values[field].value for field in FIELD_NAMES}
+    return changes | parse_fields({n: text for n, text in given.items() if text is not None})
+
+
+def scenario_from_flags(flag_values: flags.FlagValues) -> Scenario:
+    """The scenario that the flags describe. It is checked only once every layer is in."""
+    changes = scenario_changes(flag_values)
+    return merged(preset(changes.pop("preset", DEFAULT_PRESET)), changes)
+
+
+def _describe(name: str) -> str:
+    if name in _STATIC_HELP:
+        return _STATIC_HELP[name]
+    field = FIELDS[name]
+    text = f"{field.meaning[0].upper()}{field.meaning[1:]} [{field.unit}], in {field.allowed}."
+    if field.ndim == 2:
+        return f"{text} Pairs are written 'a,b;c,d', a,b,c,d or '[[a,b],[c,d]]'."
+    return f"{text} One for each BS, or one for all." if field.per_bs else text
+
+
+def _as_flag(name: str, scenario: Scenario) -> str:
+    value = getattr(scenario, name)
+    if name in _STATIC_HELP:
+        return value if isinstance(value, str) else f"{value[0]}x{value[1]}"
+    if FIELDS[name].per_bs and np.all(value == value[0]):
+        value = value[0]
+    return ";".join(",".join(f"{x:.4g}" for x in row) for row in np.atleast_2d(value))

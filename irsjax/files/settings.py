@@ -1,0 +1,50 @@
+"""Solvers, hardware and arrays as strict JSON values."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from irsjax.hardware import Hardware
+from irsjax.solvers.design import Solver, resolve_solver
+
+# Stands for a Python function or optimiser, which a file cannot hold.
+CUSTOM = "custom"
+
+
+def strict_json(value: Any, name: str = "a result") -> Any:
+    """`value` with arrays as lists and infinities as "inf" or "-inf". NaN is refused."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: strict_json(item, key) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item, name) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        if math.isnan(value):
+            raise ValueError(f"{name} is NaN, which JSON cannot hold")
+        return str(value)
+    return value
+
+
+def solver_to_json(solver: str | Solver) -> dict[str, Any]:
+    """The solver's name, and each setting that shapes its result."""
+    solver = resolve_solver(solver)
+    settings = {
+        name: value if isinstance(value, int | float | str | None) else CUSTOM
+        for name, value in vars(solver).items()
+        if name != "history"
+    }
+    return {"name": type(solver).__name__.lower(), **settings}
+
+
+def hardware_to_json(hardware: Hardware | None) -> dict[str, Any] | None:
+    """The hardware's fields, with each state as [real, imaginary]. None means ideal elements."""
+    if hardware is None:
+        return None
+    states, amplitude = hardware.states, hardware.amplitude
+    return {
+        "phase_bits": hardware.phase_bits,
+        "states": None if states is None else [[state.real, state.imag] for state in states],
+        "amplitude": None if amplitude is None else dataclasses.asdict(amplitude),
+    }

@@ -1,0 +1,111 @@
+"""The look that all figures share: fit for print, and readable in grey or with colour blindness.
+
+Nothing here uses pyplot or leaves a change in matplotlib's global settings.
+"""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from irsjax.files.atomic import atomic_write, check_writable
+from irsjax.files.text import show_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette. Series also differ in marker and dash, so colour is never needed.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+DASHES = ("-", "--", "-.", ":")
+FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
+PANEL_INCHES = (4.2, 3.2)
+
+STYLE: dict[str, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E3E3E3",
+    "grid.linewidth": 0.6,
+    "legend.fontsize": 8,
+    "legend.framealpha": 1.0,
+    "legend.edgecolor": "#E3E3E3",
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4.5,
+    "savefig.dpi": 300,
+    "text.usetex": False,
+    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+    "pdf.fonttype": 42,
+    "ps.fonttype": 42,
+    "svg.hashsalt": "irsjax",
+}
+_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Apply the style to what is drawn inside the block. It also works as `@styled()`."""
+    import matplotlib
+    from matplotlib.rcsetup import cycler
+
+    settings: Any = STYLE | {"axes.prop_cycle": cycler(color=COLOURS)}
+    with matplotlib.rc_context(settings):
+        yield
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, **subplots: Any
+) -> "tuple[Figure, Any]":
+    """A figure and its axes, as `pyplot.subplots` gives them. `size` is in inches.
+
+    Draw on them inside `styled()`, so that lines and legends follow the style too.
+    """
+    from matplotlib.figure import Figure
+
+    with styled():
+        size = size or (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
+        figure = Figure(figsize=size, layout="constrained")
+        return figure, figure.subplots(rows, columns, **subplots)
+
+
+def series_style(index: int) -> dict[str, str]:
+    """The colour, marker and dash of the series with this index."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
+        "linestyle": DASHES[index % len(DASHES)],
+    }
+
+
+def plain(text: object) -> str:
+    """A user's text as a label that is drawn as it is, and never read as mathtext."""
+    return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+
+
+def figure_format(path: str | os.PathLike[str]) -> str:
+    """The format that the path's suffix names."""
+    suffix = os.path.splitext(path)[1].lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise ValueError(f"cannot draw {show_path(path)}: end its name in .{', .'.join(FORMATS)}")
+    return suffix
+
+
+def check_figure_path(path: str | os.PathLike[str]) -> None:
+    """Raise ValueError if `save_figure` would refuse the path, so that no work is wasted."""
+    check_writable(path)
+    figure_format(path)
+
+
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    """Write the figure whole or not at all, in the format that the suffix names."""
+    kind, buffer = figure_format(path), io.BytesIO()
+    with styled():
+        options = {"metadata": _NO_DATE[kind]} if kind in _NO_DATE else {}
+        figure.savefig(buffer, format=kind, **options)
+    with atomic_write(path) as file:
+        file.write(buffer.getvalue())

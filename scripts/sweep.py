@@ -1,0 +1,6 @@
+"""`irsjax sweep` as an absl program. Run it with --help for its flags."""
+
+from irsjax.commands.main import launch
+
+if __name__ == "__main__":
+    launch("sweep")
