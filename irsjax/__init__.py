@@ -5,6 +5,7 @@ from irsjax.data import ChannelData
 from irsjax.empirical import SampleModel
 from irsjax.evaluation import LinkBudget, evaluate, link_budget
 from irsjax.files.channels import read_channels
+from irsjax.files.tables import load_sweep
 from irsjax.geometry import steering_vector
 from irsjax.hardware import Hardware, PhaseDependentAmplitude
 from irsjax.model import ChannelModel, channel_model
@@ -29,6 +30,8 @@ from irsjax.solvers.design import (
 )
 from irsjax.solvers.optax_solver import Optax
 from irsjax.solvers.ssca import SSCA
+from irsjax.sweeps.entry import sweep
+from irsjax.sweeps.table import SweepTable
 
 __all__ = [
     "SCHEMES",
@@ -50,6 +53,7 @@ __all__ = [
     "Scenario",
     "SiteDesign",
     "Slot",
+    "SweepTable",
     "Trial",
     "__version__",
     "aligned_phases",
@@ -66,12 +70,14 @@ __all__ = [
     "fit_model",
     "from_phases",
     "link_budget",
+    "load_sweep",
     "no_certificate_reason",
     "preset",
     "read_channels",
     "sample_model",
     "simulate",
     "steering_vector",
+    "sweep",
     "to_phases",
     "transmit",
 ]

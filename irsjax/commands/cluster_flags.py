@@ -1,0 +1,120 @@
+"""The flags that spread a sweep over cores and hosts."""
+
+import contextlib
+import os
+import re
+from typing import Any
+
+import jax
+from absl import flags
+
+from irsjax.checks import check_count, show
+
+_MAX_DEVICES = 1024
+_MAX_PROCESSES = 2**16
+_EXPLICIT = ("coordinator", "num_processes", "process_id")
+_SLURM_VARIABLES = (
+    "SLURM_JOB_ID",
+    "SLURM_STEP_NODELIST",
+    "SLURM_NTASKS",
+    "SLURM_PROCID",
+    "SLURM_LOCALID",
+)
+
+
+def define_cluster_flags(flag_values: flags.FlagValues) -> None:
+    """Define --devices, and the flags of `jax.distributed`."""
+    for define, name, default, text in (
+        (
+            flags.DEFINE_integer,
+            "devices",
+            None,
+            "The devices that each process uses. Default: every GPU, or else one CPU device for "
+            "each usable core.",
+        ),
+        (flags.DEFINE_boolean, "slurm", False, "Share the sweep among the tasks of one srun."),
+        (
+            flags.DEFINE_string,
+            "coordinator",
+            None,
+            "HOST:PORT of process 0, to share the sweep among processes that you start yourself.",
+        ),
+        (flags.DEFINE_integer, "num_processes", None, "With --coordinator: how many there are."),
+        (flags.DEFINE_integer, "process_id", None, "With --coordinator: this one, from 0."),
+        (
+            flags.DEFINE_string,
+            "coordinator_bind_address",
+            None,
+            "HOST:PORT on which process 0 listens. Default: that of --coordinator, or with --slurm "
+            "every interface.",
+        ),
+    ):
+        define(name, default, text, flag_values=flag_values)  # type: ignore[operator]
+
+
+def is_shared(flag_values: flags.FlagValues) -> bool:
+    """Whether the flags ask for several processes."""
+    return flag_values.slurm or flag_values.coordinator is not None
+
+
+def start_cluster(flag_values: flags.FlagValues) -> None:
+    """Make the CPU devices and join the other processes, before JAX's back end starts."""
+    count = flag_values.devices
+    if count is not None:
+        check_count("--devices", count, 1, _MAX_DEVICES)
+    options = _distributed_options(flag_values)
+    preset = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if count is not None or not (preset or jax.config.jax_num_cpu_devices > 0):
+        # JAX refuses if its back end already runs, as in a notebook. Its devices then stand.
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", count or _usable_cores())
+    if options is not None:
+        try:
+            jax.distributed.initialize(**options)
+        except RuntimeError as error:
+            cause = str(error).strip().splitlines()[0]
+            raise ValueError(f"cannot join the other processes: {cause}") from error
+
+
+def _usable_cores() -> int:
+    """The cores that this process may run on, within a container's CPU quota."""
+    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    cores = len(own) if own else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
+        quota, period = map(int, file.read().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+def _distributed_options(flag_values: flags.FlagValues) -> dict[str, Any] | None:
+    given = [name for name in _EXPLICIT if flag_values[name].value is not None]
+    bind = flag_values.coordinator_bind_address
+    for name in ("coordinator", "coordinator_bind_address"):
+        address = flag_values[name].value
+        if address is not None:
+            match = re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):([0-9]{1,5})", address)
+            if not match or not 0 < int(match[1]) < 2**16:
+                raise ValueError(
+                    f"--{name} must be HOST:PORT, such as node1:7777, got {show(address)}"
+                )
+    if flag_values.slurm:
+        if set(given) - {"coordinator"}:
+            raise ValueError(f"--{given[-1]} cannot go with --slurm, which takes it from srun")
+        if missing := [name for name in _SLURM_VARIABLES if name not in os.environ]:
+            raise ValueError(f"--slurm needs {missing[0]}; start the command with srun")
+        options: dict[str, Any] = {"cluster_detection_method": "slurm"}
+    elif not given and bind is None:
+        return None
+    elif len(given) < len(_EXPLICIT):
+        raise ValueError("give all of --coordinator, --num_processes and --process_id, or --slurm")
+    else:
+        count = check_count("--num_processes", flag_values.num_processes, 1, _MAX_PROCESSES)
+        options = {
+            "cluster_detection_method": "deactivate",
+            "num_processes": count,
+            "process_id": check_count("--process_id", flag_values.process_id, 0, count - 1),
+        }
+    return options | {
+        "coordinator_address": flag_values.coordinator,
+        "coordinator_bind_address": bind or flag_values.coordinator,
+    }

@@ -1,0 +1,140 @@
+"""Design and score the phases over a grid of scenarios.
+
+  irsjax sweep --vary=noise_dbm=-110:-90:5 --vary=delta_direct=0.1,0.3 --out=sweep.csv
+  irsjax sweep --vary=irs_side=4,8,16 --schemes=all --plot=sizes.png
+  irsjax sweep --vary=irs_x_m=250:350:21 --vary=irs_y_m=-50:-5:10 --out=map.npz --plot=map.png
+
+The table has a row for each point and scheme. Without --out, it goes to standard output as CSV.
+"""
+
+import os
+import sys
+
+from absl import flags
+
+from irsjax.checks import check_choice
+from irsjax.commands import cluster_flags, solver_flags
+from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
+from irsjax.commands.vary_flags import parse_vary
+from irsjax.files.tables import check_table_path, csv_text
+from irsjax.files.text import show_path
+from irsjax.plots.style import check_figure_path
+from irsjax.plots.sweep import plot_kind
+from irsjax.schemes import SCHEMES
+from irsjax.sweeps import hosts
+from irsjax.sweeps.axes import ALIASES
+from irsjax.sweeps.entry import sweep
+from irsjax.sweeps.table import NUMBERS
+
+_TEXT_FLAGS = {
+    "rule": "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "
+    "objective's for the proposed design, and gp1 for the others.",
+    "plot": "Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file.",
+    "plot_column": f"What --plot draws: {', '.join(NUMBERS)}. Default: ergodic_rate.",
+    "plot_kind": "lines or heatmap. Default: lines for one axis, and heatmap for two.",
+    "checkpoint_dir": "Keep finished chunks in this folder. The same command resumes from them.",
+}
+
+
+def define_flags(flag_values: flags.FlagValues) -> None:
+    """Define the sweep's own flags, then the shared ones."""
+    flags.DEFINE_multi_string(
+        "vary",
+        [],
+        "An axis, as NAME=VALUES; repeat it for a grid. NAME is a field, part of one such as "
+        f"'power_dbm[1]', several tied by +, or one of {', '.join(ALIASES)}. VALUES is a list "
+        "such as 0,1,inf or 8x8,16x16, a range start:stop:count with both ends (add :log for "
+        "equal ratios), or vectors such as '300,-20;250,-10'.",
+        flag_values=flag_values,
+    )
+    flags.DEFINE_multi_string(
+        "schemes",
+        [],
+        f"all, or a list from {', '.join(SCHEMES)}. Default: proposed.",
+        flag_values=flag_values,
+    )
+    flags.DEFINE_multi_string(
+        "out",
+        [],
+        "A .csv, .npz or .mat file for the table; repeat it for several. A CSV's settings go in "
+        "NAME.settings.json. Default: CSV on standard output.",
+        flag_values=flag_values,
+    )
+    for name, text in _TEXT_FLAGS.items():
+        flags.DEFINE_string(name, None, text, flag_values=flag_values)
+    flags.DEFINE_integer(
+        "chunk_size",
+        None,
+        "The points between two checkpoints. Default: up to 4,096 for each device.",
+        flag_values=flag_values,
+    )
+    flags.DEFINE_boolean(
+        "progress",
+        True,
+        "Show a progress bar on standard error. Default: on; --noprogress hides it.",
+        flag_values=flag_values,
+    )
+    solver_flags.define_solver_flags(flag_values)
+    solver_flags.define_hardware_flags(flag_values)
+    define_scenario_flags(flag_values)
+    cluster_flags.define_cluster_flags(flag_values)
+
+
+def prepare(flag_values: flags.FlagValues) -> None:
+    """Set up the devices and processes."""
+    if not flag_values.vary:
+        raise ValueError("give at least one axis, such as --vary=noise_dbm=-110:-90:5")
+    if cluster_flags.is_shared(flag_values) and not flag_values.out:
+        raise ValueError("several processes need --out, since they share standard output")
+    cluster_flags.start_cluster(flag_values)
+
+
+def run(flag_values: flags.FlagValues) -> None:
+    """Check the outputs, run the sweep and write its results."""
+    vary, column = parse_vary(flag_values.vary), flag_values.plot_column
+    if flag_values.plot is not None:
+        column = check_choice("--plot_column", column or "ergodic_rate", NUMBERS)
+        plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
+    elif column is not None or flag_values.plot_kind is not None:
+        raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")
+    files = hosts.from_first(lambda: _check_outputs(flag_values)).decode()
+    schemes = [name.strip() for text in flag_values.schemes for name in text.split(",")]
+    table = sweep(
+        solver_flags.key_from_flags(flag_values),
+        scenario_from_flags(flag_values),
+        vary,
+        flag_values.objective,
+        solver_flags.solver_from_flags(flag_values),
+        schemes=schemes or "proposed",
+        rule=flag_values.rule,
+        hardware=solver_flags.hardware_from_flags(flag_values),
+        chunk_size=flag_values.chunk_size,
+        checkpoint_dir=flag_values.checkpoint_dir,
+        progress=flag_values.progress,
+        devices=flag_values.devices,
+    )
+
+    def write() -> None:
+        for path in flag_values.out:
+            table.save(path)
+        if not flag_values.out:
+            sys.stdout.writelines(csv_text(table))
+        if flag_values.plot is not None:
+            table.plot(column, kind=flag_values.plot_kind, path=flag_values.plot)
+        if files:
+            print(f"Wrote {files}", file=sys.stdout if flag_values.out else sys.stderr)
+
+    hosts.from_first(write)
+
+
+def _check_outputs(flag_values: flags.FlagValues) -> bytes:
+    """The files that the command will write, in words."""
+    paths = [name for path in flag_values.out for name in check_table_path(path)]
+    if flag_values.plot is not None:
+        check_figure_path(flag_values.plot)
+        paths.append(flag_values.plot)
+    source = flag_values.scenario
+    for path in paths:
+        if source is not None and os.path.realpath(path) == os.path.realpath(source):
+            raise ValueError(f"writing {show_path(path)} would replace --scenario; rename --out")
+    return ", ".join(map(show_path, paths)).encode()

@@ -1,0 +1,156 @@
+"""One axis of a sweep: which entries of which fields it sets, and to what."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irsjax.checks import check_choice, is_traced, show
+from irsjax.fields import FIELDS, SHAPE_LIMITS
+from irsjax.scenario import FIELD_NAMES, STATIC_FIELDS, Scenario
+
+ALIASES: Mapping[str, str] = {
+    "delta": "delta_cascaded+delta_direct",
+    "rician": "rician_bs_irs+rician_irs_user",
+    "irs_side": "irs_shape[0]+irs_shape[1]",
+    "bs_side": "bs_shape[0]+bs_shape[1]",
+    "irs_x_m": "irs_xy_m[0]",
+    "irs_y_m": "irs_xy_m[1]",
+    "user_x_m": "user_xy_m[0]",
+    "user_y_m": "user_xy_m[1]",
+    "serving_power_dbm": "power_dbm[0]",
+    "interferer_power_dbm": "power_dbm[1:]",
+}
+
+_NUMBER = r"-?[0-9]{1,9}"
+_ITEM = rf"(?:{_NUMBER}|(?:{_NUMBER})?:(?:{_NUMBER})?)"
+_MEMBER = re.compile(rf"(\w+)(?:\[({_ITEM}(?:,{_ITEM})*)\])?")
+
+
+class Target(NamedTuple):
+    """Part of a field."""
+
+    field: str
+    index: tuple[int | slice, ...]
+
+
+class Axis(NamedTuple):
+    """A name, the parts of fields that it ties together, and one value for each step."""
+
+    name: str
+    targets: tuple[Target, ...]
+    values: np.ndarray
+
+    @property
+    def static(self) -> bool:
+        """Whether each value needs a program of its own."""
+        return self.targets[0].field in STATIC_FIELDS
+
+
+def axis_name(name: Any) -> str:
+    """The one spelling of an axis: tied names joined by "+", with no spaces."""
+    members = name if isinstance(name, tuple) else (name,)
+    if not members or not all(isinstance(member, str) for member in members):
+        raise ValueError(f"an axis is named by a field or a tuple of fields, got {show(name)}")
+    return "".join("+".join(members).split()).replace("][", ",")
+
+
+def targets_of(name: str) -> tuple[Target, ...]:
+    """The parts of fields behind an axis name."""
+    found: list[Target] = []
+    for member in name.split("+"):
+        if member in ALIASES:
+            found += targets_of(ALIASES[member])
+            continue
+        match = _MEMBER.fullmatch(member)
+        if match is None or match[1] in ALIASES:
+            raise ValueError(
+                f"cannot parse the axis {show(name)}; write a field, a part of one counted from 0 "
+                "such as irs_xy_m[0], or several joined by +"
+            )
+        field = check_choice("field to vary", match[1], (*FIELD_NAMES, *ALIASES))
+        found.append(Target(field, tuple(map(_item, match[2].split(","))) if match[2] else ()))
+    return tuple(found)
+
+
+def _item(text: str) -> int | slice:
+    if ":" not in text:
+        return int(text)
+    return slice(*(int(end) if end else None for end in text.split(":")))
+
+
+def make_axis(scenario: Scenario, name: Any, values: Any) -> Axis:
+    """An axis whose values have a shape that fits. Their range is checked with the whole grid."""
+    name = axis_name(name)
+    targets = targets_of(name)
+    kinds = {"size" if t.field in SHAPE_LIMITS else t.field in FIELDS for t in targets}
+    if len(kinds) > 1:
+        raise ValueError(f"{name} ties unlike fields; array sizes tie only with each other")
+    array = _as_values(name, values, text=targets[0].field == "delta_units")
+    for target in targets:
+        _check_fit(scenario, name, target, array)
+    if targets[0].field in SHAPE_LIMITS:
+        whole = (array >= 1) & (array < 2**31) & (array == np.round(array))
+        if not whole.all():
+            raise ValueError(f"{name} takes whole numbers from 1, got {array[~whole][0]:g}")
+        array = array.astype(np.int64)
+    return Axis(name, targets, array)
+
+
+def _as_values(name: str, values: Any, text: bool) -> np.ndarray:
+    if is_traced([values]):
+        raise ValueError(f"{name} has traced values; use jax.vmap over design_phases instead")
+    try:
+        array = np.array(values)
+    except ValueError:
+        raise ValueError(f"{name} has values of unequal length: {show(values)}") from None
+    if array.dtype.kind not in ("U" if text else "iuf") or array.ndim == 0 or array.size == 0:
+        kind = "names" if text else "real numbers"
+        raise ValueError(f"{name} needs a list of one or more {kind}, got {show(values)}")
+    return array if text else array.astype(np.float64)
+
+
+def _check_fit(scenario: Scenario, name: str, target: Target, values: np.ndarray) -> None:
+    whole = np.shape(getattr(scenario, target.field))
+    try:
+        part = np.empty(whole)[target.index]
+    except IndexError:
+        part = np.empty(0)
+    if part.size == 0:
+        raise ValueError(
+            f"{name} picks nothing from {target.field}, which has shape {whole}; "
+            "indices count from 0"
+        )
+    per_bs = target.field in FIELDS and FIELDS[target.field].per_bs
+    several_bs = per_bs and not (target.index and isinstance(target.index[0], int))
+    allowed = [part.shape[1:], part.shape] if several_bs else [part.shape]
+    if values.shape[1:] not in allowed:
+        hint = ""
+        if target.field in SHAPE_LIMITS:
+            hint = f"; {target.field.replace('shape', 'side')} takes the side of a square array"
+        elif values.ndim == 1:
+            hint = f"; {target.field}[{'0,' * (len(whole) - 1)}0] takes one coordinate"
+        raise ValueError(
+            f"each value of {name} must be {' or '.join(map(_in_words, allowed))}, "
+            f"got {show(values[0])}{hint if part.ndim else ''}"
+        )
+
+
+def _in_words(shape: tuple[int, ...]) -> str:
+    if len(shape) == 2:
+        return f"{shape[0]} pairs of numbers"
+    return f"{shape[0]} numbers" if shape else "one number"
+
+
+def labels(values: np.ndarray) -> list[str]:
+    """Each of an axis's values as text: 0.3, 8x8 or (300, -20)."""
+    if values.dtype.kind == "i" and values.ndim == 2:
+        return [f"{rows}x{columns}" for rows, columns in values.tolist()]
+    return [_label(value) for value in values.tolist()]
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(_label, value))})"
+    return value if isinstance(value, str) else f"{value:.12g}"

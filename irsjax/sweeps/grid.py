@@ -1,0 +1,128 @@
+"""Every combination of the axes' values. Points are built on demand, never all at once."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from irsjax.checks import check_choice, is_traced, show
+from irsjax.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_shape
+from irsjax.scenario import STATIC_FIELDS, Scenario, invalid, unchecked
+from irsjax.sweeps.axes import Axis, labels, make_axis
+
+MAX_AXES = 16
+# Points times schemes. The figures of this many rows take about 1 GB.
+MAX_ROWS = 2 * 10**7
+# Each combination of array sizes is compiled apart.
+MAX_GROUPS = 1024
+_LINKS_CHECKED_AT_ONCE = 2**16
+
+
+class Grid:
+    """Points numbered by group, one for each combination of static values, and then within it."""
+
+    def __init__(self, scenario: Scenario, vary: Mapping[Any, Any]) -> None:
+        if not isinstance(scenario, Scenario) or is_traced(scenario):
+            raise ValueError(f"scenario must be a concrete Scenario, got {type(scenario).__name__}")
+        if not isinstance(vary, Mapping) or len(vary) > MAX_AXES:
+            raise ValueError(
+                f"vary must map up to {MAX_AXES} fields to their values, such as "
+                f"{{'noise_dbm': [-100, -90]}}, got {show(vary)}"
+            )
+        self.scenario = scenario.replace()
+        self.axes = [make_axis(self.scenario, name, values) for name, values in vary.items()]
+        _check_disjoint(self.scenario, self.axes)
+        self._static = [axis for axis in self.axes if axis.static]
+        self._traced = [axis for axis in self.axes if not axis.static]
+        self.num_groups = math.prod(_lengths(self._static))
+        self.group_size = math.prod(_lengths(self._traced))
+
+    def check(self, num_schemes: int) -> None:
+        """Refuse a grid that is too large, or name the first point that is not a scenario."""
+        rows = self.num_groups * self.group_size * num_schemes
+        if rows > MAX_ROWS:
+            raise ValueError(
+                f"vary and schemes give {rows:,} rows; the limit is {MAX_ROWS:,}, so split them"
+            )
+        if self.num_groups > MAX_GROUPS:
+            raise ValueError(
+                f"vary has {self.num_groups:,} array sizes, and each is compiled apart; "
+                f"the limit is {MAX_GROUPS:,}"
+            )
+        step = _LINKS_CHECKED_AT_ONCE // len(self.scenario.bs_xy_m)
+        for group in range(self.num_groups):
+            for start in range(0, self.group_size, step):
+                points, first = np.arange(start, min(start + step, self.group_size)), start
+                try:
+                    for first in points[invalid(self.batch(group, points))]:
+                        Scenario(**vars(self._one(group, first)))
+                except ValueError as error:
+                    raise ValueError(f"at {self.describe(group, first)}: {error}") from None
+
+    def batch(self, group: int, points: np.ndarray) -> Scenario:
+        """Some of a group's points, as one unchecked scenario with a leading axis."""
+        static = self._filled(STATIC_FIELDS, self._static, np.array([group]))
+        return unchecked(
+            {
+                **self._filled(FIELDS, self._traced, points),
+                **{name: as_shape(name, static[name][0]) for name in SHAPE_LIMITS},
+                "delta_units": check_choice("delta_units", static["delta_units"][0], DELTA_UNITS),
+            }
+        )
+
+    def _one(self, group: int, point: int) -> Scenario:
+        fields = vars(self.batch(group, np.array([point])))
+        return unchecked(fields | {name: fields[name][0] for name in FIELDS})
+
+    def _filled(self, names: Iterable[str], axes: list[Axis], points: np.ndarray) -> dict[str, Any]:
+        fields = {}
+        for name in names:
+            value = np.array(getattr(self.scenario, name), None if name in FIELDS else object)
+            fields[name] = np.repeat(value[None], len(points), axis=0)
+        for axis, steps in zip(axes, _steps(axes, points), strict=True):
+            for field, index in axis.targets:
+                part, values = fields[field][:, *index], axis.values[steps]
+                part[...] = values if values.ndim == part.ndim else values[:, None]
+        return fields
+
+    def describe(self, group: int, point: int) -> str:
+        """A point as `name=value, ...`."""
+        steps = {
+            axis.name: step
+            for axes, number in ((self._static, group), (self._traced, point))
+            for axis, step in zip(axes, _steps(axes, np.array([number])), strict=True)
+        }
+        named = (f"{a.name}={labels(a.values[steps[a.name]])[0]}" for a in self.axes)
+        return " ".join(", ".join(named).split()) or "the only point"
+
+    def arrange(self, results: np.ndarray) -> np.ndarray:
+        """From (groups, points, ...) to the axes in the order given, then the rest."""
+        inner = [*self._static, *self._traced]
+        names = [axis.name for axis in inner]
+        shaped = results.reshape(*_lengths(inner), *results.shape[2:])
+        return np.moveaxis(shaped, [names.index(a.name) for a in self.axes], range(len(names)))
+
+
+def _lengths(axes: list[Axis]) -> list[int]:
+    return [len(axis.values) for axis in axes]
+
+
+def _steps(axes: list[Axis], points: np.ndarray) -> tuple[np.ndarray, ...]:
+    return np.unravel_index(points, _lengths(axes)) if axes else ()
+
+
+def _check_disjoint(scenario: Scenario, axes: list[Axis]) -> None:
+    owners: dict[str, np.ndarray] = {}
+    for number, axis in enumerate(axes):
+        for field, index in axis.targets:
+            owner = owners.setdefault(field, np.full(np.shape(getattr(scenario, field)), -1))
+            other = owner[index].max()
+            if other == number:
+                raise ValueError(f"the axis {axis.name} sets {field} twice; name it once")
+            if other >= 0:
+                raise ValueError(
+                    f"the axes {axes[other].name} and {axis.name} both set {field}; "
+                    "vary each entry on one axis only"
+                )
+            owner[index] = number

@@ -1,0 +1,150 @@
+"""A sweep's results, on named axes."""
+
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from irsjax.checks import check_choice
+from irsjax.sweeps.axes import axis_name, labels
+from irsjax.sweeps.kernel import FIGURES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+NUMBERS = (*FIGURES, "goodput")
+COLUMNS = (*NUMBERS, "status")
+_STATUS = np.array(["ok", "failed"])
+
+
+class SweepTable:
+    """What `sweep` and `load_sweep` return.
+
+    `table["ergodic_rate"]` has one dimension for each of `table.axes`, of which the last is the
+    scheme. `table["ergodic_rate", "proposed"]` leaves that one out. A row whose `status` is
+    "failed" has NaN figures.
+
+    Attributes:
+        axes: each axis's values by name, in order.
+        settings: the seed, scenario, objective, solver and all else behind the results.
+    """
+
+    columns = COLUMNS
+
+    def __init__(
+        self, axes: Mapping[str, np.ndarray], figures: np.ndarray, settings: dict[str, Any]
+    ) -> None:
+        self.axes = {name: _read_only(values) for name, values in axes.items()}
+        self.settings = settings
+        self._figures = _read_only(figures)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+        return self._figures.shape[:-1]
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter((*self.axes, *COLUMNS))
+
+    def __getitem__(self, name: str | tuple[str, str]) -> np.ndarray:
+        """A column on the axes, a column of one scheme, or an axis's values."""
+        schemes = self.axes["scheme"].tolist()
+        if isinstance(name, tuple) and len(name) == 2 and name[0] in COLUMNS:
+            return self[name[0]][..., schemes.index(check_choice("scheme", name[1], schemes))]
+        name = check_choice("column", axis_name(name), list(self))
+        if name in self.axes:
+            return self.axes[name]
+        if name == "status":
+            return _STATUS[np.isnan(self._figures[..., 0]).astype(np.uint8)]
+        if name == "goodput":
+            picks = [FIGURES.index(f"goodput_{self.settings['rules'][s]}") for s in schemes]
+            return self._figures[..., np.arange(len(schemes)), picks]
+        return self._figures[..., FIGURES.index(name)]
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
+        return f"SweepTable({sizes}; columns: {', '.join(COLUMNS)})"
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Flat columns with a row for each point and scheme, as `pandas.DataFrame` takes them."""
+        return next(flat_columns(self, len(self)))
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame`, with the settings in its `attrs`. Needs pandas."""
+        import pandas
+
+        frame = pandas.DataFrame(self.to_dict())
+        frame.attrs = dict(self.settings)
+        return frame
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset`, in which sizes and vectors are labelled as text. Needs xarray."""
+        import xarray
+
+        return xarray.Dataset(
+            {name: (list(self.axes), np.array(self[name])) for name in COLUMNS},
+            {name: v if v.ndim == 1 else labels(v) for name, v in self.axes.items()},
+            {"settings": json.dumps(self.settings)},
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .csv, .npz or .mat. A CSV's settings go in NAME.settings.json beside it."""
+        from irsjax.files.tables import save_table
+
+        save_table(self, path)
+
+    def plot(
+        self,
+        column: str = "ergodic_rate",
+        *,
+        kind: str | None = None,
+        at: Mapping[Any, Any] | None = None,
+        path: str | os.PathLike[str] | None = None,
+    ) -> "Figure":
+        """Draw one axis as a line for each scheme, or two as a heat map for each.
+
+        Args:
+            column: the figure to draw.
+            kind: "lines" draws two axes as a family of lines; "heatmap" is their default.
+            at: axes to hold at one value each, such as {"delta": 0.3, "scheme": "proposed"}.
+            path: where to save the matplotlib figure that is returned.
+        """
+        from irsjax.plots.sweep import plot_table
+
+        return plot_table(self, column, kind, at, path)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def flat_columns(table: SweepTable, length: int) -> Iterator[dict[str, np.ndarray]]:
+    """The table's rows, `length` at a time. The last axis varies fastest."""
+    fields = [dict(_field_columns(name, values)) for name, values in table.axes.items()]
+    results = {name: table[name] for name in COLUMNS}
+    for start in range(0, len(table), length):
+        steps = np.unravel_index(np.arange(start, min(start + length, len(table))), table.shape)
+        columns = {
+            name: values[step]
+            for axis, step in zip(fields, steps, strict=True)
+            for name, values in axis.items()
+        }
+        yield columns | {name: values[steps] for name, values in results.items()}
+
+
+def _field_columns(name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """A column for each tied field, and for each entry of a vector. A size stays whole: 8x8."""
+    if values.dtype.kind == "i" and values.ndim == 2:
+        values = np.array(labels(values))
+    for member in name.split("+"):
+        for index in np.ndindex(values.shape[1:]):
+            yield member + "".join(f"[{i}]" for i in index), values[:, *index]
