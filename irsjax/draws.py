@@ -102,15 +102,21 @@ def complex_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Arr
     return _shaped(lax.complex(_to_half_normal(real), _to_half_normal(imag)), shape)
 
 
-def half_integer_gamma(key: Array, stream: int, shape: tuple[int, ...], order: int) -> Array:
-    """Gamma(order − ½, 1), exactly. Uses `stream` and the streams after it.
+def spread_normal(key: Array, stream: int, shape: tuple[int, int], stride: float) -> Array:
+    """N(0, ½). Rows are independent, and along a row the quantile advances by `stride`, mod 1."""
+    rows, columns = shape
+    steps = (np.arange(columns) * stride % 1 * 2**32).astype(np.uint32)
+    offsets = lax.optimization_barrier(_words(key, stream, (rows,))[0])
+    return lax.optimization_barrier(_to_half_normal(steps[:, None] + offsets[None])).T
 
-    Order 1 is a squared normal. The others come from Marsaglia and Tsang's rejection method,
-    run on the whole array at once until every entry has been accepted.
+
+def gamma(key: Array, stream: int, shape: tuple[int, ...], order: float) -> Array:
+    """Gamma(order, 1) for order ≥ 1, exactly. Uses `stream` and the streams after it.
+
+    This is Marsaglia and Tsang's rejection method, run on the whole array at once until every
+    entry has been accepted.
     """
-    if order == 1:
-        return real_normal(key, stream, shape) ** 2
-    base = order - 0.5 - 1 / 3
+    base = order - 1 / 3
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         current, values = state

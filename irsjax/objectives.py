@@ -125,7 +125,8 @@ def estimator(
     def mean_value(stats: Statistics, x: Array) -> Array:
         if objective == "ergodic_rate":
             known = stats._replace(scatter=jnp.zeros_like(stats.scatter))
-            return jax.vmap(lambda p: expected_value(objective, known._replace(los=p), 1))(x).mean()
+            each = jax.vmap(lambda power: expected_value(objective, known._replace(los=power), 1))
+            return each(x.ravel()).mean()
         return slot_value(objective, x, stats.interference, stats.uncertainty).mean()
 
     def from_scalars(v: Array, scalars: tuple[Array, Array]) -> Array:
@@ -142,10 +143,9 @@ def estimator(
         samplers.check_matrix_size(model.num_elements, antennas, batch_size)
         return Estimator(keys(), from_matrices)
     if iterations * batch_size <= _MOST_DRAWN_AHEAD:
-        shape = (iterations, batch_size)
-        return Estimator(samplers.draw_scalars(key, shape, antennas), from_scalars)
+        return Estimator(samplers.draw_scalars(key, iterations, batch_size, antennas), from_scalars)
     return Estimator(
-        keys(), lambda v, k: from_scalars(v, samplers.draw_scalars(k, (batch_size,), antennas))
+        keys(), lambda v, k: from_scalars(v, samplers.draw_scalars(k, 1, batch_size, antennas))
     )
 
 

@@ -148,10 +148,20 @@ def draw_physical(
     return Channel(true.cascaded - error.cascaded, true.direct - error.direct), error
 
 
-def draw_scalars(key: Array, shape: tuple[int, ...], num_antennas: int) -> tuple[Array, Array]:
-    """z ~ N(0, ½) and γ ~ Gamma(M − ½): all the randomness that the estimated power needs."""
-    z = draws.real_normal(key, 0, shape)
-    return z, draws.half_integer_gamma(key, 1, shape, num_antennas)
+def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:
+    """z ~ N(0, ½) and γ ~ Gamma(M − ½), each (batches, size): all that the power x needs.
+
+    Every slot has exactly that law, and batches are independent. Within a batch the slots are
+    spread out to cut the noise of their mean: they come in pairs (z, γ) and (−z, γ), and the
+    pairs' z are evenly spaced quantiles from a random offset.
+    """
+    pairs = -(-size // 2)
+    z = draws.spread_normal(key, 0, (batches, pairs), 1 / pairs)
+    if num_antennas == 1:
+        gamma = draws.spread_normal(key, 1, (batches, pairs), (math.sqrt(5) - 1) / 4) ** 2
+    else:
+        gamma = draws.gamma(key, 1, (batches, pairs), num_antennas - 0.5)
+    return jnp.hstack([z, -z])[:, :size], jnp.hstack([gamma, gamma])[:, :size]
 
 
 def scalar_power(los: Array, scatter: Array, z: Array, gamma: Array) -> Array:

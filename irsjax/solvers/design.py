@@ -29,7 +29,7 @@ Solver = SSCA | Certified | Optax
 SOLVERS: Mapping[str, Solver] = {"ssca": SSCA(), "certified": Certified(), "optax": Optax()}
 # A sample's gradient is far noisier than a three-scalar draw's.
 _SOLVERS_FOR_SAMPLES: Mapping[str, Solver] = {
-    "ssca": SSCA(1000, 64),
+    "ssca": SSCA(1000, 64, averaging_decay=0.3),
     "optax": Optax(iterations=1000, batch_size=64),
 }
 _START_SPREAD_RAD = 0.1

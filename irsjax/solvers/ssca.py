@@ -6,13 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from irsjax import limits
 from irsjax.checks import check_choice, check_count, check_number
 from irsjax.numerics import abs2, complex_dtype, ratio, real_dtype, safe_sqrt, scaled, unit
 
 Schedule = float | Callable[[Array], Array]
+
+_FIRST_STEP = 0.08
+_TAU_MEMORY = 0.95
+_MOST_CHANGE = 0.07
 
 
 class SSCAState(NamedTuple):
@@ -32,9 +36,10 @@ class SSCA:
     Attributes:
         iterations: T.
         batch_size: L, the slots drawn in each iteration.
-        tau: the surrogate's curvature, in units of the objective. None follows mean|c₁|.
+        tau: the surrogate's curvature, in units of the objective. None adapts it to c₁.
         averaging_decay: the a in ρₜ = t^−a, or ρₜ as a function of t = 1, 2, ….
-        step_decay: the same for ωₜ.
+        step_decay: the same for ωₜ. None falls linearly from 0.08 to 0 where τ adapts, and is
+            t^−0.6 where τ is constant.
         sampler: "scalar" for the fast path, "matrix" for whole estimates. They agree in law.
         literal: run it as printed: τ is constant (None takes the first mean|c₁|), and iterates
             stay inside the unit disc until the end.
@@ -46,7 +51,7 @@ class SSCA:
     _: dataclasses.KW_ONLY
     tau: float | None = None
     averaging_decay: Schedule = 0.55
-    step_decay: Schedule = 0.6
+    step_decay: Schedule | None = None
     sampler: str = "scalar"
     literal: bool = False
     history: bool = False
@@ -59,9 +64,10 @@ class SSCA:
         }
         if self.tau is not None:
             checked["tau"] = check_number("tau", self.tau, 1e-30, 1e30)
-        for name in ("averaging_decay", "step_decay"):
-            if not callable(getattr(self, name)):
-                checked[name] = check_number(name, getattr(self, name), 0, 1)
+        if not callable(self.averaging_decay):
+            checked["averaging_decay"] = check_number("averaging_decay", self.averaging_decay, 0, 1)
+        if self.step_decay is not None and not callable(self.step_decay):
+            checked["step_decay"] = check_number("step_decay", self.step_decay, 0, 1)
         vars(self).update(checked)
 
     def init(self, v: Array) -> SSCAState:
@@ -79,24 +85,53 @@ class SSCA:
         v̄ = (τv + c₁)/|τv + c₁|    (Theorem 5)
         v ← (1−ωₜ) v + ωₜ v̄
 
-        Returns the new state and γ.
+        Where τ adapts, v̄ uses only the part of c₁ along the unit circle, since the radial part
+        would merely shorten the step. Returns the new state and γ.
         """
         t = (state.iteration + 1).astype(real_dtype())
-        rho, omega = _step_size(self.averaging_decay, t), _step_size(self.step_decay, t)
+        rho, omega = _step_size(self.averaging_decay, t), self._omega(t)
         gamma, gradient = jax.value_and_grad(objective)(state.v)
         c0 = state.c0 + rho * (gamma - state.c0)
         c1 = scaled(state.c1, 1 - rho) + scaled(gradient.conj(), rho / 2)
-        tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(c0, self.tau)
-        if self.literal:
+        if self._adaptive:
+            along = (c1 * state.v.conj()).imag
+            tau = _adaptive_tau(state.tau, c0, along, omega)
+            target = unit(state.v * lax.complex(jnp.ones_like(along), along * ratio(1.0, tau)))
+        else:
+            tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(c0, self.tau)
             tau = jnp.where(state.tau > 0, state.tau, tau)
-        target = unit(state.v + scaled(c1, ratio(1.0, tau)), state.v)
+            target = unit(state.v + scaled(c1, ratio(1.0, tau)), state.v)
         v = state.v + scaled(target - state.v, omega)
-        v = v if self.literal else unit(v, target)
+        v = v if self.literal else unit(v)
         return SSCAState(v, c0, c1, tau, state.iteration + 1), gamma
 
     def result(self, state: SSCAState) -> Array:
         """The state's phases, on the unit circle."""
         return unit(state.v)
+
+    @property
+    def _adaptive(self) -> bool:
+        return self.tau is None and not self.literal
+
+    def _omega(self, t: Array) -> Array:
+        if self.step_decay is None and self._adaptive:
+            return _FIRST_STEP * jnp.maximum(self.iterations + 1 - t, 1) / self.iterations
+        return _step_size(0.6 if self.step_decay is None else self.step_decay, t)
+
+
+def _adaptive_tau(last: Array, c0: Array, along: Array, omega: Array) -> Array:
+    """The τ for the part of c₁ that lies along the unit circle.
+
+    Its root mean square makes a step about ω radians, whatever the objective's units. τ falls
+    only slowly, and is raised where the step would change the objective by more than a few per
+    cent. Both keep the iterates from jumping out of a narrow interference null.
+    """
+    # Scaled before squaring, since a clamped objective can be far below 1e-20.
+    size = jnp.abs(c0) + last + (c0 == 0) * (last == 0)
+    power = ((along * ratio(1.0, size)) ** 2).sum()
+    typical = size * safe_sqrt(power / len(along))
+    cautious = 2 * omega * size * power * ratio(size, _MOST_CHANGE * jnp.abs(c0))
+    return jnp.maximum(jnp.maximum(typical, cautious), _TAU_MEMORY * last)
 
 
 def _step_size(schedule: Schedule, t: Array) -> Array:

@@ -35,7 +35,12 @@ def aligned(model: Model) -> Array:
     def ascend(_: int, v: Array) -> Array:
         amplitudes = link.amplitudes(v)
         amplitudes = scaled(amplitudes, ratio(1.0, safe_sqrt(abs2(amplitudes).max())))
-        return unit(amplitudes.conj() @ rows, v)
+        v = unit(amplitudes.conj() @ rows, v)
+        if link.offset is None:
+            return v
+        # Power iteration is slow to turn all phases together; the best turn has a closed form.
+        overlap = link.offset.conj() @ (rows @ v.conj())
+        return v * unit(scaled(overlap, ratio(1.0, jnp.abs(overlap))))
 
     return lax.fori_loop(0, 40, ascend, unit(rows[abs2(rows).sum(axis=1).argmax()]))
 
