@@ -5,11 +5,14 @@ from irsjax.data import ChannelData
 from irsjax.empirical import SampleModel
 from irsjax.evaluation import LinkBudget, evaluate, link_budget
 from irsjax.files.channels import read_channels
+from irsjax.files.designs import SavedDesign, load_design, save_design
+from irsjax.files.scenarios import load_scenario
 from irsjax.files.tables import load_sweep
 from irsjax.geometry import steering_vector
 from irsjax.hardware import Hardware, PhaseDependentAmplitude
 from irsjax.model import ChannelModel, channel_model
 from irsjax.phases import from_phases, to_phases
+from irsjax.plots.design import plot_design
 from irsjax.policy import Calibration, Slot, transmit
 from irsjax.presets import preset
 from irsjax.reports import Report, Trial
@@ -50,6 +53,7 @@ __all__ = [
     "PhaseDependentAmplitude",
     "Report",
     "SampleModel",
+    "SavedDesign",
     "Scenario",
     "SiteDesign",
     "Slot",
@@ -70,11 +74,15 @@ __all__ = [
     "fit_model",
     "from_phases",
     "link_budget",
+    "load_design",
+    "load_scenario",
     "load_sweep",
     "no_certificate_reason",
+    "plot_design",
     "preset",
     "read_channels",
     "sample_model",
+    "save_design",
     "simulate",
     "steering_vector",
     "sweep",

@@ -46,7 +46,7 @@ def define_scenario_flags(flag_values: flags.FlagValues, *, over_saved: bool = F
 
 def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The fields that the file and the flags set, with the key `preset` if either names one."""
-    path, name = flag_values["scenario"].value, flag_values["preset"].value
+    path, name = flag_values.scenario, flag_values.preset
     changes = {} if path is None else read_fields(path)
     if name is not None and changes.setdefault("preset", name) != name:
         raise ValueError(

@@ -12,11 +12,10 @@ from absl import flags
 from irsjax import limits
 from irsjax.checks import check_choice, check_count, show
 from irsjax.files.scenarios import parse_number
+from irsjax.files.settings import MAX_SEED
 from irsjax.hardware import Hardware, PhaseDependentAmplitude
 from irsjax.objectives import OBJECTIVES
 from irsjax.solvers.design import SOLVERS, Solver, resolve_solver
-
-MAX_SEED = 2**63 - 1
 
 # Each option is a field of the solvers that take it.
 _OPTIONS: dict[str, tuple[Any, str]] = {
@@ -31,7 +30,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "rounds": (flags.DEFINE_integer, "The most dual problems to solve."),
     "restarts": (flags.DEFINE_integer, "The most local searches to run."),
 }
-_UNSET = {"tau": "automatic", "batch_size": "no sampling", "literal": "off"}
+_UNSET = {"batch_size": "no sampling", "literal": "off"}
 _AMPLITUDE = {
     "minimum": "The least amplitude β_min [linear].",
     "offset_rad": "The offset φ₀ [rad].",
@@ -73,12 +72,13 @@ def solver_from_flags(flag_values: flags.FlagValues, on_samples: bool = False) -
             )
     if on_samples and "sampler" in given:
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
-    return dataclasses.replace(resolve_solver(name, on_samples), **given)
+    default: Any = resolve_solver(name, on_samples)
+    return dataclasses.replace(default, **given)
 
 
 def key_from_flags(flag_values: flags.FlagValues) -> Any:
     """The raw form of `jax.random.key(seed)`, made without compiling anything."""
-    return key_from_seed(flag_values["seed"].value)
+    return key_from_seed(flag_values.seed)
 
 
 def key_from_seed(seed: int) -> Any:
@@ -158,5 +158,5 @@ def _takers(option: str) -> list[str]:
 
 def _default(option: str, solver: str) -> str:
     usual, on_samples = (getattr(resolve_solver(solver, kind), option) for kind in (False, True))
-    text = _UNSET[option] if usual is None or usual is False else str(usual)
+    text = _UNSET.get(option, "automatic") if usual is None or usual is False else str(usual)
     return text if usual == on_samples else f"{text} ({on_samples} on samples)"

@@ -10,6 +10,7 @@ from irsjax.solvers.design import Solver, resolve_solver
 
 # Stands for a Python function or optimiser, which a file cannot hold.
 CUSTOM = "custom"
+MAX_SEED = 2**63 - 1
 
 
 def strict_json(value: Any, name: str = "a result") -> Any:

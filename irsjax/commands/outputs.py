@@ -1,0 +1,57 @@
+"""Where a command's results go, checked before the work starts."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from absl import flags
+
+from irsjax.commands.summary import summary
+from irsjax.files.atomic import check_writable
+from irsjax.files.designs import write_result
+from irsjax.files.results import KEYS, to_text
+from irsjax.files.text import show_path
+
+
+def define_output_flags(flag_values: flags.FlagValues) -> None:
+    """Define --json and --out."""
+    flags.DEFINE_boolean(
+        "json", False, "Print one JSON object in place of the summary.", flag_values=flag_values
+    )
+    flags.DEFINE_string(
+        "out",
+        None,
+        "Save that object to this file, as a design that evaluate and export read. Default: none.",
+        flag_values=flag_values,
+    )
+
+
+def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:
+    """Refuse an output, keyed by its flag, that is unwritable or would replace a file in use."""
+    taken = {path: "an input file" for path in inputs if path}
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        check_writable(path)
+        for other, role in taken.items():
+            if _same_file(path, other):
+                raise ValueError(f"--{flag}={show_path(path)} would overwrite {role}; rename it")
+        taken[path] = f"the file of --{flag}"
+
+
+def report(flag_values: flags.FlagValues, result: Mapping[str, Any]) -> None:
+    """Save the result, and print it. Saving comes first, so a closed pipe loses nothing."""
+    result = {key: result.get(key) for key in KEYS}
+    text = to_text(result) if flag_values.json else summary(result)
+    if flag_values.out is not None:
+        write_result(flag_values.out, result)
+    print(text, end="")
+
+
+def _same_file(first: str, second: str) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        if os.path.exists(first):
+            return os.path.isfile(first) and os.path.samefile(first, second)
+        return os.path.realpath(first) == os.path.realpath(second)
+    return False

@@ -1,0 +1,156 @@
+"""What a design is made for or scored on: a scenario, or a user's channel samples."""
+
+import dataclasses
+import os
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from absl import flags
+
+from irsjax.commands.channel_flags import define_channel_flags
+from irsjax.data import ChannelData
+from irsjax.empirical import Model, SampleModel
+from irsjax.files.channels import read_channels
+from irsjax.files.design_checks import SITE_FIELDS, site_fields
+from irsjax.files.specs import parse_spec
+from irsjax.model import channel_model
+from irsjax.scenario import Scenario
+from irsjax.sites import fit_model, sample_model
+
+_SITE_DEFAULTS = {
+    "delta_cascaded": 0.0,
+    "delta_direct": 0.0,
+    "delta_units": "relative",
+    "success_probability": 0.95,
+}
+_SAMPLE_FLAGS = ("holdout", "fit", "rank")
+_BLOCK_ENTRIES = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """The channels of one run. `fields` and `channels` are the result's keys for them."""
+
+    model: Model  # what the phases are designed on, and certified for
+    fields: dict[str, Any]
+    scenario: Scenario | None = None
+    channels: dict[str, Any] | None = None
+    training: SampleModel | None = None
+    scored: SampleModel | None = None  # the samples behind the figures; None for the model's own
+
+
+@dataclasses.dataclass(frozen=True)
+class SampleUse:
+    """How samples are split and modelled."""
+
+    holdout: float
+    split_seed: int
+    fit: bool
+    rank: int | None
+
+
+def define_sample_flags(flag_values: flags.FlagValues, holdout_help: str) -> None:
+    """Define the flags that find channel samples, and those that say how to use them."""
+    define_channel_flags(flag_values)
+    flags.DEFINE_float("holdout", None, holdout_help, flag_values=flag_values)
+    flags.DEFINE_boolean(
+        "fit",
+        False,
+        "Work on the Gaussian model fitted to the samples (mean and scatter). The figures are "
+        "that model's, unless samples are held out.",
+        flag_values=flag_values,
+    )
+    flags.DEFINE_integer(
+        "rank",
+        None,
+        "Keep this many of the strongest parts of the fitted mean; 1 allows a certificate. "
+        "Implies --fit. Default: all.",
+        flag_values=flag_values,
+    )
+
+
+def sample_use(flag_values: flags.FlagValues, default: SampleUse) -> SampleUse:
+    """`default`, with what --holdout, --fit and --rank change."""
+    holdout = default.holdout if flag_values.holdout is None else flag_values.holdout
+    if not 0 <= holdout < 1:
+        raise ValueError(f"holdout must be at least 0 and below 1, got {holdout:g}")
+    fit, rank = default.fit, default.rank
+    if flag_values["fit"].present or flag_values.rank is not None:
+        fit, rank = flag_values.fit or not flag_values["fit"].present, flag_values.rank
+        if rank is not None and not fit:
+            raise ValueError("--rank has no effect with --fit off")
+    return SampleUse(holdout, default.split_seed, fit, rank)
+
+
+def refuse_sample_flags(flag_values: flags.FlagValues) -> None:
+    """Refuse the flags that mean nothing without channel samples."""
+    for name in _SAMPLE_FLAGS:
+        if flag_values[name].present:
+            raise ValueError(f"--{name} has no effect without channel samples; give --channels")
+
+
+def source_files(source: Mapping[str, str]) -> list[str]:
+    """The files that the channel flags name."""
+    names = (text if n == "channels" else parse_spec(n, text).file for n, text in source.items())
+    return [os.path.expanduser(name) for name in names if name]
+
+
+def read_source(source: Mapping[str, str]) -> ChannelData:
+    """The samples that the channel flags name."""
+    specs = dict(source)
+    return read_channels(specs.pop("channels", None), **specs)
+
+
+def sample_fields(changes: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings for samples: the changes, over those saved, over the defaults."""
+    for name in changes:
+        if name not in SITE_FIELDS:
+            raise ValueError(
+                f"{name} has no effect on channel samples; they take only {', '.join(SITE_FIELDS)}"
+            )
+    fields = site_fields({**_SITE_DEFAULTS, **saved, **changes})
+    if missing := [f"--{name}" for name in ("power_dbm", "noise_dbm") if name not in fields]:
+        raise ValueError(f"channel samples hold gains only, so give {' and '.join(missing)}")
+    return fields
+
+
+def scenario_setting(scenario: Scenario) -> Setting:
+    """The setting of a scenario's Gaussian model."""
+    return Setting(channel_model(scenario), scenario.to_dict(), scenario)
+
+
+def sample_setting(
+    data: ChannelData, source: Mapping[str, str], fields: dict[str, Any], use: SampleUse
+) -> Setting:
+    """The setting of channel samples, split as `design_from_samples` splits them."""
+    kept, held = data.split(use.holdout, use.split_seed)
+    training = sample_model(kept, **fields)
+    model: Model = fit_model(kept, rank=use.rank, **fields) if use.fit else training
+    scored = None if use.fit else training
+    if held is not None:
+        # The channel estimator may know the training samples only.
+        blind: dict[str, Any] = fields | {"delta_cascaded": 0, "delta_direct": 0}
+        scored = sample_model(held, **blind).replace(mean=training.mean, csi=training.csi)
+    channels = {
+        "source": dict(source),
+        "checksum": _checksum(data),
+        "samples": data.num_samples,
+        "held_out_samples": 0 if held is None else held.num_samples,
+        "antennas": data.num_antennas,
+        "interferers": data.num_interferers,
+        **vars(use),
+    }
+    fields = fields | {"irs_shape": list(model.irs_shape)}
+    return Setting(model, fields, None, channels, training, scored)
+
+
+def _checksum(data: ChannelData) -> int:
+    """CRC-32 of the samples, which tells whether a later run has the same ones."""
+    total = 0
+    for array in vars(data).values():
+        step = max(_BLOCK_ENTRIES // max(array[0].size, 1), 1)
+        for first in range(0, len(array), step):
+            total = zlib.crc32(np.asarray(array[first : first + step]).tobytes(), total)
+    return total

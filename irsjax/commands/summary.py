@@ -1,0 +1,186 @@
+"""A result object in words."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from irsjax.files.results import ratio_db
+from irsjax.terms import GOODPUT_RULES, RULES
+
+Result = Mapping[str, Any]
+
+_WIDTH = 88
+_LABEL = 26
+# Below this gain in rate, in bit/s/Hz, the summary says that the surface hardly matters.
+_NEGLIGIBLE_RATE = 0.05
+
+
+def summary(result: Result) -> str:
+    """What `design` and `evaluate` print without --json."""
+    sections = (_heading, _link_budget, _comparison, _rates, _hardware, _certificate)
+    blocks = ("\n".join(line.rstrip() for line in section(result)) for section in sections)
+    return "\n\n".join(block for block in blocks if block) + "\n"
+
+
+def _row(label: str, *cells: str, width: int = 14) -> str:
+    return f"  {label:<{_LABEL - 2}}" + "".join(f"{cell:>{width}}" for cell in cells)
+
+
+def _prose(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _heading(result: Result) -> Iterator[str]:
+    fields, channels, solver = result["scenario"], result["channels"], result["solver"]
+    if channels is None:
+        antennas, interferers = math.prod(fields["bs_shape"]), len(fields["bs_xy_m"]) - 1
+    else:
+        antennas, interferers = channels["antennas"], channels["interferers"]
+    rows, columns = fields["irs_shape"]
+    yield f"{rows}x{columns} surface, {_count(antennas, 'antenna')}, " + _count(
+        interferers, "interferer"
+    )
+    how = f"Objective {result['objective']}"
+    if result["made_by"] == "design":
+        how += f", solver {solver['name']}, seed {result['seed']}"
+    yield how
+    if channels is not None:
+        held = channels["held_out_samples"] or "none"
+        rank = f" of rank {channels['rank']}" if channels["rank"] else ""
+        fit = f"; fitted Gaussian model{rank}" if channels["fit"] else ""
+        yield f"{_count(channels['samples'], 'channel sample')}, {held} held out{fit}"
+
+
+def _link_budget(result: Result) -> Iterator[str]:
+    noise = result["scenario"]["noise_dbm"]
+    yield "Link budget".ljust(_LABEL) + f"{'dB over noise':>14}{'dBm':>14}"
+    for name in ("direct", "reflected", "interference", "noise"):
+        power = result["link_budget"].get(f"{name}_db", 0.0)
+        cells = (f"{power:.1f}", f"{power + noise:.1f}") if math.isfinite(power) else ("none",)
+        yield _row(name, *cells)
+
+
+def _difference(objective: str, value: float, reference: float) -> str:
+    """A gain in dB for an SINR, and in bit/s/Hz for a rate."""
+    if objective not in RULES:
+        return f"{value - reference:+.4f}"
+    gain = ratio_db(value, reference)
+    return f"{gain:+.2f} dB" if math.isfinite(gain) else f"{value - reference:+.4g}"
+
+
+def _comparison(result: Result) -> Iterator[str]:
+    table, objective = result["comparison"], result["objective"]
+    ours, others = table["design"], {"no IRS": table["no_irs"], "aligned phases": table["aligned"]}
+    sampled = result["sampling"] is not None and result["sampling"]["channel"] == "samples"
+    basis = " (Gaussian model)" if result["quadrature"] and not sampled else ""
+    yield f"Phases{basis}".ljust(_LABEL) + f"{'objective':>14}{'ergodic rate':>14}"
+    for label, row in {"this design": ours, **others}.items():
+        yield _row(label, f"{row['objective_value']:.6g}", f"{row['ergodic_rate']:.4f}")
+    for label, row in others.items():
+        yield _row(
+            f"gain over {label}",
+            _difference(objective, ours["objective_value"], row["objective_value"]),
+            f"{ours['ergodic_rate'] - row['ergodic_rate']:+.4f}",
+        )
+    if (
+        max(abs(ours["ergodic_rate"] - r["ergodic_rate"]) for r in others.values())
+        < _NEGLIGIBLE_RATE
+    ):
+        yield "The IRS hardly matters here."
+
+
+def _basis(result: Result) -> str:
+    sampling = result["sampling"]
+    if sampling is None:
+        return "by quadrature on the Gaussian model"
+    if sampling["channel"] != "samples":
+        return f"from {sampling['samples']:,} slots of the {sampling['channel']} channel"
+    kind = "held-out sample" if result["channels"]["held_out_samples"] else "sample"
+    return f"on {_count(sampling['samples'], kind)}"
+
+
+def _rates(result: Result) -> Iterator[str]:
+    target = result["scenario"]["success_probability"]
+    decimals = min(max(4, math.ceil(1 - math.log10(1 - target))), 9)
+    rows: dict[str, tuple[str, ...]] = {
+        "ergodic rate": ("ergodic_rate",),
+        "ergodic rate's bound": ("ergodic_rate_bound",),
+        **{f"goodput, {rule}": ("goodput", rule) for rule in GOODPUT_RULES},
+    }
+    measured = result["sampling"] is not None
+    yield f"Rates in bit/s/Hz, {_basis(result)}"
+    if not measured:
+        for label, (key, *rule) in rows.items():
+            line = _row(label, f"{_at(result, (key, *rule)):.4f}")
+            if rule:
+                success = result["success_probability"][rule[0]]
+                line += f"   success {success:.{decimals}f} (target {target:.9g})"
+            yield line
+    else:
+        rows |= {f"success, {rule}": ("success_probability", rule) for rule in GOODPUT_RULES}
+        interval, model = result["confidence_interval"], result["quadrature"]
+        yield (
+            _row("", "value", "std. error", width=12)
+            + f"{interval['confidence']:.0%} interval".rjust(24)
+            + ("quadrature".rjust(12) if model else "")
+        )
+        for label, path in rows.items():
+            places = decimals if path[0] == "success_probability" else 4
+            tables = (result, result["standard_error"], interval["low"], interval["high"], model)
+            value, error, low, high, *exact = (f"{_at(t, path):.{places}f}" for t in tables if t)
+            line = _row(label, value, error, width=12) + f"{low} to {high}".rjust(24)
+            yield line + "".join(cell.rjust(12) for cell in exact)
+        missed = result["sampling"]["missed_rules"]
+        verdict = f"Missed by {', '.join(missed)}" if missed else "No rule misses it"
+        yield f"The target success is {target:.9g}. {verdict}, allowing for sampling error."
+    if (calibration := result["calibration"]) is not None:
+        channel = calibration.get("channel")
+        where = {None: "", "samples": " on the samples"}.get(channel, f" on the {channel} channel")
+        outage = calibration["nominal_outage"]
+        yield f"The exact rule is calibrated{where}: nominal outage {outage:.4g}."
+
+
+def _at(table: Any, path: tuple[str, ...]) -> Any:
+    return table[path[0]] if len(path) == 1 else table[path[0]][path[1]]
+
+
+def _hardware(result: Result) -> Iterator[str]:
+    hardware = result["hardware"]
+    if hardware is None:
+        return
+    kinds = [
+        hardware["phase_bits"] and f"{hardware['phase_bits']}-bit phases",
+        hardware["states"] and f"{len(hardware['states'])} states",
+        hardware["amplitude"] and "phase-dependent amplitude",
+    ]
+    text = f"Hardware: {' with '.join(kind for kind in kinds if kind)}."
+    if result.get("hardware_loss_db") is not None:
+        ideal, loss = result["ideal_objective_value"], float(result["hardware_loss_db"])
+        rate = f"{ideal * (1 - 10 ** (-loss / 10)):.4f} bit/s/Hz"
+        amount = f"{loss:.2f} dB" if result["objective"] in RULES else rate
+        where = " on the training samples" if result["channels"] else ""
+        text += f" The loss against ideal elements is {amount}; they reach {ideal:.6g}{where}."
+    yield from _prose(text)
+
+
+def _certificate(result: Result) -> Iterator[str]:
+    bound, gap = result["objective_upper_bound"], result["optimality_gap"]
+    if bound is None:
+        yield from _prose(f"No certificate: {result['no_certificate_reason']}.")
+        return
+    scope = ""
+    if result["channels"] or result["sampling"] or result["calibration"]:
+        scope = f" on the {'fitted' if result['channels'] else 'Gaussian'} model"
+        scope += ", before calibration" if result["calibration"] else ""
+    # Rounded up, so that the claim stays true.
+    percent = max(math.ceil(gap * 1e6), 1) / 1e4
+    best = "global optimum for ideal elements" if result["hardware"] else "global optimum"
+    yield from _prose(
+        f"Certificate: within {percent:g}% of the {best}{scope}. "
+        f"No unit-modulus phases exceed {bound:.6g}."
+    )

@@ -1,0 +1,170 @@
+"""The parts of a saved design, each checked as it is rebuilt from JSON."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from irsjax import limits
+from irsjax.checks import check_choice, check_count, check_number, show
+from irsjax.data_axes import AXES
+from irsjax.fields import FIELDS, as_field, as_shape
+from irsjax.files.scenarios import parse_fields
+from irsjax.files.settings import CUSTOM, MAX_SEED
+from irsjax.hardware import Hardware, PhaseDependentAmplitude
+from irsjax.policy import Calibration, check_calibration
+from irsjax.scenario import FIELD_NAMES, Scenario
+from irsjax.solvers.design import SOLVERS, Solver
+
+# The scenario fields that still mean something when the channels come from samples.
+SITE_FIELDS = (
+    "power_dbm",
+    "noise_dbm",
+    "delta_cascaded",
+    "delta_direct",
+    "delta_units",
+    "success_probability",
+    "irs_shape",
+)
+# A design made in single precision agrees with its hardware to about 1e-6.
+_TOLERANCE = 1e-4
+
+
+def as_table(name: str, value: Any, keys: Collection[str]) -> dict[str, Any]:
+    """A JSON object with no key beyond `keys`."""
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be a JSON object, got {show(value)}")
+    return {check_choice(f"key of {name}", key, keys): item for key, item in value.items()}
+
+
+def as_grid(name: str, value: Any, high: float, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Rows and columns of numbers in [0, high]. MATLAB writes a single row as a flat list."""
+    rows = value if isinstance(value, list) else [value]
+    rows = rows if rows and isinstance(rows[0], list) else [rows]
+    if not all(isinstance(row, list) and len(row) == len(rows[0]) > 0 for row in rows):
+        raise ValueError(f"{name} must be rows of equal length, got {show(value)}")
+    if len(rows) * len(rows[0]) > limits.MAX_ELEMENTS:
+        raise ValueError(f"{name} is too large; the limit is {limits.MAX_ELEMENTS:,} elements")
+    for row in rows:
+        for item in row:
+            if type(item) not in (int, float) or not 0 <= item <= high:
+                raise ValueError(f"{name} must hold numbers from 0 to {high:.5g}, got {show(item)}")
+    grid = np.array(rows, float)
+    if shape is not None and grid.shape == (1, math.prod(shape)) and shape[1] == 1:
+        grid = grid.T
+    if shape is not None and grid.shape != shape:
+        raise ValueError(
+            f"{name} has {grid.shape[0]}x{grid.shape[1]} values, "
+            f"but irs_shape is {shape[0]}x{shape[1]}"
+        )
+    return grid
+
+
+def read_scenario(value: Any) -> Scenario:
+    """A whole scenario: no field may be left to a preset."""
+    fields = parse_fields(as_table("scenario", value, FIELD_NAMES))
+    for field in dataclasses.fields(Scenario):
+        if field.default is dataclasses.MISSING and field.name not in fields:
+            raise ValueError(f"scenario lacks the field {field.name}")
+    return Scenario(**fields)
+
+
+def site_fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Checked settings for channel samples, as plain values. Equal powers become one."""
+    fields = {}
+    for name, value in values.items():
+        if check_choice("setting for channel samples", name, SITE_FIELDS) == "irs_shape":
+            value = None if value is None else list(as_shape(name, value))
+        elif name in FIELDS:
+            array = as_field(name, value)
+            value = array.flat[0].item() if np.all(array == array.flat[0]) else array.tolist()
+        fields[name] = value
+    return {name: fields[name] for name in SITE_FIELDS if fields.get(name) is not None}
+
+
+def check_channels(value: Any) -> None:
+    """Check the record of where the samples came from, and how they were used."""
+    counts = ("samples", "held_out_samples", "antennas", "interferers", "checksum")
+    keys = ("source", "holdout", "split_seed", "fit", "rank", *counts)
+    table = {k: item for k, item in as_table("channels", value, keys).items() if item is not None}
+    source = as_table("channels.source", table.get("source", {}), ("channels", *AXES))
+    if not all(isinstance(text, str) for text in source.values()):
+        raise ValueError(f"channels.source must hold text, got {show(source)}")
+    if not isinstance(table.get("fit", False), bool):
+        raise ValueError(f"channels.fit must be true or false, got {show(table['fit'])}")
+    check_number("channels.holdout", table.get("holdout", 0), 0, 1)
+    for name in ("split_seed", "rank", *counts):
+        check_count(f"channels.{name}", table.get(name, 0), 0, MAX_SEED)
+
+
+def read_solver(value: Any) -> Solver | None:
+    """The solver, or None where it held a Python function or optimiser."""
+    if not isinstance(value, dict):
+        value = {"name": value}
+    default = SOLVERS[check_choice("solver", value.get("name"), SOLVERS)]
+    options = as_table("solver", value, ("name", *vars(default)))
+    del options["name"]
+    for name in ("literal", "history"):
+        if not isinstance(options.get(name, False), bool):
+            raise ValueError(f"solver.{name} must be true or false, got {show(options[name])}")
+    plain = {name: item for name, item in options.items() if item != CUSTOM}
+    solver = dataclasses.replace(default, **plain)
+    return solver if len(plain) == len(options) else None
+
+
+def read_hardware(value: Any) -> Hardware:
+    """The reverse of `hardware_to_json`."""
+    table = as_table("hardware", value, ("phase_bits", "states", "amplitude"))
+    if (curve := table.get("amplitude")) is not None:
+        names = vars(PhaseDependentAmplitude())
+        table["amplitude"] = PhaseDependentAmplitude(**as_table("hardware.amplitude", curve, names))
+    if (states := table.get("states")) is not None:
+        if not isinstance(states, list) or not all(
+            isinstance(state, list) and len(state) == 2 for state in states
+        ):
+            raise ValueError(f"hardware.states must be [real, imaginary] pairs, got {show(states)}")
+        table["states"] = [
+            complex(*(check_number("hardware.states", part, -2, 2) for part in state))
+            for state in states
+        ]
+    return Hardware(**table)
+
+
+def read_calibration(value: Any) -> Calibration:
+    """The calibration, without the record of how it was made."""
+    table = as_table("calibration", value, ("nominal_outage", "channel", "samples", "seed"))
+    outage: Any = check_number("calibration.nominal_outage", table.get("nominal_outage"), 0, 1)
+    if table.get("channel") is not None:
+        check_choice("calibration.channel", table["channel"], ("gaussian", "physical", "samples"))
+    calibration = Calibration(outage)
+    check_calibration(calibration)
+    return calibration
+
+
+def read_indices(
+    value: Any, hardware: Hardware | None, phases: np.ndarray, amplitudes: np.ndarray
+) -> np.ndarray | None:
+    """The state indices, once the whole pattern is known to be one that the hardware can show."""
+    states = None if hardware is None else hardware.coefficients
+    if (states is None) != (value is None):
+        raise ValueError("state_indices and hardware with states must be given together")
+    indices, wrong = None, np.abs(amplitudes - 1) > _TOLERANCE
+    if states is not None:
+        grid = as_grid("state_indices", value, len(states) - 1, phases.shape)
+        indices = grid.astype(int)
+        if np.any(indices != grid):
+            raise ValueError("state_indices must be whole numbers")
+        wrong = np.abs(states[indices] - amplitudes * np.exp(1j * phases)) > _TOLERANCE
+    elif hardware is not None and (curve := hardware.amplitude) is not None:
+        # With κ < 1 the dip is too steep to be checked through a rounded phase.
+        away_from_dip = np.sin(phases - curve.offset_rad) > -0.999
+        wrong = (np.abs(curve._curve(np, phases) - amplitudes) > _TOLERANCE) & away_from_dip
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"phases_rad, amplitudes and state_indices do not agree with the hardware at row "
+            f"{row}, column {column} (counting from 0)"
+        )
+    return indices

@@ -1,0 +1,196 @@
+"""One design as a figure: its convergence, its phases, and the beam that they form."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from irsjax.files.designs import SavedDesign
+from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
+from irsjax.scenario import Scenario
+from irsjax.site_design import SiteDesign
+from irsjax.solvers.design import Design
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FLOOR_DB = -40
+_MOST_POINTS = 2000
+_MOST_LABELS = 6
+_BLOCK = 1024
+
+
+def plot_design(
+    design: Design | SiteDesign | SavedDesign,
+    scenario: Scenario | None = None,
+    path: str | os.PathLike[str] | None = None,
+) -> "Figure":
+    """Draw a design, save the figure if `path` is given, and return it.
+
+    The convergence needs a solver with `history=True`; without one, that panel compares the
+    objective with its bound. The beam patterns need the scenario, which a saved design may hold;
+    without one, a panel shows how the phases are spread.
+    """
+    if path is not None:
+        check_figure_path(path)
+    if isinstance(design, SiteDesign):
+        design = design.design
+    if isinstance(design, SavedDesign):
+        values, scenario = dict(design.result), scenario or design.scenario
+    elif isinstance(design, Design) and design.v.ndim == 1:
+        values = vars(jax.device_get(design))
+    else:
+        raise ValueError("design must be one result of design_phases or load_design")
+    phases = np.asarray(design.phases_rad)
+    panels: list[Callable[[Any], None]] = [
+        functools.partial(_objective, values),
+        functools.partial(_phase_map, phases),
+    ]
+    if scenario is None:
+        panels.append(functools.partial(_phase_counts, phases))
+    elif isinstance(scenario, Scenario) and scenario.irs_shape == phases.shape:
+        weights = np.asarray(design.v).conj().reshape(phases.shape)
+        panels += [functools.partial(draw, weights, scenario) for draw in (_outgoing, _incoming)]
+    else:
+        raise ValueError(f"scenario must be a Scenario whose irs_shape is {phases.shape}")
+    with styled():
+        figure, axes = new_figure(1, 3) if scenario is None else new_figure(2, 2, (9, 7.6))
+        for draw, panel in zip(panels, axes.flat, strict=True):
+            draw(panel)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def array_gain_db(weights: np.ndarray, spacing: float, down: Any, across: Any) -> np.ndarray:
+    """|Σ weights[m, n] exp(j 2π spacing (m·down + n·across))|²/N² on the grid down × across.
+
+    `down` and `across` are the outgoing direction's cosines less the incoming one's.
+    """
+    total = weights / weights.size
+    offsets = [np.atleast_1d(down), np.atleast_1d(across)]
+    # The longer side goes first, and in blocks, which bounds the memory.
+    for axis in np.argsort(weights.shape)[::-1]:
+        rows = np.moveaxis(total, axis, 0)
+        turn = 2j * np.pi * spacing * offsets[axis][:, None]
+        blocks = np.split(np.arange(len(rows)), range(_BLOCK, len(rows), _BLOCK))
+        summed: Any = sum(np.exp(turn * block) @ rows[block] for block in blocks)
+        total = np.moveaxis(summed, 0, axis)
+    return 20 * np.log10(np.maximum(np.abs(total), 1e-15))
+
+
+def _cosines(angles_rad: np.ndarray) -> np.ndarray:
+    azimuth, elevation = angles_rad[..., 0], angles_rad[..., 1]
+    return np.stack([np.cos(azimuth), np.sin(azimuth)], axis=-1) * np.sin(elevation)[..., None]
+
+
+def _objective(values: dict[str, Any], axes: Any) -> None:
+    names = {
+        "objective_value": "this design",
+        "ideal_objective_value": "ideal elements",
+        "objective_upper_bound": "upper bound",
+    }
+    levels = {
+        text: float(values[key]) for key, text in names.items() if values.get(key) is not None
+    }
+    if not hasattr(values.get("history"), "batch_value"):
+        bars = axes.bar(list(levels), list(levels.values()), 0.5, color=COLOURS[: len(levels)])
+        axes.bar_label(bars, fmt="%.6g", padding=2)
+        axes.set(title="Objective", ylabel="objective value", xlim=(-0.8, len(levels) - 0.2))
+        axes.margins(y=0.1)
+        axes.grid(axis="x", visible=False)
+        return
+    history = values["history"]
+    count = len(history.objective_value)
+    shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
+    marker = "o" if count < 20 else None
+    axes.plot(shown + 1, history.batch_value[shown], color="#BBBBBB", lw=0.6, label="mini-batch")
+    axes.plot(shown + 1, history.objective_value[shown], marker=marker, label="objective")
+    if "upper bound" in levels:
+        axes.axhline(levels["upper bound"], color="black", ls="--", lw=1, label="upper bound")
+    if "ideal elements" in levels:
+        axes.axhline(levels["this design"], color=COLOURS[1], ls="-.", label="real elements")
+    axes.set(title="Convergence", xlabel="iteration", ylabel="objective value")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend(loc="best")
+
+
+def _phase_ticks(axis: Any) -> None:
+    axis.set_ticks(np.pi * np.arange(5) / 2, labels=["0", "π/2", "π", "3π/2", "2π"])
+
+
+def _phase_map(phases: np.ndarray, axes: Any) -> None:
+    aspect = "equal" if max(phases.shape) <= 4 * min(phases.shape) else "auto"
+    image = axes.imshow(
+        phases, cmap="twilight", vmin=0, vmax=2 * np.pi, aspect=aspect, interpolation="nearest"
+    )
+    axes.set(title="Phase shifts", xlabel="column", ylabel="row")
+    axes.locator_params(integer=True, min_n_ticks=1)
+    axes.grid(visible=False)
+    axes.spines[:].set_visible(True)
+    _phase_ticks(axes.figure.colorbar(image, ax=axes, label="phase (rad)"))
+
+
+def _phase_counts(phases: np.ndarray, axes: Any) -> None:
+    # The bins are centred on the usual states, and wrap round.
+    half = np.pi / 16
+    wrapped = (phases.ravel() + half) % (2 * np.pi) - half
+    axes.hist(wrapped, np.linspace(-half, 2 * np.pi - half, 17), rwidth=0.85)
+    axes.set(title="Spread of the phases", xlabel="phase (rad)", ylabel="elements")
+    axes.locator_params(axis="y", integer=True)
+    _phase_ticks(axes.xaxis)
+
+
+def _outgoing(weights: np.ndarray, scenario: Scenario, axes: Any) -> None:
+    """Where the serving BS's signal goes."""
+    source, user = _cosines(scenario.arrival_rad[0]), _cosines(scenario.reflection_rad)
+    gain = _pattern(axes, weights, scenario, lambda grid, axis: grid - source[axis])
+    _mark(axes, user, "*", 13, f"user: {gain(user):.1f} dB")
+    axes.set_title("Reflected beam of the serving BS,\nby outgoing direction")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
+
+
+def _incoming(weights: np.ndarray, scenario: Scenario, axes: Any) -> None:
+    """What reaches the user from each direction, which is where the interferers show."""
+    user, (serving, *others) = _cosines(scenario.reflection_rad), _cosines(scenario.arrival_rad)
+    gain = _pattern(axes, weights, scenario, lambda grid, axis: user[axis] - grid)
+    _mark(axes, serving, "o", 7, f"serving BS: {gain(serving):.1f} dB")
+    for index, point in enumerate(others):
+        if len(others) <= _MOST_LABELS:
+            label = f"interferer {index + 1}: {gain(point):.1f} dB"
+            _mark(axes, point, "X^sDvP"[index], 6, label, COLOURS[1])
+        else:
+            _mark(axes, point, "X", 5, None if index else "interferers", COLOURS[1])
+    axes.set_title("Reflection to the user,\nby direction of arrival")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False, ncols=2)
+
+
+def _pattern(
+    axes: Any, weights: np.ndarray, scenario: Scenario, offset: Callable[[Any, int], Any]
+) -> Callable[[np.ndarray], float]:
+    """Draw the gain over all directions, and return the gain in one direction as a function."""
+    spacing = float(scenario.spacing_wavelengths)
+
+    def gain(down: Any, across: Any) -> np.ndarray:
+        return array_gain_db(weights, spacing, offset(down, 0), offset(across, 1))
+
+    grid = np.linspace(-1, 1, int(np.clip(8 * spacing * max(weights.shape), 401, 1001)))
+    visible = np.ma.masked_where(np.hypot(*np.meshgrid(grid, grid)) > 1, gain(grid, grid).T)
+    image = axes.imshow(
+        visible, cmap="viridis", vmin=_FLOOR_DB, vmax=0, origin="lower", extent=(-1, 1, -1, 1)
+    )
+    axes.set(xlabel="sin(elevation) cos(azimuth)", ylabel="sin(elevation) sin(azimuth)")
+    axes.locator_params(nbins=4)
+    axes.grid(visible=False)
+    axes.figure.colorbar(image, ax=axes, label="gain over perfect focus (dB)", extend="min")
+    return lambda point: gain(*point).item()
+
+
+def _mark(
+    axes: Any, point: np.ndarray, marker: str, size: float, label: str | None, fill: str = "white"
+) -> None:
+    style = {"color": fill, "mec": "black" if fill == "white" else "white", "mew": 0.7}
+    axes.plot(*point, marker, markersize=size, label=label, clip_on=False, **style)
