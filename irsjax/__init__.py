@@ -4,6 +4,7 @@ from irsjax._version import __version__
 from irsjax.data import ChannelData
 from irsjax.empirical import SampleModel
 from irsjax.evaluation import LinkBudget, evaluate, link_budget
+from irsjax.figures import PaperFigures, paper_figures
 from irsjax.files.channels import read_channels
 from irsjax.files.designs import SavedDesign, load_design, save_design
 from irsjax.files.scenarios import load_scenario
@@ -50,6 +51,7 @@ __all__ = [
     "LinkBudget",
     "Optax",
     "OutageWarning",
+    "PaperFigures",
     "PhaseDependentAmplitude",
     "Report",
     "SampleModel",
@@ -78,6 +80,7 @@ __all__ = [
     "load_scenario",
     "load_sweep",
     "no_certificate_reason",
+    "paper_figures",
     "plot_design",
     "preset",
     "read_channels",

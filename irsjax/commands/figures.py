@@ -1,0 +1,78 @@
+"""Draw the paper's numerical section for a scenario, and judge the claims that it makes.
+
+Writes ten panels (ergodic rate and goodput against the IRS's size, the Rician factor, the CSI
+error, the user's distance and the IRS's x), the layout and the convergence, each as PDF, PNG and
+CSV. The verdicts are printed, and saved with their evidence as verdicts.csv and verdicts.md.
+
+Examples:
+  irsjax figures --preset=paper --out_dir=figures
+  irsjax figures --preset=near_irs --rule=exact --samples=10000
+"""
+
+from absl import flags
+
+from irsjax import limits
+from irsjax.checks import check_choice, check_count
+from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
+from irsjax.commands.solver_flags import define_solver_flags, key_from_flags, solver_from_flags
+from irsjax.figures import paper_figures, prepare_folder
+from irsjax.files.text import show_path
+from irsjax.paper.claims import Verdict
+from irsjax.paper.panels import METRICS
+from irsjax.terms import GOODPUT_RULES
+
+
+def define_flags(flag_values: flags.FlagValues) -> None:
+    """The command's own flags, the solver's and the scenario's."""
+    flags.DEFINE_string(
+        "out_dir", "figures", "The folder to write to, made if need be.", flag_values=flag_values
+    )
+    flags.DEFINE_integer(
+        "samples",
+        None,
+        "Overlay the paper's Monte Carlo method, with this many whole-matrix draws for each point "
+        "and scheme. The paper uses 10000, which takes minutes. Default: quadrature only.",
+        flag_values=flag_values,
+    )
+    flags.DEFINE_string(
+        "rule",
+        None,
+        "Give every scheme's goodput the same rate rule: gp1, gp2 or exact. Default: each "
+        "proposed design has its own, and the others have gp1.",
+        flag_values=flag_values,
+    )
+    define_solver_flags(flag_values)
+    # The figures cover every objective, so there is none to choose.
+    del flag_values.objective
+    define_scenario_flags(flag_values)
+
+
+def run(flag_values: flags.FlagValues) -> None:
+    """Compute, save and print the verdicts."""
+    flags.DEFINE_string("objective", "er", "Read by the solver's checks.", flag_values=flag_values)
+    scenario, solver = scenario_from_flags(flag_values), solver_from_flags(flag_values)
+    key, samples, rule = key_from_flags(flag_values), flag_values.samples, flag_values.rule
+    if samples is not None:
+        check_count("samples", samples, 2, limits.MAX_SAMPLES)
+    if rule is not None:
+        check_choice("rule", rule, GOODPUT_RULES)
+    prepare_folder(flag_values.out_dir)
+    figures = paper_figures(key, scenario, samples, solver=solver, rule=rule)
+    figures.save(flag_values.out_dir)
+    print(_summary(figures.verdicts))
+    print(
+        f"\nWrote {len(figures.data)} figures to {show_path(flag_values.out_dir)}. "
+        "verdicts.md there has each verdict's evidence."
+    )
+
+
+def _summary(verdicts: list[Verdict]) -> str:
+    return "\n\n".join(
+        "\n".join(
+            [
+                f"The paper's claims on the {metric.replace('_', ' ')}:",
+                *(f"  {row.verdict:<15}{row.claim}" for row in verdicts if row.metric == metric),
+            ]
+        )
+        for metric in METRICS
+    )

@@ -1,0 +1,207 @@
+"""`paper_figures`: the paper's numerical section in one call, to look at or to save."""
+
+import csv
+import dataclasses
+import io
+import json
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from irsjax import draws, limits
+from irsjax._version import __version__
+from irsjax.checks import check_choice, check_count, is_traced, show
+from irsjax.files.atomic import atomic_write, check_writable
+from irsjax.files.settings import solver_to_json, strict_json
+from irsjax.files.text import show_path
+from irsjax.numerics import real_dtype
+from irsjax.paper import verdicts
+from irsjax.paper.claims import Verdict, judge
+from irsjax.paper.designs import Convergence, Point, solve
+from irsjax.paper.panels import METRICS, Panel, make_panel, simulate_point
+from irsjax.paper.studies import STUDIES, irs_x_m, plan, user_distance_m, with_relative_errors
+from irsjax.plots import paper as plots
+from irsjax.plots.style import save_figure
+from irsjax.reports import Trial
+from irsjax.samplers import check_matrix_size
+from irsjax.scenario import Scenario
+from irsjax.solvers.design import Solver, resolve_solver
+from irsjax.terms import GOODPUT_RULES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = {f"{metric}_vs_{varied}": (metric, varied) for metric in METRICS for varied in STUDIES}
+_NAMES = (*_PANELS, "layout", "convergence")
+_FILES = (
+    *(f"{name}.{suffix}" for name in _NAMES for suffix in ("csv", "pdf", "png")),
+    "verdicts.csv",
+    "verdicts.md",
+    "settings.json",
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PaperFigures:
+    """The result of `paper_figures`.
+
+    Attributes:
+        data: each figure's table by the figure's name, as columns that `pandas.DataFrame` takes.
+        verdicts: for each of the paper's claims, its `metric`, `claim`, `verdict` and `evidence`.
+        settings: all that is needed to compute them again.
+    """
+
+    data: dict[str, dict[str, np.ndarray]]
+    verdicts: list[Verdict]
+    settings: dict[str, Any]
+    _scenario: Scenario
+    _panels: dict[str, Panel]
+    _convergence: Convergence
+
+    def figure(self, name: str) -> "Figure":
+        """A new matplotlib figure. The names are the keys of `data`."""
+        if check_choice("figure", name, _NAMES) == "layout":
+            scenario = self._scenario
+            return plots.draw_layout(scenario, user_distance_m(scenario), irs_x_m(scenario))
+        if name == "convergence":
+            solver = "Optax" if self.settings["solver"]["name"] == "optax" else "SSCA"
+            return plots.draw_convergence(self._convergence, solver)
+        return plots.draw_panel(self._panels[name])
+
+    def save(self, out_dir: str | os.PathLike[str]) -> None:
+        """Write each figure as PDF, PNG and CSV, the verdicts, and the settings."""
+        prepare_folder(out_dir)
+        texts = {
+            f"{name}.csv": _csv(table, zip(*(c.tolist() for c in table.values()), strict=True))
+            for name, table in self.data.items()
+        }
+        texts["verdicts.csv"] = _csv(Verdict._fields, self.verdicts)
+        texts["verdicts.md"] = self._repr_markdown_()
+        texts["settings.json"] = json.dumps(self.settings, indent=2) + "\n"
+        for name, text in texts.items():
+            with atomic_write(os.path.join(out_dir, name)) as file:
+                file.write(text.encode())
+        for name in self.data:
+            figure = self.figure(name)
+            save_figure(figure, os.path.join(out_dir, f"{name}.png"))
+            # The first drawing settled the layout, which takes as long as the drawing itself.
+            figure.set_layout_engine("none")
+            save_figure(figure, os.path.join(out_dir, f"{name}.pdf"))
+
+    def __repr__(self) -> str:
+        return f"PaperFigures({len(self.verdicts)} verdicts; figures: {', '.join(self.data)})"
+
+    def _repr_markdown_(self) -> str:
+        lines = ["# The claims of the paper's section VI", "", verdicts.RULES]
+        if self.settings["rule"] is not None:
+            lines += ["", f"Every scheme's goodput uses the rate rule {self.settings['rule']}."]
+        for metric in METRICS:
+            lines += ["", f"## {metric.replace('_', ' ').capitalize()}", ""]
+            lines += ["| Claim | Verdict | Evidence |", "|---|---|---|"]
+            lines += [f"| {' | '.join(row[1:])} |" for row in self.verdicts if row.metric == metric]
+        return "\n".join(lines) + "\n"
+
+
+def paper_figures(
+    key: Array,
+    scenario: Scenario,
+    samples: int | None = None,
+    *,
+    solver: str | Solver = "ssca",
+    rule: str | None = None,
+    progress: bool = True,
+) -> PaperFigures:
+    """Run the paper's five studies around a scenario, and judge the claims that it draws from them.
+
+    Args:
+        key: a JAX key.
+        scenario: the point that the studies vary, one quantity at a time.
+        samples: also simulate every point on this many whole-matrix draws, as the paper does.
+        solver: for the proposed designs.
+        rule: "gp1", "gp2" or "exact" gives every scheme's goodput that rate rule. By default each
+            proposed design has its own, and the others have "gp1".
+        progress: show the simulation's progress on standard error.
+    """
+    words = draws.key_words(key)
+    if not isinstance(scenario, Scenario):
+        raise ValueError(f"scenario must be a Scenario, such as preset(...), got {show(scenario)}")
+    if is_traced((words, scenario)):
+        raise ValueError("paper_figures needs a concrete key and scenario; call it outside jit")
+    words, solver = np.asarray(words), resolve_solver(solver)
+    if rule is not None:
+        check_choice("rule", rule, GOODPUT_RULES)
+    base = with_relative_errors(scenario.replace())
+    studies = plan(base)
+    if samples is not None:
+        samples = check_count("samples", samples, 2, limits.MAX_SAMPLES)
+        check_matrix_size(int(studies["irs_side"].values[-1]) ** 2, int(np.prod(base.bs_shape)))
+
+    points, convergence = solve(words, base, studies, solver)
+    trials = {} if samples is None else _simulate(words, points, samples, progress)
+    panels = {
+        name: make_panel(metric, x, studies[x].values, points[x], trials.get(x), rule)
+        for name, (metric, x) in _PANELS.items()
+    }
+    data = {name: panel.columns() for name, panel in panels.items()}
+    data |= {"layout": _layout(base), "convergence": convergence.columns()}
+    settings = {
+        "format_version": 1,
+        "irsjax_version": __version__,
+        "seed": int(words[0]) << 32 | int(words[1]),
+        "scenario": strict_json(scenario.to_dict()),
+        "solver": solver_to_json(solver),
+        "rule": rule,
+        "samples": samples,
+        "precision": 8 * real_dtype().itemsize,
+    }
+    return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence)
+
+
+def prepare_folder(out_dir: str | os.PathLike[str]) -> None:
+    """Create the folder, and raise ValueError if any of the files could not be written there."""
+    if not isinstance(out_dir, str | os.PathLike) or not os.fspath(out_dir).strip():
+        raise ValueError(f"out_dir must be a folder's name, got {show(out_dir)}")
+    try:
+        os.makedirs(out_dir, exist_ok=True)
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise ValueError(f"cannot use {show_path(out_dir)} as out_dir: {cause}") from None
+    for name in _FILES:
+        check_writable(os.path.join(out_dir, name))
+
+
+def _simulate(
+    key: Any, points: Mapping[str, list[Point]], samples: int, progress: bool
+) -> dict[str, list[dict[str, Trial]]]:
+    """Fresh draws at each point."""
+    from tqdm import tqdm
+
+    work = [(varied, point) for varied, study in points.items() for point in study]
+    # The solver takes the key's first subkeys, so these count down from the last.
+    keys = np.asarray(draws.subkey(key, 2**32 - 2 - np.arange(len(work), dtype=np.uint32)))
+    trials: dict[str, list[dict[str, Trial]]] = {varied: [] for varied in points}
+    with tqdm(work, "Monte Carlo", unit=" points", mininterval=1, disable=not progress) as bar:
+        for index, (varied, point) in enumerate(bar):
+            trials[varied].append(simulate_point(keys[index], point, samples))
+    return trials
+
+
+def _layout(scenario: Scenario) -> dict[str, np.ndarray]:
+    rows = [
+        *((f"bs_{index}", xy) for index, xy in enumerate(scenario.bs_xy_m)),
+        ("user", scenario.user_xy_m),
+        ("irs", scenario.irs_xy_m),
+        *(("user_place", each.user_xy_m) for each in user_distance_m(scenario).scenarios),
+        *(("irs_place", each.irs_xy_m) for each in irs_x_m(scenario).scenarios),
+    ]
+    names, places = map(np.array, zip(*rows, strict=True))
+    return {"node": names, "x_m": places[:, 0], "y_m": places[:, 1]}
+
+
+def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()

@@ -1,0 +1,106 @@
+"""The five studies: what each varies, and over which range.
+
+The paper does not state its ranges, so each follows from the scenario by one fixed rule.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irsjax import limits
+from irsjax.geometry import distance_m
+from irsjax.scenario import Scenario, link_gains
+
+_SIZES = 8
+_RICIAN_DB = np.arange(-10.0, 31.0, 5.0)
+_DELTAS = np.arange(10) / 10
+_OFFSETS = np.arange(-5, 6) / 10
+# What moves keeps this share of the study's span away from everything else.
+_CLEARANCE = 0.05
+
+
+class Study(NamedTuple):
+    """A scenario for each value of one quantity."""
+
+    values: np.ndarray
+    scenarios: list[Scenario]
+
+
+def with_relative_errors(scenario: Scenario) -> Scenario:
+    """The same scenario with δ as a share of the scatter, which stays valid as the links change."""
+    if scenario.delta_units == "relative":
+        return scenario
+    gains = link_gains(scenario)
+    scatter = {
+        "delta_cascaded": 10 ** ((gains.bs_irs_db + gains.irs_user_db) / 10) * gains.scatter_share,
+        "delta_direct": 10 ** (gains.direct_db / 10),
+    }
+    shares = {
+        name: min(getattr(scenario, name) / math.sqrt(power[0]), 1) if power[0] > 0 else 0
+        for name, power in scatter.items()
+    }
+    return scenario.replace(delta_units="relative", **shares)
+
+
+def irs_side(scenario: Scenario) -> Study:
+    """Mᵣ = Nᵣ in eight equal steps, up to about twice the side of the scenario's own surface."""
+    step = math.ceil(2 * math.sqrt(math.prod(scenario.irs_shape)) / _SIZES)
+    sides = min(step, math.isqrt(limits.MAX_ELEMENTS) // _SIZES) * np.arange(1, _SIZES + 1)
+    return Study(sides, [scenario.replace(irs_shape=(side, side)) for side in sides])
+
+
+def rician_db(scenario: Scenario) -> Study:
+    """K₀ᵣ = Kᵣ₀ from −10 to 30 dB. The interferers keep their own factors."""
+    others = scenario.rician_bs_irs[1:]
+    scenarios = [
+        scenario.replace(rician_bs_irs=[factor, *others], rician_irs_user=factor)
+        for factor in 10 ** (_RICIAN_DB / 10)
+    ]
+    return Study(_RICIAN_DB.copy(), scenarios)
+
+
+def delta(scenario: Scenario) -> Study:
+    """Relative δ₁ = δ₂ from 0 to 0.9."""
+    scenarios = [scenario.replace(delta_cascaded=d, delta_direct=d) for d in _DELTAS]
+    return Study(_DELTAS.copy(), scenarios)
+
+
+def user_distance_m(scenario: Scenario) -> Study:
+    """d₀₀ from 0.5 to 1.5 times its own value, along the ray from BS 0 through the user."""
+    serving = scenario.bs_xy_m[0]
+    others = np.vstack([scenario.bs_xy_m, scenario.irs_xy_m])
+    places = _walk(scenario.user_xy_m, scenario.user_xy_m - serving, others)
+    return Study(distance_m(places, serving), [scenario.replace(user_xy_m=xy) for xy in places])
+
+
+def irs_x_m(scenario: Scenario) -> Study:
+    """dᵣ, the IRS's x, centred on its own. The span is the larger of its offsets from BS 0."""
+    span = np.abs(scenario.irs_xy_m - scenario.bs_xy_m[0]).max()
+    others = np.vstack([scenario.bs_xy_m, scenario.user_xy_m])
+    places = _walk(scenario.irs_xy_m, np.array([span, 0]), others)
+    return Study(places[:, 0], [scenario.replace(irs_xy_m=xy) for xy in places])
+
+
+def _walk(centre: Any, span: Any, others: Any) -> np.ndarray:
+    """Eleven places along `span`, less those too near the others. The centre always stays."""
+    places = centre + _OFFSETS[:, None] * span
+    least = np.minimum(_CLEARANCE * np.hypot(*span), distance_m(centre, others))
+    return places[(distance_m(places[:, None], others) >= least).all(axis=1)]
+
+
+STUDIES: dict[str, Callable[[Scenario], Study]] = {
+    study.__name__: study for study in (irs_side, rician_db, delta, user_distance_m, irs_x_m)
+}
+
+
+def plan(scenario: Scenario) -> dict[str, Study]:
+    """All five studies of a scenario whose δ is relative."""
+    studies = {}
+    for name, study in STUDIES.items():
+        try:
+            studies[name] = study(scenario)
+        except ValueError as error:
+            raise ValueError(f"the study of {name} reaches an invalid scenario: {error}") from None
+    return studies
