@@ -20,36 +20,31 @@ _SLURM_VARIABLES = (
     "SLURM_PROCID",
     "SLURM_LOCALID",
 )
+_FLAGS: dict[str, tuple[Any, str]] = {
+    "devices": (
+        flags.DEFINE_integer,
+        "The devices that each process uses. Default: every GPU, or else one CPU device for each "
+        "usable core; fewer for a short sweep.",
+    ),
+    "slurm": (flags.DEFINE_boolean, "Share the sweep among the tasks of one srun. Default: off."),
+    "coordinator": (
+        flags.DEFINE_string,
+        "HOST:PORT of process 0, to share the sweep among processes that you start yourself.",
+    ),
+    "num_processes": (flags.DEFINE_integer, "With --coordinator: how many there are."),
+    "process_id": (flags.DEFINE_integer, "With --coordinator: which this is, counted from 0."),
+    "coordinator_bind_address": (
+        flags.DEFINE_string,
+        "HOST:PORT on which process 0 listens. Default: that of --coordinator, or without it "
+        "every interface.",
+    ),
+}
 
 
 def define_cluster_flags(flag_values: flags.FlagValues) -> None:
     """Define --devices, and the flags of `jax.distributed`."""
-    for define, name, default, text in (
-        (
-            flags.DEFINE_integer,
-            "devices",
-            None,
-            "The devices that each process uses. Default: every GPU, or else one CPU device for "
-            "each usable core.",
-        ),
-        (flags.DEFINE_boolean, "slurm", False, "Share the sweep among the tasks of one srun."),
-        (
-            flags.DEFINE_string,
-            "coordinator",
-            None,
-            "HOST:PORT of process 0, to share the sweep among processes that you start yourself.",
-        ),
-        (flags.DEFINE_integer, "num_processes", None, "With --coordinator: how many there are."),
-        (flags.DEFINE_integer, "process_id", None, "With --coordinator: this one, from 0."),
-        (
-            flags.DEFINE_string,
-            "coordinator_bind_address",
-            None,
-            "HOST:PORT on which process 0 listens. Default: that of --coordinator, or with --slurm "
-            "every interface.",
-        ),
-    ):
-        define(name, default, text, flag_values=flag_values)  # type: ignore[operator]
+    for name, (define, text) in _FLAGS.items():
+        define(name, None, text, flag_values=flag_values)
 
 
 def is_shared(flag_values: flags.FlagValues) -> bool:
@@ -64,7 +59,7 @@ def start_cluster(flag_values: flags.FlagValues) -> None:
         check_count("--devices", count, 1, _MAX_DEVICES)
     options = _distributed_options(flag_values)
     preset = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if count is not None or not (preset or jax.config.jax_num_cpu_devices > 0):
+    if count is not None or not (preset or jax.config.values["jax_num_cpu_devices"] > 0):
         # JAX refuses if its back end already runs, as in a notebook. Its devices then stand.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count or _usable_cores())

@@ -69,7 +69,7 @@ def _steps(name: str, target: Target, item: str, most: int) -> Any:
         return [parse_number(name, item)]
     value = parse_fields({target.field: item})[target.field]
     # One coordinate of each BS is a flat list, not pairs.
-    one_coordinate = len(target.index) == 2 and isinstance(target.index[1], int)
+    one_coordinate = len(target.part) == 2 and isinstance(target.part[1], int)
     return [np.ravel(value) if one_coordinate else value]
 
 

@@ -54,7 +54,7 @@ class Checkpoint:
                 if path.stat().st_size == _DIGEST_BYTES + rows.nbytes:
                     stored = path.read_bytes()
                     if stored[:_DIGEST_BYTES] == self._digest(span.start, stored[_DIGEST_BYTES:]):
-                        rows.flat = np.frombuffer(stored, rows.dtype, offset=_DIGEST_BYTES)
+                        rows.flat[:] = np.frombuffer(stored, rows.dtype, offset=_DIGEST_BYTES)
                         done[span] = True
         if not done.all():
             check_writable(self._path(0, 0))

@@ -32,7 +32,7 @@ class Target(NamedTuple):
     """Part of a field."""
 
     field: str
-    index: tuple[int | slice, ...]
+    part: tuple[int | slice, ...]
 
 
 class Axis(NamedTuple):
@@ -114,7 +114,7 @@ def _as_values(name: str, values: Any, text: bool) -> np.ndarray:
 def _check_fit(scenario: Scenario, name: str, target: Target, values: np.ndarray) -> None:
     whole = np.shape(getattr(scenario, target.field))
     try:
-        part = np.empty(whole)[target.index]
+        part = np.empty(whole)[target.part]
     except IndexError:
         part = np.empty(0)
     if part.size == 0:
@@ -123,7 +123,7 @@ def _check_fit(scenario: Scenario, name: str, target: Target, values: np.ndarray
             "indices count from 0"
         )
     per_bs = target.field in FIELDS and FIELDS[target.field].per_bs
-    several_bs = per_bs and not (target.index and isinstance(target.index[0], int))
+    several_bs = per_bs and not (target.part and isinstance(target.part[0], int))
     allowed = [part.shape[1:], part.shape] if several_bs else [part.shape]
     if values.shape[1:] not in allowed:
         hint = ""

@@ -60,7 +60,8 @@ def sweep(
         chunk_size: the points between two checkpoints, rounded up to a block for each device.
         checkpoint_dir: a folder for finished chunks, from which the same call resumes.
         progress: whether to show a bar. By default, only in a terminal or a notebook.
-        devices: how many of each process's devices to use, or which. By default, all.
+        devices: how many of each process's devices to use, or which. By default, all of
+            them, or fewer for a sweep too short to repay compiling for each.
 
     No result depends on the last four. Under `jax.distributed`, every process must make the same
     call, and each gets the whole table.
@@ -70,21 +71,15 @@ def sweep(
     study = make_study(key, Grid(scenario, vary), objective, solver, schemes, rule, hardware)
     settings = _settings(study)
     identity = _identity(study, settings)
-    own: list[Any] = []
-
-    def announce() -> bytes:
-        own.extend(runner.local_devices(devices))
-        plan = [identity, chunk_size, checkpoint_dir is None]
-        return hashlib.sha256(json.dumps(plan).encode()).digest()
-
-    if len(set(hosts.share(announce))) > 1:
+    plan = json.dumps([identity, chunk_size, checkpoint_dir is None, devices is None]).encode()
+    if len(set(hosts.share(hashlib.sha256(plan).digest))) > 1:
         raise ValueError("the processes were given different sweeps; give each the same settings")
     store = None
     if checkpoint_dir is not None:
         from irsjax.files.checkpoints import Checkpoint
 
         store = Checkpoint(checkpoint_dir, identity)
-    results = runner.run(study, own, chunk_size, store, progress)
+    results = runner.run(study, devices, chunk_size, store, progress)
     _warn_of_failures(study, np.isnan(results[..., 0]))
     axes = {axis.name: axis.values for axis in study.grid.axes}
     axes["scheme"] = np.array(list(study.schemes))

@@ -1,20 +1,21 @@
-"""What a sweep computes, as pure functions of one block of points on each device.
+"""What a sweep computes, as pure functions of one block of points.
 
-A block's size follows from the problem alone, and a point's block and lane from its number. So
-every point meets the same machine code, however the blocks are shared out. The model, each
-scheme and the scoring are separate programs: each is compiled once and serves later sweeps too.
+A block's size follows from the problem alone, and a point's block and lane from its number. Each
+device runs the single-device program, so every point meets the same arithmetic however the blocks
+are shared out. (Under `jax.shard_map`, one device and several differ in the last bit.)
+
+The model, each scheme and the scoring are separate programs, which later sweeps use again.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from irsjax import schemes
 from irsjax.evaluation import evaluate
@@ -34,7 +35,6 @@ FIGURES = (
     "ergodic_rate_bound",
     *(f"goodput_{rule}" for rule in GOODPUT_RULES),
 )
-MESH_AXIS = "points"
 
 _BLOCK_ENTRIES = 2**16
 _SMALL_BLOCK, _LARGE_BLOCK = 8, 64
@@ -92,39 +92,28 @@ def score(model: ChannelModel, v: Array, objective: Objective) -> Array:
     """One point's FIGURES, all NaN unless every one is finite."""
     report = evaluate(model, v, objective)
     rates = (report.ergodic_rate, report.ergodic_rate_bound)
-    row = jnp.stack([report.objective_value, *rates, *map(report.goodput.get, GOODPUT_RULES)])
+    row = jnp.stack([report.objective_value, *rates, *(report.goodput[r] for r in GOODPUT_RULES)])
     return jnp.where(jnp.isfinite(row).all() & jnp.isfinite(v).all(), row, jnp.nan)
 
 
-def run_blocks(
-    mesh: Mesh, key: Any, points: Scenario, chosen: tuple[Scheme, ...], method: Method
-) -> list[Array]:
-    """Each scheme's (points, FIGURES), for NumPy points that fill one block on each device."""
-    inputs = (points, outage_of(points.success_probability))
-    models = _models(mesh, *jax.device_put(inputs, NamedSharding(mesh, PartitionSpec(MESH_AXIS))))
-    return [
-        _scores(mesh, models, _phases(mesh, key, models, scheme, method), method.objective)
-        for scheme in chosen
-    ]
+def run_block(
+    device: Any, key: Any, points: Scenario, chosen: Iterable[Scheme], method: Method
+) -> np.ndarray:
+    """The figures of one block of NumPy points, as (points, schemes, FIGURES)."""
+    models = _models(*jax.device_put((points, outage_of(points.success_probability)), device))
+    scores = [_scores(models, _phases(key, models, s, method), method.objective) for s in chosen]
+    return np.stack(jax.device_get(scores), axis=1)
 
 
-def _over_points(mesh: Mesh, function: Callable[..., Any]) -> Callable[..., Any]:
-    spec = PartitionSpec(MESH_AXIS)
-    return jax.shard_map(
-        jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-    )
+_models = jax.jit(jax.vmap(build_model))
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _models(mesh: Mesh, points: Scenario, outages: Array) -> ChannelModel:
-    return _over_points(mesh, build_model)(points, outages)
+# The models stay among the inputs even where a scheme ignores them, since they pick the device.
+@functools.partial(jax.jit, static_argnames=("scheme", "method"), keep_unused=True)
+def _phases(key: Array, models: ChannelModel, scheme: Scheme, method: Method) -> Array:
+    return jax.vmap(lambda model: choose_phases(key, model, scheme, method))(models)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "scheme", "method"))
-def _phases(mesh: Mesh, key: Array, models: ChannelModel, scheme: Scheme, method: Method) -> Array:
-    return _over_points(mesh, lambda model: choose_phases(key, model, scheme, method))(models)
-
-
-@functools.partial(jax.jit, static_argnames=("mesh", "objective"))
-def _scores(mesh: Mesh, models: ChannelModel, v: Array, objective: Objective) -> Array:
-    return _over_points(mesh, functools.partial(score, objective=objective))(models, v)
+@functools.partial(jax.jit, static_argnames="objective")
+def _scores(models: ChannelModel, v: Array, objective: Objective) -> Array:
+    return jax.vmap(functools.partial(score, objective=objective))(models, v)

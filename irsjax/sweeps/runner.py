@@ -1,14 +1,17 @@
 """The loop over chunks: devices, processes, checkpoints and the progress bar."""
 
+import collections
 import contextlib
 import functools
+import itertools
+import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from irsjax.checks import check_count, show
 from irsjax.numerics import real_dtype
@@ -16,6 +19,7 @@ from irsjax.sweeps import hosts, kernel
 from irsjax.sweeps.study import Study
 
 _BLOCKS_PER_CHUNK = 64
+_BLOCKS_AHEAD = 8
 _POINTS_SENT_AT_ONCE = 4096
 
 
@@ -26,7 +30,7 @@ class Store(Protocol):
     def save(self, start: int, rows: np.ndarray) -> None: ...
 
 
-def local_devices(devices: int | Sequence[Any] | None) -> list[Any]:
+def _local_devices(devices: int | Sequence[Any] | None) -> list[Any]:
     """The devices that this process works on."""
     own = jax.local_devices()
     if devices is None:
@@ -44,7 +48,7 @@ def local_devices(devices: int | Sequence[Any] | None) -> list[Any]:
 
 def run(
     study: Study,
-    devices: list[Any],
+    devices: int | Sequence[Any] | None,
     chunk_size: int | None,
     store: Store | None,
     progress: bool | None,
@@ -53,23 +57,30 @@ def run(
     grid, size = study.grid, study.grid.group_size
     shape = (grid.num_groups, size, len(study.schemes), len(kernel.FIGURES))
     results = np.zeros((grid.num_groups * size, *shape[2:]), real_dtype())
+    offered = [int(count) for count in hosts.share(lambda: b"%d" % len(_local_devices(devices)))]
     done = np.zeros(len(results), bool) if store is None else _resume(store, results)
-    counts = [int(count) for count in hosts.share(lambda: b"%d" % len(devices))]
     with _progress_bar(progress, done) as advance:
         for group in range(grid.num_groups):
             block, offset = study.block_size(group), group * size
-            mesh = Mesh(np.array(devices[: -(-size // block)]), kernel.MESH_AXIS)
+            counts = offered if devices is not None else _worth_using(offered, size // block)
+            own = _local_devices(devices)[: counts[jax.process_index()]]
             stride = block * sum(counts)
             length = stride * (-(-chunk_size // stride) if chunk_size else _BLOCKS_PER_CHUNK)
             for chunk in _spans(~done[offset : offset + size], block, length):
                 mine = _own_part(chunk, block, counts)
-                work = functools.partial(_compute, study, group, mine, mesh, advance)
+                work = functools.partial(_compute, study, group, mine, own, advance)
                 rows = results[offset + chunk.start : offset + chunk.stop]
-                rows.flat = np.frombuffer(b"".join(hosts.share(work)), rows.dtype)
+                rows.flat[:] = np.frombuffer(b"".join(hosts.share(work)), rows.dtype)
                 if store is not None:
                     hosts.from_first(functools.partial(store.save, offset + chunk.start, rows))
                 advance(len(chunk) - len(mine))
     return results.reshape(shape)
+
+
+def _worth_using(counts: list[int], num_blocks: int) -> list[int]:
+    """Each device compiles its own programs, so a short sweep is quicker on a few."""
+    most = max(math.isqrt(num_blocks // (4 * len(counts))), 1)
+    return [min(count, most) for count in counts]
 
 
 def _resume(store: Store, results: np.ndarray) -> np.ndarray:
@@ -83,7 +94,7 @@ def _resume(store: Store, results: np.ndarray) -> np.ndarray:
     done = np.unpackbits(np.frombuffer(hosts.from_first(restore), np.uint8))[: len(found)] > 0
     for span in _spans(done, 1, _POINTS_SENT_AT_ONCE):
         rows = results[span.start : span.stop]
-        rows.flat = np.frombuffer(hosts.from_first(rows.tobytes), rows.dtype)
+        rows.flat[:] = np.frombuffer(hosts.from_first(rows.tobytes), rows.dtype)
     return done
 
 
@@ -103,28 +114,49 @@ def _own_part(chunk: range, block: int, counts: list[int]) -> range:
 
 
 def _compute(
-    study: Study, group: int, points: range, mesh: Mesh, advance: Callable[[int], Any]
+    study: Study, group: int, points: range, devices: list[Any], advance: Callable[[int], Any]
 ) -> bytes:
-    """The points' rows. The host prepares each step while the devices finish the one before."""
-    step, schemes = study.block_size(group) * mesh.size, tuple(study.schemes.values())
-    finished: list[bytes] = []
-    running: list[tuple[list[jax.Array], int]] = []
+    """The points' rows."""
+    size, wide = study.block_size(group), real_dtype() == np.float64
+    matmul = jax.config.values["jax_default_matmul_precision"]
 
-    def collect() -> None:
-        scores, count = running.pop(0)
-        finished.append(np.stack(jax.device_get(scores), axis=1)[:count].tobytes())
-        advance(count)
-
-    for start in points[::step]:
+    def block(device: Any, start: int) -> np.ndarray:
         # Lanes past the end repeat the last point.
-        batch = study.grid.batch(group, np.minimum(np.arange(start, start + step), points[-1]))
-        scores = kernel.run_blocks(mesh, study.key, batch, schemes, study.method)
-        running.append((scores, min(step, points.stop - start)))
-        if len(running) > 1:
-            collect()
-    if running:
-        collect()
+        batch = study.grid.batch(group, np.minimum(np.arange(start, start + size), points[-1]))
+        # JAX's contexts belong to a thread, so the caller's must be entered again.
+        with jax.enable_x64(wide), jax.default_matmul_precision(matmul):
+            rows = kernel.run_block(device, study.key, batch, study.schemes.values(), study.method)
+        return rows[: points.stop - start]
+
+    finished = []
+    with contextlib.closing(_in_turn(block, devices, points[::size])) as blocks:
+        for rows in blocks:
+            finished.append(rows.tobytes())
+            advance(len(rows))
     return b"".join(finished)
+
+
+def _in_turn(
+    block: Callable[[Any, int], np.ndarray], devices: list[Any], starts: range
+) -> Generator[np.ndarray, None, None]:
+    """Deal the blocks to the devices, which have a thread each, and yield the results in order."""
+    if len(devices) == 1:
+        yield from (block(devices[0], start) for start in starts)
+        return
+    threads = [ThreadPoolExecutor(1) for _ in devices]
+    waiting: collections.deque[Future[np.ndarray]] = collections.deque()
+    try:
+        for start, (thread, device) in zip(
+            starts, itertools.cycle(zip(threads, devices, strict=True))
+        ):
+            waiting.append(thread.submit(block, device, start))
+            if len(waiting) > _BLOCKS_AHEAD * len(devices):
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for thread in threads:
+            thread.shutdown(wait=False, cancel_futures=True)
 
 
 @contextlib.contextmanager

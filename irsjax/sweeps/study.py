@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -84,7 +84,7 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
                 entries.append((name if name.isidentifier() else f"scheme_{len(entries)}", entry))
     named: dict[str, Scheme] = {}
     for name, entry in entries:
-        scheme = entry if callable(entry) else SCHEMES[check_choice("scheme", entry, SCHEMES)]
+        scheme: Any = entry if callable(entry) else SCHEMES[check_choice("scheme", entry, SCHEMES)]
         fits = isinstance(name, str) and name.strip() and len(name) <= _LONGEST_NAME
         if not (fits and name.isprintable()):
             raise ValueError(
@@ -94,7 +94,7 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
         if name in named:
             raise ValueError(f"schemes has {name!r} twice; a mapping can give each its own name")
         # Compiled programs are found by the function's hash.
-        named[name] = scheme if isinstance(scheme, Hashable) else functools.partial(scheme)
+        named[name] = scheme if type(scheme).__hash__ is not None else functools.partial(scheme)
     if not named:
         raise ValueError(f"schemes is empty; give 'all', functions or some of {', '.join(SCHEMES)}")
     return named
