@@ -162,6 +162,7 @@ def _heat_maps(
     figure, panels = _panels(schemes, 0.6)
     finite = values[np.isfinite(values)]
     scale = Normalize(finite.min(), finite.max()) if finite.size else Normalize(0, 1)
+    best = []
     for number, panel in enumerate(panels):
         (across, x), (up, y) = (
             _place(panel, side, name, steps)
@@ -171,10 +172,11 @@ def _heat_maps(
         panel.grid(False)
         edges = _edges(x, panel.get_xscale()), _edges(y, panel.get_yscale())
         mesh = panel.pcolormesh(*edges, cells, norm=scale, cmap="viridis", rasterized=True)
-        if np.isfinite(cells).any():
+        known = cells[np.isfinite(cells)]
+        if known.size and np.ptp(known) > 1e-6 * abs(known.max()):
             row, column = np.unravel_index(np.nanargmax(cells), cells.shape)
             best = panel.plot(x[column], y[row], "*", ms=10, mfc="white", mec="black", mew=0.7)
-    if finite.size:
+    if best:
         figure.legend(best, ["highest"], loc="outside lower right", frameon=False)
     figure.colorbar(mesh, ax=panels, label=title, aspect=20 * figure.get_figheight() / 3)
     return figure

@@ -1,0 +1,139 @@
+"""Real processes: several devices, a kill, and two hosts in a network namespace of their own."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import irsjax
+
+# 136 points make two blocks and part of a third.
+POINTS = ["--vary=noise_dbm=-110:-90:17", "--vary=delta=0:0.7:8"]
+SWEEP = ["sweep", "--irs_shape=3x2", "--bs_shape=2x1", "--schemes=proposed,no_irs"]
+SWEEP += ["--iterations=20", "--chunk_size=1"]
+COMMAND = [sys.executable, "-m", "irsjax", *SWEEP]
+# A safety net against a hang, far above the time that is needed.
+PATIENCE_S = 900
+# The new namespace has no interface but loopback, and gloo binds the host name's address.
+SET_UP = "ip link set lo up && hostname localhost"
+
+
+def finish(arguments, folder):
+    environment = {name: v for name, v in os.environ.items() if "_proxy" not in name.lower()}
+    return subprocess.run(
+        arguments, cwd=folder, env=environment, capture_output=True, text=True, timeout=PATIENCE_S
+    )
+
+
+def assert_same(first, second):
+    np.testing.assert_equal(irsjax.load_sweep(first).to_dict(), irsjax.load_sweep(second).to_dict())
+
+
+@pytest.fixture
+def alone(cli, tmp_path):
+    """The sweep on one device of this process, with its checkpoint in `run`."""
+    path, folder = tmp_path / "alone.npz", tmp_path / "run"
+    code, _, err = cli(
+        *SWEEP, *POINTS, "--devices=1", f"--out={path}", f"--checkpoint_dir={folder}"
+    )
+    assert code == 0, err
+    return path
+
+
+@pytest.fixture(scope="module")
+def isolated():
+    """The start of a command whose sockets cannot leave a new network namespace."""
+    if shutil.which("unshare"):
+        for user in ([], ["--map-root-user"]):
+            prefix = ["unshare", *user, "--net", "--uts", "--pid", "--kill-child", "sh", "-c"]
+            if finish([*prefix, SET_UP], None).returncode == 0:
+                return prefix
+    pytest.skip("cannot make a network namespace here, so gloo could bind a real interface")
+
+
+def on_two_hosts(isolated, folder, first, second):
+    """Run both commands at once, and return each one's exit code and errors."""
+    jobs = [
+        f"({shlex.join(command)} 2>err{n}; echo $? >code{n}) &"
+        for n, command in enumerate([first, second])
+    ]
+    result = finish([*isolated, f"{SET_UP} || exit 1; {' '.join(jobs)} wait"], folder)
+    assert result.returncode == 0, result.stderr
+    return [
+        (int((folder / f"code{n}").read_text()), (folder / f"err{n}").read_text()) for n in (0, 1)
+    ]
+
+
+def joining(process):
+    return ["--coordinator=127.0.0.1:7777", "--num_processes=2", f"--process_id={process}"]
+
+
+def test_three_devices_equal_one(alone, tmp_path):
+    result = finish([*COMMAND, *POINTS, "--devices=3", "--out=three.npz"], tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert_same(tmp_path / "three.npz", alone)
+
+
+def test_a_killed_sweep_resumes_to_the_same_result(cli, tmp_path):
+    points, folder = ["--vary=noise_dbm=-110:-90:6400", "--devices=1"], tmp_path / "run"
+    resumable = [*points, f"--checkpoint_dir={folder}", f"--out={tmp_path / 'resumed.npz'}"]
+    assert cli(*SWEEP, *points, f"--out={tmp_path / 'whole.npz'}")[0] == 0
+    with subprocess.Popen([*COMMAND, *resumable, "--noprogress"]) as process:
+        try:
+            deadline = time.monotonic() + PATIENCE_S
+            while len(list(folder.glob("chunk-*"))) < 2:
+                assert process.poll() is None and time.monotonic() < deadline
+                time.sleep(0.002)
+        finally:
+            process.kill()
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("chunk-*")}
+    assert 2 <= len(kept) < 100
+    assert not (tmp_path / "resumed.npz").exists()
+    code, _, err = cli(*SWEEP, *resumable)
+    assert code == 0 and f" {64 * len(kept)}/6400" in err
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    assert_same(tmp_path / "resumed.npz", tmp_path / "whole.npz")
+
+
+def test_two_unequal_processes_equal_one(alone, isolated, tmp_path):
+    common = [*COMMAND, *POINTS]
+    first = [*common, *joining(0), "--devices=1", "--out=two.npz", "--checkpoint_dir=shared"]
+    second = [*common, *joining(1), "--devices=2", "--out=unused.npz", "--checkpoint_dir=unused"]
+    (code, err), (other_code, other_err) = on_two_hosts(isolated, tmp_path, first, second)
+    assert (code, other_code) == (0, 0), err + other_err
+    assert_same(tmp_path / "two.npz", alone)
+    assert "136/136" in err and "/136" not in other_err
+    assert not list(tmp_path.glob("unused*"))
+
+
+def test_two_slurm_tasks_resume_what_one_process_began(alone, isolated, tmp_path):
+    kept, *lost = sorted((tmp_path / "run").glob("chunk-*"))
+    for path in lost:
+        path.unlink()
+    stamp = kept.stat().st_mtime_ns
+    job = ["env", "SLURM_JOB_ID=1", "SLURM_STEP_NODELIST=127.0.0.1", "SLURM_NTASKS=2"]
+    flags = ["--slurm", "--devices=1", "--out=two.npz", "--checkpoint_dir=run"]
+    tasks = [
+        [*job, f"SLURM_PROCID={n}", f"SLURM_LOCALID={n}", *COMMAND, *POINTS, *flags] for n in (0, 1)
+    ]
+    (code, err), (other_code, other_err) = on_two_hosts(isolated, tmp_path, *tasks)
+    assert (code, other_code) == (0, 0), err + other_err
+    assert " 64/136" in err and kept.stat().st_mtime_ns == stamp
+    assert_same(tmp_path / "two.npz", alone)
+
+
+@pytest.mark.parametrize(
+    ("seeds", "message"), [((0, 1), "different sweeps"), ((1, 1), "other settings (seed)")]
+)
+def test_a_refusal_reaches_both_processes(alone, isolated, tmp_path, seeds, message):
+    commands = [
+        [*COMMAND, *POINTS, *joining(n), f"--seed={seed}", "--out=two.npz", "--checkpoint_dir=run"]
+        for n, seed in enumerate(seeds)
+    ]
+    for code, err in on_two_hosts(isolated, tmp_path, *commands):
+        assert code == 2 and message in err
