@@ -88,7 +88,7 @@ class PaperFigures:
             figure = self.figure(name)
             save_figure(figure, os.path.join(out_dir, f"{name}.png"))
             # The first drawing settled the layout, which takes as long as the drawing itself.
-            figure.set_layout_engine("none")
+            figure.set_layout_engine(None)
             save_figure(figure, os.path.join(out_dir, f"{name}.pdf"))
 
     def __repr__(self) -> str:
@@ -125,7 +125,7 @@ def paper_figures(
             proposed design has its own, and the others have "gp1".
         progress: show the simulation's progress on standard error.
     """
-    words = draws.key_words(key)
+    words: Any = draws.key_words(key)
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario must be a Scenario, such as preset(...), got {show(scenario)}")
     if is_traced((words, scenario)):

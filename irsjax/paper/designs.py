@@ -16,6 +16,7 @@ import numpy as np
 from irsjax import terms
 from irsjax.evaluation import evaluate
 from irsjax.model import ChannelModel, channel_model
+from irsjax.numerics import real_dtype
 from irsjax.paper.padding import corner, padded, padded_phases
 from irsjax.paper.studies import Study
 from irsjax.reports import Report
@@ -30,13 +31,16 @@ OTHERS = tuple(name for name in SCHEMES if name != "proposed")
 
 _THREADS = 2
 # Unless it is compiled as a whole, the random draw compiles each of its steps.
-_CHOOSERS = {**SCHEMES, "random": jax.jit(SCHEMES["random"], static_argnums=(2, 3))}
+_CHOOSERS: Mapping[str, Any] = {
+    **SCHEMES,
+    "random": jax.jit(SCHEMES["random"], static_argnums=(2, 3)),
+}
 
 
 class Outcome(NamedTuple):
     """One scheme at one point."""
 
-    v: np.ndarray
+    v: Any  # NumPy, of the point's own size
     report: Report
 
 
@@ -120,7 +124,7 @@ def _model(scenario: Scenario) -> ChannelModel:
 
 def _in_threads(jobs: list[Callable[[], Any]]) -> list[Any]:
     """Each job's result. XLA compiles without the GIL, so two jobs keep two cores busy."""
-    x64 = jax.config.jax_enable_x64
+    x64 = real_dtype() == np.float64
 
     def run(job: Callable[[], Any]) -> Any:
         with jax.enable_x64(x64):

@@ -101,7 +101,7 @@ def faster_fall(fast: Mapping[str, np.ndarray], slow: Mapping[str, np.ndarray]) 
 
 
 def _leads(lead: np.ndarray, margin: np.ndarray, places: Sequence[str]) -> str:
-    low, high = margin.argmin(), margin.argmax()
+    low, high = int(margin.argmin()), int(margin.argmax())
     counts = (
         f"ahead at {(lead > 0).sum()}, tied at {(lead == 0).sum()} and behind at "
         f"{(lead < 0).sum()} of {len(lead)} points"

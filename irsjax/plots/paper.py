@@ -46,7 +46,7 @@ _LOOKS = {
     "robust_no_interference": _Look("Robust without interference", _GREEN, "^", (2, 5)),
     "nonrobust_interference": _Look("Non-robust with interference", _PINK, "D", (6, 2, 1, 2)),
     "nonrobust_no_interference": _Look("Non-robust without interference", _ORANGE, "v", (3, 8)),
-    "random": _Look("Random phases", _GREY, "+", (4, 2, 1, 2, 1, 2)),
+    "random": _Look("Random phases", _GREY, "*", (4, 2, 1, 2, 1, 2)),
     "no_irs": _Look("No IRS", _GREY, "|", (1, 3)),
 }
 
@@ -168,7 +168,7 @@ def draw_layout(scenario: Scenario, user: Study, irs: Study) -> "Figure":
     for index, place in enumerate(scenario.bs_xy_m):
         axes.annotate(f"BS {index}", place, (0, 7), textcoords="offset points", ha="center")
     axes.set(xlabel="x (m)", ylabel="y (m)")
-    axes.margins(0.08)
+    axes.margins(0.1)
     axes.set_aspect("equal", adjustable="datalim")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
