@@ -1,5 +1,6 @@
 """A result object in words."""
 
+import decimal
 import math
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -92,6 +93,8 @@ def _comparison(result: Result) -> Iterator[str]:
         < _NEGLIGIBLE_RATE
     ):
         yield "The IRS hardly matters here."
+    if result["hardware"] is not None:
+        yield "The aligned phases are those of ideal elements."
 
 
 def _basis(result: Result) -> str:
@@ -177,10 +180,13 @@ def _certificate(result: Result) -> Iterator[str]:
     if result["channels"] or result["sampling"] or result["calibration"]:
         scope = f" on the {'fitted' if result['channels'] else 'Gaussian'} model"
         scope += ", before calibration" if result["calibration"] else ""
-    # Rounded up, so that the claim stays true.
-    percent = max(math.ceil(gap * 1e6), 1) / 1e4
     best = "global optimum for ideal elements" if result["hardware"] else "global optimum"
     yield from _prose(
-        f"Certificate: within {percent:g}% of the {best}{scope}. "
-        f"No unit-modulus phases exceed {bound:.6g}."
+        f"Certificate: within {_rounded_up(max(100 * gap, 1e-4), 2)}% of the {best}{scope}. "
+        f"No unit-modulus phases exceed {_rounded_up(bound, 6)}."
     )
+
+
+def _rounded_up(value: float, digits: int) -> str:
+    """A bound in few digits that is still a bound."""
+    return f"{float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(str(value))):g}"

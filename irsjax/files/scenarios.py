@@ -42,6 +42,8 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A file's fields and its `preset` key, parsed but not yet checked against each other."""
     table = read_table(path, MAX_FILE_BYTES)
     with naming(path):
+        if not table:
+            raise ValueError("it sets nothing; give a preset or at least one scenario field")
         if "format_version" in table and isinstance(table.get("scenario"), dict):
             table = table["scenario"]
         name = table.pop("preset", None)

@@ -60,6 +60,9 @@ def read_table(path: str | os.PathLike[str], max_bytes: int) -> dict[str, Any]:
     suffix = os.path.splitext(path)[1].lower()
     is_json = suffix == ".json" or (suffix != ".toml" and bool(_JSON_START.match(text)))
     kind = "JSON" if is_json else "TOML"
+    if not is_json:
+        # Text pasted from a web page or a PDF brings no-break spaces, which look like any other.
+        text = text.replace("\u00a0", " ")
     too_deep = f"{name} is nested more than {MAX_DEPTH} levels deep"
     try:
         table = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)

@@ -1,0 +1,87 @@
+"""`irsjax export`."""
+
+import io
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from command_helpers import FIXTURES, assert_refused
+from scipy.io import loadmat
+
+IDEAL, HARDWARE = (FIXTURES / f"design_v1_{name}.json" for name in ("ideal", "hardware"))
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write_board(bits):
+    """A 1-bit design from samples, which is one row."""
+    table = json.loads((FIXTURES / "design_v1_samples.json").read_text())
+    row = np.reshape(bits, (1, 256)).astype(int)
+    table["scenario"]["irs_shape"] = [1, 256]
+    table |= {"state_indices": row.tolist(), "phases_rad": (np.pi * row).tolist()}
+    Path("board.json").write_text(json.dumps(table))
+    return "--design=board.json"
+
+
+@pytest.mark.parametrize(
+    ("values", "key", "scale"),
+    [
+        ("phases", "phases_rad", 1),
+        ("degrees", "phases_rad", 180 / np.pi),
+        ("states", "state_indices", 1),
+        ("amplitudes", "amplitudes", 1),
+    ],
+)
+def test_csv(cli, values, key, scale):
+    code, out, err = cli("export", f"--design={HARDWARE}", f"--values={values}")
+    assert (code, err) == (0, "")
+    expected = scale * np.array(json.loads(HARDWARE.read_text())[key])
+    np.testing.assert_allclose(np.loadtxt(io.StringIO(out), delimiter=","), expected, rtol=1e-15)
+
+
+def test_phases_alone_warn_of_lossy_elements(cli):
+    assert "amplitudes" in cli("export", f"--design={HARDWARE}")[2]
+    assert cli("export", f"--design={IDEAL}")[2] == ""
+
+
+def test_mat_holds_the_whole_pattern(cli):
+    assert cli("export", f"--design={HARDWARE}", "--out=p.mat") == (0, "", "")
+    mat = loadmat("p.mat")
+    np.testing.assert_array_equal(mat["phases_rad"], json.loads(HARDWARE.read_text())["phases_rad"])
+    np.testing.assert_allclose(
+        mat["v"].conj().reshape(2, 3), mat["states"][0][mat["state_indices"]], atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("bits", "digits"),
+    [(np.arange(256) == 0, "8" + "0" * 63), (np.arange(256) % 16 < 8, "FF00" * 16)],
+)
+def test_hex(cli, bits, digits):
+    args = ("export", write_board(bits), "--format=hex")
+    assert cli(*args, "--irs_shape=16x16") == (0, f"!0x{digits}\n", "")
+    assert_refused(cli(*args), "--irs_shape=16x16")
+    assert_refused(cli(*args, "--irs_shape=8x8"), "256 elements")
+
+
+REFUSALS = {
+    "--format=hex": "--phase_bits=1",
+    "--values=states": "continuous phases",
+    "--format=xls": "allowed: csv",
+    "--format=hex --values=degrees": "hex format",
+    "--format=csv --out=p.mat": "suffix",
+    "--irs_shape=3x2": "does not fit",
+    "--out=d.json": "would overwrite",
+    "--out=absent/p.csv": "does not exist",
+}
+
+
+@pytest.mark.parametrize("args", REFUSALS)
+def test_bad_input(cli, args):
+    shutil.copy(IDEAL, "d.json")
+    assert_refused(cli("export", "--design=d.json", *args.split()), REFUSALS[args])
