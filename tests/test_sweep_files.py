@@ -23,6 +23,15 @@ def run(vary, schemes=("proposed", "no_irs")):
         return irsjax.sweep(jax.random.key(3), BASE, vary, "er", irsjax.SSCA(20), schemes=schemes)
 
 
+def assert_csv_is(text, expected):
+    pandas.testing.assert_frame_equal(pandas.read_csv(io.StringIO(text)), expected)
+    # Python's own parser, since that of some pandas versions is off in the last bit.
+    exact = pandas.read_csv(
+        io.StringIO(text), converters=dict.fromkeys(expected.select_dtypes(float), float)
+    )
+    pandas.testing.assert_frame_equal(exact, expected, check_exact=True)
+
+
 @pytest.fixture(scope="module")
 def table():
     vary = {"rician_bs_irs+rician_irs_user": [0, 2, np.inf], "irs_xy_m": [(300, -20), (290, -5)]}
@@ -47,9 +56,8 @@ def test_pandas_and_xarray_agree_with_the_axes(table):
 
 def test_csv_is_plain_and_exact_with_its_settings_beside_it(table, tmp_path):
     table.save(tmp_path / "t.csv")
-    frame = pandas.read_csv(tmp_path / "t.csv", float_precision="round_trip")
     expected = table.to_pandas().replace({"scheme": {ODD_NAME: "'" + ODD_NAME}})
-    pandas.testing.assert_frame_equal(frame, expected, check_exact=True)
+    assert_csv_is((tmp_path / "t.csv").read_text(encoding="utf-8"), expected)
     settings = json.loads((tmp_path / "t.settings.json").read_text(), parse_constant=pytest.fail)
     assert settings == table.settings
     assert irsjax.Scenario(**settings["scenario"]) == BASE
@@ -147,8 +155,7 @@ def test_the_command_prints_the_librarys_table(cli):
     )
     assert (code, err) == (0, "")
     expected = run({"noise_dbm": [-110, -100, -90], "delta": [0.1, 0.3]}).to_pandas()
-    frame = pandas.read_csv(io.StringIO(out), float_precision="round_trip")
-    pandas.testing.assert_frame_equal(frame, expected, check_exact=True)
+    assert_csv_is(out, expected)
 
 
 def test_the_command_writes_every_output(cli, tmp_path, monkeypatch):
@@ -180,6 +187,7 @@ def test_the_command_writes_every_output(cli, tmp_path, monkeypatch):
         ("--vary=delta=0 --out=no/s.csv", "does not exist"),
         ("--vary=delta=0 --plot_column=goodput", "without --plot"),
         ("--vary=delta=0,1 --vary=rician=0,1 --vary=irs_side=1,2 --plot=p.png", "one or two axes"),
+        ("--vary=irs_side=2,512 --sampler=matrix --batch_size=99", "whole 262144x16 matrices"),
         ("--vary=delta=0 --devices=0", "--devices"),
         ("--vary=delta=0 --process_id=0", "give all of"),
         ("--vary=delta=0 --slurm --out=s.csv", "srun"),

@@ -20,6 +20,7 @@ from irsjax.files.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
 from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
+from irsjax.scenario import Scenario
 from irsjax.schemes import SCHEMES
 from irsjax.sweeps import hosts
 from irsjax.sweeps.axes import ALIASES
@@ -101,7 +102,7 @@ def run(flag_values: flags.FlagValues) -> None:
     schemes = [name.strip() for text in flag_values.schemes for name in text.split(",")]
     table = sweep(
         solver_flags.key_from_flags(flag_values),
-        scenario_from_flags(flag_values),
+        _scenario(flag_values),
         vary,
         flag_values.objective,
         solver_flags.solver_from_flags(flag_values),
@@ -125,6 +126,18 @@ def run(flag_values: flags.FlagValues) -> None:
             print(f"Wrote {files}", file=sys.stdout if flag_values.out else sys.stderr)
 
     hosts.from_first(write)
+
+
+def _scenario(flag_values: flags.FlagValues) -> Scenario:
+    """The scenario. A file that one host cannot read stops every process."""
+    found: list[Scenario] = []
+
+    def read() -> bytes:
+        found.append(scenario_from_flags(flag_values))
+        return b""
+
+    hosts.share(read)
+    return found[0]
 
 
 def _check_outputs(flag_values: flags.FlagValues) -> bytes:

@@ -175,7 +175,9 @@ def _heat_maps(
         known = cells[np.isfinite(cells)]
         if known.size and np.ptp(known) > 1e-6 * abs(known.max()):
             row, column = np.unravel_index(np.nanargmax(cells), cells.shape)
-            best = panel.plot(x[column], y[row], "*", ms=10, mfc="white", mec="black", mew=0.7)
+            best = panel.plot(
+                x[column], y[row], "k*", ms=10, mfc="w", mew=0.7, clip_on=False, zorder=3
+            )
     if best:
         figure.legend(best, ["highest"], loc="outside lower right", frameon=False)
     figure.colorbar(mesh, ax=panels, label=title, aspect=20 * figure.get_figheight() / 3)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -70,11 +71,12 @@ def sweep(
         chunk_size = check_count("chunk_size", chunk_size, 1, _MAX_CHUNK_SIZE)
     study = make_study(key, Grid(scenario, vary), objective, solver, schemes, rule, hardware)
     settings = _settings(study)
-    identity = _identity(study, settings)
-    plan = json.dumps([identity, chunk_size, checkpoint_dir is None, devices is None]).encode()
-    if len(set(hosts.share(hashlib.sha256(plan).digest))) > 1:
-        raise ValueError("the processes were given different sweeps; give each the same settings")
-    store = None
+    programs, store = trace_own_code(study), None
+    if checkpoint_dir is not None or jax.process_count() > 1:
+        identity = _identity(settings, programs)
+        plan = _digest([identity, chunk_size, checkpoint_dir is None, devices is None])
+        if len(set(hosts.share(plan.encode))) > 1:
+            raise ValueError("the processes were given different sweeps; give all the same one")
     if checkpoint_dir is not None:
         from irsjax.files.checkpoints import Checkpoint
 
@@ -108,11 +110,20 @@ def _settings(study: Study) -> dict[str, Any]:
     )
 
 
-def _identity(study: Study, settings: dict[str, Any]) -> dict[str, Any]:
-    """What two runs must share for the rows of one to stand in the other."""
-    vary = hashlib.sha256(json.dumps(settings["vary"]).encode()).hexdigest()
-    schemes = [list(pair) for pair in settings["schemes"].items()]
-    return settings | {"vary": vary, "schemes": schemes, "own code": trace_own_code(study)}
+def _identity(settings: dict[str, Any], programs: list[Any]) -> dict[str, Any]:
+    """What two runs must share for the rows of one to stand in the other.
+
+    The user's functions count by what they compute, so even a changed constant shows.
+    """
+    return settings | {
+        "vary": _digest(settings["vary"]),
+        "schemes": [list(pair) for pair in settings["schemes"].items()],
+        "own code": _digest([program.lower().as_text() for program in programs]),
+    }
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def _warn_of_failures(study: Study, failed: np.ndarray) -> None:

@@ -100,20 +100,23 @@ def run_block(
     device: Any, key: Any, points: Scenario, chosen: Iterable[Scheme], method: Method
 ) -> np.ndarray:
     """The figures of one block of NumPy points, as (points, schemes, FIGURES)."""
-    models = _models(*jax.device_put((points, outage_of(points.success_probability)), device))
-    scores = [_scores(models, _phases(key, models, s, method), method.objective) for s in chosen]
+    models = block_models(*jax.device_put((points, outage_of(points.success_probability)), device))
+    phases = (block_phases(key, models, scheme, method) for scheme in chosen)
+    scores = [block_scores(models, v, method.objective) for v in phases]
     return np.stack(jax.device_get(scores), axis=1)
 
 
-_models = jax.jit(jax.vmap(build_model))
+block_models = jax.jit(jax.vmap(build_model))
 
 
 # The models stay among the inputs even where a scheme ignores them, since they pick the device.
 @functools.partial(jax.jit, static_argnames=("scheme", "method"), keep_unused=True)
-def _phases(key: Array, models: ChannelModel, scheme: Scheme, method: Method) -> Array:
+def block_phases(key: Array, models: ChannelModel, scheme: Scheme, method: Method) -> Array:
+    """`choose_phases` for each model."""
     return jax.vmap(lambda model: choose_phases(key, model, scheme, method))(models)
 
 
 @functools.partial(jax.jit, static_argnames="objective")
-def _scores(models: ChannelModel, v: Array, objective: Objective) -> Array:
+def block_scores(models: ChannelModel, v: Array, objective: Objective) -> Array:
+    """`score` for each model."""
     return jax.vmap(functools.partial(score, objective=objective))(models, v)

@@ -1,7 +1,7 @@
 """All that decides a sweep's result, checked before any work starts."""
 
 import functools
-import hashlib
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,11 +11,14 @@ import numpy as np
 from irsjax.checks import check_choice, is_traced, show
 from irsjax.draws import key_words
 from irsjax.hardware import Hardware
-from irsjax.model import build_model, outage_of
+from irsjax.model import outage_of
+from irsjax.numerics import complex_dtype
 from irsjax.objectives import Objective, check_objective
+from irsjax.samplers import check_matrix_size
 from irsjax.scenario import Scenario
 from irsjax.schemes import SCHEMES, Scheme, default_rule
 from irsjax.solvers.design import Solver, check_hardware, resolve_solver
+from irsjax.solvers.ssca import SSCA
 from irsjax.sweeps import kernel
 from irsjax.sweeps.grid import Grid
 from irsjax.terms import GOODPUT_RULES
@@ -66,7 +69,12 @@ def make_study(
         for name, scheme in named.items()
     }
     grid.check(len(named))
-    return Study(np.asarray(key_words(key)), grid, method, named, rules)
+    study = Study(np.asarray(key_words(key)), grid, method, named, rules)
+    if isinstance(solver, SSCA) and solver.sampler == "matrix":
+        for point in map(study.first_point, range(grid.num_groups)):
+            sizes = math.prod(point.irs_shape), math.prod(point.bs_shape)
+            check_matrix_size(*sizes, solver.batch_size)
+    return study
 
 
 def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
@@ -100,35 +108,32 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
     return named
 
 
-def trace_own_code(study: Study) -> str | None:
-    """Trace the user's functions at every array size, and return a digest of what they compute.
+def trace_own_code(study: Study) -> list[Any]:
+    """The traced programs that hold the user's functions, at every array size.
 
-    A faulty function is thus refused before the work, and an edited one is told from the original
-    even if only a constant changed. None means that the settings hold no function.
+    A faulty function is thus refused before the work.
     """
     objective, solver, _ = study.method
     own_method = callable(objective) or any(
         callable(part) or hasattr(part, "update") for part in vars(solver).values()
     )
-    traced = {n: s for n, s in study.schemes.items() if own_method or s not in BUILT_IN}
-    if not traced:
-        return None
-    digest = hashlib.sha256()
-    for group in range(study.grid.num_groups):
-        point = jax.tree.map(lambda leaf: leaf[0], study.first_point(group))
-        model = jax.eval_shape(build_model, point, outage_of(point.success_probability))
+    own = {n: s for n, s in study.schemes.items() if own_method or s not in BUILT_IN}
+    programs = []
+    for group in range(study.grid.num_groups if own else 0):
+        points = study.grid.batch(group, np.zeros(study.block_size(group), int))
+        models = jax.eval_shape(kernel.block_models, points, outage_of(points.success_probability))
         if callable(objective):
-            v = jax.ShapeDtypeStruct((model.num_elements,), model.departure.dtype)
-            digest.update(_program("objective", objective, model, v))
-        for name, scheme in traced.items():
-            phases = functools.partial(kernel.choose_phases, scheme=scheme, method=study.method)
-            digest.update(_program(f"scheme {name!r}", phases, study.key, model))
-    return digest.hexdigest()
+            v = jax.ShapeDtypeStruct(models.serving.los.shape[::2], complex_dtype())
+            programs.append(_trace("objective", kernel.block_scores, models, v, objective))
+        for name, scheme in own.items():
+            arguments = (study.key, models, scheme, study.method)
+            programs.append(_trace(f"scheme {name!r}", kernel.block_phases, *arguments))
+    return programs
 
 
-def _program(name: str, function: Any, *arguments: Any) -> bytes:
+def _trace(name: str, program: Any, *arguments: Any) -> Any:
     try:
-        return jax.jit(lambda *given: function(*given)).lower(*arguments).as_text().encode()
+        return program.trace(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{name} must work under jax.jit: use jax.numpy, and jnp.where in place of if "
