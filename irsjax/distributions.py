@@ -116,4 +116,4 @@ def _solve_chi(orders: tuple[int, ...], tail: Array) -> tuple[Array, Array]:
         start = jnp.sqrt(order * jnp.maximum(cube_root, 0.05) ** 3)
         return lax.fori_loop(0, 5, newton, (start, start))
 
-    return jax.vmap(solve)(np.array(orders, real_dtype()))
+    return jax.vmap(solve)(jnp.array(orders, real_dtype()))

@@ -37,7 +37,7 @@ class Field:
         left, right = "()" if self.open_ends else "[]"
         return f"{left}{self.low:g}, {self.high:g}{right}"
 
-    def contains(self, value: np.ndarray) -> np.ndarray:
+    def contains(self, value: Any) -> Any:
         if self.open_ends:
             return (value > self.low) & (value < self.high)
         return (value >= self.low) & (value <= self.high)

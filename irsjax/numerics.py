@@ -35,7 +35,7 @@ def abs2(z: Array) -> Array:
     return z.real * z.real + z.imag * z.imag
 
 
-def phasor(angle: Array) -> Array:
+def phasor(angle: ArrayLike) -> Array:
     """exp(j·angle)."""
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 

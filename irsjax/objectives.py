@@ -28,7 +28,7 @@ RULE_OF: Mapping[str, str] = {
 OBJECTIVES = tuple(RULE_OF)
 
 # Figures on samples draw their estimation noise from this key, so that they repeat.
-FIXED_KEY = np.array([0, 0x1B5], np.uint32)
+FIXED_KEY: Any = np.array([0, 0x1B5], np.uint32)
 
 
 def check_objective(objective: Objective) -> Objective:

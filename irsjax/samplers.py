@@ -5,7 +5,7 @@ draw; use `jax.vmap` over keys for more.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,8 +21,8 @@ from irsjax.scenario import Scenario, link_gains
 class Channel(NamedTuple):
     """A channel, its estimate or its error. The effective channel is vᴴ `cascaded` + `direct`."""
 
-    cascaded: Array  # (N, M): G
-    direct: Array  # (M,): the row hᴴ
+    cascaded: Any  # (N, M): G
+    direct: Any  # (M,): the row hᴴ
 
 
 class Links(NamedTuple):

@@ -154,7 +154,7 @@ def _simulate(
 ) -> Trial:
     size, slots = _slot_drawer(key, model, links, v)
     chunks = (samples + size - 1) // size
-    figures = jax.tree.structure(_layout())
+    figures: Any = jax.tree.structure(_layout())
 
     def table(chunk: Array) -> Array:
         return jnp.stack(jax.tree.leaves(_outcomes(model, v, calibration, *slots(chunk))))

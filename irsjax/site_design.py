@@ -55,7 +55,7 @@ def design_from_samples(
     held_out = None
     if held_data is not None:
         # The channel estimator may know the training samples only.
-        blind = settings | {"delta_cascaded": 0, "delta_direct": 0}
+        blind: dict[str, Any] = settings | {"delta_cascaded": 0, "delta_direct": 0}
         held_out = sample_model(held_data, **blind).replace(mean=training.mean, csi=training.csi)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = simulation.calibrate(words, training, design.v) if calibrate else None

@@ -208,7 +208,8 @@ def _fit_link(moments: _Moments, rank: int | None, gain: float) -> tuple[Link, n
     scatter = moments.scatter + _by_link(np.abs(moments.mean - left @ right) ** 2)
     size = np.sqrt(np.mean(np.abs(left) ** 2)) or 1.0
     factor: Any = left.T / size
-    return Link(factor[:, :-1], factor[:, -1], gain * size**2, scatter[0], scatter[1]), right
+    power: Any = gain * size**2
+    return Link(factor[:, :-1], factor[:, -1], power, scatter[0], scatter[1]), right
 
 
 def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:

@@ -1,5 +1,8 @@
 import os
 
+# The tests' NumPy work is on small arrays, where more threads only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

@@ -37,7 +37,7 @@ def cache_folder() -> Path | None:
 def enable_cache() -> None:
     """Keep compiled programs between runs. JAX recompiles whatever it cannot read or write."""
     folder = cache_folder()
-    if folder is None or jax.config.jax_compilation_cache_dir:
+    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -96,5 +96,9 @@ def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -
     def curvature(angles: Array) -> Array:
         return 1e-5 * angles - hessian(angles) + free_turn * angles.mean()
 
-    turn = jax.scipy.sparse.linalg.cg(curvature, forcing, tol=1e-6, maxiter=500)[0]
+    def conjugate_gradient(product: Any, vector: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(product, vector, tol=1e-6, maxiter=500)[0]
+
+    # Called bare, cg cannot be transposed here, which reverse mode needs.
+    turn = lax.custom_linear_solve(curvature, forcing, conjugate_gradient, symmetric=True)
     return (v, bound), (1j * v * turn, jnp.zeros_like(bound))

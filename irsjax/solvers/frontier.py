@@ -96,7 +96,7 @@ def solve_dual(problem: Frontier, price: Array, multiplier: Array, w: Array) -> 
     def along(direction: Array) -> Array:
         return (columns * direction.conj()[None]).real
 
-    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(state: tuple) -> tuple:
         multiplier, w, count, _ = state
         r = problem.residual(multiplier)
         inverse = lax.rsqrt(abs2(r) + _SMOOTHING**2)

@@ -26,6 +26,7 @@ class SSCAState(NamedTuple):
     c0: Array  # running mean of γ
     c1: Array  # (N,): running mean of ∂γ/∂v*
     tau: Array  # the τ of the last step
+    peak: Array  # the largest |c₀| so far, which sets the objective's scale
     iteration: Array
 
 
@@ -73,7 +74,7 @@ class SSCA:
     def init(self, v: Array) -> SSCAState:
         """The state before the first iteration, with c₀ = 0 and c₁ = 0."""
         v, zero = jnp.asarray(v, complex_dtype()), jnp.zeros((), real_dtype())
-        return SSCAState(v, zero, jnp.zeros_like(v), zero, jnp.zeros((), jnp.int32))
+        return SSCAState(v, zero, jnp.zeros_like(v), zero, zero, jnp.zeros((), jnp.int32))
 
     def step(
         self, state: SSCAState, objective: Callable[[Array], Array]
@@ -93,9 +94,10 @@ class SSCA:
         gamma, gradient = jax.value_and_grad(objective)(state.v)
         c0 = state.c0 + rho * (gamma - state.c0)
         c1 = scaled(state.c1, 1 - rho) + scaled(gradient.conj(), rho / 2)
+        peak = jnp.maximum(state.peak, jnp.abs(c0))
         if self._adaptive:
             along = (c1 * state.v.conj()).imag
-            tau = _adaptive_tau(state.tau, c0, along, omega)
+            tau = _adaptive_tau(state.tau, peak, along, omega)
             target = unit(state.v * lax.complex(jnp.ones_like(along), along * ratio(1.0, tau)))
         else:
             tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(c0, self.tau)
@@ -103,7 +105,7 @@ class SSCA:
             target = unit(state.v + scaled(c1, ratio(1.0, tau)), state.v)
         v = state.v + scaled(target - state.v, omega)
         v = v if self.literal else unit(v)
-        return SSCAState(v, c0, c1, tau, state.iteration + 1), gamma
+        return SSCAState(v, c0, c1, tau, peak, state.iteration + 1), gamma
 
     def result(self, state: SSCAState) -> Array:
         """The state's phases, on the unit circle."""
@@ -119,7 +121,7 @@ class SSCA:
         return _step_size(0.6 if self.step_decay is None else self.step_decay, t)
 
 
-def _adaptive_tau(last: Array, c0: Array, along: Array, omega: Array) -> Array:
+def _adaptive_tau(last: Array, peak: Array, along: Array, omega: Array) -> Array:
     """The τ for the part of c₁ that lies along the unit circle.
 
     Its root mean square makes a step about ω radians, whatever the objective's units. τ falls
@@ -127,10 +129,10 @@ def _adaptive_tau(last: Array, c0: Array, along: Array, omega: Array) -> Array:
     cent. Both keep the iterates from jumping out of a narrow interference null.
     """
     # Scaled before squaring, since a clamped objective can be far below 1e-20.
-    size = jnp.abs(c0) + last + (c0 == 0) * (last == 0)
+    size = jnp.where(peak + last > 0, peak + last, 1)
     power = ((along * ratio(1.0, size)) ** 2).sum()
     typical = size * safe_sqrt(power / len(along))
-    cautious = 2 * omega * size * power * ratio(size, _MOST_CHANGE * jnp.abs(c0))
+    cautious = 2 * omega * size * power * ratio(size, _MOST_CHANGE * peak)
     return jnp.maximum(jnp.maximum(typical, cautious), _TAU_MEMORY * last)
 
 
