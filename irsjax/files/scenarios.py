@@ -112,6 +112,8 @@ def _parse_field(name: str, value: Any) -> Any:
     if name in SHAPE_LIMITS:
         return parse_shape(name, value) if isinstance(value, str) else _numbers(name, value)
     value = _parse_list(name, value) if isinstance(value, str) else _numbers(name, value)
+    if FIELDS[name].ndim == 0 and isinstance(value, list):
+        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
     if FIELDS[name].ndim == 2 and _is_flat(value) and len(value) > 2 and len(value) % 2 == 0:
         return [value[first : first + 2] for first in range(0, len(value), 2)]
     return value
