@@ -24,16 +24,25 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SUBKEY_STREAM = 2**32 - 1
 
 
-def key_words(key: Any) -> Array:
-    """The two uint32 words of one JAX key, typed or raw. The functions below take these."""
-    words = key
-    if hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        words = jax.random.key_data(key)
-    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
+def _is_typed(key: Any) -> bool:
+    return hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+
+
+def check_key(key: Any) -> None:
+    """Refuse anything but one JAX key, typed or raw."""
+    raw = getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,))
+    if not (raw or (_is_typed(key) and key.shape == ())):
+        got = f"an array of shape {key.shape}" if getattr(key, "shape", ()) else show(key)
         raise ValueError(
-            f"key must be one JAX key, such as jax.random.key(0), got {show(words)}; "
+            f"key must be one JAX key, such as jax.random.key(0), got {got}; "
             "use jax.vmap for several"
         )
+
+
+def key_words(key: Any) -> Array:
+    """The two uint32 words of one JAX key. The functions below take these."""
+    check_key(key)
+    words = jax.random.key_data(key) if _is_typed(key) else key
     return words if len(words) == 2 else words[:2] + words[2:] * np.uint32(2)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from irsjax import objectives, terms
 from irsjax.empirical import Model, SampleModel, check_model
 from irsjax.model import ChannelModel
-from irsjax.numerics import abs2, ratio, scaled
+from irsjax.numerics import abs2, in_precision, ratio, scaled
 from irsjax.objectives import FIXED_KEY, Objective, check_objective
 from irsjax.phases import as_v
 from irsjax.policy import Calibration, check_calibration, rule_uncertainty
@@ -40,6 +40,7 @@ def evaluate(
 def _evaluate(
     model: ChannelModel, v: Array, calibration: Calibration | None, objective: Objective
 ) -> Report:
+    model = in_precision(model)
     n, antennas, rules = terms.reflected_power(v), model.num_antennas, terms.GOODPUT_RULES
     stats = terms.statistics(model, v, n)
     assumed = [rule_uncertainty(model, n, rule, calibration) for rule in rules]

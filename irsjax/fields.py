@@ -107,7 +107,7 @@ def as_field(name: str, value: Any, num_bs: int | None = None) -> Any:
         shape = (count if num_bs is None else num_bs, *field.shape)
     if array.shape not in (shape, field.shape, (1, *field.shape)) or array.size == 0:
         entry = "pair of numbers" if field.shape else "number"
-        each = f" for each BS, or one for all ({shape[0]} BSs here)" if num_bs else " for each BS"
+        each = f" for each BS, or one for all ({num_bs} BSs here)" if num_bs else " for each BS"
         raise ValueError(f"{name} must be one {entry}{each * field.per_bs}, got {show(array)}")
     if not field.per_bs:
         array = array.reshape(shape)

@@ -36,7 +36,8 @@ class Link(Record):
 
     def amplitudes(self, v: Array) -> Array:
         """`los` conj(v) + `offset`, of shape (..., R)."""
-        reflected = (self.los * v.conj()[(None,) * (self.los.ndim - 1)]).sum(axis=-1)
+        # Conjugating the constant and the sums, not v, saves a pass in each solver iteration.
+        reflected = (self.los.conj() * v).sum(axis=-1).conj()
         return reflected if self.offset is None else reflected + self.offset
 
     def los_power(self, v: Array) -> Array:

@@ -20,6 +20,15 @@ def complex_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.complex128))
 
 
+def in_precision(tree: Any) -> Any:
+    """A pytree's leaves in the current precision, which may not be the one that they were made in."""
+
+    def convert(leaf: Any) -> Array:
+        return jnp.asarray(leaf, complex_dtype() if jnp.iscomplexobj(leaf) else real_dtype())
+
+    return jax.tree.map(convert, tree)
+
+
 def epsilon() -> float:
     """The spacing of floats near 1."""
     return float(np.finfo(real_dtype()).eps)

@@ -122,6 +122,8 @@ def estimator(
         return Estimator(keys(), lambda v, k: _resampled(k, objective, model, v, batch_size))
     assert isinstance(objective, str)
 
+    statistics = terms.statistics_of_phases(model)
+
     def mean_value(stats: Statistics, x: Array) -> Array:
         if objective == "ergodic_rate":
             known = stats._replace(scatter=jnp.zeros_like(stats.scatter))
@@ -130,14 +132,14 @@ def estimator(
         return slot_value(objective, x, stats.interference, stats.uncertainty).mean()
 
     def from_scalars(v: Array, scalars: tuple[Array, Array]) -> Array:
-        stats = terms.statistics(model, v, n)
+        stats = statistics(v)
         return mean_value(stats, samplers.scalar_power(stats.los, stats.scatter, *scalars))
 
     def from_matrices(v: Array, key: Array) -> Array:
         slot_keys = draws.subkey(key, jnp.arange(batch_size))
         estimates = jax.vmap(samplers.draw_estimate, (0, None))(slot_keys, model)
         x = abs2(scaled(samplers.effective(estimates, v), model.amplitude_scale)).sum(axis=-1)
-        return mean_value(terms.statistics(model, v, n), x)
+        return mean_value(statistics(v), x)
 
     if sampler == "matrix":
         samplers.check_matrix_size(model.num_elements, antennas, batch_size)

@@ -11,7 +11,7 @@ from jax import Array
 from irsjax import terms
 from irsjax.checks import check_choice, is_traced
 from irsjax.empirical import Model, check_model
-from irsjax.numerics import abs2, ratio, safe_sqrt, scaled
+from irsjax.numerics import abs2, in_precision, ratio, safe_sqrt, scaled
 from irsjax.phases import as_v
 from irsjax.records import Record
 from irsjax.samplers import Channel, effective
@@ -97,6 +97,7 @@ def _as_estimate(estimate: Any, model: Model) -> Channel:
 def _transmit(
     model: Model, v: Array, estimate: Channel, rule: str, calibration: Calibration | None
 ) -> tuple[Slot, Array]:
+    model = in_precision(model)
     row = scaled(effective(estimate, v), model.amplitude_scale)
     x, n = abs2(row).sum(axis=-1), terms.reflected_power(v)
     matched = scaled(row.conj(), ratio(1.0, safe_sqrt(x))[..., None])

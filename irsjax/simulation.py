@@ -15,7 +15,7 @@ from irsjax import draws, limits, objectives, samplers, terms
 from irsjax.checks import check_choice, check_count, is_traced
 from irsjax.empirical import Model, SampleModel, check_model, estimate_samples
 from irsjax.model import channel_model
-from irsjax.numerics import ratio, real_dtype, safe_sqrt, scaled
+from irsjax.numerics import in_precision, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.objectives import Objective, beamformed, check_objective
 from irsjax.phases import as_v
 from irsjax.policy import Calibration, check_calibration, rule_uncertainty
@@ -152,6 +152,7 @@ def _simulate(
     calibration: Calibration | None,
     objective: Objective,
 ) -> Trial:
+    model = in_precision(model)
     size, slots = _slot_drawer(key, model, links, v)
     chunks = (samples + size - 1) // size
     figures: Any = jax.tree.structure(_layout())
@@ -237,6 +238,7 @@ def calibrate(
 def _calibrate(
     key: Array, model: Model, links: Scenario | None, v: Array, samples: int
 ) -> Calibration:
+    model = in_precision(model)
     size, slots = _slot_drawer(draws.subkey(key, np.uint32(2**32 - 1)), model, links, v)
     error = terms.uncertainty(model.csi, terms.reflected_power(v)).error
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from irsjax import limits
@@ -17,7 +16,7 @@ from irsjax.data import ChannelData
 from irsjax.empirical import SampleModel
 from irsjax.fields import DELTA_UNITS, as_field, as_shape
 from irsjax.model import ChannelModel, CsiError, Link, csi_error, outage_of
-from irsjax.numerics import complex_dtype, real_dtype
+from irsjax.numerics import in_precision, real_dtype
 from irsjax.samplers import Channel
 from irsjax.scenario import absolute_error_conflict, too_strong
 
@@ -68,11 +67,11 @@ def sample_model(
     csi = _csi(site, (delta_cascaded, delta_direct), delta_units, success_probability)
     mean = site.serving.mean / math.sqrt(site.snr[0])
     return SampleModel(
-        samples=_on_device(Channel(data.cascaded, data.direct)),
-        mean=_on_device(Channel(mean[:-1], mean[-1])),
+        samples=in_precision(Channel(data.cascaded, data.direct)),
+        mean=in_precision(Channel(mean[:-1], mean[-1])),
         interferers=_exact_interference(data, site.snr[1:]),
         csi=csi,
-        amplitude_scale=_on_device(np.sqrt(site.snr[0])),
+        amplitude_scale=in_precision(np.sqrt(site.snr[0])),
         irs_shape=site.irs_shape,
     )
 
@@ -112,13 +111,13 @@ def fit_model(
     if links:
         interferers = jax.tree.map(lambda *leaves: np.stack(leaves), *links)
     else:
-        interferers = jax.tree.map(lambda leaf: np.zeros((0, *np.shape(leaf)), leaf.dtype), serving)
+        interferers = jax.tree.map(lambda leaf: np.zeros((0, *np.shape(leaf)), np.result_type(leaf)), serving)
     return ChannelModel(
-        serving=_on_device(serving),
-        interferers=_on_device(interferers),
+        serving=in_precision(serving),
+        interferers=in_precision(interferers),
         csi=csi,
-        departure=_on_device(departure),
-        amplitude_scale=_on_device(np.sqrt(site.snr[0])),
+        departure=in_precision(departure),
+        amplitude_scale=in_precision(np.sqrt(site.snr[0])),
         irs_shape=site.irs_shape,
     )
 
@@ -232,11 +231,4 @@ def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:
         rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
     factor: Any = rows[None]
     zero: Any = np.zeros(1)
-    return _on_device(Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero))
-
-
-def _on_device(tree: Any) -> Any:
-    def put(leaf: Any) -> jax.Array:
-        return jnp.asarray(leaf, complex_dtype() if np.iscomplexobj(leaf) else real_dtype())
-
-    return jax.tree.map(put, tree)
+    return in_precision(Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero))

@@ -6,7 +6,9 @@ All are in the model's units, where the noise is 1 and each transmit power is fo
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
@@ -72,6 +74,23 @@ def statistics(model: ChannelModel, v: Array, n: ArrayLike) -> Statistics:
         interference(model.interferers, v, n),
         uncertainty(model.csi, n),
     )
+
+
+def statistics_of_phases(model: ChannelModel) -> Callable[[Array], Statistics]:
+    """`statistics` with n held at N, for a solver's loop: all links go through one product."""
+    size, own, others = float(model.num_elements), model.serving, model.interferers
+    if own.offset is not None or own.los.shape != others.los.shape[1:]:
+        return lambda v: statistics(model, v, size)
+    links = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), own, others)
+    silent = statistics(model, jnp.zeros_like(own.los[0]), size)
+    serves = np.arange(len(links.los)) == 0
+
+    def of(v: Array) -> Statistics:
+        powers = links.los_power(v)
+        los, leaked = (powers * serves).sum(), (powers * ~serves).sum()
+        return silent._replace(los=los, interference=silent.interference + leaked)
+
+    return of
 
 
 class G0(NamedTuple):

@@ -35,6 +35,7 @@ ALONE = {"bs_xy_m": [[0, 0]], "arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]
         ({"user_xy_m": (1, 2, 3)}, "user_xy_m must be one pair"),
         ({"noise_dbm": "loud"}, "noise_dbm must hold real numbers"),
         ({"noise_dbm": True}, "noise_dbm must hold real numbers"),
+        ({"noise_dbm": [-90, 5]}, "noise_dbm must be one number"),
         ({"noise_dbm": None}, "noise_dbm"),
         ({"noise_db": -90}, "did you mean 'noise_dbm'"),
         ({"irs_shape": (513, 512)}, "the limit is 262,144"),

@@ -14,7 +14,7 @@ from irsjax.checks import check_choice, is_traced, show
 from irsjax.empirical import Model, SampleModel, check_model
 from irsjax.hardware import Hardware
 from irsjax.model import ChannelModel
-from irsjax.numerics import ratio, unit
+from irsjax.numerics import in_precision, ratio, unit
 from irsjax.objectives import Objective, check_objective
 from irsjax.phases import as_v, to_phases
 from irsjax.records import Record
@@ -123,8 +123,9 @@ def design_phases(
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:
         initial_v = as_v(initial_v, model.irs_shape, "initial_v")
+    draws.check_key(key)
     certify = certify and no_certificate_reason(model, objective, hardware) is None
-    return _design(draws.key_words(key), model, initial_v, objective, solver, hardware, certify)
+    return _design(key, model, initial_v, objective, solver, hardware, certify)
 
 
 @functools.partial(jax.jit, static_argnames=("objective", "solver", "hardware", "certify"))
@@ -137,6 +138,7 @@ def _design(
     hardware: Hardware | None,
     certify: bool,
 ) -> Design:
+    key, model = draws.key_words(key), in_precision(model)
     history = indices = ideal_value = None
     if isinstance(solver, Certified):
         v, bound = certified.solve(model, objective, solver)
@@ -178,6 +180,7 @@ def certify(model: Model, v: Array, objective: Objective = "er") -> Certificate 
 
 @functools.partial(jax.jit, static_argnames="objective")
 def _certify(model: ChannelModel, v: Array, objective: str) -> Certificate:
+    model = in_precision(model)
     bound = certified.upper_bound(model, objective)
     return Certificate(bound, _gap(objectives.value(objective, model, v), bound))
 

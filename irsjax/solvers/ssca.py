@@ -98,7 +98,7 @@ class SSCA:
         if self._adaptive:
             along = (c1 * state.v.conj()).imag
             tau = _adaptive_tau(state.tau, peak, along, omega)
-            target = unit(state.v * lax.complex(jnp.ones_like(along), along * ratio(1.0, tau)))
+            target = unit(state.v * lax.complex(jnp.ones_like(along), ratio(along, tau)))
         else:
             tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(c0, self.tau)
             tau = jnp.where(state.tau > 0, state.tau, tau)
@@ -129,10 +129,10 @@ def _adaptive_tau(last: Array, peak: Array, along: Array, omega: Array) -> Array
     cent. Both keep the iterates from jumping out of a narrow interference null.
     """
     # Scaled before squaring, since a clamped objective can be far below 1e-20.
-    size = jnp.where(peak + last > 0, peak + last, 1)
-    power = ((along * ratio(1.0, size)) ** 2).sum()
+    size = jnp.where(peak > 0, peak, 1)
+    power = (ratio(along, size) ** 2).sum()
     typical = size * safe_sqrt(power / len(along))
-    cautious = 2 * omega * size * power * ratio(size, _MOST_CHANGE * peak)
+    cautious = size * power * (2 / _MOST_CHANGE * omega)
     return jnp.maximum(jnp.maximum(typical, cautious), _TAU_MEMORY * last)
 
 
