@@ -13,7 +13,7 @@ from irsjax.objectives import Objective
 from irsjax.policy import Calibration
 from irsjax.records import Record
 from irsjax.reports import Trial
-from irsjax.sites import Data, as_data, sample_model
+from irsjax.sites import Data, as_data, held_out_model, sample_model
 from irsjax.solvers.design import Design, Solver, design_phases
 
 
@@ -52,11 +52,7 @@ def design_from_samples(
     seed = int.from_bytes(np.asarray(words).astype(">u4").tobytes())
     training_data, held_data = as_data(data).split(holdout, seed)
     training = sample_model(training_data, **settings)
-    held_out = None
-    if held_data is not None:
-        # The channel estimator may know the training samples only.
-        blind: dict[str, Any] = settings | {"delta_cascaded": 0, "delta_direct": 0}
-        held_out = sample_model(held_data, **blind).replace(mean=training.mean, csi=training.csi)
+    held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = simulation.calibrate(words, training, design.v) if calibrate else None
     report = evaluate(held_out or training, design.v, objective, calibration=calibration)

@@ -76,6 +76,12 @@ def sample_model(
     )
 
 
+def held_out_model(data: ChannelData, training: SampleModel, **settings: Any) -> SampleModel:
+    """`sample_model` for held-out samples, whose estimator knows the training samples only."""
+    blind: dict[str, Any] = settings | {"delta_cascaded": 0, "delta_direct": 0}
+    return sample_model(data, **blind).replace(mean=training.mean, csi=training.csi)
+
+
 def fit_model(
     data: Data,
     *,
@@ -111,7 +117,9 @@ def fit_model(
     if links:
         interferers = jax.tree.map(lambda *leaves: np.stack(leaves), *links)
     else:
-        interferers = jax.tree.map(lambda leaf: np.zeros((0, *np.shape(leaf)), np.result_type(leaf)), serving)
+        interferers = jax.tree.map(
+            lambda leaf: np.zeros((0, *np.shape(leaf)), np.result_type(leaf)), serving
+        )
     return ChannelModel(
         serving=in_precision(serving),
         interferers=in_precision(interferers),

@@ -112,6 +112,9 @@ def test_held_out_samples_are_disjoint_and_do_not_inform_the_estimator():
 
 def test_rates_calibrated_on_the_data_hold_on_the_rest():
     data = physical(20_000)
+    # Shadowing makes the errors far from Gaussian.
+    shadowing = np.exp(0.5 * np.random.default_rng(3).normal(size=20_000))
+    data["cascaded"] = data["cascaded"] * shadowing[:, None, None]
     result = irsjax.design_from_samples(KEY, data, calibrate=True, holdout=0.5, **LEVELS, **ERRORS)
     assert result.report.success_probability["exact"] == pytest.approx(0.95, abs=0.009)
     with pytest.warns(irsjax.OutageWarning, match="exact"):

@@ -55,6 +55,15 @@ def test_a_seed_repeats(precision):
     assert first.dtype == (np.complex64 if precision == 32 else np.complex128)
 
 
+@pytest.mark.parametrize("solver", ["ssca", "certified"])
+def test_a_model_outlives_a_change_of_precision(solver):
+    model = model_of()
+    with jax.enable_x64(True):
+        result = design(model, "er", solver)
+        assert result.v.dtype == np.complex128
+        assert irsjax.evaluate(model, result.v).objective_value == pytest.approx(50.2906, rel=1e-4)
+
+
 def test_the_literal_variant_is_algorithm_1(float64):
     rng, tau = np.random.default_rng(0), 0.7
     solver = SSCA(tau=tau, literal=True, averaging_decay=0.6, step_decay=lambda t: 2 / (2 + t))

@@ -32,6 +32,8 @@ _WIDTH = 100
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on the arguments after the program's name, and return its exit status."""
+    if argv is None:
+        runtime.relax_garbage_collector()
     args = list(sys.argv[1:] if argv is None else argv)
     program = f"irsjax {args[0]}" if args and args[0] in COMMANDS else "irsjax"
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,6 +1,7 @@
 """Process-wide set-up that the commands may do and the library may not."""
 
 import contextlib
+import gc
 import logging
 import os
 import stat
@@ -32,6 +33,12 @@ def cache_folder() -> Path | None:
         if os.name != "posix" or (status.st_uid == os.getuid() and not shared):
             return folder
     return None
+
+
+def relax_garbage_collector() -> None:
+    """Tracing makes many small objects, and collecting them often is a tenth of a short run."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def enable_cache() -> None:

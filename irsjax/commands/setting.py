@@ -17,7 +17,7 @@ from irsjax.files.design_checks import SITE_FIELDS, site_fields
 from irsjax.files.specs import parse_spec
 from irsjax.model import channel_model
 from irsjax.scenario import Scenario
-from irsjax.sites import fit_model, sample_model
+from irsjax.sites import fit_model, held_out_model, sample_model
 
 _SITE_DEFAULTS = {
     "delta_cascaded": 0.0,
@@ -130,9 +130,7 @@ def sample_setting(
     model: Model = fit_model(kept, rank=use.rank, **fields) if use.fit else training
     scored = None if use.fit else training
     if held is not None:
-        # The channel estimator may know the training samples only.
-        blind: dict[str, Any] = fields | {"delta_cascaded": 0, "delta_direct": 0}
-        scored = sample_model(held, **blind).replace(mean=training.mean, csi=training.csi)
+        scored = held_out_model(held, training, **fields)
     channels = {
         "source": dict(source),
         "checksum": _checksum(data),

@@ -21,8 +21,8 @@ _STARTS = 32
 _MOST_ENUMERATED = 4096
 # Steps that call the whole objective many times use at most this many samples.
 _SEARCH_SAMPLES = 2048
-# The final descent on samples runs where one pass takes at most this many products.
-_DESCENT_BUDGET = 2**32
+# The most products in one pass of the final descent, and what a model's quadrature counts as.
+_DESCENT_BUDGET, _QUADRATURE_COST = 2**32, 2**23
 _CONTINUOUS_GRID = 32
 
 
@@ -74,9 +74,10 @@ def _best_states(
     )
     if not callable(objective):
         candidates = _iterated_search(key, model, objective, states, candidates)
-    work = size * size * count * few.num_antennas * getattr(few, "num_samples", 0)
-    if callable(objective) or (objective != "er" and 0 < work <= _DESCENT_BUDGET):
-        leaders = best(few, candidates, 4 if callable(objective) else 1)
+    # The surrogate is exact for `er`. Other objectives get the last word, where that is cheap.
+    cost = size * few.samples.direct.size if isinstance(few, SampleModel) else _QUADRATURE_COST
+    if callable(objective) or (objective != "er" and size * count * cost <= _DESCENT_BUDGET):
+        leaders = best(few, candidates, 1 if isinstance(few, SampleModel) else 4)
         descended = jax.vmap(lambda start: _descend(scorer(few), count, start))(leaders)
         candidates = jnp.concatenate([candidates, descended])
     return best(model, candidates, 1)[0]
@@ -92,10 +93,16 @@ def _iterated_search(
 
     def run(key: Array, start: Array) -> Array:
         def improve(round_: Array, state: tuple) -> tuple:
-            kicked = (draws.uniform(key, 2 * round_, (size,)) < min(4 / size, 0.5)) & (round_ > 1)
+            noise = draws.uniform(key, 2 * round_, (size + 1,))
+            kicked = (noise[:-1] < min(4 / size, 0.5)) & (round_ > 1)
             random = draws.integers(key, 2 * round_ + 1, (size,), len(states))
             indices = jnp.where(kicked, random, state[0])
-            indices = lax.fori_loop(0, 3, lambda _, i: sweep(problem, states, i, state[2]), indices)
+            # The surrogate is right only to first order, so vary the weight that it gives the signal.
+            eta, nu = state[2]
+            eta = eta * jnp.exp((objective != "er") * (noise[-1] - 0.5) * (round_ % 2))
+            indices = lax.fori_loop(
+                0, 3, lambda _, i: sweep(problem, states, i, (eta, nu)), indices
+            )
             found = (indices, *problem.shape(states[indices]))
             keep = found[1] >= state[1]
             return jax.tree.map(lambda new, old: jnp.where(keep, new, old), found, state)

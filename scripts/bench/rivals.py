@@ -1,0 +1,187 @@
+"""irsjax against each peer, on near_irs, through its public functions."""
+
+import os
+import statistics
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import irsjax
+from bench import peers
+from bench.timing import Timing, duration, measure, run_python
+
+HEADER = ("Work", "irsjax", "Peer", "Ratio", "Target", "Compile", "Quality: irsjax, peer")
+BATCH, ITERATIONS, BATCH_SIZE, DRAWS, SLOTS = 1024, 300, 10, 10_000, 4096
+
+Row = tuple[str, ...]
+
+
+def _row(
+    work: str,
+    ours: Timing,
+    peer: Timing,
+    target: str,
+    quality: str,
+    counts: tuple[int, int] = (1, 1),
+) -> Row:
+    own, other = ours.seconds / counts[0], peer.seconds / counts[1]
+    ratio = other / own
+    shown = f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.2f}×"
+    return (
+        work,
+        duration(own),
+        duration(other),
+        shown,
+        target,
+        duration(ours.setup_seconds),
+        quality,
+    )
+
+
+def _shares(problem: peers.Problem, bound: Any, *designs: Any) -> str:
+    """Each design's objective as a share of the proven bound: the worst, for a batch."""
+    return ", ".join(f"{np.min(problem.er(np.asarray(v)) / bound):.3%}" for v in designs)
+
+
+def _model() -> irsjax.ChannelModel:
+    return irsjax.channel_model(irsjax.preset("near_irs"))
+
+
+def _models() -> irsjax.ChannelModel:
+    """Variants of near_irs, so that no solver gains from identical problems."""
+    rng = np.random.default_rng(0)
+
+    def build(x: jax.Array, noise: jax.Array) -> irsjax.ChannelModel:
+        return irsjax.channel_model(irsjax.preset("near_irs", user_xy_m=[x, 0], noise_dbm=noise))
+
+    return jax.jit(jax.vmap(build))(rng.uniform(290, 310, BATCH), rng.uniform(-110, -98, BATCH))
+
+
+def _batched(solver: str, certify: bool) -> Callable[..., irsjax.Design]:
+    return jax.jit(
+        jax.vmap(lambda key, model: irsjax.design_phases(key, model, "er", solver, certify=certify))
+    )
+
+
+def ssca() -> Iterator[Row]:
+    """SSCA alone and in a batch, against NumPy on whole matrices and on three scalars."""
+    key, rng, model, models = jax.random.key(0), np.random.default_rng(0), _model(), _models()
+    one, many, keys = peers.problem(model), peers.problem(models), jax.random.split(key, BATCH)
+    batched = _batched("ssca", certify=False)
+    alone, proven, matrix, batch, scalar = measure(
+        lambda: irsjax.design_phases(key, model, certify=False),
+        lambda: irsjax.design_phases(key, model),
+        lambda: peers.matrix_ssca(rng, one, ITERATIONS, BATCH_SIZE),
+        lambda: batched(keys, models),
+        lambda: peers.scalar_ssca(rng, many, ITERATIONS, BATCH_SIZE),
+        rounds=9,
+    )
+    bounds = _batched("certified", certify=True)(keys, models).objective_upper_bound
+    bound = proven.result.objective_upper_bound
+    quality = _shares(one, bound, alone.result.v, matrix.result)
+    yield _row("One SSCA design, against NumPy on whole matrices", alone, matrix, "150×", quality)
+    yield _row("The same, with our certificate too", proven, matrix, "", quality)
+    quality = f"{_shares(many, bounds, batch.result.v)}, {_shares(one, bound, matrix.result)}"
+    yield _row("1,024 SSCA designs, each", batch, matrix, "500×", quality, (BATCH, 1))
+    quality = _shares(many, bounds, batch.result.v, scalar.result)
+    work = "The same, against batched NumPy with three scalars"
+    yield _row(work, batch, scalar, "1×", quality, (BATCH, BATCH))
+
+
+def certified() -> Iterator[Row]:
+    """The certified solver against CVXPY, and in a batch against pymanopt."""
+    key, model, models = jax.random.key(0), _model(), _models()
+    one, many = peers.problem(model), peers.problem(models)
+    ours, peer = measure(
+        lambda: irsjax.design_phases(key, model, "er", "certified"),
+        lambda: peers.relaxation(one),
+        rounds=3,
+    )
+    bound = ours.result.objective_upper_bound
+    quality = _shares(one, bound, ours.result.v, peer.result[0])
+    quality += f"; bounds {bound:.4f}, {peer.result[1]:.4f}"
+    yield _row("One certified design, against CVXPY with SCS", ours, peer, "1,000×", quality)
+
+    batched, keys = _batched("certified", certify=True), jax.random.split(key, BATCH)
+    each = [peers.Problem(*fields) for fields in zip(*many, strict=True)]
+    ours, peer = measure(
+        lambda: batched(keys, models),
+        lambda: np.array([peers.conjugate_gradient(problem) for problem in each]),
+        rounds=3,
+    )
+    quality = _shares(many, ours.result.objective_upper_bound, ours.result.v, peer.result)
+    work = "1,024 certified designs, each, against pymanopt"
+    yield _row(work, ours, peer, "10×", quality, (BATCH, BATCH))
+
+
+def evaluation() -> Iterator[Row]:
+    """Quadrature and Monte Carlo against NumPy's Monte Carlo."""
+    key, rng, model = jax.random.key(0), np.random.default_rng(0), _model()
+    v, problem = irsjax.aligned_phases(model), peers.problem(model)
+    exact, drawn, peer = measure(
+        lambda: irsjax.evaluate(model, v),
+        lambda: irsjax.simulate(key, model, v, DRAWS),
+        lambda: peers.monte_carlo(rng, problem, np.asarray(v), DRAWS),
+    )
+    for work, ours, target in (("`evaluate`", exact, "500×"), ("`simulate`", drawn, "2×")):
+        quality = f"rate {ours.result.ergodic_rate:.4f}, {peer.result['ergodic_rate']:.4f}"
+        yield _row(f"{work}, against 10,000 NumPy draws", ours, peer, target, quality)
+
+
+def transmit() -> Iterator[Row]:
+    """The per-slot policy, for a batch of estimates and for one."""
+    model = _model()
+    v, problem, scale = (
+        irsjax.aligned_phases(model),
+        peers.problem(model),
+        float(model.amplitude_scale),
+    )
+    keys = jax.random.split(jax.random.key(0), SLOTS)
+    estimates = jax.jit(jax.vmap(irsjax.draw_estimate, (0, None)))(keys, model)
+    host, host_v = jax.device_get((estimates, v))
+    first = irsjax.Channel(host.cascaded[:1], host.direct[:1])
+    ours, einsum, matmul, ours_one, peer_one = measure(
+        lambda: irsjax.transmit(model, v, estimates),
+        lambda: peers.transmit(problem, host_v, host, scale, einsum=True),
+        lambda: peers.transmit(problem, host_v, host, scale, einsum=False),
+        lambda: irsjax.transmit(model, v, first),
+        lambda: peers.transmit(problem, host_v, first, scale, einsum=True),
+    )
+    quality = f"rates within {np.abs(ours.result.rate - einsum.result[1]).max():.0e}"
+    work = "`transmit`, each of 4,096 slots, against einsum"
+    yield _row(work, ours, einsum, "1×", quality, (SLOTS, SLOTS))
+    yield _row("The same, against NumPy's matmul", ours, matmul, "", quality, (SLOTS, SLOTS))
+    yield _row("`transmit`, one slot", ours_one, peer_one, "under 1 ms", quality)
+
+
+def process() -> Iterator[Row]:
+    """The whole command, against Python importing JAX and running one operation."""
+    bare, command = (
+        ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"],
+        ["-m", "irsjax", "design"],
+    )
+    found: list[tuple[float, float, float]] = []
+    with tempfile.TemporaryDirectory() as folder:
+        # An installed package has its byte code ready, so give both sides theirs.
+        variables = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        run_python(command, variables)
+        for turn in range(5):
+            cached = variables | {"IRSJAX_CACHE_DIR": os.path.join(folder, f"cache{turn}")}
+            first, second, base = (run_python(a, cached).seconds for a in (command, command, bare))
+            found.append((first, second, base))
+    first, second, base = map(statistics.median, zip(*found, strict=True))
+    for work, seconds, most in (("second", second, 2), ("first", first, 6)):
+        times = (duration(seconds), duration(base), f"{seconds / base:.2f}× its time")
+        yield (
+            f"`irsjax design`, {work} run, against importing JAX",
+            *times,
+            f"at most {most}×",
+            "",
+            "",
+        )
+
+
+PARTS = {part.__name__: part for part in (ssca, certified, evaluation, transmit, process)}

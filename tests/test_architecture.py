@@ -1,0 +1,65 @@
+"""Imports run one way, and importing the package is light and changes nothing."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import irsjax
+
+PACKAGE = Path(irsjax.__file__).parent
+LAYERS = [
+    "_version limits checks records numerics draws distributions marcum quadrature",
+    "fields geometry scenario presets data_axes data hardware phases",
+    "model samplers empirical sites",
+    "terms",
+    "objectives",
+    "solvers",
+    "policy reports simulation evaluation site_design",
+    "schemes",
+    "sweeps paper",
+    "files plots",
+    "figures",
+    "commands",
+    "__init__ __main__",
+]
+LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
+# A sweep's outer shell saves, plots and keeps checkpoints. Its kernel is pure.
+SHELL = {"sweeps/table.py", "sweeps/entry.py"}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_backwards_and_at_public_jax():
+    for path in PACKAGE.rglob("*.py"):
+        relative = path.relative_to(PACKAGE)
+        own = LAYER_OF[
+            "files" if relative.as_posix() in SHELL else relative.parts[0].removesuffix(".py")
+        ]
+        for name in imported(path):
+            assert not name.startswith("jax._src"), relative
+            if name.startswith("irsjax."):
+                assert LAYER_OF[name.split(".")[1]] <= own, (relative, name)
+            if own < LAYER_OF["files"]:
+                assert name.split(".")[0] not in ("matplotlib", "absl", "h5py"), (relative, name)
+
+
+def test_importing_is_light_and_leaves_jax_alone():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import irsjax
+assert all(jax.config.values[name] == value for name, value in before.items())
+heavy = {"matplotlib", "optax", "scipy", "tqdm", "h5py", "pandas", "xarray"} & set(sys.modules)
+assert not heavy, heavy
+jax.config.update("jax_num_cpu_devices", 3)
+assert len(jax.devices("cpu")) == 3
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
