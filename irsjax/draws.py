@@ -46,6 +46,11 @@ def key_words(key: Any) -> Array:
     return words if len(words) == 2 else words[:2] + words[2:] * np.uint32(2)
 
 
+def seed_of(key: Any) -> int:
+    """A concrete key as one whole number. For `jax.random.key(seed)` it is that seed."""
+    return int.from_bytes(np.asarray(key_words(key)).astype(">u4").tobytes())
+
+
 @jax.jit
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The 20-round Threefry-2x32 hash of the counters (x, y), which have one shape."""

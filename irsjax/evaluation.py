@@ -27,7 +27,8 @@ def evaluate(
 
     On a channel model they come from quadrature, with no sampling noise. On channel samples they
     are means, and the result is a `Trial`. v may have any modulus: zeros stand for no IRS.
-    `objective` picks the figure that `objective_value` holds.
+    `objective` picks the figure that `objective_value` holds: pass `design.objective` to compare
+    it with a design's own value or bound.
     """
     check_model(model)
     if isinstance(model, SampleModel):
@@ -49,9 +50,9 @@ def _evaluate(
     x, weights = jax.vmap(lambda kink: power_nodes(stats.los, stats.scatter, antennas, kink))(kinks)
     each = [terms.RULES[rule](x[i], assumed[i]) for i, rule in enumerate(rules)]
     g0 = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
-    success = terms.success_given_estimate(x, g0, stats.uncertainty.error)
+    failure = terms.outage_given_estimate(x, g0, stats.uncertainty.error)
     rates = terms.rate(g0.power, stats.interference)
-    slots = jnp.stack([ratio(g0.power, stats.interference), rates, 1 - success, rates * success])
+    slots = jnp.stack([ratio(g0.power, stats.interference), rates, failure, rates * (1 - failure)])
     sinr, rate, outage, throughput = (slots * weights[None]).sum(axis=-1)
 
     def by_rule(values: Array) -> dict[str, Array]:

@@ -81,7 +81,7 @@ class Hardware:
         states = self.coefficients
         if states is None:
             return self.amplitude is None or self.amplitude.minimum == 1
-        return bool(np.all(np.abs(np.abs(states) - 1) < 1e-12))
+        return bool(np.all(np.abs(np.abs(states) - 1) < 1e-6))
 
     def on_grid(self, count: int) -> np.ndarray:
         """The reflection coefficients at `count` evenly spaced phases."""

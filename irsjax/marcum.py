@@ -29,12 +29,12 @@ def _tail(a: Array, b: Array, gap: Array, side: Array) -> Array:
     return reach * (density @ weights)
 
 
-def marcum_q(a: Array, b: Array, gap: Array) -> Array:
-    """Q₁(a, b). The caller supplies gap = b − a, which subtraction would lose for a large a."""
+def marcum_p(a: Array, b: Array, gap: Array) -> Array:
+    """1 − Q₁(a, b). The caller supplies gap = b − a, which subtraction would lose for a large a."""
     a, b, gap = jnp.broadcast_arrays(a, b, jnp.clip(gap, -40, 40))
     upper = gap > 0.5
     mass = _tail(a, b, gap, jnp.where(upper, 1.0, -1.0)) * jnp.exp(-gap * gap / 2)
-    return jnp.where(upper, mass, 1 - mass)
+    return jnp.where(upper, 1 - mass, mass)
 
 
 @jax.custom_jvp

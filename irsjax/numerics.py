@@ -21,7 +21,7 @@ def complex_dtype() -> np.dtype:
 
 
 def in_precision(tree: Any) -> Any:
-    """A pytree's leaves in the current precision, which may not be the one that they were made in."""
+    """A pytree's leaves in the current precision, whichever they were made in."""
 
     def convert(leaf: Any) -> Array:
         return jnp.asarray(leaf, complex_dtype() if jnp.iscomplexobj(leaf) else real_dtype())

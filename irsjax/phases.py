@@ -42,6 +42,11 @@ def as_v(v: Any, irs_shape: tuple[int, int], name: str = "v") -> Any:
         )
     if not traced and not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-    if not traced and array.dtype.kind != "c" and np.abs(array).max() > 1.001:
-        raise ValueError(f"{name} is real and above 1; convert phase shifts with from_phases")
+    if array.dtype.kind != "c":
+        # Real entries above 1 are phase shifts that were mistaken for v.
+        mistaken = abs(array).max() > 1.001
+        if traced:
+            array = jnp.where(mistaken, jnp.nan, array)
+        elif mistaken:
+            raise ValueError(f"{name} is real and above 1; convert phase shifts with from_phases")
     return array.reshape(size).astype(complex_dtype())

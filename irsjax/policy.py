@@ -75,7 +75,12 @@ def transmit(
     if calibration is not None and rule != "exact":
         raise ValueError(f"calibration applies to rule='exact' only, got rule={rule!r}")
     v, channel = as_v(v, model.irs_shape), _as_estimate(estimate, model)
-    slot, finite = _transmit(model, v, channel, rule, calibration)
+    known: Any = channel
+    if isinstance(v, np.ndarray) and all(isinstance(part, np.ndarray) for part in channel):
+        # Copying the matrices into JAX would take longer than reducing them where they are.
+        with np.errstate(all="ignore"):
+            known = effective(channel, v)
+    slot, finite = _transmit(model, v, known, rule, calibration)
     if not is_traced(finite) and not finite:
         raise ValueError("estimate must be finite, but holds NaN, infinity or a huge value")
     return slot
@@ -95,10 +100,11 @@ def _as_estimate(estimate: Any, model: Model) -> Channel:
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _transmit(
-    model: Model, v: Array, estimate: Channel, rule: str, calibration: Calibration | None
+    model: Model, v: Array, estimate: Any, rule: str, calibration: Calibration | None
 ) -> tuple[Slot, Array]:
     model = in_precision(model)
-    row = scaled(effective(estimate, v), model.amplitude_scale)
+    row = effective(estimate, v) if isinstance(estimate, Channel) else estimate
+    row = scaled(row, model.amplitude_scale)
     x, n = abs2(row).sum(axis=-1), terms.reflected_power(v)
     matched = scaled(row.conj(), ratio(1.0, safe_sqrt(x))[..., None])
     first_antenna = jnp.broadcast_to(jnp.arange(model.num_antennas) == 0, row.shape)

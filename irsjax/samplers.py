@@ -37,11 +37,19 @@ class Links(NamedTuple):
         return Channel(self.irs_user[..., None] * self.bs_irs, self.direct)
 
 
-def effective(channel: Channel, v: Array) -> Array:
+def effective(channel: Channel, v: Any) -> Array:
     """The row e = vᴴG + hᴴ. The channel may have leading axes."""
     # A batch of row-times-matrix products reads G in place, where an einsum would transpose it.
-    rows = jnp.broadcast_to(v.conj(), (*channel.cascaded.shape[:-2], 1, len(v)))
+    rows = v.__array_namespace__().broadcast_to(v.conj(), (*channel.cascaded.shape[:-2], 1, len(v)))
     return (rows @ channel.cascaded)[..., 0, :] + channel.direct
+
+
+def check_gaussian(model: ChannelModel) -> None:
+    """Refuse anything but a Gaussian model."""
+    if not isinstance(model, ChannelModel):
+        raise ValueError(
+            f"model must come from channel_model or fit_model, got {type(model).__name__}"
+        )
 
 
 def mean_channel(model: ChannelModel) -> Channel:
@@ -77,6 +85,7 @@ def _white(key: Array, stream: int, model: ChannelModel, cascaded: Array, direct
 
 def draw_estimate(key: Array, model: ChannelModel) -> Channel:
     """The paper's estimate (Ĝ, ĥ): Gaussian around the mean, with the scatter that is not error."""
+    check_gaussian(model)
     link, csi, mean = model.serving, model.csi, mean_channel(model)
     scatter = _white(
         draws.key_words(key),
@@ -90,11 +99,14 @@ def draw_estimate(key: Array, model: ChannelModel) -> Channel:
 
 def draw_error(key: Array, model: ChannelModel) -> Channel:
     """The paper's error (ΔG, Δh). It is independent of `draw_estimate`, even for the same key."""
+    check_gaussian(model)
     return _white(draws.key_words(key), 1, model, model.csi.cascaded, model.csi.direct)
 
 
 def draw_links(key: Array, scenario: Scenario, bs: int = 0) -> Links:
     """Rician H and hᵣ and Rayleigh h for one BS. One key gives every BS the same hᵣ."""
+    if not isinstance(scenario, Scenario):
+        raise ValueError(f"scenario must be a Scenario, got {type(scenario).__name__}")
     s, key = scenario, draws.key_words(key)
     bs = check_count("bs", bs, 0, len(s.bs_xy_m) - 1)
     check_matrix_size(math.prod(s.irs_shape), math.prod(s.bs_shape))
@@ -130,15 +142,18 @@ def mmse_error(true: Array, mean: Array, share: Array, noise: Array) -> Array:
     return scaled(true - mean, share) - noise
 
 
-def draw_physical(
-    key: Array, scenario: Scenario, model: ChannelModel | None = None
-) -> tuple[Channel, Channel]:
+def draw_physical(key: Array, scenario: Scenario) -> tuple[Channel, Channel]:
     """An estimate and its error for a true Rician-product channel, which is their sum.
 
-    The error has the paper's variance, but depends on the estimate. Pass the scenario's `model`
-    to save building it again.
+    The error has the paper's variance, but depends on the estimate.
     """
-    model = channel_model(scenario) if model is None else model
+    return physical_estimate(key, scenario, channel_model(scenario))
+
+
+def physical_estimate(
+    key: Array, scenario: Scenario, model: ChannelModel
+) -> tuple[Channel, Channel]:
+    """`draw_physical`, where the scenario's model is already built."""
     csi, mean, true = model.csi, mean_channel(model), draw_links(key, scenario).cascade()
     noise = _white(draws.key_words(key), 1, model, *estimator_noise(csi))
     error = Channel(

@@ -76,14 +76,21 @@ class Scenario:
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with the given fields changed.
 
-        A per-BS field that is the same for every BS follows a change in the number of BSs.
+        Where `bs_xy_m` keeps one BS, or only the first few, those keep their other fields. A
+        per-BS field that is the same for every BS follows any change in their number.
         """
         for name in changes:
             check_choice("scenario field", name, FIELD_NAMES)
         if "bs_xy_m" in changes:
-            for name, field in FIELDS.items():
+            positions = as_field("bs_xy_m", changes["bs_xy_m"])
+            count = len(positions)
+            concrete = not is_traced((positions, self.bs_xy_m))
+            first_few = count == 1 or (concrete and np.array_equal(positions, self.bs_xy_m[:count]))
+            for name in (name for name, field in FIELDS.items() if field.per_bs):
                 value = getattr(self, name)
-                if field.per_bs and not is_traced(value) and np.all(value == value[0]):
+                if first_few:
+                    changes.setdefault(name, value[:count])
+                elif not is_traced(value) and np.all(value == value[0]):
                     changes.setdefault(name, value[0])
         return dataclasses.replace(self, **changes)
 

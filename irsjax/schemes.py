@@ -14,6 +14,7 @@ from irsjax import draws
 from irsjax.model import ChannelModel
 from irsjax.numerics import complex_dtype, phasor
 from irsjax.objectives import RULE_OF, Objective
+from irsjax.samplers import check_gaussian
 from irsjax.solvers import certified
 from irsjax.solvers.design import Solver, aligned_phases, design_phases
 
@@ -36,6 +37,7 @@ def nonrobust_interference(
     key: Array, model: ChannelModel, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best mean SINR if the CSI were perfect and BS 1 the only interferer."""
+    check_gaussian(model)
     first = jnp.arange(len(model.interferers.los)) == 0
     return _best_sinr(key, _with_interferers(model, first))
 
@@ -59,6 +61,7 @@ def robust_interference(
 
     As printed, ‖vᴴḠₖ‖² lacks the 1/Mₖ of gₖ. Every BS is taken to have the serving one's M.
     """
+    check_gaussian(model)
     serving, interferers = (
         link.replace(
             cascaded_scatter=jnp.zeros_like(link.cascaded_scatter),

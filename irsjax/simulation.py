@@ -27,6 +27,7 @@ CHANNELS = ("gaussian", "physical")
 _CHUNK_ENTRIES = 2**18
 _MOST_CHUNK_SLOTS = 1024
 _MOST_CALIBRATION_SLOTS = 10**7
+_LEAST_OUTAGE = 1e-12
 
 
 class OutageWarning(UserWarning):
@@ -63,7 +64,11 @@ def simulate(
     check_objective(objective)
     check_calibration(calibration)
     key, v = draws.key_words(key), as_v(v, model.irs_shape)
-    trial = _simulate(key, model, links, v, np.int32(samples), calibration, objective)
+    passes = None
+    if isinstance(model, SampleModel):
+        noiseless = not is_traced(model.csi) and not (model.csi.cascaded or model.csi.direct)
+        passes = 1 if noiseless else -(-samples // model.num_samples)
+    trial = _simulate(key, model, links, v, np.int32(samples), calibration, objective, passes)
     if not is_traced(trial):
         host = jax.device_get(trial)
         for rule in host.missed_rules():
@@ -107,7 +112,7 @@ def _slot_drawer(
     def draw(key: Array) -> tuple[samplers.Channel, samplers.Channel]:
         if links is None:
             return samplers.draw_estimate(key, model), samplers.draw_error(key, model)
-        return samplers.draw_physical(key, links, model)
+        return samplers.physical_estimate(key, links, model)
 
     def slots(chunk: Array) -> tuple[Array, Array]:
         drawn = jax.vmap(draw)(draws.subkey(key, chunk * size + jnp.arange(size)))
@@ -142,7 +147,7 @@ def _outcomes(
     )
 
 
-@functools.partial(jax.jit, static_argnames="objective")
+@functools.partial(jax.jit, static_argnames=("objective", "passes"))
 def _simulate(
     key: Array,
     model: Model,
@@ -151,10 +156,11 @@ def _simulate(
     samples: Array,
     calibration: Calibration | None,
     objective: Objective,
+    passes: int | None,
 ) -> Trial:
+    """`passes` over channel samples is static, so that gradients pass through their loop."""
     model = in_precision(model)
     size, slots = _slot_drawer(key, model, links, v)
-    chunks = (samples + size - 1) // size
     figures: Any = jax.tree.structure(_layout())
 
     def table(chunk: Array) -> Array:
@@ -162,21 +168,22 @@ def _simulate(
 
     empty = jnp.zeros(figures.num_leaves, real_dtype())
     start = (empty[0], empty, empty)
-    if isinstance(model, SampleModel):
+    if passes is not None:
         # Slots that share a channel are not independent, so each sample's are averaged first.
-        chunks = jnp.where(model.csi.cascaded + model.csi.direct > 0, chunks, 1)
         total = lax.fori_loop(
-            0, chunks, lambda i, t: t + table(i), jnp.outer(empty, jnp.ones(size))
+            0, passes, lambda i, t: t + table(i), jnp.outer(empty, jnp.ones(size))
         )
-        count, mean, variance = _merge(start, total / chunks, jnp.ones(size, bool))
+        count, mean, variance = _merge(start, total / passes, jnp.ones(size, bool))
     else:
 
         def add(chunk: Array, moments: tuple) -> tuple:
             return _merge(moments, table(chunk), chunk * size + jnp.arange(size) < samples)
 
-        count, mean, variance = lax.fori_loop(0, chunks, add, start)
+        count, mean, variance = lax.fori_loop(0, (samples + size - 1) // size, add, start)
     report = figures.unflatten(list(mean))
-    error = figures.unflatten(list(safe_sqrt(ratio(variance, count - 1))))
+    # One sample says nothing of the spread.
+    spread = jnp.where(count > 1, safe_sqrt(ratio(variance, count - 1)), jnp.nan)
+    error = figures.unflatten(list(spread))
 
     er = report.objective_values["er"]
     report = report.replace(ergodic_rate_bound=theorem_1_bound(er))
@@ -231,7 +238,15 @@ def calibrate(
             f"samples must be at least {math.ceil(1 / float(model.csi.outage)):,} to calibrate "
             f"for this success_probability, got {samples:,}"
         )
-    return _calibrate(draws.key_words(key), model, links, as_v(v, model.irs_shape), samples)
+    found = _calibrate(draws.key_words(key), model, links, as_v(v, model.irs_shape), samples)
+    if not is_traced(found) and found.nominal_outage < 1.01 * _LEAST_OUTAGE < model.csi.outage:
+        warnings.warn(
+            "the channel is too far from Gaussian to calibrate: even a nominal outage of "
+            f"{_LEAST_OUTAGE:g} misses success_probability",
+            OutageWarning,
+            stacklevel=2,
+        )
+    return found
 
 
 @functools.partial(jax.jit, static_argnames="samples")
@@ -244,9 +259,9 @@ def _calibrate(
 
     def levels(chunk: Array) -> Array:
         x, excess = slots(chunk)
-        return 1 - terms.success_given_estimate(x, terms.G0(x + excess, -excess), error)
+        return terms.outage_given_estimate(x, terms.G0(x + excess, -excess), error)
 
     ordered = jnp.sort(lax.map(levels, jnp.arange(-(-samples // size))).ravel())
     rank = jnp.floor(model.csi.outage * (len(ordered) + 1)).astype(jnp.int32)
-    nominal = jnp.clip(ordered[jnp.clip(rank - 1, 0, len(ordered) - 1)], 1e-12, 1 - 1e-6)
+    nominal = jnp.clip(ordered[jnp.clip(rank - 1, 0, len(ordered) - 1)], _LEAST_OUTAGE, 1 - 1e-6)
     return Calibration(jnp.where(error > 0, nominal, model.csi.outage))

@@ -1,5 +1,6 @@
 """Design on some of a user's samples, and report on the rest."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,16 @@ from jax import Array
 
 from irsjax import draws, simulation
 from irsjax.empirical import SampleModel
-from irsjax.evaluation import evaluate
+from irsjax.evaluation import evaluate, link_budget
 from irsjax.hardware import Hardware
 from irsjax.objectives import Objective
 from irsjax.policy import Calibration
-from irsjax.records import Record
+from irsjax.records import Record, static
 from irsjax.reports import Trial
 from irsjax.sites import Data, as_data, held_out_model, sample_model
 from irsjax.solvers.design import Design, Solver, design_phases
+
+_OVERFIT_DB = 1.0
 
 
 class SiteDesign(Record):
@@ -23,8 +26,35 @@ class SiteDesign(Record):
     design: Design  # its objective_value is on the training samples
     report: Trial  # on the held-out samples, or on all where none are held out
     calibration: Calibration | None
-    training: SampleModel  # pass this one to `transmit`
+    training: SampleModel
     held_out: SampleModel | None
+    _settings: tuple[tuple[str, Any], ...] = static()
+
+    @property
+    def model(self) -> SampleModel:
+        """The model for `transmit`. Its interference is that of samples the design has not seen."""
+        return self.held_out or self.training
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that `sample_model` was given."""
+        return dict(self._settings)
+
+
+def warn_of_overfit(training: SampleModel, held_out: SampleModel | None, v: Any) -> None:
+    """Warn where the phases null the training samples' interference but not other samples'."""
+    if held_out is None or not training.interferers.los.size:
+        return
+    seen, fresh = (
+        np.logaddexp(0, link_budget(model, v).interference_db * np.log(10) / 10)
+        for model in (training, held_out)
+    )
+    if (excess_db := 10 / np.log(10) * (fresh - seen)) > _OVERFIT_DB:
+        warnings.warn(
+            f"interference is {excess_db:.1f} dB higher on the held-out samples than on those "
+            "that the design saw, so its nulls are overfitted; use more samples",
+            stacklevel=3,
+        )
 
 
 def design_from_samples(
@@ -49,12 +79,14 @@ def design_from_samples(
         **settings: `power_dbm`, `noise_dbm` and the other arguments of `sample_model`.
     """
     words = draws.key_words(key)
-    seed = int.from_bytes(np.asarray(words).astype(">u4").tobytes())
-    training_data, held_data = as_data(data).split(holdout, seed)
+    training_data, held_data = as_data(data).split(holdout, draws.seed_of(words))
     training = sample_model(training_data, **settings)
     held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = simulation.calibrate(words, training, design.v) if calibrate else None
     report = evaluate(held_out or training, design.v, objective, calibration=calibration)
     assert isinstance(report, Trial)
-    return SiteDesign(design, report, calibration, training, held_out)
+    warn_of_overfit(training, held_out, design.v)
+    plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
+    frozen = tuple((name, tuple(x) if isinstance(x, list) else x) for name, x in plain.items())
+    return SiteDesign(design, report, calibration, training, held_out, frozen)

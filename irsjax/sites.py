@@ -13,6 +13,7 @@ import numpy as np
 from irsjax import limits
 from irsjax.checks import check_choice, check_count
 from irsjax.data import ChannelData
+from irsjax.data_axes import AXES
 from irsjax.empirical import SampleModel
 from irsjax.fields import DELTA_UNITS, as_field, as_shape
 from irsjax.model import ChannelModel, CsiError, Link, csi_error, outage_of
@@ -23,14 +24,6 @@ from irsjax.scenario import absolute_error_conflict, too_strong
 Data = ChannelData | Mapping[str, Any]
 
 _BLOCK_ENTRIES = 2**20
-_VARIABLES = (
-    "cascaded",
-    "bs_irs",
-    "irs_user",
-    "direct",
-    "interferer_cascaded",
-    "interferer_direct",
-)
 
 
 def as_data(data: Data) -> ChannelData:
@@ -42,7 +35,7 @@ def as_data(data: Data) -> ChannelData:
             f"data must be a ChannelData or a dict such as {{'cascaded': G, 'direct': h}}, "
             f"got {type(data).__name__}"
         )
-    return ChannelData(**{check_choice("channel variable", k, _VARIABLES): data[k] for k in data})
+    return ChannelData(**{check_choice("channel variable", k, AXES): data[k] for k in data})
 
 
 def sample_model(

@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from irsjax.marcum import marcum_q, power_quantile
+from irsjax.marcum import marcum_p, power_quantile
 from irsjax.model import ChannelModel, CsiError, Link
 from irsjax.numerics import abs2, ratio, safe_sqrt
 
@@ -159,14 +159,14 @@ def threshold(rule: str, u: Uncertainty) -> ArrayLike:
     return 0.0
 
 
-def success_given_estimate(x: Array, g0: G0, error: Array) -> Array:
-    """P(|√x + e|² ≥ g₀) = Q₁(√(2x/d), √(2g₀/d)) for e ~ CN(0, d)."""
+def outage_given_estimate(x: Array, g0: G0, error: Array) -> Array:
+    """P(|√x + e|² < g₀) = 1 − Q₁(√(2x/d), √(2g₀/d)) for e ~ CN(0, d)."""
     root, target, sigma = safe_sqrt(x), safe_sqrt(g0.power), safe_sqrt(error / 2)
     gap = -ratio(ratio(g0.margin, root + target), sigma)
     # Beyond this a, Q₁ depends on the gap alone.
     a = jnp.minimum(ratio(root, sigma), 1e8)
     b = jnp.where(a < 1e8, ratio(target, sigma), a + jnp.maximum(gap, -40))
-    return jnp.where((error > 0) & (g0.power > 0), marcum_q(a, b, gap), 1)
+    return jnp.where((error > 0) & (g0.power > 0), marcum_p(a, b, gap), 0)
 
 
 def rate(power: Array, interference: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from irsjax import draws, terms
 from irsjax.distributions import gamma_root_quantile
-from irsjax.marcum import marcum_q
+from irsjax.marcum import marcum_p
 from irsjax.model import outage_of
 from irsjax.quadrature import power_nodes
 from irsjax.samplers import draw_scalars
@@ -96,9 +96,9 @@ def test_exact_rule_has_no_host_callback():
 def test_marcum_q(precision):
     a = np.repeat([0, 0.3, 2, 9, 400], 41)
     b = np.maximum(a + np.tile(np.linspace(-7, 7, 41), 5), 0)
-    found = jax.jit(marcum_q)(a, b, b - a)
+    found = jax.jit(marcum_p)(a, b, b - a)
     np.testing.assert_allclose(
-        found, stats.ncx2.sf(b**2, 2, a**2), rtol=1e-8 if precision == 64 else 2e-5
+        found, stats.ncx2.cdf(b**2, 2, a**2), rtol=1e-8 if precision == 64 else 2e-5
     )
 
 
@@ -109,7 +109,7 @@ def rules(x, d1, d2, outage):
     radius = 2 * jnp.sqrt(d1) * quantiles[0] + jnp.sqrt(d2) * quantiles[1]
     u = terms.Uncertainty(4 * d1 + d2, radius, outage)
     g0 = {rule: terms.RULES[rule](x, u) for rule in terms.GOODPUT_RULES}
-    return g0, {rule: terms.success_given_estimate(x, g, u.error) for rule, g in g0.items()}
+    return g0, {rule: 1 - terms.outage_given_estimate(x, g, u.error) for rule, g in g0.items()}
 
 
 @quick

@@ -28,7 +28,7 @@ ALONE = {"bs_xy_m": [[0, 0]], "arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]
         ({"power_dbm": [30, 30]}, "power_dbm must be one number for each BS"),
         ({"power_dbm": -math.inf}, "power_dbm must be finite"),
         ({"power_dbm": 250}, "the limit is 200 dB"),
-        ({"bs_xy_m": [[0, 0], [600, 0]]}, "arrival_rad"),
+        ({"bs_xy_m": [[0, 0], [500, 0]]}, "arrival_rad"),
         ({"bs_xy_m": [[0, 0], [600]]}, "bs_xy_m has rows of unequal length"),
         ({"bs_xy_m": []}, "bs_xy_m"),
         ({"bs_xy_m": np.ones((258, 2))}, "257 interferers; the limit is 256"),
@@ -77,6 +77,12 @@ def test_frozen_and_round_trip():
 def test_one_value_serves_every_bs():
     assert irsjax.preset(power_dbm=[27]).power_dbm.tolist() == [27, 27, 27]
     assert irsjax.preset(**ALONE).rician_bs_irs.tolist() == [10]
+
+
+def test_the_first_few_bss_keep_their_fields():
+    for count in (1, 2):
+        fewer = irsjax.preset(bs_xy_m=irsjax.preset().bs_xy_m[:count])
+        np.testing.assert_array_equal(fewer.arrival_rad, irsjax.preset().arrival_rad[:count])
 
 
 def test_paper_preset_has_the_stated_distances():

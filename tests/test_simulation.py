@@ -132,7 +132,7 @@ def test_calibration_restores_the_target_with_more_goodput_than_gp2():
     assert trial.goodput["exact"] > trial.goodput["gp2"]
 
     keys = jax.random.split(jax.random.key(1), 20_000)
-    estimate, error = jax.jit(jax.vmap(lambda key: irsjax.draw_physical(key, SMALL, model)))(keys)
+    estimate, error = jax.jit(jax.vmap(lambda key: irsjax.draw_physical(key, SMALL)))(keys)
     slot = irsjax.transmit(model, v, estimate, "exact", calibration)
     true = (
         np.conj(v) @ np.asarray(estimate.cascaded + error.cascaded) + estimate.direct + error.direct

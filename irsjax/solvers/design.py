@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from irsjax import draws, objectives
@@ -17,7 +16,7 @@ from irsjax.model import ChannelModel
 from irsjax.numerics import in_precision, ratio, unit
 from irsjax.objectives import Objective, check_objective
 from irsjax.phases import as_v, to_phases
-from irsjax.records import Record
+from irsjax.records import Record, static
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.driver import History, iterate
@@ -53,10 +52,13 @@ class Design(Record):
     history: History | None  # only if the solver asked for it
     state_indices: Array | None  # shaped as the surface, for hardware with states
     ideal_objective_value: Array | None  # for hardware: the same solver's with ideal elements
+    objective: Objective = static()
+    solver: Solver = static()
+    hardware: Hardware | None = static()
 
     @property
     def hardware_loss_db(self) -> Array | None:
-        """How far real elements leave the objective below ideal ones."""
+        """10 log₁₀ of the objective with ideal elements over that with the real ones."""
         if self.ideal_objective_value is None:
             return None
         ideal, real = self.ideal_objective_value, self.objective_value
@@ -83,7 +85,9 @@ def no_certificate_reason(
     model: Model, objective: Objective = "er", hardware: Hardware | None = None
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
-    reason = certified.obstacle(model, objective)
+    check_model(model)
+    check_hardware(hardware)
+    reason = certified.obstacle(model, check_objective(objective))
     if reason is None and hardware is not None and not hardware.lossless:
         return "the bound covers elements of unit modulus only"
     return reason
@@ -122,6 +126,8 @@ def design_phases(
     if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:
+        if isinstance(solver, Certified):
+            raise ValueError("initial_v has no effect on solver 'certified', which is global")
         initial_v = as_v(initial_v, model.irs_shape, "initial_v")
     draws.check_key(key)
     certify = certify and no_certificate_reason(model, objective, hardware) is None
@@ -161,6 +167,9 @@ def _design(
         history=history,
         state_indices=None if indices is None else indices.reshape(model.irs_shape),
         ideal_objective_value=ideal_value,
+        objective=objective,
+        solver=solver,
+        hardware=hardware,
     )
 
 
@@ -168,11 +177,18 @@ def _gap(value: Array, bound: Array) -> Array:
     return ratio(bound - value, bound)
 
 
+def _off_circle(v: Array) -> Array:
+    return abs(abs(v) - 1).max() > 1e-5
+
+
 def certify(model: Model, v: Array, objective: Objective = "er") -> Certificate | None:
-    """The certificate for any unit-modulus phases, or None where none applies."""
+    """The certificate for any unit-modulus phases, or None where none applies.
+
+    Under jit, a v of another modulus gives NaN in place of None.
+    """
     check_model(model)
     v = as_v(v, model.irs_shape)
-    lossy = not is_traced(v) and np.abs(np.abs(v) - 1).max() > 1e-5
+    lossy = not is_traced(v) and _off_circle(v)
     if lossy or certified.obstacle(model, check_objective(objective)):
         return None
     return _certify(model, v, objective)
@@ -181,7 +197,7 @@ def certify(model: Model, v: Array, objective: Objective = "er") -> Certificate 
 @functools.partial(jax.jit, static_argnames="objective")
 def _certify(model: ChannelModel, v: Array, objective: str) -> Certificate:
     model = in_precision(model)
-    bound = certified.upper_bound(model, objective)
+    bound = jnp.where(_off_circle(v), jnp.nan, certified.upper_bound(model, objective))
     return Certificate(bound, _gap(objectives.value(objective, model, v), bound))
 
 

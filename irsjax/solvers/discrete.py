@@ -97,7 +97,7 @@ def _iterated_search(
             kicked = (noise[:-1] < min(4 / size, 0.5)) & (round_ > 1)
             random = draws.integers(key, 2 * round_ + 1, (size,), len(states))
             indices = jnp.where(kicked, random, state[0])
-            # The surrogate is right only to first order, so vary the weight that it gives the signal.
+            # The surrogate is right only to first order, so vary its weight on the signal.
             eta, nu = state[2]
             eta = eta * jnp.exp((objective != "er") * (noise[-1] - 0.5) * (round_ % 2))
             indices = lax.fori_loop(
