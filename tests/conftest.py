@@ -1,7 +1,18 @@
+import gc
+import importlib.metadata
 import os
+from pathlib import Path
 
 # The tests' NumPy work is on small arrays, where more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling is most of the tests' time, and these flags halve it. XLA aborts on a flag that it
+# does not know, hence the version check. Set XLA_FLAGS, even to nothing, to test without them.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 
 import jax
 import pytest
@@ -10,12 +21,27 @@ import pytest
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(tmp_path_factory):
     """Share compiled programs among the tests, and keep them out of the user's own cache."""
-    folder = os.environ.get("IRSJAX_CACHE_DIR") or str(tmp_path_factory.mktemp("cache"))
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    folder = os.environ.get("IRSJAX_CACHE_DIR") or str(root / "cache")
+    Path(folder).mkdir(mode=0o700, exist_ok=True)
+    gc.freeze()
+    gc.set_threshold(100_000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("IRSJAX_CACHE_DIR", folder)
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _release_programs():
+    """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 12_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=[32, 64], ids=["float32", "float64"])

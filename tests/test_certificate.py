@@ -109,6 +109,9 @@ def test_where_no_certificate_applies_it_says_so():
     model = irsjax.channel_model(irsjax.preset())
     assert irsjax.no_certificate_reason(model) is None
     assert irsjax.certify(model, 0.5 * chirp(64)) is None
+    assert np.isnan(jax.jit(irsjax.certify)(model, 2 * chirp(64)).objective_upper_bound)
+    rounded = irsjax.Hardware(states=np.exp(1j * np.arange(3)).astype(np.complex64))
+    assert irsjax.no_certificate_reason(model, "er", rounded) is None
     lossy = irsjax.Hardware(states=[1, 0.5j])
     assert "unit modulus" in irsjax.no_certificate_reason(model, "er", lossy)
     with pytest.raises(ValueError, match=r"does not apply.*own objective"):

@@ -168,6 +168,8 @@ def test_transmit_is_the_closed_form(precision):
     x, (_, _, d, interference, n) = (abs(row) ** 2).sum(-1), oracle.terms(v)
     for rule in ("er", *RULES):
         slot = irsjax.transmit(model, v, (cascaded, direct), rule=rule)
+        on_device = irsjax.transmit(model, v, (jnp.asarray(cascaded), direct), rule=rule)
+        np.testing.assert_allclose(on_device.rate, slot.rate, rtol=1e-5)
         expected = np.log2(1 + oracle.power[0] * oracle.g0(rule, x, d, n) / interference)
         np.testing.assert_allclose(slot.rate, expected, rtol=1e-5)
         np.testing.assert_allclose(np.linalg.norm(slot.beamformer, axis=-1), 1, rtol=1e-6)
@@ -205,6 +207,9 @@ def test_bad_arguments():
         (lambda: irsjax.simulate(KEY, model, v, channel="physical"), "needs a Scenario"),
         (lambda: irsjax.simulate(KEY, model, v, samples=1), "samples must be"),
         (lambda: irsjax.calibrate(KEY, irsjax.preset(), v, samples=10), "at least 20"),
+        (lambda: irsjax.draw_estimate(KEY, irsjax.preset()), "model must come from"),
+        (lambda: irsjax.no_certificate_reason(model, "typo"), "unknown objective"),
+        (lambda: irsjax.design_phases(KEY, model, solver="certified", initial_v=v), "no effect"),
         (lambda: irsjax.SSCA(iterations=0), "iterations"),
         (lambda: irsjax.SSCA(tau=-1), "tau"),
         (lambda: irsjax.Optax("adam"), "optax optimiser"),

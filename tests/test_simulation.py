@@ -142,6 +142,18 @@ def test_calibration_restores_the_target_with_more_goodput_than_gp2():
     assert within(np.mean(np.log2(1 + oracle.power[0] * sinr) >= slot.rate), 0.95, 0.0019, 3)
 
 
+def test_a_channel_beyond_calibration_is_reported():
+    scenario = SMALL.replace(
+        delta_cascaded=0.5,
+        rician_irs_user=0,
+        rician_bs_irs=np.inf,
+        blockage_db=60,
+        success_probability=0.9999,
+    )
+    with pytest.warns(irsjax.OutageWarning, match="too far from Gaussian"):
+        irsjax.calibrate(KEY, scenario, np.eye(16)[0])
+
+
 def test_a_perfect_estimate_needs_no_calibration():
     scenario = SMALL.replace(delta_cascaded=0, delta_direct=0)
     assert irsjax.calibrate(KEY, scenario, chirp(16)).nominal_outage == pytest.approx(0.05)

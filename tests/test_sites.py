@@ -53,8 +53,8 @@ def test_figures_are_plain_means(count):
     assert report.ergodic_rate == pytest.approx(rates.mean(), rel=1e-5)
     assert report.goodput["exact"] == pytest.approx(0.95 * rates.mean(), rel=1e-5)
     assert report.samples == count
-    error = rates.std(ddof=1) / count**0.5 if count > 1 else 0
-    assert report.standard_error.ergodic_rate == pytest.approx(error, rel=1e-3)
+    error = rates.std(ddof=1) / count**0.5 if count > 1 else np.nan
+    assert report.standard_error.ergodic_rate == pytest.approx(error, rel=1e-3, nan_ok=True)
 
 
 @pytest.mark.filterwarnings("ignore::irsjax.OutageWarning")
@@ -108,6 +108,29 @@ def test_held_out_samples_are_disjoint_and_do_not_inform_the_estimator():
     rows = np.isin(data["direct"][:, 0].astype(held.dtype), held)
     expected = sinr({name: part[rows] for name, part in data.items()}, np.asarray(result.design.v))
     assert result.report.objective_value == pytest.approx(expected.mean(), rel=1e-4)
+
+
+def test_an_overfitted_null_is_reported_and_kept_from_transmit():
+    data = physical(2000)
+    held = irsjax.design_from_samples(KEY, data, **LEVELS).held_out.samples.direct[:, 0]
+    rows = np.isin(data["direct"][:, 0].astype(held.dtype), held)
+    data["interferer_cascaded"][rows] *= 10
+    with pytest.warns(UserWarning, match="overfitted"):
+        result = irsjax.design_from_samples(KEY, data, **LEVELS)
+    estimate = (data["cascaded"][rows], data["direct"][rows])
+    rates = irsjax.transmit(result.model, result.design.v, estimate).rate
+    expected = sinr({name: part[rows] for name, part in data.items()}, np.asarray(result.design.v))
+    np.testing.assert_allclose(rates, np.log2(1 + expected), rtol=1e-4)
+
+
+def test_gradients_pass_through_figures_on_samples(float64):
+    model, phases = irsjax.sample_model(physical(3), **LEVELS, **ERRORS), np.arange(16.0)
+    rate = jax.jit(
+        jax.value_and_grad(lambda p: irsjax.evaluate(model, irsjax.from_phases(p)).ergodic_rate)
+    )
+    step = 1e-5 * np.cos(phases)
+    expected = float(rate(phases + step)[0] - rate(phases - step)[0]) / 2
+    assert rate(phases)[1] @ step == pytest.approx(expected, rel=1e-5, abs=0)
 
 
 def test_rates_calibrated_on_the_data_hold_on_the_rest():

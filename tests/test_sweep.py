@@ -248,3 +248,14 @@ def test_resuming_refuses_another_seed_precision_or_function(tmp_path):
         irsjax.sweep(
             KEY + 1, BASE, NOISE, "er", SOLVER, checkpoint_dir=tmp_path, schemes=tilted(0.1)
         )
+
+
+def test_many_sizes_release_their_programs(monkeypatch):
+    released = []
+    monkeypatch.setattr("irsjax.sweeps.runner._MOST_PROGRAMS", 3)
+    monkeypatch.setattr(jax, "clear_caches", lambda: released.append(True))
+    run()
+    assert not released
+    run({"noise_dbm": [-100, -90], "irs_shape": [(3, 2), (1, 1)]})
+    assert len(released) == 1
+    monkeypatch.undo()

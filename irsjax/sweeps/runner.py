@@ -21,6 +21,8 @@ from irsjax.sweeps.study import Study
 _BLOCKS_PER_CHUNK = 64
 _BLOCKS_AHEAD = 8
 _POINTS_SENT_AT_ONCE = 4096
+# A program holds some hundreds of memory maps, and a Linux process dies at 65,530 of them.
+_MOST_PROGRAMS = 96
 
 
 class Store(Protocol):
@@ -59,11 +61,17 @@ def run(
     results = np.zeros((grid.num_groups * size, *shape[2:]), real_dtype())
     offered = [int(count) for count in hosts.share(lambda: b"%d" % len(_local_devices(devices)))]
     done = np.zeros(len(results), bool) if store is None else _resume(store, results)
+    programs = 0
     with _progress_bar(progress, done) as advance:
         for group in range(grid.num_groups):
             block, offset = study.block_size(group), group * size
             counts = offered if devices is not None else _worth_using(offered, size // block)
             own = _local_devices(devices)[: counts[jax.process_index()]]
+            needed = len(own) * (len(study.schemes) + 2)
+            if programs and programs + needed > _MOST_PROGRAMS:
+                jax.clear_caches()
+                programs = 0
+            programs += needed
             stride = block * sum(counts)
             length = stride * (-(-chunk_size // stride) if chunk_size else _BLOCKS_PER_CHUNK)
             for chunk in _spans(~done[offset : offset + size], block, length):

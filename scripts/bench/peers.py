@@ -205,10 +205,12 @@ def monte_carlo(rng: np.random.Generator, p: Problem, v: np.ndarray, count: int)
     radii = p.error_std * np.sqrt(
         stats.chi2.isf(p.outage, [2 * antennas * elements, 2 * antennas]) / 2
     )
+    # SciPy's quantile is slow, and smooth enough to interpolate.
+    grid = np.linspace(x.min(), x.max(), 100)
     powers = {
         "gp1": np.maximum(np.sqrt(x) - radii[0] * math.sqrt(elements) - radii[1], 0) ** 2,
         "gp2": _gp2(p, x),
-        "exact": d / 2 * stats.ncx2.ppf(p.outage, 2, 2 * x / d),
+        "exact": np.interp(x, grid, d / 2 * stats.ncx2.ppf(p.outage, 2, 2 * grid / d)),
     }
     figures = {
         "ergodic_rate": np.log2(1 + received / interference).mean(),

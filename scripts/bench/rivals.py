@@ -1,5 +1,6 @@
 """irsjax against each peer, on near_irs, through its public functions."""
 
+import math
 import os
 import statistics
 import tempfile
@@ -13,7 +14,16 @@ import irsjax
 from bench import peers
 from bench.timing import Timing, duration, measure, run_python
 
-HEADER = ("Work", "irsjax", "Peer", "Ratio", "Target", "Compile", "Quality: irsjax, peer")
+HEADER = (
+    "Work",
+    "irsjax",
+    "Peer",
+    "Ratio",
+    "Target",
+    "Compile",
+    "Even after",
+    "Quality: irsjax, peer",
+)
 BATCH, ITERATIONS, BATCH_SIZE, DRAWS, SLOTS = 1024, 300, 10, 10_000, 4096
 
 Row = tuple[str, ...]
@@ -37,6 +47,7 @@ def _row(
         shown,
         target,
         duration(ours.setup_seconds),
+        f"{math.ceil(ours.setup_seconds / (other - own)):,}" if ratio > 1 else "never",
         quality,
     )
 
@@ -143,8 +154,9 @@ def transmit() -> Iterator[Row]:
     estimates = jax.jit(jax.vmap(irsjax.draw_estimate, (0, None)))(keys, model)
     host, host_v = jax.device_get((estimates, v))
     first = irsjax.Channel(host.cascaded[:1], host.direct[:1])
-    ours, einsum, matmul, ours_one, peer_one = measure(
+    ours, from_numpy, einsum, matmul, ours_one, peer_one = measure(
         lambda: irsjax.transmit(model, v, estimates),
+        lambda: irsjax.transmit(model, v, host),
         lambda: peers.transmit(problem, host_v, host, scale, einsum=True),
         lambda: peers.transmit(problem, host_v, host, scale, einsum=False),
         lambda: irsjax.transmit(model, v, first),
@@ -153,7 +165,8 @@ def transmit() -> Iterator[Row]:
     quality = f"rates within {np.abs(ours.result.rate - einsum.result[1]).max():.0e}"
     work = "`transmit`, each of 4,096 slots, against einsum"
     yield _row(work, ours, einsum, "1×", quality, (SLOTS, SLOTS))
-    yield _row("The same, against NumPy's matmul", ours, matmul, "", quality, (SLOTS, SLOTS))
+    yield _row("The same, given NumPy arrays", from_numpy, einsum, "1×", quality, (SLOTS, SLOTS))
+    yield _row("The same, against NumPy's matmul", from_numpy, matmul, "", quality, (SLOTS, SLOTS))
     yield _row("`transmit`, one slot", ours_one, peer_one, "under 1 ms", quality)
 
 
@@ -179,8 +192,7 @@ def process() -> Iterator[Row]:
             f"`irsjax design`, {work} run, against importing JAX",
             *times,
             f"at most {most}×",
-            "",
-            "",
+            *[""] * 3,
         )
 
 
