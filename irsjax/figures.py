@@ -150,7 +150,7 @@ def paper_figures(
     settings = {
         "format_version": 1,
         "irsjax_version": __version__,
-        "seed": int(words[0]) << 32 | int(words[1]),
+        "seed": draws.seed_of(words),
         "scenario": strict_json(scenario.to_dict()),
         "solver": solver_to_json(solver),
         "rule": rule,

@@ -18,6 +18,7 @@ from command_helpers import (
 )
 
 import irsjax
+from irsjax import site_design
 from irsjax.files.settings import strict_json
 
 IDEAL, HARDWARE = (f"--design={FIXTURES}/design_v1_{name}.json" for name in ("ideal", "hardware"))
@@ -81,8 +82,9 @@ def test_simulated_figures_stand_at_the_top_level(cli):
 
 
 def test_calibration_restores_the_target_and_is_kept_only_while_it_holds(cli):
-    scenario = irsjax.preset(irs_shape=(4, 4), user_xy_m=(300, -17))
-    assert cli("design", "--irs_shape=4x4", "--user_xy_m=300,-17", "--out=d.json")[0] == 0
+    scenario = irsjax.load_scenario(FIXTURES / "scenario.toml")
+    scenario = scenario.replace(user_xy_m=(300, -19), rician_irs_user=1)
+    result_of(cli, "evaluate", IDEAL, "--user_xy_m=300,-19", "--rician_irs_user=1", "--out=d.json")
     assert irsjax.load_design("d.json").scenario == scenario
     code, out, err = cli("evaluate", "--design=d.json", "--channel=physical", "--json")
     assert (code, err.count("\n")) == (0, 1)
@@ -93,7 +95,7 @@ def test_calibration_restores_the_target_and_is_kept_only_while_it_holds(cli):
     assert result["success_probability"]["exact"] == pytest.approx(0.95, abs=0.009)
     assert result["goodput"]["exact"] > result["goodput"]["gp2"]
     assert result_of(cli, "evaluate", "--design=d.json", "--channel=physical") == result
-    code, out, err = cli("evaluate", "--design=d.json", "--noise_dbm=-100", "--json")
+    code, out, err = cli("evaluate", "--design=d.json", "--noise_dbm=-95", "--json")
     assert strict(out)["calibration"] is None
     assert "calibration is for other settings" in err
 
@@ -128,6 +130,45 @@ def test_a_design_from_samples_finds_its_own_again(cli):
     assert "have changed" in err
     os.unlink("run/site.npz")
     assert_refused(cli("evaluate", "--design=run/d.json"), "site.npz", "give --channels")
+
+
+def test_samples_that_the_design_saw_are_never_called_held_out(cli):
+    write_site("site.npz")
+    write_site("other.npz", seed=1)
+    made = result_of(cli, "design", "--channels=site.npz", *LEVELS, "--seed=3", "--out=d.json")
+    result_of(cli, "evaluate", "--design=d.json", "--channels=other.npz", "--out=other.json")
+    for design in ("--design=d.json", "--design=other.json"):
+        code, out, err = cli("evaluate", design, "--channels=site.npz", "--json")
+        assert (code, err, strict(out)["channels"]) == (0, "", made["channels"])
+        assert strict(out)["goodput"] == pytest.approx(made["goodput"])
+    assert "on 12 held-out samples" in cli("evaluate", "--design=d.json")[1]
+    assert "48 of the 60 scored" in cli("evaluate", "--design=d.json", "--holdout=0")[2]
+    for args in (("--design=d.json", "--holdout=0.8", "--out=e.json"), ("--design=e.json",)):
+        code, out, err = cli("evaluate", *args)
+        assert code == 0 and "36 of the 48 scored" in err and "held" not in out
+    assert irsjax.load_design("e.json").result["channels"]["seen_samples"] == 36
+
+
+def test_overfitted_nulls_are_looked_for_on_held_out_samples(cli, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(
+        site_design, "warn_of_overfit", lambda a, b, v: sizes.append((a.num_samples, b.num_samples))
+    )
+    write_site("site.npz")
+    result_of(cli, "design", "--channels=site.npz", *LEVELS, "--out=d.json")
+    result_of(cli, "evaluate", "--design=d.json")
+    result_of(cli, "evaluate", "--design=d.json", "--holdout=0")
+    assert sizes == [(48, 12)] * 2
+
+
+def test_one_sample_has_no_standard_error(cli):
+    write_site("one.npz", samples=1)
+    code, out, err = cli("evaluate", IDEAL, "--channels=one.npz", *LEVELS, "--out=e.json")
+    assert (code, err) == (0, "")
+    assert "on 1 sample" in out
+    assert not any(word in out for word in ("std. error", "interval", "nan"))
+    result = irsjax.load_design("e.json").result
+    assert (result["standard_error"], result["confidence_interval"]) == (None, None)
 
 
 SITE = "--channels=site.npz --power_dbm=30 --noise_dbm=-80"

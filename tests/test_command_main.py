@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from command_helpers import FIXTURES, SMALL, assert_refused, strict
+from command_helpers import FIXTURES, SMALL, assert_refused, result_of, strict
 
 import irsjax
-from irsjax.commands import design
+from irsjax.commands import design, runtime
 from irsjax.commands.main import COMMANDS
 from irsjax.scenario import FIELD_NAMES
 
@@ -107,7 +107,7 @@ sys.exit(f"imported {heavy}" if heavy else code)
 """
 
 
-def test_a_plain_design_is_light_and_survives_any_cache(tmp_path):
+def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_path):
     def run(folder):
         done = python("-c", _PLAIN_DESIGN, SMALL, IRSJAX_CACHE_DIR=str(folder))
         assert (done.returncode, done.stderr) == (0, "")
@@ -127,4 +127,6 @@ def test_a_plain_design_is_light_and_survives_any_cache(tmp_path):
     finally:
         cache.chmod(0o700)
     (tmp_path / "file").touch()
-    assert run(tmp_path / "file" / "cache") == first
+    monkeypatch.setenv("IRSJAX_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    assert runtime.cache_folder() is None
+    assert result_of(cli, "design", SMALL) == first

@@ -56,17 +56,17 @@ def test_a_design_saved_from_python_works_with_the_commands(cli, tmp_path):
     scenario = irsjax.load_design(FIXTURES / "design_v1_hardware.json").scenario
     hardware = irsjax.Hardware(phase_bits=2, amplitude=irsjax.PhaseDependentAmplitude())
     model, path = irsjax.channel_model(scenario), tmp_path / "d.json"
-    design = irsjax.design_phases(jax.random.key(0), model, "gp2", hardware=hardware)
-    with pytest.raises(ValueError, match="hardware must be"):
-        irsjax.save_design(path, design, scenario, objective="gp2")
-    with pytest.raises(ValueError, match="scenario and objective"):
-        irsjax.save_design(path, design, scenario, hardware=hardware)
     solver = irsjax.SSCA(step_decay=lambda t: 1 / t)
-    irsjax.save_design(path, design, scenario, objective="gp2", hardware=hardware, solver=solver)
+    design = irsjax.design_phases(jax.random.key(0), model, "gp2", solver, hardware=hardware)
+    for other in (scenario.replace(power_dbm=[30.01, 27.5]), irsjax.preset()):
+        with pytest.raises(ValueError, match="scenario must be the one"):
+            irsjax.save_design(path, design, other)
+    irsjax.save_design(path, design, scenario)
 
     saved = irsjax.load_design(path)
     np.testing.assert_allclose(saved.v, design.v, atol=1e-6)
     assert (saved.scenario, saved.hardware, saved.solver) == (scenario, hardware, None)
+    assert saved.objective == "gp2"
     result = result_of(cli, "evaluate", f"--design={path}")
     assert result["objective_value"] == pytest.approx(float(design.objective_value), rel=1e-4)
     rows = cli("export", f"--design={path}", "--values=states")[1].split()
@@ -78,7 +78,10 @@ def test_a_design_from_samples_saved_from_python(cli, tmp_path, float64):
     site = irsjax.design_from_samples(jax.random.key(0), arrays, power_dbm=30, noise_dbm=-80)
     args = ("evaluate", f"--design={path}", f"--channels={tmp_path / 'site.npz'}")
     expected = snr_by_hand(arrays, site.design.phases_rad).mean()
-    irsjax.save_design(path, site, power_dbm=30, noise_dbm=-80)
+    irsjax.save_design(path, site)
+    assert irsjax.load_design(path).solver == site.design.solver
+    _, out, err = cli(*args, "--holdout=0.2")
+    assert "optimistic" in err and "held" not in out
     assert result_of(cli, *args)["objective_value"] == pytest.approx(expected)
     irsjax.save_design(path, site.design, site.training)
     assert "--power_dbm" in cli(*args)[2]

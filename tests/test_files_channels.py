@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from irsjax.commands.channel_flags import channel_data, channel_source, define_channel_flags
+from irsjax.commands.channel_flags import channel_source, define_channel_flags
+from irsjax.commands.setting import read_source
 from irsjax.data_axes import AXES
 from irsjax.files.channels import read_channels
 from irsjax.files.specs import Spec, parse_spec, resolve_index
@@ -22,7 +23,7 @@ def parse(*arguments):
     values = flags.FlagValues()
     define_channel_flags(values)
     assert values(["irsjax", *arguments]) == ["irsjax"]
-    return values
+    return channel_source(values)
 
 
 def suggestions(message):
@@ -97,7 +98,7 @@ def test_refusal_lists_shapes_and_flags_that_work(tmp_path, shapes, specs, cause
     path = save(tmp_path / "a", "npz", **{name: draw(*shape) for name, shape in shapes.items()})
     message = refusal(path, **specs)
     assert cause in message and all(f"{name} {shape}" in message for name, shape in shapes.items())
-    results = [channel_data(parse(f"--channels={path}", *one)) for one in suggestions(message)]
+    results = [read_source(parse(f"--channels={path}", *one)) for one in suggestions(message)]
     assert len({(data.cascaded.shape, data.cascaded.tobytes()) for data in results}) == count
 
 
@@ -201,15 +202,15 @@ def test_any_stated_order_survives_matlab(tmp_path_factory, lengths, choose):
 
 
 def test_flags(tmp_path):
-    assert channel_data(parse()) is None and channel_source(parse()) == {}
+    assert parse() == {}
     np.save(tmp_path / "G.npy", draw(4, 3, 5))
     spec = f"{tmp_path / 'G.npy'}:element,antenna,sample"
-    assert channel_source(parse(f"--cascaded={spec}")) == {"cascaded": spec}
-    data = channel_data(parse(f"--cascaded={spec}"))
+    assert parse(f"--cascaded={spec}") == {"cascaded": spec}
+    data = read_source(parse(f"--cascaded={spec}"))
     assert_array_equal(data.cascaded, draw(4, 3, 5).transpose(2, 0, 1))
     for flag, cause in (("--cascaded=G", "names no file"), ("--channels=", "cannot read")):
         with pytest.raises(ValueError, match=cause):
-            channel_data(parse(flag))
+            read_source(parse(flag))
 
 
 @pytest.mark.parametrize(
@@ -232,7 +233,7 @@ def test_public_data(monkeypatch, arguments):
     if not os.path.isdir(folder):
         pytest.skip("IRSJAX_TEST_DATA does not name the folder of the public channel files")
     monkeypatch.chdir(folder)
-    data = channel_data(parse(*arguments))
+    data = read_source(parse(*arguments))
     assert data.cascaded.shape == (50, 16, 6)
     for row, rate in ((data.direct, 4.34542), (data.direct + data.cascaded.sum(1), 4.38860)):
         snr = 10 ** ((30 + 80) / 10) * np.sum(np.abs(row) ** 2, axis=1)

@@ -2,9 +2,7 @@
 
 from absl import flags
 
-from irsjax.data import ChannelData
 from irsjax.data_axes import AXES
-from irsjax.files.channels import read_channels
 
 _MEANINGS = {
     "cascaded": "the cascade G = diag(IRS-to-user row) H",
@@ -41,11 +39,3 @@ def channel_source(flag_values: flags.FlagValues) -> dict[str, str]:
     """The channel flags that were given, by name."""
     values = {name: flag_values[name].value for name in ("channels", *AXES)}
     return {name: value for name, value in values.items() if value is not None}
-
-
-def channel_data(flag_values: flags.FlagValues) -> ChannelData | None:
-    """Read the samples that the flags name, or return None if no channel flag was given."""
-    source = channel_source(flag_values)
-    if not source:
-        return None
-    return read_channels(source.pop("channels", None), **source)

@@ -28,13 +28,13 @@ from irsjax.commands.solver_flags import (
     solver_from_flags,
 )
 from irsjax.files.designs import design_keys, header
-from irsjax.files.settings import solver_to_json
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.design import design_phases, no_certificate_reason
 
 _HOLDOUT = 0.2
+_TRAINED_ON = ("checksum", "samples", "holdout", "split_seed")
 
 
 def define_flags(flag_values: flags.FlagValues) -> None:
@@ -62,7 +62,7 @@ def run(flag_values: flags.FlagValues) -> None:
     """Check everything, design, and report."""
     fv, source = flag_values, channel_source(flag_values)
     outputs.check_outputs(
-        {"out": fv.out, "plot": fv.plot}, [fv.scenario, *setting.source_files(source)]
+        [("out", fv.out), ("plot", fv.plot)], [fv.scenario, *setting.source_files(source)]
     )
     if fv.plot is not None:
         figure_format(fv.plot)
@@ -89,12 +89,14 @@ def run(flag_values: flags.FlagValues) -> None:
     )
     result = {
         **header("design", int(fv.precision)),
-        **design_keys(design, hardware),
+        **design_keys(design),
         "seed": fv.seed,
-        "solver": solver_to_json(solver),
         "no_certificate_reason": no_certificate_reason(where.model, fv.objective, hardware),
     }
     v, calibration, draws = np.asarray(design.v), None, None
+    if where.channels is not None:
+        result["trained_on"] = {name: where.channels[name] for name in _TRAINED_ON}
+        where.warn_of_overfit(v)
     if calibration_draws is not None:
         calibration = scoring.calibration_key(where, v, calibration_draws)
         if where.scenario is not None:

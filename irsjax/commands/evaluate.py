@@ -19,7 +19,7 @@ from absl import flags
 
 from irsjax import limits
 from irsjax.checks import check_choice, check_count
-from irsjax.commands import outputs, scoring, setting
+from irsjax.commands import outputs, overlap, scoring, setting
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_changes
 from irsjax.commands.setting import SampleUse, Setting
@@ -29,7 +29,7 @@ from irsjax.fields import as_shape
 from irsjax.files import results
 from irsjax.files.design_checks import SITE_FIELDS
 from irsjax.files.designs import SavedDesign, header, load_design, reshaped
-from irsjax.files.scenarios import DEFAULT_PRESET, merged
+from irsjax.files.scenarios import DEFAULT_PRESET
 from irsjax.files.settings import CUSTOM, hardware_to_json
 from irsjax.objectives import OBJECTIVES
 from irsjax.presets import preset
@@ -91,7 +91,7 @@ def run(flag_values: flags.FlagValues) -> None:
     if fv.design is None:
         raise ValueError("give --design=FILE, a file saved by irsjax design --out")
     saved, source, changes = load_design(fv.design), channel_source(fv), scenario_changes(fv)
-    outputs.check_outputs({"out": fv.out}, [fv.scenario, *setting.source_files(source)])
+    outputs.check_outputs([("out", fv.out)], [fv.scenario, *setting.source_files(source)])
     objective = _objective(fv, saved)
     seed = (saved.seed or 0) if fv.seed is None else fv.seed
     key_from_seed(seed)
@@ -104,11 +104,17 @@ def run(flag_values: flags.FlagValues) -> None:
     saved = reshaped(saved, where.model.irs_shape)
     draws = _draws(fv, where, seed)
     calibration_draws = scoring.calibration_draws(fv, where, fv.channel or "physical", seed)
-    splits = where.channels is not None and where.channels["held_out_samples"] and source
+    channels, trained_on = where.channels or {}, saved.result.get("trained_on")
+    splits = source and channels["held_out_samples"] and channels["split_seed"] == seed
     if fv.seed is not None and not (draws or calibration_draws or splits):
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
     v: Any = saved.v
+    if channels:
+        channels["seen_samples"] = overlap.seen_samples(trained_on, channels)
+        made_from_these = channels["checksum"] == (trained_on or {}).get("checksum")
+        if made_from_these and channels["seen_samples"] == 0:
+            where.warn_of_overfit(v)
     unchanged = _unchanged(saved, where)
     calibration = saved.result.get("calibration")
     if calibration_draws is not None:
@@ -125,6 +131,7 @@ def run(flag_values: flags.FlagValues) -> None:
         **scoring.score(where, v, objective, calibration, draws),
         **results.certificate_keys(certificate),
         "no_certificate_reason": reason,
+        "trained_on": trained_on,
         "seed": saved.seed,
         "solver": saved.result.get("solver"),
         "hardware": hardware_to_json(saved.hardware),
@@ -160,7 +167,7 @@ def _on_scenario(saved: SavedDesign, changes: dict[str, Any]) -> Setting:
             changes.setdefault("irs_shape", shape)
         elif "irs_shape" not in changes and math.prod(base.irs_shape) != shape[1]:
             raise ValueError(f"give --irs_shape, to lay out the design's {shape[1]} elements")
-    scenario = merged(base, changes)
+    scenario = base.replace(**changes)
     reshaped(saved, scenario.irs_shape)
     return setting.scenario_setting(scenario)
 
@@ -172,7 +179,7 @@ def _on_samples(
     changes: dict[str, Any],
     seed: int,
 ) -> Setting:
-    """The samples that the flags name, or else the design's own, used as they were then."""
+    """The samples that the flags name, or else the design's own. Known ones keep their split."""
     inherited, record = saved.result["scenario"], saved.result.get("channels") or {}
     if saved.scenario is not None:
         inherited = {name: getattr(saved.scenario, name) for name in _CARRIED_TO_SAMPLES}
@@ -181,22 +188,23 @@ def _on_samples(
         raise ValueError("the design does not say where its samples are; give --channels")
     fields = setting.sample_fields(changes, {**inherited, "irs_shape": saved.phases_rad.shape})
     reshaped(saved, as_shape("irs_shape", fields["irs_shape"]))
-    default = SampleUse(0.0, seed, False, None)
-    if own:
-        source = record["source"]
-        holdout, split_seed, fit, rank = (record.get(name) for name in vars(default))
-        default = SampleUse(holdout or 0.0, int(split_seed or 0), bool(fit), rank)
-    if fv.calibrate and not default.holdout:
-        default = dataclasses.replace(default, holdout=_CALIBRATION_HOLDOUT)
-    use = setting.sample_use(fv, default)
+    source = source or record["source"]
     data = _own_samples(fv, source) if own else setting.read_source(source)
     if data.num_elements != saved.phases_rad.size:
         raise ValueError(
             f"the samples have {data.num_elements} elements, "
             f"but the design has {saved.phases_rad.size}"
         )
-    where = setting.sample_setting(data, source, fields, use)
-    if own and record.get("checksum") != (where.channels or {})["checksum"]:
+    checksum, default = setting.checksum(data), SampleUse(0.0, seed, False, None)
+    records = (record, saved.result.get("trained_on") or {})
+    known = next((one for one in records if one.get("checksum") == checksum), None)
+    if known or own:
+        holdout, split_seed, fit, rank = ((known or record).get(name) for name in vars(default))
+        default = SampleUse(holdout or 0.0, int(split_seed or 0), bool(fit), rank)
+    if fv.calibrate and not default.holdout:
+        default = dataclasses.replace(default, holdout=_CALIBRATION_HOLDOUT)
+    where = setting.sample_setting(data, source, fields, setting.sample_use(fv, default))
+    if own and known is not record:
         _warn("the channel samples have changed since the design was saved")
     return where
 
@@ -206,7 +214,7 @@ def _own_samples(fv: flags.FlagValues, source: Mapping[str, str]) -> ChannelData
     files, folder = setting.source_files(source), os.curdir
     if not all(map(os.path.exists, files)):
         folder = os.path.dirname(fv.design) or folder
-    outputs.check_outputs({"out": fv.out}, [os.path.join(folder, name) for name in files])
+    outputs.check_outputs([("out", fv.out)], [os.path.join(folder, name) for name in files])
     try:
         with contextlib.chdir(folder):
             return setting.read_source(source)

@@ -60,7 +60,7 @@ def run(flag_values: flags.FlagValues) -> None:
     source = (saved.result.get("channels") or {}).get("source") or {}
     files = source_files(source)
     beside = [os.path.join(os.path.dirname(fv.design), name) for name in files]
-    check_outputs({"out": fv.out}, [fv.design, *files, *beside])
+    check_outputs([("out", fv.out)], [fv.design, *files, *beside])
     if fv.irs_shape is not None:
         saved = reshaped(saved, as_shape("irs_shape", parse_shape("irs_shape", fv.irs_shape)))
     content = _content(saved, kind, fv.values)

@@ -27,10 +27,10 @@ def define_output_flags(flag_values: flags.FlagValues) -> None:
     )
 
 
-def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:
-    """Refuse an output, keyed by its flag, that is unwritable or would replace a file in use."""
+def check_outputs(outputs: Iterable[tuple[str, str | None]], inputs: Iterable[str | None]) -> None:
+    """Refuse an output, as (flag, path), that is unwritable or would replace a file in use."""
     taken = {path: "an input file" for path in inputs if path}
-    for flag, path in outputs.items():
+    for flag, path in outputs:
         if path is None:
             continue
         check_writable(path)

@@ -7,7 +7,7 @@ from absl import flags
 
 from irsjax import limits
 from irsjax.fields import FIELDS
-from irsjax.files.scenarios import DEFAULT_PRESET, merged, parse_fields, read_fields
+from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields
 from irsjax.files.text import show_path
 from irsjax.presets import PRESETS, preset
 from irsjax.scenario import FIELD_NAMES, Scenario
@@ -60,7 +60,7 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
 def scenario_from_flags(flag_values: flags.FlagValues) -> Scenario:
     """The scenario that the flags describe. It is checked only once every layer is in."""
     changes = scenario_changes(flag_values)
-    return merged(preset(changes.pop("preset", DEFAULT_PRESET)), changes)
+    return preset(changes.pop("preset", DEFAULT_PRESET)).replace(**changes)
 
 
 def _describe(name: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from absl import flags
 
+from irsjax import site_design
 from irsjax.commands.channel_flags import define_channel_flags
 from irsjax.data import ChannelData
 from irsjax.empirical import Model, SampleModel
@@ -39,6 +40,11 @@ class Setting:
     channels: dict[str, Any] | None = None
     training: SampleModel | None = None
     scored: SampleModel | None = None  # the samples behind the figures; None for the model's own
+
+    def warn_of_overfit(self, v: Any) -> None:
+        """Warn where a null on the training samples does not carry over to held-out ones."""
+        if self.training is not None and self.scored is not self.training:
+            site_design.warn_of_overfit(self.training, self.scored, v)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,9 +139,10 @@ def sample_setting(
         scored = held_out_model(held, training, **fields)
     channels = {
         "source": dict(source),
-        "checksum": _checksum(data),
+        "checksum": checksum(data),
         "samples": data.num_samples,
         "held_out_samples": 0 if held is None else held.num_samples,
+        "seen_samples": data.num_samples if held is None else 0,
         "antennas": data.num_antennas,
         "interferers": data.num_interferers,
         **vars(use),
@@ -144,7 +151,7 @@ def sample_setting(
     return Setting(model, fields, None, channels, training, scored)
 
 
-def _checksum(data: ChannelData) -> int:
+def checksum(data: ChannelData) -> int:
     """CRC-32 of the samples, which tells whether a later run has the same ones."""
     total = 0
     for array in vars(data).values():

@@ -51,10 +51,13 @@ def _heading(result: Result) -> Iterator[str]:
         how += f", solver {solver['name']}, seed {result['seed']}"
     yield how
     if channels is not None:
-        held = channels["held_out_samples"] or "none"
+        held, seen = channels["held_out_samples"], channels["seen_samples"]
+        use = f"{held or 'none'} held out"
+        if held and seen != 0:
+            use = f"{held} scored" + (f", {seen} of which the design was made from" if seen else "")
         rank = f" of rank {channels['rank']}" if channels["rank"] else ""
         fit = f"; fitted Gaussian model{rank}" if channels["fit"] else ""
-        yield f"{_count(channels['samples'], 'channel sample')}, {held} held out{fit}"
+        yield f"{_count(channels['samples'], 'channel sample')}, {use}{fit}"
 
 
 def _link_budget(result: Result) -> Iterator[str]:
@@ -103,7 +106,9 @@ def _basis(result: Result) -> str:
         return "by quadrature on the Gaussian model"
     if sampling["channel"] != "samples":
         return f"from {sampling['samples']:,} slots of the {sampling['channel']} channel"
-    kind = "held-out sample" if result["channels"]["held_out_samples"] else "sample"
+    channels = result["channels"]
+    fresh = channels["held_out_samples"] and channels["seen_samples"] == 0
+    kind = "held-out sample" if fresh else "sample"
     return f"on {_count(sampling['samples'], kind)}"
 
 
@@ -115,9 +120,8 @@ def _rates(result: Result) -> Iterator[str]:
         "ergodic rate's bound": ("ergodic_rate_bound",),
         **{f"goodput, {rule}": ("goodput", rule) for rule in GOODPUT_RULES},
     }
-    measured = result["sampling"] is not None
     yield f"Rates in bit/s/Hz, {_basis(result)}"
-    if not measured:
+    if result["standard_error"] is None:
         for label, (key, *rule) in rows.items():
             line = _row(label, f"{_at(result, (key, *rule)):.4f}")
             if rule:

@@ -7,13 +7,12 @@
 The table has a row for each point and scheme. Without --out, it goes to standard output as CSV.
 """
 
-import os
 import sys
 
 from absl import flags
 
 from irsjax.checks import check_choice
-from irsjax.commands import cluster_flags, solver_flags
+from irsjax.commands import cluster_flags, outputs, solver_flags
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
 from irsjax.commands.vary_flags import parse_vary
 from irsjax.files.tables import check_table_path, csv_text
@@ -142,12 +141,9 @@ def _scenario(flag_values: flags.FlagValues) -> Scenario:
 
 def _check_outputs(flag_values: flags.FlagValues) -> bytes:
     """The files that the command will write, in words."""
-    paths = [name for path in flag_values.out for name in check_table_path(path)]
+    files = [("out", name) for path in flag_values.out for name in check_table_path(path)]
     if flag_values.plot is not None:
         check_figure_path(flag_values.plot)
-        paths.append(flag_values.plot)
-    source = flag_values.scenario
-    for path in paths:
-        if source is not None and os.path.realpath(path) == os.path.realpath(source):
-            raise ValueError(f"writing {show_path(path)} would replace --scenario; rename --out")
-    return ", ".join(map(show_path, paths)).encode()
+        files.append(("plot", flag_values.plot))
+    outputs.check_outputs(files, [flag_values.scenario])
+    return ", ".join(show_path(path) for _, path in files).encode()

@@ -84,19 +84,19 @@ def site_fields(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: fields[name] for name in SITE_FIELDS if fields.get(name) is not None}
 
 
-def check_channels(value: Any) -> None:
-    """Check the record of where the samples came from, and how they were used."""
-    counts = ("samples", "held_out_samples", "antennas", "interferers", "checksum")
+def check_channels(key: str, value: Any) -> None:
+    """Check a record of where samples came from, and how they were used."""
+    counts = ("samples", "held_out_samples", "seen_samples", "antennas", "interferers", "checksum")
     keys = ("source", "holdout", "split_seed", "fit", "rank", *counts)
-    table = {k: item for k, item in as_table("channels", value, keys).items() if item is not None}
-    source = as_table("channels.source", table.get("source", {}), ("channels", *AXES))
+    table = {k: item for k, item in as_table(key, value, keys).items() if item is not None}
+    source = as_table(f"{key}.source", table.get("source", {}), ("channels", *AXES))
     if not all(isinstance(text, str) for text in source.values()):
-        raise ValueError(f"channels.source must hold text, got {show(source)}")
+        raise ValueError(f"{key}.source must hold text, got {show(source)}")
     if not isinstance(table.get("fit", False), bool):
-        raise ValueError(f"channels.fit must be true or false, got {show(table['fit'])}")
-    check_number("channels.holdout", table.get("holdout", 0), 0, 1)
+        raise ValueError(f"{key}.fit must be true or false, got {show(table['fit'])}")
+    check_number(f"{key}.holdout", table.get("holdout", 0), 0, 1)
     for name in ("split_seed", "rank", *counts):
-        check_count(f"channels.{name}", table.get(name, 0), 0, MAX_SEED)
+        check_count(f"{key}.{name}", table.get(name, 0), 0, MAX_SEED)
 
 
 def read_solver(value: Any) -> Solver | None:

@@ -29,12 +29,12 @@ from irsjax.files.settings import (
 from irsjax.files.text import read_table
 from irsjax.hardware import Hardware
 from irsjax.model import channel_model
-from irsjax.objectives import OBJECTIVES, Objective, check_objective
+from irsjax.objectives import OBJECTIVES
 from irsjax.policy import Calibration, check_calibration
 from irsjax.reports import Report, Trial
 from irsjax.scenario import Scenario
 from irsjax.site_design import SiteDesign
-from irsjax.solvers.design import Design, Solver, check_hardware, resolve_solver
+from irsjax.solvers.design import Design, Solver
 from irsjax.terms import GOODPUT_RULES
 
 FORMAT_VERSION = 1
@@ -80,12 +80,8 @@ def save_design(
     design: Design | SiteDesign,
     scenario: Scenario | Model | None = None,
     *,
-    objective: Objective = "er",
-    solver: str | Solver | None = None,
     seed: int | None = None,
-    hardware: Hardware | None = None,
     calibration: Calibration | None = None,
-    **settings: Any,
 ) -> None:
     """Write a design and its figures, for `load_design`, `irsjax evaluate` and `irsjax export`.
 
@@ -94,42 +90,34 @@ def save_design(
         design: from `design_phases` or `design_from_samples`.
         scenario: the `Scenario` that `design_phases` worked on, or the model of channel samples.
             The result of `design_from_samples` needs neither.
-        objective: as the design was given it, as is `hardware`.
-        solver: recorded with `seed`, so that the design can be run again.
+        seed: the N of `jax.random.key(N)`, recorded so that the design can be run again.
         calibration: the result of `calibrate`.
-        **settings: for channel samples, `power_dbm`, `noise_dbm` and the other arguments of
-            `sample_model`, which `irsjax evaluate --channels` then takes as its defaults.
     """
     check_writable(path)
-    check_objective(objective)
-    check_hardware(hardware)
     check_calibration(calibration)
     site = design if isinstance(design, SiteDesign) else None
     if site is not None:
         if scenario is not None:
-            raise ValueError("a design from samples has no scenario; give its settings as keywords")
+            raise ValueError("a design from samples holds its own settings; give no scenario")
         design, scenario = site.design, site.training
         calibration = calibration or site.calibration
     if not isinstance(design, Design) or is_traced(design) or design.v.ndim != 1:
         raise ValueError("design must be one result of design_phases or design_from_samples")
     if not isinstance(scenario, Scenario | Model):
         raise ValueError(f"scenario must be the design's Scenario or model, got {show(scenario)}")
-    if (hardware is None) != (design.ideal_objective_value is None):
-        raise ValueError("hardware must be the Hardware that the design was made for, if any")
+    objective = design.objective
     if isinstance(scenario, Scenario):
-        if settings:
-            raise ValueError(f"{next(iter(settings))} is for channel samples, not for a Scenario")
         model: Model = channel_model(scenario)
         source = {"scenario": scenario.to_dict()}
     else:
-        model, source = scenario, _site_keys(scenario, site, settings)
+        model, source = scenario, _site_keys(scenario, site)
     if site is None:
-        _check_match(design, model, objective)
+        _check_match(design, model)
     report: Report
     if site is not None and calibration is site.calibration:
         report = site.report
     else:
-        scored = model if site is None else site.held_out or model
+        scored = model if site is None else site.model
         report = evaluate(scored, design.v, objective, calibration=calibration)
     if isinstance(report, Trial):
         figures = results.trial_keys(report, "samples")
@@ -138,11 +126,9 @@ def save_design(
     result = {
         **header("python", np.finfo(design.v.dtype).bits),
         **source,
-        **design_keys(design, hardware),
+        **design_keys(design),
         **figures,
         "seed": seed,
-        "objective": objective if isinstance(objective, str) else CUSTOM,
-        "solver": solver and solver_to_json(resolve_solver(solver, isinstance(report, Trial))),
         "calibration": calibration and {"nominal_outage": float(calibration.nominal_outage)},
     }
     _from_result(strict_json(result))
@@ -166,14 +152,16 @@ def header(made_by: str, precision: int) -> dict[str, Any]:
     }
 
 
-def design_keys(design: Design, hardware: Hardware | None) -> dict[str, Any]:
-    """The pattern, its certificate, and what the hardware costs."""
-    design = jax.device_get(design)
+def design_keys(design: Design) -> dict[str, Any]:
+    """The pattern, how it was made, its certificate, and what the hardware costs."""
+    design, hardware = jax.device_get(design), design.hardware
     amplitudes = np.abs(design.v).reshape(design.phases_rad.shape)
     lossless = hardware is None or hardware.lossless
     ideal = results.finite("ideal_objective_value", design.ideal_objective_value)
     value = results.finite("objective_value", design.objective_value)
     return {
+        "objective": design.objective if isinstance(design.objective, str) else CUSTOM,
+        "solver": solver_to_json(design.solver),
         "hardware": hardware_to_json(hardware),
         "phases_rad": results.finite("phases_rad", design.phases_rad),
         "amplitudes": None if lossless else results.finite("amplitudes", amplitudes),
@@ -200,31 +188,38 @@ def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
     return dataclasses.replace(saved, **changes)
 
 
-def _site_keys(model: Model, site: SiteDesign | None, settings: dict[str, Any]) -> dict[str, Any]:
+def _site_keys(model: Model, site: SiteDesign | None) -> dict[str, Any]:
     channels: dict[str, Any] = {"fit": not isinstance(model, SampleModel)}
-    if site is not None:
-        held = 0 if site.held_out is None else site.held_out.num_samples
-        count = site.training.num_samples + held
-        channels |= {"samples": count, "held_out_samples": held, "holdout": held / count}
-    fields = parts.site_fields({"irs_shape": model.irs_shape} | settings)
-    return {"scenario": fields, "channels": channels}
+    trained_on, settings = None, {} if site is None else site.settings
+    if isinstance(model, SampleModel):
+        held = 0 if site is None or site.held_out is None else site.held_out.num_samples
+        count = model.num_samples + held
+        trained_on = {"samples": count, "holdout": held / count}
+        channels |= {**trained_on, "held_out_samples": held}
+    fields = parts.site_fields(settings | {"irs_shape": model.irs_shape})
+    return {"scenario": fields, "channels": channels, "trained_on": trained_on}
 
 
-def _check_match(design: Design, model: Model, objective: Objective) -> None:
-    """Keep a certificate from being saved beside an objective or scenario that it is not for."""
+def _check_match(design: Design, model: Model) -> None:
+    """Keep a certificate from being saved beside a scenario that it is not for."""
     if design.phases_rad.shape == model.irs_shape:
-        found = float(jax.jit(objectives.value, static_argnums=0)(objective, model, design.v))
-        if math.isclose(found, float(design.objective_value), rel_tol=1e-2, abs_tol=1e-9):
+        found = jax.jit(objectives.value, static_argnums=0)(design.objective, model, design.v)
+        values = (found, design.objective_value)
+        dtypes = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves((values, model))}
+        tolerance = 1e-4 if np.dtype(np.float32) in dtypes else 1e-8
+        if math.isclose(*map(float, values), rel_tol=tolerance):
             return
-    raise ValueError("scenario and objective must be those that the design was made for")
+    raise ValueError("scenario must be the one that the design was made for")
 
 
 def _from_result(table: dict[str, Any]) -> SavedDesign:
     _check_keys(table)
     given = {key: value for key, value in table.items() if value is not None}
     scenario, shape = None, None
+    if "trained_on" in given:
+        parts.check_channels("trained_on", given["trained_on"])
     if "channels" in given:
-        parts.check_channels(given["channels"])
+        parts.check_channels("channels", given["channels"])
         fields = parts.as_table("scenario", given["scenario"], parts.SITE_FIELDS)
         fields = parts.site_fields(parse_fields(fields))
         table = table | {"scenario": fields}

@@ -18,7 +18,7 @@ GRIDS = ("phases_rad", "amplitudes", "state_indices")
 # Every key of a result object, in order. One that does not apply is null.
 KEYS = (
     *("format_version", "irsjax_version", "made_by", "seed", "precision"),
-    *("scenario", "channels", "objective", "solver", "hardware", "calibration"),
+    *("scenario", "channels", "trained_on", "objective", "solver", "hardware", "calibration"),
     *GRIDS,
     *FIGURES,
     *("objective_upper_bound", "optimality_gap", "no_certificate_reason"),
@@ -45,10 +45,9 @@ def figure_keys(report: Report) -> dict[str, Any]:
 def trial_keys(
     trial: Trial, channel: str, slots: int | None = None, seed: int | None = None
 ) -> dict[str, Any]:
-    """Measured figures, with how they were measured and how sure they are."""
+    """Measured figures, with how they were measured and how sure they are, if that is known."""
     trial = jax.device_get(trial)
-    low, high = trial.interval(CONFIDENCE)
-    return {
+    keys = {
         **figure_keys(trial),
         "sampling": {
             "channel": channel,
@@ -57,6 +56,11 @@ def trial_keys(
             "seed": seed,
             "missed_rules": trial.missed_rules(),
         },
+    }
+    if trial.samples == 1:
+        return keys | {"standard_error": None, "confidence_interval": None}
+    low, high = trial.interval(CONFIDENCE)
+    return keys | {
         "standard_error": figure_keys(trial.standard_error),
         "confidence_interval": {
             "confidence": CONFIDENCE,

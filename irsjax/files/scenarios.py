@@ -8,11 +8,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from irsjax import presets
 from irsjax.checks import check_choice, show
-from irsjax.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_field
+from irsjax.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS
 from irsjax.files.text import read_table, show_path
 from irsjax.scenario import FIELD_NAMES, Scenario
 
@@ -35,7 +33,7 @@ def load_scenario(path: str | os.PathLike[str], preset: str = DEFAULT_PRESET) ->
     fields = read_fields(path)
     base = presets.preset(fields.pop("preset", preset))
     with naming(path):
-        return merged(base, fields)
+        return base.replace(**fields)
 
 
 def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -61,20 +59,6 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{show_path(path)}: {error}") from None
-
-
-def merged(base: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """`base` with all the changes made at once.
-
-    Where `bs_xy_m` keeps one BS, or only the first few, those keep their other fields.
-    """
-    if "bs_xy_m" in changes:
-        positions = as_field("bs_xy_m", changes["bs_xy_m"])
-        count = len(positions)
-        if count == 1 or np.array_equal(positions, base.bs_xy_m[:count]):
-            kept = {n: getattr(base, n)[:count] for n, field in FIELDS.items() if field.per_bs}
-            changes = kept | dict(changes)
-    return base.replace(**changes)
 
 
 def parse_fields(table: Mapping[str, Any]) -> dict[str, Any]:

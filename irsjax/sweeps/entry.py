@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from irsjax import draws
 from irsjax._version import __version__
 from irsjax.checks import check_count
 from irsjax.hardware import Hardware
@@ -92,12 +93,11 @@ def _settings(study: Study) -> dict[str, Any]:
     from irsjax.files.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
 
     objective, solver, hardware = study.method
-    high, low = study.key.tolist()
     return strict_json(
         {
             "format_version": FORMAT_VERSION,
             "irsjax_version": __version__,
-            "seed": high << 32 | low,
+            "seed": draws.seed_of(study.key),
             "precision": 8 * real_dtype().itemsize,
             "scenario": study.grid.scenario.to_dict(),
             "vary": {axis.name: axis.values for axis in study.grid.axes},
