@@ -44,6 +44,13 @@ def slot_value(name: str, x: Array, interference: Array, u: Uncertainty) -> Arra
     return (1 - u.outage) * terms.rate(power, interference)
 
 
+def _slot_mean(name: str, x: Array, interference: Array, u: Uncertainty) -> Array:
+    """The mean of `slot_value`. Where that is linear in g₀, it takes only one division."""
+    if name in terms.RULES:
+        return ratio(terms.RULES[name](x, u).power.mean(), interference)
+    return slot_value(name, x, interference, u).mean()
+
+
 def expected_value(name: str, stats: Statistics, num_antennas: int) -> Array:
     """A built-in objective under the Gaussian model (Problems 3, 7 and 10, or a true rate)."""
     los, scatter, interference, u = stats
@@ -73,7 +80,7 @@ def _sample_mean(name: str, key: Array, model: SampleModel, v: Array, n: ArrayLi
     interference = terms.interference(model.interferers, v, n)
     if name == "ergodic_rate":
         return terms.rate(x + excess, interference).mean()
-    return slot_value(name, x, interference, terms.uncertainty(model.csi, n)).mean()
+    return _slot_mean(name, x, interference, terms.uncertainty(model.csi, n))
 
 
 def value(objective: Objective, model: Model, v: Array, n: ArrayLike | None = None) -> Array:
@@ -129,11 +136,11 @@ def estimator(
             known = stats._replace(scatter=jnp.zeros_like(stats.scatter))
             each = jax.vmap(lambda power: expected_value(objective, known._replace(los=power), 1))
             return each(x.ravel()).mean()
-        return slot_value(objective, x, stats.interference, stats.uncertainty).mean()
+        return _slot_mean(objective, x, stats.interference, stats.uncertainty)
 
     def from_scalars(v: Array, scalars: tuple[Array, Array]) -> Array:
-        stats = statistics(v)
-        return mean_value(stats, samplers.scalar_power(stats.los, stats.scatter, *scalars))
+        stats, (z, gamma) = statistics(v), samplers.mirrored(*scalars, batch_size)
+        return mean_value(stats, samplers.scalar_power(stats.los, stats.scatter, z, gamma))
 
     def from_matrices(v: Array, key: Array) -> Array:
         slot_keys = draws.subkey(key, jnp.arange(batch_size))

@@ -164,11 +164,11 @@ def physical_estimate(
 
 
 def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:
-    """z ~ N(0, ½) and γ ~ Gamma(M − ½), each (batches, size): all that the power x needs.
+    """z ~ N(0, ½) and γ ~ Gamma(M − ½), all that the power x needs, for half of each batch.
 
     Every slot has exactly that law, and batches are independent. Within a batch the slots are
-    spread out to cut the noise of their mean: they come in pairs (z, γ) and (−z, γ), and the
-    pairs' z are evenly spaced quantiles from a random offset.
+    spread out to cut the noise of their mean: their z are evenly spaced quantiles from a random
+    offset, and `mirrored` adds the other half. Each result has the shape (batches, ⌈size/2⌉).
     """
     pairs = -(-size // 2)
     z = draws.spread_normal(key, 0, (batches, pairs), 1 / pairs)
@@ -176,7 +176,12 @@ def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tupl
         gamma = draws.spread_normal(key, 1, (batches, pairs), (math.sqrt(5) - 1) / 4) ** 2
     else:
         gamma = draws.gamma(key, 1, (batches, pairs), num_antennas - 0.5)
-    return jnp.hstack([z, -z])[:, :size], jnp.hstack([gamma, gamma])[:, :size]
+    return z, gamma
+
+
+def mirrored(z: Array, gamma: Array, size: int) -> tuple[Array, Array]:
+    """Whole batches of `size` slots, in which each (z, γ) is paired with (−z, γ)."""
+    return jnp.hstack([z, -z])[..., :size], jnp.hstack([gamma, gamma])[..., :size]
 
 
 def scalar_power(los: Array, scatter: Array, z: Array, gamma: Array) -> Array:

@@ -12,7 +12,7 @@ from irsjax.distributions import gamma_root_quantile
 from irsjax.marcum import marcum_p
 from irsjax.model import outage_of
 from irsjax.quadrature import power_nodes
-from irsjax.samplers import draw_scalars
+from irsjax.samplers import draw_scalars, mirrored
 
 KEY = np.array([7, 11], np.uint32)
 quick = settings(derandomize=True, deadline=None, max_examples=150)
@@ -43,7 +43,8 @@ def test_complex_normal_law():
 
 @pytest.mark.parametrize("antennas", [1, 4])
 def test_every_slot_of_a_batch_has_the_exact_law(antennas):
-    z, gamma = np.asarray(jax.jit(lambda: draw_scalars(KEY, 20_000, 7, antennas))(), float)
+    draw = jax.jit(lambda: mirrored(*draw_scalars(KEY, 20_000, 7, antennas), 7))
+    z, gamma = np.asarray(draw(), float)
     for slot in range(7):
         assert stats.kstest(z[:, slot] * 2**0.5, "norm").pvalue > 1e-3
         assert stats.kstest(gamma[:, slot], stats.gamma(antennas - 0.5).cdf).pvalue > 1e-3
