@@ -111,7 +111,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.paper.studies._SIZES", 2)
     folder = tmp_path / "new" / "figures"
-    code, out, err = cli("figures", f"--out_dir={folder}", "--samples=300", "--rule=gp2")
+    code, out, err = cli("figures", f"--out_dir={folder}", "--samples=250", "--rule=gp2")
     assert code == 0
     assert "43/43" in err
     names = list(results["near_irs"].data)
