@@ -101,7 +101,8 @@ def sweeps() -> None:
     """`irsjax sweep` against the number of points, with its programs already in the cache."""
 
     def rows(folder: str) -> Iterator[list[str]]:
-        _sweep(folder, 1000)
+        for points in (10**3, 10**4):  # a short sweep compiles a smaller block than a long one
+            _sweep(folder, points)
         for points in (10**3, 10**4, 10**5, 10**6):
             process = _sweep(folder, points)
             yield [f"{points:,}", duration(process.seconds), f"{process.peak_mb:.0f} MB"]
@@ -117,7 +118,7 @@ def cores() -> None:
     def rows(folder: str) -> Iterator[list[str]]:
         times = []
         for used, devices in ((1, 1), (count, 1), (count, count)):
-            _sweep(folder, 1000, f"--devices={devices}", one_core=used == 1)
+            _sweep(folder, 10_000, f"--devices={devices}", one_core=used == 1)
             times.append(_sweep(folder, 20_000, f"--devices={devices}", one_core=used == 1).seconds)
             yield [str(used), str(devices), duration(times[-1]), f"{times[0] / times[-1]:.2f}×"]
 
