@@ -116,11 +116,14 @@ def cores() -> None:
     count = len(os.sched_getaffinity(0))
 
     def rows(folder: str) -> Iterator[list[str]]:
-        times = []
-        for used, devices in ((1, 1), (count, 1), (count, count)):
-            _sweep(folder, 10_000, f"--devices={devices}", one_core=used == 1)
-            times.append(_sweep(folder, 20_000, f"--devices={devices}", one_core=used == 1).seconds)
-            yield [str(used), str(devices), duration(times[-1]), f"{times[0] / times[-1]:.2f}×"]
+        setups = ((1, 1), (count, 1), (count, count))
+        turns = [
+            [_sweep(folder, 20_000, f"--devices={d}", one_core=c == 1).seconds for c, d in setups]
+            for _ in range(4)
+        ]
+        times = np.median(turns[1:], axis=0)  # the first turn fills the cache
+        for (used, devices), seconds in zip(setups, times, strict=True):
+            yield [str(used), str(devices), duration(seconds), f"{times[0] / seconds:.2f}×"]
 
     with tempfile.TemporaryDirectory() as folder:
         print_table(["Cores", "Devices", "Whole process", "Speed-up"], rows(folder))
