@@ -151,7 +151,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
         assert re.search(f"{row['verdict']} +{row['claim']}", out)
     saved = json.loads((folder / "settings.json").read_text())
     assert irsjax.Scenario(**saved["scenario"]) == irsjax.preset("near_irs")
-    assert (saved["seed"], saved["samples"], saved["rule"]) == (0, 300, "gp2")
+    assert (saved["seed"], saved["samples"], saved["rule"]) == (0, 250, "gp2")
 
 
 @pytest.mark.parametrize(
