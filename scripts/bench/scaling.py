@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -101,8 +102,8 @@ def sweeps() -> None:
     """`irsjax sweep` against the number of points, with its programs already in the cache."""
 
     def rows(folder: str) -> Iterator[list[str]]:
-        for points in (10**3, 10**4):  # a short sweep compiles a smaller block than a long one
-            _sweep(folder, points)
+        # Each device compiles its own programs, and a longer sweep uses more devices.
+        _sweep(folder, 10**4, f"--devices={len(os.sched_getaffinity(0))}")
         for points in (10**3, 10**4, 10**5, 10**6):
             process = _sweep(folder, points)
             yield [f"{points:,}", duration(process.seconds), f"{process.peak_mb:.0f} MB"]
@@ -117,11 +118,11 @@ def cores() -> None:
 
     def rows(folder: str) -> Iterator[list[str]]:
         setups = ((1, 1), (count, 1), (count, count))
-        turns = [
-            [_sweep(folder, 20_000, f"--devices={d}", one_core=c == 1).seconds for c, d in setups]
-            for _ in range(4)
-        ]
-        times = np.median(turns[1:], axis=0)  # the first turn fills the cache
+        runs = (
+            partial(_sweep, folder, 20_000, f"--devices={devices}", one_core=used == 1)
+            for used, devices in setups
+        )
+        times = [timing.seconds for timing in measure(*runs, rounds=3)]
         for (used, devices), seconds in zip(setups, times, strict=True):
             yield [str(used), str(devices), duration(seconds), f"{times[0] / seconds:.2f}×"]
 
