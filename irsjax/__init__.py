@@ -1,28 +1,24 @@
 """Robust phase shifts, beamformers and rates for intelligent reflecting surfaces, in JAX."""
 
 from irsjax._version import __version__
-from irsjax.data import ChannelData
-from irsjax.empirical import SampleModel
-from irsjax.evaluation import LinkBudget, evaluate, link_budget
-from irsjax.figures import PaperFigures, paper_figures
+from irsjax.channels.fitting import fit_model, sample_model
+from irsjax.channels.gaussian import ChannelModel, channel_model
+from irsjax.channels.matrices import Channel, draw_error, draw_estimate, draw_links, draw_physical
+from irsjax.channels.presets import preset
+from irsjax.channels.sampled import SampleModel
+from irsjax.channels.samples import ChannelData
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.holdout import SiteDesign, design_from_samples
+from irsjax.evaluation.merit import LinkBudget, evaluate, link_budget
+from irsjax.evaluation.reports import Report, Trial
+from irsjax.evaluation.simulation import OutageWarning, calibrate, simulate
+from irsjax.evaluation.transmission import Calibration, Slot, transmit
 from irsjax.files.channels import read_channels
 from irsjax.files.designs import SavedDesign, load_design, save_design
 from irsjax.files.scenarios import load_scenario
-from irsjax.files.tables import load_sweep
-from irsjax.geometry import steering_vector
-from irsjax.hardware import Hardware, PhaseDependentAmplitude
-from irsjax.model import ChannelModel, channel_model
-from irsjax.phases import from_phases, to_phases
 from irsjax.plots.design import plot_design
-from irsjax.policy import Calibration, Slot, transmit
-from irsjax.presets import preset
-from irsjax.reports import Report, Trial
-from irsjax.samplers import Channel, draw_error, draw_estimate, draw_links, draw_physical
-from irsjax.scenario import Scenario
-from irsjax.schemes import SCHEMES
-from irsjax.simulation import OutageWarning, calibrate, simulate
-from irsjax.site_design import SiteDesign, design_from_samples
-from irsjax.sites import fit_model, sample_model
+from irsjax.plots.paper_figures import PaperFigures, paper_figures
+from irsjax.plots.sweep_table import SweepTable, load_sweep, sweep
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.design import (
     Certificate,
@@ -34,8 +30,10 @@ from irsjax.solvers.design import (
 )
 from irsjax.solvers.optax_solver import Optax
 from irsjax.solvers.ssca import SSCA
-from irsjax.sweeps.entry import sweep
-from irsjax.sweeps.table import SweepTable
+from irsjax.studies.schemes import SCHEMES
+from irsjax.surface.geometry import steering_vector
+from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
+from irsjax.surface.phases import from_phases, to_phases
 
 __all__ = [
     "SCHEMES",

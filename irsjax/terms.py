@@ -13,9 +13,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from irsjax.marcum import marcum_p, power_quantile
-from irsjax.model import ChannelModel, CsiError, Link
-from irsjax.numerics import abs2, ratio, safe_sqrt
+from irsjax.channels.gaussian import ChannelModel, CsiError, Link
+from irsjax.numerics.marcum import marcum_p, power_quantile
+from irsjax.numerics.safe import abs2, ratio, safe_sqrt
 
 # Past this x/d, three terms of the exact rule's expansion are good to 1e-9.
 _ASYMPTOTIC_RATIO = 45_000.0

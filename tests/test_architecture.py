@@ -1,6 +1,7 @@
 """Imports run one way, and importing the package is light and changes nothing."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,23 +10,9 @@ import irsjax
 
 PACKAGE = Path(irsjax.__file__).parent
 LAYERS = [
-    "_version limits checks records numerics draws distributions marcum quadrature",
-    "fields geometry scenario presets data_axes data hardware phases",
-    "model samplers empirical sites",
-    "terms",
-    "objectives",
-    "solvers",
-    "policy reports simulation evaluation site_design",
-    "schemes",
-    "sweeps paper",
-    "files plots",
-    "figures",
-    "commands",
-    "__init__ __main__",
+    *("_version", "numerics", "surface", "channels", "terms", "objectives", "proofs", "solvers"),
+    *("evaluation", "studies", "files", "plots", "commands", "__init__", "__main__"),
 ]
-LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
-# A sweep's outer shell saves, plots and keeps checkpoints. Its kernel is pure.
-SHELL = {"sweeps/table.py", "sweeps/entry.py"}
 
 
 def imported(path):
@@ -39,15 +26,26 @@ def imported(path):
 def test_imports_point_backwards_and_at_public_jax():
     for path in PACKAGE.rglob("*.py"):
         relative = path.relative_to(PACKAGE)
-        own = LAYER_OF[
-            "files" if relative.as_posix() in SHELL else relative.parts[0].removesuffix(".py")
-        ]
+        own = LAYERS.index(relative.parts[0].removesuffix(".py"))
         for name in imported(path):
             assert not name.startswith("jax._src"), relative
             if name.startswith("irsjax."):
-                assert LAYER_OF[name.split(".")[1]] <= own, (relative, name)
-            if own < LAYER_OF["files"]:
+                assert LAYERS.index(name.split(".")[1]) <= own, (relative, name)
+            if own < LAYERS.index("files"):
                 assert name.split(".")[0] not in ("matplotlib", "absl", "h5py"), (relative, name)
+
+
+def test_no_import_cycle():
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {part for name in imported(path) for part in (name, name.rpartition(".")[0])}
+        & set(modules)
+        for module, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_importing_is_light_and_leaves_jax_alone():

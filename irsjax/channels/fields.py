@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from irsjax import limits
-from irsjax.checks import check_count, is_traced, show
-from irsjax.numerics import real_dtype
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_count, is_traced, show
+from irsjax.numerics.safe import real_dtype
 
 MIN_DISTANCE_M = 0.01
 DELTA_UNITS = ("relative", "absolute")

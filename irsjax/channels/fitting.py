@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irsjax import limits
-from irsjax.checks import check_choice, check_count
-from irsjax.data import ChannelData
-from irsjax.data_axes import AXES
-from irsjax.empirical import SampleModel
-from irsjax.fields import DELTA_UNITS, as_field, as_shape
-from irsjax.model import ChannelModel, CsiError, Link, csi_error, outage_of
-from irsjax.numerics import in_precision, real_dtype
-from irsjax.samplers import Channel
-from irsjax.scenario import absolute_error_conflict, too_strong
+from irsjax.channels.fields import DELTA_UNITS, as_field, as_shape
+from irsjax.channels.gaussian import ChannelModel, CsiError, Link, csi_error, outage_of
+from irsjax.channels.matrices import Channel
+from irsjax.channels.sample_axes import AXES
+from irsjax.channels.sampled import SampleModel
+from irsjax.channels.samples import ChannelData
+from irsjax.channels.scenario import absolute_error_conflict, too_strong
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count
+from irsjax.numerics.safe import in_precision, real_dtype
 
 Data = ChannelData | Mapping[str, Any]
 

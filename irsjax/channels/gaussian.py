@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.checks import is_traced
-from irsjax.distributions import gamma_root_quantile
-from irsjax.geometry import steering_vector
-from irsjax.numerics import abs2, epsilon, from_db, ratio, real_dtype, safe_sqrt
-from irsjax.records import Record, static
-from irsjax.scenario import Scenario, link_gains
+from irsjax.channels.scenario import Scenario, link_gains
+from irsjax.numerics.checks import is_traced
+from irsjax.numerics.distributions import gamma_root_quantile
+from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import abs2, epsilon, from_db, ratio, real_dtype, safe_sqrt
+from irsjax.surface.geometry import steering_vector
 
 
 class Link(Record):

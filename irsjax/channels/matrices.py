@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax import draws, limits
-from irsjax.checks import check_count
-from irsjax.geometry import rician_shares, steering_vector
-from irsjax.model import ChannelModel, CsiError, channel_model
-from irsjax.numerics import complex_dtype, from_db, safe_sqrt, scaled
-from irsjax.scenario import Scenario, link_gains
+from irsjax.channels.gaussian import ChannelModel, CsiError, channel_model
+from irsjax.channels.scenario import Scenario, link_gains
+from irsjax.numerics import draws, limits
+from irsjax.numerics.checks import check_count
+from irsjax.numerics.safe import complex_dtype, from_db, safe_sqrt, scaled
+from irsjax.surface.geometry import rician_shares, steering_vector
 
 
 class Channel(NamedTuple):

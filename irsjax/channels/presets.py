@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from irsjax.checks import check_choice
-from irsjax.scenario import Scenario
+from irsjax.channels.scenario import Scenario
+from irsjax.numerics.checks import check_choice
 
 _PI = math.pi
 

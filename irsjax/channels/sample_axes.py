@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Collection, Mapping
 
-from irsjax import limits
+from irsjax.numerics import limits
 
 Shape = tuple[int, ...]
 Reading = tuple[str | None, ...]

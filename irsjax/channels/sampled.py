@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax import draws
-from irsjax.model import ChannelModel, CsiError, Link
-from irsjax.numerics import safe_sqrt, scaled
-from irsjax.records import Record, static
-from irsjax.samplers import Channel, effective, estimator_noise, mmse_error
+from irsjax.channels.gaussian import ChannelModel, CsiError, Link
+from irsjax.channels.matrices import Channel, effective, estimator_noise, mmse_error
+from irsjax.numerics import draws
+from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import safe_sqrt, scaled
 
 
 class SampleModel(Record):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsjax import data_axes
-from irsjax.data_axes import AXES, Layout, Reading, Shape
+from irsjax.channels import sample_axes
+from irsjax.channels.sample_axes import AXES, Layout, Reading, Shape
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -46,7 +46,7 @@ class ChannelData:
     ) -> None:
         values = (cascaded, bs_irs, irs_user, direct, interferer_cascaded, interferer_direct)
         given = {n: _numeric(n, v) for n, v in zip(AXES, values, strict=True) if v is not None}
-        shapes = {n: a.shape for n, a in given.items() if not data_axes.is_absent(n, a.shape)}
+        shapes = {n: a.shape for n, a in given.items() if not sample_axes.is_absent(n, a.shape)}
         layout = _only_layout(shapes)
         arrays = {n: _complex(n, to_canonical(n, given[n], layout[n])) for n in layout}
         if "cascaded" not in arrays:
@@ -125,7 +125,7 @@ def to_canonical(variable: str, array: np.ndarray, reading: Reading) -> np.ndarr
     """A view of `array` with all the axes of `variable`, in canonical order."""
     named = [reading.index(axis) for axis in AXES[variable] if axis in reading]
     unnamed = [position for position, axis in enumerate(reading) if axis is None]
-    sizes = data_axes.axis_sizes(variable, array.shape, reading)
+    sizes = sample_axes.axis_sizes(variable, array.shape, reading)
     return array.transpose(named + unnamed).reshape(tuple(sizes.values()))
 
 
@@ -143,10 +143,10 @@ def _numeric(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def _only_layout(shapes: dict[str, Shape]) -> Layout:
-    data_axes.check_variables(shapes)
+    sample_axes.check_variables(shapes)
     for name, shape in shapes.items():
-        data_axes.check_entries(name, shape)
-    found = data_axes.canonical_layouts(shapes)
+        sample_axes.check_entries(name, shape)
+    found = sample_axes.canonical_layouts(shapes)
     if not found:
         expected = "; ".join(
             f"{name} has shape {shape} for ({', '.join(AXES[name])})"
@@ -154,13 +154,13 @@ def _only_layout(shapes: dict[str, Shape]) -> Layout:
         )
         raise ValueError(f"the channel sizes do not match: {expected}")
     for name, shape in shapes.items():
-        full = {tuple(data_axes.axis_sizes(name, shape, one[name]).values()) for one in found}
+        full = {tuple(sample_axes.axis_sizes(name, shape, one[name]).values()) for one in found}
         if len(full) > 1:
             raise ValueError(
                 f"{name} has the ambiguous shape {shape}: reshape it to "
                 f"{' or '.join(map(str, sorted(full)))}, for ({', '.join(AXES[name])})"
             )
-    data_axes.check_limits(shapes, found[0])
+    sample_axes.check_limits(shapes, found[0])
     return found[0]
 
 

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from irsjax import limits
-from irsjax.checks import check_choice, is_traced
-from irsjax.fields import (
+from irsjax.channels.fields import (
     DELTA_UNITS,
     FIELDS,
     MIN_DISTANCE_M,
@@ -19,7 +17,9 @@ from irsjax.fields import (
     as_shape,
     out_of_range,
 )
-from irsjax.geometry import distance_m, path_gain_db, rician_shares
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, is_traced
+from irsjax.surface.geometry import distance_m, path_gain_db, rician_shares
 
 STATIC_FIELDS = (*SHAPE_LIMITS, "delta_units")
 FIELD_NAMES = (*FIELDS, *STATIC_FIELDS)

@@ -2,7 +2,7 @@
 
 from absl import flags
 
-from irsjax.data_axes import AXES
+from irsjax.channels.sample_axes import AXES
 
 _MEANINGS = {
     "cascaded": "the cascade G = diag(IRS-to-user row) H",

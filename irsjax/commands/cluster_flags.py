@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from absl import flags
 
-from irsjax.checks import check_count, show
+from irsjax.numerics.checks import check_count, show
 
 _MAX_DEVICES = 1024
 _MAX_PROCESSES = 2**16

@@ -17,25 +17,25 @@ from typing import Any
 
 from absl import flags
 
-from irsjax import limits
-from irsjax.checks import check_choice, check_count
+from irsjax.channels.fields import as_shape
+from irsjax.channels.matrices import check_matrix_size
+from irsjax.channels.presets import preset
+from irsjax.channels.samples import ChannelData
 from irsjax.commands import outputs, overlap, scoring, setting
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_changes
 from irsjax.commands.setting import SampleUse, Setting
 from irsjax.commands.solver_flags import key_from_seed
-from irsjax.data import ChannelData
-from irsjax.fields import as_shape
+from irsjax.evaluation.simulation import CHANNELS
 from irsjax.files import results
 from irsjax.files.design_checks import SITE_FIELDS
 from irsjax.files.designs import SavedDesign, header, load_design, reshaped
 from irsjax.files.scenarios import DEFAULT_PRESET
-from irsjax.files.settings import CUSTOM, hardware_to_json
-from irsjax.objectives import OBJECTIVES
-from irsjax.presets import preset
-from irsjax.samplers import check_matrix_size
-from irsjax.simulation import CHANNELS
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count
+from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
+from irsjax.studies.settings import CUSTOM, hardware_to_json
 
 _CALIBRATION_HOLDOUT = 0.5
 # What a design made for a scenario brings to channel samples. There δ defaults to 0.

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from irsjax.checks import check_choice
+from irsjax.channels.fields import as_shape
 from irsjax.commands.outputs import check_outputs
 from irsjax.commands.setting import source_files
-from irsjax.fields import as_shape
 from irsjax.files import patterns
 from irsjax.files.atomic import atomic_write
 from irsjax.files.designs import SavedDesign, load_design, reshaped
 from irsjax.files.scenarios import parse_shape
+from irsjax.numerics.checks import check_choice
 
 COMPUTES = False
 

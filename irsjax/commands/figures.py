@@ -11,14 +11,14 @@ Examples:
 
 from absl import flags
 
-from irsjax import limits
-from irsjax.checks import check_choice, check_count
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
 from irsjax.commands.solver_flags import define_solver_flags, key_from_flags, solver_from_flags
-from irsjax.figures import paper_figures, prepare_folder
 from irsjax.files.text import show_path
-from irsjax.paper.claims import Verdict
-from irsjax.paper.panels import METRICS
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count
+from irsjax.plots.paper_figures import paper_figures, prepare_folder
+from irsjax.studies.paper.claims import Verdict
+from irsjax.studies.paper.panels import METRICS
 from irsjax.terms import GOODPUT_RULES
 
 

@@ -16,8 +16,8 @@ import jax
 from absl import flags
 
 from irsjax._version import __version__
-from irsjax.checks import check_choice, show
 from irsjax.commands import runtime
+from irsjax.numerics.checks import check_choice, show
 
 COMMANDS = {
     "design": "choose the phases for a scenario or for channel samples",

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from irsjax import limits
-from irsjax.fields import FIELDS
+from irsjax.channels.fields import FIELDS
+from irsjax.channels.presets import PRESETS, preset
+from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields
 from irsjax.files.text import show_path
-from irsjax.presets import PRESETS, preset
-from irsjax.scenario import FIELD_NAMES, Scenario
+from irsjax.numerics import limits
 
 _STATIC_HELP = {
     "bs_shape": f"Each BS's antennas, as ROWSxCOLUMNS; at most {limits.MAX_ANTENNAS:,} in all.",

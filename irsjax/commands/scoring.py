@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from absl import flags
 
-from irsjax.checks import check_count
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.matrices import check_matrix_size
 from irsjax.commands.setting import Setting
 from irsjax.commands.solver_flags import key_from_seed
-from irsjax.evaluation import evaluate, link_budget
+from irsjax.evaluation.merit import evaluate, link_budget
+from irsjax.evaluation.reports import Trial
+from irsjax.evaluation.simulation import OutageWarning, calibrate, simulate
+from irsjax.evaluation.transmission import Calibration
 from irsjax.files import results
-from irsjax.model import ChannelModel
-from irsjax.policy import Calibration
-from irsjax.reports import Trial
-from irsjax.samplers import check_matrix_size
-from irsjax.simulation import OutageWarning, calibrate, simulate
+from irsjax.numerics.checks import check_count
 from irsjax.solvers.design import aligned_phases
 
 DEFAULT_SLOTS = 10_000

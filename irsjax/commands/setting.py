@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from irsjax import site_design
+from irsjax.channels.fitting import fit_model, held_out_model, sample_model
+from irsjax.channels.gaussian import channel_model
+from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.samples import ChannelData
+from irsjax.channels.scenario import Scenario
 from irsjax.commands.channel_flags import define_channel_flags
-from irsjax.data import ChannelData
-from irsjax.empirical import Model, SampleModel
+from irsjax.evaluation import holdout
 from irsjax.files.channels import read_channels
 from irsjax.files.design_checks import SITE_FIELDS, site_fields
 from irsjax.files.specs import parse_spec
-from irsjax.model import channel_model
-from irsjax.scenario import Scenario
-from irsjax.sites import fit_model, held_out_model, sample_model
 
 _SITE_DEFAULTS = {
     "delta_cascaded": 0.0,
@@ -44,7 +44,7 @@ class Setting:
     def warn_of_overfit(self, v: Any) -> None:
         """Warn where a null on the training samples does not carry over to held-out ones."""
         if self.training is not None and self.scored is not self.training:
-            site_design.warn_of_overfit(self.training, self.scored, v)
+            holdout.warn_of_overfit(self.training, self.scored, v)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from irsjax import limits
-from irsjax.checks import check_choice, check_count, show
 from irsjax.files.scenarios import parse_number
-from irsjax.files.settings import MAX_SEED
-from irsjax.hardware import Hardware, PhaseDependentAmplitude
-from irsjax.objectives import OBJECTIVES
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count, show
+from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import SOLVERS, Solver, resolve_solver
+from irsjax.studies.settings import MAX_SEED
+from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
 # Each option is a field of the solvers that take it.
 _OPTIONS: dict[str, tuple[Any, str]] = {

@@ -11,20 +11,20 @@ import sys
 
 from absl import flags
 
-from irsjax.checks import check_choice
+from irsjax.channels.scenario import Scenario
 from irsjax.commands import cluster_flags, outputs, solver_flags
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
 from irsjax.commands.vary_flags import parse_vary
 from irsjax.files.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
+from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
-from irsjax.scenario import Scenario
-from irsjax.schemes import SCHEMES
-from irsjax.sweeps import hosts
-from irsjax.sweeps.axes import ALIASES
-from irsjax.sweeps.entry import sweep
-from irsjax.sweeps.table import NUMBERS
+from irsjax.plots.sweep_table import sweep
+from irsjax.studies.schemes import SCHEMES
+from irsjax.studies.sweeps import hosts
+from irsjax.studies.sweeps.axes import ALIASES
+from irsjax.studies.sweeps.table import NUMBERS
 
 _TEXT_FLAGS = {
     "rule": "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.checks import check_count, show
-from irsjax.fields import SHAPE_LIMITS
+from irsjax.channels.fields import SHAPE_LIMITS
 from irsjax.files.scenarios import parse_fields, parse_number
-from irsjax.sweeps.axes import Target, axis_name, targets_of
-from irsjax.sweeps.grid import MAX_ROWS
+from irsjax.numerics.checks import check_count, show
+from irsjax.studies.sweeps.axes import Target, axis_name, targets_of
+from irsjax.studies.sweeps.grid import MAX_ROWS
 
 
 def parse_vary(texts: list[str]) -> dict[str, Any]:

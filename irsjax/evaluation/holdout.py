@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from irsjax import draws, simulation
-from irsjax.empirical import SampleModel
-from irsjax.evaluation import evaluate, link_budget
-from irsjax.hardware import Hardware
-from irsjax.objectives import Objective
-from irsjax.policy import Calibration
-from irsjax.records import Record, static
-from irsjax.reports import Trial
-from irsjax.sites import Data, as_data, held_out_model, sample_model
+from irsjax.channels.fitting import Data, as_data, held_out_model, sample_model
+from irsjax.channels.sampled import SampleModel
+from irsjax.evaluation import simulation
+from irsjax.evaluation.merit import evaluate, link_budget
+from irsjax.evaluation.reports import Trial
+from irsjax.evaluation.transmission import Calibration
+from irsjax.numerics import draws
+from irsjax.numerics.records import Record, static
+from irsjax.objectives.means import Objective
 from irsjax.solvers.design import Design, Solver, design_phases
+from irsjax.surface.hardware import Hardware
 
 _OVERFIT_DB = 1.0
 

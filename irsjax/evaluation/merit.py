@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax import objectives, terms
-from irsjax.empirical import Model, SampleModel, check_model
-from irsjax.model import ChannelModel
-from irsjax.numerics import abs2, in_precision, ratio, scaled
-from irsjax.objectives import FIXED_KEY, Objective, check_objective
-from irsjax.phases import as_v
-from irsjax.policy import Calibration, check_calibration, rule_uncertainty
-from irsjax.quadrature import power_nodes
-from irsjax.records import Record
-from irsjax.reports import Report, pick_objective, theorem_1_bound
-from irsjax.samplers import Channel, effective
-from irsjax.simulation import simulate
+from irsjax import terms
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.matrices import Channel, effective
+from irsjax.channels.sampled import Model, SampleModel, check_model
+from irsjax.evaluation.reports import Report, pick_objective, theorem_1_bound
+from irsjax.evaluation.simulation import simulate
+from irsjax.evaluation.transmission import Calibration, check_calibration, rule_uncertainty
+from irsjax.numerics.quadrature import power_nodes
+from irsjax.numerics.records import Record
+from irsjax.numerics.safe import abs2, in_precision, ratio, scaled
+from irsjax.objectives import means
+from irsjax.objectives.means import FIXED_KEY, Objective, check_objective
+from irsjax.surface.phases import as_v
 
 
 def evaluate(
@@ -58,18 +59,18 @@ def _evaluate(
     def by_rule(values: Array) -> dict[str, Array]:
         return dict(zip(rules, values, strict=True))
 
-    er = objectives.expected_value("er", stats, antennas)
+    er = means.expected_value("er", stats, antennas)
     report = Report(
         objective_value=er,
         objective_values={"er": er, **by_rule(sinr)},
-        ergodic_rate=objectives.expected_value("ergodic_rate", stats, antennas),
+        ergodic_rate=means.expected_value("ergodic_rate", stats, antennas),
         ergodic_rate_bound=theorem_1_bound(er),
         goodput=by_rule((1 - model.csi.outage) * rate),
         success_probability=by_rule(1 - outage),
         throughput=by_rule(throughput),
     )
     if callable(objective):
-        return report.replace(objective_value=objectives.value(objective, model, v))
+        return report.replace(objective_value=means.value(objective, model, v))
     return report.replace(objective_value=pick_objective(objective, report))
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irsjax.checks import check_number
-from irsjax.records import Record
+from irsjax.numerics.checks import check_number
+from irsjax.numerics.records import Record
 
 # A rule misses ρ when ρ is this many standard errors above it: a false alarm in 1,000 runs.
 _MISS_SIGMAS = 3.09

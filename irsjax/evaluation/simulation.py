@@ -11,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax import draws, limits, objectives, samplers, terms
-from irsjax.checks import check_choice, check_count, is_traced
-from irsjax.empirical import Model, SampleModel, check_model, estimate_samples
-from irsjax.model import channel_model
-from irsjax.numerics import in_precision, ratio, real_dtype, safe_sqrt, scaled
-from irsjax.objectives import Objective, beamformed, check_objective
-from irsjax.phases import as_v
-from irsjax.policy import Calibration, check_calibration, rule_uncertainty
-from irsjax.reports import Report, Trial, pick_objective, theorem_1_bound
-from irsjax.scenario import Scenario
+from irsjax import terms
+from irsjax.channels import matrices
+from irsjax.channels.gaussian import channel_model
+from irsjax.channels.sampled import Model, SampleModel, check_model, estimate_samples
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
+from irsjax.evaluation.transmission import Calibration, check_calibration, rule_uncertainty
+from irsjax.numerics import draws, limits
+from irsjax.numerics.checks import check_choice, check_count, is_traced
+from irsjax.numerics.safe import in_precision, ratio, real_dtype, safe_sqrt, scaled
+from irsjax.objectives import means
+from irsjax.objectives.means import Objective, beamformed, check_objective
+from irsjax.surface.phases import as_v
 
 CHANNELS = ("gaussian", "physical")
 # Matrix entries drawn at once. This, and not the sample count, sets the memory.
@@ -89,7 +92,7 @@ def _source(source: Scenario | Model, channel: str) -> tuple[Model, Scenario | N
     check_model(model)
     if isinstance(model, SampleModel):
         return model, None
-    samplers.check_matrix_size(model.num_elements, model.num_antennas)
+    matrices.check_matrix_size(model.num_elements, model.num_antennas)
     if channel == "gaussian":
         return model, None
     if not isinstance(source, Scenario):
@@ -109,14 +112,14 @@ def _slot_drawer(
     size = _CHUNK_ENTRIES // ((model.num_elements + 1) * model.num_antennas)
     size = min(max(size, 1), _MOST_CHUNK_SLOTS)
 
-    def draw(key: Array) -> tuple[samplers.Channel, samplers.Channel]:
+    def draw(key: Array) -> tuple[matrices.Channel, matrices.Channel]:
         if links is None:
-            return samplers.draw_estimate(key, model), samplers.draw_error(key, model)
-        return samplers.physical_estimate(key, links, model)
+            return matrices.draw_estimate(key, model), matrices.draw_error(key, model)
+        return matrices.physical_estimate(key, links, model)
 
     def slots(chunk: Array) -> tuple[Array, Array]:
         drawn = jax.vmap(draw)(draws.subkey(key, chunk * size + jnp.arange(size)))
-        return beamformed(*(scaled(samplers.effective(c, v), model.amplitude_scale) for c in drawn))
+        return beamformed(*(scaled(matrices.effective(c, v), model.amplitude_scale) for c in drawn))
 
     return size, slots
 
@@ -189,7 +192,7 @@ def _simulate(
     report = report.replace(ergodic_rate_bound=theorem_1_bound(er))
     error = error.replace(ergodic_rate_bound=error.objective_values["er"] / (1 + er) / math.log(2))
     if callable(objective):
-        report = report.replace(objective_value=objectives.value(objective, model, v))
+        report = report.replace(objective_value=means.value(objective, model, v))
     else:
         report = report.replace(objective_value=pick_objective(objective, report))
         error = error.replace(objective_value=pick_objective(objective, error))

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from irsjax import terms
-from irsjax.checks import check_choice, is_traced
-from irsjax.empirical import Model, check_model
-from irsjax.numerics import abs2, in_precision, ratio, safe_sqrt, scaled
-from irsjax.phases import as_v
-from irsjax.records import Record
-from irsjax.samplers import Channel, effective
+from irsjax.channels.matrices import Channel, effective
+from irsjax.channels.sampled import Model, check_model
+from irsjax.numerics.checks import check_choice, is_traced
+from irsjax.numerics.records import Record
+from irsjax.numerics.safe import abs2, in_precision, ratio, safe_sqrt, scaled
+from irsjax.surface.phases import as_v
 
 
 class Slot(Record):

@@ -5,8 +5,8 @@ import math
 import re
 from collections.abc import Mapping
 
-from irsjax import data_axes
-from irsjax.data_axes import AXES, Layout, Shape
+from irsjax.channels import sample_axes
+from irsjax.channels.sample_axes import AXES, Layout, Shape
 from irsjax.files.specs import Spec
 from irsjax.files.stored import Contents, Stored
 from irsjax.files.text import show_path
@@ -69,7 +69,7 @@ def layout_problem(
     if found:
         return f"the axes are ambiguous; say which is which, as in {_choices(specs, shapes, found)}"
     for name, shape in shapes.items():
-        if not data_axes.readings(name, shape):
+        if not sample_axes.readings(name, shape):
             example = "" if specs[name].subscript else f", as in {_sliced_flag(specs[name], shape)}"
             return (
                 f"{name} has too many axes in shape {shape}; pick one entry of each extra axis "
@@ -97,8 +97,8 @@ def _size(entry: Stored | str) -> int:
 
 
 def _in_any_order(shapes: Mapping[str, Shape]) -> list[Layout]:
-    options = {name: data_axes.free_readings(name, shape) for name, shape in shapes.items()}
-    return data_axes.layouts(shapes, options)
+    options = {name: sample_axes.free_readings(name, shape) for name, shape in shapes.items()}
+    return sample_axes.layouts(shapes, options)
 
 
 def _likeliest(shapes: Mapping[str, Shape], found: list[Layout]) -> list[Layout]:
@@ -106,7 +106,7 @@ def _likeliest(shapes: Mapping[str, Shape], found: list[Layout]) -> list[Layout]
 
     def key(layout: Layout) -> tuple[int, int]:
         name = "cascaded" if "cascaded" in layout else "irs_user"
-        sizes = data_axes.axis_sizes(name, shapes[name], layout[name])
+        sizes = sample_axes.axis_sizes(name, shapes[name], layout[name])
         return -sizes["sample"], -sizes["element"]
 
     return sorted(found, key=key)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsjax import data_axes
-from irsjax.data import ChannelData, to_canonical
-from irsjax.data_axes import AXES, Layout, Reading, Shape
+from irsjax.channels import sample_axes
+from irsjax.channels.sample_axes import AXES, Layout, Reading, Shape
+from irsjax.channels.samples import ChannelData, to_canonical
 from irsjax.files import channel_hints as hints
 from irsjax.files.containers import list_contents, refusing
 from irsjax.files.specs import SYNTAX, Spec, parse_spec, resolve_index, stated_reading
@@ -65,9 +65,9 @@ def read_channels(
         path = os.path.expanduser(path)
         files[path] = list_contents(path)
         specs |= _canonical_specs(path, files[path], specs, set(texts))
-    data_axes.check_variables(specs)
+    sample_axes.check_variables(specs)
     located = {name: _locate(specs[name], path, files) for name in AXES if name in specs}
-    sources = {n: s for n, s in located.items() if not data_axes.is_absent(n, s.shape)}
+    sources = {n: s for n, s in located.items() if not sample_axes.is_absent(n, s.shape)}
     layout = _only_layout(sources, files)
     arrays = {name: _load(source, layout[name]) for name, source in sources.items()}
     try:
@@ -136,8 +136,8 @@ def _locate(spec: Spec, default_path: str | None, files: dict[str, Contents]) ->
         raise ValueError(f"{label} is {stored}; {spec.variable} must be a plain numeric array")
     spec = spec._replace(name=name)
     selection, shape = resolve_index(spec, stored.shape)
-    if not data_axes.is_absent(spec.variable, shape):
-        data_axes.check_entries(label, shape if stored.reads_part else stored.shape)
+    if not sample_axes.is_absent(spec.variable, shape):
+        sample_axes.check_entries(label, shape if stored.reads_part else stored.shape)
     return _Source(spec, path, stored, selection, shape)
 
 
@@ -147,21 +147,21 @@ def _readings(source: _Source) -> list[Reading]:
         return [stated_reading(spec, source.shape)]
     # Only the canonical name vouches for the canonical order.
     if hints.base_name(spec.name) == spec.variable:
-        return data_axes.canonical_readings(spec.variable, source.shape)
-    return data_axes.free_readings(spec.variable, source.shape)
+        return sample_axes.canonical_readings(spec.variable, source.shape)
+    return sample_axes.free_readings(spec.variable, source.shape)
 
 
 def _only_layout(sources: dict[str, _Source], files: dict[str, Contents]) -> Layout:
     shapes = {name: source.shape for name, source in sources.items()}
     options = {name: _readings(source) for name, source in sources.items()}
     canonical = [n for n, (spec, *_) in sources.items() if spec.name == n and not spec.axes]
-    found = data_axes.fitting_layouts(shapes, options, canonical)
+    found = sample_axes.fitting_layouts(shapes, options, canonical)
     if len(found) != 1:
         specs = {name: source.spec for name, source in sources.items()}
         held = "; ".join(hints.listing(path, contents) for path, contents in files.items())
         raise ValueError(f"{held}; {hints.layout_problem(specs, shapes, found)}")
     try:
-        data_axes.check_limits(shapes, found[0])
+        sample_axes.check_limits(shapes, found[0])
     except ValueError as error:
         raise ValueError(f"{', '.join(map(show_path, files))}: {error}") from error
     return found[0]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.checks import show
 from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.text import read_table, show_path
+from irsjax.numerics.checks import show
 
 MANIFEST = "irsjax-sweep.json"
 

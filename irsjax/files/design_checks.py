@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from irsjax import limits
-from irsjax.checks import check_choice, check_count, check_number, show
-from irsjax.data_axes import AXES
-from irsjax.fields import FIELDS, as_field, as_shape
+from irsjax.channels.fields import FIELDS, as_field, as_shape
+from irsjax.channels.sample_axes import AXES
+from irsjax.channels.scenario import FIELD_NAMES, Scenario
+from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.scenarios import parse_fields
-from irsjax.files.settings import CUSTOM, MAX_SEED
-from irsjax.hardware import Hardware, PhaseDependentAmplitude
-from irsjax.policy import Calibration, check_calibration
-from irsjax.scenario import FIELD_NAMES, Scenario
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.solvers.design import SOLVERS, Solver
+from irsjax.studies.settings import CUSTOM, MAX_SEED
+from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
 # The scenario fields that still mean something when the channels come from samples.
 SITE_FIELDS = (

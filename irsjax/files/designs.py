@@ -10,31 +10,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from irsjax import objectives
 from irsjax._version import __version__
-from irsjax.checks import check_choice, check_count, check_number, is_traced, show
-from irsjax.empirical import Model, SampleModel
-from irsjax.evaluation import evaluate
+from irsjax.channels.gaussian import channel_model
+from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.holdout import SiteDesign
+from irsjax.evaluation.merit import evaluate
+from irsjax.evaluation.reports import Report, Trial
+from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files import design_checks as parts
 from irsjax.files import results
 from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.scenarios import MAX_FILE_BYTES, naming, parse_fields
-from irsjax.files.settings import (
+from irsjax.files.text import read_table
+from irsjax.numerics.checks import check_choice, check_count, check_number, is_traced, show
+from irsjax.objectives import means
+from irsjax.objectives.means import OBJECTIVES
+from irsjax.solvers.design import Design, Solver
+from irsjax.studies.settings import (
     CUSTOM,
     MAX_SEED,
     hardware_to_json,
     solver_to_json,
     strict_json,
 )
-from irsjax.files.text import read_table
-from irsjax.hardware import Hardware
-from irsjax.model import channel_model
-from irsjax.objectives import OBJECTIVES
-from irsjax.policy import Calibration, check_calibration
-from irsjax.reports import Report, Trial
-from irsjax.scenario import Scenario
-from irsjax.site_design import SiteDesign
-from irsjax.solvers.design import Design, Solver
+from irsjax.surface.hardware import Hardware
 from irsjax.terms import GOODPUT_RULES
 
 FORMAT_VERSION = 1
@@ -203,7 +203,7 @@ def _site_keys(model: Model, site: SiteDesign | None) -> dict[str, Any]:
 def _check_match(design: Design, model: Model) -> None:
     """Keep a certificate from being saved beside a scenario that it is not for."""
     if design.phases_rad.shape == model.irs_shape:
-        found = jax.jit(objectives.value, static_argnums=0)(design.objective, model, design.v)
+        found = jax.jit(means.value, static_argnums=0)(design.objective, model, design.v)
         values = (found, design.objective_value)
         dtypes = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves((values, model))}
         tolerance = 1e-4 if np.dtype(np.float32) in dtypes else 1e-8

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from irsjax.files.settings import strict_json
-from irsjax.reports import Report, Trial
+from irsjax.evaluation.reports import Report, Trial
+from irsjax.studies.settings import strict_json
 
 CONFIDENCE = 0.95
 FIGURES = tuple(field.name for field in dataclasses.fields(Report))

@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from irsjax import presets
-from irsjax.checks import check_choice, show
-from irsjax.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS
+from irsjax.channels import presets
+from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS
+from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.files.text import read_table, show_path
-from irsjax.scenario import FIELD_NAMES, Scenario
+from irsjax.numerics.checks import check_choice, show
 
 DEFAULT_PRESET = "near_irs"
 # Room for a saved design of the largest surface, which may stand as a scenario file.

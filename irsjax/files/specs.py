@@ -4,7 +4,7 @@ import re
 import shlex
 from typing import NamedTuple
 
-from irsjax.data_axes import AXES, Reading, Shape
+from irsjax.channels.sample_axes import AXES, Reading, Shape
 from irsjax.files.stored import Index
 
 SYNTAX = "[FILE:]NAME[SLICE][:AXES]"

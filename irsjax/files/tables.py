@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.checks import show
 from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.containers import refusing
 from irsjax.files.patterns import to_mat
 from irsjax.files.stored import UnreadableError, damaged
 from irsjax.files.text import show_path
-from irsjax.sweeps import hosts
-from irsjax.sweeps.axes import targets_of
-from irsjax.sweeps.grid import MAX_AXES, MAX_ROWS
-from irsjax.sweeps.kernel import FIGURES
-from irsjax.sweeps.table import COLUMNS, FORMAT_VERSION, NUMBERS, SweepTable, flat_columns
+from irsjax.numerics.checks import show
+from irsjax.studies.sweeps import hosts
+from irsjax.studies.sweeps.axes import targets_of
+from irsjax.studies.sweeps.grid import MAX_AXES, MAX_ROWS
+from irsjax.studies.sweeps.kernel import FIGURES
+from irsjax.studies.sweeps.table import COLUMNS, FORMAT_VERSION, NUMBERS, Table, flat_columns
 from irsjax.terms import GOODPUT_RULES
 
 Path = str | os.PathLike[str]
@@ -46,7 +46,7 @@ def check_table_path(path: Path) -> list[str]:
     return [os.fspath(path), beside]
 
 
-def save_table(table: SweepTable, path: Path) -> None:
+def save_table(table: Table, path: Path) -> None:
     """Write the format that the suffix names. Of several processes, only the first writes."""
     if not hosts.is_first():
         return
@@ -67,7 +67,7 @@ def save_table(table: SweepTable, path: Path) -> None:
             )
 
 
-def csv_text(table: SweepTable) -> Iterator[str]:
+def csv_text(table: Table) -> Iterator[str]:
     """The CSV in pieces: one header, then a row for each point and scheme."""
     for number, columns in enumerate(flat_columns(table, _ROWS_AT_ONCE)):
         text = io.StringIO()
@@ -86,7 +86,7 @@ def _cells(values: np.ndarray) -> list[str]:
     return [spelled.get(text, text) for text in values.astype(str).tolist()]
 
 
-def _matlab_variables(table: SweepTable) -> dict[str, Any]:
+def _matlab_variables(table: Table) -> dict[str, Any]:
     """Columns keep the axes' shape, and an axis's steps run down its rows."""
     variables: dict[str, Any] = {}
     for name, values in table.axes.items():
@@ -105,7 +105,7 @@ def _matlab_variables(table: SweepTable) -> dict[str, Any]:
     }
 
 
-def load_sweep(path: Path) -> SweepTable:
+def read_sweep(path: Path) -> Table:
     """Read a sweep that was saved as .npz."""
     name = os.fspath(path)
     with refusing(name):
@@ -117,7 +117,7 @@ def load_sweep(path: Path) -> SweepTable:
             return _table(arrays)
 
 
-def _table(arrays: Any) -> SweepTable:
+def _table(arrays: Any) -> Table:
     if "format_version" in arrays and (version := arrays["format_version"]) != FORMAT_VERSION:
         raise UnreadableError(
             f"it has format_version {show(version)}, and this irsjax reads {FORMAT_VERSION}; "
@@ -136,4 +136,4 @@ def _table(arrays: Any) -> SweepTable:
         raise damaged(f"its figures do not fit its axes, of shape {shape}")
     if any(settings["rules"].get(name) not in GOODPUT_RULES for name in axes["scheme"].tolist()):
         raise damaged("a scheme has no rate rule")
-    return SweepTable(axes, np.stack(figures, axis=-1), settings)
+    return Table(axes, np.stack(figures, axis=-1), settings)

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
-from irsjax.numerics import epsilon, gauss_legendre, real_dtype
+from irsjax.numerics.safe import epsilon, gauss_legendre, real_dtype
 
 # Debye's expansion of the Bessel function I_ν is good to 1e-10 from this order up.
 _DEBYE_ORDER = 15

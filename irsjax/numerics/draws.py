@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax.checks import show
-from irsjax.numerics import real_dtype
+from irsjax.numerics.checks import show
+from irsjax.numerics.safe import real_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SUBKEY_STREAM = 2**32 - 1

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from irsjax.numerics import gauss_legendre, ratio, safe_sqrt
+from irsjax.numerics.safe import gauss_legendre, ratio, safe_sqrt
 
 _NEWTON_STEPS = 4
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax.distributions import amplitude_log_density
-from irsjax.numerics import epsilon, gauss_legendre, ratio, real_dtype, safe_sqrt
+from irsjax.numerics.distributions import amplitude_log_density
+from irsjax.numerics.safe import epsilon, gauss_legendre, ratio, real_dtype, safe_sqrt
 
 
 def power_nodes(

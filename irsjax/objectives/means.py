@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax import draws, samplers, terms
-from irsjax.checks import check_choice
-from irsjax.empirical import Model, SampleModel, estimate_samples
-from irsjax.model import ChannelModel
-from irsjax.numerics import abs2, ratio, real_dtype, safe_sqrt, scaled
-from irsjax.quadrature import mean_capacity, power_nodes
+from irsjax import terms
+from irsjax.channels import matrices
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.sampled import Model, SampleModel, estimate_samples
+from irsjax.numerics import draws
+from irsjax.numerics.checks import check_choice
+from irsjax.numerics.quadrature import mean_capacity, power_nodes
+from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.terms import Statistics, Uncertainty
 
 Objective = str | Callable[[Any, Array], Array]
@@ -139,22 +141,22 @@ def estimator(
         return _slot_mean(objective, x, stats.interference, stats.uncertainty)
 
     def from_scalars(v: Array, scalars: tuple[Array, Array]) -> Array:
-        stats, (z, gamma) = statistics(v), samplers.mirrored(*scalars, batch_size)
-        return mean_value(stats, samplers.scalar_power(stats.los, stats.scatter, z, gamma))
+        stats, (z, gamma) = statistics(v), matrices.mirrored(*scalars, batch_size)
+        return mean_value(stats, matrices.scalar_power(stats.los, stats.scatter, z, gamma))
 
     def from_matrices(v: Array, key: Array) -> Array:
         slot_keys = draws.subkey(key, jnp.arange(batch_size))
-        estimates = jax.vmap(samplers.draw_estimate, (0, None))(slot_keys, model)
-        x = abs2(scaled(samplers.effective(estimates, v), model.amplitude_scale)).sum(axis=-1)
+        estimates = jax.vmap(matrices.draw_estimate, (0, None))(slot_keys, model)
+        x = abs2(scaled(matrices.effective(estimates, v), model.amplitude_scale)).sum(axis=-1)
         return mean_value(statistics(v), x)
 
     if sampler == "matrix":
-        samplers.check_matrix_size(model.num_elements, antennas, batch_size)
+        matrices.check_matrix_size(model.num_elements, antennas, batch_size)
         return Estimator(keys(), from_matrices)
     if iterations * batch_size <= _MOST_DRAWN_AHEAD:
-        return Estimator(samplers.draw_scalars(key, iterations, batch_size, antennas), from_scalars)
+        return Estimator(matrices.draw_scalars(key, iterations, batch_size, antennas), from_scalars)
     return Estimator(
-        keys(), lambda v, k: from_scalars(v, samplers.draw_scalars(k, 1, batch_size, antennas))
+        keys(), lambda v, k: from_scalars(v, matrices.draw_scalars(k, 1, batch_size, antennas))
     )
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.holdout import SiteDesign
 from irsjax.files.designs import SavedDesign
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
-from irsjax.scenario import Scenario
-from irsjax.site_design import SiteDesign
 from irsjax.solvers.design import Design
 
 if TYPE_CHECKING:

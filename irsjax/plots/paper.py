@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from irsjax.paper.designs import Convergence
-from irsjax.paper.panels import Curve, Panel
-from irsjax.paper.studies import Study
+from irsjax.channels.scenario import Scenario
 from irsjax.plots.style import COLOURS, new_figure, styled
-from irsjax.scenario import Scenario
+from irsjax.studies.paper.designs import Convergence
+from irsjax.studies.paper.panels import Curve, Panel
+from irsjax.studies.paper.studies import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

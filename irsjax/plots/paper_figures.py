@@ -11,24 +11,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
-from irsjax import draws, limits
 from irsjax._version import __version__
-from irsjax.checks import check_choice, check_count, is_traced, show
+from irsjax.channels.matrices import check_matrix_size
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.reports import Trial
 from irsjax.files.atomic import atomic_write, check_writable
-from irsjax.files.settings import solver_to_json, strict_json
 from irsjax.files.text import show_path
-from irsjax.numerics import real_dtype
-from irsjax.paper import verdicts
-from irsjax.paper.claims import Verdict, judge
-from irsjax.paper.designs import Convergence, Point, solve
-from irsjax.paper.panels import METRICS, Panel, make_panel, simulate_point
-from irsjax.paper.studies import STUDIES, irs_x_m, plan, user_distance_m, with_relative_errors
+from irsjax.numerics import draws, limits
+from irsjax.numerics.checks import check_choice, check_count, is_traced, show
+from irsjax.numerics.safe import real_dtype
 from irsjax.plots import paper as plots
 from irsjax.plots.style import save_figure
-from irsjax.reports import Trial
-from irsjax.samplers import check_matrix_size
-from irsjax.scenario import Scenario
 from irsjax.solvers.design import Solver, resolve_solver
+from irsjax.studies.paper import verdicts
+from irsjax.studies.paper.claims import Verdict, judge
+from irsjax.studies.paper.designs import Convergence, Point, solve
+from irsjax.studies.paper.panels import METRICS, Panel, make_panel, simulate_point
+from irsjax.studies.paper.studies import (
+    STUDIES,
+    irs_x_m,
+    plan,
+    user_distance_m,
+    with_relative_errors,
+)
+from irsjax.studies.settings import solver_to_json, strict_json
 from irsjax.terms import GOODPUT_RULES
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from irsjax.checks import check_choice, show
-from irsjax.fields import FIELDS
+from irsjax.channels.fields import FIELDS
+from irsjax.numerics.checks import check_choice, show
 from irsjax.plots.style import (
     PANEL_INCHES,
     check_figure_path,
@@ -17,9 +17,9 @@ from irsjax.plots.style import (
     series_style,
     styled,
 )
-from irsjax.sweeps import hosts
-from irsjax.sweeps.axes import axis_name, labels, targets_of
-from irsjax.sweeps.table import NUMBERS, SweepTable
+from irsjax.studies.sweeps import hosts
+from irsjax.studies.sweeps.axes import axis_name, labels, targets_of
+from irsjax.studies.sweeps.table import NUMBERS, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,13 +60,13 @@ def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
 
 
 def plot_table(
-    table: SweepTable,
+    table: Table,
     column: str,
     kind: str | None,
     at: Mapping[Any, Any] | None,
     path: str | os.PathLike[str] | None,
 ) -> "Figure":
-    """The work of `SweepTable.plot`."""
+    """The work of `Table.plot`."""
     values = table[check_choice("column to plot", column, NUMBERS)]
     axes = dict(table.axes)
     if not isinstance(at, Mapping | None):

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
-from irsjax.numerics import abs2, epsilon, ratio, real_dtype, unit
-from irsjax.solvers.frontier import Frontier, solve_dual
+from irsjax.numerics.safe import abs2, epsilon, ratio, real_dtype, unit
+from irsjax.proofs.frontier import Frontier, solve_dual
 
 # What the bound adds for the error of quadrature and rounding in F itself.
 _ALLOWANCE_FLOAT32, _ALLOWANCE_FLOAT64 = 2e-5, 1e-7

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax import objectives, terms
-from irsjax.model import ChannelModel, Link
-from irsjax.numerics import abs2, epsilon, ratio, safe_sqrt, scaled, solve_positive
+from irsjax import terms
+from irsjax.channels.gaussian import ChannelModel, Link
+from irsjax.numerics.safe import abs2, epsilon, ratio, safe_sqrt, scaled, solve_positive
+from irsjax.objectives import means
 
 # |r| is smoothed to √(|r|² + ε²). That moves only the choice of λ; its line is always valid.
 _SMOOTHING = 1e-4
@@ -71,7 +72,7 @@ def frontier(model: ChannelModel, objective: str) -> Frontier:
     def value(amplitude: Array, leakage: Array) -> Array:
         los = serving.los_gain * (modulus * amplitude) ** 2
         stats = fixed._replace(los=los, interference=floor * (1 + leakage**2))
-        return objectives.expected_value(objective, stats, model.num_antennas)
+        return means.expected_value(objective, stats, model.num_antennas)
 
     return Frontier(scaled(u, ratio(1.0, modulus)), jnp.concatenate([b, 1j * b]), value)
 

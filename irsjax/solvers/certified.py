@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax import objectives
-from irsjax.checks import check_count, check_number
-from irsjax.empirical import Model
-from irsjax.model import ChannelModel
-from irsjax.numerics import phasor, ratio, unit
-from irsjax.objectives import Objective
-from irsjax.solvers import envelope
-from irsjax.solvers.frontier import frontier
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.sampled import Model
+from irsjax.numerics.checks import check_count, check_number
+from irsjax.numerics.safe import phasor, ratio, unit
+from irsjax.objectives import means
+from irsjax.objectives.means import Objective
+from irsjax.proofs import envelope
+from irsjax.proofs.frontier import frontier
 from irsjax.solvers.polish import polish
 
 
@@ -79,11 +79,11 @@ def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -
     (model,), (model_tangent,) = primals, tangents
     v, bound = solve(model, objective, solver)
     size = model.num_elements
-    scale = ratio(float(size), lax.stop_gradient(objectives.value(objective, model, v)))
+    scale = ratio(float(size), lax.stop_gradient(means.value(objective, model, v)))
 
     def slope(angles: Array, model: ChannelModel) -> Array:
         def score(angles: Array) -> Array:
-            return scale * objectives.value(objective, model, v * phasor(angles), float(size))
+            return scale * means.value(objective, model, v * phasor(angles), float(size))
 
         return jax.grad(score)(angles)
 

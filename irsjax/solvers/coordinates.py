@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax import objectives, terms
-from irsjax.empirical import Model
-from irsjax.model import ChannelModel, Link
-from irsjax.numerics import abs2, ratio, safe_sqrt, scaled, tiny
+from irsjax import terms
+from irsjax.channels.gaussian import ChannelModel, Link
+from irsjax.channels.sampled import Model
+from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled, tiny
+from irsjax.objectives import means
 from irsjax.solvers.start import signal_link
 
 
@@ -87,7 +88,7 @@ def surrogate(model: Model, objective: str) -> Surrogate:
 
     def value(los: Array, interference: Array, n: Array) -> Array:
         stats = terms.Statistics(los, scatter(n), interference, terms.uncertainty(model.csi, n))
-        return objectives.expected_value(objective, stats, antennas)
+        return means.expected_value(objective, stats, antennas)
 
     return Surrogate(rows[:, :-1].T, rows[:, -1], len(signal), noise, value)
 

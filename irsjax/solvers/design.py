@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax import draws, objectives
-from irsjax.checks import check_choice, is_traced, show
-from irsjax.empirical import Model, SampleModel, check_model
-from irsjax.hardware import Hardware
-from irsjax.model import ChannelModel
-from irsjax.numerics import in_precision, ratio, unit
-from irsjax.objectives import Objective, check_objective
-from irsjax.phases import as_v, to_phases
-from irsjax.records import Record, static
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.sampled import Model, SampleModel, check_model
+from irsjax.numerics import draws
+from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import in_precision, ratio, unit
+from irsjax.objectives import means
+from irsjax.objectives.means import Objective, check_objective
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.driver import History, iterate
 from irsjax.solvers.optax_solver import Optax
 from irsjax.solvers.ssca import SSCA
+from irsjax.surface.hardware import Hardware
+from irsjax.surface.phases import as_v, to_phases
 
 Solver = SSCA | Certified | Optax
 
@@ -155,9 +156,9 @@ def _design(
         if certify:
             bound = certified.upper_bound(model, objective)
     if hardware is not None:
-        ideal_value = objectives.value(objective, model, v)
+        ideal_value = means.value(objective, model, v)
         v, indices = discrete.realise(key, model, objective, hardware, v)
-    value = objectives.value(objective, model, v)
+    value = means.value(objective, model, v)
     return Design(
         v=v,
         phases_rad=to_phases(v).reshape(model.irs_shape),
@@ -198,7 +199,7 @@ def certify(model: Model, v: Array, objective: Objective = "er") -> Certificate 
 def _certify(model: ChannelModel, v: Array, objective: str) -> Certificate:
     model = in_precision(model)
     bound = jnp.where(_off_circle(v), jnp.nan, certified.upper_bound(model, objective))
-    return Certificate(bound, _gap(objectives.value(objective, model, v), bound))
+    return Certificate(bound, _gap(means.value(objective, model, v), bound))
 
 
 def aligned_phases(model: Model) -> Array:

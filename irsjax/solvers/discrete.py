@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax import draws, objectives
-from irsjax.empirical import Model, SampleModel
-from irsjax.hardware import Hardware
-from irsjax.numerics import complex_dtype, scaled
-from irsjax.objectives import Objective
+from irsjax.channels.sampled import Model, SampleModel
+from irsjax.numerics import draws
+from irsjax.numerics.safe import complex_dtype, scaled
+from irsjax.objectives import means
+from irsjax.objectives.means import Objective
+from irsjax.solvers.coordinates import surrogate, sweep
 from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.surrogate import surrogate, sweep
+from irsjax.surface.hardware import Hardware
 
 _STARTS = 32
 _MOST_ENUMERATED = 4096
@@ -53,7 +54,7 @@ def _best_states(
     size, count = len(ideal), len(states)
 
     def scorer(model: Model) -> Callable[[Array], Array]:
-        return lambda indices: objectives.value(objective, model, states[indices].conj())
+        return lambda indices: means.value(objective, model, states[indices].conj())
 
     def best(model: Model, candidates: Array, keep: int) -> Array:
         values = lax.map(scorer(model), candidates, batch_size=_STARTS)
@@ -145,10 +146,10 @@ def _refine(model: Model, objective: Objective, hardware: Hardware, start: Array
         return scaled(v, amplitude(-jnp.angle(v)))
 
     def score(v: Array) -> Array:
-        return objectives.value(objective, few, lossy(v))
+        return means.value(objective, few, lossy(v))
 
     start = start.astype(complex_dtype())
     state = lax.fori_loop(0, steps, lambda _, s: solver.step(s, score)[0], solver.init(start))
     options = jnp.stack([lossy(start), lossy(solver.result(state))])
-    values = lax.map(lambda v: objectives.value(objective, model, v), options)
+    values = lax.map(lambda v: means.value(objective, model, v), options)
     return jnp.where(values[1] > values[0], options[1], options[0])

@@ -5,10 +5,10 @@ from typing import Any, Protocol
 
 from jax import Array, lax
 
-from irsjax import objectives
-from irsjax.empirical import Model, SampleModel
-from irsjax.objectives import Objective
-from irsjax.records import Record
+from irsjax.channels.sampled import Model, SampleModel
+from irsjax.numerics.records import Record
+from irsjax.objectives import means
+from irsjax.objectives.means import Objective
 
 _HISTORY_SAMPLES = 512
 
@@ -41,7 +41,7 @@ def iterate(
     key: Array, model: Model, objective: Objective, solver: IterativeSolver, start: Array
 ) -> tuple[Array, History | None]:
     """Run the solver under one `lax.scan`, and return its unit-modulus phases."""
-    estimator = objectives.estimator(
+    estimator = means.estimator(
         key, objective, model, solver.iterations, solver.batch_size, solver.sampler
     )
     watched = model
@@ -52,7 +52,7 @@ def iterate(
         state, batch_value = solver.step(state, lambda v: estimator.value(v, draw))
         if not solver.history:
             return state, None
-        reached = objectives.value(objective, watched, solver.result(state))
+        reached = means.value(objective, watched, solver.result(state))
         return state, History(reached, batch_value)
 
     state, history = lax.scan(body, solver.init(start), estimator.draws, length=solver.iterations)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax import limits
-from irsjax.checks import check_count, show
-from irsjax.numerics import real_dtype, tiny
-from irsjax.phases import from_phases, to_phases
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_count, show
+from irsjax.numerics.safe import real_dtype, tiny
+from irsjax.surface.phases import from_phases, to_phases
 
 
 class OptaxState(NamedTuple):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax import draws
-from irsjax.numerics import phasor, ratio, real_dtype, unit
-from irsjax.objectives import FIXED_KEY
-from irsjax.solvers.frontier import Frontier, regularised_solve
+from irsjax.numerics import draws
+from irsjax.numerics.safe import phasor, ratio, real_dtype, unit
+from irsjax.objectives.means import FIXED_KEY
+from irsjax.proofs.frontier import Frontier, regularised_solve
 from irsjax.solvers.start import perturbed
 
 _MOST_STEPS = 100

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax import limits
-from irsjax.checks import check_choice, check_count, check_number
-from irsjax.numerics import abs2, complex_dtype, ratio, real_dtype, safe_sqrt, scaled, unit
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count, check_number
+from irsjax.numerics.safe import abs2, complex_dtype, ratio, real_dtype, safe_sqrt, scaled, unit
 
 Schedule = float | Callable[[Array], Array]
 

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax import draws
-from irsjax.empirical import Model, SampleModel
-from irsjax.model import Link
-from irsjax.numerics import abs2, phasor, ratio, safe_sqrt, scaled, unit
+from irsjax.channels.gaussian import Link
+from irsjax.channels.sampled import Model, SampleModel
+from irsjax.numerics import draws
+from irsjax.numerics.safe import abs2, phasor, ratio, safe_sqrt, scaled, unit
 
 _MOST_SAMPLES = 1024
 

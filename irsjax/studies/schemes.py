@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax import draws
-from irsjax.model import ChannelModel
-from irsjax.numerics import complex_dtype, phasor
-from irsjax.objectives import RULE_OF, Objective
-from irsjax.samplers import check_gaussian
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.matrices import check_gaussian
+from irsjax.numerics import draws
+from irsjax.numerics.safe import complex_dtype, phasor
+from irsjax.objectives.means import RULE_OF, Objective
 from irsjax.solvers import certified
 from irsjax.solvers.design import Solver, aligned_phases, design_phases
 

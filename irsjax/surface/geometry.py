@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.numerics import phasor
+from irsjax.numerics.safe import phasor
 
 
 def steering_vector(

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax import limits
-from irsjax.checks import check_count, check_number, show
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_count, check_number, show
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.checks import is_traced, show
-from irsjax.numerics import abs2, complex_dtype, phasor, real_dtype
+from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.safe import abs2, complex_dtype, phasor, real_dtype
 
 
 def from_phases(phases_rad: ArrayLike, amplitudes: ArrayLike = 1.0) -> Array:

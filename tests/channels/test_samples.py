@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from irsjax.data import ChannelData
+from irsjax.channels.samples import ChannelData
 
 
 def draw(*shape):

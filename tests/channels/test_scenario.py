@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import irsjax
-from irsjax.fields import FIELDS
-from irsjax.scenario import invalid, unchecked
+from irsjax.channels.fields import FIELDS
+from irsjax.channels.scenario import invalid, unchecked
 
 ALONE = {"bs_xy_m": [[0, 0]], "arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]}
 

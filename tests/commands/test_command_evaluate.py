@@ -18,8 +18,8 @@ from command_helpers import (
 )
 
 import irsjax
-from irsjax import site_design
-from irsjax.files.settings import strict_json
+from irsjax.evaluation import holdout
+from irsjax.studies.settings import strict_json
 
 IDEAL, HARDWARE = (f"--design={FIXTURES}/design_v1_{name}.json" for name in ("ideal", "hardware"))
 
@@ -152,7 +152,7 @@ def test_samples_that_the_design_saw_are_never_called_held_out(cli):
 def test_overfitted_nulls_are_looked_for_on_held_out_samples(cli, monkeypatch):
     sizes = []
     monkeypatch.setattr(
-        site_design, "warn_of_overfit", lambda a, b, v: sizes.append((a.num_samples, b.num_samples))
+        holdout, "warn_of_overfit", lambda a, b, v: sizes.append((a.num_samples, b.num_samples))
     )
     write_site("site.npz")
     result_of(cli, "design", "--channels=site.npz", *LEVELS, "--out=d.json")

@@ -9,11 +9,11 @@ import pytest
 from command_helpers import FIXTURES, SMALL, assert_refused, result_of, strict
 
 import irsjax
+from irsjax.channels.scenario import FIELD_NAMES
 from irsjax.commands import design, runtime
 from irsjax.commands.main import COMMANDS
-from irsjax.scenario import FIELD_NAMES
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts"
 EXPORT = ("export", f"--design={FIXTURES / 'design_v1_ideal.json'}")
 
 

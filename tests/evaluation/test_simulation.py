@@ -7,7 +7,10 @@ from oracle import Oracle, chirp, complex_normal
 from scipy import stats
 
 import irsjax
-from irsjax import objectives, samplers, simulation, terms
+from irsjax import terms
+from irsjax.channels import matrices
+from irsjax.evaluation import simulation
+from irsjax.objectives import means
 
 KEY = jax.random.key(0)
 # The physical channel is far from Gaussian here: a small surface, close to the user.
@@ -31,10 +34,10 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     @jax.jit
     def powers():
         estimates = jax.vmap(irsjax.draw_estimate, (0, None))(jax.random.split(KEY, count), model)
-        matrix = (abs(samplers.effective(estimates, v) * model.amplitude_scale) ** 2).sum(-1)
+        matrix = (abs(matrices.effective(estimates, v) * model.amplitude_scale) ** 2).sum(-1)
         known = terms.statistics(model, v, 16.0)
-        z, gamma = samplers.draw_scalars(key, count, 1, model.num_antennas)
-        return matrix, samplers.scalar_power(known.los, known.scatter, z, gamma)[:, 0]
+        z, gamma = matrices.draw_scalars(key, count, 1, model.num_antennas)
+        return matrix, matrices.scalar_power(known.los, known.scatter, z, gamma)[:, 0]
 
     assert stats.ks_2samp(*powers()).pvalue > 1e-3
 
@@ -44,10 +47,10 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     @jax.jit
     def gradients():
         def of(sampler):
-            batches = objectives.estimator(key, "gp2", model, 2000, 10, sampler)
+            batches = means.estimator(key, "gp2", model, 2000, 10, sampler)
             return jax.vmap(lambda d: along_circle(lambda v: batches.value(v, d)))(batches.draws)
 
-        return of("scalar"), of("matrix"), along_circle(lambda v: objectives.value("gp2", model, v))
+        return of("scalar"), of("matrix"), along_circle(lambda v: means.value("gp2", model, v))
 
     *sampled, exact = gradients()
     for values in sampled:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import irsjax
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
 from irsjax.files.scenarios import parse_fields
-from irsjax.files.settings import strict_json
+from irsjax.studies.settings import strict_json
 
 PI = math.pi
 EXPECTED = irsjax.preset(

@@ -12,7 +12,7 @@ import scipy.io
 
 import irsjax
 
-SAVED = Path(__file__).parent / "fixtures" / "sweep_v1.npz"
+SAVED = Path(__file__).parents[1] / "fixtures" / "sweep_v1.npz"
 BASE = irsjax.preset(irs_shape=(3, 2), bs_shape=(2, 1))
 SMALL = ["--irs_shape=3x2", "--bs_shape=2x1", "--iterations=20", "--seed=3", "--noprogress"]
 ODD_NAME = '=1+1, "$x^$"'

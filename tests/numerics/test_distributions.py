@@ -7,12 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from irsjax import draws, terms
-from irsjax.distributions import gamma_root_quantile
-from irsjax.marcum import marcum_p
-from irsjax.model import outage_of
-from irsjax.quadrature import power_nodes
-from irsjax.samplers import draw_scalars, mirrored
+from irsjax import terms
+from irsjax.channels.gaussian import outage_of
+from irsjax.channels.matrices import draw_scalars, mirrored
+from irsjax.numerics import draws
+from irsjax.numerics.distributions import gamma_root_quantile
+from irsjax.numerics.marcum import marcum_p
+from irsjax.numerics.quadrature import power_nodes
 
 KEY = np.array([7, 11], np.uint32)
 quick = settings(derandomize=True, deadline=None, max_examples=150)

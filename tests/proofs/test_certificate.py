@@ -9,7 +9,7 @@ import pytest
 from oracle import Oracle, chirp, random_scenario
 
 import irsjax
-from irsjax import objectives
+from irsjax.objectives import means
 
 KEY = jax.random.key(0)
 # The rounding tolerance that the manual states, by precision.
@@ -23,7 +23,7 @@ def solve(scenario, objective, solver="certified"):
 
 @jax.jit(static_argnums=0)
 def values(objective, model, candidates):
-    return jax.vmap(lambda v: objectives.value(objective, model, v))(candidates)
+    return jax.vmap(lambda v: means.value(objective, model, v))(candidates)
 
 
 def torus(size, steps):
@@ -50,7 +50,7 @@ def test_no_local_search_beats_the_bound_or_the_design(irs, bs, interferers, pre
     assert np.median(gaps) < 1e-4
 
 
-@pytest.mark.parametrize("objective", objectives.OBJECTIVES)
+@pytest.mark.parametrize("objective", means.OBJECTIVES)
 def test_no_point_of_a_tiny_surface_beats_the_bound_or_the_design(objective):
     rng, grid = np.random.default_rng(5), torus(3, 24)
     for trial in range(20 if objective != "goodput_exact" else 6):
@@ -64,7 +64,7 @@ def test_no_point_of_a_tiny_surface_beats_the_bound_or_the_design(objective):
 @pytest.mark.parametrize("objective", ["ergodic_rate", "goodput_gp2"])
 def test_true_rates_are_certified_tightly(objective):
     model, design = solve(irsjax.preset(), objective)
-    proxy = solve(irsjax.preset(), objectives.RULE_OF[objective])[1]
+    proxy = solve(irsjax.preset(), means.RULE_OF[objective])[1]
     assert design.objective_value == pytest.approx(
         irsjax.evaluate(model, design.v, objective).objective_value
     )

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import irsjax
-from irsjax.paper import verdicts
-from irsjax.paper.claims import BASELINES
+from irsjax.studies.paper import verdicts
+from irsjax.studies.paper.claims import BASELINES
 
 KEY = np.zeros(2, np.uint32)
-DOCS = Path(__file__).parents[1] / "docs" / "paper-results.md"
+DOCS = Path(__file__).parents[2] / "docs" / "paper-results.md"
 pytestmark = pytest.mark.usefixtures("float64")
 
 
@@ -109,7 +109,7 @@ def test_coinciding_curves_differ_without_colour(results):
 
 def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
-    monkeypatch.setattr("irsjax.paper.studies._SIZES", 2)
+    monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
     folder = tmp_path / "new" / "figures"
     code, out, err = cli("figures", f"--out_dir={folder}", "--samples=250", "--rule=gp2")
     assert code == 0
@@ -169,7 +169,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
 )
 def test_bad_flags_are_refused_before_the_work(cli, tmp_path, monkeypatch, flag, message):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("irsjax.figures.solve", pytest.fail)
+    monkeypatch.setattr("irsjax.plots.paper_figures.solve", pytest.fail)
     (tmp_path / "taken").touch()
     code, out, err = cli("figures", flag)
     assert (code, out, err.count("\n")) == (2, "", 1)

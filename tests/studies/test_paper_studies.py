@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import irsjax
-from irsjax.paper import studies
-from irsjax.paper.padding import corner, padded, padded_phases
+from irsjax.studies.paper import studies
+from irsjax.studies.paper.padding import corner, padded, padded_phases
 
 
 def test_the_ranges_of_the_paper_preset():

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from irsjax.paper import verdicts
-from irsjax.paper.claims import judge
-from irsjax.paper.panels import Curve, Panel
-from irsjax.paper.studies import STUDIES
+from irsjax.studies.paper import verdicts
+from irsjax.studies.paper.claims import judge
+from irsjax.studies.paper.panels import Curve, Panel
+from irsjax.studies.paper.studies import STUDIES
 
 PLACES = ["a", "b", "c"]
 

@@ -7,7 +7,7 @@ from oracle import Oracle
 from scipy import optimize, stats
 
 import irsjax
-from irsjax.schemes import default_rule
+from irsjax.studies.schemes import default_rule
 
 KEY = jax.random.key(0)
 SCENARIO = irsjax.preset()

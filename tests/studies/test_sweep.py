@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import irsjax
-from irsjax.sweeps import kernel
+from irsjax.studies.sweeps import kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -252,7 +252,7 @@ def test_resuming_refuses_another_seed_precision_or_function(tmp_path):
 
 def test_many_sizes_release_their_programs(monkeypatch):
     released = []
-    monkeypatch.setattr("irsjax.sweeps.runner._MOST_PROGRAMS", 3)
+    monkeypatch.setattr("irsjax.studies.sweeps.runner._MOST_PROGRAMS", 3)
     monkeypatch.setattr(jax, "clear_caches", lambda: released.append(True))
     run()
     assert not released

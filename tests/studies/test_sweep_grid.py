@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import irsjax
+from irsjax.channels.fields import FIELDS
 from irsjax.commands.vary_flags import parse_vary
-from irsjax.fields import FIELDS
-from irsjax.sweeps import runner
-from irsjax.sweeps.grid import Grid
+from irsjax.studies.sweeps import runner
+from irsjax.studies.sweeps.grid import Grid
 
 BASE = irsjax.preset()
 repeatable = settings(derandomize=True, deadline=None, max_examples=60)

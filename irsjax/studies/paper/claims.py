@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsjax.paper import verdicts
-from irsjax.paper.panels import METRICS, Panel
-from irsjax.paper.verdicts import Finding
+from irsjax.studies.paper import verdicts
+from irsjax.studies.paper.panels import METRICS, Panel
+from irsjax.studies.paper.verdicts import Finding
 
 NON_ROBUST = ("nonrobust_no_interference", "nonrobust_interference")
 ROBUST = ("robust_no_interference", "robust_interference")

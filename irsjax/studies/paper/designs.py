@@ -14,17 +14,17 @@ import jax
 import numpy as np
 
 from irsjax import terms
-from irsjax.evaluation import evaluate
-from irsjax.model import ChannelModel, channel_model
-from irsjax.numerics import real_dtype
-from irsjax.paper.padding import corner, padded, padded_phases
-from irsjax.paper.studies import Study
-from irsjax.reports import Report
-from irsjax.scenario import Scenario
-from irsjax.schemes import SCHEMES
+from irsjax.channels.gaussian import ChannelModel, channel_model
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.merit import evaluate
+from irsjax.evaluation.reports import Report
+from irsjax.numerics.safe import real_dtype
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.design import Solver, design_phases
 from irsjax.solvers.ssca import SSCA
+from irsjax.studies.paper.padding import corner, padded, padded_phases
+from irsjax.studies.paper.studies import Study
+from irsjax.studies.schemes import SCHEMES
 
 PROPOSED = {f"proposed_{objective}": objective for objective in terms.RULES}
 OTHERS = tuple(name for name in SCHEMES if name != "proposed")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.model import ChannelModel, Link
+from irsjax.channels.gaussian import ChannelModel, Link
 
 
 def corner(model: ChannelModel, side: int) -> ChannelModel:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irsjax.paper.designs import OTHERS, PROPOSED, Point
-from irsjax.reports import Report, Trial
-from irsjax.simulation import OutageWarning, simulate
+from irsjax.evaluation.reports import Report, Trial
+from irsjax.evaluation.simulation import OutageWarning, simulate
+from irsjax.studies.paper.designs import OTHERS, PROPOSED, Point
 from irsjax.terms import GOODPUT_RULES
 
 METRICS = ("ergodic_rate", "goodput")

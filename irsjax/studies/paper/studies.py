@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsjax import limits
-from irsjax.geometry import distance_m
-from irsjax.scenario import Scenario, link_gains
+from irsjax.channels.scenario import Scenario, link_gains
+from irsjax.numerics import limits
+from irsjax.surface.geometry import distance_m
 
 _SIZES = 8
 _RICIAN_DB = np.arange(-10.0, 31.0, 5.0)

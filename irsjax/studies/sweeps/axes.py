@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsjax.checks import check_choice, is_traced, show
-from irsjax.fields import FIELDS, SHAPE_LIMITS
-from irsjax.scenario import FIELD_NAMES, STATIC_FIELDS, Scenario
+from irsjax.channels.fields import FIELDS, SHAPE_LIMITS
+from irsjax.channels.scenario import FIELD_NAMES, STATIC_FIELDS, Scenario
+from irsjax.numerics.checks import check_choice, is_traced, show
 
 ALIASES: Mapping[str, str] = {
     "delta": "delta_cascaded+delta_direct",

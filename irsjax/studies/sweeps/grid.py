@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.checks import check_choice, is_traced, show
-from irsjax.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_shape
-from irsjax.scenario import STATIC_FIELDS, Scenario, invalid, unchecked
-from irsjax.sweeps.axes import Axis, labels, make_axis
+from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_shape
+from irsjax.channels.scenario import STATIC_FIELDS, Scenario, invalid, unchecked
+from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.studies.sweeps.axes import Axis, labels, make_axis
 
 MAX_AXES = 16
 # Points times schemes. The figures of this many rows take about 1 GB.

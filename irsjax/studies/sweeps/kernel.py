@@ -17,16 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irsjax import schemes
-from irsjax.evaluation import evaluate
-from irsjax.hardware import Hardware
-from irsjax.model import ChannelModel, build_model, outage_of
-from irsjax.numerics import abs2, complex_dtype, scaled, unit
-from irsjax.objectives import Objective
-from irsjax.phases import as_v, to_phases
-from irsjax.scenario import Scenario
-from irsjax.schemes import Scheme
+from irsjax.channels.gaussian import ChannelModel, build_model, outage_of
+from irsjax.channels.scenario import Scenario
+from irsjax.evaluation.merit import evaluate
+from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
+from irsjax.objectives.means import Objective
 from irsjax.solvers.design import Solver, design_phases
+from irsjax.studies import schemes
+from irsjax.studies.schemes import Scheme
+from irsjax.surface.hardware import Hardware
+from irsjax.surface.phases import as_v, to_phases
 from irsjax.terms import GOODPUT_RULES
 
 FIGURES = (

@@ -13,10 +13,10 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from irsjax.checks import check_count, show
-from irsjax.numerics import real_dtype
-from irsjax.sweeps import hosts, kernel
-from irsjax.sweeps.study import Study
+from irsjax.numerics.checks import check_count, show
+from irsjax.numerics.safe import real_dtype
+from irsjax.studies.sweeps import hosts, kernel
+from irsjax.studies.sweeps.study import Study
 
 _BLOCKS_PER_CHUNK = 64
 _BLOCKS_AHEAD = 8

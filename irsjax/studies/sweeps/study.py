@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irsjax.checks import check_choice, is_traced, show
-from irsjax.draws import key_words
-from irsjax.hardware import Hardware
-from irsjax.model import outage_of
-from irsjax.numerics import complex_dtype
-from irsjax.objectives import Objective, check_objective
-from irsjax.samplers import check_matrix_size
-from irsjax.scenario import Scenario
-from irsjax.schemes import SCHEMES, Scheme, default_rule
+from irsjax.channels.gaussian import outage_of
+from irsjax.channels.matrices import check_matrix_size
+from irsjax.channels.scenario import Scenario
+from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.numerics.draws import key_words
+from irsjax.numerics.safe import complex_dtype
+from irsjax.objectives.means import Objective, check_objective
 from irsjax.solvers.design import Solver, check_hardware, resolve_solver
 from irsjax.solvers.ssca import SSCA
-from irsjax.sweeps import kernel
-from irsjax.sweeps.grid import Grid
+from irsjax.studies.schemes import SCHEMES, Scheme, default_rule
+from irsjax.studies.sweeps import kernel
+from irsjax.studies.sweeps.grid import Grid
+from irsjax.surface.hardware import Hardware
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]

@@ -2,18 +2,14 @@
 
 import json
 import math
-import os
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 
-from irsjax.checks import check_choice
-from irsjax.sweeps.axes import axis_name, labels
-from irsjax.sweeps.kernel import FIGURES
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from irsjax.numerics.checks import check_choice
+from irsjax.studies.sweeps.axes import axis_name, labels
+from irsjax.studies.sweeps.kernel import FIGURES
 
 FORMAT_VERSION = 1
 NUMBERS = (*FIGURES, "goodput")
@@ -21,17 +17,8 @@ COLUMNS = (*NUMBERS, "status")
 _STATUS = np.array(["ok", "failed"])
 
 
-class SweepTable:
-    """What `sweep` and `load_sweep` return.
-
-    `table["ergodic_rate"]` has one dimension for each of `table.axes`, of which the last is the
-    scheme. `table["ergodic_rate", "proposed"]` leaves that one out. A row whose `status` is
-    "failed" has NaN figures.
-
-    Attributes:
-        axes: each axis's values by name, in order.
-        settings: the seed, scenario, objective, solver and all else behind the results.
-    """
+class Table:
+    """Figures with a dimension for each axis, of which the last is the scheme."""
 
     columns = COLUMNS
 
@@ -41,6 +28,11 @@ class SweepTable:
         self.axes = {name: _read_only(values) for name, values in axes.items()}
         self.settings = settings
         self._figures = _read_only(figures)
+
+    @classmethod
+    def of(cls, table: "Table") -> Self:
+        """The same results, as this class."""
+        return cls(table.axes, table._figures, table.settings)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -94,32 +86,6 @@ class SweepTable:
             {"settings": json.dumps(self.settings)},
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write .csv, .npz or .mat. A CSV's settings go in NAME.settings.json beside it."""
-        from irsjax.files.tables import save_table
-
-        save_table(self, path)
-
-    def plot(
-        self,
-        column: str = "ergodic_rate",
-        *,
-        kind: str | None = None,
-        at: Mapping[Any, Any] | None = None,
-        path: str | os.PathLike[str] | None = None,
-    ) -> "Figure":
-        """Draw one axis as a line for each scheme, or two as a heat map for each.
-
-        Args:
-            column: the figure to draw.
-            kind: "lines" draws two axes as a family of lines; "heatmap" is their default.
-            at: axes to hold at one value each, such as {"delta": 0.3, "scheme": "proposed"}.
-            path: where to save the matplotlib figure that is returned.
-        """
-        from irsjax.plots.sweep import plot_table
-
-        return plot_table(self, column, kind, at, path)
-
 
 def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
@@ -127,7 +93,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def flat_columns(table: SweepTable, length: int) -> Iterator[dict[str, np.ndarray]]:
+def flat_columns(table: Table, length: int) -> Iterator[dict[str, np.ndarray]]:
     """The table's rows, `length` at a time. The last axis varies fastest."""
     fields = [dict(_field_columns(name, values)) for name, values in table.axes.items()]
     results = {name: table[name] for name in COLUMNS}

@@ -1,0 +1,1 @@
+"""A slot's beamformer and rate, reports, simulation, calibration and held-out scoring."""

@@ -1,0 +1,1 @@
+"""Safe gradients, variates, special functions, quadrature, pytrees and argument checks."""

@@ -1,0 +1,1 @@
+"""What the phases are chosen to maximise: exactly, and as a mini-batch estimate."""

@@ -1,0 +1,1 @@
+"""Schemes, sweeps, and the paper's panels and claims."""

@@ -1,0 +1,1 @@
+"""Array geometry, phases and hardware."""
