@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import zlib
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,15 @@ class ChannelData:
         count = min(max(round(float(holdout) * self.num_samples), 1), self.num_samples - 1)
         held = np.random.default_rng(seed).permutation(self.num_samples) < count
         return self.take(~held), self.take(held)
+
+    def checksum(self) -> int:
+        """CRC-32 of the samples, which tells whether a later run has the same ones."""
+        total = 0
+        for array in vars(self).values():
+            step = max(2**20 // max(array[0].size, 1), 1)
+            for first in range(0, len(array), step):
+                total = zlib.crc32(np.asarray(array[first : first + step]).tobytes(), total)
+        return total
 
     def __repr__(self) -> str:
         return (

@@ -27,6 +27,7 @@ from irsjax.commands.solver_flags import (
     key_from_flags,
     solver_from_flags,
 )
+from irsjax.files.channel_source import read_source, source_files
 from irsjax.files.designs import design_keys, header
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
@@ -62,7 +63,7 @@ def run(flag_values: flags.FlagValues) -> None:
     """Check everything, design, and report."""
     fv, source = flag_values, channel_source(flag_values)
     outputs.check_outputs(
-        [("out", fv.out), ("plot", fv.plot)], [fv.scenario, *setting.source_files(source)]
+        [("out", fv.out), ("plot", fv.plot)], [fv.scenario, *source_files(source)]
     )
     if fv.plot is not None:
         figure_format(fv.plot)
@@ -71,7 +72,7 @@ def run(flag_values: flags.FlagValues) -> None:
     solver = solver_from_flags(fv, on_samples=bool(source) and not use.fit)
     if source:
         fields = setting.sample_fields(scenario_changes(fv), {})
-        where = setting.sample_setting(setting.read_source(source), source, fields, use)
+        where = setting.sample_setting(read_source(source), source, fields, use)
     else:
         setting.refuse_sample_flags(fv)
         where = setting.scenario_setting(scenario_from_flags(fv))

@@ -28,6 +28,7 @@ from irsjax.commands.setting import SampleUse, Setting
 from irsjax.commands.solver_flags import key_from_seed
 from irsjax.evaluation.simulation import CHANNELS
 from irsjax.files import results
+from irsjax.files.channel_source import read_source, source_files
 from irsjax.files.design_checks import SITE_FIELDS
 from irsjax.files.designs import SavedDesign, header, load_design, reshaped
 from irsjax.files.scenarios import DEFAULT_PRESET
@@ -91,7 +92,7 @@ def run(flag_values: flags.FlagValues) -> None:
     if fv.design is None:
         raise ValueError("give --design=FILE, a file saved by irsjax design --out")
     saved, source, changes = load_design(fv.design), channel_source(fv), scenario_changes(fv)
-    outputs.check_outputs([("out", fv.out)], [fv.scenario, *setting.source_files(source)])
+    outputs.check_outputs([("out", fv.out)], [fv.scenario, *source_files(source)])
     objective = _objective(fv, saved)
     seed = (saved.seed or 0) if fv.seed is None else fv.seed
     key_from_seed(seed)
@@ -189,13 +190,13 @@ def _on_samples(
     fields = setting.sample_fields(changes, {**inherited, "irs_shape": saved.phases_rad.shape})
     reshaped(saved, as_shape("irs_shape", fields["irs_shape"]))
     source = source or record["source"]
-    data = _own_samples(fv, source) if own else setting.read_source(source)
+    data = _own_samples(fv, source) if own else read_source(source)
     if data.num_elements != saved.phases_rad.size:
         raise ValueError(
             f"the samples have {data.num_elements} elements, "
             f"but the design has {saved.phases_rad.size}"
         )
-    checksum, default = setting.checksum(data), SampleUse(0.0, seed, False, None)
+    checksum, default = data.checksum(), SampleUse(0.0, seed, False, None)
     records = (record, saved.result.get("trained_on") or {})
     known = next((one for one in records if one.get("checksum") == checksum), None)
     if known or own:
@@ -211,13 +212,13 @@ def _on_samples(
 
 def _own_samples(fv: flags.FlagValues, source: Mapping[str, str]) -> ChannelData:
     """Read the saved source from here, or else from the folder of the design."""
-    files, folder = setting.source_files(source), os.curdir
+    files, folder = source_files(source), os.curdir
     if not all(map(os.path.exists, files)):
         folder = os.path.dirname(fv.design) or folder
     outputs.check_outputs([("out", fv.out)], [os.path.join(folder, name) for name in files])
     try:
         with contextlib.chdir(folder):
-            return setting.read_source(source)
+            return read_source(source)
     except ValueError as error:
         raise ValueError(f"the design's own samples: {error}; or give --channels") from None
 

@@ -15,9 +15,9 @@ from absl import flags
 
 from irsjax.channels.fields import as_shape
 from irsjax.commands.outputs import check_outputs
-from irsjax.commands.setting import source_files
 from irsjax.files import patterns
 from irsjax.files.atomic import atomic_write
+from irsjax.files.channel_source import source_files
 from irsjax.files.designs import SavedDesign, load_design, reshaped
 from irsjax.files.scenarios import parse_shape
 from irsjax.numerics.checks import check_choice

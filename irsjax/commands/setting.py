@@ -1,12 +1,9 @@
 """What a design is made for or scored on: a scenario, or a user's channel samples."""
 
 import dataclasses
-import os
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from absl import flags
 
 from irsjax.channels.fitting import fit_model, held_out_model, sample_model
@@ -16,9 +13,7 @@ from irsjax.channels.samples import ChannelData
 from irsjax.channels.scenario import Scenario
 from irsjax.commands.channel_flags import define_channel_flags
 from irsjax.evaluation import holdout
-from irsjax.files.channels import read_channels
 from irsjax.files.design_checks import SITE_FIELDS, site_fields
-from irsjax.files.specs import parse_spec
 
 _SITE_DEFAULTS = {
     "delta_cascaded": 0.0,
@@ -27,7 +22,6 @@ _SITE_DEFAULTS = {
     "success_probability": 0.95,
 }
 _SAMPLE_FLAGS = ("holdout", "fit", "rank")
-_BLOCK_ENTRIES = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,18 +91,6 @@ def refuse_sample_flags(flag_values: flags.FlagValues) -> None:
             raise ValueError(f"--{name} has no effect without channel samples; give --channels")
 
 
-def source_files(source: Mapping[str, str]) -> list[str]:
-    """The files that the channel flags name."""
-    names = (text if n == "channels" else parse_spec(n, text).file for n, text in source.items())
-    return [os.path.expanduser(name) for name in names if name]
-
-
-def read_source(source: Mapping[str, str]) -> ChannelData:
-    """The samples that the channel flags name."""
-    specs = dict(source)
-    return read_channels(specs.pop("channels", None), **specs)
-
-
 def sample_fields(changes: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
     """The settings for samples: the changes, over those saved, over the defaults."""
     for name in changes:
@@ -139,7 +121,7 @@ def sample_setting(
         scored = held_out_model(held, training, **fields)
     channels = {
         "source": dict(source),
-        "checksum": checksum(data),
+        "checksum": data.checksum(),
         "samples": data.num_samples,
         "held_out_samples": 0 if held is None else held.num_samples,
         "seen_samples": data.num_samples if held is None else 0,
@@ -149,13 +131,3 @@ def sample_setting(
     }
     fields = fields | {"irs_shape": list(model.irs_shape)}
     return Setting(model, fields, None, channels, training, scored)
-
-
-def checksum(data: ChannelData) -> int:
-    """CRC-32 of the samples, which tells whether a later run has the same ones."""
-    total = 0
-    for array in vars(data).values():
-        step = max(_BLOCK_ENTRIES // max(array[0].size, 1), 1)
-        for first in range(0, len(array), step):
-            total = zlib.crc32(np.asarray(array[first : first + step]).tobytes(), total)
-    return total

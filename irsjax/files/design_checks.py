@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from irsjax.channels.fields import FIELDS, as_field, as_shape
-from irsjax.channels.sample_axes import AXES
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.evaluation.transmission import Calibration, check_calibration
+from irsjax.files.channel_source import SOURCE_KEYS
 from irsjax.files.scenarios import parse_fields
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
@@ -89,7 +89,7 @@ def check_channels(key: str, value: Any) -> None:
     counts = ("samples", "held_out_samples", "seen_samples", "antennas", "interferers", "checksum")
     keys = ("source", "holdout", "split_seed", "fit", "rank", *counts)
     table = {k: item for k, item in as_table(key, value, keys).items() if item is not None}
-    source = as_table(f"{key}.source", table.get("source", {}), ("channels", *AXES))
+    source = as_table(f"{key}.source", table.get("source", {}), SOURCE_KEYS)
     if not all(isinstance(text, str) for text in source.values()):
         raise ValueError(f"{key}.source must hold text, got {show(source)}")
     if not isinstance(table.get("fit", False), bool):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from irsjax.channels.sample_axes import AXES
 from irsjax.commands.channel_flags import channel_source, define_channel_flags
-from irsjax.commands.setting import read_source
+from irsjax.files.channel_source import read_source
 from irsjax.files.channels import read_channels
 from irsjax.files.specs import Spec, parse_spec, resolve_index
 
