@@ -1,7 +1,8 @@
 """Which axis of a channel array is which, worked out from shapes alone.
 
 A *reading* of an array names each of its axes. An axis that the reading leaves out has length 1,
-and None marks an axis of length 1 that means nothing.
+and None marks an axis of length 1 that means nothing. Axes of one name are merged, as are `row`
+and `column` into `element`.
 """
 
 import itertools
@@ -13,6 +14,7 @@ from irsjax.numerics import limits
 Shape = tuple[int, ...]
 Reading = tuple[str | None, ...]
 Layout = dict[str, Reading]
+Options = Mapping[str, list[Reading]]
 
 AXES = {
     "cascaded": ("sample", "element", "antenna"),
@@ -22,6 +24,11 @@ AXES = {
     "interferer_cascaded": ("sample", "interferer", "element", "antenna"),
     "interferer_direct": ("sample", "interferer", "antenna"),
 }
+# The link from the BS to the surface is the same for every user.
+FULL_AXES = {
+    name: axes if name == "bs_irs" else ("sample", "user", *axes[1:]) for name, axes in AXES.items()
+}
+GRID = ("row", "column")
 _LIMITS = {
     "element": limits.MAX_ELEMENTS,
     "antenna": limits.MAX_ANTENNAS,
@@ -31,9 +38,14 @@ _LIMITS = {
 
 def is_absent(variable: str, shape: Shape) -> bool:
     """Whether an array stands for no array: MATLAB's [], or zero interferers."""
-    if variable.startswith("interferer") and shape[1:2] == (0,):
+    if variable.startswith("interferer") and (shape[1:2] == (0,) or has_no_interferers(shape)):
         return True
     return variable.endswith("direct") and shape == (0, 0)
+
+
+def has_no_interferers(shape: Shape) -> bool:
+    """Whether this is the shape of an interferers' link with a user axis, for K = 0."""
+    return len(shape) > 3 and shape[2] == 0
 
 
 def check_variables(given: Collection[str]) -> None:
@@ -67,23 +79,30 @@ def check_limits(shapes: Mapping[str, Shape], layout: Layout) -> None:
                     f"{name} has {length:,} {axis}s, past the limit of {_LIMITS[axis]:,}; "
                     f"check the order of the axes of its shape {shapes[name]}"
                 )
+    samples = max(lengths["sample"] for lengths in sizes.values())
     if "bs_irs" in sizes:
-        product = sizes["bs_irs"] | sizes["irs_user"]
-        check_entries("the cascade of bs_irs and irs_user", tuple(product.values()))
+        product = sizes.pop("bs_irs") | sizes["irs_user"]
+        sizes = {"the cascade of bs_irs and irs_user": product} | sizes
+    for name, lengths in sizes.items():
+        full = lengths | {"sample": samples}
+        check_entries(name, tuple(n for axis, n in full.items() if axis != "user" or n > 1))
 
 
 def axis_sizes(variable: str, shape: Shape, reading: Reading) -> dict[str, int]:
-    """The length of each canonical axis, in canonical order."""
-    named = dict(zip(reading, shape, strict=True))
-    return {axis: named.get(axis, 1) for axis in AXES[variable]}
+    """The length of each canonical axis, the user's included, in canonical order."""
+    sizes = dict.fromkeys(FULL_AXES[variable], 1)
+    for axis, length in zip(reading, shape, strict=True):
+        if axis is not None and axis != "part":
+            sizes["element" if axis in GRID else axis] *= length
+    return sizes
 
 
-def readings(variable: str, shape: Shape, *, any_order: bool = False) -> list[Reading]:
-    """Every way to name the axes that are longer than 1, by default in canonical order only."""
+def readings(axes: tuple[str, ...], shape: Shape, *, any_order: bool = False) -> list[Reading]:
+    """Every way to name the axes that are longer than 1, by default in the order of `axes`."""
     long = [position for position, length in enumerate(shape) if length != 1]
     choose = itertools.permutations if any_order else itertools.combinations
     found = []
-    for names in choose(AXES[variable], len(long)):
+    for names in choose(axes, len(long)):
         named = dict(zip(long, names, strict=True))
         found.append(tuple(named.get(position) for position in range(len(shape))))
     return found
@@ -96,23 +115,43 @@ def canonical_readings(variable: str, shape: Shape) -> list[Reading]:
     if len(shape) >= len(axes) and not is_vector:
         extra = shape[len(axes) :]
         return [axes + (None,) * len(extra)] if math.prod(extra) == 1 else []
-    return _with_elements(variable, shape, readings(variable, shape))
+    return _with_elements(variable, shape, readings(axes, shape))
 
 
 def free_readings(variable: str, shape: Shape) -> list[Reading]:
     """The readings of an array whose axes may be in any order."""
-    return _with_elements(variable, shape, readings(variable, shape, any_order=True))
+    return _with_elements(variable, shape, readings(AXES[variable], shape, any_order=True))
 
 
-def layouts(shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]]) -> list[Layout]:
-    """The choices of one reading for each variable under which all sizes agree."""
+def user_readings(variable: str, shape: Shape, *, any_order: bool = False) -> list[Reading]:
+    """The readings that have a user axis.
+
+    Each has a sample axis too, or a wrong count of samples would pass for one of users.
+    """
+    axes = FULL_AXES[variable]
+    if "user" not in axes:
+        return []
+    if not any_order:
+        if len(shape) >= len(axes) and math.prod(shape[len(axes) :]) == 1:
+            return [axes + (None,) * (len(shape) - len(axes))]
+        if len(shape) < len(axes) and variable in ("cascaded", "irs_user"):
+            return []  # It could as well be one user's, in another order.
+    found = _with_elements(variable, shape, readings(axes, shape, any_order=any_order))
+    return [reading for reading in found if {"sample", "user"} <= set(reading)]
+
+
+def layouts(shapes: Mapping[str, Shape], options: Options, *, fixed: bool = False) -> list[Layout]:
+    """The choices of one reading for each variable under which all sizes agree.
+
+    With `fixed`, any link may have one sample beside links that vary. Otherwise only `bs_irs` may.
+    """
     partial: list[tuple[Layout, dict[str, int]]] = [({}, {})]
     for name, shape in shapes.items():
+        shared = [(one, _shared_sizes(name, shape, one, fixed)) for one in options[name]]
         partial = [
             (layout | {name: reading}, known | sizes)
             for layout, known in partial
-            for reading in options[name]
-            for sizes in [_shared_sizes(name, shape, reading)]
+            for reading, sizes in shared
             if all(known.get(axis, length) == length for axis, length in sizes.items())
         ]
     # A surface of one element is read only where nothing else fits.
@@ -120,21 +159,57 @@ def layouts(shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]]) -
     return surfaces or [layout for layout, _ in partial]
 
 
-def canonical_layouts(shapes: Mapping[str, Shape]) -> list[Layout]:
-    """The layouts that fit arrays in canonical order. Arrays with every axis are taken as given."""
-    options = {name: canonical_readings(name, shape) for name, shape in shapes.items()}
-    return fitting_layouts(shapes, options, shapes)
-
-
 def fitting_layouts(
-    shapes: Mapping[str, Shape], options: Mapping[str, list[Reading]], canonical: Collection[str]
+    shapes: Mapping[str, Shape], plain: Options, users: Options, canonical: Collection[str] = ()
 ) -> list[Layout]:
-    """As `layouts`, but a vector among the `canonical` arrays is turned only if it must be."""
-    literal = dict(options)
+    """The simplest layouts that fit: fixed links, and then `users`, only where they must be.
+
+    Likewise, a vector among the `canonical` arrays is turned only if it must be.
+    """
+    literal = dict(plain)
     for name in canonical:
         if len(shapes[name]) == len(AXES[name]):
             literal[name] = [AXES[name]]
-    return layouts(shapes, literal) or layouts(shapes, options)
+    # An interferers' link that lacks its sample axis could as well have too few samples.
+    sure = {
+        name: [
+            reading
+            for reading in plain[name]
+            if not name.startswith("interferer") or "sample" in reading or len(plain[name]) == 1
+        ]
+        for name in shapes
+    }
+    found = layouts(shapes, literal) or layouts(shapes, plain) or layouts(shapes, sure, fixed=True)
+    if found and sizes_of(shapes, found[0])["element"] > 1:
+        return found
+    both = {name: _distinct(shapes[name], sure[name] + users[name]) for name in shapes}
+    wider = layouts(shapes, both) or layouts(shapes, both, fixed=True)
+    # (S, 1, N, 1) is one user with N elements, and not one element with N antennas.
+    return wider if not found or (wider and "user" in wider[0][next(iter(shapes))]) else found
+
+
+def hides_users(shapes: Mapping[str, Shape], layout: Layout) -> bool:
+    """Whether a cascade that was read as (S, N, M, 1) fits (S, U, N, 1) just as well."""
+    if len(shapes.get("cascaded", ())) != 4 or "user" in layout["cascaded"]:
+        return False
+    users = {name: user_readings(name, shape) for name, shape in shapes.items()}
+    return min(shapes["cascaded"][1:3]) > 1 and bool(layouts(shapes, users))
+
+
+def sizes_of(shapes: Mapping[str, Shape], layout: Layout) -> dict[str, int]:
+    """The serving links' counts of samples, users, elements and antennas."""
+    sizes: dict[str, int] = {}
+    for name in ("cascaded", "bs_irs", "irs_user", "direct"):
+        if name in layout:
+            own = axis_sizes(name, shapes[name], layout[name])
+            sizes |= {axis: max(length, sizes.get(axis, 1)) for axis, length in own.items()}
+    return sizes
+
+
+def _distinct(shape: Shape, found: list[Reading]) -> list[Reading]:
+    """One of the readings that differ only in axes of length 1."""
+    long = [position for position, length in enumerate(shape) if length != 1]
+    return list({tuple(reading[p] for p in long): reading for reading in found[::-1]}.values())
 
 
 def _with_elements(variable: str, shape: Shape, found: list[Reading]) -> list[Reading]:
@@ -144,9 +219,9 @@ def _with_elements(variable: str, shape: Shape, found: list[Reading]) -> list[Re
     return found
 
 
-def _shared_sizes(variable: str, shape: Shape, reading: Reading) -> dict[str, int]:
+def _shared_sizes(variable: str, shape: Shape, reading: Reading, fixed: bool) -> dict[str, int]:
     sizes = axis_sizes(variable, shape, reading)
-    if variable == "bs_irs" and sizes["sample"] == 1:
+    if (fixed or variable == "bs_irs") and sizes["sample"] == 1:
         del sizes["sample"]  # Fixed across samples.
     if variable.startswith("interferer"):
         sizes["interferer antenna"] = sizes.pop("antenna")

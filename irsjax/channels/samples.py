@@ -2,14 +2,20 @@
 
 import dataclasses
 import numbers
+import warnings
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from irsjax.channels import sample_axes
-from irsjax.channels.sample_axes import AXES, Layout, Reading, Shape
+from irsjax.channels.fields import as_shape
+from irsjax.channels.sample_axes import AXES, FULL_AXES, Layout, Reading, Shape
+
+# In the order of the checksum, which saved designs record.
+_LINKS = ("direct", "interferer_cascaded", "interferer_direct", "cascaded")
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -20,20 +26,25 @@ class ChannelData:
     length 1 may be left out wherever the sizes allow only one reading. The attributes are
     complex and read-only, and share memory with the arguments where they can.
 
+    With U users, every array but `bs_irs` has a user axis after its sample axis. A link that is
+    fixed may have one sample, or for one user no sample axis.
+
     Args:
         cascaded: (S, N, M), the cascade G = diag(hᵣᴴ) H.
-        bs_irs: (S, N, M), or (N, M) if it is fixed: H. With `irs_user`, in place of `cascaded`.
+        bs_irs: (S, N, M), the matrix H. With `irs_user`, in place of `cascaded`.
         irs_user: (S, N), the row hᵣᴴ.
         direct: (S, M), the row hᴴ. Zero by default.
         interferer_cascaded: (S, K, N, Mₖ), each interferer's cascade. Zero by default.
         interferer_direct: (S, K, Mₖ), each interferer's direct row. Zero by default. With
             neither interferer array, K is 0.
+        irs_shape: the surface's (rows, columns), if known. The elements are in row-major order.
     """
 
     cascaded: np.ndarray
     direct: np.ndarray
     interferer_cascaded: np.ndarray
     interferer_direct: np.ndarray
+    irs_shape: tuple[int, int] | None = None
 
     def __init__(
         self,
@@ -44,17 +55,15 @@ class ChannelData:
         direct: ArrayLike | None = None,
         interferer_cascaded: ArrayLike | None = None,
         interferer_direct: ArrayLike | None = None,
+        irs_shape: tuple[int, int] | None = None,
     ) -> None:
         values = (cascaded, bs_irs, irs_user, direct, interferer_cascaded, interferer_direct)
         given = {n: _numeric(n, v) for n, v in zip(AXES, values, strict=True) if v is not None}
         shapes = {n: a.shape for n, a in given.items() if not sample_axes.is_absent(n, a.shape)}
-        layout = _only_layout(shapes)
-        arrays = {n: _complex(n, to_canonical(n, given[n], layout[n])) for n in layout}
-        if "cascaded" not in arrays:
-            with np.errstate(over="ignore", invalid="ignore"):
-                product = arrays.pop("irs_user")[:, :, None] * arrays.pop("bs_irs")
-            arrays["cascaded"] = _complex("the product of bs_irs and irs_user", product)
-        self._store(_with_zeros(arrays))
+        # `dataclasses.replace` passes empty interferer arrays, which show a user axis.
+        users = any(sample_axes.has_no_interferers(array.shape) for array in given.values())
+        layout = _only_layout(shapes, users)
+        self._store(_links({n: to_canonical(n, given[n], layout[n]) for n in layout}), irs_shape)
 
     @property
     def num_samples(self) -> int:
@@ -62,19 +71,31 @@ class ChannelData:
         return self.cascaded.shape[0]
 
     @property
+    def num_users(self) -> int | None:
+        """U, or None where the arrays have no user axis."""
+        return self.cascaded.shape[1] if self.cascaded.ndim == 4 else None
+
+    @property
     def num_elements(self) -> int:
         """N, the elements of the surface."""
-        return self.cascaded.shape[1]
+        return self.cascaded.shape[-2]
 
     @property
     def num_antennas(self) -> int:
         """M, the antennas of the serving base station."""
-        return self.cascaded.shape[2]
+        return self.cascaded.shape[-1]
 
     @property
     def num_interferers(self) -> int:
         """K."""
-        return self.interferer_direct.shape[1]
+        return self.interferer_direct.shape[-2]
+
+    def user(self, index: int) -> "ChannelData":
+        """One user's samples, as views without a user axis. Users count from 0."""
+        count = self.num_users or 1
+        if not isinstance(index, int | np.integer) or not -count <= index < count:
+            raise ValueError(f"user must be a whole number from 0 to {count - 1}, not {index!r}")
+        return self if self.num_users is None else self._map(lambda array: array[:, index])
 
     def take(self, indices_or_slice: ArrayLike | slice) -> "ChannelData":
         """The samples picked by an index, a list of indices, a Boolean mask or a slice."""
@@ -89,9 +110,7 @@ class ChannelData:
                 "take needs a slice, a mask or whole indices that pick at least one of the "
                 f"samples 0 to {self.num_samples - 1}"
             )
-        part = object.__new__(ChannelData)
-        part._store({name: _rows(a, index, picked.size) for name, a in vars(self).items()})
-        return part
+        return self._map(lambda array: _rows(array, index, picked.size))
 
     def split(self, holdout: float, seed: int) -> "tuple[ChannelData, ChannelData | None]":
         """Split at random into (training, held_out), with the share `holdout` held out.
@@ -112,31 +131,57 @@ class ChannelData:
     def checksum(self) -> int:
         """CRC-32 of the samples, which tells whether a later run has the same ones."""
         total = 0
-        for array in vars(self).values():
+        for array in (getattr(self, name) for name in _LINKS):
             step = max(2**20 // max(array[0].size, 1), 1)
             for first in range(0, len(array), step):
                 total = zlib.crc32(np.asarray(array[first : first + step]).tobytes(), total)
         return total
 
     def __repr__(self) -> str:
-        return (
-            f"ChannelData(num_samples={self.num_samples}, num_elements={self.num_elements}, "
-            f"num_antennas={self.num_antennas}, num_interferers={self.num_interferers})"
-        )
+        names = ("num_samples", "num_users", "num_elements", "num_antennas", "num_interferers")
+        values = {name: getattr(self, name) for name in (*names, "irs_shape")}
+        return f"ChannelData({', '.join(f'{n}={v}' for n, v in values.items() if v is not None)})"
 
-    def _store(self, arrays: dict[str, np.ndarray]) -> None:
+    def _map(self, change: Callable[[np.ndarray], np.ndarray]) -> "ChannelData":
+        part = object.__new__(ChannelData)
+        part._store({name: change(getattr(self, name)) for name in _LINKS}, self.irs_shape)
+        return part
+
+    def _store(self, arrays: dict[str, np.ndarray], irs_shape: Any) -> None:
         for name, array in arrays.items():
             view = array.view()
             view.flags.writeable = False
             object.__setattr__(self, name, view)
+        if irs_shape is not None:
+            object.__setattr__(self, "irs_shape", as_irs_shape(irs_shape, self.num_elements))
+
+
+def as_irs_shape(value: Any, num_elements: int) -> tuple[int, int]:
+    """(rows, columns), which must hold all the elements."""
+    rows, columns = as_shape("irs_shape", value)
+    if rows * columns != num_elements:
+        raise ValueError(f"irs_shape {rows}x{columns} must hold the data's {num_elements} elements")
+    return rows, columns
+
+
+def from_canonical(arrays: dict[str, np.ndarray], irs_shape: Any = None) -> ChannelData:
+    """The data of arrays from `to_canonical`, whose sizes are known to fit."""
+    data = object.__new__(ChannelData)
+    data._store(_links(arrays), irs_shape)
+    return data
 
 
 def to_canonical(variable: str, array: np.ndarray, reading: Reading) -> np.ndarray:
-    """A view of `array` with all the axes of `variable`, in canonical order."""
-    named = [reading.index(axis) for axis in AXES[variable] if axis in reading]
-    unnamed = [position for position, axis in enumerate(reading) if axis is None]
+    """`array` with all the axes of `variable`, the user's included, in canonical order.
+
+    It is a view unless axes are merged. Of two axes with one name, the first is the slower.
+    """
+    names = [*FULL_AXES[variable], None]
+    if "element" in names:
+        names[names.index("element") : names.index("element")] = sample_axes.GRID
+    order = sorted(range(array.ndim), key=lambda position: names.index(reading[position]))
     sizes = sample_axes.axis_sizes(variable, array.shape, reading)
-    return array.transpose(named + unnamed).reshape(tuple(sizes.values()))
+    return array.transpose(order).reshape(tuple(sizes.values()))
 
 
 def _numeric(name: str, value: ArrayLike) -> np.ndarray:
@@ -152,11 +197,14 @@ def _numeric(name: str, value: ArrayLike) -> np.ndarray:
     return array
 
 
-def _only_layout(shapes: dict[str, Shape]) -> Layout:
+def _only_layout(shapes: dict[str, Shape], has_users: bool) -> Layout:
     sample_axes.check_variables(shapes)
     for name, shape in shapes.items():
         sample_axes.check_entries(name, shape)
-    found = sample_axes.canonical_layouts(shapes)
+    plain = {name: sample_axes.canonical_readings(name, shape) for name, shape in shapes.items()}
+    users = {name: sample_axes.user_readings(name, shape) for name, shape in shapes.items()}
+    found = sample_axes.layouts(shapes, users) if has_users else []
+    found = found or sample_axes.fitting_layouts(shapes, plain, users, shapes)
     if not found:
         expected = "; ".join(
             f"{name} has shape {shape} for ({', '.join(AXES[name])})"
@@ -164,13 +212,21 @@ def _only_layout(shapes: dict[str, Shape]) -> Layout:
         )
         raise ValueError(f"the channel sizes do not match: {expected}")
     for name, shape in shapes.items():
-        full = {tuple(sample_axes.axis_sizes(name, shape, one[name]).values()) for one in found}
+        sizes = [sample_axes.axis_sizes(name, shape, one[name]) for one in found]
+        axes = FULL_AXES[name] if any(one.get("user", 1) > 1 for one in sizes) else AXES[name]
+        full = {tuple(one[axis] for axis in axes) for one in sizes}
         if len(full) > 1:
             raise ValueError(
                 f"{name} has the ambiguous shape {shape}: reshape it to "
-                f"{' or '.join(map(str, sorted(full)))}, for ({', '.join(AXES[name])})"
+                f"{' or '.join(map(str, sorted(full)))}, for ({', '.join(axes)})"
             )
     sample_axes.check_limits(shapes, found[0])
+    if sample_axes.hides_users(shapes, found[0]):
+        warnings.warn(
+            f"cascaded has shape {shapes['cascaded']}, and is read as (sample, element, antenna); "
+            "for users of one antenna, give bs_irs and irs_user, or a direct of (sample, user, 1)",
+            stacklevel=3,
+        )
     return found[0]
 
 
@@ -188,18 +244,26 @@ def _complex(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _with_zeros(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Fill in the missing links with zeros that take no memory."""
-    samples, elements, antennas = arrays["cascaded"].shape
+def _links(given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The four links. Those that are missing or fixed take no memory for each sample."""
+    arrays = {name: _complex(name, array) for name, array in given.items()}
+    if "cascaded" not in arrays:
+        with np.errstate(over="ignore", invalid="ignore"):
+            product = arrays.pop("irs_user")[..., None] * arrays.pop("bs_irs")[:, None]
+        arrays["cascaded"] = _complex("the product of bs_irs and irs_user", product)
+    samples = max(map(len, arrays.values()))
+    _, users, elements, antennas = arrays["cascaded"].shape
     other = arrays.get("interferer_cascaded", arrays.get("interferer_direct"))
-    count, width = (0, 1) if other is None else (other.shape[1], other.shape[-1])
+    count, width = (0, 1) if other is None else (other.shape[2], other.shape[-1])
     shapes = {
-        "direct": (samples, antennas),
-        "interferer_cascaded": (samples, count, elements, width),
-        "interferer_direct": (samples, count, width),
+        "cascaded": (elements, antennas),
+        "direct": (antennas,),
+        "interferer_cascaded": (count, elements, width),
+        "interferer_direct": (count, width),
     }
     zero = np.zeros((), arrays["cascaded"].dtype)
-    return {name: np.broadcast_to(zero, shape) for name, shape in shapes.items()} | arrays
+    full = {n: np.broadcast_to(arrays.get(n, zero), (samples, users, *shapes[n])) for n in _LINKS}
+    return full if users > 1 else {name: array[:, 0] for name, array in full.items()}
 
 
 def _rows(array: np.ndarray, index: Any, count: int) -> np.ndarray:

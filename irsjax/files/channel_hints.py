@@ -69,7 +69,7 @@ def layout_problem(
     if found:
         return f"the axes are ambiguous; say which is which, as in {_choices(specs, shapes, found)}"
     for name, shape in shapes.items():
-        if not sample_axes.readings(name, shape):
+        if not sample_axes.readings(AXES[name], shape):
             example = "" if specs[name].subscript else f", as in {_sliced_flag(specs[name], shape)}"
             return (
                 f"{name} has too many axes in shape {shape}; pick one entry of each extra axis "

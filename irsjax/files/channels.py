@@ -8,7 +8,7 @@ import numpy as np
 
 from irsjax.channels import sample_axes
 from irsjax.channels.sample_axes import AXES, Layout, Reading, Shape
-from irsjax.channels.samples import ChannelData, to_canonical
+from irsjax.channels.samples import ChannelData, from_canonical, to_canonical
 from irsjax.files import channel_hints as hints
 from irsjax.files.containers import list_contents, refusing
 from irsjax.files.specs import SYNTAX, Spec, parse_spec, resolve_index, stated_reading
@@ -71,7 +71,7 @@ def read_channels(
     layout = _only_layout(sources, files)
     arrays = {name: _load(source, layout[name]) for name, source in sources.items()}
     try:
-        return ChannelData(**arrays)
+        return from_canonical(arrays)
     except (ValueError, MemoryError) as error:
         raise ValueError(f"{', '.join(map(show_path, files))}: {error}") from error
 
@@ -155,7 +155,8 @@ def _only_layout(sources: dict[str, _Source], files: dict[str, Contents]) -> Lay
     shapes = {name: source.shape for name, source in sources.items()}
     options = {name: _readings(source) for name, source in sources.items()}
     canonical = [n for n, (spec, *_) in sources.items() if spec.name == n and not spec.axes]
-    found = sample_axes.fitting_layouts(shapes, options, canonical)
+    users = {n: sample_axes.user_readings(n, shapes[n]) if n in canonical else [] for n in shapes}
+    found = sample_axes.fitting_layouts(shapes, options, users, canonical)
     if len(found) != 1:
         specs = {name: source.spec for name, source in sources.items()}
         held = "; ".join(hints.listing(path, contents) for path, contents in files.items())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import zlib
 
 import numpy as np
 import pytest
@@ -69,8 +70,13 @@ def test_unambiguous_shapes(shapes, expected):
         ({"bs_irs": draw(4, 4), "irs_user": draw(4, 4)}, "bs_irs has the ambiguous"),
         ({"cascaded": draw(5, 4, 3), "interferer_direct": draw(5, 2)}, "ambiguous"),
         ({"cascaded": draw(5, 4, 3), "direct": draw(3, 5)}, "do not match"),
-        ({"cascaded": draw(5, 4, 3), "direct": draw(3)}, "do not match"),
-        ({"cascaded": draw(5, 4, 3, 2)}, "do not match"),
+        ({"cascaded": draw(5, 4, 3), "direct": draw(5)}, "do not match"),
+        ({"cascaded": draw(5, 4, 3, 2, 2)}, "do not match"),
+        ({"bs_irs": draw(5, 4, 3), "irs_user": draw(6, 4)}, "do not match"),
+        ({"cascaded": draw(5, 2, 4, 3), "direct": draw(5, 3)}, "do not match"),
+        ({"cascaded": draw(5, 2, 4), "direct": draw(5, 2)}, "do not match"),
+        ({"cascaded": draw(5, 4, 3), "interferer_cascaded": draw(6, 4, 3)}, "do not match"),
+        ({"cascaded": draw(5, 4, 3), "irs_shape": (2, 3)}, "2x3 must hold the data's 4"),
         ({"cascaded": np.ones((0, 4, 3))}, "empty"),
         ({"cascaded": [[[1.0]], [[np.nan]]]}, "NaN.*sample 1"),
         ({"cascaded": [[[1.0]]], "direct": [[np.inf]]}, "direct has NaN"),
@@ -113,6 +119,51 @@ def test_replace_and_pickle():
     data = dataclasses.replace(ChannelData(draw(5, 4, 3)), direct=draw(5, 3))
     assert sizes(data) == (5, 4, 3, 0)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(data)).direct, draw(5, 3))
+
+
+@pytest.mark.parametrize("antennas", [1, 3])
+@pytest.mark.parametrize("users", [2, 4])
+def test_user_axis(users, antennas):
+    matrix, rows, direct = draw(5, 4, antennas), draw(5, users, 4), draw(5, users, antennas)
+    data = ChannelData(bs_irs=matrix, irs_user=rows, direct=direct, irs_shape=(2, 2))
+    assert sizes(data) == (5, 4, antennas, 0) and data.num_users == users
+    assert data.interferer_cascaded.shape == (5, users, 0, 4, 1)
+    for user in range(users):
+        alone = ChannelData(bs_irs=matrix, irs_user=rows[:, user], direct=direct[:, user])
+        assert data.user(user).checksum() == alone.checksum()
+        assert data.user(user).num_users is None and alone.user(0) is alone
+        assert np.shares_memory(data.user(user).cascaded, data.cascaded)
+    for other in (data.take([1, 2]), *data.split(0.4, 0), dataclasses.replace(data)):
+        assert (other.num_users, other.irs_shape) == (users, (2, 2))
+    with pytest.raises(ValueError, match="user must be"):
+        data.user(users)
+
+
+@pytest.mark.parametrize("antennas", [1, 3])
+def test_one_user_has_no_axis(antennas):
+    data = ChannelData(draw(5, 1, 4, antennas), interferer_direct=draw(5, 1, 2, 6))
+    assert data.num_users is None and sizes(data) == (5, 4, antennas, 2)
+
+
+def test_a_last_axis_of_one_that_may_hide_users_warns():
+    with pytest.warns(UserWarning, match="users of one antenna"):
+        assert sizes(ChannelData(draw(5, 2, 4, 1))) == (5, 2, 4, 0)
+    assert ChannelData(draw(5, 2, 4, 1), direct=draw(5, 2, 1)).num_users == 2
+
+
+@pytest.mark.parametrize("varying", ["bs_irs", "irs_user", "direct"])
+def test_fixed_links_equal_repeated_ones(varying):
+    fixed = {"bs_irs": draw(4, 3), "irs_user": draw(4), "direct": draw(3)}
+    fixed[varying] = draw(5, *fixed[varying].shape)
+    repeated = {n: a if n == varying else np.stack([a] * 5) for n, a in fixed.items()}
+    assert ChannelData(**fixed).checksum() == ChannelData(**repeated).checksum()
+
+
+def test_checksum_is_that_which_saved_designs_record():
+    cascaded, direct, other = draw(5, 4, 3), draw(5, 3), draw(5, 2, 3)
+    data = ChannelData(cascaded, direct=direct, interferer_direct=other, irs_shape=(2, 2))
+    parts = (direct, np.zeros((5, 2, 4, 3), complex), other, cascaded)
+    assert data.checksum() == zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
 def test_take():

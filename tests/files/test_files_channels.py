@@ -88,7 +88,7 @@ def test_sizes_settle_the_axes_when_they_can(tmp_path):
         ({"bs_irs": (9, 9), "irs_user": (9, 9)}, {}, "ambiguous", 2),
         ({"cascaded": (9, 9, 2), "h": (2, 9)}, {"cascaded": "conj(cascaded[0])"}, "ambiguous", 2),
         ({"cascaded": (4, 3, 9), "direct": (3, 9)}, {}, "do not match", 2),
-        ({"cascaded": (9, 4, 3, 2)}, {}, "too many axes", 1),
+        ({"cascaded": (9, 4, 3, 2, 2)}, {}, "too many axes", 1),
         ({"my G; $x": (4, 3, 9), "h": (3, 9)}, {}, "need cascaded", 1),
         ({"H": (4, 3, 9), "r": (4, 9), "d": (3, 9)}, {}, "need cascaded", 1),
         ({"all": (5, 3, 2, 9)}, {}, "need cascaded", 1),
@@ -126,11 +126,6 @@ def test_refusal_lists_shapes_and_flags_that_work(tmp_path, shapes, specs, cause
 def test_bad_specs(tmp_path, specs, cause):
     arrays = {"cascaded": draw(5, 4, 3), "odd": draw(7, 3), "bad": np.full((5, 3), np.nan)}
     assert re.search(cause, refusal(save(tmp_path / "a", "npz", **arrays), **specs))
-
-
-def test_example_slice_keeps_the_longest_axes(tmp_path):
-    path = save(tmp_path / "a", "npz", bs_irs=draw(4, 3), irs_user=draw(4, 2, 9))
-    assert refusal(path).endswith("--irs_user='irs_user[:,0,:]:element,sample'")
 
 
 def test_nothing_is_dropped_or_chosen_silently(tmp_path):
