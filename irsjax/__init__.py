@@ -1,92 +1,22 @@
 """Robust phase shifts, beamformers and rates for intelligent reflecting surfaces, in JAX."""
 
-from irsjax._version import __version__
-from irsjax.channels.fitting import fit_model, sample_model
-from irsjax.channels.gaussian import ChannelModel, channel_model
-from irsjax.channels.matrices import Channel, draw_error, draw_estimate, draw_links, draw_physical
-from irsjax.channels.presets import preset
-from irsjax.channels.sampled import SampleModel
-from irsjax.channels.samples import ChannelData
-from irsjax.channels.scenario import Scenario
-from irsjax.evaluation.holdout import SiteDesign, design_from_samples
-from irsjax.evaluation.merit import LinkBudget, evaluate, link_budget
-from irsjax.evaluation.reports import Report, Trial
-from irsjax.evaluation.simulation import OutageWarning, calibrate, simulate
-from irsjax.evaluation.transmission import Calibration, Slot, transmit
-from irsjax.files.channels import read_channels
-from irsjax.files.designs import SavedDesign, load_design, save_design
-from irsjax.files.scenarios import load_scenario
-from irsjax.plots.design import plot_design
-from irsjax.plots.paper_figures import PaperFigures, paper_figures
-from irsjax.plots.sweep_table import SweepTable, load_sweep, sweep
-from irsjax.solvers.certified import Certified
-from irsjax.solvers.design import (
-    Certificate,
-    Design,
-    aligned_phases,
-    certify,
-    design_phases,
-    no_certificate_reason,
-)
-from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.ssca import SSCA
-from irsjax.studies.schemes import SCHEMES
-from irsjax.surface.geometry import steering_vector
-from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
-from irsjax.surface.phases import from_phases, to_phases
+# The names load on first use, so that a command can guard against Ctrl-C before JAX is imported,
+# and imports only what it needs.
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "SCHEMES",
-    "SSCA",
-    "Calibration",
-    "Certificate",
-    "Certified",
-    "Channel",
-    "ChannelData",
-    "ChannelModel",
-    "Design",
-    "Hardware",
-    "LinkBudget",
-    "Optax",
-    "OutageWarning",
-    "PaperFigures",
-    "PhaseDependentAmplitude",
-    "Report",
-    "SampleModel",
-    "SavedDesign",
-    "Scenario",
-    "SiteDesign",
-    "Slot",
-    "SweepTable",
-    "Trial",
-    "__version__",
-    "aligned_phases",
-    "calibrate",
-    "certify",
-    "channel_model",
-    "design_from_samples",
-    "design_phases",
-    "draw_error",
-    "draw_estimate",
-    "draw_links",
-    "draw_physical",
-    "evaluate",
-    "fit_model",
-    "from_phases",
-    "link_budget",
-    "load_design",
-    "load_scenario",
-    "load_sweep",
-    "no_certificate_reason",
-    "paper_figures",
-    "plot_design",
-    "preset",
-    "read_channels",
-    "sample_model",
-    "save_design",
-    "simulate",
-    "steering_vector",
-    "sweep",
-    "to_phases",
-    "transmit",
-]
+if TYPE_CHECKING:
+    from irsjax._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name.isidentifier() and not importlib.util.find_spec(f"irsjax.{name}"):
+            api = importlib.import_module("irsjax._api")
+            globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
+            if name in globals():
+                return globals()[name]
+        raise AttributeError(f"module 'irsjax' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

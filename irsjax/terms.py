@@ -1,10 +1,13 @@
 """The paper's terms: gₖ and I for the interferers, and g₀ for each rate rule.
 
 All are in the model's units, where the noise is 1 and each transmit power is folded in.
+n is ‖v‖², or the like for scatter with a profile. `ideal` holds |vₙ| at 1, as a solver does
+while it differentiates.
 """
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +16,28 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from irsjax.channels.gaussian import ChannelModel, CsiError, Link
+from irsjax.channels.csi import CsiError
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel, as_estimate, effective
+from irsjax.channels.protocol import Model
+from irsjax.channels.users import AnyModel, check_model
+from irsjax.numerics.checks import check_choice
 from irsjax.numerics.marcum import marcum_p, power_quantile
-from irsjax.numerics.safe import abs2, ratio, safe_sqrt
+from irsjax.numerics.safe import abs2, in_precision, ratio, safe_sqrt, scaled
+from irsjax.surface.phases import as_v
 
 # Past this x/d, three terms of the exact rule's expansion are good to 1e-9.
 _ASYMPTOTIC_RATIO = 45_000.0
 
 
-def reflected_power(v: Array) -> Array:
-    """n = ‖v‖²: N for ideal elements, 0 without an IRS."""
-    return abs2(v).sum()
-
-
-def g_k(interferers: Link, v: Array, n: ArrayLike) -> Array:
+def g_k(interferers: Link, v: Array, ideal: bool = False) -> Array:
     """Pₖ gₖ(v) for each interferer, where gₖ = βₖ|vᴴuₖ|² + n σₖ² + αₖ₀ (Theorem 1)."""
-    return interferers.los_power(v) + interferers.scatter_power(n)
+    return interferers.los_power(v) + interferers.scatter_power(v, ideal)
 
 
-def interference(interferers: Link, v: Array, n: ArrayLike) -> Array:
+def interference(interferers: Link, v: Array, ideal: bool = False) -> Array:
     """I(v) = Σₖ Pₖ gₖ(v) + σ²."""
-    return g_k(interferers, v, n).sum() + 1
+    return g_k(interferers, v, ideal).sum() + 1
 
 
 class Uncertainty(NamedTuple):
@@ -45,7 +49,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(csi: CsiError, n: ArrayLike) -> Uncertainty:
-    """The error of the effective channel behind a surface with ‖v‖² = n."""
+    """The error of the effective channel for this n."""
     radius = csi.cascaded_radius * safe_sqrt(jnp.asarray(n, csi.outage.dtype)) + csi.direct_radius
     return Uncertainty(n * csi.cascaded + csi.direct, radius, csi.outage)
 
@@ -59,30 +63,24 @@ class Statistics(NamedTuple):
     uncertainty: Uncertainty
 
 
-def estimate_scatter(model: ChannelModel, n: ArrayLike) -> Array:
-    """s² = n σ₀² + α₀₀ − d: the scatter that the estimate does capture."""
-    link, csi = model.serving, model.csi
-    cascaded = link.cascaded_scatter * (1 - csi.cascaded_share)
-    return n * cascaded + link.direct_scatter * (1 - csi.direct_share)
-
-
-def statistics(model: ChannelModel, v: Array, n: ArrayLike) -> Statistics:
-    """S, s², I and the error for phases v. Pass n = ‖v‖², or N to hold it fixed."""
+def statistics(model: Model, v: Array, ideal: bool = False) -> Statistics:
+    """S, s², I and the error for phases v. Every model has E‖ê‖² = S + M s²."""
     return Statistics(
-        model.serving.los_power(v),
-        estimate_scatter(model, n),
-        interference(model.interferers, v, n),
-        uncertainty(model.csi, n),
+        model.estimated.los_power(v),
+        model.estimated.scatter_power(v, ideal),
+        interference(model.interferers, v, ideal),
+        uncertainty(model.csi, model.reflected(v, ideal)),
     )
 
 
-def statistics_of_phases(model: ChannelModel) -> Callable[[Array], Statistics]:
-    """`statistics` with n held at N, for a solver's loop: all links go through one product."""
-    size, own, others = float(model.num_elements), model.serving, model.interferers
-    if own.offset is not None or own.los.shape != others.los.shape[1:]:
-        return lambda v: statistics(model, v, size)
+def statistics_of_phases(model: Model) -> Callable[[Array], Statistics]:
+    """`statistics` of ideal elements, for a solver's loop: all links go through one product."""
+    own, others = model.estimated, model.interferers
+    plain = own.offset is None and own.outgoing is None and own.profile is None
+    if not plain or own.los.shape != others.los.shape[1:]:
+        return lambda v: statistics(model, v, ideal=True)
     links = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), own, others)
-    silent = statistics(model, jnp.zeros_like(own.los[0]), size)
+    silent = statistics(model, jnp.zeros_like(own.los[0]), ideal=True)
     serves = np.arange(len(links.los)) == 0
 
     def of(v: Array) -> Statistics:
@@ -172,3 +170,37 @@ def outage_given_estimate(x: Array, g0: G0, error: Array) -> Array:
 def rate(power: Array, interference: Array) -> Array:
     """log₂(1 + P₀g₀/I), in bit/s/Hz."""
     return jnp.log1p(ratio(power, interference)) / jnp.log(2.0)
+
+
+def gk(model: AnyModel, v: Array) -> Array:
+    """Each interferer's mean power over the noise, Pₖ gₖ(v)/σ², of shape (K,)."""
+    check_model(model)
+    return _gk(model, as_v(v, model.irs_shape))
+
+
+@jax.jit
+def _gk(model: AnyModel, v: Array) -> Array:
+    return in_precision(model).map(lambda one: g_k(one.interferers, v))
+
+
+def g0(model: AnyModel, v: Array, estimate: Channel | tuple[Any, Any], rule: str = "er") -> Array:
+    """P₀g₀/σ²: the signal power over the noise that a rule counts on, for one slot's estimate.
+
+    `estimate` is (Ĝ, ĥᴴ), as `draw_estimate` gives it. It may have leading axes, of which the
+    last is that of the users, if there are several.
+    """
+    check_model(model)
+    v, channel = as_v(v, model.irs_shape), as_estimate(estimate, model)
+    return _g0(model, v, channel, check_choice("rule", rule, RULES))
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _g0(model: AnyModel, v: Array, estimate: Channel, rule: str) -> Array:
+    def one(model: Model, row: Array) -> Array:
+        x = abs2(scaled(row, model.amplitude_scale)).sum(axis=-1)
+        return RULES[rule](x, uncertainty(model.csi, model.reflected(v))).power
+
+    rows = effective(estimate, v)
+    if not model.user_shape:
+        return in_precision(model).map(one, rows)
+    return jnp.moveaxis(in_precision(model).map(one, jnp.moveaxis(rows, -2, 0)), 0, -1)

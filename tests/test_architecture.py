@@ -11,7 +11,7 @@ import irsjax
 PACKAGE = Path(irsjax.__file__).parent
 LAYERS = [
     *("_version", "numerics", "surface", "channels", "terms", "objectives", "proofs", "solvers"),
-    *("evaluation", "studies", "files", "plots", "commands", "__init__", "__main__"),
+    *("evaluation", "studies", "files", "plots", "commands", "_api", "__init__", "__main__"),
 ]
 
 
@@ -52,7 +52,7 @@ def test_importing_is_light_and_leaves_jax_alone():
     program = """
 import sys, jax
 before = dict(jax.config.values)
-import irsjax
+from irsjax import *
 assert all(jax.config.values[name] == value for name, value in before.items())
 heavy = {"matplotlib", "optax", "scipy", "tqdm", "h5py", "pandas", "xarray"} & set(sys.modules)
 assert not heavy, heavy

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from irsjax.channels.csi import CsiError, csi_error, outage_of
 from irsjax.channels.fields import DELTA_UNITS, as_field, as_shape
-from irsjax.channels.gaussian import ChannelModel, CsiError, Link, csi_error, outage_of
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel
 from irsjax.channels.sample_axes import AXES
 from irsjax.channels.sampled import SampleModel

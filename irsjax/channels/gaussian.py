@@ -1,145 +1,86 @@
-"""The channel statistics that the maths needs.
-
-Every power is scaled by its BS's transmit power over the noise power, once, here. Raw powers
-near 1e-13 W would overflow float32 gradients.
-"""
+"""The Gaussian kind of model, whose figures all come from quadrature."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from irsjax.channels.scenario import Scenario, link_gains
-from irsjax.numerics.checks import is_traced
-from irsjax.numerics.distributions import gamma_root_quantile
-from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import abs2, epsilon, from_db, ratio, real_dtype, safe_sqrt
-from irsjax.surface.geometry import steering_vector
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel, white_noise
+from irsjax.channels.protocol import Model
+from irsjax.numerics import draws
+from irsjax.numerics.safe import safe_sqrt
 
 
-class Link(Record):
-    """One BS's channel to the user: a mean of rank R, and white scatter around it.
-
-    For phases v, the mean effective channel has power `los_gain`·‖`los` conj(v) + `offset`‖².
-    The interferers share one Link, with a leading axis K, and their powers are per antenna.
-    """
-
-    los: Array  # (R, N): the mean cascade's factor on the IRS side; u in the rank-one model
-    offset: Array | None  # (R,): the direct link's mean in the same basis, if it has one
-    los_gain: Array
-    cascaded_scatter: Array  # variance of each entry of G
-    direct_scatter: Array  # variance of each entry of h
-
-    def amplitudes(self, v: Array) -> Array:
-        """`los` conj(v) + `offset`, of shape (..., R)."""
-        # Conjugating the constant and the sums, not v, saves a pass in each solver iteration.
-        reflected = (self.los.conj() * v).sum(axis=-1).conj()
-        return reflected if self.offset is None else reflected + self.offset
-
-    def los_power(self, v: Array) -> Array:
-        """The power of the mean effective channel."""
-        return self.los_gain * abs2(self.amplitudes(v)).sum(axis=-1)
-
-    def scatter_power(self, reflected: ArrayLike) -> Array:
-        """The variance of each entry of the effective channel, where `reflected` is ‖v‖²."""
-        return reflected * self.cascaded_scatter + self.direct_scatter
-
-
-class CsiError(Record):
-    """The serving link's estimation error, and the outage that a slot may have."""
-
-    cascaded: Array  # d₁
-    direct: Array  # d₂
-    cascaded_share: Array  # relative δ₁²
-    direct_share: Array  # relative δ₂²
-    cascaded_radius: Array  # ε₁
-    direct_radius: Array  # ε₂
-    outage: Array  # 1 − ρ, kept as such because ρ near 1 loses digits
-
-
-class ChannelModel(Record):
+class ChannelModel(Model):
     """A Gaussian model of all links. Build one with `channel_model` or `fit_model`."""
 
     serving: Link
-    interferers: Link
-    csi: CsiError
-    departure: Array  # (R, M), orthonormal rows: the mean cascade's factor on the BS side
-    amplitude_scale: Array  # √(P₀/σ²), which turns a true channel into the model's units
-    irs_shape: tuple[int, int] = static()
+    # (R, M), orthonormal rows: the mean cascade's factor on the BS side. None is the identity.
+    departure: Array | None
+
+    gaussian: ClassVar[bool] = True
 
     @property
     def num_antennas(self) -> int:
-        return self.departure.shape[-1]
+        return self.serving.los.shape[-2] if self.departure is None else self.departure.shape[-1]
 
     @property
-    def num_elements(self) -> int:
-        return math.prod(self.irs_shape)
+    def signal(self) -> Link:
+        return self.serving
+
+    @property
+    def estimated(self) -> Link:
+        """The mean, and the scatter s² = n σ₀² + α₀₀ − d that is not error."""
+        return self.serving.times(1.0, 1 - self.csi.cascaded_share, 1 - self.csi.direct_share)
+
+    def reflected(self, v: Array, ideal: bool = False) -> Any:
+        return self.serving.reflected(v, ideal)
+
+    def steady(self) -> Self:
+        return self.replace(serving=self.serving.times(1.0, 0.0, 0.0))
+
+    def mean_channel(self) -> Channel:
+        """The serving link's mean: its line of sight."""
+        columns = self.serving.rows().T / self.amplitude_scale
+        columns = columns if self.departure is None else columns @ self.departure
+        return Channel(columns[:-1], columns[-1])
+
+    def draw(self, key: Array) -> tuple[Channel, Channel]:
+        """The paper's independent estimate and error, for scatter without a profile."""
+        link, mean = self.estimated, self.mean_channel()
+
+        def white(stream: int, *variances: Array) -> Channel:
+            deviations = (safe_sqrt(variance) / self.amplitude_scale for variance in variances)
+            return white_noise(key, stream, mean.cascaded.shape, *deviations)
+
+        scatter = white(0, link.cascaded_scatter, link.direct_scatter)
+        estimate = Channel(mean.cascaded + scatter.cascaded, mean.direct + scatter.direct)
+        return estimate, white(1, self.csi.cascaded, self.csi.direct)
 
 
-def outage_of(success_probability: Any) -> Any:
-    """1 − ρ, subtracted in float64 where ρ is still concrete."""
-    xp = jnp if is_traced(success_probability) else np
-    return xp.clip(1 - success_probability, 1e-15, 1 - epsilon()).astype(real_dtype())
+def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:
+    """z ~ N(0, ½) and γ ~ Gamma(M − ½), all that the power x needs, for half of each batch.
 
-
-def csi_error(
-    deltas: Array, scatter: Array, outage: Array, num_elements: int, num_antennas: int
-) -> CsiError:
-    """Error variances δ²·scatter, and GP1's radii ε² = (d/2)·F⁻¹(ρ).
-
-    `deltas` (relative) and `scatter` each hold the cascaded link's value, then the direct one's.
-    F is the chi-square law with 2MN and 2M degrees of freedom.
+    Every slot has exactly that law, and batches are independent. Within a batch the slots are
+    spread out to cut the noise of their mean: their z are evenly spaced quantiles from a random
+    offset, and `mirrored` adds the other half. Each result has the shape (batches, ⌈size/2⌉).
     """
-    quantiles = gamma_root_quantile((num_antennas * num_elements, num_antennas), outage)
-    shares, radii = deltas**2, deltas * safe_sqrt(scatter) * quantiles
-    variances = shares * scatter
-    return CsiError(variances[0], variances[1], shares[0], shares[1], radii[0], radii[1], outage)
+    pairs = -(-size // 2)
+    z = draws.spread_normal(key, 0, (batches, pairs), 1 / pairs)
+    if num_antennas == 1:
+        gamma = draws.spread_normal(key, 1, (batches, pairs), (math.sqrt(5) - 1) / 4) ** 2
+    else:
+        gamma = draws.gamma(key, 1, (batches, pairs), num_antennas - 0.5)
+    return z, gamma
 
 
-def channel_model(scenario: Scenario) -> ChannelModel:
-    """The statistics of a scenario's links (the paper's section II).
-
-    Ḡₖ = √βₖ uₖ bₖ, with βₖ = αₖᵣ αᵣ₀ τₖ, uₖ = a(reflection) ⊙ conj(a(arrivalₖ)) and
-    bₖ = a(departureₖ). Each entry of Gₖ scatters with variance αₖᵣ αᵣ₀ (1 − τₖ).
-    """
-    if not isinstance(scenario, Scenario):
-        raise ValueError(f"scenario must be a Scenario, got {type(scenario).__name__}")
-    # Pytree operations bypass the constructor, so its checks run again.
-    scenario = scenario.replace()
-    return build_model(scenario, outage_of(scenario.success_probability))
+def mirrored(z: Array, gamma: Array, size: int) -> tuple[Array, Array]:
+    """Whole batches of `size` slots, in which each (z, γ) is paired with (−z, γ)."""
+    return jnp.hstack([z, -z])[..., :size], jnp.hstack([gamma, gamma])[..., :size]
 
 
-@jax.jit
-def build_model(s: Scenario, outage: Array) -> ChannelModel:
-    """`channel_model` without its checks, for an outage 1 − ρ from `outage_of`."""
-    num_elements, num_antennas = math.prod(s.irs_shape), math.prod(s.bs_shape)
-    gains, snr_db = link_gains(s), s.power_dbm - s.noise_dbm
-    cascade = from_db(snr_db + gains.bs_irs_db + gains.irs_user_db)
-    angles = jnp.concatenate([s.reflection_rad[None], s.arrival_rad])
-    steering = steering_vector(angles, s.irs_shape, s.spacing_wavelengths)
-    links = Link(
-        los=(steering[:1] * steering[1:].conj())[:, None, :],
-        offset=None,
-        los_gain=cascade * gains.los_share,
-        cascaded_scatter=cascade * gains.scatter_share,
-        direct_scatter=from_db(snr_db + gains.direct_db),
-    )
-    serving = jax.tree.map(lambda leaf: leaf[0], links)
-    scale = from_db(snr_db[0] / 2)
-    scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
-    deltas = jnp.stack([s.delta_cascaded, s.delta_direct])
-    if s.delta_units == "absolute":
-        deltas = jnp.minimum(ratio(deltas * scale, safe_sqrt(scatter)), 1)
-    departure = steering_vector(s.departure_rad[:1], s.bs_shape, s.spacing_wavelengths)
-    return ChannelModel(
-        serving=serving.replace(los_gain=num_antennas * serving.los_gain),
-        interferers=jax.tree.map(lambda leaf: leaf[1:], links),
-        csi=csi_error(deltas, scatter, outage, num_elements, num_antennas),
-        departure=departure / math.sqrt(num_antennas),
-        amplitude_scale=scale,
-        irs_shape=s.irs_shape,
-    )
+def scalar_power(los: Array, scatter: Array, z: Array, gamma: Array) -> Array:
+    """x = (√S + s z)² + s² γ, which has exactly the law of ‖vᴴĜ + ĥᴴ‖²."""
+    return (safe_sqrt(los) + safe_sqrt(scatter) * z) ** 2 + scatter * gamma

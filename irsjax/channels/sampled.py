@@ -1,28 +1,27 @@
-"""A site described by channel samples, with no Gaussian or rank-one assumption."""
+"""The kind of model that is channel samples, with no Gaussian or rank-one assumption."""
 
-import math
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from irsjax.channels.gaussian import ChannelModel, CsiError, Link
-from irsjax.channels.matrices import Channel, effective, estimator_noise, mmse_error
+from irsjax.channels.csi import estimator_noise, mmse_error
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel, effective, mmse_estimate
+from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics import draws
-from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import safe_sqrt, scaled
 
 
-class SampleModel(Record):
+class SampleModel(Model):
     """True channels of the serving link, one for each slot. Build one with `sample_model`."""
 
     samples: Channel  # in true units, with a leading axis of samples
     mean: Channel  # what the channel estimator takes as its prior mean
-    interferers: Link  # the exact mean interference power over the samples
-    csi: CsiError
-    amplitude_scale: Array
-    irs_shape: tuple[int, int] = static()
+
+    exact_mean: ClassVar[bool] = False
 
     @property
     def num_samples(self) -> int:
@@ -33,48 +32,56 @@ class SampleModel(Record):
         return self.samples.direct.shape[-1]
 
     @property
-    def num_elements(self) -> int:
-        return math.prod(self.irs_shape)
+    def signal(self) -> Link:
+        cascaded, direct = (scaled(part, self.amplitude_scale) for part in self.samples)
+        rows, zero = cascaded.swapaxes(1, 2).reshape(-1, self.num_elements), jnp.zeros(())
+        return Link(rows, direct.ravel(), zero + 1 / self.num_samples, zero, zero)
 
-    def take(self, index: Array | slice) -> "SampleModel":
-        """The same site with some of its samples."""
+    @property
+    def estimated(self) -> Link:
+        """The estimates that `slots` makes from the fixed key, for ideal elements."""
+        true, prior = self.samples.cascaded, self.mean.cascaded[None]
+        cascaded = true - scaled(true - prior, self.csi.cascaded_share)
+        offset = self.slots(Draw(FIXED_KEY), jnp.zeros_like(prior[0, :, 0]), ideal=True)[0]
+        link = self.replace(samples=self.samples._replace(cascaded=cascaded)).signal
+        return link.replace(offset=offset.ravel())
+
+    def take(self, index: Array | slice) -> Self:
+        """The same model with some of its samples."""
         return self.replace(samples=jax.tree.map(lambda leaf: leaf[index], self.samples))
 
-    def thinned(self, most: int) -> "SampleModel":
-        """At most `most` samples, evenly spread."""
+    def thinned(self, most: int) -> Self:
         return self.take(slice(None, None, -(-self.num_samples // most)))
 
+    def resampled(self, key: Array, size: int | None) -> Self:
+        """`size` samples picked at random, or all where there are no more."""
+        if size is None or size >= self.num_samples:
+            return self
+        return self.take(draws.integers(key, 1, (size,), self.num_samples))
 
-Model = ChannelModel | SampleModel
+    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
+        """Samples in their order, from `first` on and round again past the last."""
+        index = (draw.first + np.arange(draw.size or self.num_samples)) % self.num_samples
+        true = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.samples)
+        key = draws.subkey(draw.own_key(), draw.first)
+        return mmse_estimate(key, true, self.mean, self.csi, self.amplitude_scale)
 
+    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+        """The samples that `resampled` picks, with every entry estimated by linear MMSE.
 
-def check_model(model: Model) -> None:
-    """Refuse anything but one unbatched model."""
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"model must come from channel_model, fit_model or sample_model, "
-            f"got {type(model).__name__}"
+        The surface sums N entries' independent noises into one Gaussian, so M variates for each
+        sample give exactly the same law.
+        """
+        csi, scale = self.csi, self.amplitude_scale
+        samples = self.resampled(draw.key, draw.size).samples
+        reflected, mean_reflected = (
+            scaled(effective(Channel(channel.cascaded, jnp.zeros(())), v), scale)
+            for channel in (samples, self.mean)
         )
-    if jnp.ndim(model.amplitude_scale):
-        raise ValueError("model holds a batch of models; use jax.vmap")
-
-
-def estimate_samples(key: Array, model: SampleModel, v: Array, n: ArrayLike) -> tuple[Array, Array]:
-    """Each sample's estimated effective channel and its error, (samples, M), in model units.
-
-    Every entry of G and h is estimated by linear MMSE. The surface sums N entries' independent
-    noises into one Gaussian, so M variates for each sample give exactly the same law.
-    """
-    csi, scale = model.csi, model.amplitude_scale
-    reflected, mean_reflected = (
-        scaled(effective(Channel(channel.cascaded, jnp.zeros(())), v), scale)
-        for channel in (model.samples, model.mean)
-    )
-    direct, mean_direct = scaled(model.samples.direct, scale), scaled(model.mean.direct, scale)
-    cascaded_noise, direct_noise = estimator_noise(csi)
-    noise = draws.complex_normal(key, 0, direct.shape)
-    noise = scaled(noise, safe_sqrt(n * cascaded_noise + direct_noise))
-    error = mmse_error(reflected, mean_reflected[None], csi.cascaded_share, noise) + mmse_error(
-        direct, mean_direct[None], csi.direct_share, jnp.zeros(())
-    )
-    return reflected + direct - error, error
+        direct, mean_direct = scaled(samples.direct, scale), scaled(self.mean.direct, scale)
+        cascaded_noise, direct_noise = estimator_noise(csi)
+        noise = draws.complex_normal(draw.own_key(), 0, direct.shape)
+        noise = scaled(noise, safe_sqrt(self.reflected(v, ideal) * cascaded_noise + direct_noise))
+        error = mmse_error(reflected, mean_reflected[None], csi.cascaded_share, noise)
+        error += mmse_error(direct, mean_direct[None], csi.direct_share, jnp.zeros(()))
+        return reflected + direct - error, error

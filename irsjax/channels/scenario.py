@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -17,16 +17,20 @@ from irsjax.channels.fields import (
     as_shape,
     out_of_range,
 )
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.matrices import Links
+from irsjax.channels.scenario_model import PhysicalModel, build_model, link_gains, rician_links
+from irsjax.channels.source import Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced
-from irsjax.surface.geometry import distance_m, path_gain_db, rician_shares
+from irsjax.surface.geometry import distance_m
 
 STATIC_FIELDS = (*SHAPE_LIMITS, "delta_units")
 FIELD_NAMES = (*FIELDS, *STATIC_FIELDS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario:
+class Scenario(Source):
     """A serving BS, a user, an IRS and any number of interfering BSs: a frozen pytree.
 
     The two shapes and `delta_units` are static. Every other field is a traced array, checked
@@ -98,6 +102,13 @@ class Scenario:
         """The fields as plain numbers and lists; `Scenario(**fields)` reverses it."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
+    def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
+        model = build_model(self, outage)
+        return PhysicalModel(**vars(model), scenario=self) if physical else model
+
+    def links(self, key: jax.Array, bs: int) -> Links:
+        return rician_links(key, self, bs)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
 
@@ -117,39 +128,6 @@ jax.tree_util.register_pytree_with_keys(
     ),
     lambda static, leaves: unchecked(dict(zip(FIELD_NAMES, (*leaves, *static), strict=True))),
 )
-
-
-class LinkGains(NamedTuple):
-    """Large-scale figures of each BS's links, along the last axis."""
-
-    direct_db: Any  # αₖ₀, with the blockage for BS 0
-    bs_irs_db: Any  # αₖᵣ
-    irs_user_db: Any  # αᵣ₀, with a last axis of one
-    los_share: Any  # τₖ
-    scatter_share: Any  # 1 − τₖ
-
-
-def link_gains(scenario: Scenario) -> LinkGains:
-    """Path gains and Rician shares. Works on NumPy or JAX fields, with leading batch axes."""
-    s = scenario
-    user, irs = s.user_xy_m[..., None, :], s.irs_xy_m[..., None, :]
-
-    def gain_db(first: Any, second: Any, exponent: Any) -> Any:
-        length = distance_m(first, second)
-        return path_gain_db(length, exponent[..., None], s.reference_loss_db[..., None])
-
-    direct = gain_db(s.bs_xy_m, user, s.exponent_direct)
-    serving = np.arange(direct.shape[-1]) == 0
-    blockage = direct.__array_namespace__().where(serving, s.blockage_db[..., None], 0)
-    los_in, scatter_in = rician_shares(s.rician_bs_irs)
-    los_out, scatter_out = rician_shares(s.rician_irs_user[..., None])
-    return LinkGains(
-        direct_db=direct - blockage,
-        bs_irs_db=gain_db(s.bs_xy_m, irs, s.exponent_bs_irs),
-        irs_user_db=gain_db(irs, user, s.exponent_irs_user),
-        los_share=los_in * los_out,
-        scatter_share=scatter_in + los_in * scatter_out,
-    )
 
 
 def invalid(scenarios: Scenario) -> np.ndarray:

@@ -12,9 +12,10 @@ from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.commands.setting import Setting
 from irsjax.commands.solver_flags import key_from_seed
+from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.reports import Trial
-from irsjax.evaluation.simulation import OutageWarning, calibrate, simulate
+from irsjax.evaluation.simulation import OutageWarning, simulate
 from irsjax.evaluation.transmission import Calibration
 from irsjax.files import results
 from irsjax.numerics.checks import check_count

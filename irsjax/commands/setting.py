@@ -7,10 +7,11 @@ from typing import Any
 from absl import flags
 
 from irsjax.channels.fitting import fit_model, held_out_model, sample_model
-from irsjax.channels.gaussian import channel_model
-from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.protocol import Model
+from irsjax.channels.sampled import SampleModel
 from irsjax.channels.samples import ChannelData
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.source import channel_model
 from irsjax.commands.channel_flags import define_channel_flags
 from irsjax.evaluation import holdout
 from irsjax.files.design_checks import SITE_FIELDS, site_fields

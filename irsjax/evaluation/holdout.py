@@ -8,7 +8,7 @@ from jax import Array
 
 from irsjax.channels.fitting import Data, as_data, held_out_model, sample_model
 from irsjax.channels.sampled import SampleModel
-from irsjax.evaluation import simulation
+from irsjax.evaluation.calibration import calibrate as calibrate_rule
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.reports import Trial
 from irsjax.evaluation.transmission import Calibration
@@ -21,7 +21,7 @@ from irsjax.surface.hardware import Hardware
 _OVERFIT_DB = 1.0
 
 
-class SiteDesign(Record):
+class SampleDesign(Record):
     """The result of `design_from_samples`."""
 
     design: Design  # its objective_value is on the training samples
@@ -68,7 +68,7 @@ def design_from_samples(
     holdout: float = 0.2,
     calibrate: bool = False,
     **settings: Any,
-) -> SiteDesign:
+) -> SampleDesign:
     """Design phases from channel samples, and score them on samples that were held out.
 
     Args:
@@ -84,10 +84,10 @@ def design_from_samples(
     training = sample_model(training_data, **settings)
     held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
-    calibration = simulation.calibrate(words, training, design.v) if calibrate else None
+    calibration = calibrate_rule(words, training, design.v) if calibrate else None
     report = evaluate(held_out or training, design.v, objective, calibration=calibration)
     assert isinstance(report, Trial)
     warn_of_overfit(training, held_out, design.v)
     plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
     frozen = tuple((name, tuple(x) if isinstance(x, list) else x) for name, x in plain.items())
-    return SiteDesign(design, report, calibration, training, held_out, frozen)
+    return SampleDesign(design, report, calibration, training, held_out, frozen)

@@ -1,51 +1,96 @@
 """Every figure of merit by quadrature, and the link budget."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from irsjax import terms
-from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.matrices import Channel, effective
-from irsjax.channels.sampled import Model, SampleModel, check_model
-from irsjax.evaluation.reports import Report, pick_objective, theorem_1_bound
+from irsjax.channels.protocol import FIXED_KEY, Model
+from irsjax.channels.users import AnyModel, check_model
+from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
 from irsjax.evaluation.simulation import simulate
-from irsjax.evaluation.transmission import Calibration, check_calibration, rule_uncertainty
+from irsjax.evaluation.transmission import (
+    Calibration,
+    check_calibration,
+    for_each_user,
+    rule_uncertainty,
+)
 from irsjax.numerics.quadrature import power_nodes
 from irsjax.numerics.records import Record
-from irsjax.numerics.safe import abs2, in_precision, ratio, scaled
+from irsjax.numerics.safe import in_precision, ratio
 from irsjax.objectives import means
-from irsjax.objectives.means import FIXED_KEY, Objective, check_objective
+from irsjax.objectives.means import Objective, check_objective
 from irsjax.surface.phases import as_v
+
+_USERS_AT_ONCE = 256
 
 
 def evaluate(
-    model: Model, v: Array, objective: Objective = "er", *, calibration: Calibration | None = None
+    model: AnyModel,
+    v: Array,
+    objective: Objective = "er",
+    *,
+    calibration: Calibration | None = None,
 ) -> Report:
     """The rates, goodputs and true success probabilities of the phases v.
 
     On a channel model they come from quadrature, with no sampling noise. On channel samples they
     are means, and the result is a `Trial`. v may have any modulus: zeros stand for no IRS.
     `objective` picks the figure that `objective_value` holds: pass `design.objective` to compare
-    it with a design's own value or bound.
+    it with a design's own value or bound. With several users, each figure has an axis of users.
     """
     check_model(model)
-    if isinstance(model, SampleModel):
-        return simulate(FIXED_KEY, model, v, objective=objective, calibration=calibration)
+    if not model.gaussian:
+        return _measure(model, v, objective, calibration)
     check_calibration(calibration)
     return _evaluate(model, as_v(v, model.irs_shape), calibration, check_objective(objective))
 
 
+def _measure(
+    model: AnyModel, v: Array, objective: Objective, calibration: Calibration | None
+) -> Trial:
+    """Means over slots, with the closed form of `er` where the model has one."""
+    trial = simulate(FIXED_KEY, model, v, objective=objective, calibration=calibration)
+    if not model.exact_mean:
+        return trial
+
+    def with_er(report: Any, er: Array, bound: Array) -> Any:
+        return report.replace(
+            objective_value=er if objective == "er" else report.objective_value,
+            objective_values=report.objective_values | {"er": er},
+            ergodic_rate_bound=bound,
+        )
+
+    er, bound, zero = _exact_er(model, as_v(v, model.irs_shape))
+    trial = trial.replace(standard_error=with_er(trial.standard_error, zero, zero))
+    return with_er(trial, er, bound)
+
+
+@jax.jit
+def _exact_er(model: AnyModel, v: Array) -> tuple[Array, Array, Array]:
+    er = in_precision(model).map(lambda one: means.user_value("er", one, v))
+    return er, theorem_1_bound(er), jnp.zeros_like(er)
+
+
 @functools.partial(jax.jit, static_argnames="objective")
 def _evaluate(
-    model: ChannelModel, v: Array, calibration: Calibration | None, objective: Objective
+    model: AnyModel, v: Array, calibration: Calibration | None, objective: Objective
 ) -> Report:
-    model = in_precision(model)
-    n, antennas, rules = terms.reflected_power(v), model.num_antennas, terms.GOODPUT_RULES
-    stats = terms.statistics(model, v, n)
-    assumed = [rule_uncertainty(model, n, rule, calibration) for rule in rules]
+    return in_precision(model).map(
+        lambda one, calibration: _by_quadrature(one, v, calibration, objective),
+        for_each_user(model, calibration),
+        batch_size=_USERS_AT_ONCE,
+    )
+
+
+def _by_quadrature(
+    model: Model, v: Array, calibration: Calibration | None, objective: Objective
+) -> Report:
+    stats, antennas, rules = terms.statistics(model, v), model.num_antennas, terms.GOODPUT_RULES
+    assumed = [rule_uncertainty(model, v, rule, calibration) for rule in rules]
     # The rules go through each step together, which keeps the compiled program small.
     kinks = jnp.stack([terms.threshold(rule, u) for rule, u in zip(rules, assumed, strict=True)])
     x, weights = jax.vmap(lambda kink: power_nodes(stats.los, stats.scatter, antennas, kink))(kinks)
@@ -82,23 +127,20 @@ class LinkBudget(Record):
     interference_db: Array  # Σₖ Pₖ gₖ(v)
 
 
-def link_budget(model: Model, v: Array) -> LinkBudget:
+def link_budget(model: AnyModel, v: Array) -> LinkBudget:
     """Where the received power comes from, which shows whether the IRS matters."""
     check_model(model)
     return _link_budget(model, as_v(v, model.irs_shape))
 
 
 @jax.jit
-def _link_budget(model: Model, v: Array) -> LinkBudget:
-    n = terms.reflected_power(v)
-    if isinstance(model, SampleModel):
-        rows = (model.samples.direct, effective(Channel(model.samples.cascaded, jnp.zeros(())), v))
-        direct, reflected = (
-            abs2(scaled(r, model.amplitude_scale)).sum(axis=1).mean() for r in rows
-        )
-    else:
-        link, antennas = model.serving, model.num_antennas
+def _link_budget(model: AnyModel, v: Array) -> LinkBudget:
+    def one(model: Model) -> LinkBudget:
+        link, antennas = model.signal, model.num_antennas
         direct = link.los_power(jnp.zeros_like(v)) + antennas * link.direct_scatter
-        reflected = link.replace(offset=None).los_power(v) + antennas * n * link.cascaded_scatter
-    powers = jnp.stack([direct, reflected, terms.g_k(model.interferers, v, n).sum()])
-    return LinkBudget(*(10 * jnp.log10(powers)))
+        reflected = link.replace(offset=None).los_power(v)
+        reflected += antennas * link.reflected(v) * link.cascaded_scatter
+        powers = jnp.stack([direct, reflected, terms.g_k(model.interferers, v).sum()])
+        return LinkBudget(*(10 * jnp.log10(powers)))
+
+    return in_precision(model).map(one)

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from irsjax._version import __version__
-from irsjax.channels.gaussian import channel_model
-from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.protocol import Model
+from irsjax.channels.sampled import SampleModel
 from irsjax.channels.scenario import Scenario
-from irsjax.evaluation.holdout import SiteDesign
+from irsjax.channels.source import channel_model
+from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.reports import Report, Trial
 from irsjax.evaluation.transmission import Calibration, check_calibration
@@ -77,7 +78,7 @@ def load_design(path: str | os.PathLike[str]) -> SavedDesign:
 
 def save_design(
     path: str | os.PathLike[str],
-    design: Design | SiteDesign,
+    design: Design | SampleDesign,
     scenario: Scenario | Model | None = None,
     *,
     seed: int | None = None,
@@ -95,7 +96,7 @@ def save_design(
     """
     check_writable(path)
     check_calibration(calibration)
-    site = design if isinstance(design, SiteDesign) else None
+    site = design if isinstance(design, SampleDesign) else None
     if site is not None:
         if scenario is not None:
             raise ValueError("a design from samples holds its own settings; give no scenario")
@@ -188,7 +189,7 @@ def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
     return dataclasses.replace(saved, **changes)
 
 
-def _site_keys(model: Model, site: SiteDesign | None) -> dict[str, Any]:
+def _site_keys(model: Model, site: SampleDesign | None) -> dict[str, Any]:
     channels: dict[str, Any] = {"fit": not isinstance(model, SampleModel)}
     trained_on, settings = None, {} if site is None else site.settings
     if isinstance(model, SampleModel):

@@ -24,6 +24,8 @@ def in_precision(tree: Any) -> Any:
     """A pytree's leaves in the current precision, whichever they were made in."""
 
     def convert(leaf: Any) -> Array:
+        if jnp.result_type(leaf).kind in "ub":
+            return jnp.asarray(leaf)
         return jnp.asarray(leaf, complex_dtype() if jnp.iscomplexobj(leaf) else real_dtype())
 
     return jax.tree.map(convert, tree)
@@ -52,6 +54,11 @@ def phasor(angle: ArrayLike) -> Array:
 def scaled(z: Array, factor: ArrayLike) -> Array:
     """A complex array times a real one, at half the cost of a complex product."""
     return lax.complex(z.real * factor, z.imag * factor)
+
+
+def product(subscripts: str, *operands: Any) -> Array:
+    """`einsum` at full precision. By default, GPUs and TPUs round the factors to a few bits."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
 def unit(z: Array, fallback: ArrayLike = 1.0) -> Array:

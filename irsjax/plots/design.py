@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from irsjax.channels.scenario import Scenario
-from irsjax.evaluation.holdout import SiteDesign
+from irsjax.evaluation.holdout import SampleDesign
 from irsjax.files.designs import SavedDesign
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
@@ -24,7 +24,7 @@ _BLOCK = 1024
 
 
 def plot_design(
-    design: Design | SiteDesign | SavedDesign,
+    design: Design | SampleDesign | SavedDesign,
     scenario: Scenario | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> "Figure":
@@ -36,7 +36,7 @@ def plot_design(
     """
     if path is not None:
         check_figure_path(path)
-    if isinstance(design, SiteDesign):
+    if isinstance(design, SampleDesign):
         design = design.design
     if isinstance(design, SavedDesign):
         values, scenario = dict(design.result), scenario or design.scenario

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from irsjax import terms
-from irsjax.channels.gaussian import ChannelModel, Link
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.link import Link
 from irsjax.numerics.safe import abs2, epsilon, ratio, safe_sqrt, scaled, solve_positive
 from irsjax.objectives import means
 
@@ -53,7 +54,6 @@ class Frontier(NamedTuple):
 def frontier(model: ChannelModel, objective: str) -> Frontier:
     """The problem of a model whose serving line of sight has rank one."""
     serving, interferers = model.serving, model.interferers
-    size = model.num_elements
     extended = serving.offset is not None or interferers.offset is not None
 
     def rows(link: Link) -> Array:
@@ -64,10 +64,10 @@ def frontier(model: ChannelModel, objective: str) -> Frontier:
 
     u = rows(serving)[0]
     modulus = jnp.sqrt(abs2(u)).mean()
-    floor = 1 + interferers.scatter_power(size).sum()
+    floor = 1 + interferers.scatter_power(serving.los[0], ideal=True).sum()
     b = scaled(rows(interferers), safe_sqrt(interferers.los_gain / floor)[:, None, None])
     b = b.reshape(-1, len(u))
-    fixed = terms.statistics(model, jnp.ones_like(serving.los[0]), float(size))
+    fixed = terms.statistics(model, jnp.ones_like(serving.los[0]), ideal=True)
 
     def value(amplitude: Array, leakage: Array) -> Array:
         los = serving.los_gain * (modulus * amplitude) ** 2

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.sampled import Model
+from irsjax.channels.protocol import Model
 from irsjax.numerics.checks import check_count, check_number
 from irsjax.numerics.safe import phasor, ratio, unit
 from irsjax.objectives import means
@@ -45,9 +45,9 @@ def obstacle(model: Model, objective: Objective) -> str | None:
     """Why no certificate applies, or None where one does."""
     if callable(objective):
         return "nothing is known of how a user's own objective depends on the phases"
-    if not isinstance(model, ChannelModel):
+    if not model.gaussian:
         return "channel samples have no rank-one line of sight"
-    if (rank := model.serving.los.shape[-2]) != 1:
+    if (rank := model.signal.rank) != 1:
         return f"the serving line of sight has rank {rank}, not 1"
     return None
 
@@ -83,7 +83,7 @@ def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -
 
     def slope(angles: Array, model: ChannelModel) -> Array:
         def score(angles: Array) -> Array:
-            return scale * means.value(objective, model, v * phasor(angles), float(size))
+            return scale * means.value(objective, model, v * phasor(angles), ideal=True)
 
         return jax.grad(score)(angles)
 

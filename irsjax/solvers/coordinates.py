@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from irsjax import terms
-from irsjax.channels.gaussian import ChannelModel, Link
-from irsjax.channels.sampled import Model
+from irsjax.channels.link import Link
+from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled, tiny
 from irsjax.objectives import means
-from irsjax.solvers.start import signal_link
 
 
 class Surrogate(NamedTuple):
@@ -58,9 +57,7 @@ class Surrogate(NamedTuple):
 
 def _rows(link: Link) -> Array:
     """Rows [los, offset] with the gain folded in, no more of them than there are columns."""
-    offset = jnp.zeros(link.los.shape[:-1]) if link.offset is None else link.offset
-    rows = jnp.concatenate([link.los, offset[..., None]], axis=-1)
-    rows = scaled(rows, safe_sqrt(link.los_gain)[..., None, None]).reshape(-1, rows.shape[-1])
+    rows = link.rows()
     if len(rows) <= rows.shape[1]:
         return rows
     values, vectors = jnp.linalg.eigh(rows.conj().T @ rows)
@@ -69,14 +66,14 @@ def _rows(link: Link) -> Array:
 
 def surrogate(model: Model, objective: str) -> Surrogate:
     """The stand-in for a model or for samples, whose slots it takes to have equal power."""
-    link, antennas = signal_link(model), model.num_antennas
+    link, antennas = model.signal, model.num_antennas
     signal = _rows(link)
     rows = jnp.concatenate([signal, _rows(model.interferers)])
 
     def scatter(n: Array) -> Array:
-        if isinstance(model, ChannelModel):
-            return terms.estimate_scatter(model, n)
-        return jnp.zeros_like(n)
+        if not model.gaussian:
+            return jnp.zeros_like(n)
+        return n * model.estimated.cascaded_scatter + model.estimated.direct_scatter
 
     floor = model.interferers.direct_scatter.sum() + 1
     per_element = model.interferers.cascaded_scatter.sum()

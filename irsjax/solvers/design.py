@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.sampled import Model, SampleModel, check_model
+from irsjax.channels.protocol import Model
+from irsjax.channels.users import check_model
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.records import Record, static
@@ -123,7 +124,7 @@ def design_phases(
     check_model(model)
     check_objective(objective)
     check_hardware(hardware)
-    solver = resolve_solver(solver, isinstance(model, SampleModel))
+    solver = resolve_solver(solver, not model.gaussian)
     if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.protocol import Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import complex_dtype, scaled
 from irsjax.objectives import means
@@ -44,10 +44,6 @@ def realise(
     return _refine(model, objective, hardware, jnp.exp(-2j * jnp.pi * indices / len(grid))), None
 
 
-def _few_samples(model: Model) -> Model:
-    return model.thinned(_SEARCH_SAMPLES) if isinstance(model, SampleModel) else model
-
-
 def _best_states(
     key: Array, model: Model, objective: Objective, states: Array, ideal: Array
 ) -> Array:
@@ -60,10 +56,10 @@ def _best_states(
         values = lax.map(scorer(model), candidates, batch_size=_STARTS)
         return candidates[lax.top_k(jnp.nan_to_num(values, nan=-jnp.inf), keep)[1]]
 
-    few = _few_samples(model)
+    few = model.thinned(_SEARCH_SAMPLES)
     if size * math.log2(count) <= math.log2(_MOST_ENUMERATED):
         candidates = jnp.array(list(itertools.product(range(count), repeat=size)), jnp.int32)
-        if few is not model:
+        if few.num_slots < model.num_slots:
             candidates = best(few, candidates, min(_STARTS, len(candidates)))
         return best(model, candidates, 1)[0]
 
@@ -76,9 +72,9 @@ def _best_states(
     if not callable(objective):
         candidates = _iterated_search(key, model, objective, states, candidates)
     # The surrogate is exact for `er`. Other objectives get the last word, where that is cheap.
-    cost = size * few.samples.direct.size if isinstance(few, SampleModel) else _QUADRATURE_COST
+    cost = _QUADRATURE_COST if few.gaussian else size * few.num_slots * few.num_antennas
     if callable(objective) or (objective != "er" and size * count * cost <= _DESCENT_BUDGET):
-        leaders = best(few, candidates, 1 if isinstance(few, SampleModel) else 4)
+        leaders = best(few, candidates, 4 if few.gaussian else 1)
         descended = jax.vmap(lambda start: _descend(scorer(few), count, start))(leaders)
         candidates = jnp.concatenate([candidates, descended])
     return best(model, candidates, 1)[0]
@@ -137,7 +133,7 @@ def _refine(model: Model, objective: Objective, hardware: Hardware, start: Array
     """Leave the grid: gradient ascent on continuous phases whose amplitude follows them."""
     import optax
 
-    amplitude, few = hardware.amplitude, _few_samples(model)
+    amplitude, few = hardware.amplitude, model.thinned(_SEARCH_SAMPLES)
     assert amplitude is not None
     steps = 400
     solver = Optax(optax.adam(optax.cosine_decay_schedule(0.03, steps), b2=0.99))

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 from jax import Array, lax
 
-from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.protocol import Model
 from irsjax.numerics.records import Record
-from irsjax.objectives import means
+from irsjax.objectives import batches, means
 from irsjax.objectives.means import Objective
 
 _HISTORY_SAMPLES = 512
@@ -41,12 +41,10 @@ def iterate(
     key: Array, model: Model, objective: Objective, solver: IterativeSolver, start: Array
 ) -> tuple[Array, History | None]:
     """Run the solver under one `lax.scan`, and return its unit-modulus phases."""
-    estimator = means.estimator(
+    estimator = batches.estimator(
         key, objective, model, solver.iterations, solver.batch_size, solver.sampler
     )
-    watched = model
-    if solver.history and isinstance(model, SampleModel):
-        watched = model.thinned(_HISTORY_SAMPLES)
+    watched = model.thinned(_HISTORY_SAMPLES) if solver.history else model
 
     def body(state: Any, draw: Any) -> tuple[Any, History | None]:
         state, batch_value = solver.step(state, lambda v: estimator.value(v, draw))

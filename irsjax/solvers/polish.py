@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from irsjax.channels.protocol import FIXED_KEY
 from irsjax.numerics import draws
 from irsjax.numerics.safe import phasor, ratio, real_dtype, unit
-from irsjax.objectives.means import FIXED_KEY
 from irsjax.proofs.frontier import Frontier, regularised_solve
 from irsjax.solvers.start import perturbed
 

@@ -4,21 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax.channels.gaussian import Link
-from irsjax.channels.sampled import Model, SampleModel
+from irsjax.channels.protocol import Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, phasor, ratio, safe_sqrt, scaled, unit
 
 _MOST_SAMPLES = 1024
-
-
-def signal_link(model: Model) -> Link:
-    """A Link whose `los_power` is the part of the mean signal power that the phases steer."""
-    if not isinstance(model, SampleModel):
-        return model.serving
-    cascaded, direct = (scaled(part, model.amplitude_scale) for part in model.samples)
-    rows, zero = cascaded.swapaxes(1, 2).reshape(-1, model.num_elements), jnp.zeros(())
-    return Link(rows, direct.ravel(), zero + 1 / model.num_samples, zero, zero)
 
 
 def aligned(model: Model) -> Array:
@@ -27,10 +17,11 @@ def aligned(model: Model) -> Array:
     For a rank-one line of sight that is v = u₀. Otherwise it is a local maximum, reached by
     projected power iteration from the strongest row.
     """
-    link = signal_link(model.thinned(_MOST_SAMPLES) if isinstance(model, SampleModel) else model)
-    if len(link.los) == 1 and link.offset is None:
+    link = model.thinned(_MOST_SAMPLES).signal
+    if len(link.los) == 1 and link.offset is None and link.outgoing is None:
         return unit(link.los[0])
-    rows = scaled(link.los, ratio(1.0, safe_sqrt(abs2(link.los).max())))
+    rows = link.rows()[:, :-1]
+    rows = scaled(rows, ratio(1.0, safe_sqrt(abs2(rows).max())))
 
     def ascend(_: int, v: Array) -> Array:
         amplitudes = link.amplitudes(v)

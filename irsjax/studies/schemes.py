@@ -5,83 +5,78 @@ with the true interference, and beamform on the estimate.
 """
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.matrices import check_gaussian
+from irsjax.channels.protocol import Model
+from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
 from irsjax.numerics.safe import complex_dtype, phasor
 from irsjax.objectives.means import RULE_OF, Objective
-from irsjax.solvers import certified
 from irsjax.solvers.design import Solver, aligned_phases, design_phases
 
-Scheme = Callable[[Array, ChannelModel, Objective, str | Solver], Array]
+Scheme = Callable[[Array, AnyModel, Objective, str | Solver], Array]
 
 
-def proposed(key: Array, model: ChannelModel, objective: Objective, solver: str | Solver) -> Array:
+def proposed(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
     """The solver on the objective."""
     return design_phases(key, model, objective, solver, certify=False).v
 
 
 def nonrobust_no_interference(
-    key: Array, model: ChannelModel, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
 ) -> Array:
     """Phases aligned to the serving line of sight: v = u₀."""
     return aligned_phases(model)
 
 
 def nonrobust_interference(
-    key: Array, model: ChannelModel, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best mean SINR if the CSI were perfect and BS 1 the only interferer."""
-    check_gaussian(model)
-    first = jnp.arange(len(model.interferers.los)) == 0
-    return _best_sinr(key, _with_interferers(model, first))
+
+    def first_alone(one: Model) -> Model:
+        return _with_interferers(one, jnp.arange(len(one.interferers.los)) == 0)
+
+    return _best_sinr(key, model.transform(first_alone))
 
 
 def robust_no_interference(
-    key: Array, model: ChannelModel, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
 ) -> Array:
     """The proposed design with every Pₖ = 0.
 
     With a rank-one line of sight, every built-in objective is then highest at v = u₀ exactly.
     """
-    if certified.obstacle(model, objective) is None:
+    if not callable(objective) and _rank_one(model):
         return aligned_phases(model)
-    return proposed(key, _with_interferers(model, jnp.zeros(())), objective, solver)
+    alone = model.transform(lambda one: _with_interferers(one, jnp.zeros(())))
+    return proposed(key, alone, objective, solver)
 
 
 def robust_interference(
-    key: Array, model: ChannelModel, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best SINR of the lines of sight alone: P₀‖vᴴḠ₀‖²/(σ² + Σₖ Pₖ‖vᴴḠₖ‖²).
 
     As printed, ‖vᴴḠₖ‖² lacks the 1/Mₖ of gₖ. Every BS is taken to have the serving one's M.
     """
-    check_gaussian(model)
-    serving, interferers = (
-        link.replace(
-            cascaded_scatter=jnp.zeros_like(link.cascaded_scatter),
-            direct_scatter=jnp.zeros_like(link.direct_scatter),
-        )
-        for link in (model.serving, model.interferers)
-    )
-    lines_of_sight = model.replace(
-        serving=serving,
-        interferers=interferers.replace(los_gain=model.num_antennas * interferers.los_gain),
-    )
-    return _best_sinr(key, lines_of_sight)
+
+    def lines_of_sight(one: Model) -> Model:
+        return one.steady().replace(interferers=one.interferers.times(one.num_antennas, 0.0, 0.0))
+
+    return _best_sinr(key, model.transform(lines_of_sight))
 
 
-def random(key: Array, model: ChannelModel, objective: Objective, solver: str | Solver) -> Array:
+def random(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
     """One draw of independent, uniform phases."""
     return phasor(2 * jnp.pi * draws.uniform(draws.key_words(key), 0, (model.num_elements,)))
 
 
-def no_irs(key: Array, model: ChannelModel, objective: Objective, solver: str | Solver) -> Array:
+def no_irs(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
     """No surface at all: v = 0."""
     return jnp.zeros(model.num_elements, complex_dtype())
 
@@ -106,15 +101,23 @@ def default_rule(scheme: str, objective: Objective) -> str:
     return own if scheme == "proposed" and own is not None and own != "er" else "gp1"
 
 
-def _with_interferers(model: ChannelModel, share: Array) -> ChannelModel:
+def _rank_one(model: Any) -> bool:
+    """Whether the phases reach one user's signal through a single amplitude."""
+    return not model.user_shape and model.gaussian and model.signal.white and model.signal.rank == 1
+
+
+def _with_interferers(model: Model, share: Array) -> Model:
     """The model with each interferer's power multiplied by `share`."""
-    link = model.interferers
-    powers = ("los_gain", "cascaded_scatter", "direct_scatter")
-    return model.replace(interferers=link.replace(**{p: getattr(link, p) * share for p in powers}))
+    return model.replace(interferers=model.interferers.times(share, share, share))
 
 
-def _best_sinr(key: Array, model: ChannelModel) -> Array:
+def _best_sinr(key: Array, model: AnyModel) -> Array:
     """The phases with the best mean SINR under perfect CSI."""
-    perfect = jax.tree.map(jnp.zeros_like, model.csi).replace(outage=model.csi.outage)
-    solver = "optax" if certified.obstacle(model, "er") else "certified"
-    return proposed(key, model.replace(csi=perfect), "er", solver)
+
+    def perfect(one: Model) -> Model:
+        csi = jax.tree.map(jnp.zeros_like, one.csi)
+        return one.replace(csi=csi.replace(outage=one.csi.outage))
+
+    return proposed(
+        key, model.transform(perfect), "er", "certified" if _rank_one(model) else "ssca"
+    )

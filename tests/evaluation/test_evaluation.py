@@ -63,7 +63,7 @@ def test_interference_and_theorem_1_match_brute_force_over_physical_links():
     beams = complex_normal(rng, count, 3, 2)
     beams /= np.linalg.norm(beams, axis=-1, keepdims=True)
     leaked = abs((rows[:, 1:] * beams).sum(-1)) ** 2 * oracle.power[1:] / oracle.noise
-    errors = abs(terms.g_k(model.interferers, v, 6) - leaked.mean(0)) / leaked.std(0) * count**0.5
+    errors = abs(irsjax.gk(model, v) - leaked.mean(0)) / leaked.std(0) * count**0.5
     assert errors.max() < 4
     sinr = (abs(rows[:, 0]) ** 2).sum(-1) * oracle.power[0] / oracle.terms(v)[3]
     report = irsjax.evaluate(model, v)

@@ -9,8 +9,10 @@ from scipy import stats
 import irsjax
 from irsjax import terms
 from irsjax.channels import matrices
+from irsjax.channels.gaussian import draw_scalars, scalar_power
 from irsjax.evaluation import simulation
 from irsjax.objectives import means
+from irsjax.objectives.batches import estimator
 
 KEY = jax.random.key(0)
 # The physical channel is far from Gaussian here: a small surface, close to the user.
@@ -35,9 +37,9 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     def powers():
         estimates = jax.vmap(irsjax.draw_estimate, (0, None))(jax.random.split(KEY, count), model)
         matrix = (abs(matrices.effective(estimates, v) * model.amplitude_scale) ** 2).sum(-1)
-        known = terms.statistics(model, v, 16.0)
-        z, gamma = matrices.draw_scalars(key, count, 1, model.num_antennas)
-        return matrix, matrices.scalar_power(known.los, known.scatter, z, gamma)[:, 0]
+        known = terms.statistics(model, v)
+        z, gamma = draw_scalars(key, count, 1, model.num_antennas)
+        return matrix, scalar_power(known.los, known.scatter, z, gamma)[:, 0]
 
     assert stats.ks_2samp(*powers()).pvalue > 1e-3
 
@@ -47,7 +49,7 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     @jax.jit
     def gradients():
         def of(sampler):
-            batches = means.estimator(key, "gp2", model, 2000, 10, sampler)
+            batches = estimator(key, "gp2", model, 2000, 10, sampler)
             return jax.vmap(lambda d: along_circle(lambda v: batches.value(v, d)))(batches.draws)
 
         return of("scalar"), of("matrix"), along_circle(lambda v: means.value("gp2", model, v))

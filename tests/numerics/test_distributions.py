@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from irsjax import terms
-from irsjax.channels.gaussian import outage_of
-from irsjax.channels.matrices import draw_scalars, mirrored
+from irsjax.channels.csi import outage_of
+from irsjax.channels.gaussian import draw_scalars, mirrored
 from irsjax.numerics import draws
 from irsjax.numerics.distributions import gamma_root_quantile
 from irsjax.numerics.marcum import marcum_p

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from irsjax import terms
-from irsjax.channels.gaussian import ChannelModel, channel_model
+from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.reports import Report
 from irsjax.numerics.safe import real_dtype

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.channels.gaussian import ChannelModel, Link
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.link import Link
 
 
 def corner(model: ChannelModel, side: int) -> ChannelModel:

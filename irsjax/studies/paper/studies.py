@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsjax.channels.scenario import Scenario, link_gains
+from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario_model import link_gains
 from irsjax.numerics import limits
 from irsjax.surface.geometry import distance_m
 

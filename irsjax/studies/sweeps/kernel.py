@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irsjax.channels.gaussian import ChannelModel, build_model, outage_of
+from irsjax.channels.csi import outage_of
+from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.scenario import Scenario
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
@@ -106,7 +107,7 @@ def run_block(
     return np.stack(jax.device_get(scores), axis=1)
 
 
-block_models = jax.jit(jax.vmap(build_model))
+block_models = jax.jit(jax.vmap(lambda point, outage: point.build(outage)))
 
 
 # The models stay among the inputs even where a scheme ignores them, since they pick the device.

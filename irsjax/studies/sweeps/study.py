@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irsjax.channels.gaussian import outage_of
+from irsjax.channels.csi import outage_of
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.scenario import Scenario
 from irsjax.numerics.checks import check_choice, is_traced, show

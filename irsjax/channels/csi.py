@@ -1,0 +1,54 @@
+"""The serving link's estimation error."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.numerics.checks import is_traced
+from irsjax.numerics.distributions import gamma_root_quantile
+from irsjax.numerics.records import Record
+from irsjax.numerics.safe import epsilon, real_dtype, safe_sqrt, scaled
+
+
+class CsiError(Record):
+    """The serving link's estimation error, and the outage that a slot may have."""
+
+    cascaded: Array  # d₁
+    direct: Array  # d₂
+    cascaded_share: Array  # relative δ₁²
+    direct_share: Array  # relative δ₂²
+    cascaded_radius: Array  # ε₁
+    direct_radius: Array  # ε₂
+    outage: Array  # 1 − ρ, kept as such because ρ near 1 loses digits
+
+
+def outage_of(success_probability: Any) -> Any:
+    """1 − ρ, subtracted in float64 where ρ is still concrete."""
+    xp = jnp if is_traced(success_probability) else np
+    return xp.clip(1 - success_probability, 1e-15, 1 - epsilon()).astype(real_dtype())
+
+
+def csi_error(
+    deltas: Array, scatter: Array, outage: Array, num_elements: int, num_antennas: int
+) -> CsiError:
+    """Error variances δ²·scatter, and GP1's radii ε² = (d/2)·F⁻¹(ρ).
+
+    `deltas` (relative) and `scatter` each hold the cascaded link's value, then the direct one's.
+    F is the chi-square law with 2MN and 2M degrees of freedom.
+    """
+    quantiles = gamma_root_quantile((num_antennas * num_elements, num_antennas), outage)
+    shares, radii = deltas**2, deltas * safe_sqrt(scatter) * quantiles
+    variances = shares * scatter
+    return CsiError(variances[0], variances[1], shares[0], shares[1], radii[0], radii[1], outage)
+
+
+def estimator_noise(csi: CsiError) -> tuple[Array, Array]:
+    """The variance δ²(1 − δ²)σ² that linear MMSE estimation adds to each entry of G and of h."""
+    return csi.cascaded * (1 - csi.cascaded_share), csi.direct * (1 - csi.direct_share)
+
+
+def mmse_error(true: Array, mean: Array, share: Array, noise: Array) -> Array:
+    """G − Ĝ for the linear MMSE estimate Ĝ = Ḡ + (1 − δ²)(G − Ḡ) + noise."""
+    return scaled(true - mean, share) - noise

@@ -1,0 +1,129 @@
+"""The mean power of one BS's channel, as a quadratic form in the phases."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from irsjax.numerics.records import Record
+from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
+
+
+class Profile(Record):
+    """A scatter covariance Σₜ (fₜ fₜᴴ) ∘ Kₜ. Many users share the kernels."""
+
+    factors: Array  # (T, N): the user's side
+    kernels: Array  # (..., T, N, N): the BS's side; or (..., T, N, 1), the diagonal, if white
+
+    @property
+    def white(self) -> bool:
+        """Whether the elements scatter independently."""
+        return self.kernels.shape[-1] == 1
+
+    def diagonal(self) -> Array:
+        """Each element's own variance, (..., N)."""
+        own = self.kernels[..., 0] if self.white else jnp.diagonal(self.kernels, 0, -2, -1)
+        return jnp.einsum("...tn,tn->...n", own.real, abs2(self.factors))
+
+    def form(self, v: Array | None) -> Array:
+        """vᴴCv. None stands for independent uniform phases, and gives the trace."""
+        if v is None or self.white:
+            own = self.kernels[..., 0] if self.white else jnp.diagonal(self.kernels, 0, -2, -1)
+            powers = abs2(self.factors if v is None else self.factors * v[None])
+            return product("...tn,tn->...", own.real, powers)
+        w = self.factors.conj() * v[None]
+        spread = product("...tnm,tm->...tn", self.kernels, w)
+        return jnp.maximum(product("...tn,tn->...", spread, w.conj()).real, 0)
+
+
+class Link(Record):
+    """A mean of any rank, and scatter around it. The interferers share one, with a leading axis.
+
+    The mean has the power `los_gain`·‖`los` conj(v) + `offset`‖², summed over the serving BS's
+    antennas but averaged over an interferer's. A BS of lower rank than another has rows of zeros.
+    """
+
+    los: Array  # (..., R, N): the mean cascade's factor on the IRS side; u in the rank-one model
+    offset: Array | None  # (..., R): the direct link's mean in the same basis, if it has one
+    los_gain: Array
+    cascaded_scatter: Array  # σ², for the covariance C = σ²·profile of a column of G
+    direct_scatter: Array  # variance of each entry of h
+    # (Q, N), for every BS: each row of `los` is multiplied by each of these. Kept apart, they let
+    # many users share `los`. With an offset, Q is 1.
+    outgoing: Array | None = None
+    profile: Profile | None = None  # None is the identity
+
+    @property
+    def white(self) -> bool:
+        """Whether unit-modulus phases all see the same scatter."""
+        return self.profile is None or self.profile.white
+
+    @property
+    def rank(self) -> int:
+        """The number of each BS's amplitudes."""
+        return self.los.shape[-2] * (1 if self.outgoing is None else self.outgoing.shape[-2])
+
+    def amplitudes(self, v: Array) -> Array:
+        """`los` conj(v) + `offset`, of shape (..., rank)."""
+        if self.outgoing is None:
+            # Conjugating the constant and the sums, not v, saves a pass in each solver iteration.
+            reflected = (self.los.conj() * v).sum(axis=-1).conj()
+        else:
+            pairs = product("...rn,qn->...qr", self.los, self.outgoing * v.conj()[None])
+            reflected = pairs.reshape(*self.los.shape[:-2], self.rank)
+        return reflected if self.offset is None else reflected + self.offset
+
+    def los_power(self, v: Array) -> Array:
+        """The power of the mean effective channel."""
+        return self.los_gain * abs2(self.amplitudes(v)).sum(axis=-1)
+
+    def reflected(self, v: Array, ideal: bool = False) -> ArrayLike:
+        """n = vᴴCv/σ², which is ‖v‖² without a profile. `ideal` holds |vₙ| at 1."""
+        if self.profile is None:
+            return float(len(v)) if ideal else abs2(v).sum()
+        return self.profile.form(None if ideal and self.white else v)
+
+    def scatter_power(self, v: Array, ideal: bool = False) -> Array:
+        """The variance of each entry of the effective channel."""
+        return self.reflected(v, ideal) * self.cascaded_scatter + self.direct_scatter
+
+    def rows(self) -> Array:
+        """Every BS's rows [los, offset] with the gain folded in: the power is ‖rows conj([v; 1])‖².
+
+        Do not map this over many users, whom `outgoing` spares a copy of `los` each.
+        """
+        los, size = self.los, self.los.shape[-1]
+        if self.outgoing is not None:
+            pairs = jnp.einsum("...rn,qn->...qrn", los, self.outgoing)
+            los = pairs.reshape(*los.shape[:-2], self.rank, size)
+        offset = jnp.zeros(los.shape[:-1], los.dtype) if self.offset is None else self.offset
+        rows = jnp.concatenate([los, offset[..., None]], axis=-1)
+        return scaled(rows, safe_sqrt(self.los_gain)[..., None, None]).reshape(-1, size + 1)
+
+    def covariance(self) -> Array:
+        """C, summed over the BSs: its diagonal (N,) if it is white, else (N, N)."""
+        size, gain = self.los.shape[-1], jnp.ravel(self.cascaded_scatter)
+        if self.profile is None:
+            return jnp.full(size, gain.sum())
+        if self.white:
+            return product("k,kn->n", gain, self.profile.diagonal().reshape(-1, size))
+        factors, kernels = self.profile.factors, self.profile.kernels
+        kernels = scaled(kernels.reshape(-1, *kernels.shape[-3:]), gain[:, None, None, None])
+        return (factors[:, :, None] * factors.conj()[:, None] * kernels.sum(axis=0)).sum(axis=0)
+
+    def is_heard(self) -> Array:
+        """Whether any phases at all bring the user some power."""
+        lit = (self.los != 0).any(axis=-2)
+        lit = lit if self.outgoing is None else lit & (self.outgoing != 0).any(axis=0)
+        mean = lit.any() if self.offset is None else lit.any() | (self.offset != 0).any()
+        spread = 1.0 if self.profile is None else self.profile.form(None)
+        return (mean & (self.los_gain > 0)) | (
+            spread * self.cascaded_scatter + self.direct_scatter > 0
+        )
+
+    def times(self, los: ArrayLike, cascaded: ArrayLike, direct: ArrayLike) -> "Link":
+        """The link with the power of its mean, and of each scatter, multiplied by these."""
+        return self.replace(
+            los_gain=self.los_gain * los,
+            cascaded_scatter=self.cascaded_scatter * cascaded,
+            direct_scatter=self.direct_scatter * direct,
+        )

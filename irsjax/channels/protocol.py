@@ -1,0 +1,132 @@
+"""What a source of channels and its model provide. Nothing else asks which kind it holds.
+
+A model's powers are scaled by their BS's transmit power over the noise power, once. Raw powers
+near 1e-13 W would overflow float32 gradients. Whole matrices stay in true units.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import CsiError
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel, effective
+from irsjax.numerics import draws
+from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import abs2, scaled
+
+# Figures that need slots draw them from this key, so that they repeat.
+FIXED_KEY: Any = np.array([0, 0x1B5], np.uint32)
+
+
+class Draw(NamedTuple):
+    """Which slots a model is asked for."""
+
+    key: Array
+    size: int | None = None  # None: all of its samples, or else its `num_slots`
+    first: Any = 0  # slots from different ranges [first, first + size) are independent
+    user: Any = None  # a number that tells apart users who are in the same slots
+
+    def own_key(self) -> Array:
+        """The key of what differs between users. What they have in common comes from `key`."""
+        return (
+            self.key if self.user is None else draws.subkey(self.key, np.uint32(2**30) + self.user)
+        )
+
+
+class Model(Record):
+    """One user's channels. A new kind gives `num_antennas`, `signal`, `estimated` and `draw`.
+
+    The rest have defaults, which a kind overrides where it knows a quicker way.
+    """
+
+    interferers: Link
+    csi: CsiError
+    amplitude_scale: Array  # √(P₀/σ²), which turns a true channel into the model's units
+    irs_shape: tuple[int, int] = static()
+
+    # Whether the estimate is Gaussian, so that `estimated` gives its whole law.
+    gaussian: ClassVar[bool] = False
+    # Whether `estimated` holds for any modulus of v, and not only for ideal elements.
+    exact_mean: ClassVar[bool] = True
+    # As `Users` has them.
+    user_shape: ClassVar[tuple[int, ...]] = ()
+    serve: ClassVar[str] = "in_turn"
+
+    @property
+    def num_elements(self) -> int:
+        return math.prod(self.irs_shape)
+
+    @property
+    def num_antennas(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def num_samples(self) -> int | None:
+        """How many channels it holds, or None where it draws new ones without end."""
+        return None
+
+    @property
+    def num_slots(self) -> int:
+        """The slots behind a mean that has no closed form."""
+        return self.num_samples or 2048
+
+    @property
+    def slot_entries(self) -> int:
+        """The numbers that `slots` holds for each slot, which sets the size of a chunk."""
+        return (self.num_elements + 1) * self.num_antennas
+
+    @property
+    def signal(self) -> Link:
+        """The true channel's mean power: E‖e‖² = los_power + M·scatter_power."""
+        raise NotImplementedError
+
+    @property
+    def estimated(self) -> Link:
+        """The same for the estimate, E‖ê‖²."""
+        raise NotImplementedError
+
+    def reflected(self, v: Array, ideal: bool = False) -> Any:
+        """The n in the error's power n·d₁ + d₂. `ideal` holds |vₙ| at 1."""
+        return float(len(v)) if ideal else abs2(v).sum()
+
+    def draw(self, key: Array) -> tuple[Channel, Channel]:
+        """One slot's estimate and its error, as whole matrices."""
+        raise NotImplementedError
+
+    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
+        """`draw` for several slots, along a leading axis."""
+        index = draw.first + jnp.arange(draw.size or self.num_slots)
+        return jax.vmap(self.draw)(draws.subkey(draw.own_key(), index))
+
+    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+        """Each slot's estimated effective channel ê and its error, (slots, M), in model units."""
+        estimate, error = (
+            scaled(effective(part, v), self.amplitude_scale) for part in self.channels(draw)
+        )
+        return estimate, error
+
+    def thinned(self, most: int) -> Self:
+        """A model with at most this many `num_slots`, for searches that score many phases."""
+        return self
+
+    def resampled(self, key: Array, size: int) -> Self:
+        """A mini-batch of its samples, if it holds any."""
+        return self
+
+    def steady(self) -> Self:
+        """The model without the serving link's scatter, where that can be told from its mean."""
+        return self
+
+    def map(self, function: Callable[..., Any], *each: Any, batch_size: int | None = None) -> Any:
+        """`function(model, *each)`. With several users, it is mapped over them."""
+        return function(self, *each)
+
+    def transform(self, function: Callable[[Any], Any]) -> Self:
+        """`function(model)`, where that returns a model of the same kind."""
+        return function(self)

@@ -1,0 +1,121 @@
+"""From a scenario's fields to its links and its model (the paper's section II)."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import csi_error
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel, Links, check_matrix_size, mmse_estimate
+from irsjax.numerics import draws
+from irsjax.numerics.checks import check_count
+from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt, scaled
+from irsjax.surface.geometry import distance_m, path_gain_db, rician_shares, steering_vector
+
+
+class LinkGains(NamedTuple):
+    """Large-scale figures of each BS's links, along the last axis."""
+
+    direct_db: Any  # αₖ₀, with the blockage for BS 0
+    bs_irs_db: Any  # αₖᵣ
+    irs_user_db: Any  # αᵣ₀, with a last axis of one
+    los_share: Any  # τₖ
+    scatter_share: Any  # 1 − τₖ
+
+
+def link_gains(s: Any) -> LinkGains:
+    """Path gains and Rician shares. Works on NumPy or JAX fields, with leading batch axes."""
+    user, irs = s.user_xy_m[..., None, :], s.irs_xy_m[..., None, :]
+
+    def gain_db(first: Any, second: Any, exponent: Any) -> Any:
+        length = distance_m(first, second)
+        return path_gain_db(length, exponent[..., None], s.reference_loss_db[..., None])
+
+    direct = gain_db(s.bs_xy_m, user, s.exponent_direct)
+    serving = np.arange(direct.shape[-1]) == 0
+    blockage = direct.__array_namespace__().where(serving, s.blockage_db[..., None], 0)
+    los_in, scatter_in = rician_shares(s.rician_bs_irs)
+    los_out, scatter_out = rician_shares(s.rician_irs_user[..., None])
+    return LinkGains(
+        direct_db=direct - blockage,
+        bs_irs_db=gain_db(s.bs_xy_m, irs, s.exponent_bs_irs),
+        irs_user_db=gain_db(irs, user, s.exponent_irs_user),
+        los_share=los_in * los_out,
+        scatter_share=scatter_in + los_in * scatter_out,
+    )
+
+
+@jax.jit
+def build_model(s: Any, outage: Array) -> ChannelModel:
+    """Ḡₖ = √βₖ uₖ bₖ, with βₖ = αₖᵣ αᵣ₀ τₖ, uₖ = a(reflection) ⊙ conj(a(arrivalₖ)).
+
+    bₖ is a(departureₖ), and each entry of Gₖ scatters with variance αₖᵣ αᵣ₀ (1 − τₖ).
+    """
+    num_elements, num_antennas = math.prod(s.irs_shape), math.prod(s.bs_shape)
+    gains, snr_db = link_gains(s), s.power_dbm - s.noise_dbm
+    cascade = from_db(snr_db + gains.bs_irs_db + gains.irs_user_db)
+    angles = jnp.concatenate([s.reflection_rad[None], s.arrival_rad])
+    steering = steering_vector(angles, s.irs_shape, s.spacing_wavelengths)
+    links = Link(
+        los=(steering[:1] * steering[1:].conj())[:, None, :],
+        offset=None,
+        los_gain=cascade * gains.los_share,
+        cascaded_scatter=cascade * gains.scatter_share,
+        direct_scatter=from_db(snr_db + gains.direct_db),
+    )
+    serving = jax.tree.map(lambda leaf: leaf[0], links)
+    scale = from_db(snr_db[0] / 2)
+    scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
+    deltas = jnp.stack([s.delta_cascaded, s.delta_direct])
+    if s.delta_units == "absolute":
+        deltas = jnp.minimum(ratio(deltas * scale, safe_sqrt(scatter)), 1)
+    departure = steering_vector(s.departure_rad[:1], s.bs_shape, s.spacing_wavelengths)
+    return ChannelModel(
+        serving=serving.replace(los_gain=num_antennas * serving.los_gain),
+        interferers=jax.tree.map(lambda leaf: leaf[1:], links),
+        csi=csi_error(deltas, scatter, outage, num_elements, num_antennas),
+        departure=departure / math.sqrt(num_antennas),
+        amplitude_scale=scale,
+        irs_shape=s.irs_shape,
+    )
+
+
+def rician_links(key: Array, s: Any, bs: int) -> Links:
+    """Rician H and hᵣ and Rayleigh h for one BS."""
+    bs = check_count("bs", bs, 0, len(s.bs_xy_m) - 1)
+    check_matrix_size(math.prod(s.irs_shape), math.prod(s.bs_shape))
+    gains = link_gains(s)
+
+    def rician(scatter: Array, los: Array, factor: Array, gain_db: Array) -> Array:
+        los_share, scatter_share = rician_shares(jnp.asarray(factor))
+        amplitude = from_db(gain_db / 2)
+        return scaled(los, amplitude * safe_sqrt(los_share)) + scaled(
+            scatter, amplitude * safe_sqrt(scatter_share)
+        )
+
+    arrival = steering_vector(s.arrival_rad[bs], s.irs_shape, s.spacing_wavelengths)
+    departure = steering_vector(s.departure_rad[bs], s.bs_shape, s.spacing_wavelengths)
+    reflection = steering_vector(s.reflection_rad, s.irs_shape, s.spacing_wavelengths)
+    los = jnp.outer(arrival.conj(), departure).astype(complex_dtype())
+    white = draws.complex_normal(key, 3 + bs, (len(arrival) + 1, len(departure)))
+    shared = draws.complex_normal(key, 2, arrival.shape)
+    return Links(
+        rician(white[:-1], los, s.rician_bs_irs[bs], gains.bs_irs_db[bs]),
+        rician(shared, reflection, s.rician_irs_user, gains.irs_user_db[0]),
+        scaled(white[-1], from_db(gains.direct_db[bs] / 2)),
+    )
+
+
+class PhysicalModel(ChannelModel):
+    """A scenario whose slots are true Rician products."""
+
+    scenario: Any
+
+    def draw(self, key: Array) -> tuple[Channel, Channel]:
+        true = rician_links(key, self.scenario, 0).cascade()
+        return mmse_estimate(key, true, self.mean_channel(), self.csi, self.amplitude_scale)

@@ -1,0 +1,94 @@
+"""A description of channels, such as a scenario or a site, and the way to its model."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import outage_of
+from irsjax.channels.matrices import Channel, Links, check_matrix_size
+from irsjax.channels.protocol import Draw
+from irsjax.channels.users import AnyModel, check_model
+from irsjax.numerics.draws import key_words
+
+
+class Source:
+    """A frozen pytree of what the user states."""
+
+    success_probability: Any
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with the given fields changed."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain numbers and lists."""
+        raise NotImplementedError
+
+    def build(self, outage: Array, physical: bool = False) -> Any:
+        """The model, as a pure function that checks nothing. `outage` is 1 − ρ.
+
+        The slots of a `physical` model are true products of links, with linear MMSE estimates.
+        """
+        raise NotImplementedError
+
+    def links(self, key: Array, bs: int) -> Links:
+        """One draw of a BS's physical links."""
+        raise NotImplementedError
+
+
+def _checked(source: Source) -> Source:
+    if not isinstance(source, Source):
+        raise ValueError(f"scenario must be a Scenario or a Site, got {type(source).__name__}")
+    # Pytree operations bypass the constructor, so its checks run again.
+    return source.replace()
+
+
+def channel_model(scenario: Source) -> Any:
+    """The statistics of a scenario's or a site's links. Several users give a `Users`."""
+    source = _checked(scenario)
+    return source.build(outage_of(source.success_probability))
+
+
+def physical_model(scenario: Source) -> AnyModel:
+    """`channel_model`, with slots from the physical channel."""
+    source = _checked(scenario)
+    return source.build(outage_of(source.success_probability), physical=True)
+
+
+def draw_links(key: Array, scenario: Source, bs: int = 0) -> Links:
+    """Rician H and hᵣ, and the direct link, for one BS. One key gives every BS the same hᵣ."""
+    return _checked(scenario).links(key_words(key), bs)
+
+
+def draw_physical(key: Array, scenario: Source) -> tuple[Channel, Channel]:
+    """An estimate and its error for a true Rician-product channel, which is their sum.
+
+    The error has the paper's variance, but depends on the estimate.
+    """
+    return _draw(key, physical_model(scenario))
+
+
+def draw_estimate(key: Array, model: AnyModel) -> Channel:
+    """The paper's estimate (Ĝ, ĥ): Gaussian around the mean, with the scatter that is not error."""
+    return _draw(key, model)[0]
+
+
+def draw_error(key: Array, model: AnyModel) -> Channel:
+    """The paper's error (ΔG, Δh). It is independent of `draw_estimate`, even for the same key."""
+    return _draw(key, model)[1]
+
+
+def _draw(key: Array, model: AnyModel) -> tuple[Channel, Channel]:
+    """One slot. Several users have a leading axis."""
+    check_model(model)
+    if model.num_samples is not None:
+        raise ValueError("model must come from channel_model or fit_model; samples are not drawn")
+    check_matrix_size(model.num_elements, model.num_antennas, *model.user_shape)
+    words = key_words(key)
+    if not model.user_shape:
+        return model.draw(words)
+    numbers = np.arange(model.user_shape[0], dtype=np.uint32)
+    drawn = model.map(lambda one, user: one.channels(Draw(words, 1, user=user)), numbers)
+    return jax.tree.map(lambda part: part[:, 0], drawn)

@@ -1,0 +1,88 @@
+"""Tune the `exact` rule to a channel that is not Gaussian."""
+
+import functools
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from irsjax import terms
+from irsjax.channels.protocol import Model
+from irsjax.channels.source import Source
+from irsjax.channels.users import AnyModel
+from irsjax.evaluation.simulation import (
+    USERS_AT_ONCE,
+    OutageWarning,
+    chunk_draw,
+    chunk_size,
+    model_to_draw,
+)
+from irsjax.evaluation.transmission import Calibration
+from irsjax.numerics import draws
+from irsjax.numerics.checks import check_count, is_traced
+from irsjax.numerics.safe import in_precision
+from irsjax.objectives.means import beamformed
+from irsjax.surface.phases import as_v
+
+MOST_CALIBRATION_SLOTS = 10**7
+_LEAST_OUTAGE = 1e-12
+
+
+def calibrate(
+    key: Array,
+    scenario: Source | AnyModel,
+    v: Array,
+    samples: int = 40_000,
+    channel: str = "physical",
+) -> Calibration:
+    """The nominal outage at which the `exact` rule delivers ρ on a non-Gaussian channel.
+
+    Each slot's received power is turned into its probability under the Gaussian model. A slot
+    fails when that is below the nominal outage, so the (1 − ρ) order statistic restores ρ on
+    average over slots. The arguments are as for `simulate`, whose draws differ even for one key.
+    """
+    model = model_to_draw(scenario, channel)
+    samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
+    if (
+        not is_traced(model.csi.outage)
+        and (samples + 1) * float(np.max(model.csi.outage)) < 1 - 1e-6
+    ):
+        raise ValueError(
+            f"samples must be at least {math.ceil(1 / float(np.max(model.csi.outage))):,} to calibrate "
+            f"for this success_probability, got {samples:,}"
+        )
+    found = _calibrate(draws.key_words(key), model, as_v(v, model.irs_shape), samples)
+    if not is_traced(found) and np.min(found.nominal_outage) < 1.01 * _LEAST_OUTAGE < np.max(
+        model.csi.outage
+    ):
+        warnings.warn(
+            "the channel is too far from Gaussian to calibrate: even a nominal outage of "
+            f"{_LEAST_OUTAGE:g} misses success_probability",
+            OutageWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+@functools.partial(jax.jit, static_argnames="samples")
+def _calibrate(key: Array, model: AnyModel, v: Array, samples: int) -> Calibration:
+    key = draws.subkey(key, np.uint32(2**32 - 1))
+    return in_precision(model).map(
+        lambda one: _order_statistic(key, one, v, samples), batch_size=USERS_AT_ONCE
+    )
+
+
+def _order_statistic(key: Array, model: Model, v: Array, samples: int) -> Calibration:
+    size, error = chunk_size(model), terms.uncertainty(model.csi, model.reflected(v)).error
+
+    def levels(chunk: Array) -> Array:
+        x, excess = beamformed(*model.slots(chunk_draw(key, model, chunk), v))
+        return terms.outage_given_estimate(x, terms.G0(x + excess, -excess), error)
+
+    ordered = jnp.sort(lax.map(levels, jnp.arange(-(-samples // size))).ravel())
+    rank = jnp.floor(model.csi.outage * (len(ordered) + 1)).astype(jnp.int32)
+    nominal = jnp.clip(ordered[jnp.clip(rank - 1, 0, len(ordered) - 1)], _LEAST_OUTAGE, 1 - 1e-6)
+    return Calibration(jnp.where(error > 0, nominal, model.csi.outage))
