@@ -5,6 +5,7 @@ irsjax export --design=design.json --format=csv --values=states
 irsjax export --design=design.json --format=hex --irs_shape=16x16
 """
 
+import dataclasses
 import os
 import sys
 import warnings
@@ -19,19 +20,14 @@ from irsjax.files import patterns
 from irsjax.files.atomic import atomic_write
 from irsjax.files.channel_source import source_files
 from irsjax.files.designs import SavedDesign, load_design, reshaped
+from irsjax.files.pattern_values import VARIABLES
 from irsjax.files.scenarios import parse_shape
 from irsjax.numerics.checks import check_choice
 
 COMPUTES = False
 
 _FORMATS = ("csv", "mat", "hex")
-# Each choice of --values, and its variable's name in a .mat file.
-_VALUES = {
-    "phases": "phases_rad",
-    "degrees": "phases_deg",
-    "states": "state_indices",
-    "amplitudes": "amplitudes",
-}
+_VALUES = {**VARIABLES, "amplitudes": "amplitudes"}
 
 
 def define_flags(flag_values: flags.FlagValues) -> None:
@@ -94,6 +90,8 @@ def _content(saved: SavedDesign, kind: str, values: str | None) -> bytes:
         "states": states,
         "v": saved.v[:, None],
     }
+    if states is None and saved.hardware is not None and saved.hardware.amplitude is not None:
+        variables["amplitude_curve"] = dataclasses.astuple(saved.hardware.amplitude)
     if kind == "hex":
         if values not in (None, "states"):
             raise ValueError(

@@ -10,6 +10,11 @@ import pytest
 from command_helpers import FIXTURES, assert_refused
 from scipy.io import loadmat
 
+from irsjax.files.designs import load_design
+from irsjax.files.patterns import read_pattern
+from irsjax.studies.settings import hardware_to_json
+from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
+
 IDEAL, HARDWARE = (FIXTURES / f"design_v1_{name}.json" for name in ("ideal", "hardware"))
 
 
@@ -53,9 +58,35 @@ def test_mat_holds_the_whole_pattern(cli):
     assert cli("export", f"--design={HARDWARE}", "--out=p.mat") == (0, "", "")
     mat = loadmat("p.mat")
     np.testing.assert_array_equal(mat["phases_rad"], json.loads(HARDWARE.read_text())["phases_rad"])
-    np.testing.assert_allclose(
-        mat["v"].conj().reshape(2, 3), mat["states"][0][mat["state_indices"]], atol=1e-12
-    )
+    assert mat["state_indices"].dtype == np.float64
+    states = mat["states"][0][mat["state_indices"].astype(int)]
+    np.testing.assert_allclose(mat["v"].conj().reshape(2, 3), states, atol=1e-12)
+
+
+@pytest.mark.parametrize("design", [IDEAL, HARDWARE])
+@pytest.mark.parametrize("name", ["p.csv", "p.mat"])
+def test_every_export_reads_back(cli, design, name):
+    saved = load_design(design)
+    for values in [None, "phases", "degrees", *(["states"] if saved.hardware else [])]:
+        chosen = [f"--values={values}"] if values else []
+        assert cli("export", f"--design={design}", f"--out={name}", *chosen)[0] == 0
+        pattern = read_pattern(name, values if name == "p.csv" else None, saved.hardware)
+        np.testing.assert_allclose(pattern.v, saved.v, atol=1e-12)
+        np.testing.assert_equal(pattern.state_indices, saved.state_indices)
+
+
+def test_a_mat_file_brings_its_hardware(cli):
+    table = json.loads(IDEAL.read_text())
+    curve = PhaseDependentAmplitude(minimum=0.3)
+    table["hardware"] = hardware_to_json(Hardware(amplitude=curve))
+    table["amplitudes"] = curve._curve(np, np.array(table["phases_rad"])).tolist()
+    Path("curve.json").write_text(json.dumps(table))
+    for design in (HARDWARE, "curve.json"):
+        cli("export", f"--design={design}", "--out=p.mat")
+        pattern, saved = read_pattern("p.mat"), load_design(design)
+        np.testing.assert_allclose(pattern.v, saved.v, atol=1e-12)
+        np.testing.assert_equal(pattern.hardware.coefficients, saved.hardware.coefficients)
+    assert pattern.hardware.amplitude == curve
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Exported patterns, read back by other code."""
+"""Patterns, written for other code and read from it."""
 
 import io
 
@@ -8,7 +8,24 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from irsjax.files.patterns import to_csv, to_hex, to_mat
+from irsjax.files.patterns import read_pattern, to_csv, to_hex, to_mat
+from irsjax.surface.hardware import Hardware
+
+DEGREES = np.array([[0, 90, 22.5], [270, -90, 180]])
+TWO_BITS = Hardware(phase_bits=2)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def save(content, encoding="utf-8"):
+        path = tmp_path / "pattern"
+        if isinstance(content, dict):
+            scipy.io.savemat(path, content, appendmat=False)
+        else:
+            path.write_bytes(content.encode(encoding))
+        return path
+
+    return save
 
 
 def test_csv():
@@ -56,3 +73,77 @@ def test_hex_is_the_number_whose_bits_are_the_rows(number):
 def test_refusals(function, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         function(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("0,90,22.5\r\n270,-90,180", "utf-8-sig"),
+        ("0\t90\t22,5\r270\t−90\t180\r", "utf-16"),
+        ("sep=;\nPattern;;\n;;\n0;90;22,5;\n  \n270;-90;180;\n;;\n", "cp1252"),
+        ('# Saved: 2024\n"0", "９０", "2.25e1"\n"270", "-90", "180"\n', "utf-8"),
+        ("```text\n  0.0e+00  9.0e+01  22.5\n  270 -90 180\n```\n", "utf-8"),
+        ("0 90° 22.5 deg\n270deg -90 ° 180°", "utf-8"),
+    ],
+)
+def test_text_as_people_save_it(write, text, encoding):
+    pattern = read_pattern(write(text, encoding), None if "°" in text else "degrees")
+    np.testing.assert_allclose(pattern.phases_rad, np.radians(DEGREES % 360))
+    assert (pattern.amplitudes == 1).all() and pattern[2:] == (None, None)
+
+
+def test_a_board_s_command_is_one_bit(write):
+    bits = np.random.default_rng(0).integers(0, 2, (16, 16))
+    command = to_hex(bits, 2).decode()
+    for text in (command, command[1:].lower(), command[3:]):
+        pattern = read_pattern(write(text))
+        np.testing.assert_array_equal(pattern.phases_rad, np.pi * bits)
+        assert pattern.hardware == Hardware(phase_bits=1)
+    lossy = read_pattern(write(command), hardware=Hardware(states=[1, 0.5j]))
+    np.testing.assert_allclose(lossy.v, np.where(bits, -0.5j, 1).ravel(), atol=1e-15)
+    spaced = read_pattern(write("0 1 1 0 0 0 0 1\n" * 8), "states", Hardware(phase_bits=1))
+    assert spaced.phases_rad.shape == (8, 8)
+
+
+@pytest.mark.parametrize(
+    ("content", "hardware", "warning", "degrees"),
+    [
+        ("0,3,1", TWO_BITS, "read as states", [0, 270, 90]),
+        ("0.1,4.71,1.2", TWO_BITS, "2 of .* 3 phases are rounded", [0, 270, 90]),
+        ("1,0-1j,(0+1i)", None, "reflection coefficients", [0, 270, 90]),
+        ({"Phi": np.diag([1, -1j, 1j]), "N": 3}, None, "reflection coefficients", [0, 270, 90]),
+        ({"v": [1, -1j, 1j]}, None, "conjugate", [0, 90, 270]),
+        ({"state_indices": [0, 1, 1]}, None, "0° and 180°", [0, 180, 180]),
+    ],
+)
+def test_a_guess_is_announced(write, content, hardware, warning, degrees):
+    with pytest.warns(UserWarning, match=warning):
+        pattern = read_pattern(write(content), hardware=hardware)
+    np.testing.assert_allclose(pattern.phases_rad, np.radians([degrees]), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "hardware", "cause"),
+    [
+        ("0,90\n180,22.5", None, None, "--values=degrees"),
+        ("0,1\n3,2", None, None, "--values=states"),
+        ({"theta": [0, 90, 180]}, None, None, "--values=degrees"),
+        ("0,1\n3,2", "states", None, "--phase_bits"),
+        ("1,2\n3,4", "states", TWO_BITS, "subtract 1"),
+        ("0,0", "phases", Hardware(states=[0, 1]), "share a phase"),
+        ("about 0,1.5\n2,3", None, None, "line 1, column 1"),
+        ("0,1.5\n\n2,NaN", None, None, "line 3, column 2"),
+        ("#DIV/0!,1.5\n2,3", None, None, "line 1, column 1"),
+        ("0,1.5\n2,", None, None, "line 2 has 1"),
+        ("0,(90)", "degrees", None, "column 2"),
+        ("", None, None, "empty"),
+        ("!0xFF", None, None, "64 digits"),
+        ("!0x" + "F" * 64, None, TWO_BITS, "2 states"),
+        ({"a": [1, 2], "b": [1, 2]}, None, None, "one array"),
+        ({"amplitudes": [1, 0.5]}, None, None, "amplitudes alone"),
+        ({"phases_rad": [0, 1], "phases_deg": [0, 1]}, None, None, "disagree"),
+    ],
+)
+def test_what_could_be_misread_is_refused(write, content, values, hardware, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_pattern(write(content), values, hardware)

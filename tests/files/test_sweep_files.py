@@ -72,7 +72,7 @@ def test_npz_and_mat_hold_everything(table, tmp_path):
     mat = scipy.io.loadmat(tmp_path / "t.MAT", appendmat=False)
     np.testing.assert_array_equal(mat["goodput"], table["goodput"])
     assert mat["rician_bs_irs_rician_irs_user"].tolist() == [[0], [2], [np.inf]]
-    assert [name.strip() for name in mat["scheme"]] == ["ours", ODD_NAME]
+    assert [name.item() for name in mat["scheme"][:, 0]] == ["ours", ODD_NAME]
     assert json.loads(mat["settings"].item()) == table.settings
 
 
