@@ -69,13 +69,13 @@ def run(flag_values: flags.FlagValues) -> None:
         figure_format(fv.plot)
     key, hardware = key_from_flags(fv), hardware_from_flags(fv)
     use = setting.sample_use(fv, setting.SampleUse(_HOLDOUT, fv.seed, False, None))
-    solver = solver_from_flags(fv, on_samples=bool(source) and not use.fit)
     if source:
         fields = setting.sample_fields(scenario_changes(fv), {})
         where = setting.sample_setting(read_source(source), source, fields, use)
     else:
         setting.refuse_sample_flags(fv)
         where = setting.scenario_setting(scenario_from_flags(fv))
+    solver = solver_from_flags(fv, where.model)
     if isinstance(solver, Certified):
         if reason := no_certificate_reason(where.model, fv.objective):
             raise ValueError(

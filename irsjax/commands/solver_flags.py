@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from absl import flags
 
+from irsjax.channels.users import AnyModel
 from irsjax.files.scenarios import parse_number
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, show
 from irsjax.objectives.means import OBJECTIVES
-from irsjax.solvers.design import SOLVERS, Solver, resolve_solver
+from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
 from irsjax.studies.settings import MAX_SEED
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
@@ -56,10 +57,10 @@ def define_solver_flags(flag_values: flags.FlagValues) -> None:
     flags.DEFINE_integer("seed", 0, "The seed of every random draw.", flag_values=flag_values)
     for name, (define, meaning) in _OPTIONS.items():
         defaults = ", ".join(f"{_default(name, solver)} for {solver}" for solver in _takers(name))
-        define(name, None, f"{meaning} Default: {defaults}.", flag_values=flag_values)
+        define(name, None, f"{meaning} Default on a scenario: {defaults}.", flag_values=flag_values)
 
 
-def solver_from_flags(flag_values: flags.FlagValues, on_samples: bool = False) -> Solver:
+def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = None) -> Solver:
     """The solver with its options. An option of another solver is refused."""
     check_choice("objective", flag_values["objective"].value, OBJECTIVES)
     name = check_choice("solver", flag_values["solver"].value, SOLVERS)
@@ -70,9 +71,9 @@ def solver_from_flags(flag_values: flags.FlagValues, on_samples: bool = False) -
                 f"--{option} has no effect with --solver={name}; "
                 f"it is for {' and '.join(_takers(option))}"
             )
-    if on_samples and "sampler" in given:
+    if model and model.num_samples and "sampler" in given:
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
-    default: Any = resolve_solver(name, on_samples)
+    default: Any = resolve_solver(name, model)
     return dataclasses.replace(default, **given)
 
 
@@ -157,6 +158,5 @@ def _takers(option: str) -> list[str]:
 
 
 def _default(option: str, solver: str) -> str:
-    usual, on_samples = (getattr(resolve_solver(solver, kind), option) for kind in (False, True))
-    text = _UNSET.get(option, "automatic") if usual is None or usual is False else str(usual)
-    return text if usual == on_samples else f"{text} ({on_samples} on samples)"
+    usual = getattr(SOLVERS[solver], option)
+    return _UNSET.get(option, "automatic") if usual is None or usual is False else str(usual)

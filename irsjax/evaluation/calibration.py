@@ -46,18 +46,14 @@ def calibrate(
     """
     model = model_to_draw(scenario, channel)
     samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
-    if (
-        not is_traced(model.csi.outage)
-        and (samples + 1) * float(np.max(model.csi.outage)) < 1 - 1e-6
-    ):
+    outage = None if is_traced(model.csi.outage) else float(np.max(model.csi.outage))
+    if outage and (samples + 1) * outage < 1 - 1e-6:
         raise ValueError(
-            f"samples must be at least {math.ceil(1 / float(np.max(model.csi.outage))):,} to calibrate "
+            f"samples must be at least {math.ceil(1 / outage):,} to calibrate "
             f"for this success_probability, got {samples:,}"
         )
     found = _calibrate(draws.key_words(key), model, as_v(v, model.irs_shape), samples)
-    if not is_traced(found) and np.min(found.nominal_outage) < 1.01 * _LEAST_OUTAGE < np.max(
-        model.csi.outage
-    ):
+    if not is_traced(found) and np.min(found.nominal_outage) < 1.01 * _LEAST_OUTAGE < (outage or 0):
         warnings.warn(
             "the channel is too far from Gaussian to calibrate: even a nominal outage of "
             f"{_LEAST_OUTAGE:g} misses success_probability",

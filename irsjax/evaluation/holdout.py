@@ -15,7 +15,8 @@ from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics import draws
 from irsjax.numerics.records import Record, static
 from irsjax.objectives.means import Objective
-from irsjax.solvers.design import Design, Solver, design_phases
+from irsjax.solvers.choice import Solver
+from irsjax.solvers.design import Design, design_phases
 from irsjax.surface.hardware import Hardware
 
 _OVERFIT_DB = 1.0

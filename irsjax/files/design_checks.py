@@ -14,7 +14,7 @@ from irsjax.files.channel_source import SOURCE_KEYS
 from irsjax.files.scenarios import parse_fields
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
-from irsjax.solvers.design import SOLVERS, Solver
+from irsjax.solvers.choice import SOLVERS, Solver
 from irsjax.studies.settings import CUSTOM, MAX_SEED
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 

@@ -27,7 +27,8 @@ from irsjax.files.text import read_table
 from irsjax.numerics.checks import check_choice, check_count, check_number, is_traced, show
 from irsjax.objectives import means
 from irsjax.objectives.means import OBJECTIVES
-from irsjax.solvers.design import Design, Solver
+from irsjax.solvers.choice import Solver
+from irsjax.solvers.design import Design
 from irsjax.studies.settings import (
     CUSTOM,
     MAX_SEED,

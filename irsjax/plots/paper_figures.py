@@ -22,7 +22,7 @@ from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.safe import real_dtype
 from irsjax.plots import paper as plots
 from irsjax.plots.style import save_figure
-from irsjax.solvers.design import Solver, resolve_solver
+from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.studies.paper import verdicts
 from irsjax.studies.paper.claims import Verdict, judge
 from irsjax.studies.paper.designs import Convergence, Point, solve

@@ -12,7 +12,7 @@ from irsjax.files.checkpoints import Checkpoint
 from irsjax.files.tables import read_sweep, save_table
 from irsjax.objectives.means import Objective
 from irsjax.plots.sweep import plot_table
-from irsjax.solvers.design import Solver
+from irsjax.solvers.choice import Solver
 from irsjax.studies.sweeps.entry import run_study
 from irsjax.studies.sweeps.grid import Grid
 from irsjax.studies.sweeps.study import Schemes, make_study

@@ -1,7 +1,6 @@
 """`design_phases`: the one entry to every solver, and the result that they share."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,31 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.protocol import Model
-from irsjax.channels.users import check_model
+from irsjax.channels.users import AnyModel, check_model, served
 from irsjax.numerics import draws
-from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import in_precision, ratio, unit
+from irsjax.numerics.safe import in_precision, ratio
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective, check_objective
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
+from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.driver import History, iterate
-from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.ssca import SSCA
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v, to_phases
-
-Solver = SSCA | Certified | Optax
-
-SOLVERS: Mapping[str, Solver] = {"ssca": SSCA(), "certified": Certified(), "optax": Optax()}
-# A sample's gradient is far noisier than a three-scalar draw's.
-_SOLVERS_FOR_SAMPLES: Mapping[str, Solver] = {
-    "ssca": SSCA(1000, 64, averaging_decay=0.3),
-    "optax": Optax(iterations=1000, batch_size=64),
-}
-_START_SPREAD_RAD = 0.1
 
 
 class Certificate(Record):
@@ -67,16 +54,6 @@ class Design(Record):
         return 10 * jnp.log10(jnp.where(ideal == real, 1, ideal / real))
 
 
-def resolve_solver(solver: str | Solver, on_samples: bool = False) -> Solver:
-    """A solver object. A name stands for its defaults, which on samples draw more."""
-    if isinstance(solver, Solver):
-        return solver
-    if not isinstance(solver, str):
-        raise ValueError(f"solver must be SSCA, Certified, Optax or a name, got {show(solver)}")
-    default = SOLVERS[check_choice("solver", solver, SOLVERS)]
-    return _SOLVERS_FOR_SAMPLES.get(solver, default) if on_samples else default
-
-
 def check_hardware(hardware: Hardware | None) -> None:
     """Refuse anything but a Hardware or None."""
     if not isinstance(hardware, Hardware | None):
@@ -84,7 +61,7 @@ def check_hardware(hardware: Hardware | None) -> None:
 
 
 def no_certificate_reason(
-    model: Model, objective: Objective = "er", hardware: Hardware | None = None
+    model: AnyModel, objective: Objective = "er", hardware: Hardware | None = None
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
     check_model(model)
@@ -97,13 +74,16 @@ def no_certificate_reason(
 
 def design_phases(
     key: Array,
-    model: Model,
+    model: AnyModel,
     objective: Objective = "er",
     solver: str | Solver = "ssca",
     *,
     hardware: Hardware | None = None,
     initial_v: Array | None = None,
     certify: bool = True,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Any = None,
 ) -> Design:
     """Choose the surface's slow phase shifts.
 
@@ -117,14 +97,17 @@ def design_phases(
         hardware: real elements to optimise for, starting from the solver's ideal phases.
         initial_v: where SSCA or Optax starts. The default is the aligned phases, with noise.
         certify: also compute the upper bound and the gap, where they apply.
+        combine: for several users served in turn: "fair" (the default), "mean" or "worst".
+        serve: "in_turn" (the default), or "together" for the weighted sum rate.
+        weights: one for each user, in place of the model's own.
 
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
     bound and the choice of hardware states count as constants.
     """
-    check_model(model)
+    model = served(model, combine, serve, weights)
     check_objective(objective)
     check_hardware(hardware)
-    solver = resolve_solver(solver, not model.gaussian)
+    solver = resolve_solver(solver, model)
     if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:
@@ -151,9 +134,7 @@ def _design(
     if isinstance(solver, Certified):
         v, bound = certified.solve(model, objective, solver)
     else:
-        if initial_v is None:
-            initial_v = start.perturbed(key, start.aligned(model), _START_SPREAD_RAD)
-        v, history = iterate(key, model, objective, solver, unit(initial_v))
+        v, history = iterate(key, model, objective, solver, initial_v)
         if certify:
             bound = certified.upper_bound(model, objective)
     if hardware is not None:
@@ -183,7 +164,7 @@ def _off_circle(v: Array) -> Array:
     return abs(abs(v) - 1).max() > 1e-5
 
 
-def certify(model: Model, v: Array, objective: Objective = "er") -> Certificate | None:
+def certify(model: AnyModel, v: Array, objective: Objective = "er") -> Certificate | None:
     """The certificate for any unit-modulus phases, or None where none applies.
 
     Under jit, a v of another modulus gives NaN in place of None.
@@ -203,7 +184,7 @@ def _certify(model: ChannelModel, v: Array, objective: str) -> Certificate:
     return Certificate(bound, _gap(means.value(objective, model, v), bound))
 
 
-def aligned_phases(model: Model) -> Array:
+def aligned_phases(model: AnyModel) -> Array:
     """The v that maximises the mean signal power and ignores interference: u₀ for a scenario."""
     check_model(model)
     return jax.jit(start.aligned)(model)

@@ -5,12 +5,15 @@ from typing import Any, Protocol
 
 from jax import Array, lax
 
-from irsjax.channels.protocol import Model
+from irsjax.channels.users import AnyModel
 from irsjax.numerics.records import Record
+from irsjax.numerics.safe import unit
 from irsjax.objectives import batches, means
 from irsjax.objectives.means import Objective
+from irsjax.solvers import start
 
 _HISTORY_SAMPLES = 512
+_START_SPREAD_RAD = 0.1
 
 
 class History(Record):
@@ -38,9 +41,15 @@ class IterativeSolver(Protocol):
 
 
 def iterate(
-    key: Array, model: Model, objective: Objective, solver: IterativeSolver, start: Array
+    key: Array,
+    model: AnyModel,
+    objective: Objective,
+    solver: IterativeSolver,
+    initial_v: Array | None,
 ) -> tuple[Array, History | None]:
     """Run the solver under one `lax.scan`, and return its unit-modulus phases."""
+    if initial_v is None:
+        initial_v = start.perturbed(key, start.aligned(model), _START_SPREAD_RAD)
     estimator = batches.estimator(
         key, objective, model, solver.iterations, solver.batch_size, solver.sampler
     )
@@ -53,5 +62,7 @@ def iterate(
         reached = means.value(objective, watched, solver.result(state))
         return state, History(reached, batch_value)
 
-    state, history = lax.scan(body, solver.init(start), estimator.draws, length=solver.iterations)
+    state, history = lax.scan(
+        body, solver.init(unit(initial_v)), estimator.draws, length=solver.iterations
+    )
     return solver.result(state), history

@@ -16,7 +16,8 @@ from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
 from irsjax.numerics.safe import complex_dtype, phasor
 from irsjax.objectives.means import RULE_OF, Objective
-from irsjax.solvers.design import Solver, aligned_phases, design_phases
+from irsjax.solvers.choice import Solver
+from irsjax.solvers.design import aligned_phases, design_phases
 
 Scheme = Callable[[Array, AnyModel, Objective, str | Solver], Array]
 

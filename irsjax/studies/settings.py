@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from irsjax.solvers.design import Solver, resolve_solver
+from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.surface.hardware import Hardware
 
 # Stands for a Python function or optimiser, which a file cannot hold.

@@ -21,7 +21,8 @@ from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.reports import Report
 from irsjax.numerics.safe import real_dtype
 from irsjax.solvers.certified import Certified
-from irsjax.solvers.design import Solver, design_phases
+from irsjax.solvers.choice import Solver
+from irsjax.solvers.design import design_phases
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.paper.padding import corner, padded, padded_phases
 from irsjax.studies.paper.studies import Study

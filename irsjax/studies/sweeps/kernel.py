@@ -23,7 +23,8 @@ from irsjax.channels.scenario import Scenario
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
 from irsjax.objectives.means import Objective
-from irsjax.solvers.design import Solver, design_phases
+from irsjax.solvers.choice import Solver
+from irsjax.solvers.design import design_phases
 from irsjax.studies import schemes
 from irsjax.studies.schemes import Scheme
 from irsjax.surface.hardware import Hardware

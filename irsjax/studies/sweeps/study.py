@@ -15,7 +15,8 @@ from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.means import Objective, check_objective
-from irsjax.solvers.design import Solver, check_hardware, resolve_solver
+from irsjax.solvers.choice import Solver, resolve_solver
+from irsjax.solvers.design import check_hardware
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.schemes import SCHEMES, Scheme, default_rule
 from irsjax.studies.sweeps import kernel
