@@ -3,8 +3,10 @@
 This is NumPy code that runs once, in float64, a block of samples at a time. It is not for jit.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +17,12 @@ from irsjax.channels.fields import DELTA_UNITS, as_field, as_shape
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel
+from irsjax.channels.protocol import Model
 from irsjax.channels.sample_axes import AXES
 from irsjax.channels.sampled import SampleModel
 from irsjax.channels.samples import ChannelData
 from irsjax.channels.scenario import absolute_error_conflict, too_strong
+from irsjax.channels.users import AnyModel, Users
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.numerics.safe import in_precision, real_dtype
@@ -26,6 +30,11 @@ from irsjax.numerics.safe import in_precision, real_dtype
 Data = ChannelData | Mapping[str, Any]
 
 _BLOCK_ENTRIES = 2**20
+_PLAUSIBLE_SNR_DB = (-50, 90)
+
+
+class LevelWarning(UserWarning):
+    """The channels and the powers give an SNR that no real link has."""
 
 
 def as_data(data: Data) -> ChannelData:
@@ -50,31 +59,37 @@ def sample_model(
     delta_units: str = "relative",
     success_probability: float = 0.95,
     irs_shape: tuple[int, int] | None = None,
-) -> SampleModel:
+) -> Any:
     """A model that is the samples themselves, for `design_phases`, `evaluate` and `transmit`.
 
     The samples are true channels, and the other arguments are the `Scenario` fields of the same
     names. δ is relative to the samples' scatter about their mean. Without `irs_shape` the
-    surface is one row.
+    surface has the data's own shape, or else is one row. Data with a user axis gives a `Users`.
     """
-    data = as_data(data)
-    site = _site(data, power_dbm, noise_dbm, irs_shape)
-    csi = _csi(site, (delta_cascaded, delta_direct), delta_units, success_probability)
-    mean = site.serving.mean / math.sqrt(site.snr[0])
-    return SampleModel(
-        samples=in_precision(Channel(data.cascaded, data.direct)),
-        mean=in_precision(Channel(mean[:-1], mean[-1])),
-        interferers=_exact_interference(data, site.snr[1:]),
-        csi=csi,
-        amplitude_scale=in_precision(np.sqrt(site.snr[0])),
-        irs_shape=site.irs_shape,
-    )
+    deltas = (delta_cascaded, delta_direct)
+
+    def build(data: ChannelData, levels: _Levels) -> SampleModel:
+        mean = levels.serving.mean / math.sqrt(levels.snr[0])
+        return SampleModel(
+            samples=in_precision(Channel(data.cascaded, data.direct)),
+            mean=in_precision(Channel(mean[:-1], mean[-1])),
+            interferers=_exact_interference(data, levels.snr[1:]),
+            csi=_csi(levels, deltas, delta_units, success_probability),
+            amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
+            irs_shape=levels.irs_shape,
+        )
+
+    return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
 
 
-def held_out_model(data: ChannelData, training: SampleModel, **settings: Any) -> SampleModel:
+def held_out_model(data: ChannelData, training: Any, **settings: Any) -> Any:
     """`sample_model` for held-out samples, whose estimator knows the training samples only."""
     blind: dict[str, Any] = settings | {"delta_cascaded": 0, "delta_direct": 0}
-    return sample_model(data, **blind).replace(mean=training.mean, csi=training.csi)
+    with warnings.catch_warnings(action="ignore", category=LevelWarning):
+        fresh = sample_model(data, **blind)
+    if not training.user_shape:
+        return fresh.replace(mean=training.mean, csi=training.csi)
+    return training.replace(each=fresh.each.replace(mean=training.each.mean, csi=training.csi))
 
 
 def fit_model(
@@ -88,26 +103,29 @@ def fit_model(
     success_probability: float = 0.95,
     irs_shape: tuple[int, int] | None = None,
     rank: int | None = None,
-) -> ChannelModel:
+) -> Any:
     """The Gaussian model with the samples' mean, and white scatter of the samples' power.
 
     The arguments are as for `sample_model`. `rank` keeps only the strongest parts of each mean
-    and counts the rest as scatter; with `rank=1` the `Certified` solver applies.
+    and counts the rest as scatter.
     """
-    data = as_data(data)
     if rank is not None:
         rank = check_count("rank", rank, 1, limits.MAX_ANTENNAS)
-    site = _site(data, power_dbm, noise_dbm, irs_shape)
-    serving, departure = _fit_link(site.serving, rank, 1.0)
-    kept = site.serving._replace(
+    errors = ((delta_cascaded, delta_direct), delta_units, success_probability)
+    build = functools.partial(_fitted, rank, errors)
+    return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
+
+
+def _fitted(rank: int | None, errors: tuple, data: ChannelData, levels: "_Levels") -> ChannelModel:
+    serving, departure = _fit_link(levels.serving, rank, 1.0)
+    kept = levels.serving._replace(
         scatter=np.array([serving.cascaded_scatter, serving.direct_scatter])
     )
-    deltas = (delta_cascaded, delta_direct)
-    csi = _csi(site._replace(serving=kept), deltas, delta_units, success_probability)
+    csi = _csi(levels._replace(serving=kept), *errors)
     per_antenna = 1 / data.interferer_direct.shape[-1]
     links = [
         _fit_link(_moments(*_interferer(data, k), snr), rank, per_antenna)[0]
-        for k, snr in enumerate(site.snr[1:])
+        for k, snr in enumerate(levels.snr[1:])
     ]
     if links:
         interferers = jax.tree.map(lambda *leaves: np.stack(leaves), *links)
@@ -120,8 +138,8 @@ def fit_model(
         interferers=in_precision(interferers),
         csi=csi,
         departure=in_precision(departure),
-        amplitude_scale=in_precision(np.sqrt(site.snr[0])),
-        irs_shape=site.irs_shape,
+        amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
+        irs_shape=levels.irs_shape,
     )
 
 
@@ -131,24 +149,61 @@ class _Moments(NamedTuple):
     mean: np.ndarray  # (N + 1, M)
     scatter: np.ndarray  # the mean variance of an entry of G, and of h
 
+    def power(self) -> float:
+        """The mean received power under random phases."""
+        rows, antennas = self.mean.shape
+        return np.sum(np.abs(self.mean) ** 2) + antennas * self.scatter @ [rows - 1, 1]
 
-class _Site(NamedTuple):
+
+class _Levels(NamedTuple):
     snr: np.ndarray  # Pₖ/σ² for each BS
     serving: _Moments
     irs_shape: tuple[int, int]
 
 
-def _site(data: ChannelData, power_dbm: Any, noise_dbm: float, irs_shape: Any) -> _Site:
+def _for_each_user(
+    build: Callable[[ChannelData, _Levels], Model],
+    data: ChannelData,
+    power_dbm: Any,
+    noise_dbm: float,
+    irs_shape: Any,
+) -> AnyModel:
     power_dbm = as_field("power_dbm", power_dbm, data.num_interferers + 1)
     if np.isneginf(power_dbm[0]):
         raise ValueError("power_dbm must be finite for the serving BS")
     snr = 10 ** ((power_dbm - as_field("noise_dbm", noise_dbm)) / 10)
-    shape = as_shape("irs_shape", (1, data.num_elements) if irs_shape is None else irs_shape)
+    shape = data.irs_shape or (1, data.num_elements)
+    shape = shape if irs_shape is None else as_shape("irs_shape", irs_shape)
+    if data.irs_shape not in (None, shape):
+        raise ValueError(f"irs_shape is {shape}, but the data's rows and columns {data.irs_shape}")
     if math.prod(shape) != data.num_elements:
         raise ValueError(
             f"irs_shape {shape[0]}x{shape[1]} must hold the data's {data.num_elements} elements"
         )
-    return _Site(snr, _moments(data.cascaded, data.direct, snr[0]), shape)
+    users = [data.user(u) for u in range(data.num_users or 1)]
+    levels = [_Levels(snr, _moments(one.cascaded, one.direct, snr[0]), shape) for one in users]
+    _warn_of_level(max(level.serving.power() for level in levels), data.num_elements)
+    models = list(map(build, users, levels))
+    if data.num_users is None:
+        return models[0]
+    each = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+    return in_precision(Users(each, np.ones(len(models))))
+
+
+def _warn_of_level(power: float, num_elements: int) -> None:
+    """`power` is the SNR under random phases. The best phases give at most N + 1 times that."""
+    if power > 10 ** (_PLAUSIBLE_SNR_DB[1] / 10):
+        cause = "the channels may lack their path loss, or be in dB"
+    elif 0 < power * (num_elements + 1) < 10 ** (_PLAUSIBLE_SNR_DB[0] / 10):
+        cause = "the channels may be powers and not amplitudes, or have their path loss twice"
+    else:
+        return
+    warnings.warn(
+        f"a mean SNR of {10 * math.log10(power):.0f} dB is implausible: {cause}. Check power_dbm "
+        "and noise_dbm, or give cascaded_gain_db and direct_gain_db when reading them",
+        LevelWarning,
+        stacklevel=4,
+    )
 
 
 def _interferer(data: ChannelData, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -181,22 +236,24 @@ def _by_link(power: np.ndarray) -> np.ndarray:
     return np.array([power[:-1].mean(), power[-1].mean()])
 
 
-def _csi(site: _Site, deltas: tuple[Any, Any], units: str, success_probability: Any) -> CsiError:
+def _csi(
+    levels: _Levels, deltas: tuple[Any, Any], units: str, success_probability: Any
+) -> CsiError:
     check_choice("delta_units", units, DELTA_UNITS)
     relative = []
     names = ("delta_cascaded", "delta_direct")
-    for name, given, scatter in zip(names, deltas, site.serving.scatter, strict=True):
+    for name, given, scatter in zip(names, deltas, levels.serving.scatter, strict=True):
         delta = as_field(name, given)
         if units == "absolute" and delta > 0:
-            broken, message = absolute_error_conflict(name, delta, scatter / site.snr[0])
+            broken, message = absolute_error_conflict(name, delta, scatter / levels.snr[0])
             if broken:
                 raise ValueError(message)
-            delta = np.minimum(delta * np.sqrt(site.snr[0] / scatter), 1)
+            delta = np.minimum(delta * np.sqrt(levels.snr[0] / scatter), 1)
         relative.append(delta)
-    rows, antennas = site.serving.mean.shape
+    rows, antennas = levels.serving.mean.shape
     return jax.jit(csi_error, static_argnums=(3, 4))(
         np.array(relative, real_dtype()),
-        site.serving.scatter.astype(real_dtype()),
+        levels.serving.scatter.astype(real_dtype()),
         outage_of(as_field("success_probability", success_probability)),
         rows - 1,
         antennas,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.fitting import Data, as_data, held_out_model, sample_model
-from irsjax.channels.sampled import SampleModel
+from irsjax.channels.users import AnyModel, served
 from irsjax.evaluation.calibration import calibrate as calibrate_rule
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.reports import Trial
@@ -28,12 +28,12 @@ class SampleDesign(Record):
     design: Design  # its objective_value is on the training samples
     report: Trial  # on the held-out samples, or on all where none are held out
     calibration: Calibration | None
-    training: SampleModel
-    held_out: SampleModel | None
+    training: AnyModel
+    held_out: AnyModel | None
     _settings: tuple[tuple[str, Any], ...] = static()
 
     @property
-    def model(self) -> SampleModel:
+    def model(self) -> AnyModel:
         """The model for `transmit`. Its interference is that of samples the design has not seen."""
         return self.held_out or self.training
 
@@ -43,15 +43,16 @@ class SampleDesign(Record):
         return dict(self._settings)
 
 
-def warn_of_overfit(training: SampleModel, held_out: SampleModel | None, v: Any) -> None:
+def warn_of_overfit(training: AnyModel, held_out: AnyModel | None, v: Any) -> None:
     """Warn where the phases null the training samples' interference but not other samples'."""
-    if held_out is None or not training.interferers.los.size:
+    each: Any = getattr(training, "each", training)
+    if held_out is None or not each.interferers.los.size:
         return
     seen, fresh = (
         np.logaddexp(0, link_budget(model, v).interference_db * np.log(10) / 10)
         for model in (training, held_out)
     )
-    if (excess_db := 10 / np.log(10) * (fresh - seen)) > _OVERFIT_DB:
+    if (excess_db := 10 / np.log(10) * np.max(fresh - seen)) > _OVERFIT_DB:
         warnings.warn(
             f"interference is {excess_db:.1f} dB higher on the held-out samples than on those "
             "that the design saw, so its nulls are overfitted; use more samples",
@@ -68,6 +69,9 @@ def design_from_samples(
     hardware: Hardware | None = None,
     holdout: float = 0.2,
     calibrate: bool = False,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Any = None,
     **settings: Any,
 ) -> SampleDesign:
     """Design phases from channel samples, and score them on samples that were held out.
@@ -75,19 +79,19 @@ def design_from_samples(
     Args:
         key: a JAX key, which also picks the held-out samples.
         data: a `ChannelData`, or a dict of NumPy arrays with its names.
-        objective: as for `design_phases`, as are `solver` and `hardware`.
+        objective: as for `design_phases`, as are `solver`, `hardware`, `combine`, `serve` and
+            `weights`.
         holdout: the share of samples kept out of the design and the calibration.
         calibrate: calibrate the `exact` rule on the training samples.
         **settings: `power_dbm`, `noise_dbm` and the other arguments of `sample_model`.
     """
     words = draws.key_words(key)
     training_data, held_data = as_data(data).split(holdout, draws.seed_of(words))
-    training = sample_model(training_data, **settings)
+    training = served(sample_model(training_data, **settings), combine, serve, weights)
     held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = calibrate_rule(words, training, design.v) if calibrate else None
-    report = evaluate(held_out or training, design.v, objective, calibration=calibration)
-    assert isinstance(report, Trial)
+    report: Any = evaluate(held_out or training, design.v, objective, calibration=calibration)
     warn_of_overfit(training, held_out, design.v)
     plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
     frozen = tuple((name, tuple(x) if isinstance(x, list) else x) for name, x in plain.items())

@@ -4,6 +4,7 @@ The effective channel is vᴴG + hᴴ, so the surface applies conj(v): its phase
 """
 
 import math
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -49,4 +50,9 @@ def as_v(v: Any, irs_shape: tuple[int, int], name: str = "v") -> Any:
             array = jnp.where(mistaken, jnp.nan, array)
         elif mistaken:
             raise ValueError(f"{name} is real and above 1; convert phase shifts with from_phases")
+    elif not traced and (largest := abs(array).max()) > 1.001:
+        warnings.warn(
+            f"{name} has a modulus of up to {largest:.4g}; above 1, a passive surface would amplify",
+            stacklevel=3,
+        )
     return array.reshape(size).astype(complex_dtype())
