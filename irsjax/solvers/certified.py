@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.protocol import Model
+from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_count, check_number
 from irsjax.numerics.safe import phasor, ratio, unit
 from irsjax.objectives import means
@@ -41,14 +41,21 @@ class Certified:
         )
 
 
-def obstacle(model: Model, objective: Objective) -> str | None:
+def obstacle(model: AnyModel, objective: Objective) -> str | None:
     """Why no certificate applies, or None where one does."""
     if callable(objective):
         return "nothing is known of how a user's own objective depends on the phases"
+    if model.serve == "together":
+        return "no bound is known on the sum rate of users served together"
+    if model.user_shape:
+        return "there are several users"
     if not model.gaussian:
         return "channel samples have no rank-one line of sight"
     if (rank := model.signal.rank) != 1:
         return f"the serving line of sight has rank {rank}, not 1"
+    links = (model.signal, model.interferers)
+    if any(link.profile is not None or link.outgoing is not None for link in links):
+        return "the scatter differs between elements"
     return None
 
 

@@ -19,15 +19,23 @@ from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.driver import History, iterate
+from irsjax.solvers.shortfall import warn_of_shortfall
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v, to_phases
 
 
 class Certificate(Record):
-    """How far some phases can be from the best unit-modulus ones."""
+    """How far some phases can be from the best ones.
+
+    `bound_kind` says what cannot exceed the bound. "ideal": any unit-modulus phases. "hardware":
+    any pattern of this hardware. "relaxed": the same, but the bound is that of continuous or of
+    any passive elements, so the gap includes the hardware's loss.
+    """
 
     objective_upper_bound: Array
     optimality_gap: Array  # 1 − value/bound
+    attainable_gap: Array | None = None  # the gap of the best phases that the proof came across
+    bound_kind: str | None = static(default=None)
 
 
 class Design(Record):
@@ -44,6 +52,10 @@ class Design(Record):
     objective: Objective = static()
     solver: Solver = static()
     hardware: Hardware | None = static()
+    attainable_gap: Array | None = None  # these two are as in `Certificate`
+    bound_kind: str | None = static(default=None)
+    combine: str | None = static(default=None)  # None for one user, and for users served together
+    serve: str | None = static(default=None)  # None for one user
 
     @property
     def hardware_loss_db(self) -> Array | None:
@@ -58,6 +70,16 @@ def check_hardware(hardware: Hardware | None) -> None:
     """Refuse anything but a Hardware or None."""
     if not isinstance(hardware, Hardware | None):
         raise ValueError(f"hardware must be a Hardware or None, got {show(hardware)}")
+
+
+def _check_objective(model: AnyModel, objective: Objective) -> None:
+    check_objective(objective)
+    if model.serve == "together" and objective not in ("er", "ergodic_rate"):
+        name = "your own" if callable(objective) else repr(objective)
+        raise ValueError(
+            f"users served together have one objective, the weighted sum rate ('er' or "
+            f"'ergodic_rate'), not {name}"
+        )
 
 
 def no_certificate_reason(
@@ -105,7 +127,7 @@ def design_phases(
     bound and the choice of hardware states count as constants.
     """
     model = served(model, combine, serve, weights)
-    check_objective(objective)
+    _check_objective(model, objective)
     check_hardware(hardware)
     solver = resolve_solver(solver, model)
     if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
@@ -116,7 +138,11 @@ def design_phases(
         initial_v = as_v(initial_v, model.irs_shape, "initial_v")
     draws.check_key(key)
     certify = certify and no_certificate_reason(model, objective, hardware) is None
-    return _design(key, model, initial_v, objective, solver, hardware, certify)
+    design = _design(key, model, initial_v, objective, solver, hardware, certify)
+    warn_of_shortfall(
+        design.optimality_gap, solver, design.bound_kind, design.attainable_gap, bool(design.serve)
+    )
+    return design
 
 
 @functools.partial(jax.jit, static_argnames=("objective", "solver", "hardware", "certify"))
@@ -153,7 +179,14 @@ def _design(
         objective=objective,
         solver=solver,
         hardware=hardware,
+        bound_kind=_kind(hardware) if certify else None,
+        combine=model.combine if model.user_shape and model.serve == "in_turn" else None,
+        serve=model.serve if model.user_shape else None,
     )
+
+
+def _kind(hardware: Hardware | None) -> str:
+    return "ideal" if hardware is None else "relaxed"
 
 
 def _gap(value: Array, bound: Array) -> Array:
@@ -164,17 +197,24 @@ def _off_circle(v: Array) -> Array:
     return abs(abs(v) - 1).max() > 1e-5
 
 
-def certify(model: AnyModel, v: Array, objective: Objective = "er") -> Certificate | None:
+def certify(
+    model: AnyModel,
+    v: Array,
+    objective: Objective = "er",
+    *,
+    hardware: Hardware | None = None,
+    combine: str | None = None,
+) -> Certificate | None:
     """The certificate for any unit-modulus phases, or None where none applies.
 
     Under jit, a v of another modulus gives NaN in place of None.
     """
-    check_model(model)
+    model = served(model, combine)
     v = as_v(v, model.irs_shape)
     lossy = not is_traced(v) and _off_circle(v)
-    if lossy or certified.obstacle(model, check_objective(objective)):
+    if no_certificate_reason(model, objective, hardware) or lossy:
         return None
-    return _certify(model, v, objective)
+    return _certify(model, v, objective).replace(bound_kind=_kind(hardware))
 
 
 @functools.partial(jax.jit, static_argnames="objective")
