@@ -1,0 +1,102 @@
+"""A ray tracer's paths between the centres of base stations, surfaces and users."""
+
+import hashlib
+from dataclasses import FrozenInstanceError
+from typing import Any
+
+import jax
+import numpy as np
+
+SPEED_OF_LIGHT = 299_792_458.0
+COLUMNS = (
+    "gain_db",
+    "phase_deg",
+    "delay_s",
+    "departure_azimuth_deg",
+    "departure_elevation_deg",
+    "arrival_azimuth_deg",
+    "arrival_elevation_deg",
+)
+GAIN, PHASE, DELAY = range(3)
+DEPARTURE, ARRIVAL = slice(3, 5), slice(5, 7)
+# The kinds of link, and the nodes that each one joins.
+INCOMING, OUTGOING, DIRECT = range(3)
+ENDS = (("bs", "surface"), ("surface", "user"), ("bs", "user"))
+
+# Tables that agree to these steps are the same table.
+_STEPS = np.array([1e-6, 1e-6, 1e-17, 1e-6, 1e-6, 1e-6, 1e-6])
+_TURNING = [PHASE, DEPARTURE.start, ARRIVAL.start]
+
+
+class Paths:
+    """Checked paths, link after link, each link's strongest first.
+
+    It is a pytree without leaves. So the table keeps its float64 values through `jit`, and the
+    stacked sites of a sweep share one copy.
+
+    Attributes:
+        links: (rows, 3) integers: the kind of link, and the numbers of its two nodes.
+        values: (rows, 7), in the order of `COLUMNS`.
+        num_users: how many users there are, with those that no path reaches.
+        file: the name of the file that it was read from, if any.
+    """
+
+    links: np.ndarray
+    values: np.ndarray
+    num_users: int
+    file: str | None
+    _digest: bytes
+
+    def __init__(self, links: Any, values: Any, num_users: int, file: str | None = None) -> None:
+        links = np.asarray(links, np.int64).reshape(-1, 3)
+        values = np.asarray(values, np.float64).reshape(-1, len(COLUMNS))
+        steps = np.rint(values / _STEPS).astype(np.int64)
+        steps[:, _TURNING] %= 360_000_000
+        steps[:, GAIN] *= -1
+        keys = np.hstack([links, steps])
+        order = np.lexsort(keys.T[::-1])
+        content = np.append(keys[order], num_users).astype("<i8").tobytes()
+        vars(self).update(links=links[order], values=values[order], num_users=int(num_users))
+        vars(self).update(file=file, _digest=hashlib.sha256(content).digest())
+        self.links.flags.writeable = self.values.flags.writeable = False
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"cannot assign to field {name!r}")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Paths) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __len__(self) -> int:
+        return len(self.links)
+
+    def __repr__(self) -> str:
+        origin = "" if self.file is None else f", from {self.file!r}"
+        return f"Paths({len(self):,} paths, {self.num_users:,} users{origin})"
+
+    def record(self) -> dict[str, Any]:
+        """What a saved result keeps. The checksum ignores the table's spelling and row order."""
+        return {"file": self.file, "checksum": int.from_bytes(self._digest[:4])}
+
+    def numbers(self, node: str) -> np.ndarray:
+        """For each path, the number of its "bs", "surface" or "user", or -1 if it meets none."""
+        found = np.full(len(self), -1)
+        for kind, ends in enumerate(ENDS):
+            if node in ends:
+                rows = self.links[:, 0] == kind
+                found[rows] = self.links[rows, 1 + ends.index(node)]
+        return found
+
+
+jax.tree_util.register_static(Paths)
+
+
+def node_names(link: Any) -> tuple[str, str]:
+    """The `from` and `to` of a row of `Paths.links`."""
+    kind, start, end = link
+    return f"{ENDS[kind][0]}{start}", f"{ENDS[kind][1]}{end}"
