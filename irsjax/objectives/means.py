@@ -10,10 +10,11 @@ from jax import Array
 
 from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import AnyModel, served
+from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
 from irsjax.numerics.safe import abs2, in_precision, ratio, real_dtype, safe_sqrt, scaled
+from irsjax.objectives import together
 from irsjax.objectives.combination import combined, users_at_once
 from irsjax.surface.phases import as_v
 from irsjax.terms import Statistics, Uncertainty
@@ -98,7 +99,13 @@ def user_value(objective: Objective, model: Model, v: Array, ideal: bool = False
 
 
 def value(objective: Objective, model: AnyModel, v: Array, ideal: bool = False) -> Array:
-    """The objective at v. That of several users is the combination of theirs."""
+    """The objective at v. That of several users is the combination of theirs.
+
+    Users served together have the mean of their weighted sum rate.
+    """
+    if model.serve == "together":
+        together.check_together(model, objective)
+        return together.mean_sum_rate(model, v, ideal)
     each = model.map(
         lambda one: user_value(objective, one, v, ideal), batch_size=users_at_once(model)
     )
@@ -106,13 +113,20 @@ def value(objective: Objective, model: AnyModel, v: Array, ideal: bool = False) 
 
 
 def objective_value(
-    model: AnyModel, v: Array, objective: Objective = "er", *, combine: str | None = None
+    model: AnyModel,
+    v: Array,
+    objective: Objective = "er",
+    *,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Any = None,
 ) -> Array:
     """The objective at v, such as P₀E[g₀]/I, with no sampling noise on a Gaussian model.
 
-    The arguments are as for `design_phases`. v may have any modulus.
+    The arguments are as for `design_phases`. v may have any modulus. With serve="together" it is
+    the mean of Σ weight·rate, in bit/s/Hz.
     """
-    model = served(model, combine)
+    model = together.serving(model, combine, serve, weights)
     return _objective_value(model, as_v(v, model.irs_shape), check_objective(objective))
 
 
