@@ -30,7 +30,7 @@ def _is_typed(key: Any) -> bool:
 
 def check_key(key: Any) -> None:
     """Refuse anything but one JAX key, typed or raw."""
-    raw = getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,))
+    raw = getattr(key, "dtype", None) == np.uint32 and key.shape in ((1,), (2,), (4,))
     if not (raw or (_is_typed(key) and key.shape == ())):
         got = f"an array of shape {key.shape}" if getattr(key, "shape", ()) else show(key)
         raise ValueError(
@@ -40,10 +40,16 @@ def check_key(key: Any) -> None:
 
 
 def key_words(key: Any) -> Array:
-    """The two uint32 words of one JAX key. The functions below take these."""
+    """One JAX key of any implementation as two uint32 words. The functions below take these."""
     check_key(key)
     words = jax.random.key_data(key) if _is_typed(key) else key
-    return words if len(words) == 2 else words[:2] + words[2:] * np.uint32(2)
+    if words.shape == (2,):
+        return words
+    # Word i counts towards half i mod 2, with the weight of its pair. A lone word is the low half.
+    flat = words.reshape(-1)
+    place = np.arange(flat.size) + flat.size % 2
+    weights = (place % 2 == np.arange(2)[:, None]) * (place // 2 + 1)
+    return (flat[None] * weights.astype(np.uint32)).sum(axis=1, dtype=np.uint32)
 
 
 def seed_of(key: Any) -> int:
