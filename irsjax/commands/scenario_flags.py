@@ -8,7 +8,8 @@ from absl import flags
 from irsjax.channels.fields import FIELDS
 from irsjax.channels.presets import PRESETS, preset
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
-from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields
+from irsjax.channels.slips import warn_of_slips
+from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields, unit_of
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
 
@@ -18,6 +19,7 @@ _STATIC_HELP = {
     "delta_units": "relative: each δ is a share of the scatter's amplitude. absolute: it is the "
     "standard deviation of each entry's error, path loss included.",
 }
+_OTHER_UNITS = {"dBm": "1W or 100mW", "linear": "10dB", "rad": "30deg", "m": "2km"}
 
 
 def define_scenario_flags(flag_values: flags.FlagValues, *, over_saved: bool = False) -> None:
@@ -54,7 +56,9 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
             f"{changes['preset']!r}; leave one of them out"
         )
     given = {field: flag_values[field].value for field in FIELD_NAMES}
-    return changes | parse_fields({n: text for n, text in given.items() if text is not None})
+    changes |= parse_fields({n: text for n, text in given.items() if text is not None})
+    warn_of_slips(changes)
+    return changes
 
 
 def scenario_from_flags(flag_values: flags.FlagValues) -> Scenario:
@@ -68,6 +72,8 @@ def _describe(name: str) -> str:
         return _STATIC_HELP[name]
     field = FIELDS[name]
     text = f"{field.meaning[0].upper()}{field.meaning[1:]} [{field.unit}], in {field.allowed}."
+    if unit_of(name) in _OTHER_UNITS:
+        text += f" Also as {_OTHER_UNITS[unit_of(name)]}."
     if field.ndim == 2:
         return f"{text} Pairs are written 'a,b;c,d', a,b,c,d or '[[a,b],[c,d]]'."
     return f"{text} One for each BS, or one for all." if field.per_bs else text

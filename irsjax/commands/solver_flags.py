@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from absl import flags
 
+from irsjax.channels.slips import warn_of_slips
 from irsjax.channels.users import AnyModel
-from irsjax.files.scenarios import parse_number
+from irsjax.files.quantities import parse_number, parse_quantity
+from irsjax.files.scenarios import unit_of
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, show
 from irsjax.objectives.means import OBJECTIVES
@@ -33,8 +35,8 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
 }
 _UNSET = {"batch_size": "no sampling", "literal": "off"}
 _AMPLITUDE = {
-    "minimum": "The least amplitude β_min [linear].",
-    "offset_rad": "The offset φ₀ [rad].",
+    "minimum": "The least amplitude β_min [linear], or as -14dB.",
+    "offset_rad": "The offset φ₀ [rad], or as 77deg.",
     "steepness": "The exponent κ [no unit].",
 }
 
@@ -118,7 +120,7 @@ def define_hardware_flags(flag_values: flags.FlagValues) -> None:
 def hardware_from_flags(flag_values: flags.FlagValues) -> Hardware | None:
     """The hardware, or None for ideal elements."""
     texts = {name: flag_values[f"amplitude_{name}"].value for name in _AMPLITUDE}
-    curve = {n: parse_number(f"amplitude_{n}", t) for n, t in texts.items() if t is not None}
+    curve = {n: _parse_curve(f"amplitude_{n}", t) for n, t in texts.items() if t is not None}
     switch = flag_values["phase_dependent_amplitude"]
     if curve and switch.present and not switch.value:
         raise ValueError(f"--amplitude_{next(iter(curve))} needs --phase_dependent_amplitude on")
@@ -133,6 +135,14 @@ def hardware_from_flags(flag_values: flags.FlagValues) -> Hardware | None:
             "or the amplitude flags"
         )
     return Hardware(states=[_parse_state(text) for text in states.strip(" []").split(",")])
+
+
+def _parse_curve(name: str, text: str) -> float:
+    if name == "amplitude_minimum" and text.strip().lower().endswith("db"):
+        return math.sqrt(parse_quantity(name, text, "linear"))
+    value = parse_quantity(name, text, unit_of(name))
+    warn_of_slips({name: value})
+    return value
 
 
 def _parse_state(text: str) -> complex:

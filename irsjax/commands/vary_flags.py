@@ -6,16 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.channels.fields import SHAPE_LIMITS
-from irsjax.files.scenarios import parse_fields, parse_number
-from irsjax.numerics.checks import check_count, show
+from irsjax.channels.fields import FIELDS
+from irsjax.channels.slips import warn_of_slips
+from irsjax.commands.ranges import Range, parse_range
+from irsjax.files.quantities import (
+    check_last_unit,
+    join_units,
+    parse_quantities,
+    parse_quantity,
+    split_shared_unit,
+)
+from irsjax.files.scenarios import parse_fields, parse_shape, unit_of
+from irsjax.numerics.checks import show
 from irsjax.studies.sweeps.axes import Target, axis_name, targets_of
 from irsjax.studies.sweeps.grid import MAX_ROWS
 
 
-def parse_vary(texts: list[str]) -> dict[str, Any]:
-    """Each axis's values by name."""
-    vary: dict[str, Any] = {}
+def parse_vary(texts: list[str], num_schemes: int = 1) -> dict[str, Any]:
+    """Each axis's values by name. A grid with too many rows is refused before it takes memory."""
+    axes: dict[str, list[Any]] = {}
     for text in texts:
         name, _, body = text.partition("=")
         if not name.strip() or not body.strip() or "=" in body:
@@ -24,13 +33,36 @@ def parse_vary(texts: list[str]) -> dict[str, Any]:
                 f"--vary=delta=0.1,0.3, got {show(text)}"
             )
         name = axis_name(name)
-        if name in vary:
+        if name in axes:
             raise ValueError(f"--vary names {name} twice; list all its values in one flag")
-        vary[name] = _values(name, targets_of(name)[0], body.strip())
-    return vary
+        axes[name] = _parts(name, targets_of(name), body.strip())
+    rows = num_schemes * math.prod(sum(map(len, parts)) for parts in axes.values())
+    if rows > MAX_ROWS:
+        raise ValueError(f"--vary gives {rows:,} rows; the limit is {MAX_ROWS:,}, so split them")
+    return {name: _joined(name, parts) for name, parts in axes.items()}
 
 
-def _values(name: str, target: Target, body: str) -> Any:
+def _joined(name: str, parts: list[Any]) -> np.ndarray:
+    arrays = [part.values() if isinstance(part, Range) else part for part in parts]
+    try:
+        values = np.asarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
+    except ValueError:
+        raise ValueError(f"{name} has values of unequal length: {show(arrays)}") from None
+    warn_of_slips({target.field: values for target in targets_of(name)})
+    return values
+
+
+def _parts(name: str, targets: tuple[Target, ...], body: str) -> list[Any]:
+    """The list's items: each a Range, or a list of one value."""
+    target, unit, shared = targets[0], unit_of(targets[0].field), ""
+    if any(unit_of(other.field) != unit for other in targets):
+        unit = "no unit"
+    if target.field != "delta_units":
+        body, shared = split_shared_unit(join_units(body))
+    if shared and len(_split(body + shared, ",; ")) > 1:
+        body, shared = body + shared, ""
+    if shared and body.startswith("("):
+        body = f"[{body[1:-1]}]"
     if body.startswith("[") and body.endswith("]") and len(_split(body, ",; ")) == 1:
         body = body[1:-1]
     items = _split(body, ";")
@@ -38,14 +70,10 @@ def _values(name: str, target: Target, body: str) -> Any:
         items = _split(re.sub(r"\s*([,:x×])\s*", r"\1", body.strip()), ", ")
     elif not items[-1]:
         items.pop()
-    parts, count = [], 0
-    for item in items:
-        parts.append(_steps(name, target, item, MAX_ROWS - count))
-        count += len(parts[-1])
-    try:
-        return np.concatenate(parts)
-    except ValueError:
-        raise ValueError(f"{name} has values of unequal length: {show(body)}") from None
+    parts = [_part(name, target, item, unit, shared) for item in items]
+    if unit != "no unit" and not shared and not any(re.search(r"[,\s\[(]", i) for i in items):
+        check_last_unit(name, [word for item in items for word in item.split(":")[:2]], unit)
+    return parts
 
 
 def _split(text: str, separators: str) -> list[str]:
@@ -60,37 +88,21 @@ def _split(text: str, separators: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def _steps(name: str, target: Target, item: str, most: int) -> Any:
-    """The one value or the range that an item of the list stands for."""
+def _part(name: str, target: Target, item: str, unit: str, shared: str) -> Range | list[Any]:
     if ":" in item:
-        return _range(name, item, most)
-    marks = r"[,\s\[(x×X]" if target.field in SHAPE_LIMITS else r"[,\s\[(]"
-    if target.field != "delta_units" and not re.search(marks, item):
-        return [parse_number(name, item)]
-    value = parse_fields({target.field: item})[target.field]
+        return parse_range(name, target.field, item, unit, shared)
+    if target.field == "delta_units":
+        return [parse_fields({target.field: item})[target.field]]
+    if target.field.endswith("shape") and re.search(r"[,\s\[(x×X]", item):
+        return [parse_shape(target.field, item)]
+    if not re.search(r"[,\s\[(]", item):
+        return [parse_quantity(name, f"{item} {shared}".strip(), unit)]
+    if shared:
+        item = f"{item}{shared}" if item[0] in "[(" else f"[{item}]{shared}"
+    if target.field in FIELDS:
+        value = parse_fields({target.field: item})[target.field]
+    else:
+        value = parse_quantities(name, item, unit)
     # One coordinate of each BS is a flat list, not pairs.
     one_coordinate = len(target.part) == 2 and isinstance(target.part[1], int)
     return [np.ravel(value) if one_coordinate else value]
-
-
-def _range(name: str, item: str, most: int) -> np.ndarray:
-    words = item.split(":")
-    logarithmic = words[3:] == ["log"]
-    if len(words) != 3 + logarithmic:
-        raise ValueError(
-            f"{name} takes a range as start:stop:count or start:stop:count:log, got {show(item)}"
-        )
-    start, stop, given = (parse_number(name, word) for word in words[:3])
-    count = check_count(f"the count in {name}'s start:stop:count", given, 1 + (start != stop), most)
-    if not math.isfinite(stop - start):
-        raise ValueError(f"{name}'s range needs finite ends; add infinity after it: 0:10:6,inf")
-    if logarithmic and min(start, stop) <= 0:
-        raise ValueError(f"{name}'s logarithmic range needs ends above 0, got {show(item)}")
-    values = (np.geomspace if logarithmic else np.linspace)(start, stop, count)
-    # Rounding to 14 digits makes 0:1:11 hold 0.3, and not 0.30000000000000004.
-    size = values if logarithmic else max(abs(start), abs(stop))
-    scale = 10 ** (13 - np.floor(np.log10(np.clip(size, 1e-9, 1e13))))
-    with np.errstate(over="ignore"):
-        rounded = np.round(values * scale) / scale + 0.0
-    values[1:-1] = np.where((size >= 1e-9) & (size <= 1e13), rounded, values)[1:-1]
-    return values

@@ -77,15 +77,9 @@ def parse_quantity(name: str, text: str, unit: str) -> float:
 
     A bare number is in `unit` already, except that an angle written with π is in radians.
     """
-    number, written = _split_unit(name, text, unit)
-    if not written:
-        return number
-    symbol = _SPELLINGS.get(written.lower(), written.lower())
-    convert = {known.lower(): convert for known, convert in UNITS[unit].items()}.get(symbol)
-    if convert is None or written in _OTHER_PREFIX:
-        raise ValueError(f"{name} takes {_describe(unit)}, got {show(text)}")
+    number, symbol = split_unit(name, text, unit)
     try:
-        return convert(number)
+        return UNITS[unit][symbol](number) if symbol else number
     except ValueError:
         raise ValueError(f"{name} cannot be a negative power, got {show(text)}") from None
 
@@ -104,12 +98,27 @@ def parse_quantities(name: str, value: Any, unit: str) -> Any:
     return _each(name, value, lambda word: parse_quantity(name, word, unit))
 
 
+def split_unit(name: str, text: str, unit: str) -> tuple[float, str]:
+    """The number as it is written, and its unit as a key of UNITS[unit], or "" if it has none."""
+    number, written = _split_number(name, text, unit)
+    lower = _SPELLINGS.get(written.lower(), written.lower())
+    symbol = {known.lower(): known for known in ("", *UNITS[unit])}.get(lower)
+    if symbol is None or written in _OTHER_PREFIX:
+        raise ValueError(f"{name} takes {_describe(unit)}, got {show(text)}")
+    return number, symbol
+
+
+def split_shared_unit(text: str) -> tuple[str, str]:
+    """`[10,20]dB` as `[10,20]` and `dB`. Other text has no unit in common."""
+    outer = re.fullmatch(r"(?s)([\[(].*[\])])((?:[^\W\d]|[°%])+)", text)
+    return (outer[1], outer[2]) if outer else (text, "")
+
+
 def check_last_unit(name: str, words: list[str], unit: str) -> None:
     """Refuse `30,45deg`, whose unit may be meant for every number or for the last alone."""
-    *others, last = (_split_unit(name, word, unit) for word in words)
+    *others, last = (split_unit(name, word, unit) for word in words)
     if not last[1] or "pi" in _plain(words[-1]).lower() or any(own for _, own in others):
         return
-    parse_quantity(name, words[-1], unit)
     for number, _ in others:
         if parse_quantity(name, f"{abs(number)} {last[1]}", unit) != abs(number):
             raise ValueError(
@@ -136,7 +145,7 @@ def _describe(unit: str) -> str:
     return f"{bare} or a value in {listed}" if bare else f"values in {listed}"
 
 
-def _split_unit(name: str, text: str, unit: str) -> tuple[float, str]:
+def _split_number(name: str, text: str, unit: str) -> tuple[float, str]:
     word = _plain(text)
     if unit == "wavelengths" and (part := re.fullmatch(r"(?:λ|lambda)/([1-9][0-9]?)", word)):
         return 1 / int(part[1]), "λ"
@@ -171,9 +180,7 @@ def _flat(value: Any) -> list[str]:
 
 def _split_list(name: str, text: str) -> tuple[Any, str]:
     """The nested words of a list, and the unit after its brackets."""
-    body, shared = join_units(text).replace("(", "[").replace(")", "]"), ""
-    if outer := re.fullmatch(r"(?s)(\[.*\])((?:[^\W\d]|[°%])+)", body):
-        body, shared = outer.groups()
+    body, shared = split_shared_unit(join_units(text).replace("(", "[").replace(")", "]"))
     if body.count("[") > 1:
         quoted = re.sub(r"[^\s\[\],]+", lambda word: json.dumps(word[0]), body)
         try:

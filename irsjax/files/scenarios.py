@@ -9,6 +9,7 @@ from typing import Any
 from irsjax.channels import presets
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
+from irsjax.channels.slips import warn_of_slips
 from irsjax.files.quantities import UNITS, parse_quantities
 from irsjax.files.quantities import parse_number as parse_number
 from irsjax.files.text import read_table, show_path
@@ -27,6 +28,7 @@ def load_scenario(path: str | os.PathLike[str], preset: str = DEFAULT_PRESET) ->
     """
     fields = read_fields(path)
     base = presets.preset(fields.pop("preset", preset))
+    warn_of_slips(fields)
     with naming(path):
         return base.replace(**fields)
 
@@ -65,11 +67,17 @@ def parse_fields(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unit_of(name: str) -> str:
-    """The unit in which a field's text is read, as `parse_quantity` names it."""
-    if name not in FIELDS:
-        return "no unit"
+    """The unit in which a field's text is read, as `parse_quantity` names it.
+
+    It goes by the name alone, so that it holds for a site's fields as for a scenario's.
+    """
+    field = re.sub(r"\[[^]]*\]", "", name).rpartition(".")[2]
+    if field.startswith("rician"):
+        return "linear"
     # The CSI errors are shares, which may be written as percentages.
-    return FIELDS[name].unit if FIELDS[name].unit in UNITS else "probability"
+    if field in ("delta", "delta_cascaded", "delta_direct"):
+        return "probability"
+    return {unit.lower(): unit for unit in UNITS}.get(field.rpartition("_")[2], "no unit")
 
 
 def parse_shape(name: str, text: str) -> list[int]:

@@ -133,13 +133,66 @@ def test_chunks_are_whole_blocks_that_cover_what_is_missing(wanted, block, block
         ("bs_xy_m=0,0,1,1;0,0,2,2", [[[0, 0], [1, 1]], [[0, 0], [2, 2]]]),
         ("bs_xy_m[:,0]=1,2,3,4;", [[1, 2, 3, 4]]),
         ("delta_units=relative,absolute", ["relative", "absolute"]),
+        ("delta=0:1:6", [0, 0.2, 0.4, 0.6, 0.8, 1]),
+        ("blockage_db=0:1:11", [n / 10 for n in range(11)]),
+        ("power_dbm=1 W, 100mW, 0", [30, 20, 0]),
+        ("power_dbm=1mW:1W:4:log", [0, 10, 20, 30]),
+        ("rician=-10dB:20dB:4", [0.1, 1, 10, 100]),
+        ("rician=0:20:3dB", [1, 10, 100]),
+        ("rician=[0 10 20] dB", [1, 10, 100]),
+        ("reflection_rad[0]=0:90°:3", [0, np.pi / 4, np.pi / 2]),
+        ("irs_x_m=100m:0.3km:3", [100, 200, 300]),
+        ("irs_xy_m=[1 2; 3 4] km", [[1000, 2000], [3000, 4000]]),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_vary_text(text, values):
     (parsed,) = parse_vary([text]).values()
     assert parsed.tolist() == values
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("power_dbm=0:5:30", "write 0:30:7$"),
+        ("power_dbm=-10:4:30", "write -10:30:11$"),
+        ("irs_side=4:4:16", "write 4:16:4$"),
+        ("irs_x_m=100:50:400", "write 100:400:7$"),
+        ("arrival_rad[:,0]=0:90:4", "beyond 2π"),
+        ("reference_loss_db=-30,-20", "is a loss"),
+    ],
+)
+def test_a_likely_slip_in_vary_is_warned_of(text, words):
+    with pytest.warns(UserWarning, match=words):
+        parse_vary([text])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("noise_dbm=-110:5:-90", "write -110:-90:5$"),
+        ("rician=0,10,20dB", "last number only"),
+        ("power_dbm=1W:40dBm:3", "both ends in decibels"),
+        ("irs_x_m=1ft:2ft:2", "m, mm, cm or km"),
+    ],
+)
+def test_doubtful_vary_text_is_refused(text, words):
+    with pytest.raises(ValueError, match=words):
+        parse_vary([text])
+
+
+@pytest.mark.parametrize(("names", "schemes"), [(["irs_x_m", "irs_y_m"], 1), (["irs_x_m"], 2)])
+def test_huge_axes_are_refused_before_they_take_memory(names, schemes):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="the limit is 20,000,000"):
+            parse_vary([f"{name}=-900:-1:20000000" for name in names], schemes)
+        assert tracemalloc.get_traced_memory()[1] < 1e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore:noise_dbm")
 @repeatable
 @given(st.floats(-1e20, 1e20), st.floats(-1e20, 1e20), st.integers(2, 40))
 def test_a_range_is_linspace(start, stop, count):
