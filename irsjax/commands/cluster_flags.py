@@ -3,11 +3,13 @@
 import contextlib
 import os
 import re
+import signal
 from typing import Any
 
 import jax
 from absl import flags
 
+from irsjax.commands import runtime
 from irsjax.numerics.checks import check_count, show
 
 _MAX_DEVICES = 1024
@@ -64,8 +66,12 @@ def start_cluster(flag_values: flags.FlagValues) -> None:
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count or _usable_cores())
     if options is not None:
+        # That service would swallow the SIGTERM of scancel, of a time limit and of kill.
+        jax.config.update("jax_enable_preemption_service", False)
         try:
-            jax.distributed.initialize(**options)
+            # Python's own handler cannot run while JAX waits for the others.
+            with runtime.on_ctrl_c(signal.SIG_DFL):
+                jax.distributed.initialize(**options)
         except RuntimeError as error:
             cause = str(error).strip().splitlines()[0]
             raise ValueError(f"cannot join the other processes: {cause}") from error
@@ -79,6 +85,16 @@ def _usable_cores() -> int:
         quota, period = map(int, file.read().split())
         cores = min(cores, -(-quota // period))
     return cores
+
+
+def _owns_visible_gpus() -> bool:
+    """Whether this SLURM task is alone on its node, or was given GPUs of its own."""
+    env = os.environ
+    if env.get("SLURM_GPUS_PER_TASK"):
+        return True
+    tasks = env["SLURM_NTASKS"]
+    nodes = env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES") or tasks
+    return env["SLURM_LOCALID"] == "0" and int(tasks) <= int(nodes)
 
 
 def _distributed_options(flag_values: flags.FlagValues) -> dict[str, Any] | None:
@@ -98,6 +114,9 @@ def _distributed_options(flag_values: flags.FlagValues) -> dict[str, Any] | None
         if missing := [name for name in _SLURM_VARIABLES if name not in os.environ]:
             raise ValueError(f"--slurm needs {missing[0]}; start the command with srun")
         options: dict[str, Any] = {"cluster_detection_method": "slurm"}
+        if _owns_visible_gpus() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+            # None would have JAX pick one GPU. An empty list hides none.
+            options["local_device_ids"] = []
     elif not given and bind is None:
         return None
     elif len(given) < len(_EXPLICIT):

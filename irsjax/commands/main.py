@@ -1,23 +1,20 @@
-"""The `irsjax` command: pick a subcommand, parse its flags, and report failure in one line."""
+"""The `irsjax` command: pick a subcommand, parse its flags, and report failure in one line.
 
+Importing JAX is most of the start-up, so it waits until Ctrl-C is taken care of.
+"""
+
+import atexit
 import contextlib
-import difflib
 import importlib
 import io
 import os
 import sys
-import textwrap
 import warnings
-from collections.abc import Sequence
-from types import ModuleType
+from collections.abc import Callable, Sequence
 from typing import Any
-
-import jax
-from absl import flags
 
 from irsjax._version import __version__
 from irsjax.commands import runtime
-from irsjax.numerics.checks import check_choice, show
 
 COMMANDS = {
     "design": "choose the phases for a scenario or for channel samples",
@@ -27,13 +24,10 @@ COMMANDS = {
     "export": "write a saved design's pattern as CSV, .mat or a board's command",
 }
 _HELP_FLAGS = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
-_WIDTH = 100
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on the arguments after the program's name, and return its exit status."""
-    if argv is None:
-        runtime.relax_garbage_collector()
     args = list(sys.argv[1:] if argv is None else argv)
     program = f"irsjax {args[0]}" if args and args[0] in COMMANDS else "irsjax"
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -45,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            _dispatch(args)
+            run = _load_in_own_process(program, args) if argv is None else _load(args)
+            run()
         if sys.stdout is not None:
             sys.stdout.flush()
         return 0
@@ -57,7 +52,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except (ValueError, OSError) as error:
         _say(f"{program}: error: {error}")
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+    except ImportError as error:
+        # This is what an extension module makes of a Ctrl-C while it loads.
+        if not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise
+        _say(f"{program}: interrupted")
+        return 130
+    except (MemoryError, RuntimeError) as error:
         if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
             raise
         _say(f"{program}: error: out of memory; use smaller arrays, batches or iteration counts")
@@ -71,66 +72,63 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def launch(command: str) -> None:
     """Run one subcommand as an absl program, and exit."""
-    from absl import app, logging
+    with runtime.on_ctrl_c(runtime.exit_at_once(f"irsjax {command}")):
+        from absl import app, flags, logging
 
     def leave_to_main(argv: list[str]) -> list[str]:
         flags.FLAGS(argv[:1])
         logging.set_verbosity(logging.WARNING)
         return argv
 
-    app.run(lambda argv: main([command, *argv[1:]]), flags_parser=leave_to_main)
+    sys.argv.insert(1, command)
+    app.run(lambda _: main(), flags_parser=leave_to_main)
 
 
-def _dispatch(args: list[str]) -> None:
+def _load_in_own_process(program: str, args: list[str]) -> Callable[[], None]:
+    """As `_load`. Before the work starts and after it ends, Ctrl-C exits at once."""
+    at_once = runtime.exit_at_once(program)
+    with runtime.on_ctrl_c(at_once):
+        runtime.relax_garbage_collector()
+        run = _load(args)
+        runtime.relax_garbage_collector()
+        atexit.register(runtime.set_ctrl_c, at_once)
+    return run
+
+
+def _load(args: list[str]) -> Callable[[], None]:
+    """Import the subcommand and parse its flags. The result does the work."""
     if args[:1] == ["help"]:
         args = [*args[1:2], "--help"]
     if not args or args[0] in _HELP_FLAGS:
-        print(_overview())
-        return
+        return lambda: print(_overview())
     if args[0] == "--version":
-        print(f"irsjax {__version__}")
-        return
+        return lambda: print(f"irsjax {__version__}")
+
+    import jax
+
+    from irsjax.commands import parsing
+    from irsjax.files.cache import enable_cache
+    from irsjax.numerics.checks import check_choice, show
+
     if args[0].startswith("-"):
         raise ValueError(f"give a command before {show(args[0])}: {', '.join(COMMANDS)}")
     name = check_choice("command", args[0], COMMANDS)
     command = importlib.import_module(f"irsjax.commands.{name}")
-    values = flags.FlagValues()
-    command.define_flags(values)
-    computes = getattr(command, "COMPUTES", True)
-    if computes:
-        flags.DEFINE_enum(
-            "precision", "64", ["64", "32"], "Bits in a real number.", flag_values=values
-        )
+    values = parsing.flags_of(command)
     if _HELP_FLAGS.intersection(args):
-        print(_help(command, values))
-        return
-    _parse(name, values, args[1:])
-    if not computes:
-        command.run(values)
-        return
-    if hasattr(command, "prepare"):
-        command.prepare(values)
-    runtime.enable_cache()
-    with jax.enable_x64(values.precision == "64"):
-        command.run(values)
+        return lambda: print(parsing.help_text(command, values))
+    parsing.parse(name, values, args[1:])
+    if "precision" not in values:
+        return lambda: command.run(values)
 
+    def compute() -> None:
+        if hasattr(command, "prepare"):
+            command.prepare(values)
+        enable_cache()
+        with jax.enable_x64(values.precision == "64"):
+            command.run(values)
 
-def _parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
-    try:
-        stray = values([name, *args])[1:]
-    except flags.UnrecognizedFlagError as error:
-        nearest = difflib.get_close_matches(error.flagname.lower(), list(values), n=1, cutoff=0.5)
-        hint = f" (did you mean --{nearest[0]}?)" if nearest else ""
-        raise ValueError(
-            f"unknown flag --{error.flagname[:60]}{hint}; see irsjax {name} --help"
-        ) from None
-    except flags.Error as error:
-        raise ValueError(str(error)) from None
-    if stray:
-        raise ValueError(
-            f"unexpected argument {show(stray[0])}; write each flag as --name=value, "
-            "and quote a value that has spaces"
-        )
+    return compute
 
 
 def _overview() -> str:
@@ -141,20 +139,6 @@ def _overview() -> str:
         f"{rows}\n\n"
         "`irsjax COMMAND --help` lists a command's flags. `irsjax --version` prints the version."
     )
-
-
-def _help(command: ModuleType, values: flags.FlagValues) -> str:
-    lines = [(command.__doc__ or "").strip(), "", "Flags:"]
-    for name in values:
-        flag = values[name]
-        text = flag.help or ""
-        if flag.default not in (None, [], "") and "default" not in text.lower():
-            text += f" Default: {'off' if flag.default is False else flag.default}."
-        lines.append(f"  --{name}")
-        lines += textwrap.wrap(
-            text, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6, break_on_hyphens=False
-        )
-    return "\n".join(lines)
 
 
 def _say(message: str) -> None:

@@ -1,52 +1,50 @@
-"""Process-wide set-up that the commands may do and the library may not."""
+"""Process-wide set-up that the commands may do and the library may not. It imports no JAX."""
 
 import contextlib
 import gc
-import logging
 import os
-import stat
-import warnings
-from pathlib import Path
-
-import jax
-
-_CACHE_VARIABLE = "IRSJAX_CACHE_DIR"
-
-
-def cache_folder() -> Path | None:
-    """The user's private folder for compiled programs, or None where there is no such place.
-
-    A cached program is code that will run, so a folder that others can write to is not used.
-    An empty IRSJAX_CACHE_DIR switches the cache off.
-    """
-    chosen = os.environ.get(_CACHE_VARIABLE)
-    if chosen == "":
-        return None
-    with contextlib.suppress(OSError, RuntimeError):
-        if chosen is None:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "irsjax"
-        else:
-            folder = Path(chosen)
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-        if os.name != "posix" or (status.st_uid == os.getuid() and not shared):
-            return folder
-    return None
+import signal
+from collections.abc import Callable, Iterator
+from typing import Any
 
 
 def relax_garbage_collector() -> None:
-    """Tracing makes many small objects, and collecting them often is a tenth of a short run."""
+    """Importing and tracing make many objects, and collecting them often slows a short run."""
     gc.freeze()
     gc.set_threshold(100_000)
 
 
-def enable_cache() -> None:
-    """Keep compiled programs between runs. JAX recompiles whatever it cannot read or write."""
-    folder = cache_folder()
-    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    logging.getLogger("jax._src.compilation_cache").setLevel(logging.ERROR)
+def exit_at_once(program: str) -> Callable[..., None]:
+    """A handler of Ctrl-C for the times when there is nothing to clean up.
+
+    A KeyboardInterrupt inside an import can be swallowed, or abort a half-loaded extension.
+    """
+
+    def handler(*_: Any) -> None:
+        with contextlib.suppress(OSError):
+            os.write(2, f"{program}: interrupted\n".encode())
+        os._exit(130)
+
+    return handler
+
+
+def set_ctrl_c(handler: Any) -> bool:
+    """Put `handler` in place of Python's own, and say whether it was there to be replaced."""
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return False
+    try:
+        signal.signal(signal.SIGINT, handler)
+    except ValueError:  # Only the main thread may.
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def on_ctrl_c(handler: Any) -> Iterator[None]:
+    """`set_ctrl_c` for the length of a block."""
+    replaced = set_ctrl_c(handler)
+    try:
+        yield
+    finally:
+        if replaced:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

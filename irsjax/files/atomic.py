@@ -69,6 +69,8 @@ def _is_stream(path: str | os.PathLike[str]) -> bool:
     name = os.fspath(path)
     if not name.strip() or "\0" in name:
         raise ValueError(f"cannot write {name!r}: give a file name")
+    if name == "-":
+        raise ValueError("cannot write -: give a file name, or /dev/stdout for standard output")
     if os.path.isdir(name) or os.path.basename(name) in ("", ".", ".."):
         raise ValueError(f"cannot write {show_path(name)}: it names a folder; give a file name")
     try:

@@ -1,5 +1,7 @@
 """The entry point, and what only a whole process can show."""
 
+import importlib
+import math
 import os
 import subprocess
 import sys
@@ -10,8 +12,11 @@ from command_helpers import FIXTURES, SMALL, assert_refused, result_of, strict
 
 import irsjax
 from irsjax.channels.scenario import FIELD_NAMES
-from irsjax.commands import design, runtime
+from irsjax.commands import design, parsing
 from irsjax.commands.main import COMMANDS
+from irsjax.commands.scenario_flags import scenario_from_flags
+from irsjax.commands.solver_flags import hardware_from_flags
+from irsjax.files.cache import cache_folder
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 EXPORT = ("export", f"--design={FIXTURES / 'design_v1_ideal.json'}")
@@ -57,10 +62,110 @@ def test_help_gives_every_field_with_its_unit_and_default(cli, command):
         (["design", "--seed=1\n2"], "--seed"),
         (["design", "--precision=16"], "precision"),
         ([*EXPORT, "--precision=32"], "unknown flag --precision"),
+        (["design", "--json", "--nojson"], "--json is given twice"),
+        (["design", "--out", "\u2014json"], "--out needs a value"),
+        ([*EXPORT, "--out=-"], "/dev/stdout"),
     ],
 )
 def test_bad_command_lines(cli, args, words):
     assert_refused(cli(*args), words)
+
+
+def parsed(*args, command="design"):
+    values = parsing.flags_of(importlib.import_module(f"irsjax.commands.{command}"))
+    parsing.parse(command, values, list(args))
+    return values
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_no_flag_swallows_the_next_or_loses_a_value(command):
+    defined = parsed(command=command)
+    for name in (name for name in defined if not defined[name].boolean):
+        for follower in (f"--{name}=1", f"-{name}", "--misspelt"):
+            with pytest.raises(ValueError, match=f"--{name} needs a value"):
+                parsed(f"--{name}", follower, command=command)
+        if defined[name].default != []:
+            with pytest.raises(ValueError, match=f"--{name} is given twice"):
+                parsed(f"--{name}=32", f"-{name}", "64", command=command)
+
+
+def test_values_may_follow_a_space_or_be_repeated(monkeypatch):
+    monkeypatch.setenv("HOME", "/somewhere")
+    values = parsed("--power_dbm", "-inf", "--seed=1", "--seed", "1", "--nojson", "--out=~/d.json")
+    assert (values.power_dbm, values.seed, values.json) == ("-inf", 1, False)
+    assert values.out == "/somewhere/d.json"
+    assert parsed("--out=a.csv", "--out", "b.npz", command="sweep").out == ["a.csv", "b.npz"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_flags_and_files_take_units(tmp_path):
+    (tmp_path / "s.toml").write_text('power_dbm = ["1 W", "100mW", 30]\nuser_xy_m = "2 km, 0"')
+    values = parsed(
+        f"--scenario={tmp_path / 's.toml'}",
+        "--rician_irs_user=20dB",
+        "--reflection_rad=30deg,45°",
+        "--success_probability=90%",
+        "--amplitude_offset_rad=90 deg",
+        "--amplitude_minimum=-20dB",
+    )
+    assert scenario_from_flags(values) == irsjax.preset(
+        power_dbm=[30, 20, 30],
+        user_xy_m=(2000, 0),
+        rician_irs_user=100,
+        reflection_rad=(math.pi / 6, math.pi / 4),
+        success_probability=0.9,
+    )
+    curve = hardware_from_flags(values).amplitude
+    assert (curve.minimum, curve.offset_rad) == pytest.approx((0.1, math.pi / 2))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "words"),
+    [
+        ("arrival_rad", "30,30;22.5,22.5;45,36", "write 45deg"),
+        ("reflection_rad", "-7,0", "beyond 2π"),
+        ("reference_loss_db", "-30", "is 30 here"),
+        ("noise_dbm", "1e-12", "write 1e-12W"),
+    ],
+)
+def test_a_likely_slip_is_warned_of_once(tmp_path, name, value, words):
+    path = tmp_path / "s.toml"
+    path.write_text(f'{name} = "{value}"')
+    for read in (
+        lambda: scenario_from_flags(parsed(f"--{name}={value}")),
+        lambda: scenario_from_flags(parsed(f"--scenario={path}")),
+        lambda: irsjax.load_scenario(path),
+    ):
+        with pytest.warns(UserWarning, match=f"{name} .*{words}") as caught:
+            read()
+        assert len(caught) == 1
+
+
+_CTRL_C_IN_AN_IMPORT = """
+import os, runpy, signal, sys
+class Finder:
+    def find_spec(self, name, *_):
+        if name in ("absl", "jax", "numpy"):
+            try:
+                os.kill(os.getpid(), signal.SIGINT)
+            except KeyboardInterrupt:
+                pass
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Finder())
+"""
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "sys.argv[1:] = ['design']; runpy.run_module('irsjax', run_name='__main__')",
+        f"runpy.run_path({str(SCRIPTS / 'design.py')!r}, run_name='__main__')",
+    ],
+    ids=["module", "script"],
+)
+def test_ctrl_c_during_start_up_takes_one_line(start):
+    done = python("-c", _CTRL_C_IN_AN_IMPORT + start)
+    assert (done.returncode, done.stderr) == (130, "irsjax design: interrupted\n")
 
 
 @pytest.mark.parametrize(
@@ -109,7 +214,8 @@ sys.exit(f"imported {heavy}" if heavy else code)
 
 def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_path):
     def run(folder):
-        done = python("-c", _PLAIN_DESIGN, SMALL, IRSJAX_CACHE_DIR=str(folder))
+        folders = {"IRSJAX_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_DIR": ""}
+        done = python("-c", _PLAIN_DESIGN, SMALL, **folders)
         assert (done.returncode, done.stderr) == (0, "")
         return strict(done.stdout)
 
@@ -128,5 +234,5 @@ def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_pa
         cache.chmod(0o700)
     (tmp_path / "file").touch()
     monkeypatch.setenv("IRSJAX_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    assert runtime.cache_folder() is None
+    assert cache_folder() is None
     assert result_of(cli, "design", SMALL) == first

@@ -7,10 +7,12 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 
 import irsjax
+from irsjax.commands import cluster_flags, parsing, sweep
 
 # 136 points make two blocks and part of a third.
 POINTS = ["--vary=noise_dbm=-110:-90:17", "--vary=delta=0:0.7:8"]
@@ -59,7 +61,7 @@ def isolated():
 def on_two_hosts(isolated, folder, first, second):
     """Run both commands at once, and return each one's exit code and errors."""
     jobs = [
-        f"({shlex.join(command)} 2>err{n}; echo $? >code{n}) &"
+        f"({shlex.join(command)} >out{n} 2>err{n}; echo $? >code{n}) &"
         for n, command in enumerate([first, second])
     ]
     result = finish([*isolated, f"{SET_UP} || exit 1; {' '.join(jobs)} wait"], folder)
@@ -109,6 +111,7 @@ def test_two_unequal_processes_equal_one(alone, isolated, tmp_path):
     assert_same(tmp_path / "two.npz", alone)
     assert "136/136" in err and "/136" not in other_err
     assert not list(tmp_path.glob("unused*"))
+    assert [(tmp_path / f"out{n}").read_text() for n in (0, 1)] == ["Wrote two.npz\n", ""]
 
 
 def test_two_slurm_tasks_resume_what_one_process_began(alone, isolated, tmp_path):
@@ -137,3 +140,43 @@ def test_a_refusal_reaches_both_processes(alone, isolated, tmp_path, seeds, mess
     ]
     for code, err in on_two_hosts(isolated, tmp_path, *commands):
         assert code == 2 and message in err
+
+
+_TERMINATED = """
+import os, signal, sys, time
+from irsjax.commands import cluster_flags, parsing, sweep
+values = parsing.flags_of(sweep)
+parsing.parse("sweep", values, sys.argv[1:])
+cluster_flags.start_cluster(values)
+os.kill(os.getpid(), signal.SIGTERM)
+time.sleep(1)
+"""
+
+
+def test_sigterm_ends_a_process_that_has_joined(isolated, tmp_path):
+    alone = ["--coordinator=127.0.0.1:7777", "--num_processes=1", "--process_id=0"]
+    command = shlex.join([sys.executable, "-c", _TERMINATED, *alone])
+    result = finish([*isolated, f"{SET_UP} && {command}; echo $?"], tmp_path)
+    assert result.stdout == "143\n", result.stderr
+
+
+@pytest.mark.parametrize(
+    ("changes", "all_gpus"),
+    [
+        ({}, True),
+        ({"SLURM_NTASKS": "8"}, False),
+        ({"SLURM_NTASKS": "8", "SLURM_LOCALID": "1", "SLURM_GPUS_PER_TASK": "2"}, True),
+        ({"JAX_LOCAL_DEVICE_IDS": "2,3"}, False),
+    ],
+)
+def test_a_slurm_task_alone_on_its_node_sees_every_gpu(monkeypatch, changes, all_gpus):
+    job = {"JOB_ID": 1, "STEP_NODELIST": "127.0.0.1", "NTASKS": 4, "STEP_NUM_NODES": 4}
+    job = {f"SLURM_{name}": str(v) for name, v in (job | {"PROCID": 1, "LOCALID": 0}).items()}
+    monkeypatch.setattr(os, "environ", job | changes)
+    options = {}
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(jax.distributed, "initialize", options.update)
+    values = parsing.flags_of(sweep)
+    parsing.parse("sweep", values, ["--slurm"])
+    cluster_flags.start_cluster(values)
+    assert options.get("local_device_ids") == ([] if all_gpus else None)

@@ -1,5 +1,9 @@
 """Agreement between the processes of `jax.distributed`. With one process, nothing is sent."""
 
+import contextlib
+import functools
+import os
+import sys
 from collections.abc import Callable
 
 import jax
@@ -22,6 +26,7 @@ def share(work: Callable[[], bytes]) -> list[bytes]:
     """
     if jax.process_count() == 1:
         return [work()]
+    _connect()
     try:
         message = _DONE + work()
     except ValueError as error:
@@ -40,6 +45,19 @@ def share(work: Callable[[], bytes]) -> list[bytes]:
 def from_first(work: Callable[[], bytes | None]) -> bytes:
     """Run `work` on the first process alone, and give every process its result or its refusal."""
     return share(lambda: (work() if is_first() else None) or b"")[0]
+
+
+@functools.cache
+def _connect() -> None:
+    """Make the first exchange with standard output closed off, since Gloo prints a greeting."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, AttributeError):
+            sys.stdout.flush()
+            saved = os.dup(1)
+            stack.callback(os.close, saved)
+            stack.callback(os.dup2, saved, 1)
+            os.dup2(stack.enter_context(open(os.devnull, "wb")).fileno(), 1)
+        _gather(np.zeros(1, np.uint32))
 
 
 def _gather(row: np.ndarray) -> np.ndarray:

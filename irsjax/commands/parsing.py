@@ -1,0 +1,97 @@
+"""A subcommand's flags: their help, and the slips on a command line that absl lets through."""
+
+import difflib
+import os
+import textwrap
+from types import ModuleType
+
+from absl import flags
+
+from irsjax.numerics.checks import show
+
+_WIDTH = 100
+
+
+def flags_of(command: ModuleType) -> flags.FlagValues:
+    """The command's flags, not yet parsed."""
+    values = flags.FlagValues()
+    command.define_flags(values)
+    if getattr(command, "COMPUTES", True):
+        flags.DEFINE_enum(
+            "precision", "64", ["64", "32"], "Bits in a real number.", flag_values=values
+        )
+    return values
+
+
+def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
+    """Set the flags from the arguments after the command's name."""
+    try:
+        stray = values([name, *_checked(values, args)])[1:]
+    except flags.UnrecognizedFlagError as error:
+        nearest = difflib.get_close_matches(error.flagname.lower(), list(values), n=1, cutoff=0.5)
+        hint = f" (did you mean --{nearest[0]}?)" if nearest else ""
+        raise ValueError(
+            f"unknown flag --{error.flagname[:60]}{hint}; see irsjax {name} --help"
+        ) from None
+    except flags.Error as error:
+        raise ValueError(str(error)) from None
+    if stray:
+        raise ValueError(
+            f"unexpected argument {show(stray[0])}; write each flag as --name=value, "
+            "and quote a value that has spaces"
+        )
+
+
+def _checked(values: flags.FlagValues, args: list[str]) -> list[str]:
+    """The arguments, with each value joined to its flag.
+
+    Left to itself, absl takes the next flag as a missing value, and keeps the last of two values.
+    """
+    joined, seen, rest = [], dict[str, object](), iter(args)
+    for arg in rest:
+        name, equals, text = arg.lstrip("-").partition("=")
+        flag = _flag(values, arg)
+        if flag is None:
+            joined.append(arg)
+            continue
+        value: object = text
+        if flag.boolean:
+            value = text.lower() in ("true", "t", "1") if equals else name == flag.name
+        else:
+            if not equals:
+                value = text = next(rest, "--")
+                if text.startswith(("--", "\u2013", "\u2014")) or _flag(values, text) is not None:
+                    raise ValueError(f"--{name} needs a value; write it as --{name}=VALUE")
+            # A shell leaves the ~ of --out=~/file as it is.
+            arg = f"--{name}={os.path.expanduser(text) if text.startswith('~/') else text}"
+        if seen.setdefault(flag.name, value) != value and not isinstance(flag, flags.MultiFlag):
+            raise ValueError(
+                f"--{flag.name} is given twice, as {show(seen[flag.name])} and {show(value)}, but "
+                "takes one value; leave one out"
+            )
+        joined.append(arg)
+    return joined
+
+
+def _flag(values: flags.FlagValues, arg: str) -> flags.Flag | None:
+    """The flag that an argument sets, if any."""
+    name = arg.lstrip("-").partition("=")[0] if arg.startswith("-") else ""
+    if name in values:
+        return values[name]
+    negated = name.removeprefix("no")
+    return values[negated] if negated in values and values[negated].boolean else None
+
+
+def help_text(command: ModuleType, values: flags.FlagValues) -> str:
+    """The command's description, then each flag with its default."""
+    lines = [(command.__doc__ or "").strip(), "", "Flags:"]
+    for name in values:
+        flag = values[name]
+        text = flag.help or ""
+        if flag.default not in (None, [], "") and "default" not in text.lower():
+            text += f" Default: {'off' if flag.default is False else flag.default}."
+        lines.append(f"  --{name}")
+        lines += textwrap.wrap(
+            text, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6, break_on_hyphens=False
+        )
+    return "\n".join(lines)
