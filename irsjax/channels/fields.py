@@ -14,6 +14,7 @@ from irsjax.numerics.safe import real_dtype
 
 MIN_DISTANCE_M = 0.01
 DELTA_UNITS = ("relative", "absolute")
+_ENTRIES = {(): "one number", (2,): "one pair of numbers", (3,): "three numbers (x, y, z)"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Field:
     shape: tuple[int, ...] = ()
     per_bs: bool = False
     open_ends: bool = False
+    or_pair: bool = False  # whether a pair may stand in place of the one number
 
     @property
     def ndim(self) -> int:
@@ -43,13 +45,13 @@ class Field:
         return (value >= self.low) & (value <= self.high)
 
 
-_FAR_M, _TURNS_RAD = 1e8, 1e3
+FAR_M, _TURNS_RAD = 1e8, 1e3
 _DELTA_UNIT = "share of the scatter amplitude; see delta_units"
 
 FIELDS: Mapping[str, Field] = {
-    "bs_xy_m": Field("(x, y) of each BS; the first serves", "m", -_FAR_M, _FAR_M, (2,), True),
-    "user_xy_m": Field("(x, y) of the user", "m", -_FAR_M, _FAR_M, (2,)),
-    "irs_xy_m": Field("(x, y) of the IRS", "m", -_FAR_M, _FAR_M, (2,)),
+    "bs_xy_m": Field("(x, y) of each BS; the first serves", "m", -FAR_M, FAR_M, (2,), True),
+    "user_xy_m": Field("(x, y) of the user", "m", -FAR_M, FAR_M, (2,)),
+    "irs_xy_m": Field("(x, y) of the IRS", "m", -FAR_M, FAR_M, (2,)),
     "power_dbm": Field("transmit power", "dBm", -math.inf, 300, per_bs=True),
     "noise_dbm": Field("noise power", "dBm", -300, 300),
     "exponent_direct": Field("path-loss exponent, BS to user", "no unit", 0, 20),
@@ -81,34 +83,43 @@ SHAPE_LIMITS: Mapping[str, int] = {
 
 def as_shape(name: str, value: Any) -> tuple[int, int]:
     """`bs_shape` or `irs_shape` as (rows, columns)."""
-    most = SHAPE_LIMITS[name]
+    return as_grid(name, value, SHAPE_LIMITS[name])
+
+
+def as_grid(name: str, value: Any, most: int) -> tuple[int, int]:
+    """Two static counts, whose product is at most `most`."""
     if is_traced(value):
         raise ValueError(f"{name} is static: pass plain integers, not traced values")
     pair = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(pair, list | tuple) or len(pair) != 2:
-        raise ValueError(f"{name} must be (rows, columns), got {show(value)}")
-    rows, columns = (check_count(f"each side of {name}", side, 1, most) for side in pair)
+        sides = "(along x, along y)" if name == "points" else "(rows, columns)"
+        raise ValueError(f"{name} must be {sides}, got {show(value)}")
+    rows, columns = (check_count(f"{name}: each side", side, 1, most) for side in pair)
     if rows * columns > most:
         raise ValueError(f"{name} {rows}x{columns} is too large; the limit is {most:,} in all")
     return rows, columns
 
 
 def as_field(name: str, value: Any, num_bs: int | None = None) -> Any:
+    """`as_value` for a scenario's field."""
+    return as_value(name, FIELDS[name], value, num_bs)
+
+
+def as_value(name: str, field: Field, value: Any, num_bs: int | None = None) -> Any:
     """A field as an array of its full shape: read-only float64 NumPy, unless it is traced.
 
     One entry of a per-BS field stands for all `num_bs`; None takes as many as there are.
     """
-    field = FIELDS[name]
     traced = is_traced(value)
     array = jnp.asarray(value, real_dtype()) if traced else _as_floats(name, value)
-    shape = field.shape
+    shape = (2,) if field.or_pair and array.shape == (2,) else field.shape
     if field.per_bs:
         count = len(array) if array.ndim == field.ndim else 1
         shape = (count if num_bs is None else num_bs, *field.shape)
     if array.shape not in (shape, field.shape, (1, *field.shape)) or array.size == 0:
-        entry = "pair of numbers" if field.shape else "number"
+        entry = _ENTRIES[field.shape] + ", or a pair (rows, columns)" * field.or_pair
         each = f" for each BS, or one for all ({num_bs} BSs here)" if num_bs else " for each BS"
-        raise ValueError(f"{name} must be one {entry}{each * field.per_bs}, got {show(array)}")
+        raise ValueError(f"{name} must be {entry}{each * field.per_bs}, got {show(array)}")
     if not field.per_bs:
         array = array.reshape(shape)
     if traced:

@@ -1,9 +1,10 @@
-"""Ready-made scenarios."""
+"""Ready-made scenarios and sites."""
 
 import math
 from typing import Any
 
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.site import Site
 from irsjax.numerics.checks import check_choice
 
 _PI = math.pi
@@ -38,11 +39,34 @@ _NEAR_IRS = _PAPER | {
 }
 PRESETS = {"near_irs": _NEAR_IRS, "paper": _PAPER}
 
+_OFFICE: dict[str, Any] = {
+    "frequency_hz": 28e9,
+    "noise_dbm": -84,
+    "base_stations": [
+        {"position_m": (1, 1.5, 2.5), "facing_deg": (0, 0), "shape": (2, 4), "power_dbm": 20},
+        {"position_m": (30, 1.5, 2.5), "facing_deg": (180, 0), "shape": (2, 2), "power_dbm": 0},
+    ],
+    "surfaces": [{"position_m": (14, 0, 2.5), "facing_deg": (120, 0), "shape": (32, 32)}],
+    "walls": [
+        {"from_m": (0, 3), "to_m": (12, 3), "loss_db": 50},
+        {"from_m": (16, 3), "to_m": (31, 3), "loss_db": 50},
+    ],
+    "area": {"x_m": (12.5, 15.5), "y_m": (5, 14), "z_m": 1.2, "points": (7, 10)},
+    "rician_bs_irs": 30,
+    "rician_irs_user": 10,
+    "delta_cascaded": 0.3,
+    "delta_direct": 0.3,
+}
+SITE_PRESETS = {"office": _OFFICE}
 
-def preset(name: str = "near_irs", **changes: Any) -> Scenario:
-    """A named scenario, with any fields changed.
+
+def preset(name: str = "near_irs", **changes: Any) -> Any:
+    """A named `Scenario` or `Site`, with any fields changed.
 
     "paper" is the paper's section VI, where the IRS hardly matters. "near_irs" moves the user
     to 20 m from the IRS, with less noise and a real CSI error, so that the design does matter.
+    "office" is a site at 28 GHz: a surface at a junction lights 70 users in a side corridor.
     """
-    return Scenario(**PRESETS[check_choice("preset", name, PRESETS)]).replace(**changes)
+    if check_choice("preset", name, (*PRESETS, *SITE_PRESETS)) in SITE_PRESETS:
+        return Site(**SITE_PRESETS[name]).replace(**changes)
+    return Scenario(**PRESETS[name]).replace(**changes)

@@ -3,6 +3,13 @@
 MAX_ELEMENTS = 2**18
 MAX_ANTENNAS = 4096
 MAX_INTERFERERS = 256
+MAX_SURFACES = 256
+MAX_WALLS = 4096
+MAX_USERS = 2**16
+# Users × elements in a site.
+MAX_USER_ENTRIES = 2**25
+# Isotropic scatter keeps two N×N matrices for each BS.
+MAX_ISOTROPIC_ELEMENTS = 4096
 # Entries of one N×M matrix, for the code that draws whole matrices.
 MAX_MATRIX_ENTRIES = 2**26
 # Complex entries of one array of channel samples: 4 GiB in single precision.

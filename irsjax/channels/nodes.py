@@ -1,0 +1,222 @@
+"""What stands in a site: BSs, surfaces, users, walls, and an area of users."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from irsjax.channels.fields import FAR_M, FIELDS, MIN_DISTANCE_M, Field, as_grid, as_value
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.surface.arrays import element_offsets, namespace
+
+NODE_FIELDS: Mapping[str, Field] = {
+    "position_m": Field("(x, y, z) of the centre", "m", -FAR_M, FAR_M, (3,)),
+    "facing_deg": Field("(azimuth, elevation) of the normal", "deg", -3600, 3600, (2,)),
+    "spacing_wavelengths": Field(
+        "element spacing", "wavelengths", 0, 100, open_ends=True, or_pair=True
+    ),
+    "spacing_m": Field("element spacing", "m", 0, 100, open_ends=True, or_pair=True),
+    "power_dbm": dataclasses.replace(FIELDS["power_dbm"], per_bs=False),
+    "gain_dbi": Field("antenna gain", "dB", -300, 300),
+    "weight": Field("the user's weight", "no unit", 0, 1e12),
+    "from_m": Field("(x, y) of one end", "m", -FAR_M, FAR_M, (2,)),
+    "to_m": Field("(x, y) of the other end", "m", -FAR_M, FAR_M, (2,)),
+    "loss_db": Field("loss of a link that crosses it", "dB", 0, math.inf),
+    "x_m": Field("first and last x", "m", -FAR_M, FAR_M, (2,)),
+    "y_m": Field("first and last y", "m", -FAR_M, FAR_M, (2,)),
+    "z_m": Field("height", "m", -FAR_M, FAR_M),
+}
+_OTHER_SPACING = {"spacing_m": "spacing_wavelengths", "spacing_wavelengths": "spacing_m"}
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Part:
+    """Subclasses become frozen pytrees that check their fields, wherever those are concrete."""
+
+    names: ClassVar[tuple[str, ...]]
+    static_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+        cls.names = tuple(field.name for field in fields)
+        traced = [name for name in cls.names if name not in cls.static_names]
+
+        def flatten(part: Part) -> tuple[list, tuple]:
+            keyed = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in traced]
+            return keyed, tuple(getattr(part, name) for name in cls.static_names)
+
+        def unflatten(static: tuple, leaves: Any) -> Part:
+            part = object.__new__(cls)
+            vars(part).update(zip((*traced, *cls.static_names), (*leaves, *static), strict=True))
+            return part
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields that are set, as plain numbers and lists."""
+        values = {name: getattr(self, name) for name in self.names}
+        return {name: np.asarray(x).tolist() for name, x in values.items() if x is not None}
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.to_dict() == other.to_dict()  # type: ignore[attr-defined]
+
+    @classmethod
+    def check_keys(cls, fields: Any, prefix: str = "") -> None:
+        """Refuse a table with an unknown key, or without a needed one."""
+        if not isinstance(fields, Mapping):
+            raise ValueError(
+                f"{prefix[:-1] or 'a site'} must be a {cls.__name__} or a table of its fields, "
+                f"got {show(fields)}"
+            )
+        for name in fields:
+            try:
+                check_choice("key", name, cls.names)
+            except ValueError as error:
+                raise ValueError(f"{prefix}{name}: {error}" if prefix else str(error)) from None
+        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+            if field.default is dataclasses.MISSING and field.name not in fields:
+                raise ValueError(f"{prefix}{field.name} is missing")
+
+
+class Node(Part):
+    """A part of a site. Its messages start with the field's name, so that a site can add to it."""
+
+    most_entries: ClassVar[int] = 0  # of its static grid
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            name, value = field.name, getattr(self, field.name)
+            if name in self.static_names:
+                vars(self)[name] = as_grid(name, value, self.most_entries)
+            elif value is not None or field.default is not None:
+                vars(self)[name] = as_value(name, NODE_FIELDS[name], value)
+        self._settle()
+        # Pytree operations bypass the constructor, and so this mark.
+        vars(self)["_checked"] = True
+
+    def _settle(self) -> None:
+        """Rules between fields."""
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with the given fields changed."""
+        return self.parse(self, **changes)
+
+    @classmethod
+    def parse(cls, given: Any, prefix: str = "", /, **changes: Any) -> Self:
+        """A checked node from one, or from a table of its fields. Messages start with `prefix`."""
+        if isinstance(given, cls):
+            if not changes and "_checked" in vars(given):
+                return given
+            given = {name: getattr(given, name) for name in cls.names}
+        if changes:
+            cleared = {other: None for name, other in _OTHER_SPACING.items() if name in changes}
+            given = {**given, **(cleared if "spacing_m" in cls.names else {}), **changes}
+        cls.check_keys(given, prefix)
+        try:
+            return cls(**given)
+        except ValueError as error:
+            raise ValueError(f"{prefix}{error}") from None
+
+
+class _Array(Node):
+    """A flat, rectangular array. One spacing is set: a number, or (between rows, columns)."""
+
+    def _settle(self: Any) -> None:
+        if self.spacing_m is None and self.spacing_wavelengths is None:
+            default = as_value("spacing_wavelengths", NODE_FIELDS["spacing_wavelengths"], 0.5)
+            vars(self)["spacing_wavelengths"] = default
+        if self.spacing_m is not None and self.spacing_wavelengths is not None:
+            raise ValueError("spacing_m and spacing_wavelengths are both given; keep one")
+
+    @property
+    def size(self: Any) -> int:
+        """The number of its elements or antennas."""
+        return math.prod(self.shape)
+
+    def pitch_m(self: Any, wavelength_m: Any) -> Any:
+        """The distance between rows, then that between columns."""
+        spacing = self.spacing_m
+        spacing = self.spacing_wavelengths * wavelength_m if spacing is None else spacing
+        return namespace(spacing).broadcast_to(spacing, (2,))
+
+    def offsets_m(self: Any, wavelength_m: Any) -> Any:
+        """Each element's place relative to the centre, (size, 3)."""
+        return element_offsets(self.shape, self.facing_deg, self.pitch_m(wavelength_m))
+
+
+class BaseStation(_Array):
+    """An array of isotropic antennas, each with the gain `gain_dbi`."""
+
+    position_m: Any = None
+    _: dataclasses.KW_ONLY
+    power_dbm: Any
+    facing_deg: Any = (0.0, 0.0)
+    shape: tuple[int, int] = (1, 1)
+    spacing_wavelengths: Any = None
+    spacing_m: Any = None
+    gain_dbi: Any = 0.0
+
+    static_names = ("shape",)
+    most_entries = limits.MAX_ANTENNAS
+
+
+class Surface(_Array):
+    """An IRS. Seen from the front, rows run from top to bottom and columns from left to right."""
+
+    position_m: Any = None
+    _: dataclasses.KW_ONLY
+    facing_deg: Any
+    shape: tuple[int, int]
+    spacing_wavelengths: Any = None
+    spacing_m: Any = None
+
+    static_names = ("shape",)
+    most_entries = limits.MAX_ELEMENTS
+
+
+class User(Node):
+    """One isotropic antenna, and its weight among several users."""
+
+    position_m: Any = None
+    gain_dbi: Any = 0.0
+    weight: Any = 1.0
+
+
+class Wall(Node):
+    """An upright absorber of endless height, between two points on the floor."""
+
+    from_m: Any
+    to_m: Any
+    loss_db: Any
+
+    def _settle(self) -> None:
+        ends = (self.from_m, self.to_m)
+        if not is_traced(ends) and math.dist(*ends) < MIN_DISTANCE_M:
+            raise ValueError(f"to_m is the same point as from_m, {show(ends[0])}: it has no length")
+
+
+class Area(Node):
+    """A level grid of `points` = (along x, along y) users, with both ends included."""
+
+    x_m: Any
+    y_m: Any
+    z_m: Any
+    points: tuple[int, int]
+    gain_dbi: Any = 0.0
+
+    static_names = ("points",)
+    most_entries = limits.MAX_USERS
+
+    def positions_m(self) -> Any:
+        """The users' positions, (U, 3), with x changing fastest."""
+        xp = namespace(self)
+        x, y = (
+            xp.linspace(ends[0], ends[1], count)
+            for ends, count in zip((self.x_m, self.y_m), self.points, strict=True)
+        )
+        x, y = (grid.ravel() for grid in xp.meshgrid(x, y))
+        return xp.stack([x, y, xp.broadcast_to(self.z_m, x.shape)], axis=-1)

@@ -1,0 +1,181 @@
+"""A site as a few stacked arrays, and the lines of sight between its antennas and elements.
+
+A concrete site is laid out in float64 on the host. So the phase between two centres is right at
+any range and in any coordinates, whatever the precision of the rest.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.numerics.checks import is_traced
+from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import phasor, safe_sqrt, scaled
+from irsjax.surface.arrays import crosses, direction, dot, namespace, ray
+
+
+class Hop(NamedTuple):
+    """Links between centres."""
+
+    vector: Any  # (..., 3), from the array (the surface, if there is one) to the other end
+    turns: Any  # the length in wavelengths, less a whole number
+    gain_db: Any  # antennas' gains, less walls' losses
+
+
+class Stations(NamedTuple):
+    """Some BSs, padded to one number of antennas."""
+
+    antennas: Any  # (B, M, 3), relative to the centre
+    present: Any  # (B, M): 1 for an antenna, and 0 for padding
+    snr_db: Any  # (B,): the transmit power over the noise
+    incoming: Hop  # (B, S)
+
+
+class Layout(Record):
+    """All that a site's model depends on."""
+
+    wavelength: Any
+    elements: Any  # (N, 3), relative to their surface's centre
+    owner: Any  # (N,): each element's surface
+    normals: Any  # (S, 3)
+    cell_areas: Any  # (S,)
+    serving: Stations
+    interferers: Stations
+    outgoing: Hop  # (U, S)
+    direct: Hop  # (U, B)
+    weights: Any  # (U,)
+    exponents: Any  # of H, g and the direct link
+    rician: Any  # likewise
+    deltas: Any  # (δ₁, δ₂)
+    irs_shape: tuple[int, int] = static()
+    white: bool = static()
+
+
+def centre_links(site: Any) -> tuple[Hop, Hop, Hop]:
+    """The hops between BSs and surfaces (B, S), users and surfaces (U, S), users and BSs (U, B)."""
+    xp = namespace(site.frequency_hz, site.base_stations, site.surfaces, site.walls)
+    xp = jnp if xp is jnp else namespace(site.users, site.area)
+
+    def stacked(nodes: Any, name: str) -> Any:
+        return xp.stack([getattr(node, name) for node in nodes])
+
+    def hop(ends: Any, arrays: Any, gain_db: Any) -> Hop:
+        vector = ends[:, None] - arrays[None]
+        turns = xp.sqrt(dot(vector, vector)) / site.wavelength_m
+        gain_db = xp.broadcast_to(gain_db, turns.shape)
+        if site.walls:
+            start, end, loss = (
+                stacked(site.walls, name)[None, None] for name in ("from_m", "to_m", "loss_db")
+            )
+            crossed = crosses(ends[:, None, None], arrays[None, :, None], start, end)
+            gain_db = gain_db - xp.where(crossed, loss, 0).sum(axis=-1)
+        return Hop(vector, turns - xp.round(turns), gain_db)
+
+    stations, surfaces = (stacked(x, "position_m") for x in (site.base_stations, site.surfaces))
+    users, user_gains = site.user_positions, site.user_gains_dbi[:, None]
+    gains = stacked(site.base_stations, "gain_dbi")
+    return (
+        hop(stations, surfaces, gains[:, None]),
+        hop(users, surfaces, user_gains),
+        hop(users, stations, user_gains + gains[None]),
+    )
+
+
+def layout_of(site: Any) -> Layout:
+    """The layout of a site without paths."""
+    if not site.num_users:
+        raise ValueError("the site has no users: give users, an area, or paths")
+    if is_traced(site):
+        return _traced_layout(site)
+    return _layout(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), site))
+
+
+def _layout(site: Any) -> Layout:
+    xp, wavelength, surfaces = namespace(site), site.wavelength_m, site.surfaces
+    incoming, outgoing, direct = centre_links(site)
+    snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.noise_dbm
+
+    def stations(which: slice) -> Stations:
+        nodes = site.base_stations[which]
+        sizes = np.array([node.size for node in nodes], int)
+        most = sizes.max(initial=1)
+        padded = [xp.pad(b.offsets_m(wavelength), ((0, most - b.size), (0, 0))) for b in nodes]
+        return Stations(
+            xp.stack(padded) if nodes else np.zeros((0, 1, 3)),
+            (np.arange(most)[None] < sizes[:, None]).astype(float),
+            snr_db[which],
+            Hop(*(part[which] for part in incoming)),
+        )
+
+    return Layout(
+        wavelength=wavelength,
+        elements=xp.concatenate([surface.offsets_m(wavelength) for surface in surfaces]),
+        owner=xp.concatenate([xp.full(s.size, i, np.int32) for i, s in enumerate(surfaces)]),
+        normals=direction(xp.stack([surface.facing_deg for surface in surfaces])),
+        cell_areas=xp.stack([surface.pitch_m(wavelength) for surface in surfaces]).prod(axis=1),
+        serving=stations(slice(1)),
+        interferers=stations(slice(1, None)),
+        outgoing=outgoing,
+        direct=direct,
+        weights=site.user_weights,
+        exponents=xp.stack([site.exponent_bs_irs, site.exponent_irs_user, site.exponent_direct]),
+        rician=xp.stack([site.rician_bs_irs, site.rician_irs_user, site.rician_direct]),
+        deltas=xp.stack([site.delta_cascaded, site.delta_direct]),
+        irs_shape=site.irs_shape,
+        white=site.scattering == "white",
+    )
+
+
+_traced_layout = jax.jit(_layout)
+
+
+class Wave(NamedTuple):
+    """A line of sight. Its modulus is kept, since that of a complex zero has no gradient."""
+
+    value: Array
+    modulus: Array
+
+
+def _wave(layout: Layout, hop: Hop, line: Any, aperture: Array, exponent: Array) -> Wave:
+    """aperture · gain · d^(−α/2) · exp(−j2πd/λ)."""
+    level = hop.gain_db * (math.log(10) / 20) - exponent / 2 * jnp.log(line.length)
+    modulus = aperture * jnp.exp(level)
+    turns = hop.turns + line.extra / layout.wavelength
+    return Wave(scaled(phasor(-2 * jnp.pi * (turns - jnp.round(turns))), modulus), modulus)
+
+
+def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> Wave:
+    """t = √(A max(cos θ, 0)/(4π d^α))·exp(−j2πd/λ), of shape (M, N), for a hop of shape (S,)."""
+    parts = (hop, layout.normals, layout.cell_areas)
+    one = len(layout.normals) == 1
+    hop, normals, areas = jax.tree.map(lambda x: (x if one else x[layout.owner])[None], parts)
+    line = ray(hop.vector, antennas[:, None] - layout.elements[None])
+    aperture = safe_sqrt(dot(line.vector, normals) / line.length) * jnp.sqrt(areas / (4 * jnp.pi))
+    return _wave(layout, hop, line, aperture, exponent)
+
+
+def incoming_wave(layout: Layout, station: Stations) -> Wave:
+    """Hᵀ (M, N) for one BS, times √(P/σ²)."""
+    hop = station.incoming._replace(gain_db=station.incoming.gain_db + station.snr_db)
+    wave = _at_elements(layout, hop, station.antennas, layout.exponents[0])
+    present = station.present[:, None]
+    return Wave(scaled(wave.value, present), wave.modulus * present)
+
+
+def outgoing_wave(layout: Layout, hop: Hop) -> Wave:
+    """The row g = j·t (N,) for one user."""
+    quarter = hop._replace(turns=hop.turns - 0.25)
+    wave = _at_elements(layout, quarter, jnp.zeros((1, 3)), layout.exponents[1])
+    return Wave(wave.value[0], wave.modulus[0])
+
+
+def direct_wave(layout: Layout, station: Stations, hop: Hop) -> Wave:
+    """The row λ/(4π d^(α/2))·exp(−j2πd/λ) (M,) from one BS to one user, times √(P/σ²)."""
+    line = ray(hop.vector[None], -station.antennas)
+    aperture = station.present * layout.wavelength / (4 * jnp.pi)
+    hop = hop._replace(gain_db=hop.gain_db + station.snr_db)
+    return _wave(layout, hop, line, aperture, layout.exponents[2])
