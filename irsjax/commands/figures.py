@@ -19,6 +19,7 @@ from irsjax.numerics.checks import check_choice, check_count
 from irsjax.plots.paper_figures import paper_figures, prepare_folder
 from irsjax.studies.paper.claims import Verdict
 from irsjax.studies.paper.panels import METRICS
+from irsjax.studies.paper.studies import check_size
 from irsjax.terms import GOODPUT_RULES
 
 
@@ -41,6 +42,12 @@ def define_flags(flag_values: flags.FlagValues) -> None:
         "proposed design has its own, and the others have gp1.",
         flag_values=flag_values,
     )
+    flags.DEFINE_boolean(
+        "difference_strip",
+        False,
+        "Under each panel, draw every curve minus the first, which parts curves that coincide.",
+        flag_values=flag_values,
+    )
     define_solver_flags(flag_values)
     # The figures cover every objective, so there is none to choose.
     del flag_values.objective
@@ -56,9 +63,10 @@ def run(flag_values: flags.FlagValues) -> None:
         check_count("samples", samples, 2, limits.MAX_SAMPLES)
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
+    check_size(scenario)
     prepare_folder(flag_values.out_dir)
     figures = paper_figures(key, scenario, samples, solver=solver, rule=rule)
-    figures.save(flag_values.out_dir)
+    figures.save(flag_values.out_dir, difference_strip=flag_values.difference_strip)
     print(_summary(figures.verdicts))
     print(
         f"\nWrote {len(figures.data)} figures to {show_path(flag_values.out_dir)}. "

@@ -1,11 +1,12 @@
 """Drawings of the paper's studies: the ten panels, the layout and the convergence."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from irsjax.channels.scenario import Scenario
-from irsjax.plots.style import COLOURS, new_figure, styled
+from irsjax.plots.labels import LOOKS, Look, column_label, marked_points
+from irsjax.plots.style import COLOURS, TOP_LEGEND, new_figure, styled
 from irsjax.studies.paper.designs import Convergence
 from irsjax.studies.paper.panels import Curve, Panel
 from irsjax.studies.paper.studies import Study
@@ -13,7 +14,7 @@ from irsjax.studies.paper.studies import Study
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY, _BLACK, _GREY = COLOURS
+_BLUE, _RED, _GREEN, _, _ORANGE, _, _BLACK, _ = COLOURS
 _X_LABELS = {
     "irs_side": "IRS side $M_r = N_r$ (elements)",
     "rician_db": "Rician factor $K_{0,r} = K_{r,0}$ (dB)",
@@ -21,7 +22,6 @@ _X_LABELS = {
     "user_distance_m": "Distance from BS 0 to the user, $d_{0,0}$ (m)",
     "irs_x_m": "Position of the IRS along x, $d_r$ (m)",
 }
-_Y_LABELS = {"ergodic_rate": "Ergodic rate (bit/s/Hz)", "goodput": "Average goodput (bit/s/Hz)"}
 _RULE_LABELS = {"gp1": "GP1", "gp2": "GP2", "exact": "exact"}
 # The strip of differences is linear up to this many bit/s/Hz, or more where they are large.
 _FINEST_DIFFERENCE = 1e-5
@@ -29,61 +29,31 @@ _STRIP_DECADES = 3
 _SIGMAS_95 = 1.96
 
 
-class _Look(NamedTuple):
-    label: str
-    colour: str
-    marker: str
-    dashes: tuple[float, ...]
-
-
-_LOOKS = {
-    "proposed": _Look("Proposed", _BLUE, "o", ()),
-    "proposed_bound": _Look("Proposed, upper bound", _BLACK, "x", (1, 1.5)),
-    "proposed_gp1": _Look("Proposed, GP1", _BLUE, "o", ()),
-    "proposed_gp2": _Look("Proposed, GP2", _SKY, "p", (8, 2)),
-    "proposed_exact": _Look("Proposed, exact", _BLACK, "x", (1, 1.5)),
-    "robust_interference": _Look("Robust with interference", _RED, "s", (5, 4)),
-    "robust_no_interference": _Look("Robust without interference", _GREEN, "^", (2, 5)),
-    "nonrobust_interference": _Look("Non-robust with interference", _PINK, "D", (6, 2, 1, 2)),
-    "nonrobust_no_interference": _Look("Non-robust without interference", _ORANGE, "v", (3, 8)),
-    "random": _Look("Random phases", _GREY, "*", (4, 2, 1, 2, 1, 2)),
-    "no_irs": _Look("No IRS", _GREY, "|", (1, 3)),
-}
-
-
 @styled()
-def draw_panel(panel: Panel) -> "Figure":
-    """The curves, over a strip that magnifies how each differs from the first proposed one."""
-    figure, (axes, strip) = new_figure(2, 1, (4.8, 5.6), sharex=True, height_ratios=(5, 3))
-    names = [name for name in _LOOKS if name in panel.curves]
-    reference = panel.curves[names[0]].values
-    differences = {name: panel.curves[name].values - reference for name in names}
-    _scale_strip(strip, np.array(list(differences.values())))
-    handles = []
-    for index, name in enumerate(names):
-        curve, look, shift = panel.curves[name], _LOOKS[name], index / len(names)
-        handles.append(_draw_curve(axes, panel.x, curve.values, look, shift))
-        _draw_curve(strip, panel.x, differences[name], look, shift)
-    bars = [_draw_trials(axes, panel.x, panel.curves[name], _LOOKS[name]) for name in names]
-    labels = [_LOOKS[name].label for name in names]
+def draw_panel(panel: Panel, difference_strip: bool = False) -> "Figure":
+    """The curves. The strip below them magnifies how each differs from the first proposed one."""
+    if difference_strip:
+        figure, (axes, lowest) = new_figure(2, 1, (4.8, 5.6), sharex=True, height_ratios=(5, 3))
+    else:
+        figure, axes = new_figure(size=(4.8, 4.1))
+        lowest = axes
+    names = [name for name in LOOKS if name in panel.curves]
+    looks = [LOOKS[name] for name in names]
+    curves = np.array([panel.curves[name].values for name in names])
+    handles, labels = _draw_curves(axes, panel.x, curves, looks), [look.label for look in looks]
+    if difference_strip:
+        _scale_strip(lowest, curves - curves[0])
+        _draw_curves(lowest, panel.x, curves - curves[0], looks)
+        lowest.set_ylabel(f"Minus {labels[0].replace('P', 'p', 1).replace(',', '')}\n(bit/s/Hz)")
+    bars = [_draw_trials(axes, panel.x, panel.curves[name], LOOKS[name]) for name in names]
     if bars[0] is not None:
         handles.append(bars[0])
         labels.append("Monte Carlo, 95% interval")
-    figure.legend(
-        handles,
-        labels,
-        loc="outside upper center",
-        ncols=2,
-        handlelength=3.6,
-        frameon=False,
-        title=_rule_note(panel),
-        title_fontsize=8,
-    )
-    axes.set_ylabel(_Y_LABELS[panel.metric])
-    strip.set_ylabel(f"Minus {labels[0].replace('P', 'p', 1).replace(',', '')}\n(bit/s/Hz)")
-    strip.set_xlabel(_X_LABELS[panel.varied])
+    figure.legend(handles, labels, title=_rule_note(panel), title_fontsize=8, **TOP_LEGEND)
+    axes.set_ylabel(column_label(panel.metric))
+    lowest.set_xlabel(_X_LABELS[panel.varied])
     if panel.varied == "irs_side":
-        strip.set_xticks(panel.x)
+        lowest.set_xticks(panel.x)
     figure.align_ylabels()
     return figure
 
@@ -97,7 +67,6 @@ def _rule_note(panel: Panel) -> str | None:
 
 def _scale_strip(strip: Any, differences: np.ndarray) -> None:
     """A logarithmic scale on both sides of zero, with a few decades on each."""
-
     typical = np.median(np.abs(differences[differences != 0])) if differences.any() else 0
     finest = max(typical / 10**_STRIP_DECADES, _FINEST_DIFFERENCE)
     low = int(np.ceil(np.log10(finest) - 1e-9))
@@ -113,32 +82,15 @@ def _scale_strip(strip: Any, differences: np.ndarray) -> None:
     strip.set_ylim(limits)
 
 
-def _draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, look: _Look, shift: float) -> Any:
-    """A line whose hollow markers start `shift` of the way to the next, so that none hides another.
-
-    The markers lie on the straight segments between the computed points, as drawn.
-    """
-    steps = np.arange(len(x))
-    marked = np.linspace(0, steps[-1], 4)[:-1] + shift * steps[-1] / 3
-    vertices = np.union1d(steps, marked)
-    scale = axes.yaxis.get_transform()
-    heights = scale.inverted().transform(np.interp(vertices, steps, scale.transform(y)))
-    (line,) = axes.plot(
-        np.interp(vertices, steps, x),
-        heights,
-        color=look.colour,
-        linewidth=0.9 if look.colour == _GREY else 1.2,
-        linestyle=(0, look.dashes) if look.dashes else "-",
-        marker=look.marker,
-        markevery=np.searchsorted(vertices, marked).tolist(),
-        markerfacecolor="none",
-        markersize=5.5,
-        markeredgewidth=1.1,
-    )
-    return line
+def _draw_curves(axes: Any, x: np.ndarray, curves: np.ndarray, looks: list[Look]) -> list[Any]:
+    heights = axes.yaxis.get_transform().transform(curves.ravel()).reshape(curves.shape)
+    return [
+        axes.plot(x, y, markevery=marked, **look.line())[0]
+        for y, marked, look in zip(curves, marked_points(heights), looks, strict=True)
+    ]
 
 
-def _draw_trials(axes: Any, x: np.ndarray, curve: Curve, look: _Look) -> Any:
+def _draw_trials(axes: Any, x: np.ndarray, curve: Curve, look: Look) -> Any:
     if curve.simulated is None or curve.standard_error is None:
         return None
     error = _SIGMAS_95 * curve.standard_error
@@ -183,9 +135,9 @@ def draw_convergence(convergence: Convergence, solver: str) -> "Figure":
     axes.plot(np.arange(1, len(values) + 1), values, color=_BLUE, marker=marker, label=solver)
     for label, value, colour, dashes in (
         ("Certified optimum", convergence.optimum, _BLACK, "--"),
-        ("Aligned phases", convergence.aligned, _RED, ":"),
+        ("Aligned phases", convergence.aligned, _ORANGE, ":"),
     ):
         axes.axhline(value, color=colour, linestyle=dashes, linewidth=1.1, label=label)
-    axes.set(xlabel="Iteration", ylabel="Objective of ER: mean SINR (linear)")
+    axes.set(xlabel="Iteration", ylabel=column_label("objective_value", "er"))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

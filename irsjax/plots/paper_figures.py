@@ -67,17 +67,20 @@ class PaperFigures:
     _panels: dict[str, Panel]
     _convergence: Convergence
 
-    def figure(self, name: str) -> "Figure":
-        """A new matplotlib figure. The names are the keys of `data`."""
+    def figure(self, name: str, *, difference_strip: bool = False) -> "Figure":
+        """A new matplotlib figure. The names are the keys of `data`.
+
+        `difference_strip` adds a strip under a panel, with each curve minus the first.
+        """
         if check_choice("figure", name, _NAMES) == "layout":
             scenario = self._scenario
             return plots.draw_layout(scenario, user_distance_m(scenario), irs_x_m(scenario))
         if name == "convergence":
             solver = "Optax" if self.settings["solver"]["name"] == "optax" else "SSCA"
             return plots.draw_convergence(self._convergence, solver)
-        return plots.draw_panel(self._panels[name])
+        return plots.draw_panel(self._panels[name], difference_strip)
 
-    def save(self, out_dir: str | os.PathLike[str]) -> None:
+    def save(self, out_dir: str | os.PathLike[str], *, difference_strip: bool = False) -> None:
         """Write each figure as PDF, PNG and CSV, the verdicts, and the settings."""
         prepare_folder(out_dir)
         texts = {
@@ -91,7 +94,7 @@ class PaperFigures:
             with atomic_write(os.path.join(out_dir, name)) as file:
                 file.write(text.encode())
         for name in self.data:
-            figure = self.figure(name)
+            figure = self.figure(name, difference_strip=difference_strip)
             save_figure(figure, os.path.join(out_dir, f"{name}.png"))
             # The first drawing settled the layout, which takes as long as the drawing itself.
             figure.set_layout_engine(None)

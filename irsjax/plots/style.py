@@ -21,6 +21,12 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 DASHES = ("-", "--", "-.", ":")
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 PANEL_INCHES = (4.2, 3.2)
+TOP_LEGEND: dict[str, Any] = {
+    "loc": "outside upper center",
+    "ncols": 2,
+    "handlelength": 3.6,
+    "frameon": False,
+}
 
 STYLE: dict[str, Any] = {
     "font.size": 9,

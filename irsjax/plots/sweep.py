@@ -1,24 +1,26 @@
 """A sweep's table as lines or heat maps."""
 
 import os
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from irsjax.channels.fields import FIELDS
 from irsjax.numerics.checks import check_choice, show
+from irsjax.plots.labels import Look, column_label, marked_points, scheme_looks
 from irsjax.plots.style import (
     PANEL_INCHES,
+    TOP_LEGEND,
     check_figure_path,
     new_figure,
-    plain,
     save_figure,
     series_style,
     styled,
 )
+from irsjax.plots.ticks import in_words, place, setting, step_texts
 from irsjax.studies.sweeps import hosts
-from irsjax.studies.sweeps.axes import axis_name, labels, targets_of
+from irsjax.studies.sweeps.axes import axis_name, labels
 from irsjax.studies.sweeps.table import NUMBERS, Table
 
 if TYPE_CHECKING:
@@ -26,18 +28,7 @@ if TYPE_CHECKING:
 
 KINDS = ("lines", "heatmap")
 _MOST_LINES = 16
-_MOST_MARKERS = 12
-_MOST_TICKS = 8
 _PANELS_IN_A_ROW = 3
-_UNITS = {"irs_shape": "elements", "bs_shape": "antennas"}
-_TITLES = {
-    "ergodic_rate": "Ergodic rate",
-    "ergodic_rate_bound": "Bound on the ergodic rate",
-    "goodput": "Goodput",
-    "goodput_gp1": "Goodput, GP1 rule",
-    "goodput_gp2": "Goodput, GP2 rule",
-    "goodput_exact": "Goodput, exact rule",
-}
 
 
 def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
@@ -75,20 +66,20 @@ def plot_table(
         name = check_choice("axis", axis_name(given), axes)
         step = [_step(name, axes[name], value)]
         values, axes[name] = values.take(step, list(axes).index(name)), axes[name][step]
-    schemes = [plain(name) for name in axes.pop("scheme")]
+    schemes = scheme_looks(axes.pop("scheme").tolist())
     kind = plot_kind({name: len(steps) for name, steps in axes.items()}, kind)
     saving = path is not None and hosts.is_first()
     if path is not None and saving:
         check_figure_path(path)
     drawn = {n: steps for n, steps in axes.items() if len(steps) > 1} or dict([*axes.items()][:1])
     values = values.reshape(*map(len, drawn.values()), len(schemes))
-    objective = table.settings["objective"]
-    title = f"{_TITLES[column]} (bit/s/Hz)" if column in _TITLES else f"Objective ({objective})"
+    title = column_label(column, table.settings["objective"])
     with styled():
-        figure = (_lines if kind == "lines" else _heat_maps)(drawn, values, schemes, plain(title))
-        held = [f"{n} = {labels(steps)[0]}" for n, steps in axes.items() if n not in drawn]
+        figure = (_lines if kind == "lines" else _heat_maps)(drawn, values, schemes, title)
+        held = [setting(name, steps) for name, steps in axes.items() if name not in drawn]
         if held:
-            figure.suptitle(plain(", ".join(held)), fontsize="medium")
+            room = int(14 * figure.get_figwidth())
+            figure.supxlabel(textwrap.fill("; ".join(held), room), fontsize="small")
     if path is not None and saving:
         save_figure(figure, path)
     return figure
@@ -106,7 +97,7 @@ def _step(name: str, steps: np.ndarray, value: Any) -> int:
     raise ValueError(f"{name} has no value {show(value)}; it has {show(names)}")
 
 
-def _panels(schemes: list[str], margin_inches: float) -> "tuple[Figure, list[Any]]":
+def _panels(schemes: list[Look], margin_inches: float) -> "tuple[Figure, list[Any]]":
     """A titled panel for each scheme."""
     rows = -(-len(schemes) // _PANELS_IN_A_ROW)
     columns = -(-len(schemes) // rows)
@@ -116,46 +107,58 @@ def _panels(schemes: list[str], margin_inches: float) -> "tuple[Figure, list[Any
         spare.remove()
     panels = list(grid.flat[: len(schemes)])
     for panel, scheme in zip(panels, schemes, strict=True):
-        panel.set_title(scheme)
+        panel.set_title(scheme.label)
     return figure, panels
 
 
 def _lines(
-    axes: dict[str, np.ndarray], values: np.ndarray, schemes: list[str], title: str
+    axes: dict[str, np.ndarray], values: np.ndarray, schemes: list[Look], title: str
 ) -> "Figure":
     (name, steps), *family = axes.items()
-    if family:
-        names, legend, panel_titles = labels(family[0][1]), _axis_label(family[0][0]), schemes
-    else:
-        names, legend, panel_titles, values = schemes, None, [""], values[..., None]
-    figure, panels = _panels(panel_titles, 0.8 + 0.065 * max(map(len, [*names, legend or ""])))
-    every = -(-len(steps) // _MOST_MARKERS)
+    if not family:
+        return _scheme_lines(name, steps, values, schemes, title)
+    members, legend = in_words(*family[0])
+    names, legend = step_texts(members), textwrap.fill(legend, 18)
+    figure, panels = _panels(schemes, 0.8 + 0.065 * max(map(len, [*names, *legend.split("\n")])))
     for number, panel in enumerate(panels):
-        order, x = _place(panel, "x", name, steps)
-        # Hollow markers of falling size keep coinciding curves visible.
+        order, x = place(panel, "x", name, steps)
+        curves = values[order, :, number].T
         lines = [
-            panel.plot(
-                x,
-                values[order, line, number],
-                markevery=(line % every, every),
-                markersize=4.5 + 3.5 * (len(names) - 1 - line) / len(names),
-                markerfacecolor="none",
-                label=label,
-                **series_style(line),
-            )[0]
-            for line, label in enumerate(names)
+            panel.plot(x, y, markevery=marked, markerfacecolor="none", **series_style(line))[0]
+            for line, (y, marked) in enumerate(zip(curves, marked_points(curves), strict=True))
         ]
         panel.set_ylabel(title)
         if number:
             panel.sharey(panels[0])
     for panel in panels:
         panel.autoscale(axis="y")
-    figure.legend(lines, names, title=legend, loc="outside right center")
+    figure.legend(lines, names, title=legend, loc="outside right center", frameon=False)
+    return figure
+
+
+def _scheme_lines(
+    name: str, steps: np.ndarray, values: np.ndarray, schemes: list[Look], title: str
+) -> "Figure":
+    """One panel under its legend, which leaves out a scheme that has no values."""
+    shown = np.flatnonzero(np.isfinite(values).any(axis=0))
+    names = [textwrap.fill(schemes[index].label, 32) for index in shown]
+    figure, panel = new_figure(size=(4.8, 3.3 + 0.17 * -(-len(shown) // 2)))
+    order, x = place(panel, "x", name, steps)
+    curves = values[order].T[shown]
+    lines = [
+        panel.plot(x, y, markevery=marked, **schemes[index].line())[0]
+        for index, y, marked in zip(shown, curves, marked_points(curves), strict=True)
+    ]
+    panel.set_ylabel(title)
+    if lines:
+        figure.legend(lines, names, **TOP_LEGEND)
+    else:
+        panel.text(0.5, 0.5, "No scheme has a value", ha="center", transform=panel.transAxes)
     return figure
 
 
 def _heat_maps(
-    axes: dict[str, np.ndarray], values: np.ndarray, schemes: list[str], title: str
+    axes: dict[str, np.ndarray], values: np.ndarray, schemes: list[Look], title: str
 ) -> "Figure":
     from matplotlib.colors import Normalize
 
@@ -165,7 +168,7 @@ def _heat_maps(
     best = []
     for number, panel in enumerate(panels):
         (across, x), (up, y) = (
-            _place(panel, side, name, steps)
+            place(panel, side, name, steps)
             for side, (name, steps) in zip("xy", axes.items(), strict=True)
         )
         cells = values[across][:, up, number].T
@@ -179,7 +182,7 @@ def _heat_maps(
                 x[column], y[row], "k*", ms=10, mfc="w", mew=0.7, clip_on=False, zorder=3
             )
     if best:
-        figure.legend(best, ["highest"], loc="outside lower right", frameon=False)
+        figure.legend(best, ["Highest"], loc="outside lower right", frameon=False)
     figure.colorbar(mesh, ax=panels, label=title, aspect=20 * figure.get_figheight() / 3)
     return figure
 
@@ -190,36 +193,3 @@ def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
         return np.exp(_edges(np.log(centres), "linear"))
     padded = np.pad(centres.astype(float), 1, "reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2
-
-
-def _place(panel: Any, side: str, name: str, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Label one side of a panel, and return the order of the steps and their positions.
-
-    Sizes, vectors and lists that hold infinity are spaced evenly. Wide ranges are logarithmic.
-    """
-    from matplotlib.ticker import MaxNLocator
-
-    axis = getattr(panel, f"{side}axis")
-    axis.set_label_text(_axis_label(name))
-    numeric = steps.ndim == 1 and steps.dtype.kind != "U"
-    order = np.argsort(steps, kind="stable") if numeric else np.arange(len(steps))
-    steps = steps[order]
-    if not (numeric and np.isfinite(steps).all()):
-        shown = np.unique(np.linspace(0, len(steps) - 1, _MOST_TICKS).round().astype(int))
-        names = [plain(text).replace("inf", "∞") for text in labels(steps[shown])]
-        slanted = side == "x" and len(names) * max(map(len, names)) > 40
-        axis.set_ticks(shown, names, **({"rotation": 30, "ha": "right"} if slanted else {}))
-        return order, np.arange(len(steps))
-    if steps[0] > 0 and steps[-1] >= 100 * steps[0] and np.median(steps) < steps[-1] / 5:
-        panel.set(**{f"{side}scale": "log"})
-    elif steps.dtype.kind == "i":
-        axis.set_major_locator(MaxNLocator(integer=True))
-    return order, steps
-
-
-def _axis_label(name: str) -> str:
-    fields = [target.field for target in targets_of(name)]
-    units = {FIELDS[f].unit if f in FIELDS else _UNITS.get(f, "") for f in fields}
-    unit = units.pop() if len(units) == 1 else ""
-    worth_saying = unit and " " not in unit and unit != "probability"
-    return plain(name.replace("+", " = ")) + f" ({unit})" * bool(worth_saying)

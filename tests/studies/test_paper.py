@@ -98,11 +98,16 @@ def test_coinciding_curves_differ_without_colour(results):
     figure = results["paper"].figure("goodput_vs_irs_side")
     lines = figure.axes[0].lines
     assert len({line.get_marker() for line in lines}) == len(lines) == 9
-    marked = [x for line in lines for x in line.get_xdata()[line.get_markevery()]]
-    assert len(set(marked)) == len(marked)
     table = results["paper"].data["goodput_vs_irs_side"]
-    drawn = np.interp(table["irs_side"], *lines[0].get_data())
-    assert drawn == pytest.approx(table["proposed_gp1"])
+    assert lines[0].get_ydata() == pytest.approx(table["proposed_gp1"])
+    strips = results["paper"].figure("goodput_vs_irs_side", difference_strip=True)
+    assert (len(figure.axes), len(strips.axes)) == (1, 2)
+    for line in (*lines, *strips.axes[1].lines):
+        assert line.get_xdata().tolist() == table["irs_side"].tolist()
+        assert len(line.get_markevery()) >= 2
+    assert len({tuple(line.get_markevery()) for line in lines}) >= 4
+    difference = table["no_irs"] - table["proposed_gp1"]
+    assert strips.axes[1].lines[-1].get_ydata() == pytest.approx(difference)
     with pytest.raises(ValueError, match="did you mean 'goodput_vs_delta'"):
         results["paper"].figure("goodput_delta")
 
@@ -162,6 +167,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
         ("--objective=gp1", "unknown flag --objective"),
         ("--solver=best", "unknown solver"),
         ("--delta_direct=2", "delta_direct must be"),
+        ("--irs_shape=512x512", "the limit is 65,536 elements"),
         ("--out_dir=", "out_dir must be"),
         ("--out_dir=taken", "it is a file"),
         ("--out_dir=taken/below", "Not a directory"),

@@ -96,8 +96,20 @@ STUDIES: dict[str, Callable[[Scenario], Study]] = {
 }
 
 
+def check_size(scenario: Scenario) -> None:
+    """Refuse a surface whose study of sizes would pass the limit on elements."""
+    most = limits.MAX_ELEMENTS // 4
+    if math.prod(scenario.irs_shape) > most:
+        rows, columns = scenario.irs_shape
+        raise ValueError(
+            f"irs_shape {rows}x{columns} is too large for the figures, which go up to twice its "
+            f"side; the limit is {most:,} elements"
+        )
+
+
 def plan(scenario: Scenario) -> dict[str, Study]:
     """All five studies of a scenario whose δ is relative."""
+    check_size(scenario)
     studies = {}
     for name, study in STUDIES.items():
         try:

@@ -1,0 +1,184 @@
+"""What figures call each scheme, axis and column, and how they draw each scheme."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irsjax.plots.style import COLOURS, plain
+
+_BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY, _BLACK, _ = COLOURS
+# Curves nearer than this share of the plot's height hide each other's markers.
+_COINCIDING = 0.02
+_MOST_MARKERS = 12
+
+
+class Look(NamedTuple):
+    """One curve's label and style. Curves differ in marker and dash, so colour is never needed."""
+
+    label: str
+    colour: str
+    marker: str
+    dashes: tuple[float, ...]
+
+    def line(self) -> dict[str, Any]:
+        """Arguments for `Axes.plot`."""
+        return {
+            "label": self.label,
+            "color": self.colour,
+            "linewidth": 1.2,
+            "linestyle": (0, self.dashes) if self.dashes else "-",
+            "marker": self.marker,
+            "markerfacecolor": "none",
+            "markersize": 5.5,
+            "markeredgewidth": 1.1,
+        }
+
+
+LOOKS: Mapping[str, Look] = {
+    "proposed": Look("Proposed", _BLUE, "o", ()),
+    "proposed_bound": Look("Proposed, upper bound", _BLACK, "x", (1, 1.5)),
+    "proposed_gp1": Look("Proposed, GP1", _BLUE, "o", ()),
+    "proposed_gp2": Look("Proposed, GP2", _SKY, "p", (8, 2)),
+    "proposed_exact": Look("Proposed, exact", _BLACK, "x", (1, 1.5)),
+    "per_slot": Look("Phases in every slot", "#332288", "P", (10, 2, 3, 2)),
+    "robust_interference": Look("Robust with interference", _RED, "s", (5, 4)),
+    "robust_no_interference": Look("Robust without interference", _GREEN, "^", (2, 5)),
+    "nonrobust_interference": Look("Non-robust with interference", _PINK, "D", (6, 2, 1, 2)),
+    "nonrobust_no_interference": Look("Non-robust without interference", _ORANGE, "v", (3, 8)),
+    "random": Look("Random phases", "#999999", "*", (4, 2, 1, 2, 1, 2)),
+    "no_irs": Look("No IRS", "#555555", "|", (1, 3)),
+}
+# For users' own schemes, which must not be taken for any above.
+_OTHER_COLOURS = ("#882255", "#999933", "#44AA99", "#AA4499", "#8C510A")
+_OTHER_MARKERS = "X<>hd+"
+
+_FIELDS = {
+    "power_dbm": "transmit power",
+    "serving_power_dbm": "serving BS's transmit power",
+    "interferer_power_dbm": "interferers' transmit power",
+    "noise_dbm": "noise power",
+    "frequency_hz": "carrier frequency",
+    "exponent_direct": "path-loss exponent, BS to user",
+    "exponent_bs_irs": "path-loss exponent, BS to IRS",
+    "exponent_irs_user": "path-loss exponent, IRS to user",
+    "reference_loss_db": "path loss at 1 m",
+    "blockage_db": "blockage of the direct link",
+    "rician": "Rician factor",
+    "rician_direct": "Rician factor, BS to user",
+    "rician_bs_irs": "Rician factor, BS to IRS",
+    "rician_irs_user": "Rician factor, IRS to user",
+    "delta": "CSI error δ₁ = δ₂",
+    "delta_cascaded": "cascaded CSI error δ₁",
+    "delta_direct": "direct CSI error δ₂",
+    "delta_units": "units of the CSI error",
+    "success_probability": "success probability ρ",
+    "spacing_wavelengths": "element spacing",
+    "spacing_m": "element spacing",
+    "irs_side": "IRS side",
+    "bs_side": "BS array side",
+    "irs_shape": "IRS size",
+    "bs_shape": "BS array size",
+    "shape": "size",
+    "bs_xy_m": "position",
+    "irs_xy_m": "IRS position",
+    "user_xy_m": "user position",
+    "irs_x_m": "IRS position x",
+    "irs_y_m": "IRS position y",
+    "user_x_m": "user position x",
+    "user_y_m": "user position y",
+    "reflection_rad": "reflection",
+}
+_PER_BS = ("bs_xy_m", "power_dbm", "rician_bs_irs", "arrival_rad", "departure_rad")
+_OWNERS = {"base_stations": "BS", "surfaces": "surface", "users": "user", "walls": "wall"}
+_UNITS = {
+    unit.lower(): unit for unit in ("dBm", "dB", "dBi", "rad", "deg", "m", "Hz", "wavelengths")
+}
+_ENTRIES = {
+    "m": ("x", "y", "z"),
+    "rad": ("azimuth", "elevation"),
+    "deg": ("azimuth", "elevation"),
+    "elements": ("in rows", "in columns"),
+    "antennas": ("in rows", "in columns"),
+}
+_RULES = {"gp1": "GP1", "gp2": "GP2", "exact": "exact"}
+_COLUMNS = {
+    "ergodic_rate": "Ergodic rate (bit/s/Hz)",
+    "ergodic_rate_bound": "Bound on the ergodic rate (bit/s/Hz)",
+    "goodput": "Goodput (bit/s/Hz)",
+    **{f"goodput_{rule}": f"Goodput, {name} rule (bit/s/Hz)" for rule, name in _RULES.items()},
+    "sum_rate": "Sum rate (bit/s/Hz)",
+    "optimality_gap": "Optimality gap (relative)",
+    "er": "Mean SINR (linear)",
+    **{rule: f"Mean SINR, {name} rule (linear)" for rule, name in _RULES.items()},
+}
+
+
+def scheme_looks(names: Sequence[str]) -> list[Look]:
+    """The look of each scheme. A user's own keeps its name as its label."""
+    own = [name for name in names if name not in LOOKS]
+    return [LOOKS.get(name) or _other(plain(name), own.index(name)) for name in names]
+
+
+def _other(label: str, index: int) -> Look:
+    colour = _OTHER_COLOURS[index % len(_OTHER_COLOURS)]
+    return Look(label, colour, _OTHER_MARKERS[index % len(_OTHER_MARKERS)], (3 + index % 4, 1.5))
+
+
+def marked_points(curves: np.ndarray) -> list[list[int]]:
+    """Which computed points of each curve, a row, get a marker. Coinciding curves take turns."""
+    count, known = curves.shape[1], curves[np.isfinite(curves)]
+    near = _COINCIDING * (np.ptp(known) if known.size else 0)
+    groups: list[list[int]] = []
+    for index, curve in enumerate(curves):
+        hidden_by = (g for g in groups if np.mean(np.abs(curves[g[0]] - curve) <= near) > 0.5)
+        if (group := next(hidden_by, None)) is None:
+            groups.append(group := [])
+        group.append(index)
+    marked: list[list[int]] = [[] for _ in curves]
+    for group in groups:
+        every = max(min(len(group), count // 2), -(-count // _MOST_MARKERS))
+        for turn, index in enumerate(group):
+            chosen = np.arange(count) % every == turn * max(every // len(group), 1) % every
+            if count <= _MOST_MARKERS:
+                chosen |= (np.abs(curves[group] - curves[index]) <= near).sum(axis=0) == 1
+            marked[index] = np.flatnonzero(chosen).tolist()
+    return marked
+
+
+def column_label(column: str, objective: str = "") -> str:
+    """The label of a sweep's column, with its unit."""
+    if column == "objective_value":
+        return _COLUMNS.get(objective, "Objective value")
+    return _COLUMNS.get(column) or plain(column.replace("_", " ").capitalize())
+
+
+def axis_words(name: str) -> tuple[str, str]:
+    """An axis in words, and its unit or "". A field that is not known goes by its name."""
+    words, units = zip(*map(_member, name.split("+")), strict=True)
+    text = " = ".join(words)
+    return plain(text[:1].upper() + text[1:]), units[0] if len(set(units)) == 1 else ""
+
+
+def _member(name: str) -> tuple[str, str]:
+    """`surfaces[0].facing_deg[1]` as "surface 0 facing elevation" and "deg"."""
+    *owners, (field, index) = re.findall(r"(\w+)(?:\[([^]]*)\])?", name) or [(name, "")]
+    stem, _, suffix = field.rpartition("_")
+    unit, parts = _UNITS.get(suffix, "") if stem else "", index.split(",") if index else []
+    text = _FIELDS.get(field) or (stem if unit else field).replace("_", " ")
+    if not owners and field in _PER_BS and (parts or field == "bs_xy_m"):
+        owners = [("base_stations", parts.pop(0) if parts else "")]
+    if field.startswith("rician"):
+        unit = "linear"
+    elif suffix in ("shape", "side"):
+        unit = "antennas" if name.startswith(("bs_", "base_stations")) else "elements"
+    # An area's x_m is a span, and its entries are no coordinates.
+    entries = dict(zip("012", _ENTRIES.get(unit, ()) if len(stem) != 1 else (), strict=False))
+    words = [f"{_OWNERS.get(o, o.replace('_', ' '))} {_which(which)}" for o, which in owners]
+    words += [text, *(entries.get(part, f"[{part}]") for part in parts if part != ":")]
+    return " ".join(" ".join(words).split()), unit
+
+
+def _which(index: str) -> str:
+    return "" if index in ("", ":") else index if index.isdecimal() else f"[{index}]"
