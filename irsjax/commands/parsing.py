@@ -3,6 +3,7 @@
 import difflib
 import os
 import textwrap
+import warnings
 from types import ModuleType
 
 from absl import flags
@@ -10,6 +11,11 @@ from absl import flags
 from irsjax.numerics.checks import show
 
 _WIDTH = 100
+# Scripts override a setting by appending it. Whoever names two files means both.
+_FILES = {
+    *("out", "out_dir", "plot", "checkpoint_dir"),
+    *("channels", "design", "paths", "pattern", "scenario", "site"),
+}
 
 
 def flags_of(command: ModuleType) -> flags.FlagValues:
@@ -64,11 +70,12 @@ def _checked(values: flags.FlagValues, args: list[str]) -> list[str]:
                     raise ValueError(f"--{name} needs a value; write it as --{name}=VALUE")
             # A shell leaves the ~ of --out=~/file as it is.
             arg = f"--{name}={os.path.expanduser(text) if text.startswith('~/') else text}"
-        if seen.setdefault(flag.name, value) != value and not isinstance(flag, flags.MultiFlag):
-            raise ValueError(
-                f"--{flag.name} is given twice, as {show(seen[flag.name])} and {show(value)}, but "
-                "takes one value; leave one out"
-            )
+        if seen.get(flag.name, value) != value and not isinstance(flag, flags.MultiFlag):
+            twice = f"--{flag.name} is given twice, as {show(seen[flag.name])} and {show(value)}"
+            if flag.name in _FILES:
+                raise ValueError(f"{twice}, but takes one name; leave one out")
+            warnings.warn(f"{twice}; the last one counts", stacklevel=2)
+        seen[flag.name] = value
         joined.append(arg)
     return joined
 

@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -62,7 +63,7 @@ def test_help_gives_every_field_with_its_unit_and_default(cli, command):
         (["design", "--seed=1\n2"], "--seed"),
         (["design", "--precision=16"], "precision"),
         ([*EXPORT, "--precision=32"], "unknown flag --precision"),
-        (["design", "--json", "--nojson"], "--json is given twice"),
+        (["design", "--out=a.json", "--out=b.json"], "--out is given twice"),
         (["design", "--out", "\u2014json"], "--out needs a value"),
         ([*EXPORT, "--out=-"], "/dev/stdout"),
     ],
@@ -85,7 +86,10 @@ def test_no_flag_swallows_the_next_or_loses_a_value(command):
             with pytest.raises(ValueError, match=f"--{name} needs a value"):
                 parsed(f"--{name}", follower, command=command)
         if defined[name].default != []:
-            with pytest.raises(ValueError, match=f"--{name} is given twice"):
+            with (
+                warnings.catch_warnings(action="error"),
+                pytest.raises((ValueError, UserWarning), match=f"--{name} is given twice"),
+            ):
                 parsed(f"--{name}=32", f"-{name}", "64", command=command)
 
 
@@ -94,6 +98,8 @@ def test_values_may_follow_a_space_or_be_repeated(monkeypatch):
     values = parsed("--power_dbm", "-inf", "--seed=1", "--seed", "1", "--nojson", "--out=~/d.json")
     assert (values.power_dbm, values.seed, values.json) == ("-inf", 1, False)
     assert values.out == "/somewhere/d.json"
+    with pytest.warns(UserWarning, match="--json is given twice.*the last one counts"):
+        assert parsed("--nojson", "--json").json
     assert parsed("--out=a.csv", "--out", "b.npz", command="sweep").out == ["a.csv", "b.npz"]
 
 
