@@ -109,5 +109,5 @@ def _looks_like_matlab(start: float, second: float, count: int) -> bool:
     steps, ours = (count - start) / second, (second - start) / (count - 1)
     lands_on_stop = abs(steps - round(steps)) < 1e-9
     if math.isclose(ours, float(f"{ours:.3g}"), rel_tol=1e-9):
-        return lands_on_stop and steps > 2.5 and count % 10 != 1
-    return steps > 1.5 if lands_on_stop else steps > 4 and second in range(2, 11)
+        return lands_on_stop and 2.5 < steps <= 200 and count % 10 != 1
+    return 1.5 < steps <= 200 if lands_on_stop else 4 < steps <= 50 and second in range(2, 11)
