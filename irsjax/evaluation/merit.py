@@ -9,12 +9,13 @@ from jax import Array
 
 from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Model
-from irsjax.channels.users import AnyModel, check_model
+from irsjax.channels.users import AnyModel, check_model, served
 from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
 from irsjax.evaluation.simulation import simulate
+from irsjax.evaluation.sum_rates import as_sum_rate, measure_together
 from irsjax.evaluation.transmission import (
     Calibration,
-    check_calibration,
+    check_serving,
     for_each_user,
     rule_uncertainty,
 )
@@ -23,6 +24,7 @@ from irsjax.numerics.records import Record
 from irsjax.numerics.safe import in_precision, ratio
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective, check_objective
+from irsjax.objectives.together import check_together
 from irsjax.surface.phases import as_v
 
 _USERS_AT_ONCE = 256
@@ -34,18 +36,27 @@ def evaluate(
     objective: Objective = "er",
     *,
     calibration: Calibration | None = None,
-) -> Report:
+    serve: str | None = None,
+    weights: Any = None,
+) -> Any:
     """The rates, goodputs and true success probabilities of the phases v.
 
     On a channel model they come from quadrature, with no sampling noise. On channel samples they
     are means, and the result is a `Trial`. v may have any modulus: zeros stand for no IRS.
     `objective` picks the figure that `objective_value` holds: pass `design.objective` to compare
     it with a design's own value or bound. With several users, each figure has an axis of users.
+
+    With serve="together", or a model that is served so, the result is `MeasuredRates`: each user's
+    `ergodic_rate`, and the `sum_rate` for `weights`, or else for the model's own.
     """
-    check_model(model)
+    model = served(model, None, serve, weights)
+    if check_serving(model, serve, weights, calibration):
+        check_together(model, check_objective(objective))
+        if model.user_shape:
+            return measure_together(FIXED_KEY, model, v)
+        return as_sum_rate(evaluate(model, v), weights)
     if not model.gaussian:
         return _measure(model, v, objective, calibration)
-    check_calibration(calibration)
     return _evaluate(model, as_v(v, model.irs_shape), calibration, check_objective(objective))
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from irsjax.numerics.checks import check_number
 from irsjax.numerics.records import Record
+from irsjax.numerics.safe import ratio, real_dtype, safe_sqrt
 
 # A rule misses ρ when ρ is this many standard errors above it: a false alarm in 1,000 runs.
 _MISS_SIGMAS = 3.09
@@ -37,8 +38,7 @@ class Trial(Report):
 
     def interval(self, confidence: float = 0.95) -> tuple[Report, Report]:
         """Each figure's lower and upper confidence limits: Wilson's for success, else normal."""
-        confidence = check_number("confidence", confidence, 1e-6, 1 - 1e-12)
-        sigmas = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+        sigmas = _sigmas(confidence)
         return self._limit(-sigmas), self._limit(sigmas)
 
     def missed_rules(self) -> list[str]:
@@ -54,6 +54,57 @@ class Trial(Report):
             for rule, share in self.success_probability.items()
         }
         return limit.replace(success_probability=wilson)
+
+
+class Rates(Record):
+    """The figures that users served together, and phases designed in every slot, also have."""
+
+    objective_value: Array  # `er`; for users served together, the sum rate
+    ergodic_rate: Array  # each user's
+    sum_rate: Array | None  # Σ weight·rate, for users served together
+    goodput: dict[str, Array]  # by rule; empty for users served together
+
+
+class MeasuredRates(Rates):
+    """Means over slots."""
+
+    standard_error: Rates
+    samples: Array  # the number of independent channels behind them
+
+    def interval(self, confidence: float = 0.95) -> tuple[Rates, Rates]:
+        """Each figure's lower and upper normal confidence limits."""
+        sigmas, figures = _sigmas(confidence), rates_of(self)
+        return (
+            jax.tree.map(lambda x, error: x - sigmas * error, figures, self.standard_error),
+            jax.tree.map(lambda x, error: x + sigmas * error, figures, self.standard_error),
+        )
+
+
+def rates_of(report: Report | Rates) -> Rates:
+    """Those figures of any report."""
+    sum_rate = getattr(report, "sum_rate", None)
+    return Rates(report.objective_value, report.ergodic_rate, sum_rate, report.goodput)
+
+
+def merge_moments(moments: tuple, values: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """Add the wanted columns to a running (count, mean, variance), without cancellation."""
+    count, mean, variance = moments
+    added = wanted.sum(dtype=real_dtype())
+    new_mean = jnp.where(wanted[None], values, 0).sum(axis=1) / added
+    new_variance = (jnp.where(wanted[None], values - new_mean[:, None], 0) ** 2).sum(axis=1) / added
+    share, shift = added / (count + added), new_mean - mean
+    variance = variance + share * (new_variance - variance + (1 - share) * shift**2)
+    return count + added, mean + share * shift, variance
+
+
+def standard_error(variance: Array, count: Any) -> Array:
+    """That of a mean of `count` values. One value says nothing of the spread."""
+    return jnp.where(count > 1, safe_sqrt(ratio(variance, count - 1.0)), jnp.nan)
+
+
+def _sigmas(confidence: float) -> float:
+    confidence = check_number("confidence", confidence, 1e-6, 1 - 1e-12)
+    return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
 
 
 def _wilson(share: Any, count: Any, sigmas: float) -> Any:

@@ -105,7 +105,10 @@ def value(objective: Objective, model: AnyModel, v: Array, ideal: bool = False) 
     """
     if model.serve == "together":
         together.check_together(model, objective)
-        return together.mean_sum_rate(model, v, ideal)
+        if model.user_shape != (1,):
+            return together.mean_sum_rate(model, v, ideal)
+        alone = model.map(lambda one: user_value("ergodic_rate", one, v, ideal))
+        return together.sum_rate(alone, model.weights)  # type: ignore[union-attr]
     each = model.map(
         lambda one: user_value(objective, one, v, ideal), batch_size=users_at_once(model)
     )

@@ -107,15 +107,23 @@ def true_rates(draw: Draw, users: Users, v: Array, ideal: bool = False) -> Array
     return user_rates(rows.true, wmmse(rows.estimated, users.weights))
 
 
-def fixed_draw(users: Users) -> Draw:
+def chunk_slots(users: Users) -> int:
     """The slots behind a mean: all the samples, or fewer slots the more each one costs."""
     affordable = max(2**24 // (users.num_users**2 * users.num_antennas), 256)
-    return Draw(jnp.asarray(FIXED_KEY), users.num_samples or min(users.num_slots, affordable))
+    return users.num_samples or min(users.num_slots, affordable)
+
+
+def chunk_draw(key: Array, users: Users, chunk: Any) -> Draw:
+    """That many new slots, or one more pass over the samples."""
+    if users.num_samples:
+        return Draw(draws.subkey(key, chunk))
+    return Draw(key, chunk_slots(users), chunk * chunk_slots(users))
 
 
 def mean_sum_rate(users: Any, v: Array, ideal: bool = False) -> Array:
-    """The mean of Σ weight·rate on the true channels, over the fixed slots."""
-    return sum_rate(true_rates(fixed_draw(users), users, v, ideal).mean(axis=0), users.weights)
+    """The mean of Σ weight·rate on the true channels, over slots that are always the same."""
+    rates = true_rates(chunk_draw(jnp.asarray(FIXED_KEY), users, 0), users, v, ideal)
+    return sum_rate(rates.mean(axis=0), users.weights)
 
 
 def sum_rate(rates: Array, weights: Array) -> Array:
