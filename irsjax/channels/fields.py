@@ -70,7 +70,14 @@ FIELDS: Mapping[str, Field] = {
     "reflection_rad": Field(
         "(azimuth, elevation) of the user at the IRS", "rad", -_TURNS_RAD, _TURNS_RAD, (2,)
     ),
-    "spacing_wavelengths": Field("element spacing", "wavelengths", 0, 100, open_ends=True),
+    "spacing_wavelengths": Field(
+        "element spacing, or that between rows and that between columns",
+        "wavelengths",
+        0,
+        100,
+        open_ends=True,
+        or_pair=True,
+    ),
     "delta_cascaded": Field("CSI error δ₁ of the cascaded link", _DELTA_UNIT, 0, 1),
     "delta_direct": Field("CSI error δ₂ of the direct link", _DELTA_UNIT, 0, 1),
     "success_probability": Field("target ρ of each slot", "probability", 0, 1, open_ends=True),
@@ -144,5 +151,6 @@ def _as_floats(name: str, value: Any) -> np.ndarray:
 
 def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
     """For each field, which scenarios along the leading axes have a value out of range."""
+    batch = values["noise_dbm"].ndim
     for name, field in FIELDS.items():
-        yield ~field.contains(values[name]).all(axis=tuple(range(-field.ndim, 0)))
+        yield ~field.contains(values[name]).all(axis=tuple(range(batch, values[name].ndim)))

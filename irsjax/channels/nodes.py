@@ -16,12 +16,10 @@ from irsjax.surface.arrays import element_offsets, namespace
 NODE_FIELDS: Mapping[str, Field] = {
     "position_m": Field("(x, y, z) of the centre", "m", -FAR_M, FAR_M, (3,)),
     "facing_deg": Field("(azimuth, elevation) of the normal", "deg", -3600, 3600, (2,)),
-    "spacing_wavelengths": Field(
-        "element spacing", "wavelengths", 0, 100, open_ends=True, or_pair=True
-    ),
+    "spacing_wavelengths": FIELDS["spacing_wavelengths"],
     "spacing_m": Field("element spacing", "m", 0, 100, open_ends=True, or_pair=True),
     "power_dbm": dataclasses.replace(FIELDS["power_dbm"], per_bs=False),
-    "gain_dbi": Field("antenna gain", "dB", -300, 300),
+    "gain_dbi": Field("antenna gain", "dBi", -300, 300),
     "weight": Field("the user's weight", "no unit", 0, 1e12),
     "from_m": Field("(x, y) of one end", "m", -FAR_M, FAR_M, (2,)),
     "to_m": Field("(x, y) of the other end", "m", -FAR_M, FAR_M, (2,)),

@@ -36,7 +36,8 @@ class Scenario(Source):
     The two shapes and `delta_units` are static. Every other field is a traced array, checked
     whenever it is concrete. A per-BS field takes one entry for each BS, or one for all.
     With `delta_units="absolute"`, δ is the standard deviation of each entry's error, path loss
-    included; by default it is a share of the scattered part's.
+    included; by default it is a share of the scattered part's. `spacing_wavelengths` is one
+    number, or a pair (between rows, between columns), and holds for the IRS and the BSs alike.
     """
 
     bs_xy_m: Any

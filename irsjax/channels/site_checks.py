@@ -173,7 +173,7 @@ def _check_snr(site: Any) -> None:
     def gain_db(link: Any, exponent: Any) -> Any:
         return link.gain_db - 5 * exponent * np.log10(dot(link.vector, link.vector))
 
-    incoming, outgoing, direct = centre_links(site)
+    incoming, outgoing, direct = centre_links(site, site.user_positions, site.user_gains_dbi)
     cell_db = 10 * np.log10([s.pitch_m(wavelength).prod() / (4 * np.pi) for s in site.surfaces])
     onward_db = gain_db(outgoing, site.exponent_irs_user).max(axis=0) + cell_db
     onward_db += 20 * np.log10([surface.size for surface in site.surfaces])

@@ -55,10 +55,9 @@ class Layout(Record):
     white: bool = static()
 
 
-def centre_links(site: Any) -> tuple[Hop, Hop, Hop]:
+def centre_links(site: Any, users: Any, user_gains_dbi: Any) -> tuple[Hop, Hop, Hop]:
     """The hops between BSs and surfaces (B, S), users and surfaces (U, S), users and BSs (U, B)."""
-    xp = namespace(site.frequency_hz, site.base_stations, site.surfaces, site.walls)
-    xp = jnp if xp is jnp else namespace(site.users, site.area)
+    xp = namespace(site.frequency_hz)
 
     def stacked(nodes: Any, name: str) -> Any:
         return xp.stack([getattr(node, name) for node in nodes])
@@ -76,8 +75,7 @@ def centre_links(site: Any) -> tuple[Hop, Hop, Hop]:
         return Hop(vector, turns - xp.round(turns), gain_db)
 
     stations, surfaces = (stacked(x, "position_m") for x in (site.base_stations, site.surfaces))
-    users, user_gains = site.user_positions, site.user_gains_dbi[:, None]
-    gains = stacked(site.base_stations, "gain_dbi")
+    gains, user_gains = stacked(site.base_stations, "gain_dbi"), user_gains_dbi[:, None]
     return (
         hop(stations, surfaces, gains[:, None]),
         hop(users, surfaces, user_gains),
@@ -85,18 +83,19 @@ def centre_links(site: Any) -> tuple[Hop, Hop, Hop]:
     )
 
 
-def layout_of(site: Any) -> Layout:
-    """The layout of a site without paths."""
+def layout_of(site: Any, *others: Any) -> Layout:
+    """The layout of a site without paths. `others` are positions and gains in its users' place."""
     if not site.num_users:
         raise ValueError("the site has no users: give users, an area, or paths")
     if is_traced(site):
-        return _traced_layout(site)
-    return _layout(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), site))
+        return _traced_layout(site, *others)
+    return _layout(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), site), *others)
 
 
-def _layout(site: Any) -> Layout:
-    xp, wavelength, surfaces = namespace(site), site.wavelength_m, site.surfaces
-    incoming, outgoing, direct = centre_links(site)
+def _layout(site: Any, *others: Any) -> Layout:
+    xp, wavelength, surfaces = namespace(site.frequency_hz), site.wavelength_m, site.surfaces
+    users = others or (site.user_positions, site.user_gains_dbi)
+    incoming, outgoing, direct = centre_links(site, *users)
     snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.noise_dbm
 
     def stations(which: slice) -> Stations:
@@ -121,7 +120,7 @@ def _layout(site: Any) -> Layout:
         interferers=stations(slice(1, None)),
         outgoing=outgoing,
         direct=direct,
-        weights=site.user_weights,
+        weights=xp.ones(len(users[0])) if others else site.user_weights,
         exponents=xp.stack([site.exponent_bs_irs, site.exponent_irs_user, site.exponent_direct]),
         rician=xp.stack([site.rician_bs_irs, site.rician_irs_user, site.rician_direct]),
         deltas=xp.stack([site.delta_cascaded, site.delta_direct]),

@@ -1,6 +1,7 @@
-"""One design as a figure: its convergence, its phases, and the beam that they form."""
+"""One design as a figure: its convergence, its phases, and the beam or the rates they give."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,8 +10,10 @@ import jax
 import numpy as np
 
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.site import Site
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.files.designs import SavedDesign
+from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
 
@@ -25,14 +28,15 @@ _BLOCK = 1024
 
 def plot_design(
     design: Design | SampleDesign | SavedDesign,
-    scenario: Scenario | None = None,
+    scenario: Scenario | Site | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> "Figure":
     """Draw a design, save the figure if `path` is given, and return it.
 
     The convergence needs a solver with `history=True`; without one, that panel compares the
     objective with its bound. The beam patterns need the scenario, which a saved design may hold;
-    without one, a panel shows how the phases are spread.
+    without one, a panel shows how the phases are spread. A site gets a floor plan over the rate
+    at each point, with the surface and without, and the distribution of several users' rates.
     """
     if path is not None:
         check_figure_path(path)
@@ -51,13 +55,22 @@ def plot_design(
     ]
     if scenario is None:
         panels.append(functools.partial(_phase_counts, phases))
-    elif isinstance(scenario, Scenario) and scenario.irs_shape == phases.shape:
+        figure, axes = new_figure(1, 3)
+    elif not isinstance(scenario, Scenario | Site) or scenario.irs_shape != phases.shape:
+        raise ValueError(f"scenario must be a Scenario or a Site whose irs_shape is {phases.shape}")
+    elif isinstance(scenario, Scenario):
         weights = np.asarray(design.v).conj().reshape(phases.shape)
         panels += [functools.partial(draw, weights, scenario) for draw in (_outgoing, _incoming)]
+        figure, axes = new_figure(2, 2, (9, 7.6))
     else:
-        raise ValueError(f"scenario must be a Scenario whose irs_shape is {phases.shape}")
+        v = np.asarray(design.v)
+        rates = user_rates(scenario, v)
+        panels = [functools.partial(draw_distribution, rates)] * (scenario.num_users > 1) + [
+            functools.partial(_surface_phases, phases, scenario),
+            panels[0],
+        ]
+        figure, axes = _site_figure(scenario, v, rates, len(panels))
     with styled():
-        figure, axes = new_figure(1, 3) if scenario is None else new_figure(2, 2, (9, 7.6))
         for draw, panel in zip(panels, axes.flat, strict=True):
             draw(panel)
     if path is not None:
@@ -65,8 +78,23 @@ def plot_design(
     return figure
 
 
-def array_gain_db(weights: np.ndarray, spacing: float, down: Any, across: Any) -> np.ndarray:
-    """|Σ weights[m, n] exp(j 2π spacing (m·down + n·across))|²/N² on the grid down × across.
+@styled()
+def _site_figure(site: Site, v: np.ndarray, rates: np.ndarray, panels: int) -> "tuple[Figure, Any]":
+    """A figure with the floor plans, if the users have places, and a row of empty panels."""
+    from matplotlib.figure import Figure
+
+    if site.user_positions is None:
+        return new_figure(1, panels)
+    width, height = np.ptp(plan_bounds(site), axis=0)
+    inches = (min(4.4 * height / width, 5) + 0.95, 2.7)
+    figure = Figure(figsize=(10.5, sum(inches)), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=inches)
+    draw_plans(site, v, rates, top.subplots(1, 2, sharey=True))
+    return figure, bottom.subplots(1, panels)
+
+
+def array_gain_db(weights: np.ndarray, spacing: Any, down: Any, across: Any) -> np.ndarray:
+    """|Σ weights[m, n] exp(j 2π (m Δr down + n Δc across))|²/N² on the grid down × across.
 
     `down` and `across` are the outgoing direction's cosines less the incoming one's.
     """
@@ -75,7 +103,7 @@ def array_gain_db(weights: np.ndarray, spacing: float, down: Any, across: Any) -
     # The longer side goes first, and in blocks, which bounds the memory.
     for axis in np.argsort(weights.shape)[::-1]:
         rows = np.moveaxis(total, axis, 0)
-        turn = 2j * np.pi * spacing * offsets[axis][:, None]
+        turn = 2j * np.pi * np.broadcast_to(spacing, 2)[axis] * offsets[axis][:, None]
         blocks = np.split(np.arange(len(rows)), range(_BLOCK, len(rows), _BLOCK))
         summed: Any = sum(np.exp(turn * block) @ rows[block] for block in blocks)
         total = np.moveaxis(summed, 0, axis)
@@ -134,6 +162,23 @@ def _phase_map(phases: np.ndarray, axes: Any) -> None:
     _phase_ticks(axes.figure.colorbar(image, ax=axes, label="phase (rad)"))
 
 
+def _surface_phases(phases: np.ndarray, site: Site, axes: Any) -> None:
+    """Several surfaces stand side by side, each under its number."""
+    if len(site.surfaces) == 1:
+        _phase_map(phases, axes)
+        return
+    rows, columns = np.array([surface.shape for surface in site.surfaces]).T
+    gap = math.ceil(columns.max() / 8)
+    starts = np.cumsum(columns + gap) - columns - gap
+    tiled = np.full((rows.max(), starts[-1] + columns[-1]), np.nan)
+    parts = np.split(phases.ravel(), np.cumsum(rows * columns)[:-1])
+    for part, start, height, width in zip(parts, starts, rows, columns, strict=True):
+        tiled[:height, start : start + width] = part.reshape(height, width)
+    _phase_map(tiled, axes)
+    axes.set_xticks(starts + (columns - 1) / 2, labels=range(len(starts)))
+    axes.set_xlabel("surface")
+
+
 def _phase_counts(phases: np.ndarray, axes: Any) -> None:
     # The bins are centred on the usual states, and wrap round.
     half = np.pi / 16
@@ -172,12 +217,12 @@ def _pattern(
     axes: Any, weights: np.ndarray, scenario: Scenario, offset: Callable[[Any, int], Any]
 ) -> Callable[[np.ndarray], float]:
     """Draw the gain over all directions, and return the gain in one direction as a function."""
-    spacing = float(scenario.spacing_wavelengths)
+    spacing = scenario.spacing_wavelengths
 
     def gain(down: Any, across: Any) -> np.ndarray:
         return array_gain_db(weights, spacing, offset(down, 0), offset(across, 1))
 
-    grid = np.linspace(-1, 1, int(np.clip(8 * spacing * max(weights.shape), 401, 1001)))
+    grid = np.linspace(-1, 1, int(np.clip(8 * np.max(spacing * weights.shape), 401, 1001)))
     visible = np.ma.masked_where(np.hypot(*np.meshgrid(grid, grid)) > 1, gain(grid, grid).T)
     image = axes.imshow(
         visible, cmap="viridis", vmin=_FLOOR_DB, vmax=0, origin="lower", extent=(-1, 1, -1, 1)

@@ -14,15 +14,18 @@ def steering_vector(
 ) -> Array:
     """The response of a uniform rectangular array, in row-major order.
 
-    a[m, n] = exp(j 2π spacing sin(elevation) (m cos(azimuth) + n sin(azimuth)))
+    a[m, n] = exp(j 2π sin(elevation) (m Δr cos(azimuth) + n Δc sin(azimuth)))
 
     `angles_rad` is (..., 2), as (azimuth, elevation). The result is (..., rows·columns).
+    `spacing_wavelengths` is one number, or the pair (Δr, Δc).
     """
     angles = jnp.asarray(angles_rad)
     azimuth, elevation = angles[..., :1], angles[..., 1:]
-    slope = 2 * jnp.pi * spacing_wavelengths * jnp.sin(elevation)
-    rows = phasor(slope * jnp.cos(azimuth) * jnp.arange(shape[0]))
-    columns = phasor(slope * jnp.sin(azimuth) * jnp.arange(shape[1]))
+    spacing = jnp.asarray(spacing_wavelengths)
+    steps = spacing if spacing.shape == (2,) else (spacing, spacing)
+    down, across = (2 * jnp.pi * step * jnp.sin(elevation) for step in steps)
+    rows = phasor(down * jnp.cos(azimuth) * jnp.arange(shape[0]))
+    columns = phasor(across * jnp.sin(azimuth) * jnp.arange(shape[1]))
     return (rows[..., :, None] * columns[..., None, :]).reshape(*angles.shape[:-1], -1)
 
 

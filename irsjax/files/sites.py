@@ -1,0 +1,123 @@
+"""Sites as people write them, in TOML or JSON."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from irsjax.channels import presets
+from irsjax.channels.nodes import Area, Node
+from irsjax.channels.paths import Paths
+from irsjax.channels.scenario import FIELD_NAMES
+from irsjax.channels.site import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
+from irsjax.channels.site_checks import listed
+from irsjax.channels.slips import warn_of_slips
+from irsjax.files.paths import read_paths
+from irsjax.files.quantities import parse_quantities
+from irsjax.files.scenarios import MAX_FILE_BYTES, naming, parse_shape, unit_of
+from irsjax.files.text import read_table, show_path
+from irsjax.numerics.checks import check_choice, show
+
+File = str | os.PathLike[str]
+
+
+def load_site(path: File, paths: File | Paths | None = None) -> Site:
+    """Read a site from a TOML or JSON file, or that of a saved design.
+
+    The file's own `paths` is found relative to the file. `paths` here takes its place.
+    """
+    table = read_table(path, MAX_FILE_BYTES)
+    traced = paths if paths is None or isinstance(paths, Paths) else read_paths(paths)
+    with naming(path):
+        if "format_version" in table:
+            if not isinstance(table.get("site"), dict):
+                raise ValueError("it is a saved result without a site")
+            table = table["site"]
+        return site_from_table(table, os.path.dirname(path), traced)
+
+
+def site_from_table(
+    table: Mapping[str, Any], folder: File = "", paths: Paths | None = None
+) -> Site:
+    """A site from nested values that may hold text such as "28 GHz". A null is left out.
+
+    A `preset` key names a site that gives the fields left out. The table's `paths` is read
+    relative to `folder`, unless `paths` takes its place.
+    """
+    given = {name: value for name, value in table.items() if value is not None}
+    if not given:
+        raise ValueError("it sets nothing; give frequency_hz, noise_dbm, BSs, surfaces and users")
+    base, named = given.pop("preset", None), given.pop("paths", None)
+    fields = {_site_key(name): _parse(name, value) for name, value in given.items()}
+    warn_of_slips({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
+    if paths is not None or named is not None:
+        fields["paths"] = _named_paths(named, folder) if paths is None else paths
+    if base is None:
+        return Site.from_dict(fields)
+    name = check_choice("site preset", _stripped(base), presets.SITE_PRESETS)
+    return presets.preset(name, **fields)
+
+
+def parse_entry(name: str, value: Any) -> Any:
+    """The value for a name that `Site.replace` takes, from text or numbers, with any units."""
+    if name in CHOICES:
+        return _stripped(value)
+    if name.endswith(("shape", "points")) and isinstance(value, str):
+        return parse_shape(name, value)
+    value, field = parse_quantities(name, value, unit_of(name)), field_of(name)
+    single = field and not (field.shape or field.or_pair or name in GROUP_FIELDS)
+    if single and isinstance(value, list):
+        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
+    return value
+
+
+def _stripped(value: Any) -> Any:
+    return value.strip() if isinstance(value, str) else value
+
+
+def _site_key(name: str) -> str:
+    if name in GROUP_FIELDS:
+        group, field = GROUP_FIELDS[name]
+        raise ValueError(f"{name} is a scenario's key; a site has {field} in each of its {group}")
+    if name in FIELD_NAMES and name not in Site.names:
+        raise ValueError(f"{name} is a scenario's key; read this file as a scenario, not a site")
+    return check_choice("key", name, Site.names)
+
+
+def _parse(name: str, value: Any) -> Any:
+    if name == "area":
+        return _node(Area, name, value)
+    if name not in GROUPS:
+        return parse_entry(name, value)
+    # One node may be written [surfaces], in place of [[surfaces]].
+    nodes = listed(name, [value] if isinstance(value, dict) else value)
+    return [_node(GROUPS[name], f"{name}[{index}]", node) for index, node in enumerate(nodes)]
+
+
+def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
+    if isinstance(table, dict):
+        table = {name: value for name, value in table.items() if value is not None}
+        for name in (name for name in table if name in Site.names):
+            raise ValueError(
+                f"{label}.{name} belongs to the site itself; in TOML, put it above the first table"
+            )
+    kind.check_keys(table, f"{label}.")
+    return {name: parse_entry(f"{label}.{name}", value) for name, value in table.items()}
+
+
+def _named_paths(named: Any, folder: File) -> Paths:
+    """The table that a site file names, or that a saved result records with its checksum."""
+    record = named if isinstance(named, dict) else {"file": named}
+    if not isinstance(record.get("file"), str) or not record["file"].strip():
+        raise ValueError(f"paths must name a path table's file, got {show(named)}; give one")
+    name = record["file"].strip()
+    file = os.path.join(folder, name)
+    # A saved result has the name as it was typed, which need not be relative to the result.
+    if "checksum" in record and not os.path.exists(file):
+        file = name if os.path.exists(name) else os.path.join(folder, os.path.basename(name))
+    try:
+        paths = read_paths(file)
+    except ValueError as error:
+        raise ValueError(f"paths: {error}") from None
+    if record.get("checksum", paths.record()["checksum"]) != paths.record()["checksum"]:
+        raise ValueError(f"paths: {show_path(file)} has changed since this result was saved")
+    return paths

@@ -1,0 +1,181 @@
+"""A site's floor plan over a map of the rate, and the distribution of its users' rates."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import outage_of
+from irsjax.channels.nodes import Area
+from irsjax.channels.site import Site
+from irsjax.channels.site_layout import Layout, layout_of
+from irsjax.channels.site_model import build_model
+from irsjax.channels.source import channel_model
+from irsjax.evaluation.merit import evaluate
+from irsjax.numerics.safe import complex_dtype
+from irsjax.objectives.means import user_value
+from irsjax.plots.style import COLOURS
+from irsjax.surface.arrays import frame
+
+RATE = "ergodic rate (bit/s/Hz)"
+# A map's points times what each one costs, in all and at once.
+_MAP_ENTRIES, _CHUNK_ENTRIES = 2**25, 2**20
+_FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
+_SURFACE = "#00E0C6"
+
+
+@jax.jit
+def _rates(layout: Layout, outage: Array, v: Array) -> Array:
+    model = build_model(layout, outage)
+    both = jnp.stack([v, jnp.zeros_like(v)])
+    return jax.vmap(lambda v: model.map(lambda one: user_value("ergodic_rate", one, v)))(both)
+
+
+def _point_cost(site: Site) -> int:
+    elements, stations = math.prod(site.irs_shape), len(site.base_stations)
+    per_element = 1 + sum(station.size for station in site.base_stations) // 64
+    per_element += (site.scattering != "white") * stations * elements // 32
+    return elements * per_element + len(site.walls) * (stations + len(site.surfaces)) + 128
+
+
+def rates_at(site: Site, v: Any, points_m: np.ndarray, gains_dbi: Any) -> np.ndarray:
+    """The rate of a user at each point, with the phases v and with no surface: (2, points)."""
+    count = len(points_m)
+    size = max(_CHUNK_ENTRIES // (math.prod(site.irs_shape) + len(site.walls) + 128), 2)
+    gains, v = np.broadcast_to(gains_dbi, count), np.asarray(v, complex_dtype())
+    outage, found = outage_of(site.success_probability), []
+    for first in range(0, count, size):
+        # The last chunk repeats the last point, so that one program serves every chunk.
+        index = np.minimum(first + np.arange(size), count - 1)
+        found.append(_rates(layout_of(site, points_m[index], gains[index]), outage, v))
+    return np.concatenate([np.asarray(rates) for rates in found], axis=1)[:, :count]
+
+
+def user_rates(site: Site, v: Any) -> np.ndarray:
+    """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
+    if site.paths is None:
+        return rates_at(site, v, site.user_positions, site.user_gains_dbi)
+    model = channel_model(site)
+    return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in (v, np.zeros_like(v))])
+
+
+def plan_bounds(site: Site) -> np.ndarray:
+    """The lower left and upper right corners: the nodes, the walls near them, and a margin."""
+    arrays = (*site.base_stations, *site.surfaces)
+    placed = [array.position_m for array in arrays if array.position_m is not None]
+    points = np.vstack([*placed, site.user_positions])[:, :2]
+    low, high = points.min(axis=0), points.max(axis=0)
+    span = max((high - low).max(), 0.2)
+    if site.walls:
+        ends = np.array([end for wall in site.walls for end in (wall.from_m, wall.to_m)])
+        points = np.vstack([points, ends.clip(low - span / 4, high + span / 4)])
+        low, high = points.min(axis=0), points.max(axis=0)
+    half = np.maximum((high - low) / 2 + 0.06 * span, 0.25 * span)
+    return (low + high) / 2 + np.stack([-half, half])
+
+
+def draw_plans(site: Site, v: Any, rates: np.ndarray, pair: Any) -> None:
+    """The plan with the designed surface, and without one, in one scale of colours."""
+    from matplotlib.colors import PowerNorm
+
+    bounds, users = plan_bounds(site), site.user_positions
+    height = float(np.median(users[:, 2]))
+    values = rates if site.paths is not None else _rate_maps(site, v, bounds, height)
+    # Rates beside a BS would leave the users too few colours.
+    top = max(min(values.max(), 2.5 * rates.max()), rates.max(), 1e-9)
+    style = {"cmap": "magma", "norm": PowerNorm(0.6, 0, top)}
+    titles = ("With the designed surface", "With no surface")
+    for axes, shown, title in zip(pair, values, titles, strict=True):
+        if site.paths is None:
+            image = axes.imshow(shown, origin="lower", extent=bounds.T.ravel(), **style)
+        else:
+            axes.set_facecolor("#B8BEC6")
+            image = axes.scatter(*users[:, :2].T, np.clip(4000 / len(users), 6, 60), shown, **style)
+        _draw_nodes(site, axes, np.ptp(bounds, axis=0).max(), axes is pair[0])
+        axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", title=title, xlabel="x (m)")
+        axes.grid(visible=False)
+    pair[0].set_ylabel("y (m)")
+    label = RATE if site.paths is not None else f"{RATE}\nat a height of {height:.3g} m"
+    bar = pair[1].inset_axes((1.025, 0, 0.03, 1))
+    extend = "max" if values.max() > top else "neither"
+    pair[1].figure.colorbar(image, cax=bar, label=label, extend=extend)
+    handles, labels = pair[0].get_legend_handles_labels()
+    pair[0].figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
+
+
+def _rate_maps(site: Site, v: Any, bounds: np.ndarray, height: float) -> np.ndarray:
+    """The rates at the centres of square cells, (2, y, x)."""
+    sides = np.ptp(bounds, axis=0)
+    wanted = np.clip(_MAP_ENTRIES // _point_cost(site), _FEWEST_POINTS, _MOST_POINTS)
+    counts = np.ceil(sides * math.sqrt(wanted / sides.prod())).astype(int)
+    x, y = (bounds + sides / counts * np.array([[0.5], [-0.5]])).T
+    points = Area(x, y, height, tuple(counts)).positions_m()
+    return rates_at(site, v, points, np.median(site.user_gains_dbi)).reshape(2, *counts[::-1])
+
+
+def _draw_nodes(site: Site, axes: Any, span: float, surfaces: bool) -> None:
+    from matplotlib.patheffects import withStroke
+
+    named: set[str] = set()
+
+    def draw(points: Any, label: str, **style: Any) -> None:
+        if "lw" in style:
+            style["path_effects"] = [withStroke(linewidth=style["lw"] + 1.4, foreground="black")]
+        else:
+            style |= {"ls": "none", "mec": "black", "mew": 0.5}
+        axes.plot(*np.atleast_2d(points)[:, :2].T, label=None if label in named else label, **style)
+        named.add(label)
+
+    def arrow(array: Any, colour: str) -> None:
+        step = 0.07 * span * frame(array.facing_deg)[0][:2]
+        style = {"fc": colour, "ec": "black", "lw": 0.4, "length_includes_head": True}
+        if np.hypot(*step) > 0.02 * span:
+            axes.arrow(*array.position_m[:2], *step, width=0.005 * span, zorder=2.5, **style)
+
+    for wall in site.walls if site.paths is None else ():
+        draw([wall.from_m, wall.to_m], "wall", color="#D9D9D9", lw=2.5)
+    for index, station in enumerate(site.base_stations):
+        if station.position_m is not None:
+            label, colour = ("interferer", COLOURS[5]) if index else ("serving BS", "white")
+            draw(station.position_m, label, marker="^", ms=9, color=colour, zorder=3)
+            if station.size > 1:
+                arrow(station, colour)
+    for index, surface in enumerate(site.surfaces if surfaces else ()):
+        if surface.position_m is not None:
+            width = surface.shape[1] * surface.pitch_m(site.wavelength_m)[1]
+            half = max(width, 0.05 * span) / 2 * frame(surface.facing_deg)[1]
+            ends = [surface.position_m - half, surface.position_m + half]
+            draw(ends, "surface", color=_SURFACE, lw=3, zorder=3)
+            arrow(surface, _SURFACE)
+            if len(site.surfaces) > 1:
+                box = {"fc": _SURFACE, "ec": "none", "boxstyle": "round,pad=0.15"}
+                place = {"xytext": (7, 5), "textcoords": "offset points"}
+                axes.annotate(index, surface.position_m[:2], size=7, bbox=box, **place)
+    if site.paths is None:
+        _draw_users(site, draw)
+
+
+def _draw_users(site: Site, draw: Any) -> None:
+    count = site.num_users
+    if count == 1:
+        draw(site.user_positions, "user", marker="*", ms=11, color="white")
+    elif site.area and count > 200:
+        corners = np.stack([site.area.x_m[[0, 1, 1, 0, 0]], site.area.y_m[[0, 0, 1, 1, 0]]], 1)
+        draw(corners, f"{count:,} users", color="white", lw=0.8)
+    else:
+        size = np.clip(20 / math.sqrt(count), 1.5, 6)
+        draw(site.user_positions, f"{count:,} users", marker="o", ms=size, color="white")
+
+
+def draw_distribution(rates: np.ndarray, axes: Any) -> None:
+    """The share of the users at or below each rate."""
+    styles = (("with the surface", COLOURS[0], "-"), ("no surface", COLOURS[1], "--"))
+    share = np.linspace(0, 100, rates.shape[1] + 1)
+    for values, (label, colour, dash) in zip(np.sort(rates), styles, strict=True):
+        label = f"{label}: median {np.median(values):.3g}"
+        axes.step([values[0], *values], share, dash, where="post", color=colour, label=label)
+    axes.set(title="Users' rates, served in turn", xlabel=RATE, ylabel="users at or below (%)")
+    axes.legend(loc="best")
