@@ -2,12 +2,13 @@
 
 import hashlib
 from dataclasses import FrozenInstanceError
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-SPEED_OF_LIGHT = 299_792_458.0
+from irsjax.numerics.checks import check_count
+
 COLUMNS = (
     "gain_db",
     "phase_deg",
@@ -28,6 +29,14 @@ _STEPS = np.array([1e-6, 1e-6, 1e-17, 1e-6, 1e-6, 1e-6, 1e-6])
 _TURNING = [PHASE, DEPARTURE.start, ARRIVAL.start]
 
 
+class Origin(NamedTuple):
+    """What is known of where paths came from. It takes no part in comparing them."""
+
+    file: str | None = None
+    frequency_hz: float | None = None
+    carrier_phase: bool = True  # whether each phase includes that of the path's delay
+
+
 class Paths:
     """Checked paths, link after link, each link's strongest first.
 
@@ -38,16 +47,18 @@ class Paths:
         links: (rows, 3) integers: the kind of link, and the numbers of its two nodes.
         values: (rows, 7), in the order of `COLUMNS`.
         num_users: how many users there are, with those that no path reaches.
-        file: the name of the file that it was read from, if any.
+        origin: the file that it was read from, and the like.
     """
 
     links: np.ndarray
     values: np.ndarray
     num_users: int
-    file: str | None
+    origin: Origin
     _digest: bytes
 
-    def __init__(self, links: Any, values: Any, num_users: int, file: str | None = None) -> None:
+    def __init__(
+        self, links: Any, values: Any, num_users: int, origin: Origin | None = None
+    ) -> None:
         links = np.asarray(links, np.int64).reshape(-1, 3)
         values = np.asarray(values, np.float64).reshape(-1, len(COLUMNS))
         steps = np.rint(values / _STEPS).astype(np.int64)
@@ -57,7 +68,7 @@ class Paths:
         order = np.lexsort(keys.T[::-1])
         content = np.append(keys[order], num_users).astype("<i8").tobytes()
         vars(self).update(links=links[order], values=values[order], num_users=int(num_users))
-        vars(self).update(file=file, _digest=hashlib.sha256(content).digest())
+        vars(self).update(origin=origin or Origin(), _digest=hashlib.sha256(content).digest())
         self.links.flags.writeable = self.values.flags.writeable = False
 
     def __init_subclass__(cls) -> None:
@@ -76,12 +87,24 @@ class Paths:
         return len(self.links)
 
     def __repr__(self) -> str:
-        origin = "" if self.file is None else f", from {self.file!r}"
+        origin = "" if self.origin.file is None else f", from {self.origin.file!r}"
         return f"Paths({len(self):,} paths, {self.num_users:,} users{origin})"
 
     def record(self) -> dict[str, Any]:
         """What a saved result keeps. The checksum ignores the table's spelling and row order."""
-        return {"file": self.file, "checksum": int.from_bytes(self._digest[:4])}
+        return {"file": self.origin.file, "checksum": int.from_bytes(self._digest[:4])}
+
+    def strongest(self, count: int) -> Self:
+        """The same links, each with no more than its `count` strongest paths."""
+        kept = self.ranks() < check_count("count", count, 1, 10**9)
+        origin = self.origin if kept.all() else self.origin._replace(file=None)
+        return type(self)(self.links[kept], self.values[kept], self.num_users, origin)
+
+    def ranks(self) -> np.ndarray:
+        """Each path's place in its link, from 0 for the strongest."""
+        rows = np.arange(len(self))
+        starts = np.diff(self.links, axis=0, prepend=-1).any(axis=1)
+        return rows - np.maximum.accumulate(rows * starts)
 
     def numbers(self, node: str) -> np.ndarray:
         """For each path, the number of its "bs", "surface" or "user", or -1 if it meets none."""

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from irsjax.channels.fields import MIN_DISTANCE_M
 from irsjax.channels.paths import ARRIVAL, COLUMNS, DELAY, DEPARTURE, GAIN, PHASE
+from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot
 
 # 3,000 km. Any real table in nanoseconds or microseconds has a larger number.
 MAX_DELAY_S = 0.01
@@ -27,7 +29,7 @@ def check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
     refuse(list(range(len(COLUMNS))), lambda x: ~np.isfinite(x), "it must be a finite number")
     refuse(
         [DELAY],
-        lambda x: x <= 0,
+        lambda x: x < MIN_DISTANCE_M / SPEED_OF_LIGHT,
         "the delays look normalised to each link's first path, but the true delay is needed, "
         "which gives the path's length (in Sionna, normalize_delays=False)",
     )
@@ -66,3 +68,31 @@ def check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
                 "they are read as degrees",
                 stacklevel=2,
             )
+
+
+def check_repeats(links: np.ndarray, values: np.ndarray, where: Callable[[int], str]) -> None:
+    """Warn of a path that is there twice, and so counts twice."""
+    rows = np.hstack([links, values])
+    order = np.lexsort(rows.T)
+    repeats = order[1:][(rows[order[1:]] == rows[order[:-1]]).all(axis=1)]
+    if len(repeats):
+        warnings.warn(
+            f"{where(repeats.min())} repeats an earlier path exactly; every copy counts as a path "
+            f"of its own ({len(repeats):,} in all)",
+            stacklevel=2,
+        )
+
+
+def check_arrivals(links: np.ndarray, values: np.ndarray, where: Callable[[int], str]) -> None:
+    """Warn where lines of sight seem to have the same direction at both ends."""
+    order = np.lexsort([values[:, DELAY], *links.T])
+    first = order[np.diff(links[order], axis=0, prepend=-1).any(axis=1)]
+    cosines = dot(direction(values[first, DEPARTURE]), direction(values[first, ARRIVAL]))
+    alike = first[cosines > 1 - 1e-6]
+    if 5 * len(alike) > len(first) and not (cosines < 1e-6 - 1).any():
+        warnings.warn(
+            f"{where(alike.min())}: the link's shortest path has the same direction at both ends; "
+            "an arrival must point back along the path, so turn its azimuth by 180 and change "
+            "its elevation's sign",
+            stacklevel=2,
+        )
