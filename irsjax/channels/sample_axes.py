@@ -188,14 +188,6 @@ def fitting_layouts(
     return wider if not found or (wider and "user" in wider[0][next(iter(shapes))]) else found
 
 
-def hides_users(shapes: Mapping[str, Shape], layout: Layout) -> bool:
-    """Whether a cascade that was read as (S, N, M, 1) fits (S, U, N, 1) just as well."""
-    if len(shapes.get("cascaded", ())) != 4 or "user" in layout["cascaded"]:
-        return False
-    users = {name: user_readings(name, shape) for name, shape in shapes.items()}
-    return min(shapes["cascaded"][1:3]) > 1 and bool(layouts(shapes, users))
-
-
 def sizes_of(shapes: Mapping[str, Shape], layout: Layout) -> dict[str, int]:
     """The serving links' counts of samples, users, elements and antennas."""
     sizes: dict[str, int] = {}

@@ -64,6 +64,10 @@ class ChannelData:
         users = any(sample_axes.has_no_interferers(array.shape) for array in given.values())
         layout = _only_layout(shapes, users)
         self._store(_links({n: to_canonical(n, given[n], layout[n]) for n in layout}), irs_shape)
+        main = next(iter(given))
+        if not any(map(np.iscomplexobj, given.values())) and given[main].min() < given[main].max():
+            message = f"the values of {main} are all real, but channels are complex"
+            warnings.warn(f"{message}; {why_real(given[main])}", stacklevel=2)
 
     @property
     def num_samples(self) -> int:
@@ -184,6 +188,37 @@ def to_canonical(variable: str, array: np.ndarray, reading: Reading) -> np.ndarr
     return array.transpose(order).reshape(tuple(sizes.values()))
 
 
+def complex_type(dtype: np.dtype) -> type[np.complexfloating]:
+    """Single precision stays single."""
+    return np.complex64 if dtype.char in "efF" else np.complex128
+
+
+def why_real(values: np.ndarray) -> str:
+    """The likely reason why a link is real, and its cure."""
+    low, high = values.min(), values.max()
+    if high < -10 or (low > 10 and high < 300):
+        return "they look like dB; convert each to 10**(gain_db/20) * exp(1j*phase)"
+    if low >= 0:
+        return "they look like magnitudes or powers, and a design needs the phases too"
+    return (
+        "the imaginary parts were probably dropped or kept apart; in a file, join them with "
+        "complex(RE,IM) or the axis part"
+    )
+
+
+def warn_of_hidden_users(shapes: dict[str, Shape], layout: Layout, cure: str) -> None:
+    """Warn where a cascade that was read as (S, N, M, 1) fits (S, U, N, 1) just as well."""
+    if len(shapes.get("cascaded", ())) != 4 or "user" in layout["cascaded"]:
+        return
+    users = {name: sample_axes.user_readings(name, shape) for name, shape in shapes.items()}
+    if min(shapes["cascaded"][1:3]) > 1 and sample_axes.layouts(shapes, users):
+        warnings.warn(
+            f"cascaded has shape {shapes['cascaded']}, and is read as (sample, element, antenna); "
+            f"for users of one antenna, {cure}",
+            stacklevel=4,
+        )
+
+
 def _numeric(name: str, value: ArrayLike) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them or drop those samples")
@@ -221,19 +256,13 @@ def _only_layout(shapes: dict[str, Shape], has_users: bool) -> Layout:
                 f"{' or '.join(map(str, sorted(full)))}, for ({', '.join(axes)})"
             )
     sample_axes.check_limits(shapes, found[0])
-    if sample_axes.hides_users(shapes, found[0]):
-        warnings.warn(
-            f"cascaded has shape {shapes['cascaded']}, and is read as (sample, element, antenna); "
-            "for users of one antenna, give bs_irs and irs_user, or a direct of (sample, user, 1)",
-            stacklevel=3,
-        )
+    warn_of_hidden_users(shapes, found[0], "add a direct of (sample, user, 1), or use irs_user")
     return found[0]
 
 
 def _complex(name: str, array: np.ndarray) -> np.ndarray:
-    single = array.dtype.char in "efF"
     with np.errstate(over="ignore", invalid="ignore"):
-        array = array.astype(np.complex64 if single else np.complex128, copy=False)
+        array = array.astype(complex_type(array.dtype), copy=False)
     finite = np.isfinite(array)
     if not finite.all():
         sample = np.unravel_index(np.argmin(finite), finite.shape)[0]

@@ -2,22 +2,31 @@
 
 import os
 from collections.abc import Mapping
+from typing import Any
 
 from irsjax.channels.sample_axes import AXES
 from irsjax.channels.samples import ChannelData
 from irsjax.files.channels import read_channels
+from irsjax.files.containers import matching_files
+from irsjax.files.scenarios import parse_shape
 from irsjax.files.specs import parse_spec
 
-SOURCE_KEYS = ("channels", *AXES)
+PLACE_KEYS = ("channels", *AXES)
+OPTION_KEYS = ("cascaded_gain_db", "direct_gain_db", "element_order")
+SOURCE_KEYS = (*PLACE_KEYS, *OPTION_KEYS, "irs_shape")
 
 
 def source_files(source: Mapping[str, str]) -> list[str]:
-    """The files that the channel flags name."""
-    names = (text if n == "channels" else parse_spec(n, text).file for n, text in source.items())
-    return [os.path.expanduser(name) for name in names if name]
+    """The files that the channel flags name. A `*` that matches nothing stays as it is."""
+    specs = [parse_spec(name, source[name]) for name in AXES if name in source]
+    names = [source.get("channels"), *(part.file for spec in specs for part in spec.parts())]
+    patterns = [os.path.expanduser(name) for name in names if name]
+    return [path for pattern in patterns for path in matching_files(pattern) or [pattern]]
 
 
 def read_source(source: Mapping[str, str]) -> ChannelData:
     """The samples that the channel flags name."""
-    specs = dict(source)
-    return read_channels(specs.pop("channels", None), **specs)
+    options: dict[str, Any] = dict(source)
+    if "irs_shape" in options:
+        options["irs_shape"] = parse_shape("irs_shape", options["irs_shape"])
+    return read_channels(options.pop("channels", None), **options)

@@ -10,13 +10,31 @@ from typing import IO
 
 import numpy as np
 
-from irsjax.files.stored import Contents, Index, Stored, check_count, damaged
+from irsjax.files.stored import (
+    NAMELESS,
+    Contents,
+    Index,
+    Stored,
+    UnreadableError,
+    check_count,
+    damaged,
+)
+
+PYTORCH = (
+    "it is a PyTorch file, whose pickled objects are never loaded; convert it with "
+    "numpy.savez('channels.npz', cascaded=torch.load(FILE, weights_only=True).numpy(force=True)), "
+    "or likewise for each tensor of a dict"
+)
 
 
 def list_npz(path: str) -> Contents:
     """List an archive's arrays from their headers."""
     contents: Contents = {}
     with zipfile.ZipFile(path) as archive:
+        if any(os.path.basename(name) == "data.pkl" for name in archive.namelist()):
+            raise UnreadableError(PYTORCH)
+        if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
+            raise UnreadableError("it is a spreadsheet or a document; save the table as CSV")
         check_count(len(archive.infolist()))
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
@@ -34,7 +52,7 @@ def list_npy(path: str) -> Contents:
             return _load(file, os.path.getsize(path), index)
 
     with open(path, "rb") as file:
-        return {"array": _describe(file, os.path.getsize(path), load)}
+        return {NAMELESS: _describe(file, os.path.getsize(path), load)}
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

@@ -52,6 +52,7 @@ def test_cascade_is_diag_of_row_times_matrix(fixed):
         ({"cascaded": (5, 4, 3), "interferer_direct": (5, 2, 6)}, (5, 4, 3, 2)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:cascaded has shape")
 def test_unambiguous_shapes(shapes, expected):
     data = ChannelData(**{name: np.ones(shape) for name, shape in shapes.items()})
     assert sizes(data) == expected
@@ -175,6 +176,7 @@ def test_take():
             data.take(bad)
 
 
+@pytest.mark.filterwarnings("ignore:the values of")
 @settings(derandomize=True, deadline=None, max_examples=50)
 @given(st.integers(1, 40), st.floats(0, 1, exclude_max=True), st.integers(0, 2**40))
 def test_split_is_a_seeded_partition(count, holdout, seed):

@@ -2,41 +2,27 @@
 
 import os
 import re
-import shlex
 
 import numpy as np
 import pytest
-from absl import flags
-from channel_files import FORMATS, draw, refusal, save
+from channel_files import FORMATS, draw, parse, refusal, save, shared_child, suggestions  # noqa: F401
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from irsjax.channels.sample_axes import AXES
-from irsjax.commands.channel_flags import channel_source, define_channel_flags
 from irsjax.files.channel_source import read_source
 from irsjax.files.channels import read_channels
 from irsjax.files.specs import Spec, parse_spec, resolve_index
 
-
-def parse(*arguments):
-    values = flags.FlagValues()
-    define_channel_flags(values)
-    assert values(["irsjax", *arguments]) == ["irsjax"]
-    return channel_source(values)
+pytestmark = pytest.mark.usefixtures("shared_child")
 
 
-def suggestions(message):
-    """Each set of flags in a refusal, split as a shell would."""
-    text = re.split(r"as in |they would with ", message)[-1]
-    return [shlex.split(choice) for choice in text.split(" or ") if choice.startswith("--")]
-
-
-@pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.parametrize("kind", [*FORMATS, "octave"])
 def test_canonical_file(tmp_path, kind):
     arrays = {
         "cascaded": draw(5, 4, 3).astype("c8"),
-        "direct": draw(5, 3).real,
+        "direct": draw(5, 3),
         "interferer_cascaded": draw(5, 2, 4, 1),
         "interferer_direct": draw(5, 2, 1),
     }
@@ -88,10 +74,10 @@ def test_sizes_settle_the_axes_when_they_can(tmp_path):
         ({"bs_irs": (9, 9), "irs_user": (9, 9)}, {}, "ambiguous", 2),
         ({"cascaded": (9, 9, 2), "h": (2, 9)}, {"cascaded": "conj(cascaded[0])"}, "ambiguous", 2),
         ({"cascaded": (4, 3, 9), "direct": (3, 9)}, {}, "do not match", 2),
-        ({"cascaded": (9, 4, 3, 2, 2)}, {}, "too many axes", 1),
+        ({"cascaded": (9, 4, 3, 2, 2)}, {}, "too many axes", 0),
         ({"my G; $x": (4, 3, 9), "h": (3, 9)}, {}, "need cascaded", 1),
         ({"H": (4, 3, 9), "r": (4, 9), "d": (3, 9)}, {}, "need cascaded", 1),
-        ({"all": (5, 3, 2, 9)}, {}, "need cascaded", 1),
+        ({"all": (5, 3, 2, 9)}, {}, "need cascaded", 0),
     ],
 )
 def test_refusal_lists_shapes_and_flags_that_work(tmp_path, shapes, specs, cause, count):
@@ -114,8 +100,22 @@ def test_refusal_lists_shapes_and_flags_that_work(tmp_path, shapes, specs, cause
         ({"cascaded": "cascaded(:,:,1)"}, "square brackets"),
         ({"cascaded": ""}, "cannot parse"),
         ({"cascaded": "cascaded:sample,element"}, "names 2 of the axes"),
-        ({"cascaded": "cascaded:sample,user,antenna"}, "must come from"),
-        ({"cascaded": "cascaded:sample,sample,antenna"}, "at most once"),
+        ({"cascaded": "cascaded:sample,time,antenna"}, "must come from"),
+        ({"cascaded": "cascaded:sample,row,antenna"}, "together replace"),
+        ({"cascaded": "cascaded:sample,element,part"}, "part has length 2"),
+        ({"cascaded": "cascaded:sample,element,antenna,part"}, "no axis of length 2"),
+        ({"cascaded": "cascaded:sample,element*user,antenna"}, "all its lengths but one"),
+        ({"cascaded": "complex(cascaded,cascaded):sample,element,antenna"}, "complex already"),
+        ({"cascaded": "complex(cascaded,odd)"}, "the parts have the shapes"),
+        ({"cascaded": "complex(cascaded)"}, "cannot parse"),
+        ({"cascaded": "none_*.npy"}, "no file matches"),
+        ({"cascaded_gain_db": "-30dBm"}, "in dB"),
+        ({"cascaded_gain_db": float("nan")}, "finite"),
+        ({"cascaded_gain_db": [-1, -2]}, "each of the 1"),
+        ({"direct_gain_db": -30}, "no effect"),
+        ({"element_order": "F"}, "allowed: row, column"),
+        ({"element_order": "column"}, "needs irs_shape"),
+        ({"element_order": "column", "irs_shape": (2, 3)}, "must hold"),
         ({"cascaded": draw(2)}, "ChannelData takes arrays"),
         ({"direct": "odd"}, "in any order"),
         ({"direct": "bad"}, "direct has NaN.*sample 0"),
@@ -123,6 +123,7 @@ def test_refusal_lists_shapes_and_flags_that_work(tmp_path, shapes, specs, cause
         ({"bs_irs": "cascaded"}, "both bs_irs and irs_user"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the values of")
 def test_bad_specs(tmp_path, specs, cause):
     arrays = {"cascaded": draw(5, 4, 3), "odd": draw(7, 3), "bad": np.full((5, 3), np.nan)}
     assert re.search(cause, refusal(save(tmp_path / "a", "npz", **arrays), **specs))
@@ -152,10 +153,19 @@ def test_nothing_is_dropped_or_chosen_silently(tmp_path):
         ("conj(a.npy[..., 0])", ("a.npy", "", "...,0", True)),
         ("antenna, sample", ("", "", "", False, ("antenna", "sample"))),
         ("data:", ("data",)),
+        ("a.mat:user", ("a.mat", "user")),
+        (
+            "a:conj(complex(x, y)[0,:])",
+            ("a", "x", "0,:", True, (), Spec("direct", "a", "y", "0,:")),
+        ),
+        ("complex(a.csv,b:y[:,1])", ("a.csv", "", "", False, (), Spec("direct", "b", "y", ":,1"))),
     ],
 )
 def test_spec_parts(text, parts):
-    assert parse_spec("direct", text) == Spec("direct", *parts)
+    spec = Spec("direct", *parts)
+    assert parse_spec("direct", text) == spec
+    if spec.name:
+        assert parse_spec("direct", spec.flag().partition("=")[2].strip("'")) == spec
 
 
 BOUND = st.none() | st.integers(-7, 7)
@@ -206,6 +216,9 @@ def test_flags(tmp_path):
     for flag, cause in (("--cascaded=G", "names no file"), ("--channels=", "cannot read")):
         with pytest.raises(ValueError, match=cause):
             read_source(parse(flag))
+    for flag in ("--direct_gain_db=-3", "--element_order=row"):
+        with pytest.raises(ValueError, match="no effect without a file"):
+            parse(flag)
 
 
 @pytest.mark.parametrize(
@@ -233,3 +246,25 @@ def test_public_data(monkeypatch, arguments):
     for row, rate in ((data.direct, 4.34542), (data.direct + data.cascaded.sum(1), 4.38860)):
         snr = 10 ** ((30 + 80) / 10) * np.sum(np.abs(row) ** 2, axis=1)
         assert np.log2(1 + snr).mean() == pytest.approx(rate, abs=1e-5)
+
+
+def test_public_data_with_users(monkeypatch):
+    folder = os.environ.get("IRSJAX_TEST_DATA", "")
+    if not os.path.isdir(folder):
+        pytest.skip("IRSJAX_TEST_DATA does not name the folder of the public channel files")
+    monkeypatch.chdir(folder)
+    apart = read_channels(
+        bs_irs="H_BI_ALL.mat",
+        irs_user="conj(H_IU_ALL.mat):element,user,sample",
+        direct="conj(H_BU_ALL.mat)",
+    )
+    whole = read_channels(
+        "H_total.mat",
+        cascaded="H_total[:16]:element,antenna,user,sample",
+        direct="H_total[16]:antenna,user,sample",
+    )
+    assert whole.cascaded.shape == (200, 4, 16, 6)
+    assert_allclose(apart.cascaded, whole.cascaded)
+    assert_allclose(apart.direct, whole.direct)
+    with pytest.warns(UserWarning, match="normalised"):
+        assert read_channels("four_users.npz").cascaded.shape == (100, 4, 100, 4)
