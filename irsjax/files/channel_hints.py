@@ -22,6 +22,12 @@ HOW_TO_NAME = (
 _MOST_TRIED = 24
 _MOST_CHOICES = 3
 _PART_WORDS = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q")]
+# Sizes cannot tell users from antennas, but the names that papers give the links may.
+_USUAL_NAMES = {
+    "bs_irs": r"^g$|^[gh]_?(1|t|b[ir]|a[ir])(_|$)|bs_?2?[ir]",
+    "irs_user": r"^[gh]_?(2|r|[ir][uk])(_|$)|[ir]s_?2?u",
+    "direct": r"^[gh]_?(0|d|b[uk]|au)(_|$)|dir|bs_?2?u",
+}
 _ROLES = [
     ("cascaded",),
     ("cascaded", "direct"),
@@ -213,9 +219,12 @@ def _unlikeliness(arrays: Mapping[str, _Array], layout: Layout) -> tuple[int, ..
     orders = [
         [axis for axis in reading if axis not in (None, "part")] for reading in layout.values()
     ]
-    counts = sizes["element"], sizes["antenna"]
+    counts = sizes["element"], sizes["antenna"] if sizes["user"] == 1 else 1
+    names = {role: base_name(array.spec.name).lower() for role, array in arrays.items()}
     return (
         sizes["element"] < max(sizes["antenna"], 2),
+        sizes["user"] > 1,
+        -sum(bool(re.search(usual, names.get(role, ""))) for role, usual in _USUAL_NAMES.items()),
         any("sample" in order[1:-1] for order in orders),
         sum(n.bit_count() > 1 and math.isqrt(n) ** 2 != n for n in counts),
         -sizes["sample"],

@@ -71,7 +71,7 @@ def test_following_the_advice_gives_the_data(tmp_path, arrays, specs):
     assert_array_equal(data.direct, DIRECT * bool({"h", "hr", "ch", "direct"} & set(arrays)))
 
 
-@pytest.mark.parametrize("users", [1, 3])
+@pytest.mark.parametrize("users", [1, 2, 3])
 @pytest.mark.parametrize("elements", [16, 64])
 def test_advice_explains_every_link(tmp_path, users, elements):
     matrix, rows, direct = draw(elements, 4, 50), draw(users, elements, 50), draw(users, 4, 50)
@@ -87,7 +87,8 @@ def test_advice_explains_every_link(tmp_path, users, elements):
     "arrays",
     [
         {"G": G, "other": draw(7, 9)},
-        {"G": G, "H": G},
+        {"A": G, "B": G},
+        {"A": draw(16, 6, 50), "B": draw(16, 4, 50), "C": draw(6, 4, 50)},
         {"size": abs(G[..., 0]), "phase": np.angle(G[..., 0])},
         {"G": G.reshape(5, 8, 16, 4)},
     ],
