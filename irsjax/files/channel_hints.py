@@ -221,10 +221,11 @@ def _unlikeliness(arrays: Mapping[str, _Array], layout: Layout) -> tuple[int, ..
     ]
     counts = sizes["element"], sizes["antenna"] if sizes["user"] == 1 else 1
     names = {role: base_name(array.spec.name).lower() for role, array in arrays.items()}
+    usual = sum(bool(re.search(form, names.get(role, ""))) for role, form in _USUAL_NAMES.items())
     return (
         sizes["element"] < max(sizes["antenna"], 2),
         sizes["user"] > 1,
-        -sum(bool(re.search(usual, names.get(role, ""))) for role, usual in _USUAL_NAMES.items()),
+        -usual if sizes["user"] > 1 else 0,
         any("sample" in order[1:-1] for order in orders),
         sum(n.bit_count() > 1 and math.isqrt(n) ** 2 != n for n in counts),
         -sizes["sample"],

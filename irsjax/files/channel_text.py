@@ -17,6 +17,8 @@ _PAIR = re.compile(rf"\(\s*({_REAL})\s*,\s*({_REAL})\s*\)", re.IGNORECASE)
 _SPACED = re.compile(rf"\s+([-+])\s+|\s+(?=[-+]{_SIZE}[ij]\b)(?<![ij)]\s)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[-+(\[ ]*\.?[0-9]")
 _MISSING = re.compile(r"(?i)n/?a|null|none|-+|#(div/0!|n/a|[a-z]+[!?])")
+# Beside decimal commas, a point may separate thousands, and is refused.
+_DECIMAL_COMMA = str.maketrans(",.", ".?")
 _COMMENT = re.compile(r"%|//|```|\"?sep=|#(?!DIV/0!|N/A|[A-Z]+[!?])")
 
 
@@ -65,13 +67,13 @@ def _rows(lines: list[tuple[int, str]]) -> list[_Row]:
     last = next((text for text in reversed(texts) if re.search("[0-9]", text)), "")
     marks = (mark for mark in ";\t," if mark in last.strip() and f",{mark}" not in last)
     separator = next(marks, " ")
-    decimal_comma = separator in ";\t" and "," in last and "." not in last
+    decimal_comma = separator in ";\t" and "," in last and not re.search(r",[0-9]*\.", last)
     rows = []
     for (line, _), text in zip(lines, texts, strict=True):
         text = _SPACED.sub(r"\1", text.strip()) if separator == " " else text
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
         cells = [cell.strip() for cell in cells]
-        words = (cell.replace(",", ".") for cell in cells) if decimal_comma else cells
+        words = (cell.translate(_DECIMAL_COMMA) for cell in cells) if decimal_comma else cells
         rows.append(_Row(line, cells, [_number(word) for word in words]))
     return rows
 
