@@ -1,13 +1,15 @@
 """The public names."""
 
 from irsjax._version import __version__
-from irsjax.channels.fitting import fit_model, sample_model
+from irsjax.channels.fitting import LevelWarning, fit_model, sample_model
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
+from irsjax.channels.nodes import Area, BaseStation, Surface, User, Wall
 from irsjax.channels.presets import preset
 from irsjax.channels.sampled import SampleModel
 from irsjax.channels.samples import ChannelData
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.site import FacingWarning, Site
 from irsjax.channels.source import (
     channel_model,
     draw_error,
@@ -19,14 +21,23 @@ from irsjax.channels.users import Users
 from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.holdout import SampleDesign, design_from_samples
 from irsjax.evaluation.merit import LinkBudget, evaluate, link_budget
-from irsjax.evaluation.reports import Report, Trial
+from irsjax.evaluation.per_slot import PerSlot, per_slot
+from irsjax.evaluation.reports import MeasuredRates, Report, Trial
 from irsjax.evaluation.simulation import OutageWarning, simulate
 from irsjax.evaluation.transmission import Calibration, Slot, transmit
+from irsjax.files.cache import enable_cache
 from irsjax.files.channels import read_channels
-from irsjax.files.designs import SavedDesign, load_design, save_design
+from irsjax.files.designs import SavedDesign, load_design
+from irsjax.files.paths import Paths, read_paths, trace_paths
+from irsjax.files.pattern_values import Pattern
+from irsjax.files.patterns import read_pattern
+from irsjax.files.rescoring import run_evaluation
+from irsjax.files.saving import save_design
 from irsjax.files.scenarios import load_scenario
+from irsjax.files.sites import load_site
 from irsjax.objectives.batches import sampled_objective
 from irsjax.objectives.means import objective_value
+from irsjax.objectives.wmmse import wmmse
 from irsjax.plots.design import plot_design
 from irsjax.plots.paper_figures import PaperFigures, paper_figures
 from irsjax.plots.sweep_table import SweepTable, load_sweep, sweep
@@ -40,7 +51,9 @@ from irsjax.solvers.design import (
     no_certificate_reason,
 )
 from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCA, SSCAState
+from irsjax.studies.runs.design import Run, run_design
 from irsjax.studies.schemes import SCHEMES
 from irsjax.surface.geometry import steering_vector
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
@@ -53,6 +66,8 @@ SiteDesign = SampleDesign
 __all__ = [
     "SCHEMES",
     "SSCA",
+    "Area",
+    "BaseStation",
     "Calibration",
     "Certificate",
     "Certified",
@@ -60,23 +75,35 @@ __all__ = [
     "ChannelData",
     "ChannelModel",
     "Design",
+    "FacingWarning",
     "Hardware",
+    "LevelWarning",
     "LinkBudget",
+    "MeasuredRates",
     "Optax",
     "OutageWarning",
     "PaperFigures",
+    "Paths",
+    "Pattern",
+    "PerSlot",
     "PhaseDependentAmplitude",
     "Report",
+    "Run",
     "SSCAState",
     "SampleDesign",
     "SampleModel",
     "SavedDesign",
     "Scenario",
+    "ShortfallWarning",
+    "Site",
     "SiteDesign",
     "Slot",
+    "Surface",
     "SweepTable",
     "Trial",
+    "User",
     "Users",
+    "Wall",
     "__version__",
     "aligned_phases",
     "calibrate",
@@ -88,6 +115,7 @@ __all__ = [
     "draw_estimate",
     "draw_links",
     "draw_physical",
+    "enable_cache",
     "evaluate",
     "fit_model",
     "from_phases",
@@ -96,13 +124,19 @@ __all__ = [
     "link_budget",
     "load_design",
     "load_scenario",
+    "load_site",
     "load_sweep",
     "no_certificate_reason",
     "objective_value",
     "paper_figures",
+    "per_slot",
     "plot_design",
     "preset",
     "read_channels",
+    "read_paths",
+    "read_pattern",
+    "run_design",
+    "run_evaluation",
     "sample_model",
     "sampled_objective",
     "save_design",
@@ -110,5 +144,7 @@ __all__ = [
     "steering_vector",
     "sweep",
     "to_phases",
+    "trace_paths",
     "transmit",
+    "wmmse",
 ]

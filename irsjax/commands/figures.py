@@ -12,7 +12,7 @@ Examples:
 from absl import flags
 
 from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
-from irsjax.commands.solver_flags import define_solver_flags, key_from_flags, solver_from_flags
+from irsjax.commands.solver_flags import define_certify_flag, define_solver_flags, solver_from_flags
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
@@ -20,6 +20,7 @@ from irsjax.plots.paper_figures import paper_figures, prepare_folder
 from irsjax.studies.paper.claims import Verdict
 from irsjax.studies.paper.panels import METRICS
 from irsjax.studies.paper.studies import check_size
+from irsjax.studies.settings import key_from_seed
 from irsjax.terms import GOODPUT_RULES
 
 
@@ -48,6 +49,13 @@ def define_flags(flag_values: flags.FlagValues) -> None:
         "Under each panel, draw every curve minus the first, which parts curves that coincide.",
         flag_values=flag_values,
     )
+    flags.DEFINE_boolean(
+        "per_slot",
+        False,
+        "Add the curve of phases designed in every slot.",
+        flag_values=flag_values,
+    )
+    define_certify_flag(flag_values)
     define_solver_flags(flag_values)
     # The figures cover every objective, so there is none to choose.
     del flag_values.objective
@@ -56,16 +64,16 @@ def define_flags(flag_values: flags.FlagValues) -> None:
 
 def run(flag_values: flags.FlagValues) -> None:
     """Compute, save and print the verdicts."""
-    flags.DEFINE_string("objective", "er", "Read by the solver's checks.", flag_values=flag_values)
     scenario, solver = scenario_from_flags(flag_values), solver_from_flags(flag_values)
-    key, samples, rule = key_from_flags(flag_values), flag_values.samples, flag_values.rule
+    key, samples, rule = key_from_seed(flag_values.seed), flag_values.samples, flag_values.rule
     if samples is not None:
         check_count("samples", samples, 2, limits.MAX_SAMPLES)
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
     check_size(scenario)
     prepare_folder(flag_values.out_dir)
-    figures = paper_figures(key, scenario, samples, solver=solver, rule=rule)
+    extras = {"per_slot": flag_values.per_slot, "certify": flag_values.certify}
+    figures = paper_figures(key, scenario, samples, solver=solver, rule=rule, **extras)
     figures.save(flag_values.out_dir, difference_strip=flag_values.difference_strip)
     print(_summary(figures.verdicts))
     print(

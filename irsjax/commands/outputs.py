@@ -2,16 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 from absl import flags
 
 from irsjax.commands.summary import summary
 from irsjax.files.atomic import check_writable
-from irsjax.files.designs import write_result
-from irsjax.files.results import KEYS, to_text
+from irsjax.files.saving import save_design, to_text
 from irsjax.files.text import show_path
+from irsjax.studies.runs.design import Run
 
 
 def define_output_flags(flag_values: flags.FlagValues) -> None:
@@ -40,12 +39,11 @@ def check_outputs(outputs: Iterable[tuple[str, str | None]], inputs: Iterable[st
         taken[path] = f"the file of --{flag}"
 
 
-def report(flag_values: flags.FlagValues, result: Mapping[str, Any]) -> None:
+def report(flag_values: flags.FlagValues, run: Run) -> None:
     """Save the result, and print it. Saving comes first, so a closed pipe loses nothing."""
-    result = {key: result.get(key) for key in KEYS}
-    text = to_text(result) if flag_values.json else summary(result)
+    text = to_text(run.result) if flag_values.json else summary(run.result)
     if flag_values.out is not None:
-        write_result(flag_values.out, result)
+        save_design(flag_values.out, run)
     print(text, end="")
 
 

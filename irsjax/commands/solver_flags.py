@@ -6,7 +6,6 @@ import math
 import re
 from typing import Any
 
-import numpy as np
 from absl import flags
 
 from irsjax.channels.slips import warn_of_slips
@@ -14,10 +13,8 @@ from irsjax.channels.users import AnyModel
 from irsjax.files.quantities import parse_number, parse_quantity
 from irsjax.files.scenarios import unit_of
 from irsjax.numerics import limits
-from irsjax.numerics.checks import check_choice, check_count, show
-from irsjax.objectives.means import OBJECTIVES
+from irsjax.numerics.checks import check_choice, show
 from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
-from irsjax.studies.settings import MAX_SEED
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
 # Each option is a field of the solvers that take it.
@@ -62,9 +59,18 @@ def define_solver_flags(flag_values: flags.FlagValues) -> None:
         define(name, None, f"{meaning} Default on a scenario: {defaults}.", flag_values=flag_values)
 
 
-def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = None) -> Solver:
-    """The solver with its options. An option of another solver is refused."""
-    check_choice("objective", flag_values["objective"].value, OBJECTIVES)
+def define_certify_flag(flag_values: flags.FlagValues) -> None:
+    """Define the switch of a study's proofs."""
+    flags.DEFINE_boolean(
+        "certify",
+        True,
+        "Prove each point's bound, for optimality_gap. Default: on; --nocertify is quicker.",
+        flag_values=flag_values,
+    )
+
+
+def solver_options(flag_values: flags.FlagValues) -> dict[str, Any]:
+    """The solver's options that were given. An option of another solver is refused."""
     name = check_choice("solver", flag_values["solver"].value, SOLVERS)
     given = {n: flag_values[n].value for n in _OPTIONS if flag_values[n].value is not None}
     for option in given:
@@ -73,20 +79,13 @@ def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = No
                 f"--{option} has no effect with --solver={name}; "
                 f"it is for {' and '.join(_takers(option))}"
             )
-    if model and model.num_samples and "sampler" in given:
-        raise ValueError("--sampler has no effect on channel samples, which are used as they are")
-    default: Any = resolve_solver(name, model)
-    return dataclasses.replace(default, **given)
+    return given
 
 
-def key_from_flags(flag_values: flags.FlagValues) -> Any:
-    """The raw form of `jax.random.key(seed)`, made without compiling anything."""
-    return key_from_seed(flag_values.seed)
-
-
-def key_from_seed(seed: int) -> Any:
-    """As `key_from_flags`, for a seed from elsewhere."""
-    return np.array(divmod(check_count("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
+def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = None) -> Solver:
+    """The solver for this model, with its options."""
+    options = solver_options(flag_values)
+    return dataclasses.replace(resolve_solver(flag_values.solver, model), **options)
 
 
 def define_hardware_flags(flag_values: flags.FlagValues) -> None:

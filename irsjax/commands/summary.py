@@ -6,7 +6,9 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from irsjax.files.results import ratio_db
+import numpy as np
+
+from irsjax.studies.runs.keys import ratio_db
 from irsjax.terms import GOODPUT_RULES, RULES
 
 Result = Mapping[str, Any]
@@ -15,11 +17,12 @@ _WIDTH = 88
 _LABEL = 26
 # Below this gain in rate, in bit/s/Hz, the summary says that the surface hardly matters.
 _NEGLIGIBLE_RATE = 0.05
+_QUANTILES = {"worst": 0, "5%": 0.05, "median": 0.5, "best": 1}
 
 
 def summary(result: Result) -> str:
     """What `design` and `evaluate` print without --json."""
-    sections = (_heading, _link_budget, _comparison, _rates, _hardware, _certificate)
+    sections = (_heading, _link_budget, _comparison, _users, _rates, _hardware, _certificate)
     blocks = ("\n".join(line.rstrip() for line in section(result)) for section in sections)
     return "\n\n".join(block for block in blocks if block) + "\n"
 
@@ -36,17 +39,34 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def _fields(result: Result) -> Result:
+    return result.get("site") or result["scenario"]
+
+
 def _heading(result: Result) -> Iterator[str]:
-    fields, channels, solver = result["scenario"], result["channels"], result["solver"]
-    if channels is None:
-        antennas, interferers = math.prod(fields["bs_shape"]), len(fields["bs_xy_m"]) - 1
-    else:
+    fields, channels, solver = _fields(result), result["channels"], result["solver"]
+    shapes = result.get("surfaces") or [np.shape(result["phases_rad"])]
+    if channels is not None:
         antennas, interferers = channels["antennas"], channels["interferers"]
-    rows, columns = fields["irs_shape"]
-    yield f"{rows}x{columns} surface, {_count(antennas, 'antenna')}, " + _count(
-        interferers, "interferer"
+    elif stations := fields.get("base_stations"):
+        antennas, interferers = math.prod(stations[0]["shape"]), len(stations) - 1
+    else:
+        antennas, interferers = math.prod(fields["bs_shape"]), len(fields["bs_xy_m"]) - 1
+    parts = [
+        " and ".join(f"{rows}x{columns}" for rows, columns in shapes) + " surface",
+        _count(antennas, "antenna"),
+        _count(interferers, "interferer"),
+    ]
+    parts[0] += "s" * (len(shapes) > 1)
+    if users := result.get("users"):
+        parts.append(f"{_count(len(users), 'user')} served {result['serve'].replace('_', ' ')}")
+    yield ", ".join(parts)
+    how = (
+        "Objective the weighted sum rate"
+        if _together(result)
+        else f"Objective {result['objective']}"
     )
-    how = f"Objective {result['objective']}"
+    how += f", combined as {result['combine']}" if result.get("combine") else ""
     if result["made_by"] == "design":
         how += f", solver {solver['name']}, seed {result['seed']}"
     yield how
@@ -58,13 +78,25 @@ def _heading(result: Result) -> Iterator[str]:
         rank = f" of rank {channels['rank']}" if channels["rank"] else ""
         fit = f"; fitted Gaussian model{rank}" if channels["fit"] else ""
         yield f"{_count(channels['samples'], 'channel sample')}, {use}{fit}"
+        if min(shapes[0]) > 1:
+            by_columns = channels["source"].get("element_order") == "column"
+            order = "column by column" if by_columns else "row by row; see --element_order"
+            yield f"The file's elements are taken to run {order}"
+    if fields.get("paths"):
+        yield f"Traced paths, with {fields['path_phases']} phases"
+
+
+def _together(result: Result) -> bool:
+    return result.get("serve") == "together"
 
 
 def _link_budget(result: Result) -> Iterator[str]:
-    noise = result["scenario"]["noise_dbm"]
-    yield "Link budget".ljust(_LABEL) + f"{'dB over noise':>14}{'dBm':>14}"
+    noise = _fields(result)["noise_dbm"]
+    yield ("Mean link budget" if result.get("users") else "Link budget").ljust(
+        _LABEL
+    ) + f"{'dB over noise':>14}{'dBm':>14}"
     for name in ("direct", "reflected", "interference", "noise"):
-        power = result["link_budget"].get(f"{name}_db", 0.0)
+        power = float(result["link_budget"].get(f"{name}_db", 0))
         cells = (f"{power:.1f}", f"{power + noise:.1f}") if math.isfinite(power) else ("none",)
         yield _row(name, *cells)
 
@@ -78,11 +110,16 @@ def _difference(objective: str, value: float, reference: float) -> str:
 
 
 def _comparison(result: Result) -> Iterator[str]:
-    table, objective = result["comparison"], result["objective"]
+    table = result["comparison"]
+    objective = "sum_rate" if _together(result) else result["objective"]
     ours, others = table["design"], {"no IRS": table["no_irs"], "aligned phases": table["aligned"]}
     sampled = result["sampling"] is not None and result["sampling"]["channel"] == "samples"
     basis = " (Gaussian model)" if result["quadrature"] and not sampled else ""
-    yield f"Phases{basis}".ljust(_LABEL) + f"{'objective':>14}{'ergodic rate':>14}"
+    titles = (
+        "sum rate" if _together(result) else "objective",
+        "mean rate" if result.get("users") else "ergodic rate",
+    )
+    yield f"Phases{basis}".ljust(_LABEL) + "".join(name.rjust(14) for name in titles)
     for label, row in {"this design": ours, **others}.items():
         yield _row(label, f"{row['objective_value']:.6g}", f"{row['ergodic_rate']:.4f}")
     for label, row in others.items():
@@ -98,6 +135,27 @@ def _comparison(result: Result) -> Iterator[str]:
         yield "The IRS hardly matters here."
     if result["hardware"] is not None:
         yield "The aligned phases are those of ideal elements."
+    if fast := table.get("per_slot"):
+        rate = fast["sum_rate" if _together(result) else "ergodic_rate"]
+        yield from _prose(
+            f"Phases designed anew in every slot give {rate:.4f} bit/s/Hz (from "
+            f"{fast['slots']:,} slots). These slow phases keep {fast['share_kept']:.1%} of that."
+        )
+
+
+def _users(result: Result) -> Iterator[str]:
+    if not (users := result.get("users")):
+        return
+    yield "Users' ergodic rates".ljust(_LABEL) + "".join(name.rjust(12) for name in _QUANTILES)
+    for label, key in (("this design", "ergodic_rate"), ("no IRS", "no_irs_ergodic_rate")):
+        rates = np.quantile([user[key] for user in users], list(_QUANTILES.values()))
+        yield _row(label, *(f"{rate:.4f}" for rate in rates), width=12)
+    worse, lost = sum(user["worse_off"] for user in users), sum(not u["reached"] for u in users)
+    left_out = ", who are left out of the combination" if lost and not _together(result) else ""
+    yield from _prose(
+        f"The surface makes {_count(worse, 'user')} worse off. "
+        f"Nothing reaches {_count(lost, 'user')}{left_out}."
+    )
 
 
 def _basis(result: Result) -> str:
@@ -113,14 +171,17 @@ def _basis(result: Result) -> str:
 
 
 def _rates(result: Result) -> Iterator[str]:
-    target = result["scenario"]["success_probability"]
+    target = _fields(result)["success_probability"]
     decimals = min(max(4, math.ceil(1 - math.log10(1 - target))), 9)
     rows: dict[str, tuple[str, ...]] = {
         "ergodic rate": ("ergodic_rate",),
         "ergodic rate's bound": ("ergodic_rate_bound",),
         **{f"goodput, {rule}": ("goodput", rule) for rule in GOODPUT_RULES},
     }
-    yield f"Rates in bit/s/Hz, {_basis(result)}"
+    if together := _together(result):
+        rows = {"weighted sum rate": ("sum_rate",), "mean rate of a user": ("ergodic_rate",)}
+    means = ", as weighted means" if result.get("combine") else ""
+    yield f"Rates in bit/s/Hz{means}, {_basis(result)}"
     if result["standard_error"] is None:
         for label, (key, *rule) in rows.items():
             line = _row(label, f"{_at(result, (key, *rule)):.4f}")
@@ -129,7 +190,8 @@ def _rates(result: Result) -> Iterator[str]:
                 line += f"   success {success:.{decimals}f} (target {target:.9g})"
             yield line
     else:
-        rows |= {f"success, {rule}": ("success_probability", rule) for rule in GOODPUT_RULES}
+        rules = () if together else GOODPUT_RULES
+        rows |= {f"success, {rule}": ("success_probability", rule) for rule in rules}
         interval, model = result["confidence_interval"], result["quadrature"]
         yield (
             _row("", "value", "std. error", width=12)
@@ -144,12 +206,13 @@ def _rates(result: Result) -> Iterator[str]:
             yield line + "".join(cell.rjust(12) for cell in exact)
         missed = result["sampling"]["missed_rules"]
         verdict = f"Missed by {', '.join(missed)}" if missed else "No rule misses it"
-        yield f"The target success is {target:.9g}. {verdict}, allowing for sampling error."
+        if rules:
+            yield f"The target success is {target:.9g}. {verdict}, allowing for sampling error."
     if (calibration := result["calibration"]) is not None:
         channel = calibration.get("channel")
         where = {None: "", "samples": " on the samples"}.get(channel, f" on the {channel} channel")
-        outage = calibration["nominal_outage"]
-        yield f"The exact rule is calibrated{where}: nominal outage {outage:.4g}."
+        ends = dict.fromkeys(f"{f(calibration['nominal_outage']):.4g}" for f in (np.min, np.max))
+        yield f"The exact rule is calibrated{where}: nominal outage {' to '.join(ends)}."
 
 
 def _at(table: Any, path: tuple[str, ...]) -> Any:
@@ -180,17 +243,26 @@ def _certificate(result: Result) -> Iterator[str]:
     if bound is None:
         yield from _prose(f"No certificate: {result['no_certificate_reason']}.")
         return
-    scope = ""
-    if result["channels"] or result["sampling"] or result["calibration"]:
-        scope = f" on the {'fitted' if result['channels'] else 'Gaussian'} model"
-        scope += ", before calibration" if result["calibration"] else ""
-    best = "global optimum for ideal elements" if result["hardware"] else "global optimum"
-    yield from _prose(
-        f"Certificate: within {_rounded_up(max(100 * gap, 1e-4), 2)}% of the {best}{scope}. "
-        f"No unit-modulus phases exceed {_rounded_up(bound, 6)}."
+    scope, channels = "", result["channels"]
+    if channels and not channels["fit"]:
+        scope = " on the samples" + " that are not held out" * bool(channels["held_out_samples"])
+    elif channels or result["quadrature"] or result["calibration"]:
+        scope = f" on the {'fitted' if channels else 'Gaussian'} model"
+    scope += ", before calibration" if result["calibration"] else ""
+    gap = max(gap, 1e-6)
+    share = _rounded(
+        100 * (1 - gap), min(max(2 - math.floor(math.log10(gap)), 3), 6), decimal.ROUND_FLOOR
     )
+    limit = _rounded(bound, 6, decimal.ROUND_CEILING)
+    claim = {
+        "ideal": f"No unit-modulus phases exceed {limit}.",
+        "hardware": f"No pattern of this hardware exceeds {limit}.",
+        "relaxed": f"Even better elements cannot exceed {limit}, "
+        "so the gap includes the hardware's loss.",
+    }[result["bound_kind"]]
+    yield from _prose(f"Certificate: {share}% of the proven upper bound is reached{scope}. {claim}")
 
 
-def _rounded_up(value: float, digits: int) -> str:
-    """A bound in few digits that is still a bound."""
-    return f"{float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(str(value))):g}"
+def _rounded(value: float, digits: int, towards: str) -> str:
+    """A figure in few digits, rounded so that it never flatters."""
+    return f"{float(decimal.Context(digits, towards).create_decimal(str(value))):g}"

@@ -1,8 +1,9 @@
-"""Design and score the phases over a grid of scenarios.
+"""Design and score the phases over a grid of scenarios or sites.
 
   irsjax sweep --vary=noise_dbm=-110:-90:5 --vary=delta_direct=0.1,0.3 --out=sweep.csv
   irsjax sweep --vary=irs_side=4,8,16 --schemes=all --plot=sizes.png
   irsjax sweep --vary=irs_x_m=250:350:21 --vary=irs_y_m=-50:-5:10 --out=map.npz --plot=map.png
+  irsjax sweep --site=office.toml --vary='surfaces[0].facing_deg[0]=90:150:7' --plot=facing.png
 
 The table has a row for each point and scheme. Without --out, it goes to standard output as CSV.
 """
@@ -11,9 +12,9 @@ import sys
 
 from absl import flags
 
-from irsjax.channels.scenario import Scenario
-from irsjax.commands import cluster_flags, outputs, solver_flags
-from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
+from irsjax.channels.source import Source
+from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solver_flags
+from irsjax.commands.scenario_flags import define_scenario_flags
 from irsjax.commands.vary_flags import parse_vary
 from irsjax.files.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
@@ -22,8 +23,10 @@ from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
 from irsjax.plots.sweep_table import sweep
 from irsjax.studies.schemes import SCHEMES
+from irsjax.studies.settings import key_from_seed
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import ALIASES
+from irsjax.studies.sweeps.study import outline
 from irsjax.studies.sweeps.table import NUMBERS
 
 _TEXT_FLAGS = {
@@ -50,7 +53,8 @@ def define_flags(flag_values: flags.FlagValues) -> None:
     flags.DEFINE_multi_string(
         "schemes",
         [],
-        f"all, or a list from {', '.join(SCHEMES)}. Default: proposed.",
+        f"all, or a list from {', '.join(SCHEMES)}, and per_slot (new phases in every slot). "
+        "Default: proposed.",
         flag_values=flag_values,
     )
     flags.DEFINE_multi_string(
@@ -74,8 +78,11 @@ def define_flags(flag_values: flags.FlagValues) -> None:
         "Show a progress bar on standard error. Default: on; --noprogress hides it.",
         flag_values=flag_values,
     )
+    solver_flags.define_certify_flag(flag_values)
     solver_flags.define_solver_flags(flag_values)
     solver_flags.define_hardware_flags(flag_values)
+    run_flags.define_user_flags(flag_values)
+    site_flags.define_site_flags(flag_values)
     define_scenario_flags(flag_values)
     cluster_flags.define_cluster_flags(flag_values)
 
@@ -91,23 +98,27 @@ def prepare(flag_values: flags.FlagValues) -> None:
 
 def run(flag_values: flags.FlagValues) -> None:
     """Check the outputs, run the sweep and write its results."""
-    vary, column = parse_vary(flag_values.vary), flag_values.plot_column
+    schemes = [name.strip() for text in flag_values.schemes for name in text.split(",")]
+    count = len(schemes) + (len(SCHEMES) - 1) * ("all" in schemes)
+    vary, column = parse_vary(flag_values.vary, count or 1), flag_values.plot_column
     if flag_values.plot is not None:
         column = check_choice("--plot_column", column or "ergodic_rate", NUMBERS)
         plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
     elif column is not None or flag_values.plot_kind is not None:
         raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")
     files = hosts.from_first(lambda: _check_outputs(flag_values)).decode()
-    schemes = [name.strip() for text in flag_values.schemes for name in text.split(",")]
+    source, users = _source(flag_values), run_flags.user_options(flag_values)
     table = sweep(
-        solver_flags.key_from_flags(flag_values),
-        _scenario(flag_values),
+        key_from_seed(flag_values.seed),
+        source,
         vary,
         flag_values.objective,
-        solver_flags.solver_from_flags(flag_values),
+        solver_flags.solver_from_flags(flag_values, outline(source, **users)),
         schemes=schemes or "proposed",
         rule=flag_values.rule,
         hardware=solver_flags.hardware_from_flags(flag_values),
+        **users,
+        certify=flag_values.certify,
         chunk_size=flag_values.chunk_size,
         checkpoint_dir=flag_values.checkpoint_dir,
         progress=flag_values.progress,
@@ -127,12 +138,12 @@ def run(flag_values: flags.FlagValues) -> None:
     hosts.from_first(write)
 
 
-def _scenario(flag_values: flags.FlagValues) -> Scenario:
-    """The scenario. A file that one host cannot read stops every process."""
-    found: list[Scenario] = []
+def _source(flag_values: flags.FlagValues) -> Source:
+    """The scenario or site. A file that one host cannot read stops every process."""
+    found: list[Source] = []
 
     def read() -> bytes:
-        found.append(scenario_from_flags(flag_values))
+        found.append(site_flags.source_from_flags(flag_values))
         return b""
 
     hosts.share(read)
@@ -145,5 +156,5 @@ def _check_outputs(flag_values: flags.FlagValues) -> bytes:
     if flag_values.plot is not None:
         check_figure_path(flag_values.plot)
         files.append(("plot", flag_values.plot))
-    outputs.check_outputs(files, [flag_values.scenario])
+    outputs.check_outputs(files, site_flags.input_files(flag_values))
     return ", ".join(show_path(path) for _, path in files).encode()

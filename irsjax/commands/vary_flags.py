@@ -57,7 +57,7 @@ def _parts(name: str, targets: tuple[Target, ...], body: str) -> list[Any]:
     target, unit, shared = targets[0], unit_of(targets[0].field), ""
     if any(unit_of(other.field) != unit for other in targets):
         unit = "no unit"
-    if target.field != "delta_units":
+    if target.kind != "name":
         body, shared = split_shared_unit(join_units(body))
     if shared and len(_split(body + shared, ",; ")) > 1:
         body, shared = body + shared, ""
@@ -91,9 +91,9 @@ def _split(text: str, separators: str) -> list[str]:
 def _part(name: str, target: Target, item: str, unit: str, shared: str) -> Range | list[Any]:
     if ":" in item:
         return parse_range(name, target.field, item, unit, shared)
-    if target.field == "delta_units":
-        return [parse_fields({target.field: item})[target.field]]
-    if target.field.endswith("shape") and re.search(r"[,\s\[(x×X]", item):
+    if target.kind == "name":
+        return [item]
+    if target.kind == "size" and re.search(r"[,\s\[(x×X]", item):
         return [parse_shape(target.field, item)]
     if not re.search(r"[,\s\[(]", item):
         return [parse_quantity(name, f"{item} {shared}".strip(), unit)]

@@ -45,6 +45,8 @@ def calibrate(
     average over slots. The arguments are as for `simulate`, whose draws differ even for one key.
     """
     model = model_to_draw(scenario, channel)
+    if model.serve == "together":
+        raise ValueError("calibration is for the exact rule, which users served together lack")
     samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
     outage = None if is_traced(model.csi.outage) else float(np.max(model.csi.outage))
     if outage and (samples + 1) * outage < 1 - 1e-6:

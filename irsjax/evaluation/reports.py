@@ -125,3 +125,11 @@ def pick_objective(name: str, report: Report) -> Array:
     if name.startswith("goodput_"):
         return report.goodput[name.removeprefix("goodput_")]
     return report.objective_values[name]
+
+
+def objective_of(objective: Any, rates: Rates) -> Array | None:
+    """A built-in objective's value among these figures, or None where they lack it."""
+    if objective == "er" or rates.sum_rate is not None:
+        return rates.objective_value
+    named = {f"goodput_{rule}": value for rule, value in rates.goodput.items()}
+    return (named | {"ergodic_rate": rates.ergodic_rate}).get(objective)

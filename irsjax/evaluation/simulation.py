@@ -15,18 +15,27 @@ from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.source import Source, channel_model, physical_model
 from irsjax.channels.users import AnyModel, check_model
-from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
+from irsjax.evaluation.reports import (
+    Report,
+    Trial,
+    merge_moments,
+    pick_objective,
+    standard_error,
+    theorem_1_bound,
+)
+from irsjax.evaluation.sum_rates import measure_together
 from irsjax.evaluation.transmission import (
     Calibration,
-    check_calibration,
+    check_serving,
     for_each_user,
     rule_uncertainty,
 )
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced
-from irsjax.numerics.safe import in_precision, ratio, real_dtype, safe_sqrt
+from irsjax.numerics.safe import in_precision, ratio, real_dtype
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective, beamformed, check_objective
+from irsjax.objectives.together import check_together, serving
 from irsjax.surface.phases import as_v
 
 CHANNELS = ("gaussian", "physical")
@@ -49,26 +58,31 @@ def simulate(
     *,
     objective: Objective = "er",
     calibration: Calibration | None = None,
-) -> Trial:
+    serve: str | None = None,
+    weights: Any = None,
+) -> Any:
     """Measure every figure on random slots, with standard errors.
 
     Args:
         key: a JAX key.
-        scenario: a `Scenario`, or a model. Channel samples are each used as they are, as often
-            as it takes to make `samples` slots, with fresh estimation noise each time.
+        scenario: a `Scenario`, a `Site` or a model. Channel samples are each used as they are, as
+            often as it takes to make `samples` slots, with fresh estimation noise each time.
         v: the phases.
         samples: the number of slots. Memory does not grow with it.
         channel: "gaussian" for the paper's independent estimate and error, or "physical" for
-            true Rician products with linear MMSE estimates, which needs a `Scenario`.
+            true Rician products with linear MMSE estimates, which needs one of the first two.
         objective: which figure `objective_value` holds.
         calibration: the result of `calibrate`, for the `exact` rule.
+        serve: as for `evaluate`, as is `weights`. Several users give each figure an axis.
 
     Outside jit, a rule that misses ρ by more than sampling error raises an `OutageWarning`.
     """
-    model = model_to_draw(scenario, channel)
+    model = serving(model_to_draw(scenario, channel), None, serve, weights)
     samples = check_count("samples", samples, 2, limits.MAX_SAMPLES)
     check_objective(objective)
-    check_calibration(calibration)
+    if check_serving(model, serve, weights, calibration):
+        check_together(model, objective)
+        return measure_together(key, model, v, samples)
     key, v = draws.key_words(key), as_v(v, model.irs_shape)
     passes = None
     if model.num_samples is not None:
@@ -101,9 +115,14 @@ def model_to_draw(source: Source | AnyModel, channel: str) -> AnyModel:
             raise ValueError(
                 "channel 'physical' needs a Scenario or a Site: a model lacks the separate links"
             )
+    check_drawable(model)
+    return model
+
+
+def check_drawable(model: AnyModel) -> None:
+    """Refuse a model whose single slot would not fit in memory."""
     if model.num_samples is None and model.slot_entries > limits.MAX_MATRIX_ENTRIES:
         check_matrix_size(model.num_elements, model.num_antennas)
-    return model
 
 
 def chunk_size(model: AnyModel) -> int:
@@ -184,17 +203,15 @@ def _trial(
         total = lax.fori_loop(
             0, passes, lambda i, t: t + table(i), jnp.outer(empty, jnp.ones(size))
         )
-        count, mean, variance = _merge(start, total / passes, jnp.ones(size, bool))
+        count, mean, variance = merge_moments(start, total / passes, jnp.ones(size, bool))
     else:
 
         def add(chunk: Array, moments: tuple) -> tuple:
-            return _merge(moments, table(chunk), chunk * size + jnp.arange(size) < samples)
+            return merge_moments(moments, table(chunk), chunk * size + jnp.arange(size) < samples)
 
         count, mean, variance = lax.fori_loop(0, (samples + size - 1) // size, add, start)
     report = figures.unflatten(list(mean))
-    # One sample says nothing of the spread.
-    spread = jnp.where(count > 1, safe_sqrt(ratio(variance, count - 1)), jnp.nan)
-    error = figures.unflatten(list(spread))
+    error = figures.unflatten(list(standard_error(variance, count)))
 
     er = report.objective_values["er"]
     report = report.replace(ergodic_rate_bound=theorem_1_bound(er))
@@ -216,14 +233,3 @@ def _layout() -> Report:
     zero: Any = 0
     by_rule = dict.fromkeys(terms.GOODPUT_RULES, zero)
     return Report(zero, dict.fromkeys(terms.RULES, zero), zero, zero, by_rule, by_rule, by_rule)
-
-
-def _merge(moments: tuple, values: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """Add the wanted columns to a running (count, mean, variance), without cancellation."""
-    count, mean, variance = moments
-    added = wanted.sum(dtype=real_dtype())
-    new_mean = jnp.where(wanted[None], values, 0).sum(axis=1) / added
-    new_variance = (jnp.where(wanted[None], values - new_mean[:, None], 0) ** 2).sum(axis=1) / added
-    share, shift = added / (count + added), new_mean - mean
-    variance = variance + share * (new_variance - variance + (1 - share) * shift**2)
-    return count + added, mean + share * shift, variance

@@ -7,27 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.channels.fields import FIELDS, as_field, as_shape
+from irsjax.channels.fields import as_shape
+from irsjax.channels.paths import Paths
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
+from irsjax.channels.site import Site
+from irsjax.channels.users import COMBINES, SERVES
 from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.channel_source import SOURCE_KEYS
 from irsjax.files.scenarios import parse_fields
+from irsjax.files.sites import named_paths, site_from_table
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.solvers.choice import SOLVERS, Solver
 from irsjax.studies.settings import CUSTOM, MAX_SEED
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
-# The scenario fields that still mean something when the channels come from samples.
-SITE_FIELDS = (
-    "power_dbm",
-    "noise_dbm",
-    "delta_cascaded",
-    "delta_direct",
-    "delta_units",
-    "success_probability",
-    "irs_shape",
-)
 # A design made in single precision agrees with its hardware to about 1e-6.
 _TOLERANCE = 1e-4
 
@@ -71,17 +65,34 @@ def read_scenario(value: Any) -> Scenario:
     return Scenario(**fields)
 
 
-def site_fields(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Checked settings for channel samples, as plain values. Equal powers become one."""
-    fields = {}
-    for name, value in values.items():
-        if check_choice("setting for channel samples", name, SITE_FIELDS) == "irs_shape":
-            value = None if value is None else list(as_shape(name, value))
-        elif name in FIELDS:
-            array = as_field(name, value)
-            value = array.flat[0].item() if np.all(array == array.flat[0]) else array.tolist()
-        fields[name] = value
-    return {name: fields[name] for name in SITE_FIELDS if fields.get(name) is not None}
+def read_site(value: Any, folder: str, paths: Paths | None) -> Site | None:
+    """The site, or None if its traced paths are missing or have changed."""
+    if not isinstance(value, dict):
+        raise ValueError(f"site must be a JSON object, got {show(value)}")
+    if value.get("paths") is not None:
+        name = as_table("site.paths", value["paths"], ("file", "checksum")).get("file")
+        if not isinstance(name, str | None):
+            raise ValueError(f"site.paths.file must be text, got {show(name)}")
+        try:
+            paths = paths or named_paths(value["paths"], folder)
+        except ValueError:
+            return None
+    return site_from_table(value, folder, paths if value.get("paths") else None)
+
+
+def check_users(table: Mapping[str, Any], num_elements: int) -> None:
+    """Check the record of several users and several surfaces."""
+    for key, choices in (("combine", COMBINES), ("serve", SERVES)):
+        check_choice(key, table.get(key, choices[0]), choices)
+    users = table.get("users", [])
+    if not isinstance(users, list) or not all(isinstance(user, dict) for user in users):
+        raise ValueError(f"users must be a list of JSON objects, got {show(users)}")
+    for index, user in enumerate(users):
+        check_number(f"users[{index}].weight", user.get("weight", 1), 0)
+    if (shapes := table.get("surfaces")) is not None:
+        listed = shapes if isinstance(shapes, list) else []
+        if sum(math.prod(as_shape("irs_shape", shape)) for shape in listed) != num_elements:
+            raise ValueError(f"surfaces must list shapes of {num_elements} elements in all")
 
 
 def check_channels(key: str, value: Any) -> None:
@@ -135,7 +146,10 @@ def read_hardware(value: Any) -> Hardware:
 def read_calibration(value: Any) -> Calibration:
     """The calibration, without the record of how it was made."""
     table = as_table("calibration", value, ("nominal_outage", "channel", "samples", "seed"))
-    outage: Any = check_number("calibration.nominal_outage", table.get("nominal_outage"), 0, 1)
+    outage: Any = table.get("nominal_outage")
+    several = isinstance(outage, list) and outage
+    each = [check_number("calibration.nominal_outage", x, 0, 1) for x in several or [outage]]
+    outage = np.array(each) if several else each[0]
     if table.get("channel") is not None:
         check_choice("calibration.channel", table["channel"], ("gaussian", "physical", "samples"))
     calibration = Calibration(outage)

@@ -50,7 +50,7 @@ def site_from_table(
     fields = {_site_key(name): _parse(name, value) for name, value in given.items()}
     warn_of_slips({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
     if paths is not None or named is not None:
-        fields["paths"] = _named_paths(named, folder) if paths is None else paths
+        fields["paths"] = named_paths(named, folder) if paths is None else paths
     if base is None:
         return Site.from_dict(fields)
     name = check_choice("site preset", _stripped(base), presets.SITE_PRESETS)
@@ -104,7 +104,7 @@ def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
     return {name: parse_entry(f"{label}.{name}", value) for name, value in table.items()}
 
 
-def _named_paths(named: Any, folder: File) -> Paths:
+def named_paths(named: Any, folder: File) -> Paths:
     """The table that a site file names, or that a saved result records with its checksum."""
     record = named if isinstance(named, dict) else {"file": named}
     if not isinstance(record.get("file"), str) or not record["file"].strip():

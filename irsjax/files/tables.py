@@ -21,7 +21,14 @@ from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import targets_of
 from irsjax.studies.sweeps.grid import MAX_AXES, MAX_ROWS
 from irsjax.studies.sweeps.kernel import FIGURES
-from irsjax.studies.sweeps.table import COLUMNS, FORMAT_VERSION, NUMBERS, Table, flat_columns
+from irsjax.studies.sweeps.table import (
+    COLUMNS,
+    FORMAT_VERSION,
+    NUMBERS,
+    STORED,
+    Table,
+    flat_columns,
+)
 from irsjax.terms import GOODPUT_RULES
 
 Path = str | os.PathLike[str]
@@ -63,7 +70,10 @@ def save_table(table: Table, path: Path) -> None:
         else:
             arrays: dict[str, Any] = {name: table[name] for name in table}
             np.savez_compressed(
-                file, format_version=FORMAT_VERSION, settings=settings.encode(), **arrays
+                file,
+                format_version=table.settings["format_version"],
+                settings=settings.encode(),
+                **arrays,
             )
 
 
@@ -74,16 +84,20 @@ def csv_text(table: Table) -> Iterator[str]:
         writer = csv.writer(text, lineterminator="\n")
         if number == 0:
             writer.writerow(columns)
-        writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+        # A figure that does not apply is left empty. Those of a row that failed are NaN.
+        failed = columns["status"] != "ok"
+        cells = (_cells(x, failed & (name != STORED[-1])) for name, x in columns.items())
+        writer.writerows(zip(*cells, strict=True))
         yield text.getvalue()
 
 
-def _cells(values: np.ndarray) -> list[str]:
+def _cells(values: np.ndarray, failed: np.ndarray) -> list[str]:
     if values.dtype.kind == "U":
         # The apostrophe keeps a spreadsheet from running a name as a formula.
         return ["'" * (text.lstrip()[0] in "=+-@") + text for text in values.tolist()]
     spelled = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}
-    return [spelled.get(text, text) for text in values.astype(str).tolist()]
+    texts = np.where(np.isnan(values) & ~failed, "", values.astype(str))
+    return [spelled.get(text, text) for text in texts.tolist()]
 
 
 def _matlab_variables(table: Table) -> dict[str, Any]:
@@ -97,7 +111,7 @@ def _matlab_variables(table: Table) -> dict[str, Any]:
             values = values.astype(np.float64)[:, None] if values.ndim == 1 else values * 1.0
         variables[legal] = values
     return {
-        "format_version": float(FORMAT_VERSION),
+        "format_version": float(table.settings["format_version"]),
         "axis_names": list(variables),
         **variables,
         **{name: table[name] for name in NUMBERS},
@@ -118,12 +132,15 @@ def read_sweep(path: Path) -> Table:
 
 
 def _table(arrays: Any) -> Table:
-    if "format_version" in arrays and (version := arrays["format_version"]) != FORMAT_VERSION:
+    if "format_version" in arrays and (version := arrays["format_version"]) not in (
+        1,
+        FORMAT_VERSION,
+    ):
         raise UnreadableError(
-            f"it has format_version {show(version)}, and this irsjax reads {FORMAT_VERSION}; "
+            f"it has format_version {show(version)}, and this irsjax reads up to {FORMAT_VERSION}; "
             "upgrade irsjax"
         )
-    missing = [name for name in ("format_version", "settings", *COLUMNS) if name not in arrays]
+    missing = [name for name in ("format_version", "settings", *COLUMNS[:-1]) if name not in arrays]
     if missing:
         raise UnreadableError(f"it has no {missing[0]!r}, so it is not a saved sweep")
     settings = json.loads(arrays["settings"].item())
@@ -132,6 +149,8 @@ def _table(arrays: Any) -> Table:
     axes = {name: arrays[name] for name in (*settings["vary"], "scheme")}
     shape = tuple(len(values) for values in axes.values())
     figures = [arrays[name] for name in FIGURES]
+    # The first release proved no bounds.
+    figures.append(arrays[STORED[-1]] if STORED[-1] in arrays else np.nan * figures[0])
     if len(axes) > MAX_AXES + 1 or any(f.shape != shape or f.dtype.kind != "f" for f in figures):
         raise damaged(f"its figures do not fit its axes, of shape {shape}")
     if any(settings["rules"].get(name) not in GOODPUT_RULES for name in axes["scheme"].tolist()):

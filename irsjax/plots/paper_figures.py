@@ -23,9 +23,10 @@ from irsjax.numerics.safe import real_dtype
 from irsjax.plots import paper as plots
 from irsjax.plots.style import save_figure
 from irsjax.solvers.choice import Solver, resolve_solver
+from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.paper import verdicts
 from irsjax.studies.paper.claims import Verdict, judge
-from irsjax.studies.paper.designs import Convergence, Point, solve
+from irsjax.studies.paper.designs import PROPOSED, Convergence, Point, solve
 from irsjax.studies.paper.panels import METRICS, Panel, make_panel, simulate_point
 from irsjax.studies.paper.studies import (
     STUDIES,
@@ -122,6 +123,8 @@ def paper_figures(
     solver: str | Solver = "ssca",
     rule: str | None = None,
     progress: bool = True,
+    certify: bool = True,
+    per_slot: bool = False,
 ) -> PaperFigures:
     """Run the paper's five studies around a scenario, and judge the claims that it draws from them.
 
@@ -133,6 +136,8 @@ def paper_figures(
         rule: "gp1", "gp2" or "exact" gives every scheme's goodput that rate rule. By default each
             proposed design has its own, and the others have "gp1".
         progress: show the simulation's progress on standard error.
+        certify: prove each proposed design's bound, for the column `optimality_gap`.
+        per_slot: add the curve of phases that are designed anew in every slot.
     """
     words: Any = draws.key_words(key)
     if not isinstance(scenario, Scenario):
@@ -148,7 +153,14 @@ def paper_figures(
         samples = check_count("samples", samples, 2, limits.MAX_SAMPLES)
         check_matrix_size(int(studies["irs_side"].values[-1]) ** 2, int(np.prod(base.bs_shape)))
 
-    points, convergence = solve(words, base, studies, solver)
+    points, convergence = solve(words, base, studies, solver, certify, per_slot)
+    designs = {
+        f"{varied} = {x:g}, for {name}": point.outcomes[name].gaps
+        for varied, study in studies.items()
+        for x, point in zip(study.values, points[varied], strict=True)
+        for name in PROPOSED
+    }
+    warn_of_worst(np.array(list(designs.values())), list(designs).__getitem__, solver)
     trials = {} if samples is None else _simulate(words, points, samples, progress)
     panels = {
         name: make_panel(metric, x, studies[x].values, points[x], trials.get(x), rule)
@@ -164,6 +176,8 @@ def paper_figures(
         "solver": solver_to_json(solver),
         "rule": rule,
         "samples": samples,
+        "certify": bool(certify),
+        "per_slot": bool(per_slot),
         "precision": 8 * real_dtype().itemsize,
     }
     return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence)

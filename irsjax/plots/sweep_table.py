@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.source import Source
 from irsjax.files.checkpoints import Checkpoint
 from irsjax.files.tables import read_sweep, save_table
 from irsjax.objectives.means import Objective
@@ -15,6 +15,7 @@ from irsjax.plots.sweep import plot_table
 from irsjax.solvers.choice import Solver
 from irsjax.studies.sweeps.entry import run_study
 from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweeps.kernel import Method
 from irsjax.studies.sweeps.study import Schemes, make_study
 from irsjax.studies.sweeps.table import Table
 from irsjax.surface.hardware import Hardware
@@ -28,7 +29,7 @@ class SweepTable(Table):
 
     `table["ergodic_rate"]` has one dimension for each of `table.axes`, of which the last is the
     scheme. `table["ergodic_rate", "proposed"]` leaves that one out. A row whose `status` is
-    "failed" has NaN figures.
+    "failed" has NaN figures. `optimality_gap` is NaN where there is no bound.
 
     Attributes:
         axes: each axis's values by name, in order.
@@ -60,7 +61,7 @@ class SweepTable(Table):
 
 def sweep(
     key: Array,
-    scenario: Scenario,
+    scenario: Source,
     vary: Mapping[Any, Any],
     objective: Objective = "er",
     solver: str | Solver = "ssca",
@@ -68,6 +69,10 @@ def sweep(
     schemes: Schemes = ("proposed",),
     rule: str | None = None,
     hardware: Hardware | None = None,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Any = None,
+    certify: bool = True,
     chunk_size: int | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -78,18 +83,22 @@ def sweep(
     Args:
         key: a JAX key. Every point uses it, so curves are smooth, and each row is what
             `design_phases` gives with this key.
-        scenario: the fields that do not vary.
+        scenario: a `Scenario` or a `Site`, with the fields that do not vary.
         vary: each axis's values. An axis is a field ("noise_dbm"), part of one ("irs_xy_m[0]"),
             an alias ("delta", "rician", "irs_side", "irs_x_m"), or several tied together in a
-            tuple or by "+".
+            tuple or by "+". A site's are named as in "surfaces[0].facing_deg[0]".
         objective: as in `design_phases`.
         solver: as in `design_phases`.
         schemes: "all", names in `SCHEMES`, or functions `scheme(key, model, objective, solver)`
-            that return v. A mapping gives each a name of its own.
+            that return v. A mapping gives each a name of its own. "per_slot", which "all" leaves
+            out, designs the phases anew in every slot.
         rule: the rate rule behind every scheme's `goodput`. By default the proposed design has
             its objective's rule, and the others have "gp1".
         hardware: real elements. The proposed design is made for them, and the other schemes are
             rounded to the nearest state.
+        combine: as in `design_phases`, as are `serve` and `weights`. With several users,
+            `objective_value` is the combination, and the other figures are weighted means.
+        certify: also prove each point's bound, for `optimality_gap`. False is quicker.
         chunk_size: the points between two checkpoints, rounded up to a block for each device.
         checkpoint_dir: a folder for finished chunks, from which the same call resumes.
         progress: whether to show a bar. By default, only in a terminal or a notebook.
@@ -99,7 +108,9 @@ def sweep(
     No result depends on the last four. Under `jax.distributed`, every process must make the same
     call, and each gets the whole table.
     """
-    study = make_study(key, Grid(scenario, vary), objective, solver, schemes, rule, hardware)
+    named: Any = solver
+    method = Method(objective, named, hardware, combine, serve, weights, bool(certify))
+    study = make_study(key, Grid(scenario, vary), method, schemes, rule)
     store = None if checkpoint_dir is None else functools.partial(Checkpoint, checkpoint_dir)
     return SweepTable.of(run_study(study, chunk_size, store, progress, devices))
 

@@ -82,6 +82,11 @@ def no_irs(key: Array, model: AnyModel, objective: Objective, solver: str | Solv
     return jnp.zeros(model.num_elements, complex_dtype())
 
 
+def per_slot(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
+    """Stands, in a sweep, for phases that are designed anew in every slot. It has no one v."""
+    raise ValueError("per_slot has no fixed phases; call irsjax.per_slot, or name it in a sweep")
+
+
 SCHEMES: Mapping[str, Scheme] = {
     scheme.__name__: scheme
     for scheme in (

@@ -5,6 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from irsjax.numerics.checks import check_count
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.surface.hardware import Hardware
 
@@ -49,3 +52,8 @@ def hardware_to_json(hardware: Hardware | None) -> dict[str, Any] | None:
         "states": None if states is None else [[state.real, state.imag] for state in states],
         "amplitude": None if amplitude is None else dataclasses.asdict(amplitude),
     }
+
+
+def key_from_seed(seed: int) -> Any:
+    """The raw form of `jax.random.key(seed)`, made without compiling anything."""
+    return np.array(divmod(check_count("seed", seed, 0, MAX_SEED), 2**32), np.uint32)

@@ -52,7 +52,7 @@ def as_v(v: Any, irs_shape: tuple[int, int], name: str = "v") -> Any:
             raise ValueError(f"{name} is real and above 1; convert phase shifts with from_phases")
     elif not traced and (largest := abs(array).max()) > 1.001:
         warnings.warn(
-            f"{name} has a modulus of up to {largest:.4g}; above 1, a passive surface would amplify",
+            f"{name} has a modulus of up to {largest:.4g}, but no passive element exceeds 1",
             stacklevel=3,
         )
     return array.reshape(size).astype(complex_dtype())

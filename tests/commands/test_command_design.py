@@ -19,8 +19,8 @@ from command_helpers import (
 )
 
 import irsjax
-from irsjax.commands import design as command
 from irsjax.plots.design import array_gain_db
+from irsjax.studies.runs import design as command
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +47,7 @@ def test_the_default_design_matches_reference_values(cli):
 
 def test_the_summary_says_whether_the_irs_matters(cli):
     near, far = cli("design")[1], cli("design", "--preset=paper")[1]
-    for words in ("reflected", "gain over no IRS", "+2.39 dB", "target 0.95", "global optimum"):
+    for words in ("reflected", "gain over no IRS", "+2.39 dB", "target 0.95", "99.99"):
         assert words in near
     assert "hardly matters" in far
     assert "hardly matters" not in near
@@ -225,7 +225,7 @@ REFUSALS = {
     f"{SITE} --sampler=matrix": "--sampler has no effect",
     f"{SITE} --holdout=1": "holdout",
     f"{SITE} --irs_shape=4x4": "6 elements",
-    f"{SITE} --solver=certified": "--rank=1",
+    f"{SITE} --solver=certified --objective=gp2": "does not apply",
 }
 
 

@@ -8,6 +8,7 @@ from oracle import Oracle, chirp, complex_normal, random_scenario
 
 import irsjax
 from irsjax import terms
+from irsjax.channels.fields import FIELDS
 
 KEY = jax.random.key(0)
 RULES = ("gp1", "gp2", "exact")
@@ -123,7 +124,7 @@ def test_gradients_match_finite_differences(float64):
     scenario, phases = irsjax.preset(), 0.1 * np.arange(64) ** 2
     by_field, by_phase = everything(scenario, phases)[1]
     rng = np.random.default_rng(3)
-    for name in irsjax.fields.FIELDS.keys() - {"blockage_db"}:
+    for name in FIELDS.keys() - {"blockage_db"}:
         value = getattr(scenario, name)
         step = 1e-6 * rng.normal(size=value.shape)
         up, down = (

@@ -27,7 +27,8 @@ def assert_csv_is(text, expected):
     pandas.testing.assert_frame_equal(pandas.read_csv(io.StringIO(text)), expected)
     # Python's own parser, since that of some pandas versions is off in the last bit.
     exact = pandas.read_csv(
-        io.StringIO(text), converters=dict.fromkeys(expected.select_dtypes(float), float)
+        io.StringIO(text),
+        converters=dict.fromkeys(expected.select_dtypes(float), lambda x: float(x or "nan")),
     )
     pandas.testing.assert_frame_equal(exact, expected, check_exact=True)
 
@@ -42,7 +43,7 @@ def test_pandas_and_xarray_agree_with_the_axes(table):
     frame = pandas.DataFrame(table.to_dict())
     assert " ".join(frame) == (
         "rician_bs_irs rician_irs_user irs_xy_m[0] irs_xy_m[1] scheme objective_value ergodic_rate "
-        "ergodic_rate_bound goodput_gp1 goodput_gp2 goodput_exact goodput status"
+        "ergodic_rate_bound goodput_gp1 goodput_gp2 goodput_exact goodput status optimality_gap"
     )
     row = frame[
         (frame.rician_bs_irs == 2) & (frame["irs_xy_m[1]"] == -5) & (frame.scheme == "ours")
@@ -87,7 +88,7 @@ def test_a_file_of_format_1_still_loads_and_is_right():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "upgrade irsjax"),
+        ({"format_version": 3}, "upgrade irsjax"),
         ({"settings": None}, "not a saved sweep"),
         ({"settings": b"[]"}, "damaged"),
         ({"goodput_gp1": np.ones(3)}, "do not fit"),

@@ -6,6 +6,7 @@ point is padded to the largest surface, and all five studies share one set.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -18,11 +19,11 @@ from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.scenario import Scenario
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
-from irsjax.evaluation.reports import Report
+from irsjax.evaluation.per_slot import per_slot
 from irsjax.numerics.safe import real_dtype
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver
-from irsjax.solvers.design import design_phases
+from irsjax.solvers.design import certify, design_phases
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.paper.padding import corner, padded, padded_phases
 from irsjax.studies.paper.studies import Study
@@ -43,7 +44,8 @@ class Outcome(NamedTuple):
     """One scheme at one point."""
 
     v: Any  # NumPy, of the point's own size
-    report: Report
+    report: Any
+    gaps: Any = (np.nan, np.nan)  # of a proposed design: its own, and the attainable one
 
 
 class Point(NamedTuple):
@@ -68,7 +70,12 @@ class Convergence(NamedTuple):
 
 
 def solve(
-    key: Any, scenario: Scenario, studies: Mapping[str, Study], solver: Solver
+    key: Any,
+    scenario: Scenario,
+    studies: Mapping[str, Study],
+    solver: Solver,
+    proofs: bool = True,
+    every_slot: bool = False,
 ) -> tuple[dict[str, list[Point]], Convergence]:
     """Each study's points, and the solver's convergence."""
     scenarios = [each for study in studies.values() for each in study.scenarios]
@@ -81,17 +88,23 @@ def solve(
     ]
     wide = [padded(model, shape) for model in models]
 
-    def choose(name: str) -> list[np.ndarray]:
+    def gaps(model: ChannelModel, v: np.ndarray, name: str) -> tuple[Any, Any]:
+        if not (proofs and name in PROPOSED):
+            return np.nan, np.nan
+        return jax.device_get(_gaps(model, padded_phases(v, shape), PROPOSED[name]))
+
+    def choose(name: str) -> list[tuple[np.ndarray, Any]]:
         # With a scenario's rank-one line of sight, only the proposed phases need the objective.
         objective = PROPOSED.get(name, "er")
         scheme = _CHOOSERS["proposed" if name in PROPOSED else name]
         # The printed algorithm's τ is a mean over the elements, which padding would dilute.
         literal = name in PROPOSED and isinstance(solver, SSCA) and solver.literal
         chosen = [scheme(key, model, objective, solver) for model in (models if literal else wide)]
-        return [np.asarray(v)[: m.num_elements] for v, m in zip(chosen, models, strict=True)]
+        cut = [np.asarray(v)[: m.num_elements] for v, m in zip(chosen, models, strict=True)]
+        return [(v, gaps(model, v, name)) for v, model in zip(cut, wide, strict=True)]
 
-    def score(model: ChannelModel, v: np.ndarray) -> Outcome:
-        return Outcome(v, jax.device_get(evaluate(model, padded_phases(v, shape))))
+    def score(model: ChannelModel, v: np.ndarray, *gaps: Any) -> Outcome:
+        return Outcome(v, jax.device_get(evaluate(model, padded_phases(v, shape))), *gaps)
 
     roomy = padded(base, shape)
     names = [*PROPOSED, *OTHERS]
@@ -103,11 +116,24 @@ def solve(
     ]
     aligned, optimum, *phases, history = _in_threads(jobs)
     points = (
-        Point(each, {name: score(model, v) for name, v in zip(names, chosen, strict=True)})
+        Point(each, {name: score(model, *found) for name, found in zip(names, chosen, strict=True)})
         for each, model, *chosen in zip(scenarios, wide, *phases, strict=True)
     )
     by_study = {name: [next(points) for _ in study.scenarios] for name, study in studies.items()}
+    if every_slot:
+        # Padding would give each slot's design more elements' scatter to collect.
+        for point, model in zip(itertools.chain(*by_study.values()), models, strict=True):
+            slow = point.outcomes["proposed_er"].v
+            found = per_slot(key, model, initial_v=slow)
+            point.outcomes["per_slot"] = Outcome(slow, jax.device_get(found))
     return by_study, Convergence(history, float(aligned), float(optimum))
+
+
+@functools.partial(jax.jit, static_argnames="objective")
+def _gaps(model: ChannelModel, v: Any, objective: str) -> tuple[Any, Any]:
+    found = certify(model, v, objective)
+    assert found is not None
+    return found.optimality_gap, np.nan if found.attainable_gap is None else found.attainable_gap
 
 
 def _history(key: Any, model: ChannelModel, solver: Solver) -> np.ndarray:

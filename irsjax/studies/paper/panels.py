@@ -31,6 +31,7 @@ class Panel(NamedTuple):
     varied: str
     x: np.ndarray
     curves: dict[str, Curve]
+    optimality_gap: np.ndarray | None = None  # the largest among its proposed designs
 
     def columns(self) -> dict[str, np.ndarray]:
         """The panel as a table with a row for each point, which `pandas.DataFrame` takes."""
@@ -39,6 +40,8 @@ class Panel(NamedTuple):
             if curve.simulated is not None and curve.standard_error is not None:
                 columns[f"{name}_simulated"] = curve.simulated
                 columns[f"{name}_standard_error"] = curve.standard_error
+        if self.optimality_gap is not None:
+            columns["optimality_gap"] = self.optimality_gap
         return columns
 
 
@@ -48,10 +51,10 @@ def simulate_point(key: Any, point: Point, samples: int) -> dict[str, Trial]:
     with warnings.catch_warnings():
         # Every rule keeps its promise on the Gaussian model, so these would be false alarms.
         warnings.simplefilter("ignore", OutageWarning)
-        for v, _ in point.outcomes.values():
+        for v, *_ in point.outcomes.values():
             if v.tobytes() not in trials:
                 trials[v.tobytes()] = jax.device_get(simulate(key, point.scenario, v, samples))
-    return {name: trials[v.tobytes()] for name, (v, _) in point.outcomes.items()}
+    return {name: trials[v.tobytes()] for name, (v, *_) in point.outcomes.items()}
 
 
 def make_panel(
@@ -72,13 +75,18 @@ def make_panel(
         if not np.isfinite(values).all():
             where = x[~np.isfinite(values)][0]
             raise ValueError(f"{scheme} has no finite {figure} at {varied} = {where:g}")
-        if trials is None:
+        if trials is None or scheme == "per_slot":
             return Curve(values, rule)
         own = [trial[scheme] for trial in trials]
         return Curve(values, rule, along(own), along([trial.standard_error for trial in own]))
 
-    curves = {name: curve(*source) for name, source in _sources(metric, rule).items()}
-    return Panel(metric, varied, x, curves)
+    sources = dict(_sources(metric, rule))
+    proposed = {scheme for scheme, *_ in sources.values()} & set(PROPOSED)
+    gaps = np.max([[point.outcomes[name].gaps[0] for point in points] for name in proposed], axis=0)
+    if "per_slot" in points[0].outcomes:
+        sources["per_slot"] = ("per_slot", *sources["no_irs"][1:])
+    curves = {name: curve(*source) for name, source in sources.items()}
+    return Panel(metric, varied, x, curves, None if np.isnan(gaps).all() else gaps)
 
 
 def _sources(metric: str, rule: str | None) -> Mapping[str, tuple[str, str, str | None]]:

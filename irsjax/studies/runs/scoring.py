@@ -6,24 +6,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from absl import flags
 
-from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.matrices import check_matrix_size
-from irsjax.commands.setting import Setting
-from irsjax.commands.solver_flags import key_from_seed
+from irsjax.channels.users import AnyModel
 from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.merit import evaluate, link_budget
-from irsjax.evaluation.reports import Trial
-from irsjax.evaluation.simulation import OutageWarning, simulate
+from irsjax.evaluation.per_slot import per_slot
+from irsjax.evaluation.reports import objective_of
+from irsjax.evaluation.simulation import OutageWarning, check_drawable, simulate
 from irsjax.evaluation.transmission import Calibration
-from irsjax.files import results
 from irsjax.numerics.checks import check_count
 from irsjax.solvers.design import aligned_phases
+from irsjax.studies.runs import keys
+from irsjax.studies.runs.setting import Setting
+from irsjax.studies.settings import key_from_seed
+from irsjax.surface.hardware import Hardware
 
 DEFAULT_SLOTS = 10_000
-_CALIBRATION_SLOTS = (40_000, 10**7)
-_CALIBRATION_FAILURES = 50
+CALIBRATION_SLOTS = (40_000, 10**7)
+CALIBRATION_FAILURES = 50
+_COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
+# A user whose rate falls by less than this is not counted as worse off.
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 class Draws(NamedTuple):
@@ -34,45 +37,28 @@ class Draws(NamedTuple):
     seed: int
 
 
-def define_calibration_flags(flag_values: flags.FlagValues) -> None:
-    """Define --calibrate and its sample count."""
-    flags.DEFINE_boolean(
-        "calibrate",
-        False,
-        "Tune the exact rule so that it delivers success_probability on the physical channel, or "
-        "on the channel samples that are not held out. The figures come from separate draws.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_integer(
-        "calibration_samples",
-        None,
-        f"The slots to calibrate on. Default: {_CALIBRATION_SLOTS[0]:,}, or enough to see "
-        f"{_CALIBRATION_FAILURES} failures.",
-        flag_values=flag_values,
-    )
-
-
 def calibration_draws(
-    flag_values: flags.FlagValues, setting: Setting, channel: str, seed: int
+    setting: Setting, wanted: bool, slots: int | None, channel: str, seed: int
 ) -> Draws | None:
     """The draws that --calibrate asks for, checked before any work."""
-    slots = flag_values.calibration_samples
-    if not flag_values.calibrate:
+    if not wanted:
         if slots is not None:
             raise ValueError("--calibration_samples has no effect without --calibrate")
         return None
-    if perfect_csi(setting):
+    if setting.model.serve == "together":
+        raise ValueError("--calibrate is for the exact rule, which users served together lack")
+    if setting.perfect_csi:
         raise ValueError(
             "--calibrate has no effect with perfect CSI; give --delta_cascaded or --delta_direct"
         )
-    outage, (usual, most) = 1 - setting.fields["success_probability"], _CALIBRATION_SLOTS
+    outage, (usual, most) = 1 - setting.fields["success_probability"], CALIBRATION_SLOTS
     if outage * most < 1:
         raise ValueError(f"--calibrate needs a success_probability of at most {1 - 1 / most}")
     if slots is None:
-        slots = min(max(usual, round(_CALIBRATION_FAILURES / outage)), most)
+        slots = min(max(usual, round(CALIBRATION_FAILURES / outage)), most)
     slots = check_count("calibration_samples", slots, max(math.ceil(1 / outage - 1e-6), 2), most)
     if setting.channels is None:
-        check_matrix_size(setting.model.num_elements, setting.model.num_antennas)
+        check_drawable(setting.model)
         return Draws(channel, slots, seed)
     if not setting.channels["held_out_samples"]:
         warnings.warn(
@@ -81,17 +67,11 @@ def calibration_draws(
     return Draws("samples", slots, seed)
 
 
-def perfect_csi(setting: Setting) -> bool:
-    """Whether every estimate is the true channel."""
-    return not (setting.fields["delta_cascaded"] or setting.fields["delta_direct"])
-
-
 def calibration_key(setting: Setting, v: Any, draws: Draws) -> dict[str, Any]:
     """Calibrate the exact rule, and return the result's record of it."""
-    source = setting.scenario or setting.training
-    assert source is not None
+    source = setting.source or setting.training
     found = calibrate(key_from_seed(draws.seed), source, v, draws.samples, _kind(draws))
-    outage = results.finite("the calibration", found.nominal_outage)
+    outage = keys.finite("the calibration", found.nominal_outage)
     return {"nominal_outage": outage, **draws._asdict()}
 
 
@@ -101,59 +81,83 @@ def score(
     objective: str,
     calibrated: dict[str, Any] | None,
     draws: Draws | None,
+    hardware: Hardware | None,
+    per_slot_seed: int | None,
 ) -> dict[str, Any]:
     """The setting's keys and every figure. Measured figures take the place of the model's."""
-    calibration = None if calibrated is None else Calibration(calibrated["nominal_outage"])
-    scored = setting.scored or setting.model
-    result: dict[str, Any] = {
-        "scenario": setting.fields,
-        "channels": setting.channels,
-        "objective": objective,
-        "calibration": calibrated,
-    }
+    outage = calibrated and np.asarray(calibrated["nominal_outage"])
+    options: dict[str, Any] = {"calibration": calibrated and Calibration(outage)}
+    scored, pool = setting.scored or setting.model, keys.pool_of(setting.model)
+    result = setting.keys() | {"objective": objective, "calibration": calibrated}
     exact = None
-    if isinstance(setting.model, ChannelModel):
-        exact = results.figure_keys(evaluate(setting.model, v, objective, calibration=calibration))
-        result |= exact
+    if setting.model.gaussian and setting.model.serve == "in_turn":
+        report = evaluate(setting.model, v, objective, **options)
+        result |= (exact := keys.figure_keys(report, pool))
     if draws is not None:
-        trial = simulate(
-            key_from_seed(draws.seed),
-            setting.scenario or scored,
-            v,
-            draws.samples,
-            _kind(draws),
-            objective=objective,
-            calibration=calibration,
-        )
-        result |= results.trial_keys(trial, draws.channel, draws.samples, draws.seed)
-        result["quadrature"] = exact
-    elif setting.scored is not None:
-        report = evaluate(scored, v, objective, calibration=calibration)
-        assert isinstance(report, Trial)
-        result |= results.trial_keys(report, "samples") | {"quadrature": exact}
-    budget = vars(jax.device_get(link_budget(scored, v)))
-    results.finite("the link budget", [np.maximum(power, 0) for power in budget.values()])
-    result["link_budget"] = {name: float(power) for name, power in budget.items()}
-    return result | {"comparison": _comparison(setting, v, objective)}
+        arguments = (setting.source or scored, v, draws.samples, _kind(draws))
+        if scored.serve == "together":
+            options |= {"serve": scored.serve, "weights": scored.weights}
+        report = simulate(key_from_seed(draws.seed), *arguments, objective=objective, **options)
+        result |= keys.trial_keys(report, pool, *draws) | {"quadrature": exact}
+    elif setting.scored is not None or exact is None:
+        report = evaluate(scored, v, objective, **options)
+        result |= keys.trial_keys(report, pool, channel_of(scored)) | {"quadrature": exact}
+    result |= keys.user_keys(report, pool, setting.user_positions)
+    result["link_budget"] = _link_budget(scored, v, pool)
+
+    reports = _rivals(setting, v, objective)
+    result["comparison"] = {name: _row(each, pool) for name, each in reports.items()}
+    if per_slot_seed is not None:
+        found = per_slot(key_from_seed(per_slot_seed), scored, hardware=hardware, initial_v=v)
+        result["comparison"]["per_slot"] = _per_slot_row(jax.device_get(found), objective, pool)
+    for index, user in enumerate(result.get("users", ())):
+        designed, bare = (reports[name].ergodic_rate[index] for name in ("design", "no_irs"))
+        user["no_irs_ergodic_rate"] = float(bare)
+        user["worse_off"] = bool(designed < bare * (1 - _NEGLIGIBLE_SHARE))
+    return result
+
+
+def channel_of(model: AnyModel) -> str:
+    """The name of the channel whose slots a model draws."""
+    return "gaussian" if model.gaussian else "traced" if model.num_samples is None else "samples"
 
 
 def _kind(draws: Draws) -> str:
     return "physical" if draws.channel == "physical" else "gaussian"
 
 
-def _comparison(setting: Setting, v: Any, objective: str) -> dict[str, Any]:
+def _link_budget(model: AnyModel, v: Any, pool: keys.Pool) -> dict[str, float]:
+    budget = vars(jax.device_get(link_budget(model, v)))
+    keys.finite("the link budget", [np.maximum(power, 0) for power in budget.values()])
+    if pool.weights is None:
+        return {name: float(power) for name, power in budget.items()}
+    return {name: keys.ratio_db(pool.mean(10 ** (db / 10)), 1) for name, db in budget.items()}
+
+
+def _rivals(setting: Setting, v: Any, objective: str) -> dict[str, Any]:
     """The phases beside no IRS and aligned phases, all uncalibrated and scored alike."""
-    if setting.scenario is not None and isinstance(setting.model, ChannelModel):
+    if setting.source is not None and not setting.is_site:
         # A scenario's aligned phases are its u₀, and reading that saves compiling a program.
-        aligned = np.asarray(setting.model.serving.los)[0]
+        aligned = np.asarray(setting.model.signal.los)[0]
     else:
         aligned = np.asarray(aligned_phases(setting.model))
-    comparison = {}
+    patterns = {"design": v, "aligned": aligned, "no_irs": np.zeros_like(v)}
     with warnings.catch_warnings(action="ignore", category=OutageWarning):
-        for name, phases in {"design": v, "aligned": aligned, "no_irs": np.zeros_like(v)}.items():
-            report = evaluate(setting.scored or setting.model, phases, objective)
-            comparison[name] = {
-                key: results.finite(f"{key} ({name})", getattr(report, key))
-                for key in ("objective_value", "ergodic_rate")
-            }
-    return comparison
+        return {
+            name: jax.device_get(evaluate(setting.scored or setting.model, phases, objective))
+            for name, phases in patterns.items()
+        }
+
+
+def _row(report: Any, pool: keys.Pool) -> dict[str, Any]:
+    figures = keys.figure_keys(report, pool)
+    return {key: figures[key] for key in _COMPARED if key in figures}
+
+
+def _per_slot_row(found: Any, objective: str, pool: keys.Pool) -> dict[str, Any]:
+    """Its figures, the error of its rate, and the share of that rate which slow phases keep."""
+    name = "ergodic_rate" if found.sum_rate is None else "sum_rate"
+    row = _row(found.replace(objective_value=objective_of(objective, found)), pool)
+    slow, error = (_row(rates, pool)[name] for rates in (found.slow, found.standard_error))
+    share = slow / row[name] if row[name] else 1.0
+    return row | {"standard_error": error, "slots": int(found.samples), "share_kept": share}

@@ -1,5 +1,6 @@
 """One axis of a sweep: which entries of which fields it sets, and to what."""
 
+import difflib
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irsjax.channels.fields import FIELDS, SHAPE_LIMITS
-from irsjax.channels.scenario import FIELD_NAMES, STATIC_FIELDS, Scenario
+from irsjax.channels.scenario import FIELD_NAMES
+from irsjax.channels.site import CHOICES, SITE_FIELDS
 from irsjax.numerics.checks import check_choice, is_traced, show
 
 ALIASES: Mapping[str, str] = {
@@ -23,9 +25,10 @@ ALIASES: Mapping[str, str] = {
     "interferer_power_dbm": "power_dbm[1:]",
 }
 
+_NAMES = dict.fromkeys((*FIELD_NAMES, *ALIASES, *SITE_FIELDS, *CHOICES))
 _NUMBER = r"-?[0-9]{1,9}"
 _ITEM = rf"(?:{_NUMBER}|(?:{_NUMBER})?:(?:{_NUMBER})?)"
-_MEMBER = re.compile(rf"(\w+)(?:\[({_ITEM}(?:,{_ITEM})*)\])?")
+_MEMBER = re.compile(rf"((?:\w+(?:\[[0-9]{{1,9}}\])?\.)?\w+)(?:\[({_ITEM}(?:,{_ITEM})*)\])?")
 
 
 class Target(NamedTuple):
@@ -33,6 +36,13 @@ class Target(NamedTuple):
 
     field: str
     part: tuple[int | slice, ...]
+
+    @property
+    def kind(self) -> str:
+        """ "size" or "name", which are static, or else "number"."""
+        if self.field.endswith(("shape", "points")):
+            return "size"
+        return "name" if self.field in ("delta_units", *CHOICES) else "number"
 
 
 class Axis(NamedTuple):
@@ -45,7 +55,7 @@ class Axis(NamedTuple):
     @property
     def static(self) -> bool:
         """Whether each value needs a program of its own."""
-        return self.targets[0].field in STATIC_FIELDS
+        return self.targets[0].kind != "number"
 
 
 def axis_name(name: Any) -> str:
@@ -69,7 +79,9 @@ def targets_of(name: str) -> tuple[Target, ...]:
                 f"cannot parse the axis {show(name)}; write a field, a part of one counted from 0 "
                 "such as irs_xy_m[0], or several joined by +"
             )
-        field = check_choice("field to vary", match[1], (*FIELD_NAMES, *ALIASES))
+        field = match[1]
+        if "." not in field:
+            check_choice("field to vary", field, _NAMES)
         found.append(Target(field, tuple(map(_item, match[2].split(","))) if match[2] else ()))
     return tuple(found)
 
@@ -80,17 +92,22 @@ def _item(text: str) -> int | slice:
     return slice(*(int(end) if end else None for end in text.split(":")))
 
 
-def make_axis(scenario: Scenario, name: Any, values: Any) -> Axis:
-    """An axis whose values have a shape that fits. Their range is checked with the whole grid."""
+def make_axis(entries: Mapping[str, Any], name: Any, values: Any) -> Axis:
+    """An axis whose values fit a source's entries. Their range is checked with the whole grid."""
     name = axis_name(name)
     targets = targets_of(name)
-    kinds = {"size" if t.field in SHAPE_LIMITS else t.field in FIELDS for t in targets}
-    if len(kinds) > 1:
+    if len({target.kind for target in targets}) > 1:
         raise ValueError(f"{name} ties unlike fields; array sizes tie only with each other")
-    array = _as_values(name, values, text=targets[0].field == "delta_units")
+    array = _as_values(name, values, text=targets[0].kind == "name")
     for target in targets:
-        _check_fit(scenario, name, target, array)
-    if targets[0].field in SHAPE_LIMITS:
+        if target.field not in entries:
+            nearest = difflib.get_close_matches(target.field, list(entries), n=3, cutoff=0)
+            raise ValueError(
+                f"cannot vary {target.field}, which this scenario or site does not have; "
+                f"the nearest are {', '.join(nearest)}"
+            )
+        _check_fit(np.shape(entries[target.field]), name, target, array)
+    if targets[0].kind == "size":
         whole = (array >= 1) & (array < 2**31) & (array == np.round(array))
         if not whole.all():
             raise ValueError(f"{name} takes whole numbers from 1, got {array[~whole][0]:g}")
@@ -111,8 +128,9 @@ def _as_values(name: str, values: Any, text: bool) -> np.ndarray:
     return array if text else array.astype(np.float64)
 
 
-def _check_fit(scenario: Scenario, name: str, target: Target, values: np.ndarray) -> None:
-    whole = np.shape(getattr(scenario, target.field))
+def _check_fit(whole: tuple[int, ...], name: str, target: Target, values: np.ndarray) -> None:
+    spacing = "spacing" in target.field
+    whole = (2,) if spacing else whole
     try:
         part = np.empty(whole)[target.part]
     except IndexError:
@@ -122,9 +140,11 @@ def _check_fit(scenario: Scenario, name: str, target: Target, values: np.ndarray
             f"{name} picks nothing from {target.field}, which has shape {whole}; "
             "indices count from 0"
         )
-    per_bs = target.field in FIELDS and FIELDS[target.field].per_bs
+    per_bs = bool(whole) and target.field in FIELDS and FIELDS[target.field].per_bs
     several_bs = per_bs and not (target.part and isinstance(target.part[0], int))
-    allowed = [part.shape[1:], part.shape] if several_bs else [part.shape]
+    allowed = (
+        [part.shape[1:], part.shape] if several_bs or (spacing and part.ndim) else [part.shape]
+    )
     if values.shape[1:] not in allowed:
         hint = ""
         if target.field in SHAPE_LIMITS:

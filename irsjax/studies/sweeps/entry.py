@@ -13,8 +13,11 @@ from irsjax._version import __version__
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import real_dtype
+from irsjax.studies import schemes
+from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
 from irsjax.studies.sweeps import hosts, runner
+from irsjax.studies.sweeps.kernel import FIGURES
 from irsjax.studies.sweeps.study import BUILT_IN, Study, trace_own_code
 from irsjax.studies.sweeps.table import FORMAT_VERSION, Table
 
@@ -41,27 +44,33 @@ def run_study(
     if open_store is not None:
         store = open_store(identity)
     results = runner.run(study, devices, chunk_size, store, progress)
-    _warn_of_failures(study, np.isnan(results[..., 0]))
+    _warn_of_failures(study, np.isnan(results[..., FIGURES.index("ergodic_rate")]))
+    _warn_of_shortfall(study, results[..., -2:])
     axes = {axis.name: axis.values for axis in study.grid.axes}
     axes["scheme"] = np.array(list(study.schemes))
-    return Table(axes, study.grid.arrange(results), settings)
+    return Table(axes, study.grid.arrange(results[..., :-1]), settings)
 
 
 def _settings(study: Study) -> dict[str, Any]:
-    objective, solver, hardware = study.method
+    objective, solver, hardware, *_ = study.method
+    source: dict[str, Any] = {"scenario": study.grid.source.to_dict()}
+    if study.grid.is_site:
+        users = {name: getattr(study.method, name) for name in ("combine", "serve", "weights")}
+        source = {"site": source["scenario"], **users}
     return strict_json(
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if study.grid.is_site else 1,
             "irsjax_version": __version__,
             "seed": draws.seed_of(study.key),
             "precision": 8 * real_dtype().itemsize,
-            "scenario": study.grid.scenario.to_dict(),
+            **source,
             "vary": {axis.name: axis.values for axis in study.grid.axes},
             "objective": CUSTOM if callable(objective) else objective,
             "solver": solver_to_json(solver),
             "hardware": hardware_to_json(hardware),
             "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
             "rules": study.rules,
+            "certify": study.method.certify,
         }
     )
 
@@ -94,3 +103,18 @@ def _warn_of_failures(study: Study, failed: np.ndarray) -> None:
         RuntimeWarning,
         stacklevel=4,
     )
+
+
+def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
+    """Warn where the proposed design is far below its bound. Baselines are meant to be."""
+    chosen = list(study.schemes.values())
+    if schemes.proposed not in chosen or not hosts.is_first():
+        return
+    gaps, (_, solver, hardware, *_) = gaps[:, :, chosen.index(schemes.proposed)], study.method
+    many = study.grid.is_site and study.grid.source.num_users > 1
+    kind = "ideal" if hardware is None else "hardware"
+
+    def describe(index: int) -> str:
+        return study.grid.describe(*divmod(index, gaps.shape[1]))
+
+    warn_of_worst(gaps.reshape(-1, 2), describe, solver, kind, many)

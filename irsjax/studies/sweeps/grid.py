@@ -1,56 +1,76 @@
 """Every combination of the axes' values. Points are built on demand, never all at once."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_shape
 from irsjax.channels.scenario import STATIC_FIELDS, Scenario, invalid, unchecked
+from irsjax.channels.site import GROUP_FIELDS, FacingWarning, Site
+from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
-from irsjax.studies.sweeps.axes import Axis, labels, make_axis
+from irsjax.studies.sweeps.axes import Axis, Target, labels, make_axis
 
 MAX_AXES = 16
 # Points times schemes. The figures of this many rows take about 1 GB.
 MAX_ROWS = 2 * 10**7
 # Each combination of array sizes is compiled apart.
 MAX_GROUPS = 1024
+# Each point of a site is built and checked apart.
+MAX_SITES = 10**5
 _LINKS_CHECKED_AT_ONCE = 2**16
 
 
 class Grid:
     """Points numbered by group, one for each combination of static values, and then within it."""
 
-    def __init__(self, scenario: Scenario, vary: Mapping[Any, Any]) -> None:
-        if not isinstance(scenario, Scenario) or is_traced(scenario):
-            raise ValueError(f"scenario must be a concrete Scenario, got {type(scenario).__name__}")
+    def __init__(self, source: Source, vary: Mapping[Any, Any]) -> None:
+        if not isinstance(source, Source) or is_traced(source):
+            raise ValueError(
+                f"scenario must be a concrete Scenario or Site, got {type(source).__name__}"
+            )
         if not isinstance(vary, Mapping) or len(vary) > MAX_AXES:
             raise ValueError(
                 f"vary must map up to {MAX_AXES} fields to their values, such as "
                 f"{{'noise_dbm': [-100, -90]}}, got {show(vary)}"
             )
-        self.scenario = scenario.replace()
-        self.axes = [make_axis(self.scenario, name, values) for name, values in vary.items()]
-        _check_disjoint(self.scenario, self.axes)
+        lengths = (
+            len(values)
+            for values in vary.values()
+            if isinstance(values, list | tuple | range) or np.ndim(values)
+        )
+        _check_rows(math.prod(lengths))
+        self.source: Any = source.replace()
+        self.is_site = isinstance(source, Site)
+        self._entries = _site_entries(self.source) if self.is_site else dict(vars(self.source))
+        self.axes = [make_axis(self._entries, name, values) for name, values in vary.items()]
+        for axis in self.axes:
+            for field, part in axis.targets:
+                if "spacing" in field and (part or axis.values.ndim > 1):
+                    self._entries[field] = np.broadcast_to(self._entries[field], 2)
+        _check_disjoint(self._entries, self.axes)
+        self._sites: list[list[Site]] = []
         self._static = [axis for axis in self.axes if axis.static]
         self._traced = [axis for axis in self.axes if not axis.static]
         self.num_groups = math.prod(_lengths(self._static))
         self.group_size = math.prod(_lengths(self._traced))
 
     def check(self, num_schemes: int) -> None:
-        """Refuse a grid that is too large, or name the first point that is not a scenario."""
-        rows = self.num_groups * self.group_size * num_schemes
-        if rows > MAX_ROWS:
-            raise ValueError(
-                f"vary and schemes give {rows:,} rows; the limit is {MAX_ROWS:,}, so split them"
-            )
+        """Refuse a grid that is too large, or name the first point that is not valid."""
+        _check_rows(self.num_groups * self.group_size * num_schemes)
         if self.num_groups > MAX_GROUPS:
             raise ValueError(
                 f"vary has {self.num_groups:,} array sizes, and each is compiled apart; "
                 f"the limit is {MAX_GROUPS:,}"
             )
-        step = _LINKS_CHECKED_AT_ONCE // len(self.scenario.bs_xy_m)
+        if self.is_site:
+            self._make_sites()
+            return
+        step = _LINKS_CHECKED_AT_ONCE // len(self.source.bs_xy_m)
         for group in range(self.num_groups):
             for start in range(0, self.group_size, step):
                 points, first = np.arange(start, min(start + step, self.group_size)), start
@@ -60,8 +80,35 @@ class Grid:
                 except ValueError as error:
                     raise ValueError(f"at {self.describe(group, first)}: {error}") from None
 
-    def batch(self, group: int, points: np.ndarray) -> Scenario:
-        """Some of a group's points, as one unchecked scenario with a leading axis."""
+    def _make_sites(self) -> None:
+        """Build and check every point, and give one warning for all those that face away."""
+        if (count := self.num_groups * self.group_size) > MAX_SITES:
+            raise ValueError(f"vary gives {count:,} sites; the limit is {MAX_SITES:,}")
+        averted: list[str] = []
+        for group in range(self.num_groups):
+            self._sites.append([])
+            for point in range(self.group_size):
+                changes = {}
+                for axes, number in ((self._static, group), (self._traced, point)):
+                    names = {target.field for axis in axes for target in axis.targets}
+                    filled = self._filled(names, axes, np.array([number]))
+                    changes |= {name: values.tolist()[0] for name, values in filled.items()}
+                with warnings.catch_warnings(record=True, action="always") as caught:
+                    try:
+                        self._sites[group].append(self.source.replace(**changes))
+                    except ValueError as error:
+                        raise ValueError(f"at {self.describe(group, point)}: {error}") from None
+                facing = [w.message for w in caught if w.category is FacingWarning]
+                averted += [f"{self.describe(group, point)}: {message}" for message in facing[:1]]
+        if averted:
+            message = f"at {len(averted):,} of {count:,} points, first {averted[0]}"
+            warnings.warn(message, FacingWarning, stacklevel=5)
+
+    def batch(self, group: int, points: np.ndarray) -> Any:
+        """Some of a group's points, as one unchecked source with a leading axis."""
+        if self.is_site:
+            sites = (self._sites[group][point] for point in points)
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *sites)
         static = self._filled(STATIC_FIELDS, self._static, np.array([group]))
         return unchecked(
             {
@@ -78,7 +125,9 @@ class Grid:
     def _filled(self, names: Iterable[str], axes: list[Axis], points: np.ndarray) -> dict[str, Any]:
         fields = {}
         for name in names:
-            value = np.array(getattr(self.scenario, name), None if name in FIELDS else object)
+            value = np.array(
+                self._entries[name], float if Target(name, ()).kind == "number" else object
+            )
             fields[name] = np.repeat(value[None], len(points), axis=0)
         for axis, steps in zip(axes, _steps(axes, points), strict=True):
             for field, index in axis.targets:
@@ -104,6 +153,13 @@ class Grid:
         return np.moveaxis(shaped, [names.index(a.name) for a in self.axes], range(len(names)))
 
 
+def _check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"vary and schemes give {rows:,} rows; the limit is {MAX_ROWS:,}, so split them"
+        )
+
+
 def _lengths(axes: list[Axis]) -> list[int]:
     return [len(axis.values) for axis in axes]
 
@@ -112,11 +168,20 @@ def _steps(axes: list[Axis], points: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.unravel_index(points, _lengths(axes)) if axes else ()
 
 
-def _check_disjoint(scenario: Scenario, axes: list[Axis]) -> None:
+def _site_entries(site: Site) -> dict[str, Any]:
+    """The site's entries, and the names that set a field of every BS or every surface."""
+    entries = site.entries()
+    for name, (group, field) in GROUP_FIELDS.items():
+        entries[name] = entries.get(f"{group}[0].{field}")
+    entries["power_dbm"] = np.array([bs.power_dbm for bs in site.base_stations])
+    return {name: value for name, value in entries.items() if value is not None}
+
+
+def _check_disjoint(entries: Mapping[str, Any], axes: list[Axis]) -> None:
     owners: dict[str, np.ndarray] = {}
     for number, axis in enumerate(axes):
         for field, index in axis.targets:
-            owner = owners.setdefault(field, np.full(np.shape(getattr(scenario, field)), -1))
+            owner = owners.setdefault(field, np.full(np.shape(entries[field]), -1))
             other = owner[index].max()
             if other == number:
                 raise ValueError(f"the axis {axis.name} sets {field} twice; name it once")

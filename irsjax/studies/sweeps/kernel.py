@@ -18,13 +18,19 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.protocol import FIXED_KEY
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.source import Source
+from irsjax.channels.users import AnyModel
 from irsjax.evaluation.merit import evaluate
+from irsjax.evaluation.per_slot import per_slot
+from irsjax.evaluation.reports import objective_of
 from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
+from irsjax.objectives.combination import combined
 from irsjax.objectives.means import Objective
+from irsjax.objectives.together import serving
 from irsjax.solvers.choice import Solver
-from irsjax.solvers.design import design_phases
+from irsjax.solvers.design import certify, design_phases
 from irsjax.studies import schemes
 from irsjax.studies.schemes import Scheme
 from irsjax.surface.hardware import Hardware
@@ -37,6 +43,8 @@ FIGURES = (
     "ergodic_rate_bound",
     *(f"goodput_{rule}" for rule in GOODPUT_RULES),
 )
+# A row also has its gap, and that of the best phases that the proof came across.
+ROW = (*FIGURES, "optimality_gap", "attainable_gap")
 
 _BLOCK_ENTRIES = 2**16
 _SMALL_BLOCK, _LARGE_BLOCK = 8, 64
@@ -49,13 +57,25 @@ class Method(NamedTuple):
     objective: Objective
     solver: Solver
     hardware: Hardware | None
+    combine: str | None = None
+    serve: str | None = None
+    weights: tuple[float, ...] | None = None
+    certify: bool = False
+
+    def model(self, point: Source, outage: Array) -> AnyModel:
+        """A point's model, with its users served as asked."""
+        return serving(point.build(outage), self.combine, self.serve, self.weights)
 
 
-def block_size(scenario: Scenario, num_points: int, method: Method) -> int:
+def block_size(scenario: Any, num_points: int, method: Method) -> int:
     """How many points one device takes at once: fewer for small grids and for large arrays."""
     elements, batch = math.prod(scenario.irs_shape), getattr(method.solver, "batch_size", 1) or 1
-    links = scenario.bs_xy_m.shape[-2]
-    entries = max(elements, links) * links
+    if isinstance(scenario, Scenario):
+        links = scenario.bs_xy_m.shape[-2]
+        entries = max(elements, links) * links
+    else:
+        links = sum(bs.size for bs in scenario.base_stations) + scenario.num_users
+        entries = elements * (links + elements * (scenario.scattering != "white"))
     if method.hardware is not None:
         entries *= _HARDWARE_CANDIDATES
     if getattr(method.solver, "sampler", None) == "matrix":
@@ -65,9 +85,9 @@ def block_size(scenario: Scenario, num_points: int, method: Method) -> int:
     return 1 if num_points == 1 else min(wanted, 1 << (fitting.bit_length() - 1))
 
 
-def choose_phases(key: Array, model: ChannelModel, scheme: Scheme, method: Method) -> Array:
+def choose_phases(key: Array, model: AnyModel, scheme: Scheme, method: Method) -> Array:
     """One point's v. The proposed design is made for the hardware; others are rounded to it."""
-    objective, solver, hardware = method
+    objective, solver, hardware, *_ = method
     if scheme is schemes.proposed:
         return design_phases(key, model, objective, solver, hardware=hardware, certify=False).v
     chosen = scheme(jax.random.wrap_key_data(key, impl="threefry2x32"), model, objective, solver)
@@ -90,35 +110,101 @@ def _nearest(hardware: Hardware, v: Array) -> Array:
     return states[abs2(v[:, None] - states[None]).argmin(axis=1)]
 
 
-def score(model: ChannelModel, v: Array, objective: Objective) -> Array:
+def score(model: Any, v: Array, objective: Objective) -> Array:
     """One point's FIGURES, all NaN unless every one is finite."""
-    report = evaluate(model, v, objective)
-    rates = (report.ergodic_rate, report.ergodic_rate_bound)
-    row = jnp.stack([report.objective_value, *rates, *(report.goodput[r] for r in GOODPUT_RULES)])
-    return jnp.where(jnp.isfinite(row).all() & jnp.isfinite(v).all(), row, jnp.nan)
+    return jnp.where(jnp.isfinite(v).all(), _figures(model, evaluate(model, v, objective)), jnp.nan)
+
+
+def _figures(model: Any, report: Any) -> Array:
+    """Several users give their combination and weighted means. A figure that is lacking is NaN."""
+    goodput = getattr(report, "goodput", None) or {}
+    rates = [report.ergodic_rate, getattr(report, "ergodic_rate_bound", None)]
+    rates += [goodput.get(rule) for rule in GOODPUT_RULES]
+    value = report.objective_value
+    if model.user_shape:
+        rates = jax.tree.map(lambda each: jnp.average(each, weights=model.weights), rates)
+        value = combined(model, value) if value is not None and value.ndim else value
+    finite = jnp.isfinite(jnp.stack(jax.tree.leaves([value, rates]))).all()
+    row = jnp.stack([jnp.nan if figure is None else figure for figure in (value, *rates)])
+    return jnp.where(finite, row, jnp.nan)
 
 
 def run_block(
-    device: Any, key: Any, points: Scenario, chosen: Iterable[Scheme], method: Method
+    device: Any, key: Any, points: Source, chosen: Iterable[Scheme], method: Method
 ) -> np.ndarray:
-    """The figures of one block of NumPy points, as (points, schemes, FIGURES)."""
-    models = block_models(*jax.device_put((points, outage_of(points.success_probability)), device))
-    phases = (block_phases(key, models, scheme, method) for scheme in chosen)
-    scores = [block_scores(models, v, method.objective) for v in phases]
-    return np.stack(jax.device_get(scores), axis=1)
+    """The figures of one block of NumPy points, as (points, schemes, ROW)."""
+    inputs = jax.device_put((points, outage_of(points.success_probability)), device)
+    models, chosen = block_models(*inputs, method), list(chosen)
+    # Phases in every slot start from the proposed ones, and so does the proof.
+    wanted = [schemes.proposed if scheme is schemes.per_slot else scheme for scheme in chosen]
+    phases = {scheme: block_phases(key, models, scheme, method) for scheme in dict.fromkeys(wanted)}
+    scores = [
+        block_per_slot(key, models, phases[schemes.proposed], method)
+        if scheme is schemes.per_slot
+        else block_scores(models, phases[scheme], method.objective)
+        for scheme in chosen
+    ]
+    rows = np.stack(jax.device_get(scores), axis=1)
+    gaps = np.full((*rows.shape[:2], 2), np.nan, rows.dtype)
+    bounded = [scheme for scheme in chosen if scheme not in (schemes.no_irs, schemes.per_slot)]
+    if method.certify and bounded:
+        bound, attainable = jax.device_get(
+            block_bounds(models, phases.get(schemes.proposed), method)
+        )
+        for index, scheme in enumerate(chosen):
+            if scheme in bounded:
+                feasible = method.hardware or (abs(abs(np.asarray(phases[scheme])) - 1) < 1e-5).all(
+                    1
+                )
+                gap = (bound - rows[:, index, 0]) / np.where(bound > 0, bound, 1)
+                gaps[:, index] = np.stack([np.where(feasible, gap, np.nan), attainable], axis=1)
+    return np.concatenate([rows, gaps], axis=2)
 
 
-block_models = jax.jit(jax.vmap(lambda point, outage: point.build(outage)))
+@functools.partial(jax.jit, static_argnames="method")
+def _block_models(points: Source, outage: Array, method: Method) -> AnyModel:
+    return jax.vmap(method.model)(points, outage)
+
+
+def block_models(points: Source, outage: Array, method: Method) -> AnyModel:
+    """Each point's model."""
+    solver: Any = None  # One program serves every way of choosing the phases.
+    return _block_models(points, outage, Method("er", solver, None, *method[3:6]))
 
 
 # The models stay among the inputs even where a scheme ignores them, since they pick the device.
 @functools.partial(jax.jit, static_argnames=("scheme", "method"), keep_unused=True)
-def block_phases(key: Array, models: ChannelModel, scheme: Scheme, method: Method) -> Array:
+def block_phases(key: Array, models: AnyModel, scheme: Scheme, method: Method) -> Array:
     """`choose_phases` for each model."""
     return jax.vmap(lambda model: choose_phases(key, model, scheme, method))(models)
 
 
 @functools.partial(jax.jit, static_argnames="objective")
-def block_scores(models: ChannelModel, v: Array, objective: Objective) -> Array:
+def block_scores(models: AnyModel, v: Array, objective: Objective) -> Array:
     """`score` for each model."""
     return jax.vmap(functools.partial(score, objective=objective))(models, v)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def block_bounds(models: AnyModel, v: Array | None, method: Method) -> tuple[Array, Array]:
+    """Each model's upper bound and attainable gap, or NaN. The proof starts from v."""
+
+    def bound(model: AnyModel, v: Array | None) -> tuple[Any, Any]:
+        if v is None:
+            v = choose_phases(FIXED_KEY, model, schemes.nonrobust_no_interference, method)
+        found = certify(model, v, method.objective, hardware=method.hardware)
+        figures = (getattr(found, name, None) for name in ("objective_upper_bound", ROW[-1]))
+        return tuple(jnp.nan if figure is None else figure for figure in figures)
+
+    return jax.vmap(bound)(models, v)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def block_per_slot(key: Array, models: AnyModel, v: Array, method: Method) -> Array:
+    """The FIGURES of phases that are designed anew in every slot."""
+
+    def one(model: AnyModel, v: Array) -> Array:
+        found = per_slot(key, model, hardware=method.hardware, initial_v=v)
+        return _figures(model, found.replace(objective_value=objective_of(method.objective, found)))
+
+    return jax.vmap(one)(models, v)

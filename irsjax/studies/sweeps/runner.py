@@ -55,9 +55,9 @@ def run(
     store: Store | None,
     progress: bool | None,
 ) -> np.ndarray:
-    """Every point's figures, as (groups, points, schemes, FIGURES), on every process."""
+    """Every point's figures, as (groups, points, schemes, ROW), on every process."""
     grid, size = study.grid, study.grid.group_size
-    shape = (grid.num_groups, size, len(study.schemes), len(kernel.FIGURES))
+    shape = (grid.num_groups, size, len(study.schemes), len(kernel.ROW))
     results = np.zeros((grid.num_groups * size, *shape[2:]), real_dtype())
     offered = [int(count) for count in hosts.share(lambda: b"%d" % len(_local_devices(devices)))]
     done = np.zeros(len(results), bool) if store is None else _resume(store, results)
@@ -67,7 +67,7 @@ def run(
             block, offset = study.block_size(group), group * size
             counts = offered if devices is not None else _worth_using(offered, size // block)
             own = _local_devices(devices)[: counts[jax.process_index()]]
-            needed = len(own) * (len(study.schemes) + 2)
+            needed = len(own) * (len(study.schemes) + 3)
             if programs and programs + needed > _MOST_PROGRAMS:
                 jax.clear_caches()
                 programs = 0

@@ -11,22 +11,24 @@ import numpy as np
 from irsjax.channels.csi import outage_of
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.scenario import Scenario
+from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import complex_dtype
-from irsjax.objectives.means import Objective, check_objective
-from irsjax.solvers.choice import Solver, resolve_solver
+from irsjax.objectives.means import check_objective
+from irsjax.objectives.together import check_together
+from irsjax.solvers.choice import resolve_solver
 from irsjax.solvers.design import check_hardware
 from irsjax.solvers.ssca import SSCA
-from irsjax.studies.schemes import SCHEMES, Scheme, default_rule
+from irsjax.studies.schemes import SCHEMES, Scheme, default_rule, per_slot
 from irsjax.studies.sweeps import kernel
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.surface.hardware import Hardware
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
 
-BUILT_IN = {scheme: name for name, scheme in SCHEMES.items()}
+_BY_NAME = {**SCHEMES, "per_slot": per_slot}
+BUILT_IN = {scheme: name for name, scheme in _BY_NAME.items()}
 _LONGEST_NAME = 100
 
 
@@ -39,7 +41,7 @@ class Study(NamedTuple):
     schemes: dict[str, Scheme]
     rules: dict[str, str]  # the rate rule behind each scheme's goodput
 
-    def first_point(self, group: int) -> Scenario:
+    def first_point(self, group: int) -> Any:
         """A batch of one point, which has the group's shapes."""
         return self.grid.batch(group, np.zeros(1, int))
 
@@ -48,20 +50,28 @@ class Study(NamedTuple):
         return kernel.block_size(self.first_point(group), self.grid.group_size, self.method)
 
 
+def outline(source: Source, combine: str | None, serve: str | None, weights: Any) -> Any:
+    """The source's model without its numbers, or None for a scenario, which is the default."""
+    if isinstance(source, Scenario) and combine is serve is weights is None:
+        return None
+    solver: Any = None
+    method = kernel.Method("er", solver, None, combine, serve, weights)
+    return jax.eval_shape(method.model, source, outage_of(source.success_probability))
+
+
 def make_study(
-    key: Any,
-    grid: Grid,
-    objective: Objective,
-    solver: str | Solver,
-    schemes: Schemes,
-    rule: str | None,
-    hardware: Hardware | None,
+    key: Any, grid: Grid, method: kernel.Method, schemes: Schemes, rule: str | None
 ) -> Study:
     """Check every setting and every point."""
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
-    check_hardware(hardware)
-    method = kernel.Method(check_objective(objective), resolve_solver(solver), hardware)
+    check_hardware(method.hardware)
+    objective, model = check_objective(method.objective), outline(grid.source, *method[3:6])
+    solver = resolve_solver(method.solver, model)
+    if model is not None and model.serve == "together":
+        check_together(model, rule or objective)
+    weights = None if method.weights is None else tuple(np.ravel(method.weights).tolist())
+    method = method._replace(solver=solver, weights=weights)
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
     named = _named_schemes(schemes)
@@ -93,7 +103,9 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
                 entries.append((name if name.isidentifier() else f"scheme_{len(entries)}", entry))
     named: dict[str, Scheme] = {}
     for name, entry in entries:
-        scheme: Any = entry if callable(entry) else SCHEMES[check_choice("scheme", entry, SCHEMES)]
+        scheme: Any = (
+            entry if callable(entry) else _BY_NAME[check_choice("scheme", entry, _BY_NAME)]
+        )
         fits = isinstance(name, str) and name.strip() and len(name) <= _LONGEST_NAME
         if not (fits and name.isprintable()):
             raise ValueError(
@@ -114,17 +126,20 @@ def trace_own_code(study: Study) -> list[Any]:
 
     A faulty function is thus refused before the work.
     """
-    objective, solver, _ = study.method
+    objective, solver, *_ = study.method
     own_method = callable(objective) or any(
         callable(part) or hasattr(part, "update") for part in vars(solver).values()
     )
     own = {n: s for n, s in study.schemes.items() if own_method or s not in BUILT_IN}
-    programs = []
+    own = {name: scheme for name, scheme in own.items() if scheme is not per_slot}
+    programs, build = [], functools.partial(kernel.block_models, method=study.method)
     for group in range(study.grid.num_groups if own else 0):
         points = study.grid.batch(group, np.zeros(study.block_size(group), int))
-        models = jax.eval_shape(kernel.block_models, points, outage_of(points.success_probability))
+        models = jax.eval_shape(build, points, outage_of(points.success_probability))
         if callable(objective):
-            v = jax.ShapeDtypeStruct(models.serving.los.shape[::2], complex_dtype())
+            v = jax.ShapeDtypeStruct(
+                (study.block_size(group), models.num_elements), complex_dtype()
+            )
             programs.append(_trace("objective", kernel.block_scores, models, v, objective))
         for name, scheme in own.items():
             arguments = (study.key, models, scheme, study.method)

@@ -11,9 +11,11 @@ from irsjax.numerics.checks import check_choice
 from irsjax.studies.sweeps.axes import axis_name, labels
 from irsjax.studies.sweeps.kernel import FIGURES
 
-FORMAT_VERSION = 1
-NUMBERS = (*FIGURES, "goodput")
-COLUMNS = (*NUMBERS, "status")
+# Only a site's sweep needs version 2.
+FORMAT_VERSION = 2
+STORED = (*FIGURES, "optimality_gap")
+NUMBERS = (*FIGURES, "goodput", "optimality_gap")
+COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
 _STATUS = np.array(["ok", "failed"])
 
 
@@ -54,11 +56,11 @@ class Table:
         if name in self.axes:
             return self.axes[name]
         if name == "status":
-            return _STATUS[np.isnan(self._figures[..., 0]).astype(np.uint8)]
+            return _STATUS[np.isnan(self["ergodic_rate"]).astype(np.uint8)]
         if name == "goodput":
             picks = [FIGURES.index(f"goodput_{self.settings['rules'][s]}") for s in schemes]
             return self._figures[..., np.arange(len(schemes)), picks]
-        return self._figures[..., FIGURES.index(name)]
+        return self._figures[..., STORED.index(name)]
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())

@@ -1,0 +1,105 @@
+"""Score a saved design or an existing pattern by quadrature, by simulation or on channel samples.
+
+  irsjax evaluate --design=design.json --noise_dbm=-95
+  irsjax evaluate --design=design.json --channel=physical --calibrate --out=calibrated.json
+  irsjax evaluate --design=design.json --channels=other.npz
+  irsjax evaluate --pattern=phases.csv --values=degrees --site=office.toml
+
+Without other flags, the design is scored on what it was made for.
+"""
+
+from absl import flags
+
+from irsjax.commands import outputs, run_flags, site_flags, solver_flags
+from irsjax.commands.channel_flags import channel_source
+from irsjax.commands.scenario_flags import define_scenario_flags
+from irsjax.files.channel_source import read_source, source_files
+from irsjax.files.designs import SavedDesign, as_saved, load_design, own_files
+from irsjax.files.paths import read_paths
+from irsjax.files.patterns import read_pattern
+from irsjax.files.rescoring import CALIBRATION_HOLDOUT, run_evaluation
+from irsjax.files.scenarios import DEFAULT_PRESET
+from irsjax.numerics import limits
+from irsjax.objectives.means import OBJECTIVES
+from irsjax.studies.runs import scoring
+from irsjax.studies.runs.setting import SAMPLE_FIELDS
+
+
+def define_flags(flag_values: flags.FlagValues) -> None:
+    """Define the command's flags."""
+    fv = flag_values
+    helps = {
+        "design": "The saved design. Give this or --pattern.",
+        "pattern": "A CSV, .mat or hex file of a pattern, from irsjax export or from elsewhere.",
+        "values": "What --pattern holds: phases [rad], degrees or states. Default: what the file "
+        "shows; a doubtful one is refused.",
+    }
+    for name, text in helps.items():
+        flags.DEFINE_string(name, None, text, flag_values=fv)
+    outputs.define_output_flags(fv)
+    flags.DEFINE_string(
+        "objective",
+        None,
+        f"What objective_value and the certificate are for: {', '.join(OBJECTIVES)}. "
+        "Default: as saved.",
+        flag_values=fv,
+    )
+    flags.DEFINE_integer(
+        "samples",
+        None,
+        f"Simulate this many slots, up to {limits.MAX_SAMPLES:,}. Default: no simulation, or "
+        f"{scoring.DEFAULT_SLOTS:,} with --channel or --calibrate.",
+        flag_values=fv,
+    )
+    flags.DEFINE_string(
+        "channel",
+        None,
+        "What to simulate: gaussian (the paper's model) or physical (Rician products with MMSE "
+        "estimates). Default: gaussian, or physical with --calibrate.",
+        flag_values=fv,
+    )
+    flags.DEFINE_integer(
+        "seed",
+        None,
+        "The seed of the draws, and of the split of new samples. Default: as saved.",
+        flag_values=fv,
+    )
+    solver_flags.define_hardware_flags(fv)
+    run_flags.define_user_flags(fv)
+    run_flags.define_scoring_flags(fv)
+    site_flags.define_site_flags(fv)
+    define_scenario_flags(fv, over_saved=True)
+    run_flags.define_sample_flags(
+        fv,
+        "Score only this share of the samples, in [0, 1); the rest are for --calibrate and --fit. "
+        "Default: as saved on the design's own samples, else 0, or "
+        f"{CALIBRATION_HOLDOUT} with --calibrate.",
+    )
+
+
+def run(flag_values: flags.FlagValues) -> None:
+    """Check the outputs, score the phases, and report."""
+    fv, origin = flag_values, channel_source(flag_values)
+    saved = _phases(fv)
+    inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
+    outputs.check_outputs([("out", fv.out)], inputs)
+    if origin:
+        fields, source = site_flags.sample_changes(fv), read_source(origin)
+    else:
+        source, fields = site_flags.source_flags(fv, saved.scenario)
+        if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):
+            source = source or DEFAULT_PRESET
+    options = {name: fv[name].value for name in ("objective", "samples", "channel")}
+    options |= run_flags.run_options(fv) | fields
+    outputs.report(fv, run_evaluation(saved, source, origin=origin, **options))
+
+
+def _phases(fv: flags.FlagValues) -> SavedDesign:
+    if (fv.design is None) == (fv.pattern is None):
+        raise ValueError("give --design=FILE, as saved by irsjax design --out, or --pattern=FILE")
+    hardware = solver_flags.hardware_from_flags(fv)
+    if fv.pattern is not None:
+        return as_saved(read_pattern(fv.pattern, fv.values, hardware))
+    if hardware is not None or fv.values is not None:
+        raise ValueError("--values and the hardware flags are for --pattern; a design has its own")
+    return load_design(fv.design, read_paths(fv.paths) if fv.paths and not fv.site else None)

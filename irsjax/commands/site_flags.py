@@ -1,0 +1,86 @@
+"""The flags that name a site, and the choice between a site and a scenario."""
+
+from typing import Any
+
+from absl import flags
+
+from irsjax.channels.presets import SITE_PRESETS, preset
+from irsjax.channels.site import Site
+from irsjax.commands.scenario_flags import scenario_changes
+from irsjax.files.paths import read_paths
+from irsjax.files.quantities import parse_quantity
+from irsjax.files.scenarios import DEFAULT_PRESET
+from irsjax.files.sites import load_site
+
+# The scenario fields whose flags override a site's.
+_SHARED = (
+    *("power_dbm", "noise_dbm", "irs_shape", "bs_shape", "spacing_wavelengths"),
+    *("exponent_direct", "exponent_bs_irs", "exponent_irs_user", "rician_bs_irs"),
+    *("rician_irs_user", "delta_cascaded", "delta_direct", "success_probability"),
+)
+# A site's own fields, each with its unit, or None for a name.
+_OWN = {
+    "frequency_hz": ("Hz", "The carrier frequency, such as 28GHz."),
+    "rician_direct": ("linear", "The direct link's Rician factor [linear]."),
+    "scattering": (None, "white, or isotropic for scatter that is correlated over a surface."),
+    "path_phases": (None, "random (new in every slot) or traced (the table's own)."),
+}
+
+
+def define_site_flags(flag_values: flags.FlagValues) -> None:
+    """Define --site, --paths and the fields that only a site has."""
+    helps = {
+        "site": f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none. "
+        f"These flags override it: --{', --'.join(_SHARED)}.",
+        "paths": "A ray tracer's paths for the site: a path table (CSV) or a DeepMIMO folder.",
+    } | {name: f"{text} Default: the site's." for name, (_, text) in _OWN.items()}
+    for name, text in helps.items():
+        flags.DEFINE_string(name, None, text, flag_values=flag_values)
+
+
+def input_files(flag_values: flags.FlagValues) -> list[str | None]:
+    """The files that describe the scenario or site."""
+    return [flag_values.scenario, flag_values.site, flag_values.paths]
+
+
+def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, dict[str, Any]]:
+    """The site or the preset's name that the flags give, if any, and the fields that they change.
+
+    `base` is the saved site or scenario that the fields apply to where the flags give none.
+    """
+    fv, changes = flag_values, scenario_changes(flag_values)
+    source = changes.pop("preset", None)
+    if fv.site is not None:
+        if source is not None or fv.scenario is not None:
+            raise ValueError("--site describes the whole place; leave out --preset and --scenario")
+        source = load_site(fv.site, paths=fv.paths)
+    elif source in SITE_PRESETS:
+        source = preset(source)
+    own = {name: fv[name].value for name in _OWN if fv[name].value is not None}
+    if not isinstance(source or base, Site):
+        if given := [*own, *(["paths"] if fv.paths is not None else [])]:
+            raise ValueError(f"--{given[0]} has no effect without a site; give --site")
+        return source, changes
+    if foreign := [name for name in changes if name not in _SHARED]:
+        raise ValueError(f"--{foreign[0]} has no effect on a site, whose file gives its geometry")
+    for name, text in own.items():
+        unit = _OWN[name][0]
+        changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
+    if fv.paths is not None and fv.site is None:
+        changes["paths"] = read_paths(fv.paths)
+    return source, changes
+
+
+def source_from_flags(flag_values: flags.FlagValues) -> Any:
+    """The scenario or site that the flags describe."""
+    source, changes = source_flags(flag_values)
+    source = source or DEFAULT_PRESET
+    return (preset(source) if isinstance(source, str) else source).replace(**changes)
+
+
+def sample_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
+    """The fields that the flags set for channel samples, which no place goes with."""
+    for name in ("site", "paths", *_OWN):
+        if flag_values[name].value is not None:
+            raise ValueError(f"--{name} has no effect on channel samples")
+    return scenario_changes(flag_values)

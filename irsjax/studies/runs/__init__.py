@@ -1,0 +1,1 @@
+"""What `irsjax design` and `irsjax evaluate` compute, as library calls."""
