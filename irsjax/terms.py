@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
@@ -71,24 +70,6 @@ def statistics(model: Model, v: Array, ideal: bool = False) -> Statistics:
         interference(model.interferers, v, ideal),
         uncertainty(model.csi, model.reflected(v, ideal)),
     )
-
-
-def statistics_of_phases(model: Model) -> Callable[[Array], Statistics]:
-    """`statistics` of ideal elements, for a solver's loop: all links go through one product."""
-    own, others = model.estimated, model.interferers
-    plain = own.offset is None and own.outgoing is None and own.profile is None
-    if not plain or own.los.shape != others.los.shape[1:]:
-        return lambda v: statistics(model, v, ideal=True)
-    links = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), own, others)
-    silent = statistics(model, jnp.zeros_like(own.los[0]), ideal=True)
-    serves = np.arange(len(links.los)) == 0
-
-    def of(v: Array) -> Statistics:
-        powers = links.los_power(v)
-        los, leaked = (powers * serves).sum(), (powers * ~serves).sum()
-        return silent._replace(los=los, interference=silent.interference + leaked)
-
-    return of
 
 
 class G0(NamedTuple):

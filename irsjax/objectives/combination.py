@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from irsjax.channels.users import AnyModel
+from irsjax.numerics.safe import tiny
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -20,6 +22,18 @@ def combine(kind: str, values: Array, shares: Array) -> Array:
         return least
     logs = jnp.log(jnp.where(counted & (values > 0), values, 1))
     return jnp.where(least <= 0, 0, jnp.exp((shares * logs).sum()) + 0 * least)
+
+
+def log_mean(kind: str, values: Array, shares: Array, sharpness: ArrayLike) -> Array:
+    """A smooth ln `combine`: that of (Σ wᵤ fᵤ^p)^(1/p), with p = 0, 1 or −`sharpness`."""
+    counted = shares > 0
+    logs = jnp.log(jnp.where(counted, values, 1) + tiny())
+    if kind == "fair":
+        return (shares * logs).sum()
+    power = 1.0 if kind == "mean" else -sharpness
+    top = lax.stop_gradient(jnp.where(counted, power * logs, -1 / tiny() ** 0.5).max())
+    total = (shares * jnp.exp(jnp.where(counted, power * logs - top, 0))).sum()
+    return jnp.where(total > 0, top + jnp.log(total + tiny()), 0) / power
 
 
 def combined(model: Any, values: Array) -> Array:

@@ -1,6 +1,7 @@
 """The solvers by name, and their defaults."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice, show
@@ -11,18 +12,21 @@ from irsjax.solvers.ssca import SSCA
 Solver = SSCA | Certified | Optax
 
 SOLVERS: Mapping[str, Solver] = {"ssca": SSCA(), "certified": Certified(), "optax": Optax()}
-# A sample's gradient is far noisier than a three-scalar draw's.
-_SOLVERS_FOR_SAMPLES: Mapping[str, Solver] = {
-    "ssca": SSCA(1000, 64, averaging_decay=0.3),
-    "optax": Optax(iterations=1000, batch_size=64),
-}
+# Optax takes no mini-batches unless it is told to, and a mean over all slots is dear.
+_OPTAX_FOR_SLOTS = Optax(iterations=1000, batch_size=64)
 
 
-def resolve_solver(solver: str | Solver, model: AnyModel | None = None) -> Solver:
-    """A solver object. A name stands for its defaults, which depend on the model."""
+def resolve_solver(solver: Any, model: AnyModel | None = None) -> Solver:
+    """A solver object, from one, from its name, or from a bare optax optimiser."""
     if isinstance(solver, Solver):
         return solver
+    if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
+        return Optax(solver)
     if not isinstance(solver, str):
-        raise ValueError(f"solver must be SSCA, Certified, Optax or a name, got {show(solver)}")
-    default = SOLVERS[check_choice("solver", solver, SOLVERS)]
-    return _SOLVERS_FOR_SAMPLES.get(solver, default) if model and not model.gaussian else default
+        raise ValueError(
+            f"solver must be SSCA, Certified, Optax, an optax optimiser or a name, "
+            f"got {show(solver)}"
+        )
+    name = check_choice("solver", solver, SOLVERS)
+    drawn = model is not None and (not model.gaussian or model.serve == "together")
+    return _OPTAX_FOR_SLOTS if name == "optax" and drawn else SOLVERS[name]

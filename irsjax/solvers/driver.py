@@ -1,19 +1,24 @@
 """The one loop that runs every iterative solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.users import AnyModel
+from irsjax.numerics import draws
 from irsjax.numerics.records import Record
-from irsjax.numerics.safe import unit
-from irsjax.objectives import batches, means
+from irsjax.numerics.safe import in_precision
+from irsjax.objectives import means
 from irsjax.objectives.means import Objective
-from irsjax.solvers import start
+from irsjax.solvers.plan import Plan
 
 _HISTORY_SAMPLES = 512
-_START_SPREAD_RAD = 0.1
+_LEAST_CHUNKS = 10
 
 
 class History(Record):
@@ -47,22 +52,82 @@ def iterate(
     solver: IterativeSolver,
     initial_v: Array | None,
 ) -> tuple[Array, History | None]:
-    """Run the solver under one `lax.scan`, and return its unit-modulus phases."""
-    if initial_v is None:
-        initial_v = start.perturbed(key, start.aligned(model), _START_SPREAD_RAD)
-    estimator = batches.estimator(
-        key, objective, model, solver.iterations, solver.batch_size, solver.sampler
-    )
-    watched = model.thinned(_HISTORY_SAMPLES) if solver.history else model
+    """Run the solver under one `lax.scan`, and return its best start's unit-modulus phases."""
+    plan = Plan.of(model, objective, solver)
+    first, states = _begin(plan, key, initial_v)
+    states, history = _advance(plan, key, states, 0, solver.iterations)
+    return _finish(plan, first, states, history)
+
+
+def iterate_with_progress(
+    key: Array,
+    model: AnyModel,
+    objective: Objective,
+    solver: IterativeSolver,
+    initial_v: Array | None,
+    progress: Callable[[int, int], object],
+) -> tuple[Array, History | None]:
+    """`iterate` in compiled chunks, with `progress(done, iterations)` first and after each.
+
+    It waits for each chunk, so it is not for use under jit or vmap.
+    """
+    key, total, settings = draws.key_words(key), solver.iterations, (objective, solver)
+    # Chunks of one length share one program.
+    length = next(n for n in range(max(total // _LEAST_CHUNKS, 1), 0, -1) if total % n == 0)
+    model, parts = jax.device_put(model), []
+    progress(0, total)
+    first, states = _compiled(_begin, settings, (), model, key, initial_v)
+    for done in range(0, total, length):
+        states, part = _compiled(_advance, settings, (length,), model, key, states, done)
+        parts.append(part)
+        jax.block_until_ready(states)
+        progress(done + length, total)
+    history = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+    return _compiled(_finish, settings, (), model, first, states, history)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(part: Any, settings: Any, sizes: tuple[int, ...], model: AnyModel, *args: Any) -> Any:
+    return part(Plan.of(in_precision(model), *settings), *args, *sizes)
+
+
+def _each(plan: Plan, function: Callable[[Any], Any], runs: Any) -> Any:
+    """`function` of every run. One run alone needs no vmap, which would be traced again."""
+    if plan.starts > 1:
+        return jax.vmap(function)(runs)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], runs)))
+
+
+def _begin(plan: Plan, key: Array, initial_v: Array | None) -> tuple[Array, Any]:
+    first, phases = plan.first(key, initial_v)
+    return first, _each(plan, plan.init, phases)
+
+
+def _advance(
+    plan: Plan, key: Array, states: Any, done: Any, length: int
+) -> tuple[Any, History | None]:
+    solver, estimator = plan.solver, plan.estimator(key)
+    goal_of = plan.goals(estimator)
+    watched = plan.model.thinned(_HISTORY_SAMPLES) if solver.history else plan.model
+    entries = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, done, length), estimator.draws)
 
     def body(state: Any, draw: Any) -> tuple[Any, History | None]:
-        state, batch_value = solver.step(state, lambda v: estimator.value(v, draw))
+        state, batch_value = solver.step(state, goal_of(*draw))
         if not solver.history:
             return state, None
-        reached = means.value(objective, watched, solver.result(state))
+        reached = means.value(plan.objective, watched, solver.result(state))
         return state, History(reached, batch_value)
 
-    state, history = lax.scan(
-        body, solver.init(unit(initial_v)), estimator.draws, length=solver.iterations
-    )
-    return solver.result(state), history
+    steps = (done + jnp.arange(length), entries)
+    return _each(plan, lambda state: lax.scan(body, state, steps), states)
+
+
+def _finish(
+    plan: Plan, first: Array, states: Any, history: History | None
+) -> tuple[Array, History | None]:
+    found = jnp.concatenate([_each(plan, plan.solver.result, states), first[None]])
+    values = plan.values(found)
+    # Rounding alone does not bring back the start, whose gradient is not that of an optimum.
+    best = values[:-1].argmax()
+    fell = values[best] < values[-1] - 1e-6 * jnp.abs(values[-1])
+    return found[jnp.where(fell, -1, best)], jax.tree.map(lambda x: x[best], history)

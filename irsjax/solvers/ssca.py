@@ -11,47 +11,51 @@ from jax import Array, lax
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, real_dtype, safe_sqrt, scaled, unit
+from irsjax.solvers.curvature import Curvature, first_curvature, turned
+from irsjax.solvers.goal import Goal
 
 Schedule = float | Callable[[Array], Array]
 
-_FIRST_STEP = 0.08
-_TAU_MEMORY = 0.95
-_MOST_CHANGE = 0.07
+_MOST_STARTS = 1024
 
 
 class SSCAState(NamedTuple):
     """What SSCA carries from one iteration to the next."""
 
     v: Array  # (N,)
-    c0: Array  # running mean of γ
-    c1: Array  # (N,): running mean of ∂γ/∂v*
-    tau: Array  # the τ of the last step
-    peak: Array  # the largest |c₀| so far, which sets the objective's scale
+    c0: Array  # running mean of γ; one for each user, if there are many
+    c1: Array  # (N,): running mean of ∂γ/∂v*, or where τ adapts, of that of γ's logarithm
+    tau: Array
+    scale: Array  # the first |c₀| that was not zero, for an objective of unknown size
     iteration: Array
+    curvature: Curvature | None  # what the surrogate has beside τ
 
 
 @dataclasses.dataclass(frozen=True)
 class SSCA:
-    """Algorithm 1, by default with a τ that needs no tuning and iterates of unit modulus.
+    """Algorithm 1, by default with a surrogate that follows the objective's curvature.
 
     Attributes:
         iterations: T.
-        batch_size: L, the slots drawn in each iteration.
-        tau: the surrogate's curvature, in units of the objective. None adapts it to c₁.
-        averaging_decay: the a in ρₜ = t^−a, or ρₜ as a function of t = 1, 2, ….
-        step_decay: the same for ωₜ. None falls linearly from 0.08 to 0 where τ adapts, and is
-            t^−0.6 where τ is constant.
+        batch_size: L, the slots drawn in each iteration. None leaves it to the model and the
+            objective, and draws nothing where the mean is as cheap to take whole.
+        starts: runs from different phases, of which the best is kept. None is 1 for one user.
+        tau: a constant curvature, in units of the objective, for the paper's own surrogate.
+        averaging_decay: the a in ρₜ = t^−a, or ρₜ as a function of t = 1, 2, …. None is 2/(t + 1)
+            where τ adapts, and t^−0.55 where it is constant.
+        step_decay: the same for ωₜ. None is 1 where τ adapts, and t^−0.6 where it is constant.
         sampler: "scalar" for the fast path, "matrix" for whole estimates. They agree in law.
         literal: run it as printed: τ is constant (None takes the first mean|c₁|), and iterates
             stay inside the unit disc until the end.
         history: record the objective at each iteration in `Design.history`.
     """
 
-    iterations: int = 300
-    batch_size: int = 10
+    iterations: int = 100
+    batch_size: int | None = None
     _: dataclasses.KW_ONLY
+    starts: int | None = None
     tau: float | None = None
-    averaging_decay: Schedule = 0.55
+    averaging_decay: Schedule | None = None
     step_decay: Schedule | None = None
     sampler: str = "scalar"
     literal: bool = False
@@ -60,21 +64,34 @@ class SSCA:
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, ("scalar", "matrix"))
         checked: dict[str, float] = {
-            "iterations": check_count("iterations", self.iterations, 1, limits.MAX_ITERATIONS),
-            "batch_size": check_count("batch_size", self.batch_size, 1, limits.MAX_BATCH_SIZE),
+            "iterations": check_count("iterations", self.iterations, 1, limits.MAX_ITERATIONS)
         }
+        for name, most in (("batch_size", limits.MAX_BATCH_SIZE), ("starts", _MOST_STARTS)):
+            if getattr(self, name) is not None:
+                checked[name] = check_count(name, getattr(self, name), 1, most)
+        if self.batch_size is None and self.sampler == "matrix":
+            checked["batch_size"] = 10
         if self.tau is not None:
             checked["tau"] = check_number("tau", self.tau, 1e-30, 1e30)
-        if not callable(self.averaging_decay):
-            checked["averaging_decay"] = check_number("averaging_decay", self.averaging_decay, 0, 1)
-        if self.step_decay is not None and not callable(self.step_decay):
-            checked["step_decay"] = check_number("step_decay", self.step_decay, 0, 1)
+        for name in ("averaging_decay", "step_decay"):
+            if (decay := getattr(self, name)) is not None and not callable(decay):
+                checked[name] = check_number(name, decay, 0, 1)
         vars(self).update(checked)
 
-    def init(self, v: Array) -> SSCAState:
-        """The state before the first iteration, with c₀ = 0 and c₁ = 0."""
+    @property
+    def adaptive(self) -> bool:
+        """Whether τ adapts, in place of the paper's constant."""
+        return self.tau is None and not self.literal
+
+    def init(self, v: Array, *, user_shape: tuple[int, ...] = (), known: bool = False) -> SSCAState:
+        """The state before the first iteration, with c₀ = 0 and c₁ = 0.
+
+        `design_phases` gives the shape of γ, and says whether it knows the objective's curvature.
+        """
         v, zero = jnp.asarray(v, complex_dtype()), jnp.zeros((), real_dtype())
-        return SSCAState(v, zero, jnp.zeros_like(v), zero, zero, jnp.zeros((), jnp.int32))
+        c0 = jnp.zeros(user_shape, real_dtype())
+        curvature = first_curvature(len(v), known) if self.adaptive else None
+        return SSCAState(v, c0, jnp.zeros_like(v), zero, zero, jnp.zeros((), jnp.int32), curvature)
 
     def step(
         self, state: SSCAState, objective: Callable[[Array], Array]
@@ -83,58 +100,106 @@ class SSCA:
 
         c₀ ← (1−ρₜ) c₀ + ρₜ γ
         c₁ ← (1−ρₜ) c₁ + ρₜ ∂γ/∂v*
-        v̄ = (τv + c₁)/|τv + c₁|    (Theorem 5)
-        v ← (1−ωₜ) v + ωₜ v̄
+        v moves ωₜ of the way to the maximum of a concave surrogate that has the slope c₁.
 
-        Where τ adapts, v̄ uses only the part of c₁ along the unit circle, since the radial part
-        would merely shorten the step. Returns the new state and γ.
+        Returns the new state and γ.
         """
+        goal = objective if isinstance(objective, Goal) else Goal(objective)
         t = (state.iteration + 1).astype(real_dtype())
-        rho, omega = _step_size(self.averaging_decay, t), self._omega(t)
-        gamma, gradient = jax.value_and_grad(objective)(state.v)
-        c0 = state.c0 + rho * (gamma - state.c0)
-        c1 = scaled(state.c1, 1 - rho) + scaled(gradient.conj(), rho / 2)
-        peak = jnp.maximum(state.peak, jnp.abs(c0))
-        if self._adaptive:
-            along = (c1 * state.v.conj()).imag
-            tau = _adaptive_tau(state.tau, peak, along, omega)
-            target = unit(state.v * lax.complex(jnp.ones_like(along), ratio(along, tau)))
+        usual = (2 / (t + 1), jnp.ones_like(t)) if self.adaptive else (t**-0.55, t**-0.6)
+        rho, omega = map(_scheduled, (self.averaging_decay, self.step_decay), (t, t), usual)
+        if self.adaptive:
+            new, gamma = _adaptive_step(state, goal, rho, omega)
         else:
-            tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(c0, self.tau)
-            tau = jnp.where(state.tau > 0, state.tau, tau)
-            target = unit(state.v + scaled(c1, ratio(1.0, tau)), state.v)
-        v = state.v + scaled(target - state.v, omega)
-        v = v if self.literal else unit(v)
-        return SSCAState(v, c0, c1, tau, peak, state.iteration + 1), gamma
+            new, gamma = self._constant_step(state, goal, rho, omega)
+        return new._replace(iteration=state.iteration + 1), goal.total(gamma)
 
     def result(self, state: SSCAState) -> Array:
         """The state's phases, on the unit circle."""
         return unit(state.v)
 
-    @property
-    def _adaptive(self) -> bool:
-        return self.tau is None and not self.literal
+    def _constant_step(
+        self, state: SSCAState, goal: Goal, rho: Array, omega: Array
+    ) -> tuple[SSCAState, Array]:
+        """v ← (1−ωₜ) v + ωₜ (τv + c₁)/|τv + c₁| (Theorem 5)."""
+        gamma, pullback = jax.vjp(goal.values, state.v)
+        c0 = state.c0 + rho * (gamma - state.c0)
+        c1 = scaled(state.c1, 1 - rho) + scaled(
+            pullback(jax.grad(goal.total)(c0))[0].conj(), rho / 2
+        )
+        tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(rho, self.tau)
+        tau = jnp.where(state.tau > 0, state.tau, tau)
+        target = unit(state.v + scaled(c1, ratio(1.0, tau)), state.v)
+        v = state.v + scaled(target - state.v, omega)
+        return state._replace(v=v if self.literal else unit(v), c0=c0, c1=c1, tau=tau), gamma
 
-    def _omega(self, t: Array) -> Array:
-        if self.step_decay is None and self._adaptive:
-            return _FIRST_STEP * jnp.maximum(self.iterations + 1 - t, 1) / self.iterations
-        return _step_size(0.6 if self.step_decay is None else self.step_decay, t)
 
+def _adaptive_step(
+    state: SSCAState, goal: Goal, rho: Array, omega: Array
+) -> tuple[SSCAState, Array]:
+    """Try the surrogate's maximum, and keep it if the stand-in for the objective rose there.
 
-def _adaptive_tau(last: Array, peak: Array, along: Array, omega: Array) -> Array:
-    """The τ for the part of c₁ that lies along the unit circle.
-
-    Its root mean square makes a step about ω radians, whatever the objective's units. τ falls
-    only slowly, and is raised where the step would change the objective by more than a few per
-    cent. Both keep the iterates from jumping out of a narrow interference null.
+    The stand-in is this batch's objective, moved to have the value c₀ and the slope c₁ at v. It
+    carries both means along to the new phases, so they never lag, and whatever has no randomness,
+    as the interference has none, stays exact in them.
     """
-    # Scaled before squaring, since a clamped objective can be far below 1e-20.
-    size = jnp.where(peak > 0, peak, 1)
-    power = (ratio(along, size) ** 2).sum()
-    typical = size * safe_sqrt(power / len(along))
-    cautious = size * power * (2 / _MOST_CHANGE * omega)
-    return jnp.maximum(jnp.maximum(typical, cautious), _TAU_MEMORY * last)
+    assert state.curvature is not None
+    if goal.exact:
+        # The means are the objective itself, so the first iteration only has to find them.
+        gamma, bias = state.c0, None
+        blind = (state.iteration == 0) | goal.changed
+    else:
+        gamma, pullback = jax.vjp(goal.values, state.v)
+        rho = jnp.where(state.iteration == 0, 1, rho)
+        state = state._replace(c0=state.c0 + rho * (gamma - state.c0))
+        state = state._replace(scale=_scale(state, goal, state.c0))
+        seen = scaled(pullback(jax.grad(goal.merit_of)(state.c0, state.scale))[0].conj(), 0.5)
+        bias = scaled(state.c1 - seen, jnp.where(goal.changed, 0, 1 - rho))
+        state, blind = state._replace(c1=seen + bias), jnp.zeros((), bool)
+
+    slope = _slope(state.c1, state.v)
+    turn, tau = state.curvature.propose(goal, state.v, slope, state.tau)
+    turn = jnp.where(blind, 0, omega * turn)
+    v = turned(state.v, turn)
+
+    def stand_in(v: Array) -> tuple[Array, tuple[Array, Array]]:
+        c0 = goal.values(v) if goal.exact else _carried(state.c0, gamma, goal.values(v))
+        scale = _scale(state, goal, c0)
+        return goal.merit_of(c0, scale), (c0, scale)
+
+    (merit, (c0, scale)), gradient = jax.value_and_grad(stand_in, has_aux=True)(v)
+    c1, rise = scaled(gradient.conj(), 0.5), merit - goal.merit_of(state.c0, scale)
+    if bias is not None:
+        c1, rise = c1 + bias, rise + 2 * (bias.conj() * (v - state.v)).real.sum()
+    kept, tau, curvature = state.curvature.judge(turn, slope, _slope(c1, v), rise, tau)
+    moved = (v, c0, c1, scale)
+    v, c0, c1, scale = (
+        jnp.where(kept | blind, new, old)
+        for new, old in zip(moved, (state.v, state.c0, state.c1, state.scale), strict=True)
+    )
+    state = SSCAState(v, c0, c1, tau, scale, state.iteration, curvature)
+    return state, jnp.where(blind, c0, gamma)
 
 
-def _step_size(schedule: Schedule, t: Array) -> Array:
+def _slope(c1: Array, v: Array) -> Array:
+    """The gradient in the angles of v."""
+    return 2 * (c1.imag * v.real - c1.real * v.imag)
+
+
+def _scale(state: SSCAState, goal: Goal, c0: Array) -> Array:
+    if goal.merit is not None:
+        return state.scale
+    return jnp.where(state.scale > 0, state.scale, lax.stop_gradient(jnp.abs(goal.total(c0))))
+
+
+def _carried(c0: Array, before: Array, after: Array) -> Array:
+    """c₀ + after − before to first order, but as a ratio where all three are positive."""
+    positive = (c0 > 0) & (before > 0) & (after > 0)
+    mean, old, new = (jnp.where(positive, x, 1) for x in (c0, before, after))
+    return jnp.where(positive, mean * ratio(new, old) ** ratio(old, mean), c0 + (after - before))
+
+
+def _scheduled(schedule: Schedule | None, t: Array, usual: Array) -> Array:
+    if schedule is None:
+        return usual
     return jnp.asarray(schedule(t) if callable(schedule) else t**-schedule, t.dtype)

@@ -1,41 +1,99 @@
 """Where the solvers start."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
+from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
-from irsjax.numerics.safe import abs2, phasor, ratio, safe_sqrt, scaled, unit
+from irsjax.numerics.safe import abs2, complex_dtype, phasor, ratio, safe_sqrt, scaled, tiny, unit
+from irsjax.solvers.curvature import solve_gram
 
 _MOST_SAMPLES = 1024
+_LEAST_WEIGHT = 1e-4
 
 
-def aligned(model: Model) -> Array:
+def aligned(model: AnyModel, rounds: int = 40) -> Array:
     """The phases that maximise the mean signal power and ignore interference.
 
     For a rank-one line of sight that is v = u₀. Otherwise it is a local maximum, reached by
-    projected power iteration from the strongest row.
+    projected power iteration. For several users, it is that of the weighted mean of their powers.
     """
-    link = model.thinned(_MOST_SAMPLES).signal
-    if len(link.los) == 1 and link.offset is None and link.outgoing is None:
-        return unit(link.los[0])
-    rows = link.rows()[:, :-1]
-    rows = scaled(rows, ratio(1.0, safe_sqrt(abs2(rows).max())))
+    model = model.thinned(_MOST_SAMPLES)
+    if isinstance(model, Model):
+        link = model.signal
+        if _is_beam(link):
+            return unit(link.los[0])
+        rows = link.rows()
+        x = rows[abs2(rows[:, :-1]).sum(axis=1).argmax()]
+        x = unit(scaled(x, ratio(1.0, jnp.abs(x).max())))
+    else:
+        # A chirp favours no direction, and no order of the users.
+        index = np.arange(model.num_elements + 1.0)
+        x = jnp.asarray(np.exp(1j * np.pi * (5**0.5 - 1) / 2 * index**2), complex_dtype())
+    return _phases(lax.fori_loop(0, rounds, lambda _, x: unit(_pull(model, x), x), x))
 
-    def ascend(_: int, v: Array) -> Array:
-        amplitudes = link.amplitudes(v)
-        amplitudes = scaled(amplitudes, ratio(1.0, safe_sqrt(abs2(amplitudes).max())))
-        v = unit(amplitudes.conj() @ rows, v)
-        if link.offset is None:
-            return v
-        # Power iteration is slow to turn all phases together; the best turn has a closed form.
-        overlap = link.offset.conj() @ (rows @ v.conj())
-        return v * unit(scaled(overlap, ratio(1.0, jnp.abs(overlap))))
 
-    return lax.fori_loop(0, 40, ascend, unit(rows[abs2(rows).sum(axis=1).argmax()]))
+def nulling(model: Model, v: Array, leakage: Array, rounds: int) -> Array:
+    """From the aligned phases v, ones that also keep `leakage_rows` small.
+
+    With x = [v; 1], the mean SINR is stationary where x ∝ (diag w + BBᴴ)⁻¹ ∂S/∂x* for weights w
+    that sum to 1. Each round solves that, and then moves weight to the entries that came out
+    largest. Off the unit circle a null is exact at once, where steps along it would have to creep.
+    """
+    model, size = model.thinned(_MOST_SAMPLES), len(v) + 1
+    x = jnp.append(v, 1)
+    beam = jnp.append(v, 0) if _is_beam(model.signal) else None
+
+    def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, weights = state
+        pull = _pull(model, x) if beam is None else beam
+        if len(leakage):
+            root = lax.rsqrt(weights)
+            rows = scaled(leakage, root[None])
+            leaked = (rows.conj() * scaled(pull, root)[None]).sum(axis=1)
+            pull -= (solve_gram(rows.conj(), 1 / size, leaked)[:, None] * leakage).sum(axis=0)
+        sizes = safe_sqrt(abs2(pull))
+        inverse = ratio(1.0, sizes.mean())
+        return unit(scaled(pull, inverse), x), sizes * inverse + _LEAST_WEIGHT
+
+    return _phases(lax.fori_loop(0, rounds, improve, (x, jnp.ones_like(x.real)))[0])
 
 
 def perturbed(key: Array, v: Array, spread_rad: ArrayLike) -> Array:
     """v with normal noise on each phase. Alignment itself can be a saddle point."""
     return v * phasor(draws.real_normal(key, 2**31, v.shape) * (spread_rad * 2**0.5))
+
+
+def _is_beam(link: Link) -> bool:
+    return len(link.los) == 1 and link.offset is None and link.outgoing is None and link.white
+
+
+def _pull(model: Any, x: Array) -> Array:
+    """The direction of ∂/∂x* of the mean signal power, for x = [v; 1] times any one phase.
+
+    With the direct link's phase free as well, all the elements turn towards it in one round.
+    """
+
+    def power(one: Model, x: Array) -> Array:
+        link = one.signal
+        link = link if link.offset is None else link.replace(offset=link.offset * x[-1].conj())
+        spread = 0 if link.white else link.reflected(x[:-1]) * link.cascaded_scatter
+        return link.los_power(x[:-1]) + one.num_antennas * spread
+
+    def total(x: Array) -> Array:
+        powers = model.map(lambda one: power(one, x))
+        return jnp.log((model.weights @ powers if model.user_shape else powers) + tiny())
+
+    pull = jax.grad(total)(x).conj()
+    return scaled(pull, ratio(1.0, safe_sqrt(abs2(pull)).mean()))
+
+
+def _phases(x: Array) -> Array:
+    return x[:-1] * x[-1].conj()

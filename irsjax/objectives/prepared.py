@@ -1,0 +1,55 @@
+"""The statistics of ideal elements, for a solver's loop: what v cannot change is found once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from irsjax import terms
+from irsjax.channels.link import Link
+from irsjax.channels.protocol import Model
+from irsjax.channels.users import AnyModel
+from irsjax.numerics.safe import abs2, complex_dtype, product
+from irsjax.terms import Statistics
+
+
+def statistics_of_phases(model: AnyModel) -> Callable[[Array], Statistics]:
+    """`terms.statistics` of unit-modulus phases. Several users have a leading axis."""
+
+    def prepare(one: Model) -> tuple[Statistics, Any, Any]:
+        zero = jnp.zeros(model.num_elements, complex_dtype())
+        links = (one.estimated, one.interferers)
+        silent = terms.statistics(one, zero, ideal=True)
+        scatter = one.interferers.scatter_power(zero, ideal=True).sum()
+        return silent._replace(interference=1 + scatter), *map(_real_outgoing, links)
+
+    def of_user(one: Model, fixed: tuple[Statistics, Any, Any], v: Array) -> Statistics:
+        stats, own, others = fixed
+        if not (one.estimated.white and one.interferers.white):
+            return terms.statistics(one, v, ideal=True)
+        return stats._replace(
+            los=_los_power(one.estimated, own, v),
+            interference=stats.interference + _los_power(one.interferers, others, v).sum(),
+        )
+
+    fixed = model.map(prepare)
+    return lambda v: model.map(lambda one, own: of_user(one, own, v), fixed)
+
+
+def _real_outgoing(link: Link) -> Array | None:
+    if link.outgoing is None or not link.los.size:
+        return None
+    return jnp.concatenate([link.outgoing.real, link.outgoing.imag], axis=-1)
+
+
+def _los_power(link: Link, outgoing: Array | None, v: Array) -> Array:
+    """`link.los_power(v)`, by a real product in which v multiplies the rows that users share."""
+    if outgoing is None:
+        return link.los_power(v)
+    rows = link.los * v.conj().reshape(*[1] * (link.los.ndim - 1), -1)
+    parts = [jnp.concatenate(p, axis=-1) for p in ((rows.real, -rows.imag), (rows.imag, rows.real))]
+    both = product("qn,c...rn->c...qr", outgoing, jnp.stack(parts))
+    amplitudes = lax.complex(*both).reshape(*link.los.shape[:-2], link.rank)
+    amplitudes = amplitudes if link.offset is None else amplitudes + link.offset
+    return link.los_gain * abs2(amplitudes).sum(axis=-1)
