@@ -180,12 +180,12 @@ def fitting_layouts(
         for name in shapes
     }
     found = layouts(shapes, literal) or layouts(shapes, plain) or layouts(shapes, sure, fixed=True)
-    if found and sizes_of(shapes, found[0])["element"] > 1:
+    # (S, 1, N, 1) is one user with N elements, and not one element with N antennas.
+    shape = shapes["cascaded"] if "cascaded" in canonical else ()
+    if found and not (len(shape) == 4 and shape[1] == 1 < shape[2]):
         return found
     both = {name: _distinct(shapes[name], sure[name] + users[name]) for name in shapes}
-    wider = layouts(shapes, both) or layouts(shapes, both, fixed=True)
-    # (S, 1, N, 1) is one user with N elements, and not one element with N antennas.
-    return wider if not found or (wider and "user" in wider[0][next(iter(shapes))]) else found
+    return layouts(shapes, both) or layouts(shapes, both, fixed=True)
 
 
 def sizes_of(shapes: Mapping[str, Shape], layout: Layout) -> dict[str, int]:

@@ -22,9 +22,9 @@ HOW_TO_NAME = (
 _MOST_TRIED = 24
 _MOST_CHOICES = 3
 _PART_WORDS = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q")]
-# Sizes cannot tell users from antennas, but the names that papers give the links may.
+# The names that papers give the links. G alone may be the cascade or the BS's link.
 _USUAL_NAMES = {
-    "bs_irs": r"^g$|^[gh]_?(1|t|b[ir]|a[ir])(_|$)|bs_?2?[ir]",
+    "bs_irs": r"^[gh]_?(1|t|b[ir]|a[ir])(_|$)|bs_?2?[ir]",
     "irs_user": r"^[gh]_?(2|r|[ir][uk])(_|$)|[ir]s_?2?u",
     "direct": r"^[gh]_?(0|d|b[uk]|au)(_|$)|dir|bs_?2?u",
 }
@@ -57,14 +57,15 @@ def pairs(contents: Contents) -> Iterator[tuple[str, str, str]]:
             other = lower.get((before + imag + after).lower(), "")
             if shapes.get(other) == shapes[name]:
                 yield (before + after).strip("_./ "), name, other
+        if len(imag) > 1 and shapes.get(other := f"{name}_{imag}") == shapes[name]:
+            yield name, name, other
 
 
 def parts_flag(source: Source, contents: Contents) -> str:
     """The flag that would give a real array its imaginary part, or "" if none is in sight."""
-    array = _completed(source, contents)
+    name, array = source.spec.variable, _completed(source, contents)
     if array.spec.imag != source.spec.imag:
         return array.spec.flag()
-    name = source.spec.variable
     axes = source.stated or AXES[name]
     if array.part is None or len(axes) != len(source.shape):
         return ""
@@ -122,9 +123,8 @@ def layout_problem(
     )
     others = _in_any_order(arrays) if simple else []
     if others and arrays != given:
-        return (
-            f"the real and imaginary parts seem to be kept apart, as in {_choices(arrays, others)}"
-        )
+        likeliest = _flags(arrays, min(others, key=lambda one: _unlikeliness(arrays, one)))
+        return f"the real and imaginary parts seem to be kept apart, as in {likeliest}"
     # Nothing shows whether an extra axis holds users, subcarriers or a side of the surface.
     extra = "bs_irs" not in arrays and any("user" in layout["cascaded"] for layout in found)
     if extra and len(found) == 2 and arrays == given:
@@ -220,12 +220,17 @@ def _unlikeliness(arrays: Mapping[str, _Array], layout: Layout) -> tuple[int, ..
         [axis for axis in reading if axis not in (None, "part")] for reading in layout.values()
     ]
     counts = sizes["element"], sizes["antenna"] if sizes["user"] == 1 else 1
-    names = {role: base_name(array.spec.name).lower() for role, array in arrays.items()}
+    names = {
+        role: base_name(array.spec.name).lower()
+        for role, array in arrays.items()
+        if not array.spec.imag
+    }
     usual = sum(bool(re.search(form, names.get(role, ""))) for role, form in _USUAL_NAMES.items())
     return (
         sizes["element"] < max(sizes["antenna"], 2),
         sizes["user"] > 1,
-        -usual if sizes["user"] > 1 else 0,
+        -usual - (sizes["user"] > 1 and names.get("bs_irs") == "g"),
+        "bs_irs" in layout and not {"sample", "antenna"} & set(layout["bs_irs"]),
         any("sample" in order[1:-1] for order in orders),
         sum(n.bit_count() > 1 and math.isqrt(n) ** 2 != n for n in counts),
         -sizes["sample"],

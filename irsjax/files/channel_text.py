@@ -129,7 +129,7 @@ def _numbers_columns(rows: list[_Row]) -> bool:
 
 def _columns(rows: list[_Row], names: list[str]) -> list[int]:
     """The columns of the table, in the order of their names where those are numbered."""
-    kept = []
+    kept: list[int] = []
     for column in range(max(len(row.cells) for row in rows)):
         filled = [row for row in rows if any(row.cells[column : column + 1])]
         is_data = any(

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from irsjax.channels.sample_axes import FULL_AXES, GRID
-from irsjax.channels.samples import ChannelData, as_irs_shape, complex_type, why_real
+from irsjax.channels.sample_checks import why_real
+from irsjax.channels.samples import ChannelData, as_irs_shape, complex_type
 from irsjax.files import channel_hints as hints
 from irsjax.files.channel_arrays import Source
 from irsjax.files.quantities import parse_quantities
@@ -86,9 +87,8 @@ def warn_if_real(
     plain = [n for n in real if not arrays[n].any() or len(real) < len(arrays)]
     real = [n for n in real if n not in plain or arrays[n].min() != arrays[n].max()]
     if real:
-        source = sources[real[0]]
-        flag = hints.parts_flag(source, files[source.parts[0].path])
-        cause = f"if the imaginary parts are kept apart, use {flag}" if flag else ""
+        flags = [hints.parts_flag(sources[n], files[sources[n].parts[0].path]) for n in real]
+        cause = f"if the imaginary parts are kept apart, use {' '.join(flags)}" * all(flags)
         warnings.warn(
             f"the values of {' and '.join(real)} are all real, but channels are complex; "
             f"{cause or why_real(arrays[real[0]].real)}",
@@ -99,7 +99,8 @@ def warn_if_real(
 def warn_of_gain(data: ChannelData) -> None:
     """Warn of links that deliver about as much power as they are given, or more."""
     count = data.num_samples * (data.num_users or 1)
-    gains, flags = [], {}
+    gains = []
+    flags: dict[str, None] = {}
     for link in ("cascaded", "direct"):
         for name, share in ((link, 1), (f"interferer_{link}", max(data.num_interferers, 1))):
             if (power := _energy(getattr(data, name)) / count / share) > _MOST_POWER:

@@ -6,7 +6,8 @@ from typing import Any
 
 from irsjax.channels import sample_axes
 from irsjax.channels.sample_axes import AXES, Layout, Reading
-from irsjax.channels.samples import ChannelData, from_canonical, warn_of_hidden_users
+from irsjax.channels.sample_checks import warn_of_hidden_users
+from irsjax.channels.samples import ChannelData, from_canonical
 from irsjax.files import channel_arrays, channel_values
 from irsjax.files import channel_hints as hints
 from irsjax.files.channel_arrays import Source
@@ -175,7 +176,7 @@ def _only_layout(sources: dict[str, Source], files: dict[str, Contents]) -> Layo
     canonical = [n for n, s in sources.items() if s.spec.name == n and s.stated is None]
     found = sample_axes.fitting_layouts(shapes, plain, users, canonical)
     cascade = "cascaded" if "cascaded" in sources else "irs_user"
-    if found and found[0][cascade] not in plain[cascade] and 2 in shapes[cascade]:
+    if found and "user" in found[0][cascade] and users[cascade] and 2 in shapes[cascade]:
         # The extra axis of a real array is more likely its parts than its users.
         found = [] if sources[cascade].is_real() else found
     if len(found) != 1:

@@ -216,7 +216,7 @@ def main() -> None:
                 file = None
                 closing.close()
                 file = _File(request, closing)
-            head = file.tree
+            head: Node = file.tree
             if "number" in request:
                 array = _read(file.arrays[request["number"]](), request["index"])
                 head = {"shape": array.shape, "dtype": array.dtype.str}

@@ -83,6 +83,13 @@ def test_advice_explains_every_link(tmp_path, users, elements):
         assert_array_equal(data.direct, direct.transpose(2, 0, 1).squeeze() * bool(others))
 
 
+@pytest.mark.parametrize("names", [("G", "hr", "hd"), "ABC"])
+def test_advice_on_one_sample(tmp_path, names):
+    arrays = dict(zip(names, (G[0], draw(16), DIRECT[0]), strict=True))
+    path = save(tmp_path / "a", "npz", **arrays)
+    assert_allclose(follow(path, refusal(path)).cascaded, [draw(16)[:, None] * G[0]])
+
+
 @pytest.mark.parametrize(
     "arrays",
     [
@@ -109,6 +116,8 @@ def test_parts_of_an_optional_link_are_not_dropped(tmp_path):
     [
         ({"cascaded": parts(G[..., 0])}, None, G[..., :1]),
         ({"G_re": G.real, "G_im": G.imag}, "G_re:sample,element,antenna", G),
+        ({"cascaded": G.real, "cascaded_imag": G.imag}, None, G),
+        ({"cascaded": parts(G[..., 0]), "direct": parts(DIRECT[:, 0])}, None, G[..., :1]),
     ],
 )
 def test_warning_on_real_values_names_the_parts(tmp_path, arrays, spec, expected):
