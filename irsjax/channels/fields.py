@@ -151,6 +151,8 @@ def _as_floats(name: str, value: Any) -> np.ndarray:
 
 def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
     """For each field, which scenarios along the leading axes have a value out of range."""
-    batch = values["noise_dbm"].ndim
+    batch = max(values[name].ndim - f.ndim for name, f in FIELDS.items() if not f.or_pair)
     for name, field in FIELDS.items():
-        yield ~field.contains(values[name]).all(axis=tuple(range(batch, values[name].ndim)))
+        # A pair has one axis more than the other fields' batch.
+        own = field.ndim + (field.or_pair and values[name].ndim > batch > 0)
+        yield ~field.contains(values[name]).all(axis=tuple(range(-own, 0)))

@@ -10,10 +10,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from irsjax.channels import site_checks
+from irsjax.channels import path_model, site_checks
 from irsjax.channels.fields import FIELDS, Field, as_field, as_value
 from irsjax.channels.matrices import Links
 from irsjax.channels.nodes import NODE_FIELDS, Area, BaseStation, Node, Part, Surface, User, Wall
+from irsjax.channels.path_checks import check_paths
 from irsjax.channels.site_layout import layout_of
 from irsjax.channels.site_model import build_model, site_links
 from irsjax.channels.source import Source
@@ -86,7 +87,7 @@ class Site(Part, Source):
         for message in site_checks.facing_away(self):
             warnings.warn(message, FacingWarning, stacklevel=3)
 
-    def _check(self) -> None:
+    def _check(self, before: "Site | None" = None) -> None:
         values = vars(self)
         site_checks.check_frequency(self.frequency_hz)
         for name, field in SITE_FIELDS.items():
@@ -99,6 +100,8 @@ class Site(Part, Source):
         if self.area is not None:
             values["area"] = Area.parse(self.area, "area.")
         site_checks.check_site(self)
+        if self.paths is not None:
+            check_paths(self, before)
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with the given fields changed.
@@ -124,7 +127,7 @@ class Site(Part, Source):
                 nodes[index] = GROUPS[group].parse(nodes[index], f"{group}[{index}].", **fields)
         site = object.__new__(type(self))
         vars(site).update(values)
-        site._check()
+        site._check(self if changes else site)
         for message in site_checks.facing_away(site) if changes else ():
             if message not in site_checks.facing_away(self):
                 warnings.warn(message, FacingWarning, stacklevel=2)
@@ -205,7 +208,7 @@ class Site(Part, Source):
 
     def build(self, outage: jax.Array, physical: bool = False) -> Any:
         if self.paths is not None:
-            raise ValueError("a site's paths have no model yet")
+            return path_model.build_model(self, outage)
         return build_model(layout_of(self), outage, physical)
 
     def links(self, key: jax.Array, bs: int) -> Links:

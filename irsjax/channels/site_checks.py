@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M
+from irsjax.channels.paths import Paths
 from irsjax.channels.scenario import too_strong
 from irsjax.channels.site_layout import centre_links
 from irsjax.numerics import limits
@@ -95,7 +96,7 @@ def _placed(site: Any, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:
 
 
 def _check_paths(site: Any) -> None:
-    if not hasattr(site.paths, "num_users"):
+    if not isinstance(site.paths, Paths):
         raise ValueError(
             f"paths must be a table from read_paths (load_site reads it), got {show(site.paths)}"
         )

@@ -82,12 +82,13 @@ def plot_design(
 def _site_figure(site: Site, v: np.ndarray, rates: np.ndarray, panels: int) -> "tuple[Figure, Any]":
     """A figure with the floor plans, if the users have places, and a row of empty panels."""
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     if site.user_positions is None:
         return new_figure(1, panels)
     width, height = np.ptp(plan_bounds(site), axis=0)
-    inches = (min(4.4 * height / width, 5) + 0.95, 2.7)
-    figure = Figure(figsize=(10.5, sum(inches)), layout="constrained")
+    inches = (min(4.4 * height / width, 5) + 1.15, 2.8)
+    figure = Figure(figsize=(10.5, sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08))
     top, bottom = figure.subfigures(2, 1, height_ratios=inches)
     draw_plans(site, v, rates, top.subplots(1, 2, sharey=True))
     return figure, bottom.subplots(1, panels)

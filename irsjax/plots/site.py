@@ -22,7 +22,7 @@ from irsjax.surface.arrays import frame
 
 RATE = "ergodic rate (bit/s/Hz)"
 # A map's points times what each one costs, in all and at once.
-_MAP_ENTRIES, _CHUNK_ENTRIES = 2**25, 2**20
+_MAP_ENTRIES, _CHUNK_ENTRIES = 3 * 2**23, 2**20
 _FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
 _SURFACE = "#00E0C6"
 
@@ -85,7 +85,7 @@ def draw_plans(site: Site, v: Any, rates: np.ndarray, pair: Any) -> None:
     height = float(np.median(users[:, 2]))
     values = rates if site.paths is not None else _rate_maps(site, v, bounds, height)
     # Rates beside a BS would leave the users too few colours.
-    top = max(min(values.max(), 2.5 * rates.max()), rates.max(), 1e-9)
+    top = max(min(values.max(), 3 * rates.max()), rates.max(), 1e-9)
     style = {"cmap": "magma", "norm": PowerNorm(0.6, 0, top)}
     titles = ("With the designed surface", "With no surface")
     for axes, shown, title in zip(pair, values, titles, strict=True):
@@ -175,7 +175,7 @@ def draw_distribution(rates: np.ndarray, axes: Any) -> None:
     styles = (("with the surface", COLOURS[0], "-"), ("no surface", COLOURS[1], "--"))
     share = np.linspace(0, 100, rates.shape[1] + 1)
     for values, (label, colour, dash) in zip(np.sort(rates), styles, strict=True):
-        label = f"{label}: median {np.median(values):.3g}"
+        label = f"{label},\nmedian {np.median(values):.3g}"
         axes.step([values[0], *values], share, dash, where="post", color=colour, label=label)
     axes.set(title="Users' rates, served in turn", xlabel=RATE, ylabel="users at or below (%)")
     axes.legend(loc="best")

@@ -72,16 +72,15 @@ def ray(between_centres: Array, shift: Array) -> Ray:
     `extra` is formed without subtracting two lengths, so float32 keeps its phase at any range.
     """
     vector = between_centres + shift
-    length = jnp.sqrt(jnp.maximum(dot(vector, vector), 1e-12))
-    centres = jnp.sqrt(jnp.maximum(dot(between_centres, between_centres), 1e-12))
+    length, centres = (jnp.sqrt(dot(line, line) + 1e-12) for line in (vector, between_centres))
     return Ray(vector, length, dot(shift, between_centres + vector) / (length + centres))
 
 
 def sinc_correlation(offsets_wavelengths: Array) -> Array:
     """Rₙₘ = sinc(2‖pₙ − pₘ‖/λ), under isotropic scatter (Björnson and Sanguinetti, 2021)."""
     apart = offsets_wavelengths[:, None] - offsets_wavelengths[None]
-    squared = dot(apart, apart)
-    return jnp.where(squared > 0, jnp.sinc(2 * jnp.sqrt(jnp.where(squared > 0, squared, 1))), 1)
+    # A floor, and no test for zero: with fused multiply-adds, pₙ − pₙ is zero only sometimes.
+    return jnp.sinc(2 * jnp.sqrt(dot(apart, apart) + 1e-14))
 
 
 def crosses(start: Any, end: Any, wall_from: Any, wall_to: Any) -> Any:

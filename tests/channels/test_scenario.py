@@ -120,3 +120,17 @@ def test_phases_round_trip_into_range(phases):
     assert ((wrapped >= 0) & (wrapped < 2 * np.pi)).all()
     np.testing.assert_allclose(np.exp(1j * wrapped), np.exp(1j * np.array(phases)), atol=1e-5)
     np.testing.assert_allclose(v, np.exp(-1j * np.array(phases)), atol=1e-5)
+
+
+def test_spacing_may_be_a_pair():
+    pair = irsjax.preset(spacing_wavelengths=(0.2, 0.4))
+    assert irsjax.Scenario(**pair.to_dict()) == pair
+    assert irsjax.preset().to_dict()["spacing_wavelengths"] == 0.5
+    (azimuth, elevation), (rows, columns) = (0.3, 0.8), np.indices((2, 3))
+    turns = np.sin(elevation) * (0.2 * rows * np.cos(azimuth) + 0.4 * columns * np.sin(azimuth))
+    found = jax.jit(irsjax.steering_vector, static_argnums=1)(
+        np.array([azimuth, elevation]), (2, 3), pair.spacing_wavelengths
+    )
+    np.testing.assert_allclose(found, np.exp(2j * np.pi * turns).ravel(), atol=1e-6)
+    with pytest.raises(ValueError, match="one number, or a pair"):
+        irsjax.preset(spacing_wavelengths=(0.2, 0.4, 0.5))

@@ -1,0 +1,39 @@
+import numpy as np
+from site_oracle import YARD, Oracle
+
+from irsjax import SavedDesign, plot_design
+from irsjax.channels.site import Site
+from irsjax.plots import site as plans
+
+
+def test_the_map_holds_the_rate_at_each_point(tmp_path, monkeypatch):
+    monkeypatch.setattr(plans, "_MOST_POINTS", 1600)
+    steady = {f"rician_{link}": np.inf for link in ("direct", "bs_irs", "irs_user")}
+    site, phases = Site(**YARD | steady), np.linspace(0, 6, 8)[None]
+    design = SavedDesign(
+        **dict.fromkeys(("state_indices", "solver", "seed", "hardware", "calibration")),
+        phases_rad=phases,
+        amplitudes=np.ones_like(phases),
+        scenario=site,
+        objective="er",
+        result={"objective_value": 1.0},
+    )
+    figure = plot_design(design, path=tmp_path / "plan.svg")
+    panels = {axes.get_title(): axes for axes in figure.axes}
+
+    def rate(site, user, v):
+        own, *others = (Oracle(site, bs, user).power(v) for bs in range(3))
+        return np.log2(1 + 3 * own / (1 + sum(others)))
+
+    lines = panels["Users' rates, served in turn"].lines
+    titles = ("With the designed surface", "With no surface")
+    for title, line, v in zip(titles, lines, (design.v, 0 * design.v), strict=True):
+        wanted = sorted(rate(site, user, v) for user in range(2))
+        np.testing.assert_allclose(line.get_xdata()[1:], wanted, rtol=1e-3)
+        (image,) = panels[title].images
+        (left, right, low, high), values = image.get_extent(), image.get_array()
+        row, column = int(0.8 * len(values)), int(0.7 * values.shape[1])
+        x = left + (right - left) * (column + 0.5) / values.shape[1]
+        y = low + (high - low) * (row + 0.5) / len(values)
+        there = site.replace(users=[{"position_m": (x, y, 1.85), "gain_dbi": 1}])
+        np.testing.assert_allclose(values[row, column], rate(there, 0, v), rtol=1e-3)
