@@ -1,106 +1,254 @@
-"""A stand-in for the objective that one element's change updates in O(rank) time."""
+"""A stand-in for the objective that one element's change updates without a pass over the rest.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Each user's log objective is taken as η·log S − β·log I + ν·n, where S is the mean signal power.
+The users lie along every array's last axis, which has length 1 for a single one. The functions
+take reflection coefficients c = conj(v).
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels.csi import CsiError
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
-from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled, tiny
+from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled, tiny
 from irsjax.objectives import means
 
+_STEEPEST = 100.0
 
-class Surrogate(NamedTuple):
-    """The score η·log(mean signal power) − log I + ν·n.
 
-    With η = 1 and ν = 0 it is the logarithm of `er`. `shape` picks the η and ν that match any
-    other built-in objective to first order at a given point.
-    """
+class Power(NamedTuple):
+    """‖amplitudes‖² + Σₙ scatterₙ|cₙ|² + floor: a link's power, if its scatter is white."""
 
-    columns: Array  # (N, R): what each element adds to the amplitudes
-    offset: Array  # (R,)
-    num_signal: int  # the first amplitudes carry the signal, and the rest the interference
-    noise: Callable[[Array], tuple[Array, Array]]  # n → what the phases cannot steer, of each
-    value: Callable[[Array, Array, Array], Array]  # the objective, of (S, I, n)
+    los: Array  # (N, R, U), or (N, R, 1) where the users share it
+    outgoing: Array | None  # (N, Q, U)
+    gain: Array  # (R, U), of the amplitude
+    offset: Array  # (1, R, U)
+    scatter: Array  # (N, U)
+    floor: Array  # (U,)
 
-    def amplitudes(self, coefficients: Array) -> Array:
-        return coefficients @ self.columns + self.offset
+    def amplitudes(self, c: Array) -> Array:
+        """Of shape (Q, R, U)."""
+        if self.outgoing is None:
+            sums = product("n,nru->ru", c, self.los)[None]
+        else:
+            sums = product("nqu,nr->qru", self.outgoing, self.los[..., 0] * c[:, None])
+        return scaled(sums, self.gain[None]) + self.offset
 
-    def powers(self, amplitudes: Array, n: Array) -> tuple[Array, Array]:
-        """S and I."""
-        power = abs2(amplitudes)
-        leaked = power[..., self.num_signal :].sum(axis=-1)
-        return power[..., : self.num_signal].sum(axis=-1), leaked + self.noise(n)[1]
+    def unsteered(self, c: Array) -> Array:
+        return product("n,nu->u", abs2(c), self.scatter) + self.floor
 
-    def score(self, amplitudes: Array, n: Array, shape: tuple[Array, Array]) -> Array:
-        los, interference = self.powers(amplitudes, n)
-        signal = los + self.noise(n)[0] + tiny()
-        return shape[0] * jnp.log(signal) - jnp.log(interference) + shape[1] * n
+    def column(self, element: Array) -> Array:
+        """What one element adds to the amplitudes."""
+        column = scaled(self.los[element], self.gain)[None]
+        return column if self.outgoing is None else column * self.outgoing[element][:, None]
 
-    def shape(self, coefficients: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The objective at these reflection coefficients, and (η, ν) there."""
-        n = abs2(coefficients).sum()
-        los, interference = self.powers(self.amplitudes(coefficients), n)
-        value, slopes = jax.value_and_grad(self.value, (0, 1, 2))(los, interference, n)
-        unsteered, per_element = jax.jvp(lambda n: self.noise(n)[0], (n,), (jnp.ones_like(n),))
-        fall = -slopes[1] * interference
+    @property
+    def grain(self) -> Array:
+        """The steered power of one element alone, on average."""
+        alone = (abs2(self.los) * self.gain[None] ** 2).sum(axis=1)
+        return (alone * (1 if self.outgoing is None else abs2(self.outgoing).sum(axis=1))).mean(0)
+
+    @property
+    def rank(self) -> int:
+        return len(self.gain) * (1 if self.outgoing is None else self.outgoing.shape[1])
+
+
+class Totals(NamedTuple):
+    """What each user receives."""
+
+    steered: Array  # the part of S that is in its amplitudes
+    signal: Array
+    interference: Array
+    n: Array
+
+
+class Slopes(NamedTuple):
+    """Each user's objective at some pattern, and its logarithm's slopes there."""
+
+    value: Array
+    totals: Totals
+    eta: Array
+    beta: Array
+    nu: Array
+
+    def rise(self, end: Totals) -> Array:
+        """How much higher each user's log objective is at other totals, by the stand-in."""
+        signal = jnp.log(ratio(end.signal + tiny(), self.totals.signal + tiny()))
+        interference = jnp.log(ratio(end.interference, self.totals.interference))
+        return self.eta * signal - self.beta * interference + self.nu * (end.n - self.totals.n)
+
+
+class StandIn(NamedTuple):
+    """The powers that a model's users receive."""
+
+    signal: Power  # S, with the estimate's error
+    interference: Power  # I
+    counted: Array  # (N, U): what each |cₙ|² adds to n
+    csi: CsiError
+    num_antennas: int
+    white: bool  # whether the powers are exact
+
+    def totals(self, c: Array) -> Totals:
+        steered, leaked = (abs2(power.amplitudes(c)).sum(axis=(0, 1)) for power in self[:2])
+        signal = steered + self.signal.unsteered(c)
+        n = product("n,nu->u", abs2(c), self.counted)
+        return Totals(steered, signal, leaked + self.interference.unsteered(c), n)
+
+    def slopes(self, objective: str, c: Array) -> Slopes:
+        """Those of `er` on any model, and of the other built-in objectives on a Gaussian one."""
+        steered, signal, interference, n = totals = self.totals(c)
+        if objective == "er":
+            one = jnp.ones_like(n)
+            return Slopes(ratio(signal, interference), totals, one, one, 0 * one)
+        rest = self.signal.unsteered(c)
+        per_n = ratio(rest - self.signal.floor, n)
+
+        def value(los: Array, interference: Array, more: Array, fixed: tuple) -> Array:
+            csi, n, rest, per_n = fixed
+            u = terms.uncertainty(csi, n + more)
+            scatter = jnp.maximum(rest + more * per_n - u.error, 0) / self.num_antennas
+            stats = terms.Statistics(los, scatter, interference, u)
+            return means.expected_value(objective, stats, self.num_antennas)
+
+        found, (by_los, by_interference, by_n) = jax.vmap(jax.value_and_grad(value, (0, 1, 2)))(
+            steered, interference, 0 * n, (self.csi, n, rest, per_n)
+        )
         # Where a clamped objective is zero, only more signal can help.
-        eta = jnp.where(fall > tiny(), ratio(slopes[0] * (los + unsteered), fall), 100)
-        eta = jnp.clip(eta, 1e-3, 100)
-        nu = ratio(slopes[2], fall) - eta * ratio(per_element, los + unsteered)
-        return value, (eta, nu)
+        alive = found > tiny()
+        eta = jnp.clip(jnp.where(alive, ratio(by_los * signal, found), _STEEPEST), 0, _STEEPEST)
+        beta = jnp.where(alive, ratio(-by_interference * interference, found), 1)
+        return Slopes(found, totals, eta, beta, ratio(by_n, found) - eta * ratio(per_n, signal))
 
 
-def _rows(link: Link) -> Array:
-    """Rows [los, offset] with the gain folded in, no more of them than there are columns."""
+def stand_in(model: Any) -> StandIn:
+    """The stand-in of any model. It leaves out the correlation of the elements' scatter."""
+    size, antennas = model.num_elements, model.num_antennas
+
+    def of(one: Model) -> tuple:
+        own, others, csi = one.estimated, one.interferers, one.csi
+        counted = jnp.ones(size) if own.profile is None else own.profile.diagonal()
+        scatter = counted * (antennas * own.cascaded_scatter + csi.cascaded)
+        signal = _power(own, scatter, antennas * own.direct_scatter + csi.direct)
+        spread = jnp.ones((1, size)) if others.profile is None else others.profile.diagonal()
+        scatter = (spread * others.cascaded_scatter[:, None]).sum(axis=0)
+        return signal, _power(others, scatter, others.direct_scatter.sum() + 1), counted, csi
+
+    def own_part(one: Model) -> tuple:
+        *powers, counted, csi = of(one)
+        return *(p if p.outgoing is None else p._replace(los=None) for p in powers), counted, csi
+
+    *powers, counted, csi = jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -1) if model.user_shape else x[..., None], model.map(own_part)
+    )
+    # Users who differ in `outgoing` share the first one's `los`.
+    first = model.user(0) if model.user_shape else model
+    links = first.estimated, first.interferers
+    signal, interference = (
+        p if p.outgoing is None else p._replace(los=link.los.reshape(-1, size).T[..., None])
+        for p, link in zip(powers, links, strict=True)
+    )
+    return StandIn(signal, interference, counted, csi, antennas, all(x.white for x in links))
+
+
+def _power(link: Link, scatter: Array, floor: Array) -> Power:
+    """One user's `Power`, with no more rows than it needs."""
+    size = link.los.shape[-1]
+    if link.outgoing is not None:
+        gain = jnp.broadcast_to(safe_sqrt(link.los_gain)[..., None], link.los.shape[:-1]).ravel()
+        offset = jnp.zeros_like(gain) if link.offset is None else link.offset.ravel() * gain
+        los = link.los.reshape(-1, size)
+        return Power(los.T, link.outgoing.T, gain, offset[None], scatter, floor)
     rows = link.rows()
-    if len(rows) <= rows.shape[1]:
-        return rows
-    values, vectors = jnp.linalg.eigh(rows.conj().T @ rows)
-    return scaled(vectors.conj().T, safe_sqrt(values)[:, None])
+    if len(rows) > size + 1:
+        values, vectors = jnp.linalg.eigh(product("rn,rm->nm", rows.conj(), rows))
+        rows = scaled(vectors.conj().T, safe_sqrt(values)[:, None])
+    return Power(rows[:, :-1].T, None, jnp.ones(len(rows)), rows[None, :, -1], scatter, floor)
 
 
-def surrogate(model: Model, objective: str) -> Surrogate:
-    """The stand-in for a model or for samples, whose slots it takes to have equal power."""
-    link, antennas = model.signal, model.num_antennas
-    signal = _rows(link)
-    rows = jnp.concatenate([signal, _rows(model.interferers)])
+class Pool(NamedTuple):
+    """The logarithm of a power mean of the users' objectives, from their own logarithms."""
 
-    def scatter(n: Array) -> Array:
-        if not model.gaussian:
-            return jnp.zeros_like(n)
-        return n * model.estimated.cascaded_scatter + model.estimated.direct_scatter
+    shares: Array
+    order: Any  # 1 for their mean, far below 0 for the worst, and None for their geometric mean
 
-    floor = model.interferers.direct_scatter.sum() + 1
-    per_element = model.interferers.cascaded_scatter.sum()
+    @property
+    def takes_least(self) -> bool:
+        return self.order is not None and self.order < 0
 
-    def noise(n: Array) -> tuple[Array, Array]:
-        return antennas * scatter(n) + terms.uncertainty(
-            model.csi, n
-        ).error, floor + n * per_element
+    def levels(self, values: Array) -> Array:
+        """The logarithms. An objective of one's own may be negative, and keeps its order."""
+        if self.takes_least:
+            least = jnp.where(self.shares > 0, values, values.max()).min()
+            values = values + 2 * jnp.maximum(-least, 0)
+        return jnp.log(jnp.abs(values) + tiny())
 
-    def value(los: Array, interference: Array, n: Array) -> Array:
-        stats = terms.Statistics(los, scatter(n), interference, terms.uncertainty(model.csi, n))
-        return means.expected_value(objective, stats, antennas)
-
-    return Surrogate(rows[:, :-1].T, rows[:, -1], len(signal), noise, value)
+    def __call__(self, levels: Array) -> Array:
+        if self.order is None:
+            return product("...u,u->...", levels, self.shares)
+        weighed = self.order * levels + jnp.broadcast_to(jnp.log(self.shares), levels.shape)
+        return jax.nn.logsumexp(weighed, axis=-1) / self.order
 
 
-def sweep(problem: Surrogate, states: Array, indices: Array, shape: tuple[Array, Array]) -> Array:
-    """One pass of coordinate ascent: each element in turn takes its best state."""
-    powers = abs2(states)
+class Guide(NamedTuple):
+    """The stand-in's terms around one pattern."""
 
-    def visit(totals: tuple[Array, Array], element: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (amplitudes, n), (column, index) = totals, element
-        change = states - states[index]
-        options = amplitudes[None] + change[:, None] * column[None]
-        counts = n + powers - powers[index]
-        best = problem.score(options, counts, shape).argmax().astype(index.dtype)
-        return (options[best], counts[best]), best
+    centre: Array  # (N,): its c
+    levels: Array  # (U,): the users' log objectives
+    slopes: Slopes
+    pull: Array  # (N,): the score gains Re(pullₙ·cₙ)
 
-    totals = (problem.amplitudes(states[indices]), powers[indices].sum())
-    return lax.scan(visit, totals, (problem.columns, indices))[1]
+
+def sweep(
+    problem: StandIn,
+    pool: Pool,
+    guide: Guide,
+    states: Array,
+    indices: Array,
+    cushion: Array,
+    inertia: Array,
+) -> Array:
+    """One pass of coordinate ascent: each element in turn takes its best state.
+
+    `cushion` is added to I, which widens its nulls. The score loses `inertia` times the squared
+    distance from the guide's centre.
+    """
+    powers, energy, (*_, eta, beta, nu) = problem[:2], abs2(states), guide.slopes
+
+    def visit(carried: tuple, element: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (sums, rests, levels), (n, index) = carried, element
+        change, gained = states - states[index], energy - energy[index]
+        columns = [power.column(n) for power in powers]
+        grown = [gained[:, None] * power.scatter[n][None] for power in powers]
+        signal, interference = (
+            _log_growth(change, *parts) for parts in zip(sums, columns, rests, grown, strict=True)
+        )
+        options = levels[None] + eta[None] * signal - beta[None] * interference
+        options += gained[:, None] * (nu * problem.counted[n])[None]
+        own = (guide.pull[n] * change).real - inertia * abs2(states - guide.centre[n])
+        best = (pool(options) + own).argmax().astype(index.dtype)
+        sums = [total + change[best] * column for total, column in zip(sums, columns, strict=True)]
+        rests = [rest + more[best] for rest, more in zip(rests, grown, strict=True)]
+        return (sums, rests, levels if pool.order is None else options[best]), best
+
+    c = states[indices]
+    sums = [power.amplitudes(c) for power in powers]
+    rests = [powers[0].unsteered(c) + tiny(), powers[1].unsteered(c) + cushion]
+    levels = jnp.zeros_like(guide.levels)
+    if pool.order is not None:
+        levels = guide.levels + guide.slopes.rise(problem.totals(c))
+        levels -= pool(levels)
+    return lax.scan(visit, (sums, rests, levels), (jnp.arange(len(c)), indices))[1]
+
+
+def _log_growth(change: Array, sums: Array, column: Array, rest: Array, grown: Array) -> Array:
+    """The log of a power after each change, over the power now: (states, U)."""
+    power, norm = abs2(sums).sum(axis=(0, 1)), abs2(column).sum(axis=(0, 1))
+    cross = (sums.conj() * column).sum(axis=(0, 1))
+    more = 2 * (change[:, None] * cross[None]).real + abs2(change)[:, None] * norm[None]
+    share = (jnp.maximum(more, -power[None]) + grown) / (power + rest)[None]
+    return jnp.log1p(jnp.maximum(share, -1 + 1e-7))
