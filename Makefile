@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# DeepMIMO holds NumPy back, so the ray tracers get an environment of their own.
+TRACERS := $(VENV)/tracers
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-tracers lint benchmark
 
 # Pass flags through ARGS, as in: make run ARGS="--objective=exact --plot=design.png"
 run: $(VENV)/.installed
@@ -11,6 +13,11 @@ run: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+
+# Against the real Sionna RT and DeepMIMO. Here a missing package fails, where `test` skips.
+test-tracers: $(TRACERS)/.installed
+	llvm="$$(bash .ci/find-llvm)" && DRJIT_LIBLLVM_PATH="$$llvm" IRSJAX_TEST_TRACERS=1 \
+		$(TRACERS)/bin/python -m pytest tests/tracers $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -30,4 +37,10 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 
 $(VENV)/.installed-%: setup.cfg | $(BIN)/python
 	$(INSTALL) ".[$*]"
+	@touch $@
+
+$(TRACERS)/.installed: setup.cfg | $(BIN)/python
+	$(BIN)/python -m venv $(TRACERS)
+	$(TRACERS)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--editable ".[sionna,test-tracers]"
 	@touch $@

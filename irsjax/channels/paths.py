@@ -56,6 +56,10 @@ class Paths:
     origin: Origin
     _digest: bytes
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # jit tells classes apart, so every table is of the public subclass, once that exists.
+        return object.__new__(next(iter(cls.__subclasses__()), cls) if cls is Paths else cls)
+
     def __init__(
         self, links: Any, values: Any, num_users: int, origin: Origin | None = None
     ) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from irsjax.channels.paths import ARRIVAL, DEPARTURE, Origin
 from irsjax.files.containers import list_contents, refusing
 from irsjax.files.path_nodes import Trace
+from irsjax.files.stored import NAMELESS
 from irsjax.files.text import read_table, show_path
 
 # In the order of a path's values. Powers are in dBW for 1 W sent, which makes them gains.
@@ -84,7 +85,7 @@ def _origin(folder: str) -> Origin:
 def _matrix(folder: str, name: str, ending: str) -> np.ndarray:
     path = os.path.join(folder, name + ending)
     contents = list_contents(path)
-    stored = contents.get(name, contents.get("array"))
+    stored = contents.get(name, contents.get(NAMELESS))
     if stored is not None and not isinstance(stored, str):
         with refusing(path):
             matrix = stored.load((slice(None),) * len(stored.shape))

@@ -9,7 +9,7 @@ import numpy as np
 from irsjax.channels import paths as plain
 from irsjax.channels.paths import GAIN, INCOMING, Origin, node_names
 from irsjax.channels.site import Site
-from irsjax.files import deepmimo, sionna
+from irsjax.files import deepmimo, guarded, sionna
 from irsjax.files.path_nodes import Trace, trace_rows
 from irsjax.files.path_slips import LEAST_GAIN_DB, check_arrivals, check_repeats, check_values
 from irsjax.files.path_table import read_rows, write_rows
@@ -103,10 +103,16 @@ def read_paths(
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"paths are read from the name of a file or a folder, got {show(path)}")
     path = os.fspath(path)
+    chosen = any(choice is not None for choice in (base_stations, surfaces, users))
     if os.path.isdir(path):
-        return Paths._from_trace(deepmimo.read_trace(path), site, base_stations, surfaces, users)
+        with guarded.one_child():
+            trace = deepmimo.read_trace(path)
+            paths = Paths._from_trace(trace, site, base_stations, surfaces, users)
+        # A saved result names its paths' file only if that alone brings them back.
+        origin = paths.origin._replace(file=None if chosen else path)
+        return Paths(paths.links, paths.values, paths.num_users, origin)
     links, values, lines = read_rows(path)
-    if any(choice is not None for choice in (base_stations, surfaces, users)):
+    if chosen:
         raise ValueError(
             "base_stations, surfaces and users are for a folder; a table names its own"
         )

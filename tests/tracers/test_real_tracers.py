@@ -1,0 +1,177 @@
+"""Against the real Sionna RT and DeepMIMO. `make test-tracers` installs them."""
+
+import importlib
+import os
+
+import jax
+import numpy as np
+import pytest
+
+from irsjax.channels.path_checks import PathWarning
+from irsjax.channels.site import Site
+from irsjax.channels.source import channel_model
+from irsjax.files.paths import Paths, read_paths, trace_paths
+
+require = importlib.import_module if os.environ.get("IRSJAX_TEST_TRACERS") else pytest.importorskip
+rt = require("sionna.rt")
+
+OPTIONS = {"max_depth": 1, "samples_per_src": 20_000, "refraction": False}
+# The last user is inside a building.
+USERS = [[22.0, 3.0, 1.5], [29.0, 8.0, 6.5], [-10.0, 2.0, 1.5], [0.0, 25.0, 1.5]]
+SITE = Site(
+    frequency_hz=28e9,
+    noise_dbm=-90,
+    base_stations=[
+        {"position_m": [-30, -3, 10], "shape": [2, 3], "power_dbm": 30},
+        {"position_m": [-45, 4, 6], "power_dbm": 0},
+    ],
+    surfaces=[{"position_m": [30, 7, 7], "facing_deg": [170, -10], "shape": [4, 6]}],
+    users=[{"position_m": point} for point in USERS],
+).replace(spacing_wavelengths=2)
+STATIONS = np.array([station.position_m for station in SITE.base_stations])
+SURFACE = SITE.surfaces[0]
+
+pytestmark = pytest.mark.filterwarnings("ignore:paths. none reaches 1 of the 4 users")
+
+
+def antenna(columns=1):
+    return rt.PlanarArray(num_rows=1, num_cols=columns, pattern="iso", polarization="V")
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return rt.load_scene(rt.scene.simple_street_canyon)
+
+
+def solve(scene, sources, targets, columns=1, **options):
+    """Sionna alone, as a user runs it."""
+    scene.frequency, scene.tx_array, scene.rx_array = 28e9, antenna(columns), antenna()
+    scene.remove([*scene.transmitters, *scene.receivers])
+    for name, kind, points in (("tx", rt.Transmitter, sources), ("rx", rt.Receiver, targets)):
+        for number, point in enumerate(points):
+            scene.add(kind(f"{name}{number}", position=list(map(float, point))))
+    return rt.PathSolver(deterministic=True)(scene, **OPTIONS | options)
+
+
+@pytest.fixture(scope="module")
+def paths(scene):
+    return trace_paths(scene, SITE, **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def runs(scene):
+    centre = SURFACE.position_m
+    return [solve(scene, STATIONS, [*USERS, centre]), solve(scene, [centre], USERS)]
+
+
+def channels(site):
+    model = channel_model(site.replace(path_phases="traced"))
+    return jax.device_get(jax.jit(lambda users: users.map(lambda one: one.mean_channel()))(model))
+
+
+def mismatch(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def test_one_call_traces_every_link(paths, runs, tmp_path):
+    assert paths.num_users == 4
+    assert set(paths.numbers("user")) == {-1, 0, 1, 2}
+    assert len(paths) == sum(run.valid.numpy().sum() for run in runs)
+    assert paths == Paths.from_sionna(*runs) == Paths.from_sionna(runs, site=SITE)
+    # A link that was traced twice counts once.
+    assert paths == Paths.from_sionna(*runs, runs[0])
+    paths.save(tmp_path / "canyon.csv")
+    assert read_paths(tmp_path / "canyon.csv") == paths
+    with pytest.warns(PathWarning) as caught:
+        SITE.replace(paths=paths)
+    assert ["none reaches 1 of the 4 users (user3)" in str(x.message) for x in caught] == [True]
+
+
+def test_the_scene_is_left_as_it_was():
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene.tx_array = array = antenna(4)
+    scene.add(mine := rt.Receiver("mine", position=[1, 2, 3]))
+
+    def state():
+        materials = scene.radio_materials.values()
+        return scene.frequency[0], [material.conductivity[0] for material in materials]
+
+    before = state()
+    trace_paths(scene, SITE, **OPTIONS)
+    with pytest.raises(ValueError, match="max_depth"):
+        trace_paths(scene, SITE, max_depth=-1)
+    assert state() == before
+    assert (scene.tx_array, scene.rx_array) == (array, None)
+    assert (scene.transmitters, scene.receivers) == ({}, {"mine": mine})
+
+
+def test_a_surface_traced_element_by_element(scene, paths):
+    wavelength, station = SITE.wavelength_m, SITE.base_stations[0]
+    elements, antennas = (x.position_m + x.offsets_m(wavelength) for x in (SURFACE, station))
+    azimuth, elevation = np.radians(SURFACE.facing_deg)
+
+    def summed(run, zenith=None, bearing=None):
+        """Sionna's baseband channel (receivers, transmitters), with a cell's aperture."""
+        gains = run.cir(normalize_delays=False, out_type="numpy")[0][:, 0, :, 0, :, 0]
+        if zenith is not None:
+            zenith, bearing = zenith.numpy(), bearing.numpy()
+            cosine = np.sin(zenith) * np.cos(elevation) * np.cos(bearing - azimuth)
+            cosine += np.cos(zenith) * np.sin(elevation)
+            gains = gains * np.sqrt(4 * np.pi * 2**2 * np.maximum(cosine, 0))
+        return gains.sum(axis=-1)
+
+    into, onward = solve(scene, antennas, elements), solve(scene, elements, USERS)
+    h = summed(into, into.theta_r, into.phi_r)
+    g = summed(onward, onward.theta_t, onward.phi_t)
+    direct = summed(solve(scene, antennas, USERS))
+    found = channels(SITE.replace(paths=paths))
+    for user in range(3):
+        assert mismatch(found.cascaded[user], 1j * g[user, :, None] * h) < 0.015
+        assert mismatch(found.direct[user], direct[user]) < 0.015
+    assert not found.cascaded[3].any()
+
+
+def test_other_ways_to_run_the_solver(scene, paths):
+    centre = SURFACE.position_m
+    at_once = solve(scene, [*STATIONS, centre], [centre, *USERS], synthetic_array=False)
+    found = Paths.from_sionna(at_once)
+    np.testing.assert_array_equal(found.links, paths.links)
+    np.testing.assert_allclose(found.values[:, 0], paths.values[:, 0], atol=1e-3)
+    with pytest.raises(ValueError, match="tx_array has 2 antennas"):
+        Paths.from_sionna(solve(scene, STATIONS, USERS, columns=2))
+    with pytest.raises(ValueError, match="no path to any user"):
+        Paths.from_sionna(solve(scene, STATIONS, USERS[3:]))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:deepmimo")
+def test_a_scenario_that_deepmimo_wrote_has_its_channels(scene, runs, paths, tmp_path, monkeypatch):
+    dm = require("deepmimo")
+    exporter = require("deepmimo.exporters.sionna_exporter")
+    monkeypatch.chdir(tmp_path)
+    solve(scene, STATIONS, USERS)  # the exporter reads the scene's frequency and arrays
+    exporter.sionna_exporter(scene, runs, OPTIONS | {"synthetic_array": True}, "trace")
+    name = dm.convert("trace", scenario_name="canyon", overwrite=True, vis_scene=False)
+    folder = tmp_path / "deepmimo_scenarios" / name
+
+    # The converter sorts the transmitters by position, so the site must say which BS serves.
+    found = read_paths(folder, site=SITE)
+    assert found == read_paths(folder, base_stations=[1, 0])
+    np.testing.assert_array_equal(found.links, paths.links)
+    but_phase = [0, 2, 3, 4, 5, 6]
+    np.testing.assert_allclose(found.values[:, but_phase], paths.values[:, but_phase], 1e-4, 1e-12)
+    with pytest.warns(PathWarning, match="their order"):
+        SITE.replace(paths=read_paths(folder))
+
+    wanted = dm.ChannelParameters()
+    wanted.bs_antenna.shape = np.array([3, 2])
+    wanted.freq_domain = False
+    with pytest.warns(PathWarning, match="leaves each delay's phase out"):
+        ours = channels(SITE.replace(paths=found)).direct
+    # Its arrays start at the bottom corner, and its phases are those of that antenna.
+    cornered = dm.load(name)[1]
+    theta, phi = (np.radians(x[:4]) for x in (cornered.aod_el, cornered.aod_az))
+    each = cornered.compute_channels(wanted)[:4, 0]
+    shift = np.exp(-1j * np.pi * (np.sin(theta) * np.sin(phi) + np.cos(theta) / 2))
+    theirs = (each * np.nan_to_num(shift)[:, None]).sum(axis=-1).reshape(4, 2, 3)[:, ::-1]
+    assert mismatch(ours, theirs.reshape(4, 6)) < 2e-3
+    assert not ours[3].any()
