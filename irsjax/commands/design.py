@@ -52,7 +52,9 @@ def run(flag_values: flags.FlagValues) -> None:
     if fv.plot is not None:
         figure_format(fv.plot)
     fields = site_flags.sample_changes(fv) if origin else {}
-    source = read_source(origin) if origin else site_flags.source_from_flags(fv)
+    source = (
+        read_source(origin, fields.get("noise_dbm")) if origin else site_flags.source_from_flags(fv)
+    )
     if fv.plot is not None and fv.solver != "certified" and not isinstance(source, Site):
         options["history"] = True
     done = run_design(

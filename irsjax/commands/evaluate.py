@@ -84,7 +84,8 @@ def run(flag_values: flags.FlagValues) -> None:
     inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
     outputs.check_outputs([("out", fv.out)], inputs)
     if origin:
-        fields, source = site_flags.sample_changes(fv), read_source(origin)
+        fields, before = site_flags.sample_changes(fv), saved.result.get("scenario") or {}
+        source = read_source(origin, (before | fields).get("noise_dbm"))
     else:
         source, fields = site_flags.source_flags(fv, saved.scenario)
         if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):

@@ -5,6 +5,7 @@ Importing JAX is most of the start-up, so it waits until Ctrl-C is taken care of
 
 import atexit
 import contextlib
+import functools
 import importlib
 import io
 import os
@@ -17,9 +18,9 @@ from irsjax._version import __version__
 from irsjax.commands import runtime
 
 COMMANDS = {
-    "design": "choose the phases for a scenario or for channel samples",
-    "evaluate": "score a saved design, by quadrature, by simulation or on samples",
-    "sweep": "compare schemes over a grid of scenarios",
+    "design": "choose the phases for a scenario, a site or channel samples",
+    "evaluate": "score a design or a pattern, by quadrature, by simulation or on samples",
+    "sweep": "compare schemes over a grid of scenarios or sites",
     "figures": "draw the paper's figures",
     "export": "write a saved design's pattern as CSV, .mat or a board's command",
 }
@@ -115,8 +116,9 @@ def _load(args: list[str]) -> Callable[[], None]:
     name = check_choice("command", args[0], COMMANDS)
     command = importlib.import_module(f"irsjax.commands.{name}")
     values = parsing.flags_of(command)
-    if _HELP_FLAGS.intersection(args):
-        return lambda: print(parsing.help_text(command, values))
+    for flag, _, topic in (arg.partition("=") for arg in args):
+        if flag in _HELP_FLAGS:
+            return functools.partial(print, parsing.help_text(command, values, topic or None))
     parsing.parse(name, values, args[1:])
     if "precision" not in values:
         return lambda: command.run(values)

@@ -4,17 +4,42 @@ import difflib
 import os
 import textwrap
 import warnings
+from collections.abc import Collection
 from types import ModuleType
 
 from absl import flags
 
-from irsjax.numerics.checks import show
+from irsjax.channels.scenario import FIELD_NAMES
+from irsjax.commands import site_flags, solver_flags
+from irsjax.files.channel_source import OPTION_KEYS, PLACE_KEYS
+from irsjax.numerics.checks import check_choice, show
 
 _WIDTH = 100
 # Scripts override a setting by appending it. Whoever names two files means both.
 _FILES = {
     *("out", "out_dir", "plot", "checkpoint_dir"),
     *("channels", "design", "paths", "pattern", "scenario", "site"),
+}
+# Each group's title and flags. The first that has a flag lists it.
+_GROUPS: dict[str, tuple[str, Collection[str]]] = {
+    "site": ("A site", ("site", "paths", *site_flags.OWN)),
+    "users": ("Several users", ("combine", "serve", "weights")),
+    "samples": ("Channel samples", (*PLACE_KEYS, *OPTION_KEYS, "holdout", "fit", "rank")),
+    "fields": ("Fields that override a site or a scenario", site_flags.SHARED),
+    "scenario": ("A scenario only", ("scenario", *FIELD_NAMES)),
+    "hardware": ("Hardware", solver_flags.HARDWARE_FLAGS),
+    "solver": ("The solvers' options", solver_flags.OPTIONS),
+    "cluster": (
+        "Several devices and machines",
+        (
+            "devices",
+            "slurm",
+            "coordinator",
+            "coordinator_bind_address",
+            "num_processes",
+            "process_id",
+        ),
+    ),
 }
 
 
@@ -89,16 +114,33 @@ def _flag(values: flags.FlagValues, arg: str) -> flags.Flag | None:
     return values[negated] if negated in values and values[negated].boolean else None
 
 
-def help_text(command: ModuleType, values: flags.FlagValues) -> str:
-    """The command's description, then each flag with its default."""
-    lines = [(command.__doc__ or "").strip(), "", "Flags:"]
+def help_text(command: ModuleType, values: flags.FlagValues, topic: str | None = None) -> str:
+    """The command's description, then its flags in groups, each with its default.
+
+    A `topic` keeps the command's own flags and that one group.
+    """
+    groups: dict[str, list[str]] = {"": []}
+    grouped = _GROUPS if "precision" in values else {}
     for name in values:
-        flag = values[name]
-        text = flag.help or ""
-        if flag.default not in (None, [], "") and "default" not in text.lower():
-            text += f" Default: {'off' if flag.default is False else flag.default}."
-        lines.append(f"  --{name}")
-        lines += textwrap.wrap(
-            text, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6, break_on_hyphens=False
-        )
+        group = next((group for group, (_, names) in grouped.items() if name in names), "")
+        groups.setdefault(group, []).append(name)
+    topics = [group for group in _GROUPS if group in groups]
+    lines = [(command.__doc__ or "").strip()]
+    if topic is not None:
+        topics = [check_choice("help topic", topic, topics)]
+    elif topics:
+        lines += ["", f"--help=TOPIC shows only one of the later groups: {', '.join(topics)}."]
+    for group in ("", *topics):
+        lines += ["", f"{_GROUPS[group][0] if group else 'Flags'}:"]
+        for name in groups[group]:
+            lines += [f"  --{name}", *_described(values[name])]
     return "\n".join(lines)
+
+
+def _described(flag: flags.Flag) -> list[str]:
+    text = flag.help or ""
+    if flag.default not in (None, [], "") and "default" not in text.lower():
+        text += f" Default: {'off' if flag.default is False else flag.default}."
+    return textwrap.wrap(
+        text, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6, break_on_hyphens=False
+    )

@@ -6,7 +6,7 @@ import numpy as np
 from absl import flags
 
 from irsjax.channels.fields import FIELDS
-from irsjax.channels.presets import PRESETS, preset
+from irsjax.channels.presets import PRESETS, SITE_PRESETS, preset
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.channels.slips import warn_of_slips
 from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields, unit_of
@@ -28,7 +28,8 @@ def define_scenario_flags(flag_values: flags.FlagValues, *, over_saved: bool = F
     flags.DEFINE_string(
         "preset",
         None,
-        f"The scenario to start from: {' or '.join(PRESETS)}. Default: {base}.",
+        f"The scenario to start from: {' or '.join(PRESETS)}. Or a site: "
+        f"{' or '.join(SITE_PRESETS)}. Default: {base}.",
         flag_values=flag_values,
     )
     flags.DEFINE_string(

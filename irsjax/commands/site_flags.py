@@ -13,13 +13,13 @@ from irsjax.files.scenarios import DEFAULT_PRESET
 from irsjax.files.sites import load_site
 
 # The scenario fields whose flags override a site's.
-_SHARED = (
+SHARED = (
     *("power_dbm", "noise_dbm", "irs_shape", "bs_shape", "spacing_wavelengths"),
     *("exponent_direct", "exponent_bs_irs", "exponent_irs_user", "rician_bs_irs"),
     *("rician_irs_user", "delta_cascaded", "delta_direct", "success_probability"),
 )
 # A site's own fields, each with its unit, or None for a name.
-_OWN = {
+OWN = {
     "frequency_hz": ("Hz", "The carrier frequency, such as 28GHz."),
     "rician_direct": ("linear", "The direct link's Rician factor [linear]."),
     "scattering": (None, "white, or isotropic for scatter that is correlated over a surface."),
@@ -30,10 +30,9 @@ _OWN = {
 def define_site_flags(flag_values: flags.FlagValues) -> None:
     """Define --site, --paths and the fields that only a site has."""
     helps = {
-        "site": f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none. "
-        f"These flags override it: --{', --'.join(_SHARED)}.",
+        "site": f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none.",
         "paths": "A ray tracer's paths for the site: a path table (CSV) or a DeepMIMO folder.",
-    } | {name: f"{text} Default: the site's." for name, (_, text) in _OWN.items()}
+    } | {name: f"{text} Default: the site's." for name, (_, text) in OWN.items()}
     for name, text in helps.items():
         flags.DEFINE_string(name, None, text, flag_values=flag_values)
 
@@ -56,15 +55,15 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
         source = load_site(fv.site, paths=fv.paths)
     elif source in SITE_PRESETS:
         source = preset(source)
-    own = {name: fv[name].value for name in _OWN if fv[name].value is not None}
+    own = {name: fv[name].value for name in OWN if fv[name].value is not None}
     if not isinstance(source or base, Site):
         if given := [*own, *(["paths"] if fv.paths is not None else [])]:
             raise ValueError(f"--{given[0]} has no effect without a site; give --site")
         return source, changes
-    if foreign := [name for name in changes if name not in _SHARED]:
+    if foreign := [name for name in changes if name not in SHARED]:
         raise ValueError(f"--{foreign[0]} has no effect on a site, whose file gives its geometry")
     for name, text in own.items():
-        unit = _OWN[name][0]
+        unit = OWN[name][0]
         changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
     if fv.paths is not None and fv.site is None:
         changes["paths"] = read_paths(fv.paths)
@@ -80,7 +79,7 @@ def source_from_flags(flag_values: flags.FlagValues) -> Any:
 
 def sample_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The fields that the flags set for channel samples, which no place goes with."""
-    for name in ("site", "paths", *_OWN):
+    for name in ("site", "paths", *OWN):
         if flag_values[name].value is not None:
             raise ValueError(f"--{name} has no effect on channel samples")
     return scenario_changes(flag_values)

@@ -18,9 +18,10 @@ from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
 # Each option is a field of the solvers that take it.
-_OPTIONS: dict[str, tuple[Any, str]] = {
+OPTIONS: dict[str, tuple[Any, str]] = {
     "iterations": (flags.DEFINE_integer, "The number of iterations T."),
     "batch_size": (flags.DEFINE_integer, "The slots L drawn in each iteration."),
+    "starts": (flags.DEFINE_integer, "The runs from different phases, of which the best is kept."),
     "tau": (flags.DEFINE_float, "The surrogate's curvature τ [the objective's unit]."),
     "averaging_decay": (flags.DEFINE_float, "The a in the averaging step t^-a, in [0, 1]."),
     "step_decay": (flags.DEFINE_float, "The a in the phases' step t^-a, in [0, 1]."),
@@ -30,12 +31,18 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "rounds": (flags.DEFINE_integer, "The most dual problems to solve."),
     "restarts": (flags.DEFINE_integer, "The most local searches to run."),
 }
-_UNSET = {"batch_size": "no sampling", "literal": "off"}
+_UNSET = {"literal": "off"}
 _AMPLITUDE = {
     "minimum": "The least amplitude β_min [linear], or as -14dB.",
     "offset_rad": "The offset φ₀ [rad], or as 77deg.",
     "steepness": "The exponent κ [no unit].",
 }
+HARDWARE_FLAGS = (
+    "phase_bits",
+    "states",
+    "phase_dependent_amplitude",
+    *(f"amplitude_{name}" for name in _AMPLITUDE),
+)
 
 
 def define_solver_flags(flag_values: flags.FlagValues) -> None:
@@ -54,7 +61,7 @@ def define_solver_flags(flag_values: flags.FlagValues) -> None:
         flag_values=flag_values,
     )
     flags.DEFINE_integer("seed", 0, "The seed of every random draw.", flag_values=flag_values)
-    for name, (define, meaning) in _OPTIONS.items():
+    for name, (define, meaning) in OPTIONS.items():
         defaults = ", ".join(f"{_default(name, solver)} for {solver}" for solver in _takers(name))
         define(name, None, f"{meaning} Default on a scenario: {defaults}.", flag_values=flag_values)
 
@@ -72,7 +79,7 @@ def define_certify_flag(flag_values: flags.FlagValues) -> None:
 def solver_options(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The solver's options that were given. An option of another solver is refused."""
     name = check_choice("solver", flag_values["solver"].value, SOLVERS)
-    given = {n: flag_values[n].value for n in _OPTIONS if flag_values[n].value is not None}
+    given = {n: flag_values[n].value for n in OPTIONS if flag_values[n].value is not None}
     for option in given:
         if name not in _takers(option):
             raise ValueError(

@@ -1,11 +1,13 @@
 """Where channel samples are, as the text of the flags. A saved design records it."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from irsjax.channels.sample_axes import AXES
 from irsjax.channels.samples import ChannelData
+from irsjax.files.channel_values import GainWarning
 from irsjax.files.channels import read_channels
 from irsjax.files.containers import matching_files
 from irsjax.files.scenarios import parse_shape
@@ -14,6 +16,8 @@ from irsjax.files.specs import parse_spec
 PLACE_KEYS = ("channels", *AXES)
 OPTION_KEYS = ("cascaded_gain_db", "direct_gain_db", "element_order")
 SOURCE_KEYS = (*PLACE_KEYS, *OPTION_KEYS, "irs_shape")
+# No receiver is this noisy, so the channels must have been scaled by the noise.
+_NORMALISED_NOISE_DBM = -30
 
 
 def source_files(source: Mapping[str, str]) -> list[str]:
@@ -24,9 +28,12 @@ def source_files(source: Mapping[str, str]) -> list[str]:
     return [path for pattern in patterns for path in matching_files(pattern) or [pattern]]
 
 
-def read_source(source: Mapping[str, str]) -> ChannelData:
-    """The samples that the channel flags name."""
+def read_source(source: Mapping[str, str], noise_dbm: float | None = None) -> ChannelData:
+    """The samples that the channel flags name. Beside a normalised noise, a link may gain power."""
     options: dict[str, Any] = dict(source)
     if "irs_shape" in options:
         options["irs_shape"] = parse_shape("irs_shape", options["irs_shape"])
-    return read_channels(options.pop("channels", None), **options)
+    with warnings.catch_warnings():
+        if noise_dbm is not None and noise_dbm >= _NORMALISED_NOISE_DBM:
+            warnings.simplefilter("ignore", GainWarning)
+        return read_channels(options.pop("channels", None), **options)

@@ -24,6 +24,10 @@ _MOST_POWER = 0.5
 _BLOCK_ENTRIES = 2**18
 
 
+class GainWarning(UserWarning):
+    """A passive link gains power."""
+
+
 def parse_gains(name: str, value: Any) -> list[float]:
     """One gain in dB for all BSs, or one for each."""
     gains = parse_quantities(name, value.tolist() if hasattr(value, "tolist") else value, "dB")
@@ -111,6 +115,7 @@ def warn_of_gain(data: ChannelData) -> None:
             f"the mean power gain is {' and '.join(gains)}, but a passive link loses power; if "
             f"the path loss was kept apart, give it as a negative {' and '.join(flags)}, and if "
             "the channels are normalised, scale --noise_dbm to match",
+            GainWarning,
             stacklevel=3,
         )
 

@@ -1,5 +1,6 @@
 """Saved designs: the JSON object that the commands print and write."""
 
+import contextlib
 import dataclasses
 import difflib
 import math
@@ -89,8 +90,10 @@ def own_files(saved: SavedDesign) -> list[str]:
     """Every place where the files of the design's channels or paths may be."""
     origin = (saved.result.get("channels") or {}).get("source") or {}
     paths = ((saved.result.get("site") or {}).get("paths") or {}).get("file")
-    files = [*source_files(origin), *([paths] if paths else [])]
-    return [*files, *(os.path.join(saved.folder, name) for name in files)]
+    traced = [paths] if paths else []
+    with contextlib.chdir(saved.folder):
+        beside = [os.path.abspath(name) for name in (*source_files(origin), *traced)]
+    return [*source_files(origin), *traced, *beside]
 
 
 def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:

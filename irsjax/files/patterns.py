@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsjax.files import guarded
 from irsjax.files.containers import list_contents, refusing
 from irsjax.files.grids import parse_grid
 from irsjax.files.pattern_values import VARIABLES, from_grid, from_states, from_variables
@@ -72,6 +73,7 @@ def _holds_arrays(path: str | os.PathLike[str]) -> bool:
     return start.startswith(_ARRAY_STARTS) or os.fspath(path).lower().endswith(_ARRAY_SUFFIXES)
 
 
+@guarded.one_child()
 def _read_arrays(path: str) -> dict[str, np.ndarray]:
     """The variables that `irsjax export` names, or else the one array."""
     stored = {n: one for n, one in list_contents(path).items() if not isinstance(one, str)}

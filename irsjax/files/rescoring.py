@@ -203,7 +203,7 @@ def _own_samples(saved: SavedDesign) -> ChannelData:
         with contextlib.chdir(
             os.curdir if files and all(map(os.path.exists, files)) else saved.folder
         ):
-            return read_source(origin)
+            return read_source(origin, saved.result["scenario"].get("noise_dbm"))
     except ValueError as error:
         raise ValueError(f"the design's own samples: {error}; or give --channels") from None
 
