@@ -44,7 +44,11 @@ def test_snippets_run(page):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run(path):
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=600)
+    stored = nbformat.read(path, as_version=4)
+    code = [cell for cell in stored.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code), "run make notebooks"
+    assert any(cell.outputs for cell in code) and path.stat().st_size < 300_000
+    notebook = nbclient.execute(stored, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert outputs
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
