@@ -134,7 +134,9 @@ def _places(header: list[str], where: str) -> list[int]:
 
 def _fitted(cells: list[str], width: int, last: int, separator: str) -> list[str]:
     """The cells of a row that is not as wide as the header, if no value can have moved."""
-    if last < len(cells) < width or (len(cells) > width and not "".join(cells[width:]).strip()):
+    # Between spaces, an empty cell leaves no trace of where it was.
+    short = last < len(cells) < width and separator != " "
+    if short or (len(cells) > width and not "".join(cells[width:]).strip()):
         return cells
     hint = "; with decimal commas, separate the cells by semicolons"
     hint = hint if separator == "," and len(cells) > width else ""
