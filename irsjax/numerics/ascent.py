@@ -1,4 +1,4 @@
-"""L-BFGS for a batch of problems, at a fixed cost."""
+"""L-BFGS for a batch of problems that step together."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from jax import Array, lax
 from irsjax.numerics.safe import ratio
 
 _MEMORY = 6
+_WINDOW = 10
 
 
 class Point(NamedTuple):
@@ -31,13 +32,18 @@ def where(condition: Array, new: Any, old: Any) -> Any:
 
 
 def ascend(
-    function: Callable[[Array, Any], tuple[Array, Any]], x: Array, aux: Any, steps: int
+    function: Callable[[Array, Any], tuple[Array, Any]],
+    x: Array,
+    aux: Any,
+    steps: int,
+    tolerance: float,
 ) -> Point:
     """Climb from each row of x, in steps that change no entry by more than 1.
 
     `function(x, aux)` gives each row's value and a new `aux`, which is kept with its x. It is
     called once in each step: a trial that is no better is dropped, and the next is shorter. So
-    no value falls, and no problem waits for another's line search.
+    no value falls, and no problem waits for another's line search. All stop after `steps`, or
+    once ten steps have raised the mean value by less than `tolerance`.
     """
 
     def total(x: Array, aux: Any) -> tuple[Array, Any]:
@@ -65,7 +71,16 @@ def ascend(
     zero, past = jnp.zeros_like(x), jnp.zeros((_MEMORY, *x.shape), x.dtype)
     one = zero[:, 0] + 1
     start = (Point(x, -jnp.inf * one, zero, aux), zero, one, past, past, one)
-    return lax.fori_loop(0, steps + 1, step, start)[0]
+
+    def window(state: tuple) -> tuple:
+        count, _, before = state
+        after = lax.fori_loop(0, _WINDOW, lambda i, now: step(count + i, now), before)
+        return count + _WINDOW, (after[0].value - before[0].value).mean(), after
+
+    def rising(state: tuple) -> Array:
+        return (state[0] < steps) & (state[1] > tolerance)
+
+    return lax.while_loop(rising, window, (0, jnp.inf * one[0], start))[2][0]
 
 
 def _direction(gradient: Array, moves: Array, changes: Array, scale: Array, newest: Array) -> Array:

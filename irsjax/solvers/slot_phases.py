@@ -33,7 +33,10 @@ from irsjax.objectives.wmmse import user_rates, wmmse
 from irsjax.solvers.slot_states import sweep
 from irsjax.surface.hardware import Hardware
 
-_ROUNDS, _STEPS = 2, 30
+_ROUNDS = 2
+# One user's steps are cheap, and a narrow interference null takes many.
+_STEPS_ALONE, _STEPS_TOGETHER = 200, 50
+_TOLERANCE = 3e-4
 _WARM_ITERATIONS = 2
 
 
@@ -113,12 +116,13 @@ def slot_phases(
         return starts.reshape(-1, starts.shape[-1])
 
     def climb(start: Choice) -> Choice:
-        def score(angles: Array, last: Choice) -> tuple[Array, Choice]:
-            found = slots.choice(_lossy(phasor(angles), smooth), last.beamformers)
-            return found.score, found._replace(v=None)  # type: ignore[arg-type]
+        def score(angles: Array, last: Any) -> tuple[Array, Any]:
+            found = slots.choice(_lossy(phasor(angles), smooth), last)
+            return found.score, found.beamformers
 
-        top = ascend(score, jnp.angle(start.v), start._replace(v=None), _STEPS)  # type: ignore[arg-type]
-        return top.aux._replace(v=_lossy(phasor(top.x), smooth))
+        steps = _STEPS_ALONE if users.num_users == 1 else _STEPS_TOGETHER
+        top = ascend(score, jnp.angle(start.v), start.beamformers, steps, _TOLERANCE)
+        return Choice(_lossy(phasor(top.x), smooth), top.aux, top.value)
 
     starts = with_slow(_lossy(_aligned(key, slots), smooth))
     best, first = _rounds(slots, unit(starts) if discrete else starts, climb, count)
