@@ -7,7 +7,7 @@ LAPACK call for each would take many times as long.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, real_dtype, scaled
 
-ITERATIONS = 16
+ITERATIONS = 14
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -70,66 +70,84 @@ def _solve(h: Array, weights: Array, initial: Array | None, iterations: Any) -> 
     if users == 1:
         w = _at_full_power(h.conj())
     elif initial is not None:
-        w = _climb(h, weights, _at_full_power(initial), iterations)[0]
+        w = _at_full_power(initial)
+        w = _climb(h, weights, _Step.of(h, weights, w), iterations).w
     else:
-        w, value = _climb(jnp.tile(h, 2), weights, _starts(h, weights), iterations)
+        both = jnp.tile(h, 2)
+        # From a signal and a noise of 1 each, the first step is regularised zero forcing.
+        ones = jnp.ones_like(both[:, 0].real)
+        start = _Step(jnp.zeros_like(both), -ones[0], ones, ones)
+        w, value = _climb(both, weights, start, iterations, _greedy_order(h, weights))[:2]
         w = jnp.where((value[slots:] > value[:slots])[None, None], w[..., slots:], w[..., :slots])
     # Where nobody is heard, one antenna sends, as it does for one user.
     first = (jnp.arange(users) == weights.argmax())[:, None] & (np.arange(antennas) == 0)[None]
     return jnp.where((w == 0).all(axis=(0, 1), keepdims=True), first[..., None], w)
 
 
-def _climb(h: Array, weights: Array, w: Array, iterations: Any) -> tuple[Array, Array]:
+class _Step(NamedTuple):
+    w: Array
+    value: Array
+    signal: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, h: Array, weights: Array, w: Array) -> "_Step":
+        signal, noise = _powers(h, w)
+        return cls(w, (weights * jnp.log1p(signal / noise)).sum(axis=0), signal, noise)
+
+
+def _climb(
+    h: Array, weights: Array, start: _Step, iterations: Any, order: Array | None = None
+) -> _Step:
     """W ← (Σ ωᵤ|gᵤ|² (hᵤᴴhᵤ + 1))⁻¹ hᵤᴴ ωᵤ gᵤ, for MMSE receivers gᵤ and ωᵤ = weightᵤ/MSEᵤ.
 
     Writing the noise as ‖W‖² makes the rates blind to W's scale, so there is no multiplier to
-    search for. Each wᵤ's own phase is free, which leaves √ωᵤ in place of ωᵤgᵤ/(√ωᵤ|gᵤ|).
+    search for. Each wᵤ's own phase is free, so ωᵤgᵤ may be √ωᵤ·√(ωᵤ|gᵤ|²).
+
+    With an `order`, the second half of the slots begins by zero forcing its first user, then its
+    first two, and so on. Doing that in this loop halves the program to compile.
     """
+    tries = 0 if order is None else min(h.shape[:2])
+    second = (np.arange(h.shape[-1]) >= h.shape[-1] // 2)[None]
 
-    def step(_: int, state: tuple) -> tuple:
-        best, value, w = state
-        signal, noise = _powers(h, w)
-        new = _value(weights, signal, noise)
-        beams = _regularised(h, weights * signal / (signal + noise) / noise)
-        beams = scaled(beams, jnp.sqrt(weights * (1 + signal / noise))[:, None])
-        # Only rounding can make a step go down.
-        better = new >= value
-        best = jnp.where(better[None, None], w, best)
-        return best, jnp.where(better, new, value), _at_full_power(beams)
+    def step(count: Array, best: _Step) -> _Step:
+        shares = weights * best.signal / (best.signal + best.noise) / best.noise
+        powers = weights * (1 + best.signal / best.noise)
+        if order is not None:
+            trying = second & (count < tries)
+            shares = jnp.where(trying, weights * (jnp.tile(order, 2) <= count), shares)
+        beams = _regularised(h, shares)
+        own = abs2(beams).sum(axis=1)
+        if order is not None:
+            powers = jnp.where(trying, ratio(shares, own), powers)
+        powers = ratio(powers, (powers * own).sum(axis=0, keepdims=True))
+        new = _Step.of(h, weights, scaled(beams, jnp.sqrt(powers)[:, None]))
+        # Only rounding can make a step of WMMSE go down.
+        better = new.value >= best.value
+        return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(better, a.shape), a, b), new, best)
 
-    start = (w, jnp.full(h.shape[-1], -1, real_dtype()), w)
-    return lax.fori_loop(0, iterations + 1, step, start)[:2]
+    return lax.fori_loop(0, tries + iterations, step, start)
 
 
-def _starts(h: Array, weights: Array) -> Array:
-    """Regularised zero forcing of everyone, and beside it that of the best few.
+def _greedy_order(h: Array, weights: Array) -> Array:
+    """Each user's place, when they are added by the gain that those before leave them.
 
-    At high SNR, WMMSE is slow to drop a user, and between identical users it never chooses. So
-    users are also added one by one, by the gain that those before leave them.
+    At high SNR, WMMSE is slow to drop a user, and between identical users it never chooses.
     """
     users, antennas, slots = h.shape
 
-    def add(count: Array, state: tuple) -> tuple:
-        left, chosen, everyone, best, value = state
-        shares = jnp.where(count == 0, weights, weights * chosen)
-        beams = _regularised(h, shares)
-        own = jnp.where(count == 0, 1, abs2(beams).sum(axis=1))
-        w = _at_full_power(scaled(beams, jnp.sqrt(ratio(shares, own))[:, None]))
-        new = jnp.where(count == 0, -1, _value(weights, *_powers(h, w)))
-        everyone = jnp.where(count == 0, w, everyone)
-        best = jnp.where((new > value)[None, None], w, best)
-
+    def add(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, order = state
         gains = abs2(left).sum(axis=1)
-        promise = jnp.where(chosen, -1, weights * jnp.log1p(gains / (count + 1)))
-        pick = jnp.arange(users)[:, None] == promise.argmax(axis=0)[None]
-        row = jnp.where(pick[:, None], left, 0).sum(axis=0)
-        row = scaled(row, lax.rsqrt(count + 1 + abs2(row).sum(axis=0, keepdims=True)))[None]
-        left = left - (left * row.conj()).sum(axis=1, keepdims=True) * row
-        return left, chosen | pick, everyone, best, jnp.maximum(new, value)
+        promise = jnp.where(order < users, -1, weights * jnp.log1p(gains / (count + 1)))
+        pick = promise.argmax(axis=0)[None]
+        row = jnp.take_along_axis(left, pick[None], axis=0, mode="clip")
+        share = 1 / (count + 1 + jnp.take_along_axis(gains, pick, axis=0, mode="clip"))
+        left -= scaled((left * row.conj()).sum(axis=1), share)[:, None] * row
+        return left, jnp.where(jnp.arange(users)[:, None] == pick, count, order)
 
-    nothing = jnp.zeros_like(h)
-    start = (h, jnp.zeros((users, slots), bool), nothing, nothing, jnp.zeros(slots, real_dtype()))
-    return jnp.concatenate(lax.fori_loop(0, min(users, antennas) + 1, add, start)[2:4], axis=-1)
+    start = (h, jnp.full((users, slots), users))
+    return lax.fori_loop(0, min(users, antennas), add, start)[1]
 
 
 def _regularised(h: Array, shares: Array) -> Array:
@@ -147,9 +165,10 @@ def _regularised(h: Array, shares: Array) -> Array:
     def project(i: Array, rows: Array) -> Array:
         # Rows that are done are projected again, which restores what rounding took from them.
         q = lax.dynamic_index_in_dim(rows, i)
-        q = scaled(q, lax.rsqrt(abs2(q).sum(axis=1, keepdims=True)))
-        rows = rows - (rows * q.conj()).sum(axis=1, keepdims=True) * q
-        return lax.dynamic_update_index_in_dim(rows, q, i, 0)
+        overlaps = (rows * q.conj()).sum(axis=1, keepdims=True)
+        power = lax.dynamic_index_in_dim(overlaps, i).real
+        rest = rows - scaled(overlaps, 1 / power) * q
+        return jnp.where((jnp.arange(count) == i)[:, None, None], scaled(q, lax.rsqrt(power)), rest)
 
     q = lax.fori_loop(0, count, project, jnp.concatenate([a, identity], axis=1))
     total = (q[:, length:, None] * q[:, None, :length].conj()).sum(axis=0)
@@ -161,10 +180,6 @@ def _powers(h: Array, w: Array) -> tuple[Array, Array]:
     heard = abs2((h[:, None] * w[None]).sum(axis=2))
     own = np.eye(len(h), dtype=bool)[..., None]
     return jnp.where(own, heard, 0).sum(axis=1), jnp.where(own, 0, heard).sum(axis=1) + 1
-
-
-def _value(weights: Array, signal: Array, noise: Array) -> Array:
-    return (weights * jnp.log1p(signal / noise)).sum(axis=0)
 
 
 def _at_full_power(w: Array) -> Array:

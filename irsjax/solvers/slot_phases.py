@@ -33,7 +33,6 @@ from irsjax.objectives.wmmse import user_rates, wmmse
 from irsjax.solvers.slot_states import sweep
 from irsjax.surface.hardware import Hardware
 
-_ROUNDS = 2
 # One user's steps are cheap, and a narrow interference null takes many.
 _STEPS_ALONE, _STEPS_TOGETHER = 200, 50
 _TOLERANCE = 3e-4
@@ -117,7 +116,7 @@ def slot_phases(
 
     def climb(start: Choice) -> Choice:
         def score(angles: Array, last: Any) -> tuple[Array, Any]:
-            found = slots.choice(_lossy(phasor(angles), smooth), last)
+            found = slots.choice(_lossy(_phasor(angles), smooth), last)
             return found.score, found.beamformers
 
         steps = _STEPS_ALONE if users.num_users == 1 else _STEPS_TOGETHER
@@ -125,7 +124,7 @@ def slot_phases(
         return Choice(_lossy(phasor(top.x), smooth), top.aux, top.value)
 
     starts = with_slow(_lossy(_aligned(key, slots), smooth))
-    best, first = _rounds(slots, unit(starts) if discrete else starts, climb, count)
+    best, first = _rounds(slots, unit(starts) if discrete else starts, climb, count, min(users.num_users, 2))
     if not discrete:
         return best, first
     # Turning all the phases together changes which states are nearest.
@@ -141,7 +140,7 @@ def slot_phases(
 
 
 def _rounds(
-    slots: Slots, v: Array, improve: Callable[[Choice], Choice], count: int, rounds: int = _ROUNDS
+    slots: Slots, v: Array, improve: Callable[[Choice], Choice], count: int, rounds: int
 ) -> tuple[Choice, Array | None]:
     """Each round finds the beamformers afresh, since WMMSE never takes a dropped user back."""
 
@@ -188,6 +187,18 @@ def _aligned(key: Array, slots: Slots) -> Array:
     return lax.fori_loop(
         0, 4, alternate, (jnp.zeros((*w.shape[:2], cascaded.shape[1]), w.dtype), w)
     )[0]
+
+
+@jax.custom_jvp
+def _phasor(angles: Array) -> Array:
+    """`phasor`, with the sines kept. XLA would work them out again for each use."""
+    return lax.optimization_barrier(phasor(angles))
+
+
+@_phasor.defjvp
+def _phasor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    v = _phasor(*primals)
+    return v, lax.complex(-v.imag * tangents[0], v.real * tangents[0])
 
 
 def _normalised(z: Array) -> Array:
