@@ -17,7 +17,8 @@ from jax import Array, lax
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, real_dtype, scaled
 
 ITERATIONS = 14
-_ENTRIES_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE = 2**22
+_SLOTS_AT_ONCE = 200  # so many small matrices stay in the cache
 
 
 def wmmse(
@@ -38,7 +39,8 @@ def wmmse(
         wᵤ, of shape (..., U, M). They carry no gradient: at the optimum, the sum rate's gradient
         is that with W held fixed.
     """
-    shape = jnp.shape(rows)
+    rows, weights = (x if hasattr(x, "shape") else jnp.asarray(x) for x in (rows, weights))
+    shape = rows.shape
     if len(shape) < 2 or jnp.shape(weights) != shape[-2:-1]:
         raise ValueError(
             f"rows and weights must have shapes (..., U, M) and (U,), "
@@ -53,7 +55,7 @@ def user_rates(rows: Array, beamformers: Array) -> Array:
     """Each user's rate in bit/s/Hz, (..., U), for rows and beamformers as `wmmse` has them."""
 
     def of(h: Array, w: Array) -> Array:
-        return jnp.log1p(ratio(*_powers(h, w))) / math.log(2)
+        return jnp.log1p(ratio(*_powers((h[:, None] * w[None]).sum(axis=2)))) / math.log(2)
 
     return _over_slots(of, rows, beamformers)
 
@@ -92,7 +94,7 @@ class _Step(NamedTuple):
 
     @classmethod
     def of(cls, h: Array, weights: Array, w: Array) -> "_Step":
-        signal, noise = _powers(h, w)
+        signal, noise = _powers(_dot(h[:, None], w[None], 2))
         return cls(w, (weights * jnp.log1p(signal / noise)).sum(axis=0), signal, noise)
 
 
@@ -124,7 +126,9 @@ def _climb(
         new = _Step.of(h, weights, scaled(beams, jnp.sqrt(powers)[:, None]))
         # Only rounding can make a step of WMMSE go down.
         better = new.value >= best.value
-        return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(better, a.shape), a, b), new, best)
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.broadcast_to(better, a.shape), a, b), new, best
+        )
 
     return lax.fori_loop(0, tries + iterations, step, start)
 
@@ -165,21 +169,35 @@ def _regularised(h: Array, shares: Array) -> Array:
     def project(i: Array, rows: Array) -> Array:
         # Rows that are done are projected again, which restores what rounding took from them.
         q = lax.dynamic_index_in_dim(rows, i)
-        overlaps = (rows * q.conj()).sum(axis=1, keepdims=True)
+        overlaps = _dot(rows, q.conj(), 1)[:, None]
         power = lax.dynamic_index_in_dim(overlaps, i).real
         rest = rows - scaled(overlaps, 1 / power) * q
         return jnp.where((jnp.arange(count) == i)[:, None, None], scaled(q, lax.rsqrt(power)), rest)
 
     q = lax.fori_loop(0, count, project, jnp.concatenate([a, identity], axis=1))
-    total = (q[:, length:, None] * q[:, None, :length].conj()).sum(axis=0)
+    total = _dot(q[:, length:, None], q[:, None, :length].conj(), 0)
     return total.swapaxes(0, 1) if tall else total
 
 
-def _powers(h: Array, w: Array) -> tuple[Array, Array]:
+def _powers(amplitudes: Array) -> tuple[Array, Array]:
     """Each user's signal, and the rest with the noise. Neither is found by a subtraction."""
-    heard = abs2((h[:, None] * w[None]).sum(axis=2))
-    own = np.eye(len(h), dtype=bool)[..., None]
+    heard = abs2(amplitudes)
+    own = np.eye(len(heard), dtype=bool)[..., None]
     return jnp.where(own, heard, 0).sum(axis=1), jnp.where(own, 0, heard).sum(axis=1) + 1
+
+
+def _dot(a: Array, b: Array, axis: int) -> Array:
+    """Σ a·b along an axis. XLA vectorises a loop across the slots, but not its own sum."""
+    slots, entries = a.shape[-1], math.prod(jnp.broadcast_shapes(a.shape, b.shape)) // a.shape[axis]
+    if slots < 128 or entries > 2**15:  # The loop's overhead or its memory traffic costs more.
+        return (a * b).sum(axis=axis)
+
+    def term(i: Any) -> Array:
+        first, second = (lax.dynamic_index_in_dim(x, i, axis, keepdims=False) for x in (a, b))
+        return first * second
+
+    zero = jnp.zeros_like(jax.eval_shape(term, 0))
+    return lax.fori_loop(0, a.shape[axis], lambda i, total: total + term(i), zero)
 
 
 def _at_full_power(w: Array) -> Array:
@@ -190,8 +208,8 @@ def _over_slots(function: Callable[..., Array], rows: Array, beamformers: Array 
     """`function` of arrays (U, M, slots), in equal chunks that bound the memory."""
     *leading, users, antennas = jnp.shape(rows)
     slots = math.prod(leading)
-    most = max(_ENTRIES_AT_ONCE // (users * antennas * (users + min(users, antennas))), 8)
-    count = max(-(-slots // most), 1)
+    most = _ENTRIES_AT_ONCE // (users * antennas * (users + min(users, antennas)))
+    count = max(-(-slots // min(max(most, 1), _SLOTS_AT_ONCE)), 1)
     size = -(-slots // count)
 
     def split(array: Array) -> Array:

@@ -124,7 +124,9 @@ def slot_phases(
         return Choice(_lossy(phasor(top.x), smooth), top.aux, top.value)
 
     starts = with_slow(_lossy(_aligned(key, slots), smooth))
-    best, first = _rounds(slots, unit(starts) if discrete else starts, climb, count, min(users.num_users, 2))
+    best, first = _rounds(
+        slots, unit(starts) if discrete else starts, climb, count, min(users.num_users, 2)
+    )
     if not discrete:
         return best, first
     # Turning all the phases together changes which states are nearest.
