@@ -1,5 +1,6 @@
 """The solvers by name, and their defaults."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice, show
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.ssca import SSCA
+from irsjax.solvers.ssca import SSCA, Usual
 
 Solver = SSCA | Certified | Optax
 
@@ -17,7 +18,25 @@ _OPTAX_FOR_SLOTS = Optax(iterations=1000, batch_size=64)
 
 
 def resolve_solver(solver: Any, model: AnyModel | None = None) -> Solver:
-    """A solver object, from one, from its name, or from a bare optax optimiser."""
+    """A solver object, from one, from its name, or from a bare optax optimiser.
+
+    With a model, the defaults that depend on it are filled in.
+    """
+    solver = _as_solver(solver, model)
+    if model is None or not (isinstance(solver, SSCA) and isinstance(solver.iterations, Usual)):
+        return solver
+    return dataclasses.replace(solver, iterations=Usual(_iterations(solver, model)))
+
+
+def _iterations(solver: SSCA, model: AnyModel) -> int:
+    if model.user_shape in ((), (1,)):
+        return SSCA.iterations if model.gaussian and solver.batch_size is None else 200
+    if model.serve == "together":
+        return 60 if solver.batch_size is None else 200
+    return 300 if model.combine == "worst" else 100  # type: ignore[union-attr]
+
+
+def _as_solver(solver: Any, model: AnyModel | None) -> Solver:
     if isinstance(solver, Solver):
         return solver
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):

@@ -12,7 +12,7 @@ from jax import Array, lax
 from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
 from irsjax.numerics.records import Record
-from irsjax.numerics.safe import in_precision
+from irsjax.numerics.safe import epsilon, in_precision
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective
 from irsjax.solvers.plan import Plan
@@ -25,7 +25,7 @@ class History(Record):
     """One entry for each iteration."""
 
     objective_value: Array  # the objective after the step; on samples, from at most 512 of them
-    batch_value: Array  # the mini-batch estimate before it, which c₀ averages
+    batch_value: Array  # the estimate before it, which c₀ averages
 
 
 class IterativeSolver(Protocol):
@@ -93,13 +93,13 @@ def _compiled(part: Any, settings: Any, sizes: tuple[int, ...], model: AnyModel,
 
 def _each(plan: Plan, function: Callable[[Any], Any], runs: Any) -> Any:
     """`function` of every run. One run alone needs no vmap, which would be traced again."""
-    if plan.starts > 1:
-        return jax.vmap(function)(runs)
+    if len(jax.tree.leaves(runs)[0]) > 1:
+        return jax.vmap(function)(runs) if plan.runs_fit_together else lax.map(function, runs)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], runs)))
 
 
-def _begin(plan: Plan, key: Array, initial_v: Array | None) -> tuple[Array, Any]:
-    first, phases = plan.first(key, initial_v)
+def _begin(plan: Plan, key: Array, initial_v: Array | None) -> tuple[Any, Any]:
+    *first, phases = plan.first(key, initial_v)
     return first, _each(plan, plan.init, phases)
 
 
@@ -123,11 +123,11 @@ def _advance(
 
 
 def _finish(
-    plan: Plan, first: Array, states: Any, history: History | None
+    plan: Plan, first: Any, states: Any, history: History | None
 ) -> tuple[Array, History | None]:
-    found = jnp.concatenate([_each(plan, plan.solver.result, states), first[None]])
-    values = plan.values(found)
+    (start, least), found = first, _each(plan, plan.solver.result, states)
+    values = plan.reached(states, found)
+    best = values.argmax() if len(found) > 1 else 0
     # Rounding alone does not bring back the start, whose gradient is not that of an optimum.
-    best = values[:-1].argmax()
-    fell = values[best] < values[-1] - 1e-6 * jnp.abs(values[-1])
-    return found[jnp.where(fell, -1, best)], jax.tree.map(lambda x: x[best], history)
+    fell = values[best] < least - 4 * epsilon() * jnp.abs(least)
+    return jnp.where(fell, start, found[best]), jax.tree.map(lambda x: x[best], history)

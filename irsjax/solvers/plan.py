@@ -1,30 +1,35 @@
 """What a solver is given: its batches, its goal in each iteration, and its first phases."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels.protocol import FIXED_KEY
 from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
-from irsjax.numerics.safe import real_dtype, scaled, tiny, unit
+from irsjax.numerics.safe import phasor, real_dtype, scaled, tiny, unit
 from irsjax.objectives import batches, means
-from irsjax.objectives.combination import log_mean
+from irsjax.objectives.batches import has_closed_form
+from irsjax.objectives.combination import combined, log_mean
 from irsjax.objectives.means import Objective
 from irsjax.solvers import start
-from irsjax.solvers.curvature import leakage_rows, turned
+from irsjax.solvers.curvature import leakage_rows
 from irsjax.solvers.goal import Goal
 from irsjax.solvers.ssca import SSCA
 
 _PAPERS_BATCH = 10
 _MOST_SAMPLES = 2048
+_LARGE = 2**21  # users times elements
+_ENTRIES_AT_ONCE = 2**26
 # The soft minimum's sharpness, and the share of the iterations after which each begins.
-_SHARPNESS, _STAGES = np.array([4.0, 20, 100]), np.array([0.3, 0.6])
+_SHARPNESS, _STAGES = np.array([4.0, 20, 100, 400]), np.array([0.33, 0.57, 0.8])
 _NULLING_ROUNDS = 12
 # Amplitudes of the leakage for which starts are tried. A clamped objective needs more signal.
 _NULL_DEPTHS = np.array([1, 0.1, 0.01, 0.001])
@@ -54,8 +59,21 @@ class Plan:
     @property
     def starts(self) -> int:
         """The number of runs. Several users' objectives have many local maxima."""
-        usual = 8 if self.model.serve == "together" else 4 if self.model.user_shape else 1
-        return getattr(self.solver, "starts", None) or usual
+        model, given = self.model, getattr(self.solver, "starts", None)
+        if given or not model.user_shape:
+            return given or 1
+        if model.num_users * model.num_elements > _LARGE or not self.adaptive:
+            return 4
+        return 12 if model.serve == "in_turn" and model.combine == "worst" else 8
+
+    @property
+    def runs_fit_together(self) -> bool:
+        """Whether there is memory for every run's slots at once."""
+        model = self.model
+        if has_closed_form(self.objective, model) or not model.num_samples:
+            return True
+        slots = math.prod(model.user_shape) * (self.batch_size or model.num_slots)
+        return self.starts * slots * model.slot_entries <= _ENTRIES_AT_ONCE
 
     @property
     def batch_size(self) -> int | None:
@@ -67,7 +85,7 @@ class Plan:
             return _PAPERS_BATCH if model.gaussian else 64
         if model.num_samples:
             return None if model.num_samples <= _MOST_SAMPLES else _MOST_SAMPLES // 2
-        if callable(self.objective) or batches.has_closed_form(self.objective, model):
+        if callable(self.objective) or has_closed_form(self.objective, model):
             return None
         return 16 if model.user_shape else 64
 
@@ -110,25 +128,42 @@ class Plan:
 
         return goal
 
-    def first(self, key: Array, initial_v: Array | None) -> tuple[Array, Array]:
-        """The phases that the result must not fall below, and each run's own, (starts, N)."""
-        model = self.model
-        spreads = np.array([0.03 if self.adaptive else 0.1, *[1.0] * (self.starts - 1)])
-        if initial_v is not None:
-            v, spreads[0] = unit(initial_v), 0
-        elif model.user_shape:
-            v = start.aligned(model, 10)
-        elif self.adaptive:
-            v = self._best_null(start.aligned(model))
-        else:
-            v = start.aligned(model)
-        noise = draws.uniform(key, 2**31, (self.starts, len(v))) - 0.5
-        return v, turned(v[None], noise * (12**0.5 * spreads[:, None]).astype(real_dtype()))
+    def first(self, key: Array, initial_v: Array | None) -> tuple[Array, Array, Array]:
+        """The start, its objective, and each run's own first phases, (runs, N).
+
+        The first run has a little noise, since the start can be a saddle point. The second has
+        much, and the rest are uniform.
+        """
+        runs = self.starts if initial_v is None else getattr(self.solver, "starts", None) or 1
+        found = self._candidates() if initial_v is None else unit(initial_v)[None]
+        values = self.values(found)
+        v = found[values.argmax() if len(found) > 1 else 0]
+        least = 0 if initial_v is not None else 0.03 if self.adaptive else 0.17
+        widths = np.array([least, 1.7, *[np.pi] * runs], real_dtype())[:runs, None]
+        noise = widths * (2 * draws.uniform(key, 2**31, (runs, len(v))) - 1)
+        return v, values.max(), v[None] * phasor(noise)
 
     def values(self, phases: Array) -> Array:
-        """The true objective of each row, with the lowest value for NaN."""
-        found = jax.lax.map(lambda v: means.value(self.objective, self.model, v), phases)
-        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+        """The objective of each row of phases."""
+        if self._tracks_value:
+            whole = self.estimator(jnp.asarray(FIXED_KEY))
+            return self._scored(lambda v: whole.value(v, None), phases)
+        return _lowest_for_nan(lax.map(lambda v: means.value(self.objective, self.model, v), phases))
+
+    def reached(self, states: Any, phases: Array) -> Array:
+        """The objective of each run's result."""
+        return self._scored(lambda c0: c0, states.c0) if self._tracks_value else self.values(phases)
+
+    def _scored(self, each_user: Callable[[Array], Array], rows: Array) -> Array:
+        def score(row: Array) -> Array:
+            return combined(self.model, each_user(row)) if self._value_shape else each_user(row)
+
+        return _lowest_for_nan(jax.vmap(score)(rows))
+
+    @property
+    def _tracks_value(self) -> bool:
+        """Whether c₀ is the objective itself, which then need not be compiled again."""
+        return self.adaptive and self.batch_size is None
 
     @property
     def _value_shape(self) -> tuple[int, ...]:
@@ -138,15 +173,25 @@ class Plan:
     def _knows_curvature(self) -> bool:
         return self.adaptive and not (self.model.user_shape or callable(self.objective))
 
-    def _best_null(self, aligned: Array) -> Array:
-        def null(depth: Any) -> Array:
-            rows = scaled(leakage_rows(self.model.interferers), depth)
-            return start.nulling(self.model, aligned, rows, _NULLING_ROUNDS)
+    def _candidates(self) -> Array:
+        model = self.model
+        aligned = start.aligned(model, 10 if model.user_shape else 40)[None]
+        if model.user_shape or not self.adaptive:
+            return aligned
 
-        several = callable(self.objective) or means.RULE_OF[self.objective] != "er"
-        found = jax.vmap(null)(_NULL_DEPTHS.astype(real_dtype())) if several else null(1.0)[None]
-        found = jnp.concatenate([aligned[None], found])
-        return found[self.values(found).argmax()]
+        def null(depth: Any) -> Array:
+            rows = scaled(leakage_rows(model.interferers), depth)
+            return start.nulling(model, aligned[0], rows, _NULLING_ROUNDS)
+
+        if not model.interferers.los.size:
+            return aligned
+        if not callable(self.objective) and means.RULE_OF[self.objective] == "er":
+            return jnp.concatenate([aligned, null(1.0)[None]])
+        return jnp.concatenate([aligned, jax.vmap(null)(_NULL_DEPTHS.astype(real_dtype()))])
+
+
+def _lowest_for_nan(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 
 def _log(value: Array) -> Array:

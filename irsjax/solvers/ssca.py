@@ -19,6 +19,13 @@ Schedule = float | Callable[[Array], Array]
 _MOST_STARTS = 1024
 
 
+class Usual(int):
+    """A count that the user did not choose, so that a model which needs more may have more."""
+
+
+_USUAL_ITERATIONS = Usual(60)
+
+
 class SSCAState(NamedTuple):
     """What SSCA carries from one iteration to the next."""
 
@@ -36,7 +43,7 @@ class SSCA:
     """Algorithm 1, by default with a surrogate that follows the objective's curvature.
 
     Attributes:
-        iterations: T.
+        iterations: T. Left out, it is raised for the models and settings that need more.
         batch_size: L, the slots drawn in each iteration. None leaves it to the model and the
             objective, and draws nothing where the mean is as cheap to take whole.
         starts: runs from different phases, of which the best is kept. None is 1 for one user.
@@ -50,7 +57,7 @@ class SSCA:
         history: record the objective at each iteration in `Design.history`.
     """
 
-    iterations: int = 100
+    iterations: int = _USUAL_ITERATIONS
     batch_size: int | None = None
     _: dataclasses.KW_ONLY
     starts: int | None = None
@@ -63,9 +70,11 @@ class SSCA:
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, ("scalar", "matrix"))
-        checked: dict[str, float] = {
-            "iterations": check_count("iterations", self.iterations, 1, limits.MAX_ITERATIONS)
-        }
+        checked: dict[str, float] = {}
+        if not isinstance(self.iterations, Usual):
+            checked["iterations"] = check_count("iterations", self.iterations, 1, limits.MAX_ITERATIONS)
+        elif not self.adaptive:
+            checked["iterations"] = 300
         for name, most in (("batch_size", limits.MAX_BATCH_SIZE), ("starts", _MOST_STARTS)):
             if getattr(self, name) is not None:
                 checked[name] = check_count(name, getattr(self, name), 1, most)
