@@ -148,7 +148,9 @@ class Plan:
         if self._tracks_value:
             whole = self.estimator(jnp.asarray(FIXED_KEY))
             return self._scored(lambda v: whole.value(v, None), phases)
-        return _lowest_for_nan(lax.map(lambda v: means.value(self.objective, self.model, v), phases))
+        return _lowest_for_nan(
+            lax.map(lambda v: means.value(self.objective, self.model, v), phases)
+        )
 
     def reached(self, states: Any, phases: Array) -> Array:
         """The objective of each run's result."""

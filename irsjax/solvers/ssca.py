@@ -72,7 +72,9 @@ class SSCA:
         check_choice("sampler", self.sampler, ("scalar", "matrix"))
         checked: dict[str, float] = {}
         if not isinstance(self.iterations, Usual):
-            checked["iterations"] = check_count("iterations", self.iterations, 1, limits.MAX_ITERATIONS)
+            checked["iterations"] = check_count(
+                "iterations", self.iterations, 1, limits.MAX_ITERATIONS
+            )
         elif not self.adaptive:
             checked["iterations"] = 300
         for name, most in (("batch_size", limits.MAX_BATCH_SIZE), ("starts", _MOST_STARTS)):
