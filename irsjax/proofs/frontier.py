@@ -1,35 +1,63 @@
-"""The trade-off between signal and interference, and the convex dual that traces it.
+"""Cuts for a signal of rank one, from a small convex dual.
 
-With a rank-one line of sight and unit-modulus phases, every built-in objective is a function
-F(A, q) that rises with the amplitude A = |vᴴu| and falls with the leakage q = ‖Bᴴv‖, where
-I = I₀(1 + q²). For any λ, vᴴu = vᴴ(u − Bλ) + vᴴBλ, so every feasible v lies under the line
+Here the amplitude is A = |vᴴu| and the leakage is q = ‖Bᴴv‖. For any λ,
+vᴴu = vᴴ(u − Bλ) + vᴴBλ, so every v with |vₙ| ≤ 1 lies under the line
 
     A ≤ ‖u − Bλ‖₁ + ‖λ‖ q.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax import terms
-from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.link import Link
-from irsjax.numerics.safe import abs2, epsilon, ratio, safe_sqrt, scaled, solve_positive
-from irsjax.objectives import means
+from irsjax.channels.protocol import Model
+from irsjax.numerics import draws
+from irsjax.numerics.safe import (
+    abs2,
+    epsilon,
+    ratio,
+    real_dtype,
+    safe_sqrt,
+    scaled,
+    solve_positive,
+    unit,
+)
+from irsjax.proofs.envelope import Cut, Step, Target
+from irsjax.proofs.relaxation import element_scales
+from irsjax.proofs.score import Moduli, score
 
 # |r| is smoothed to √(|r|² + ε²). That moves only the choice of λ; its line is always valid.
 _SMOOTHING = 1e-4
 _MOST_NEWTON_STEPS = 50
 
 
-class Frontier(NamedTuple):
-    """One design problem. A direct link's mean appears as one more element."""
+class Frontier:
+    """A `Problem` for one user. A direct link's mean appears as one more element."""
 
-    u: Array  # (N,), scaled to a mean modulus of 1
-    columns: Array  # (2K, N): B's columns and then j times each, so that λ is real
-    value: Callable[[Array, Array], Array]  # F(A, q)
+    tolerance, points = 0.0, 384
+
+    def __init__(self, model: Model, objective: str, moduli: Moduli) -> None:
+        self._score, self.attains = score(model, objective, moduli), not moduli.lossy
+        signal, interferers = self._score.signal, model.interferers
+        size = model.num_elements + (signal.offset is not None or interferers.offset is not None)
+        u, b = signal.rows()[:, :size], interferers.rows()[:, :size]
+        if moduli.most < 1:
+            scales = element_scales(model.num_elements, moduli)[None, :size]
+            u, b = scaled(u, scales), scaled(b, scales)
+        self._unit = jnp.sqrt(abs2(u)).mean()
+        self.u = scaled(u[0], ratio(1.0, self._unit))  # of mean modulus 1
+        self.rows = scaled(b, lax.rsqrt(self._score.floor))
+        # B's columns and then j times each, so that λ is real.
+        self.columns = jnp.concatenate([self.rows, 1j * self.rows])
+        self.cap, self.rounding = jnp.asarray(size, real_dtype()), 8 * epsilon() * size
+        # The aligned phases already have the greatest A.
+        self.reach = self.point(unit(self.u))[1]
+
+    def value(self, amplitude: Array, leakage: Array) -> Array:
+        floor = self._score.floor
+        return self._score.value((self._unit * amplitude) ** 2, floor * (1 + leakage**2))
 
     def leakage(self, v: Array) -> Array:
         """Bᴴv, as 2K real numbers."""
@@ -39,84 +67,88 @@ class Frontier(NamedTuple):
         """(A, q) for the phases v."""
         return jnp.sqrt(abs2((self.u * v.conj()).sum())), jnp.sqrt((self.leakage(v) ** 2).sum())
 
-    def residual(self, multiplier: Array) -> Array:
-        """u − Bλ."""
-        return self.u - scaled(self.columns, multiplier[:, None]).sum(axis=0)
+    def spread(self, multiplier: Array) -> Array:
+        """Bλ."""
+        return scaled(self.columns, multiplier[:, None]).sum(axis=0)
 
-    def line(self, multiplier: Array) -> tuple[Array, Array]:
-        """The intercept and slope of λ's line, widened to cover their rounding error."""
-        intercept = jnp.sqrt(abs2(self.residual(multiplier))).sum()
-        rounding = 4 * epsilon()
-        slope = jnp.sqrt((multiplier**2).sum())
-        return intercept + rounding * len(self.u), slope * (1 + rounding)
+    def start(self) -> tuple[Step, Array]:
+        zero, aligned = jnp.zeros(1, real_dtype()), unit(self.u)
+        w = jnp.zeros_like(aligned) if len(self.columns) else aligned
+        state = (jnp.zeros(len(self.columns), real_dtype()), w)
+        return Step(state, Cut(zero + self.cap, zero), aligned, zero, zero), self.cap / 2
+
+    def step(self, state: Any, price: Array, gap: Array) -> Step:
+        multiplier, w = self._solve_dual(price, *state)
+        intercept = jnp.sqrt(abs2(self.u - self.spread(multiplier))).sum()
+        cut, v = Cut(intercept[None], slope_of(multiplier)[None]), unit(w)
+        return Step((multiplier, w), cut, v, *jax.vmap(self.point)(jnp.stack([w, v])))
+
+    def next_price(self, price: Array, step: Step, target: Target) -> Array:
+        """The μ whose line has the target's slope and touches there."""
+        new = jnp.where(target.leakage > 0, ratio(target.slope, 2 * target.leakage), jnp.inf)
+        return jnp.minimum(jnp.clip(new, price / 30, price * 30), 1e6 * self.cap)
+
+    def _solve_dual(self, price: Array, multiplier: Array, w: Array) -> tuple[Array, Array]:
+        """Minimise ‖u − Bλ‖₁ + ‖λ‖²/(4μ) from a warm start.
+
+        Returns λ, and the w in the unit disc that maximises Re(wᴴu) − μ‖Bᴴw‖². This is Newton's
+        method on λ and w = r/|r| together, which unlike Newton on λ alone needs no line search
+        where entries of r = u − Bλ pass through zero (Chan, Golub and Mulet's method).
+        """
+        columns = self.columns
+        if not len(columns):
+            return multiplier, w
+
+        def along(direction: Array) -> Array:
+            return (columns * direction.conj()[None]).real
+
+        def newton(state: tuple) -> tuple:
+            multiplier, w, count, _ = state
+            r = self.u - self.spread(multiplier)
+            inverse = lax.rsqrt(abs2(r) + _SMOOTHING**2)
+            direction = scaled(r, inverse)
+            pull = along(direction)
+            left = jnp.concatenate([columns.real, columns.imag, -along(w)], axis=1)
+            right = jnp.concatenate([columns.real, columns.imag, pull], axis=1)
+            hessian = (left * jnp.tile(inverse, 3)[None]) @ right.T
+            descent = pull.sum(axis=1) - multiplier / (2 * price)
+            step = regularised_solve((hessian + hessian.T) / 2, price, descent)
+            change = -self.spread(step)
+            radial = (change * direction.conj()).real
+            w = direction + scaled(change - scaled(w, radial), inverse)
+            w = scaled(w, lax.rsqrt(jnp.maximum(abs2(w), 1)))
+            # The duality gap, term by term, so that it is not a difference of large numbers.
+            r, multiplier = r + change, multiplier + step
+            turned = abs2(w - scaled(r, lax.rsqrt(abs2(r) + _SMOOTHING**2)))
+            gap = (jnp.sqrt(abs2(r)) * turned).sum()
+            gap = gap + price * ((self.leakage(w) - multiplier / (2 * price)) ** 2).sum()
+            return multiplier, w, count + 1, gap > 1e-7 * len(w)
+
+        start = (multiplier, w, jnp.zeros((), jnp.int32), jnp.ones((), bool))
+        return lax.while_loop(lambda s: s[3] & (s[2] < _MOST_NEWTON_STEPS), newton, start)[:2]
+
+    # The rest is for the local search.
+
+    def pull(self, v: Array, price: Array) -> Array:
+        """The gradient of A − μq² in conj(v), times 2."""
+        signal = self.u * unit((self.u.conj() * v).sum())
+        return signal - self.spread(2 * price * self.leakage(v))
+
+    def stiff_rows(self) -> Array:
+        return self.rows
+
+    def sample(self, key: Array, state: Any) -> Array:
+        """Phases drawn around the relaxed optimum: the further inside the disc, the freer."""
+        w = state[1]
+        return unit(w + scaled(draws.complex_normal(key, 0, w.shape), safe_sqrt(1.001 - abs2(w))))
 
 
-def frontier(model: ChannelModel, objective: str) -> Frontier:
-    """The problem of a model whose serving line of sight has rank one."""
-    serving, interferers = model.serving, model.interferers
-    extended = serving.offset is not None or interferers.offset is not None
-
-    def rows(link: Link) -> Array:
-        if not extended:
-            return link.los
-        offset = jnp.zeros(link.los.shape[:-1]) if link.offset is None else link.offset
-        return jnp.concatenate([link.los, offset[..., None]], axis=-1)
-
-    u = rows(serving)[0]
-    modulus = jnp.sqrt(abs2(u)).mean()
-    floor = 1 + interferers.scatter_power(serving.los[0], ideal=True).sum()
-    b = scaled(rows(interferers), safe_sqrt(interferers.los_gain / floor)[:, None, None])
-    b = b.reshape(-1, len(u))
-    fixed = terms.statistics(model, jnp.ones_like(serving.los[0]), ideal=True)
-
-    def value(amplitude: Array, leakage: Array) -> Array:
-        los = serving.los_gain * (modulus * amplitude) ** 2
-        stats = fixed._replace(los=los, interference=floor * (1 + leakage**2))
-        return means.expected_value(objective, stats, model.num_antennas)
-
-    return Frontier(scaled(u, ratio(1.0, modulus)), jnp.concatenate([b, 1j * b]), value)
+def slope_of(multiplier: Array) -> Array:
+    """‖λ‖, widened to cover its rounding error."""
+    return jnp.sqrt((multiplier**2).sum(axis=-1)) * (1 + 4 * epsilon())
 
 
 def regularised_solve(matrix: Array, price: Array, vector: Array) -> Array:
     """Solve (matrix + I/2μ) x = vector, with a little more where interferers coincide."""
     ridge = 0.5 / price + 4 * epsilon() * jnp.diagonal(matrix)
     return solve_positive(matrix + jnp.diag(ridge), vector)
-
-
-def solve_dual(problem: Frontier, price: Array, multiplier: Array, w: Array) -> tuple[Array, Array]:
-    """Minimise ‖u − Bλ‖₁ + ‖λ‖²/(4μ) from a warm start, where μ is the `price` of interference.
-
-    Returns λ, and the w in the unit disc that maximises Re(wᴴu) − μ‖Bᴴw‖². This is Newton's
-    method on λ and w = r/|r| together, which unlike Newton on λ alone needs no line search
-    where entries of r = u − Bλ pass through zero (Chan, Golub and Mulet's primal-dual method).
-    """
-    columns = problem.columns
-    if not len(columns):
-        return multiplier, w
-
-    def along(direction: Array) -> Array:
-        return (columns * direction.conj()[None]).real
-
-    def newton(state: tuple) -> tuple:
-        multiplier, w, count, _ = state
-        r = problem.residual(multiplier)
-        inverse = lax.rsqrt(abs2(r) + _SMOOTHING**2)
-        direction = scaled(r, inverse)
-        pull = along(direction)
-        left = jnp.concatenate([columns.real, columns.imag, -along(w)], axis=1)
-        right = jnp.concatenate([columns.real, columns.imag, pull], axis=1)
-        hessian = (left * jnp.tile(inverse, 3)[None]) @ right.T
-        descent = pull.sum(axis=1) - multiplier / (2 * price)
-        step = regularised_solve((hessian + hessian.T) / 2, price, descent)
-        change = problem.residual(step) - problem.u
-        radial = (change * direction.conj()).real
-        w = direction + scaled(change - scaled(w, radial), inverse)
-        w = scaled(w, lax.rsqrt(jnp.maximum(abs2(w), 1)))
-        # The duality gap, term by term, so that it is not a difference of large numbers.
-        r = r + change
-        gap = (jnp.sqrt(abs2(r)) * abs2(w - scaled(r, lax.rsqrt(abs2(r) + _SMOOTHING**2)))).sum()
-        gap = gap + price * ((problem.leakage(w) - (multiplier + step) / (2 * price)) ** 2).sum()
-        return multiplier + step, w, count + 1, gap > 1e-7 * len(w)
-
-    start = (multiplier, w, jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    return lax.while_loop(lambda s: s[3] & (s[2] < _MOST_NEWTON_STEPS), newton, start)[:2]

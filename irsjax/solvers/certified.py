@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_count, check_number
-from irsjax.numerics.safe import phasor, ratio, unit
+from irsjax.numerics.safe import abs2, phasor, ratio, unit
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective
-from irsjax.proofs import envelope
-from irsjax.proofs.frontier import frontier
+from irsjax.proofs import bounds, envelope
+from irsjax.proofs.forms import count_rows
+from irsjax.proofs.frontier import Frontier
 from irsjax.solvers.polish import polish
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Certified:
-    """A deterministic solver for any built-in objective on a rank-one line of sight.
+    """A deterministic solver for one user, wherever there is a bound.
 
     Attributes:
         tolerance: the relative improvement that is no longer worth seeking.
@@ -29,8 +30,8 @@ class Certified:
         restarts: the most local searches to run, where the dual's own phases fall short.
     """
 
-    tolerance: float = 1e-5
-    rounds: int = 16
+    tolerance: float = bounds.TOLERANCE
+    rounds: int = bounds.ROUNDS
     restarts: int = 12
 
     def __post_init__(self) -> None:
@@ -42,53 +43,40 @@ class Certified:
 
 
 def obstacle(model: AnyModel, objective: Objective) -> str | None:
-    """Why no certificate applies, or None where one does."""
-    if callable(objective):
-        return "nothing is known of how a user's own objective depends on the phases"
-    if model.serve == "together":
-        return "no bound is known on the sum rate of users served together"
-    if model.user_shape:
-        return "there are several users"
-    if not model.gaussian:
-        return "channel samples have no rank-one line of sight"
-    if (rank := model.signal.rank) != 1:
-        return f"the serving line of sight has rank {rank}, not 1"
-    links = (model.signal, model.interferers)
-    if any(link.profile is not None or link.outgoing is not None for link in links):
-        return "the scatter differs between elements"
-    return None
-
-
-def upper_bound(model: ChannelModel, objective: str) -> Array:
-    """A value that no unit-modulus phases exceed. It carries no gradient."""
-    problem, solver = frontier(lax.stop_gradient(model), objective), Certified()
-    found = envelope.search(problem, solver.rounds, solver.tolerance)
-    return envelope.upper_bound(problem, objective, found)
+    """Why this solver does not apply, or None where it does."""
+    if model.user_shape > (1,):
+        return "it designs for one user"
+    return bounds.obstacle(model, objective)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def solve(model: ChannelModel, objective: str, solver: Certified) -> tuple[Array, Array]:
+def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array]:
     """The best phases, and the upper bound."""
-    problem = frontier(model, objective)
+    problem = bounds.problem(model, objective)
     found = envelope.search(problem, solver.rounds, solver.tolerance)
     v = found.v
-    if len(problem.columns) and solver.restarts:
-        goal = found.relaxed_value * (1 - solver.tolerance)
-        v = polish(problem, v, found.value, goal, solver.restarts)
+    # Without interferers, the aligned phases of a rank-one signal are the best.
+    if solver.restarts and (count_rows(model.interferers) or not isinstance(problem, Frontier)):
+        v = polish(problem, found, found.relaxed_value * (1 - solver.tolerance), solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
-    return v, envelope.upper_bound(problem, objective, found)
+    return v, bounds.widened(envelope.upper_bound(problem, objective, found))
 
 
 @solve.defjvp
 def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return _implicit_jvp(objective, solver, primals, tangents)
+
+
+def _implicit_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -> Any:
     """How the optimum moves, from the implicit function theorem on ∇F = 0 in the angles."""
     (model,), (model_tangent,) = primals, tangents
     v, bound = solve(model, objective, solver)
     size = model.num_elements
     scale = ratio(float(size), lax.stop_gradient(means.value(objective, model, v)))
 
-    def slope(angles: Array, model: ChannelModel) -> Array:
+    def slope(angles: Array, model: Model) -> Array:
         def score(angles: Array) -> Array:
             return scale * means.value(objective, model, v * phasor(angles), ideal=True)
 
@@ -98,7 +86,8 @@ def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -
     forcing = jax.jvp(lambda m: slope(zero, m), (model,), (model_tangent,))[1]
     hessian = jax.linearize(lambda angles: slope(angles, model), zero)[1]
     # Without a direct link's mean, turning every phase together changes nothing: pin that down.
-    free_turn = model.serving.offset is None and model.interferers.offset is None
+    offsets = (link.offset for link in (model.estimated, model.interferers))
+    free_turn = sum(abs2(offset).sum() for offset in offsets if offset is not None) == 0
 
     def curvature(angles: Array) -> Array:
         return 1e-5 * angles - hessian(angles) + free_turn * angles.mean()

@@ -1,20 +1,22 @@
 """`design_phases`: the one entry to every solver, and the result that they share."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.users import AnyModel, check_model, served
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
-from irsjax.objectives import means
+from irsjax.objectives import means, together
 from irsjax.objectives.means import Objective, check_objective
+from irsjax.proofs import bounds
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
@@ -72,26 +74,13 @@ def check_hardware(hardware: Hardware | None) -> None:
         raise ValueError(f"hardware must be a Hardware or None, got {show(hardware)}")
 
 
-def _check_objective(model: AnyModel, objective: Objective) -> None:
-    check_objective(objective)
-    if model.serve == "together" and objective not in ("er", "ergodic_rate"):
-        name = "your own" if callable(objective) else repr(objective)
-        raise ValueError(
-            f"users served together have one objective, the weighted sum rate ('er' or "
-            f"'ergodic_rate'), not {name}"
-        )
-
-
 def no_certificate_reason(
     model: AnyModel, objective: Objective = "er", hardware: Hardware | None = None
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
     check_model(model)
     check_hardware(hardware)
-    reason = certified.obstacle(model, check_objective(objective))
-    if reason is None and hardware is not None and not hardware.lossless:
-        return "the bound covers elements of unit modulus only"
-    return reason
+    return bounds.obstacle(model, check_objective(objective))
 
 
 def design_phases(
@@ -126,8 +115,10 @@ def design_phases(
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
     bound and the choice of hardware states count as constants.
     """
-    model = served(model, combine, serve, weights)
-    _check_objective(model, objective)
+    model = together.serving(model, combine, serve, weights)
+    check_objective(objective)
+    if model.serve == "together":
+        together.check_together(model, objective)
     check_hardware(hardware)
     solver = resolve_solver(solver, model)
     if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
@@ -139,13 +130,25 @@ def design_phases(
     draws.check_key(key)
     certify = certify and no_certificate_reason(model, objective, hardware) is None
     design = _design(key, model, initial_v, objective, solver, hardware, certify)
-    warn_of_shortfall(
-        design.optimality_gap, solver, design.bound_kind, design.attainable_gap, bool(design.serve)
-    )
+    warn_of_shortfall(design, solver, model.user_shape > (1,))
     return design
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "solver", "hardware", "certify"))
+def _compiled(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
+    """jit, with every matrix product at full precision. GPUs and TPUs round them by default."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def precise(*args: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args)
+
+        return jax.jit(precise, static_argnames=static_names)
+
+    return decorate
+
+
+@_compiled("objective", "solver", "hardware", "certify")
 def _design(
     key: Array,
     model: Any,
@@ -156,45 +159,57 @@ def _design(
     certify: bool,
 ) -> Design:
     key, model = draws.key_words(key), in_precision(model)
-    history = indices = ideal_value = None
+    history = indices = ideal_value = proof = None
     if isinstance(solver, Certified):
-        v, bound = certified.solve(model, objective, solver)
+        v, bound = certified.solve(bounds.alone(model), objective, solver)
     else:
         v, history = iterate(key, model, objective, solver, initial_v)
-        if certify:
-            bound = certified.upper_bound(model, objective)
     if hardware is not None:
         ideal_value = means.value(objective, model, v)
         v, indices = discrete.realise(key, model, objective, hardware, v)
     value = means.value(objective, model, v)
+    if certify and isinstance(solver, Certified) and hardware is None:
+        proof = bounds.Proof(bound, jax.lax.stop_gradient(value))
+    elif certify:
+        proof = bounds.prove(model, objective, hardware)
+    none = dict.fromkeys(("objective_upper_bound", "optimality_gap"))
     return Design(
         v=v,
         phases_rad=to_phases(v).reshape(model.irs_shape),
         objective_value=value,
-        objective_upper_bound=bound if certify else None,
-        optimality_gap=_gap(value, bound) if certify else None,
         history=history,
         state_indices=None if indices is None else indices.reshape(model.irs_shape),
         ideal_objective_value=ideal_value,
         objective=objective,
         solver=solver,
         hardware=hardware,
-        bound_kind=_kind(hardware) if certify else None,
         combine=model.combine if model.user_shape and model.serve == "in_turn" else None,
         serve=model.serve if model.user_shape else None,
+        **(none if proof is None else vars(_certificate(model, hardware, proof, value))),
     )
 
 
-def _kind(hardware: Hardware | None) -> str:
-    return "ideal" if hardware is None else "relaxed"
+def _certificate(
+    model: AnyModel, hardware: Hardware | None, proof: bounds.Proof, value: Array
+) -> Certificate:
+    def gap(value: Array) -> Array:
+        return ratio(proof.bound - value, proof.bound)
+
+    attainable = None if proof.attained is None else gap(proof.attained)
+    return Certificate(proof.bound, gap(value), attainable, bounds.kind(model, hardware))
 
 
-def _gap(value: Array, bound: Array) -> Array:
-    return ratio(bound - value, bound)
-
-
-def _off_circle(v: Array) -> Array:
-    return abs(abs(v) - 1).max() > 1e-5
+def _infeasible(v: Any, hardware: Hardware | None) -> Any:
+    """Whether v is no pattern of these elements."""
+    xp: Any = jnp if is_traced(v) else np
+    if hardware is None:
+        return abs(abs(v) - 1).max() > 1e-5
+    if (states := hardware.coefficients) is not None:
+        return abs(v.conj()[:, None] - states.astype(v.dtype)[None]).min(axis=1).max() > 1e-4
+    assert hardware.amplitude is not None
+    # An element that is off has no phase.
+    wanted = hardware.amplitude._curve(xp, -xp.angle(v))
+    return abs(abs(v) - xp.where(v == 0, hardware.amplitude.minimum, wanted)).max() > 1e-3
 
 
 def certify(
@@ -205,23 +220,27 @@ def certify(
     hardware: Hardware | None = None,
     combine: str | None = None,
 ) -> Certificate | None:
-    """The certificate for any unit-modulus phases, or None where none applies.
+    """The certificate for any phases, or None where none applies.
 
-    Under jit, a v of another modulus gives NaN in place of None.
+    v must have unit modulus, or be a pattern of the `hardware`. Any other gives None, or under
+    jit NaN. The arguments are as for `design_phases`.
     """
     model = served(model, combine)
     v = as_v(v, model.irs_shape)
-    lossy = not is_traced(v) and _off_circle(v)
-    if no_certificate_reason(model, objective, hardware) or lossy:
+    reason = no_certificate_reason(model, objective, hardware)
+    if reason or (not is_traced(v) and _infeasible(v, hardware)):
         return None
-    return _certify(model, v, objective).replace(bound_kind=_kind(hardware))
+    certificate = _certify(model, v, objective, hardware)
+    warn_of_shortfall(certificate, None, model.user_shape > (1,))
+    return certificate
 
 
-@functools.partial(jax.jit, static_argnames="objective")
-def _certify(model: ChannelModel, v: Array, objective: str) -> Certificate:
+@_compiled("objective", "hardware")
+def _certify(model: Any, v: Array, objective: str, hardware: Hardware | None) -> Certificate:
     model = in_precision(model)
-    bound = jnp.where(_off_circle(v), jnp.nan, certified.upper_bound(model, objective))
-    return Certificate(bound, _gap(means.value(objective, model, v), bound))
+    proof = bounds.prove(model, objective, hardware)
+    proof = proof._replace(bound=jnp.where(_infeasible(v, hardware), jnp.nan, proof.bound))
+    return _certificate(model, hardware, proof, means.value(objective, model, v))
 
 
 def aligned_phases(model: AnyModel) -> Array:

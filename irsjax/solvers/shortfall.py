@@ -51,14 +51,17 @@ def shortfall(
     if math.isnan(rival):
         return f"{reached}: either the design is poor or the bound is loose; {advice}"
     return (
-        f"{reached}, but the proof's own search found nothing much better, so the bound is "
-        f"probably loose; to check, {advice}"
+        f"{reached}, but the proof's own search found nothing much better, so the bound "
+        f"may be loose; to check, {advice}"
     )
 
 
-def warn_of_shortfall(gap: Any, *details: Any) -> None:
-    """Give `shortfall` as a warning to the caller's caller, where the gap is one known number."""
-    if gap is not None and not is_traced(gap) and (message := shortfall(gap, *details)):
+def warn_of_shortfall(result: Any, solver: Any, many_users: bool) -> None:
+    """Warn the caller's caller of a result's shortfall, unless its gap is traced."""
+    gap = result.optimality_gap
+    if is_traced(gap):
+        return
+    if message := shortfall(gap, solver, result.bound_kind, result.attainable_gap, many_users):
         warnings.warn(message, ShortfallWarning, stacklevel=3)
 
 

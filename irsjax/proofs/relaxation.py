@@ -1,0 +1,177 @@
+"""Cuts for any model, from the semidefinite relaxation.
+
+With ṽ = [v; 1], the amplitude and the leakage are A² = ṽᴴAṽ and q² = ṽᴴBṽ. If diag y + μB − A is
+positive semidefinite, every unit-modulus ṽ has A² ≤ Σy + μq². A good y comes from climbing
+tr Vᴴ(A − μB)V over matrices V of a few columns and unit rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from irsjax.channels.protocol import FIXED_KEY, Model
+from irsjax.numerics import draws
+from irsjax.numerics.safe import abs2, epsilon, phasor, ratio, real_dtype, scaled, unit
+from irsjax.proofs.envelope import Cut, Step, Target
+from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
+from irsjax.proofs.score import Moduli, score
+
+COLUMNS = 8
+# A round has up to this many blocks of steps, and a block shares one factorisation.
+_MOST_BLOCKS, _BLOCK = 4, 10
+_SKETCH = 16
+
+
+def scattered(size: int) -> Array:
+    """A fixed V of unit rows that favours no direction."""
+    turns = draws.uniform(jnp.asarray(FIXED_KEY), 0, (size, COLUMNS))
+    return scaled(phasor(2 * np.pi * turns), COLUMNS**-0.5)
+
+
+def element_scales(size: int, moduli: Moduli) -> np.ndarray:
+    """The most modulus of each entry of ṽ."""
+    return np.append(np.full(size, moduli.most), 1).astype(real_dtype())
+
+
+class _Climb(NamedTuple):
+    v: Array
+    previous: Array
+    y: Array
+    change: Array  # of y in the last block, relatively
+    blocks: Any
+
+
+class Relaxation:
+    """A `Problem` for one user. A is scaled so that the amplitude is at most 1."""
+
+    points = 2048
+
+    def __init__(self, model: Model, objective: str, moduli: Moduli) -> None:
+        self._score = score(model, objective, moduli)
+        scales = element_scales(model.num_elements, moduli)
+        signal = Form.of(self._score.signal)
+        self._unit = (signal.diagonal() ** 0.5 * scales).sum()
+        # A signal that is far below the constant is not worth scaling up.
+        self._unit = jnp.maximum(self._unit, 1e-4 * jnp.sqrt(self._score.constant) + 1e-15)
+        self.a = signal.scaled(scales / self._unit)
+        self.b = Form.of(model.interferers).scaled(scales * lax.rsqrt(self._score.floor))
+        self.cap, self.reach, self.rounding = self.a.cap(), self.b.cap(), 4 * epsilon()
+        self.attains, self._linear = not moduli.lossy, objective == "er"
+        thin = self.a.rows is not None and self.b.rows is not None
+        self.tolerance = 5e-5 if thin else max(1e-4, 8 * epsilon() * len(scales))
+        self._noise = scattered(len(scales))
+        # The entries of ṽ that may lie inside the unit disc.
+        self._passive = moduli.lossy & (np.arange(len(scales)) < model.num_elements)
+
+    def value(self, amplitude: Array, leakage: Array) -> Array:
+        floor = self._score.floor
+        return self._score.value((self._unit * amplitude) ** 2, floor * (1 + leakage**2))
+
+    def point(self, v: Array) -> tuple[Array, Array]:
+        """(A, q) for the phases ṽ."""
+        return jnp.sqrt(self.a.powers(v[:, None])[0]), jnp.sqrt(self.b.powers(v[:, None])[0])
+
+    def start(self) -> tuple[Step, Array]:
+        v = unit_rows(self.a.apply(unit_rows(self.a.apply(self._noise))))
+        zero = jnp.zeros(1, real_dtype())
+        cut = Cut(zero + self.cap, zero, zero)
+        first = Step((v, row_norms(self.a.apply(v))), cut, unit(v[:, 0]), zero, zero)
+        return first, self._mean_price(self.a.powers(v).sum(), self.b.powers(v).sum())
+
+    def step(self, state: Any, price: Array, gap: Array) -> Step:
+        # A V that has lost a column's worth of rank cannot leave a saddle without some noise.
+        v = unit_rows(state[0] + scaled(self._noise, 0.1 * jnp.sqrt(jnp.clip(gap, 0, 1))))
+        climb = lax.while_loop(
+            lambda s: (s.blocks < _MOST_BLOCKS) & (s.change > self.tolerance / 4),
+            lambda s: self._block(s, price),
+            _Climb(v, v, state[1], jnp.ones_like(price), 0),
+        )
+        margin = jnp.clip(climb.change / 4, self.tolerance / 4, 0.1)
+        bend, slope = limit(self.a, self.b, price, climb.y, margin, bool(self._passive.any()))
+        sound = jnp.isfinite(climb.y.sum() + abs2(climb.v).sum())
+        v, y = jnp.where(sound, climb.v, v), jnp.where(sound, climb.y, state[1])
+        rounded = self._rounded(v)
+        both = jnp.column_stack([v, rounded])
+        amplitudes, leakages = (
+            jnp.sqrt(jnp.stack([p[:-1].sum(), p[-1]]))
+            for p in (self.a.powers(both), self.b.powers(both))
+        )
+        cut = Cut(jnp.zeros_like(bend)[None], jnp.sqrt(slope)[None], bend[None])
+        return Step((v, y), cut, rounded, amplitudes, leakages)
+
+    def _block(self, s: _Climb, price: Array) -> _Climb:
+        """Steps of the power method with momentum, in which the interference is kept exactly.
+
+        At a fixed point, (D + μB)V = (A + D − diag y)V whatever the metric D is.
+        """
+        pull = row_norms(self.a.apply(s.v)) + price * row_norms(self.b.apply(s.v))
+        d = jnp.maximum(jnp.maximum(3 * s.y, -6 * s.y), 0.1 * pull)
+        d += 1e-6 * d.mean() + 1e-12
+        solve = self.b.solver(d, price)
+
+        def advance(i: Array, state: tuple) -> tuple:
+            v, previous, y = state
+            count = (_BLOCK * s.blocks + i).astype(real_dtype())
+            ahead = self._feasible(v + scaled(v - previous, 0.95 * count / (count + 3)))
+            w = solve(self.a.apply(ahead) + scaled(ahead, (d - y)[:, None]))
+            length = jnp.maximum(row_norms(w), jnp.where(self._passive, 1 - y / d, 1e-18))
+            y = jnp.clip(y + d * (length - 1), -0.4 * d, 1.5 * d)
+            return scaled(w, ratio(1.0, length)[:, None]), v, y
+
+        v, previous, y = lax.fori_loop(0, _BLOCK, advance, s[:3])
+        change = jnp.abs(y - s.y).sum() / (jnp.abs(y).sum() + 1e-12)
+        return _Climb(v, previous, y, change, s.blocks + 1)
+
+    def _feasible(self, v: Array) -> Array:
+        least = np.where(self._passive, 1, 1e-18).astype(real_dtype())
+        return scaled(v, 1 / jnp.maximum(row_norms(v), least)[:, None])
+
+    def _rounded(self, v: Array) -> Array:
+        """The phases of V's leading singular vector."""
+        gram = v.conj().T @ v
+        gram = lax.fori_loop(0, 6, lambda _, g: (g @ g) / jnp.trace(g @ g).real, gram)
+        return unit(v @ gram[:, jnp.diagonal(gram).real.argmax()])
+
+    def _mean_price(self, power: Array, leaked: Array) -> Array:
+        """The μ of `er`."""
+        price = (power + self._score.constant / self._unit**2) / (1 + leaked)
+        return jnp.clip(price, 1e-20, 1e10)
+
+    def next_price(self, price: Array, step: Step, target: Target) -> Array:
+        """The slope of F's contour: at the relaxed optimum until that settles, then the target."""
+        amplitude = jnp.where(target.improving, step.amplitudes[0], target.amplitude)
+        leakage = jnp.where(target.improving, step.leakages[0], target.leakage)
+        power, total = jnp.maximum(amplitude, 0) ** 2, 1 + leakage**2
+        new = self._mean_price(power, leakage**2)
+        if not self._linear:
+            h = np.array([0, 4e-3, 0], real_dtype())
+            f = jax.vmap(self._score.value)(
+                self._unit**2 * (power + h * new * total),
+                self._score.floor * total / (1 + np.roll(h, 1)),
+            )
+            new *= jnp.where(f[1] > f[0], jnp.clip(ratio(f[2] - f[0], f[1] - f[0]), 1e-3, 1e3), 1)
+        new = jnp.where(target.improving, new, jnp.clip(new, price / 4, price * 4))
+        return jnp.where(jnp.isfinite(new), new, price)
+
+    # The rest is for the local search.
+
+    def pull(self, v: Array, price: Array) -> Array:
+        """The gradient of A − μq² in conj(ṽ), times 2."""
+        signal = self.a.apply(v[:, None])[:, 0]
+        signal = scaled(signal, ratio(1.0, self.point(v)[0]))
+        return signal - scaled(self.b.apply(v[:, None])[:, 0], 2 * price)
+
+    def stiff_rows(self) -> Array:
+        """B's rows, or the strongest few where it is a whole matrix."""
+        if self.b.rows is not None:
+            return self.b.rows
+        basis = draws.complex_normal(jnp.asarray(FIXED_KEY), 1, (len(self.b.matrix), _SKETCH))
+        basis = lax.fori_loop(0, 3, lambda _, q: jnp.linalg.qr(self.b.apply(q))[0], basis)
+        return scaled(basis.T, jnp.sqrt(self.b.powers(basis))[:, None])
+
+    def sample(self, key: Array, state: Any) -> Array:
+        """Phases drawn around the relaxed optimum."""
+        return unit(state[0] @ draws.complex_normal(key, 0, (COLUMNS,)))
