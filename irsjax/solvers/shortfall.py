@@ -48,7 +48,8 @@ def shortfall(
     advice = _advice(solver, bound_kind, many_users)
     if beaten:
         return f"{reached}, and others reach {_percent(rival)}, so the design is poor; {advice}"
-    if math.isnan(rival):
+    # Two searches that both fall far short say little, and Certified is its own rival.
+    if not rival > 0.5 or _is_certified(solver):
         return f"{reached}: either the design is poor or the bound is loose; {advice}"
     return (
         f"{reached}, but the proof's own search found nothing much better, so the bound "
@@ -65,13 +66,17 @@ def warn_of_shortfall(result: Any, solver: Any, many_users: bool) -> None:
         warnings.warn(message, ShortfallWarning, stacklevel=3)
 
 
+def _is_certified(solver: Any) -> bool:
+    return solver == "certified" or isinstance(solver, Certified)
+
+
 def _advice(solver: Any, bound_kind: str | None, many_users: bool) -> str:
     if solver is None:
         return "design phases for this model and objective"
     if many_users or bound_kind == "hardware":
         return "try another seed, more iterations or another solver"
-    if solver == "certified" or isinstance(solver, Certified):
-        return "try more restarts, or solver 'ssca'"
+    if _is_certified(solver):
+        return "try more rounds and restarts, or solver 'ssca'"
     return "try solver 'certified'"
 
 
