@@ -172,10 +172,10 @@ def _draw_users(site: Site, draw: Any) -> None:
 
 def draw_distribution(rates: np.ndarray, axes: Any) -> None:
     """The share of the users at or below each rate."""
-    styles = (("with the surface", COLOURS[0], "-"), ("no surface", COLOURS[1], "--"))
+    styles = (("surface", COLOURS[0], "-"), ("none", COLOURS[1], "--"))
     share = np.linspace(0, 100, rates.shape[1] + 1)
     for values, (label, colour, dash) in zip(np.sort(rates), styles, strict=True):
-        label = f"{label},\nmedian {np.median(values):.3g}"
+        label = f"{label}: {np.median(values):.3g}"
         axes.step([values[0], *values], share, dash, where="post", color=colour, label=label)
     axes.set(title="Users' rates, served in turn", xlabel=RATE, ylabel="users at or below (%)")
-    axes.legend(loc="best")
+    axes.legend(loc="best", title="median", title_fontsize=8, handlelength=1.6, frameon=False)
