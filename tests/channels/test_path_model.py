@@ -9,7 +9,7 @@ import pytest
 from path_tables import FIELDS, site_with, table, whole_channel
 from scipy import stats
 
-from irsjax import terms
+from irsjax import ChannelData, design_phases, evaluate, sample_model, terms
 from irsjax.channels import paths as plain
 from irsjax.channels.path_checks import PathWarning
 from irsjax.channels.protocol import FIXED_KEY, Draw
@@ -205,3 +205,23 @@ def test_real_traces_have_their_reference_figures(name):
     found = {"fair": stats.gmean(each), "worst": each.min(), "first_user": each[0]}
     assert len(each) == case["users"]
     assert found == pytest.approx(case["chirp_er"], rel=1e-4)
+
+
+def test_a_design_is_scored_as_on_samples_of_its_channel():
+    site = site_with(**DELTAS)
+    model = jax.device_get(channel_model(site)).user(0)
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 4000, len(site.paths))))
+    serving, other = (whole_channel(site, bs, 0, turns[bs]) for bs in range(2))
+    data = ChannelData(
+        serving[0],
+        direct=serving[1],
+        interferer_cascaded=other[0][:, None],
+        interferer_direct=other[1][:, None],
+    )
+    samples = sample_model(data, power_dbm=[20, -35], noise_dbm=-100, **DELTAS)
+    v = design_phases(FIXED_KEY, model, certify=False).v
+    ours, theirs = (jax.device_get(evaluate(one, v)) for one in (model, samples))
+    assert ours.objective_value > 1.5 * objective_value(model, V)
+    assert ours.objective_value == pytest.approx(theirs.objective_value, rel=0.05)
+    assert ours.ergodic_rate == pytest.approx(theirs.ergodic_rate, rel=0.03)
+    assert ours.goodput["gp2"] == pytest.approx(theirs.goodput["gp2"], rel=0.05)

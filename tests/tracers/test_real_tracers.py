@@ -2,6 +2,8 @@
 
 import importlib
 import os
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -175,3 +177,13 @@ def test_a_scenario_that_deepmimo_wrote_has_its_channels(scene, runs, paths, tmp
     theirs = (each * np.nan_to_num(shift)[:, None]).sum(axis=-1).reshape(4, 2, 3)[:, ::-1]
     assert mismatch(ours, theirs.reshape(4, 6)) < 2e-3
     assert not ours[3].any()
+
+
+@pytest.mark.filterwarnings("error::irsjax.channels.path_checks.PathWarning")
+def test_the_manuals_example(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "ray-tracing.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"^```py\n(.*?)^```", page, re.M | re.S)[1], names := {})
+    assert read_paths("canyon.csv") == names["paths"]
+    assert names["paths"].num_users == 12
+    assert names["design"].objective_value > 0
