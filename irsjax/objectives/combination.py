@@ -1,5 +1,6 @@
 """One objective from those of many users."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,16 +25,31 @@ def combine(kind: str, values: Array, shares: Array) -> Array:
     return jnp.where(least <= 0, 0, jnp.exp((shares * logs).sum()) + 0 * least)
 
 
-def log_mean(kind: str, values: Array, shares: Array, sharpness: ArrayLike) -> Array:
-    """A smooth ln `combine`: that of (Σ wᵤ fᵤ^p)^(1/p), with p = 0, 1 or −`sharpness`."""
+def soft_level(kind: str, values: Array, shares: Array, sharpness: ArrayLike) -> Array:
+    """A smooth ln `combine`. For "worst" it is that of (Σ wᵤ fᵤ^−p)^(−1/p), with p the sharpness."""
     counted = shares > 0
-    logs = jnp.log(jnp.where(counted, values, 1) + tiny())
+    if kind == "mean":
+        return _log(combine(kind, jnp.where(counted, values, 0), shares))
+    logs = _log(jnp.where(counted, values, 1))
     if kind == "fair":
         return (shares * logs).sum()
-    power = 1.0 if kind == "mean" else -sharpness
-    top = lax.stop_gradient(jnp.where(counted, power * logs, -1 / tiny() ** 0.5).max())
-    total = (shares * jnp.exp(jnp.where(counted, power * logs - top, 0))).sum()
-    return jnp.where(total > 0, top + jnp.log(total + tiny()), 0) / power
+    least = lax.stop_gradient(jnp.where(counted, logs, logs.max()).min())
+    total = (shares * jnp.exp(sharpness * jnp.where(counted, least - logs, 0))).sum()
+    return least - jnp.log(total + tiny()) / sharpness
+
+
+def soft_combine(kind: str, values: Array, shares: Array, sharpness: ArrayLike) -> Array:
+    """The same in the objective's own units."""
+    if kind == "mean":
+        return combine(kind, values, shares)
+    level, zero = soft_level(kind, values, shares, sharpness), math.log(tiny())
+    return jnp.where(level < zero, -1, 1) * jnp.exp(zero + jnp.abs(level - zero))
+
+
+def _log(x: Array) -> Array:
+    """ln x, mirrored at zero so that it goes on falling for a user's objective that is negative."""
+    log = jnp.log(jnp.abs(x) + tiny())
+    return jnp.where(x < 0, 2 * math.log(tiny()) - log, log)
 
 
 def combined(model: Any, values: Array) -> Array:

@@ -11,6 +11,7 @@ from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.safe import abs2, complex_dtype, product
+from irsjax.numerics.sums import total
 from irsjax.terms import Statistics
 
 
@@ -38,18 +39,22 @@ def statistics_of_phases(model: AnyModel) -> Callable[[Array], Statistics]:
 
 
 def _real_outgoing(link: Link) -> Array | None:
-    if link.outgoing is None or not link.los.size:
+    if link.outgoing is None:
         return None
     return jnp.concatenate([link.outgoing.real, link.outgoing.imag], axis=-1)
 
 
 def _los_power(link: Link, outgoing: Array | None, v: Array) -> Array:
     """`link.los_power(v)`, by a real product in which v multiplies the rows that users share."""
-    if outgoing is None:
-        return link.los_power(v)
+    if not link.los.size:
+        return jnp.zeros_like(link.los_gain)
     rows = link.los * v.conj().reshape(*[1] * (link.los.ndim - 1), -1)
-    parts = [jnp.concatenate(p, axis=-1) for p in ((rows.real, -rows.imag), (rows.imag, rows.real))]
-    both = product("qn,c...rn->c...qr", outgoing, jnp.stack(parts))
-    amplitudes = lax.complex(*both).reshape(*link.los.shape[:-2], link.rank)
+    if outgoing is None:
+        amplitudes = total(rows)
+    else:
+        pairs = ((rows.real, -rows.imag), (rows.imag, rows.real))
+        parts = jnp.stack([jnp.concatenate(pair, axis=-1) for pair in pairs])
+        amplitudes = lax.complex(*product("qn,c...rn->c...qr", outgoing, parts))
+        amplitudes = amplitudes.reshape(*link.los.shape[:-2], link.rank)
     amplitudes = amplitudes if link.offset is None else amplitudes + link.offset
     return link.los_gain * abs2(amplitudes).sum(axis=-1)

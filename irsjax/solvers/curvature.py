@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.link import Link
@@ -18,9 +19,11 @@ from irsjax.numerics.safe import (
     tiny,
     unit,
 )
+from irsjax.numerics.sums import total
 from irsjax.solvers.goal import Goal
 
 _MOST_ROWS = 64
+_FEW_ROWS = 4
 _MOMENTUM = 0.7
 _PAIRS = 8
 _FIRST_TURN_RAD = 0.1
@@ -53,8 +56,11 @@ def leakage_rows(interferers: Link) -> Array:
 
 def solve_gram(rows: Array, ridge: Array, vector: Array) -> Array:
     """(ridge·identity + rows rowsᴴ)⁻¹ vector, with a little more ridge where rounding needs it."""
-    gram = product("in,jn->ij", rows, rows.conj())
-    eye = jnp.eye(len(rows), dtype=real_dtype())
+    few = len(rows) <= _FEW_ROWS
+    gram = (
+        total(rows[:, None] * rows.conj()[None]) if few else product("in,jn->ij", rows, rows.conj())
+    )
+    eye = np.eye(len(rows), dtype=real_dtype())
     return solve_positive(gram + eye * (ridge + 8 * epsilon() * gram.real), vector)
 
 
@@ -79,11 +85,11 @@ class Known(NamedTuple):
         if rows is None or not len(rows):
             return slope / tau, tau
         parts = rows[:, :-1] * lax.stop_gradient(v).conj()[None]
-        r = parts.sum(axis=1) + rows[:, -1]
+        r = total(parts) + rows[:, -1]
         jacobian, r = jnp.concatenate([parts.imag, -parts.real]), jnp.concatenate([r.real, r.imag])
         weight = 2 / (1 + (r * r).sum())
         free = slope + weight * (r[:, None] * jacobian).sum(axis=0)
-        pull = solve_gram(jacobian, tau / weight, (jacobian * free[None]).sum(axis=1) + tau * r)
+        pull = solve_gram(jacobian, tau / weight, total(jacobian * free[None]) + tau * r)
         return (free - (pull[:, None] * jacobian).sum(axis=0)) / tau, tau
 
     def judge(
@@ -112,12 +118,12 @@ class Learned(NamedTuple):
         """As `Known.propose`."""
 
         def remove(rest: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            share = (pair[0] * rest).sum()
+            share = total(pair[0] * rest)
             return rest - share * pair[1], share
 
         def restore(turn: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
             step, fall, share = entry
-            return turn + (share - (fall * turn).sum()) * step, None
+            return turn + (share - total(fall * turn)) * step, None
 
         tau = jnp.where(tau > 0, tau, _rms(slope) / _FIRST_TURN_RAD)
         rest, shares = lax.scan(remove, slope, (self.steps, self.falls))
@@ -132,7 +138,7 @@ class Learned(NamedTuple):
         """As `Known.judge`. A step that failed still shows the curvature along it."""
         kept = _rises(turn, before, after, rise)[1] >= 0
         turn, fall = lax.stop_gradient((turn, before - after))
-        bend, size = (turn * fall).sum(), (fall * fall).sum()
+        bend, size = total(turn * fall), total(fall * fall)
         useful = (bend > tiny()) & (bend > 1e-4 * _rms(turn) * _rms(fall) * len(turn))
         useful &= (_rms(turn) > 30 * epsilon()) & (kept | (rise > -1))
         scale = lax.rsqrt(jnp.where(useful, bend, 1))
@@ -161,10 +167,10 @@ def _rises(turn: Array, before: Array, after: Array, rise: Array) -> tuple[Array
 
     Where rounding would hide that, it comes from the slopes. It is NaN if they are not finite.
     """
-    first, last = (turn * before).sum() / 2, (turn * after).sum() / 2
+    first, last = total(turn * before) / 2, total(turn * after) / 2
     rise = jnp.where(jnp.abs(rise) < 30 * epsilon(), first + last, rise + 0 * last)
     return lax.stop_gradient((first, rise))
 
 
 def _rms(x: Array) -> Array:
-    return lax.stop_gradient(safe_sqrt((x * x).mean()))
+    return lax.stop_gradient(safe_sqrt(total(x * x) / len(x)))

@@ -1,6 +1,7 @@
 """What a solver is given: its batches, its goal in each iteration, and its first phases."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,7 @@ from irsjax.numerics import draws
 from irsjax.numerics.safe import phasor, real_dtype, scaled, tiny, unit
 from irsjax.objectives import batches, means
 from irsjax.objectives.batches import has_closed_form
-from irsjax.objectives.combination import combined, log_mean
+from irsjax.objectives.combination import combined, soft_combine, soft_level
 from irsjax.objectives.means import Objective
 from irsjax.solvers import start
 from irsjax.solvers.curvature import leakage_rows
@@ -30,7 +31,6 @@ _LARGE = 2**21  # users times elements
 _ENTRIES_AT_ONCE = 2**26
 # The soft minimum's sharpness, and the share of the iterations after which each begins.
 _SHARPNESS, _STAGES = np.array([4.0, 20, 100, 400]), np.array([0.33, 0.57, 0.8])
-_NULLING_ROUNDS = 12
 # Amplitudes of the leakage for which starts are tried. A clamped objective needs more signal.
 _NULL_DEPTHS = np.array([1, 0.1, 0.01, 0.001])
 
@@ -120,11 +120,12 @@ class Plan:
                 return Goal(values, merit=alone, exact=exact, leakage=leakage)
             sharpness = jnp.asarray(_SHARPNESS, real_dtype())[(t >= begins).sum()]
             changed = model.combine == "worst" and (t == begins).any()
-
-            def merit(each: Array) -> Array:
-                return log_mean(model.combine, each, shares, sharpness)
-
-            return Goal(values, lambda each: jnp.exp(merit(each)), merit, exact, changed)
+            total, merit = (
+                functools.partial(f, model.combine, shares=shares, sharpness=sharpness)
+                for f in (soft_combine, soft_level)
+            )
+            signed = callable(objective) and model.combine == "mean"
+            return Goal(values, total, None if signed else merit, exact, changed)
 
         return goal
 
@@ -183,7 +184,7 @@ class Plan:
 
         def null(depth: Any) -> Array:
             rows = scaled(leakage_rows(model.interferers), depth)
-            return start.nulling(model, aligned[0], rows, _NULLING_ROUNDS)
+            return start.nulling(model, aligned[0], rows)
 
         if not model.interferers.los.size:
             return aligned

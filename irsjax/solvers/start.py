@@ -1,5 +1,6 @@
 """Where the solvers start."""
 
+import math
 from typing import Any
 
 import jax
@@ -13,9 +14,11 @@ from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, complex_dtype, phasor, ratio, safe_sqrt, scaled, tiny, unit
+from irsjax.numerics.sums import total
 from irsjax.solvers.curvature import solve_gram
 
 _MOST_SAMPLES = 1024
+_MOST_ROUNDS = 64
 _LEAST_WEIGHT = 1e-4
 
 
@@ -40,30 +43,30 @@ def aligned(model: AnyModel, rounds: int = 40) -> Array:
     return _phases(lax.fori_loop(0, rounds, lambda _, x: unit(_pull(model, x), x), x))
 
 
-def nulling(model: Model, v: Array, leakage: Array, rounds: int) -> Array:
+def nulling(model: Model, v: Array, leakage: Array) -> Array:
     """From the aligned phases v, ones that also keep `leakage_rows` small.
 
     With x = [v; 1], the mean SINR is stationary where x ∝ (diag w + BBᴴ)⁻¹ ∂S/∂x* for weights w
     that sum to 1. Each round solves that, and then moves weight to the entries that came out
     largest. Off the unit circle a null is exact at once, where steps along it would have to creep.
     """
-    model, size = model.thinned(_MOST_SAMPLES), len(v) + 1
-    x = jnp.append(v, 1)
-    beam = jnp.append(v, 0) if _is_beam(model.signal) else None
+    model = model.thinned(_MOST_SAMPLES)
+    # Where no direct link has a mean, the last entry of x changes nothing.
+    beam = _is_beam(model.signal) and model.interferers.offset is None
+    x, leakage = (v, leakage[:, :-1]) if beam else (jnp.append(v, 1), leakage)
 
-    def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, weights = state
-        pull = _pull(model, x) if beam is None else beam
-        if len(leakage):
-            root = lax.rsqrt(weights)
-            rows = scaled(leakage, root[None])
-            leaked = (rows.conj() * scaled(pull, root)[None]).sum(axis=1)
-            pull -= (solve_gram(rows.conj(), 1 / size, leaked)[:, None] * leakage).sum(axis=0)
-        sizes = safe_sqrt(abs2(pull))
-        inverse = ratio(1.0, sizes.mean())
-        return unit(scaled(pull, inverse), x), sizes * inverse + _LEAST_WEIGHT
+    def improve(_: int, last: Array) -> Array:
+        sizes = safe_sqrt(abs2(last))
+        inverse = ratio(len(x), total(sizes))
+        pull = v if beam else _pull(model, unit(scaled(last, inverse), x))
+        root = lax.rsqrt(sizes * inverse + _LEAST_WEIGHT)
+        rows = scaled(leakage.conj(), root[None])
+        push = solve_gram(rows, 1 / len(x), total(rows * scaled(pull, root)[None]))
+        return pull - (push[:, None] * leakage).sum(axis=0)
 
-    return _phases(lax.fori_loop(0, rounds, improve, (x, jnp.ones_like(x.real)))[0])
+    # The larger the surface, the smaller the share of its signal that a deep null may keep.
+    x = unit(lax.fori_loop(0, min(math.isqrt(len(v)), _MOST_ROUNDS), improve, x), x)
+    return x if beam else _phases(x)
 
 
 def perturbed(key: Array, v: Array, spread_rad: ArrayLike) -> Array:
@@ -87,11 +90,11 @@ def _pull(model: Any, x: Array) -> Array:
         spread = 0 if link.white else link.reflected(x[:-1]) * link.cascaded_scatter
         return link.los_power(x[:-1]) + one.num_antennas * spread
 
-    def total(x: Array) -> Array:
+    def log_power(x: Array) -> Array:
         powers = model.map(lambda one: power(one, x))
         return jnp.log((model.weights @ powers if model.user_shape else powers) + tiny())
 
-    pull = jax.grad(total)(x).conj()
+    pull = jax.grad(log_power)(x).conj()
     return scaled(pull, ratio(1.0, safe_sqrt(abs2(pull)).mean()))
 
 
