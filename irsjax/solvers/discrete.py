@@ -81,12 +81,10 @@ def _leaders(candidates: Array, values: Array, keep: int) -> Array:
 
 def _refine(model: AnyModel, objective: Objective, hardware: Hardware, start: Array) -> Array:
     """Leave the grid: gradient ascent on continuous phases whose amplitude follows them."""
-    import optax
-
     amplitude, few = hardware.amplitude, model.thinned(search_slots(model))
     assert amplitude is not None
     steps = 400
-    solver = Optax(optax.adam(optax.cosine_decay_schedule(0.03, steps), b2=0.99))
+    solver = Optax(iterations=steps)
 
     def lossy(v: Array) -> Array:
         return scaled(v, amplitude(-jnp.angle(v)))

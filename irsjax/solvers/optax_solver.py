@@ -11,7 +11,12 @@ from jax import Array, lax
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_count, show
 from irsjax.numerics.safe import real_dtype, tiny
+from irsjax.solvers import optax_kinds
+from irsjax.solvers.optax_trial import check_optimizer
 from irsjax.surface.phases import from_phases, to_phases
+
+# How far below the best loss so far the target lies, for each element: at first, and at least.
+_FIRST_MARGIN, _LEAST_MARGIN = 0.05, 1e-6
 
 
 class OptaxState(NamedTuple):
@@ -20,6 +25,11 @@ class OptaxState(NamedTuple):
     phases_rad: Array  # (N,)
     optimizer: Any
     scale: Array  # the size of the first objective that was not zero
+    slow_phases_rad: Array | None  # `optax.lookahead`'s second set
+    best_phases_rad: Array  # of the exact objective, so far
+    best_loss: Array
+    leading: Array  # whether the last step began at the best phases
+    margin: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +37,10 @@ class Optax:
     """Gradient ascent on the phase angles.
 
     The optimiser sees a loss whose gradient is of order one for each angle, whatever the
-    objective's units, so the usual learning rates and epsilons apply. Line searches such as
-    that of `optax.lbfgs` work too.
+    objective's units, so the usual learning rates and epsilons apply. The loss is measured from
+    a target a little below the best so far, for those that take its minimum to be 0. An optimiser
+    is first tried on a small problem: one that cannot work is refused, and one that falls short
+    draws a warning.
 
     Attributes:
         optimizer: an optax optimiser. None is Adam, its rate falling from 0.1 along a cosine.
@@ -46,7 +58,8 @@ class Optax:
     sampler: ClassVar[str] = "scalar"
 
     def __post_init__(self) -> None:
-        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+        parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
+        if self.optimizer is not None and not all(map(callable, parts)):
             raise ValueError(
                 f"optimizer must be an optax optimiser, such as optax.adam(0.1), "
                 f"got {show(self.optimizer)}"
@@ -58,18 +71,23 @@ class Optax:
             vars(self)["batch_size"] = check_count(
                 "batch_size", self.batch_size, 1, limits.MAX_BATCH_SIZE
             )
+        if self.optimizer is not None:
+            check_optimizer(self)
 
     def _transformation(self) -> Any:
         import optax
 
         if self.optimizer is not None:
-            return optax.with_extra_args_support(self.optimizer)
+            return self.optimizer
         return optax.adam(optax.cosine_decay_schedule(0.1, self.iterations), b2=0.99)
 
     def init(self, v: Array) -> OptaxState:
         """The state before the first iteration."""
-        phases = to_phases(v)
-        return OptaxState(phases, self._transformation().init(phases), jnp.zeros((), real_dtype()))
+        phases, zero = to_phases(v), jnp.zeros((), real_dtype())
+        inner, slow = optax_kinds.init(self._transformation(), phases)
+        return OptaxState(
+            phases, inner, zero, slow, phases, zero + jnp.inf, zero == 0, zero + _FIRST_MARGIN
+        )
 
     def step(
         self, state: OptaxState, objective: Callable[[Array], Array]
@@ -90,16 +108,37 @@ class Optax:
 
         loss, slope = jax.value_and_grad(shaped)(value)
         (gradient,) = pullback(slope)
-        updates, optimizer = self._transformation().update(
-            gradient,
+        state = self._noted(state, lax.stop_gradient(loss), getattr(objective, "changed", False))
+        target = state.best_loss - size * state.margin
+        if optax_kinds.compares_losses(state.optimizer):
+            target = jnp.full_like(target, -10 * size)
+        phases, inner, slow = optax_kinds.update(
+            self._transformation(),
             state.optimizer,
-            state.phases_rad,
-            value=loss,
-            grad=gradient,
-            value_fn=lambda phases: shaped(score(phases)),
+            (state.phases_rad, state.slow_phases_rad),
+            (loss - target, gradient),
+            lambda phases: shaped(score(phases)) - target,
         )
-        return OptaxState(state.phases_rad + updates, optimizer, scale), value
+        moved = {"phases_rad": phases, "optimizer": inner, "slow_phases_rad": slow}
+        return state._replace(scale=scale, **moved), value
+
+    def _noted(self, state: OptaxState, loss: Array, changed: Any) -> OptaxState:
+        """The state with this loss on record. The margin follows how often records fall."""
+        if self.batch_size is not None:
+            # Mini-batches cannot be compared, so the margin falls by a schedule.
+            fall = (_LEAST_MARGIN / _FIRST_MARGIN) ** (1 / self.iterations)
+            return state._replace(best_loss=loss, margin=state.margin * fall)
+        record = (loss < state.best_loss) | changed
+        margin = state.margin * jnp.where(record, 1.1, 0.8)
+        return state._replace(
+            best_phases_rad=jnp.where(record, state.phases_rad, state.best_phases_rad),
+            best_loss=jnp.where(record, loss, state.best_loss),
+            leading=record | (loss <= state.best_loss + _LEAST_MARGIN * len(state.phases_rad)),
+            margin=jnp.clip(margin, _LEAST_MARGIN, _FIRST_MARGIN),
+        )
 
     def result(self, state: OptaxState) -> Array:
-        """The state's phases, as v."""
-        return from_phases(state.phases_rad)
+        """The optimiser's phases as v, or the best that it passed if it has since fallen back."""
+        last = optax_kinds.answer(state.optimizer, state.phases_rad, state.slow_phases_rad)
+        sound = state.leading & jnp.isfinite(last).all()
+        return from_phases(jnp.where(sound, last, state.best_phases_rad))

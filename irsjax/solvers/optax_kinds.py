@@ -1,0 +1,97 @@
+"""One way to call every optax optimiser, whatever it asks for and wherever it keeps its answer."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_PLUMBING = frozenset(("chain", "with_extra_args_support", "identity"))
+
+
+def name(optimizer: Any) -> str:
+    """The optax functions that it is made of, such as "scale_by_adam + scale"."""
+    found: list[str] = []
+    seen: set[int] = set()
+
+    def visit(part: Any) -> None:
+        if id(part) in seen:
+            return
+        seen.add(id(part))
+        if match := re.fullmatch(r"_*(\w+)\.<locals>\..*update\w*", _qualified(part)):
+            found.append(match[1])
+        for cell in getattr(part, "__closure__", None) or ():
+            with contextlib.suppress(ValueError):  # an empty cell
+                visit(cell.cell_contents)
+        for item in part if isinstance(part, tuple | list) else ():
+            visit(item)
+
+    visit(optimizer.update)
+    names = [part for part in dict.fromkeys(found) if part not in _PLUMBING]
+    return " + ".join(names or found[:1]) or type(optimizer).__name__
+
+
+def _qualified(function: Any) -> str:
+    return getattr(function, "__qualname__", "")
+
+
+def _states(state: Any, kind: type) -> list[Any]:
+    """The parts of an optimiser's state that are of this kind."""
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]
+
+
+def init(optimizer: Any, phases: Array) -> tuple[Any, Array | None]:
+    """The optimiser's state, and its slow phases if it has any."""
+    import optax
+
+    if _qualified(optimizer.update).startswith("lookahead."):
+        return optimizer.init(optax.LookaheadParams.init_synced(phases)), phases
+    return optimizer.init(phases), None
+
+
+def compares_losses(state: Any) -> bool:
+    """Whether it watches the loss over many steps, which must then have a fixed origin."""
+    import optax
+
+    return bool(_states(state, optax.contrib.ReduceLROnPlateauState))
+
+
+def update(
+    optimizer: Any,
+    state: Any,
+    phases: tuple[Array, Array | None],
+    found: tuple[Array, Array],
+    loss: Callable[[Array], Array],
+) -> tuple[Array, Any, Array | None]:
+    """The next phases, state and slow phases. `found` is the loss and its gradient."""
+    import optax
+
+    (fast, slow), (value, gradient) = phases, found
+    parameters = fast if slow is None else optax.LookaheadParams(fast, slow)
+    step = optax.with_extra_args_support(optimizer).update
+    extras = {"value": value, "grad": gradient, "value_fn": loss}
+    if _states(state, optax.contrib.SophiaState):
+        extras["obj_fn"] = loss  # a line search would refuse it
+    if _states(state, optax.contrib.SAMState):
+        extras = {"grad_fn": lambda phases, _: jax.grad(loss)(phases)}  # it takes nothing else
+    moves, state = step(gradient, state, parameters, **extras)
+    if any(jnp.shape(move) != fast.shape for move in jax.tree.leaves(moves)):
+        raise TypeError("it takes the angles for a batch of examples")
+    moved = optax.apply_updates(parameters, moves)
+    return (moved, state, None) if slow is None else (moved.fast, state, moved.slow)
+
+
+def answer(state: Any, phases: Array, slow: Array | None) -> Array:
+    """The phases that it stands by, which need not be those where it takes the next gradient."""
+    import optax
+
+    for part in _states(state, optax.contrib.ScheduleFreeState):
+        return optax.contrib.schedule_free_eval_params(part, phases)
+    for part in _states(state, optax.contrib.SAMState):
+        if part.cache is not None:
+            return jnp.where(part.steps_since_sync == 0, phases, part.cache)
+    return phases if slow is None else slow
