@@ -13,9 +13,9 @@ from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import abs2, complex_dtype
 from irsjax.solvers import optax_kinds
 
-_SIZE, _LEAKAGE = 64, 0.1
+_SIZE, _LEAKAGE = 64, 0.01
 _MOST_STEPS = 20_000
-_ENOUGH = 0.9
+_ENOUGH = 0.97
 
 
 class OptimizerWarning(UserWarning):
