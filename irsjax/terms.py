@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
@@ -45,12 +45,21 @@ class Uncertainty(NamedTuple):
     error: Array  # d = n d₁ + d₂
     radius: Array  # ε₁√n + ε₂
     outage: Array  # 1 − ρ
+    onset: Any = 0.0  # √(n d₁) + √d₂, which has the one-sided slopes of √d where d is 0
+
+    @property
+    def deviation(self) -> Array:
+        """√d."""
+        onset = jnp.where((self.error <= 0) & (self.onset < 1e-15), self.onset, 0)
+        return safe_sqrt(self.error) + (onset - lax.stop_gradient(onset))
 
 
 def uncertainty(csi: CsiError, n: ArrayLike) -> Uncertainty:
     """The error of the effective channel for this n."""
-    radius = csi.cascaded_radius * safe_sqrt(jnp.asarray(n, csi.outage.dtype)) + csi.direct_radius
-    return Uncertainty(n * csi.cascaded + csi.direct, radius, csi.outage)
+    root = safe_sqrt(jnp.asarray(n, csi.outage.dtype))
+    radius = csi.cascaded_radius * root + csi.direct_radius
+    onset = csi.cascaded_deviation * root + csi.direct_deviation
+    return Uncertainty(n * csi.cascaded + csi.direct, radius, csi.outage, onset)
 
 
 class Statistics(NamedTuple):
@@ -91,7 +100,7 @@ def g0_gp1(x: Array, u: Uncertainty) -> G0:
 
 def g0_gp2(x: Array, u: Uncertainty) -> G0:
     """g₀ = max(x + d − √(2 ln(1/(1−ρ)) (d² + 2dx)), 0), from Bernstein's bound (Lemma 4)."""
-    margin = safe_sqrt(-2 * jnp.log(u.outage) * u.error) * safe_sqrt(u.error + 2 * x) - u.error
+    margin = u.deviation * safe_sqrt(-2 * jnp.log(u.outage)) * safe_sqrt(u.error + 2 * x) - u.error
     margin = jnp.where(margin < x, margin, x)
     return G0(x - margin, margin)
 
@@ -105,7 +114,7 @@ def g0_exact(x: Array, u: Uncertainty) -> G0:
     far = x >= _ASYMPTOTIC_RATIO * u.error
     noncentrality = ratio(jnp.where(far, 0, x), u.error)
     quantile = power_quantile(noncentrality, u.outage)
-    root, sigma, z = safe_sqrt(x), safe_sqrt(u.error / 2), ndtri(u.outage)
+    root, sigma, z = safe_sqrt(x), u.deviation * 0.5**0.5, ndtri(u.outage)
     small = ratio(jnp.where(far, sigma, 0), root)
     expansion = _back_off(root, -sigma * (z + small / 2 - z * small * small / 4))
     return G0(
@@ -145,7 +154,11 @@ def outage_given_estimate(x: Array, g0: G0, error: Array) -> Array:
     # Beyond this a, Q₁ depends on the gap alone.
     a = jnp.minimum(ratio(root, sigma), 1e8)
     b = jnp.where(a < 1e8, ratio(target, sigma), a + jnp.maximum(gap, -40))
-    return jnp.where((error > 0) & (g0.power > 0), marcum_p(a, b, gap), 0)
+    # At x = 0, the slope in x that √x has lost is put back.
+    level = b * b / 2
+    onset = jnp.where(x > 0, 0, level * jnp.exp(-level) * ratio(x, error))
+    failure = marcum_p(a, b, jnp.where(x > 0, gap, b)) - onset
+    return jnp.where((error > 0) & (g0.power > 0), failure, 0)
 
 
 def rate(power: Array, interference: Array) -> Array:

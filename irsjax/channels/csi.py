@@ -21,6 +21,8 @@ class CsiError(Record):
     direct_share: Array  # relative δ₂²
     cascaded_radius: Array  # ε₁
     direct_radius: Array  # ε₂
+    cascaded_deviation: Array  # √d₁, which unlike d₁ has a slope in δ₁ at 0
+    direct_deviation: Array  # √d₂
     outage: Array  # 1 − ρ, kept as such because ρ near 1 loses digits
 
 
@@ -39,9 +41,9 @@ def csi_error(
     F is the chi-square law with 2MN and 2M degrees of freedom.
     """
     quantiles = gamma_root_quantile((num_antennas * num_elements, num_antennas), outage)
-    shares, radii = deltas**2, deltas * safe_sqrt(scatter) * quantiles
-    variances = shares * scatter
-    return CsiError(variances[0], variances[1], shares[0], shares[1], radii[0], radii[1], outage)
+    shares, deviations = deltas**2, deltas * safe_sqrt(scatter)
+    pairs = (shares * scatter, shares, deviations * quantiles, deviations)
+    return CsiError(*(pair[i] for pair in pairs for i in (0, 1)), outage)
 
 
 def estimator_noise(csi: CsiError) -> tuple[Array, Array]:

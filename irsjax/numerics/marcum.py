@@ -12,9 +12,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from irsjax.numerics.safe import gauss_legendre, ratio, safe_sqrt
+from irsjax.numerics.safe import epsilon, gauss_legendre, ratio, safe_sqrt
 
 _NEWTON_STEPS = 4
+
+
+@jax.custom_jvp
+def _i0e(z: Array) -> Array:
+    """exp(−z)·I₀(z), for z ≥ 0."""
+    return lax.bessel_i0e(z)
+
+
+@_i0e.defjvp
+def _i0e_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The slope i1e − i0e cancels for a large z, where its asymptotic series takes over."""
+    (z,), value = primals, _i0e(*primals)
+    large = z > epsilon() ** -0.2
+    w = 1 / jnp.where(large, z, 1)
+    series = -value * w * (1 / 2 + w * (1 / 8 + w * (1 / 8 + w * 25 / 128)))
+    return value, jnp.where(large, series, lax.bessel_i1e(z) - value) * tangents[0]
 
 
 def _tail(a: Array, b: Array, gap: Array, side: Array) -> Array:
@@ -25,7 +41,7 @@ def _tail(a: Array, b: Array, gap: Array, side: Array) -> Array:
     reach = jnp.where(side < 0, jnp.minimum(reach, b), reach)
     step = (side * reach)[..., None] * nodes
     r = b[..., None] + step
-    density = r * jnp.exp(-step * (gap[..., None] + step / 2)) * lax.bessel_i0e(a[..., None] * r)
+    density = r * jnp.exp(-step * (gap[..., None] + step / 2)) * _i0e(a[..., None] * r)
     return reach * (density @ weights)
 
 

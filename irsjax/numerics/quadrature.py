@@ -21,9 +21,11 @@ def power_nodes(
     kink, so it keeps its relative accuracy even when that lies far out in the tail. Nodes crowd
     that end, where a rate's logarithm bends fast. One minus the weights' sum is P(x ≤ threshold).
     """
-    total = lax.stop_gradient(los + num_antennas * scatter)
-    # A floor below rounding error makes the deterministic channel, s = 0, no special case.
-    variance = ratio(scatter, total) + max(epsilon() / 10, 1e-14) / num_antennas
+    mean = los + num_antennas * scatter
+    total = lax.stop_gradient(mean)
+    # A floor of rounding error's size makes the deterministic channel, s = 0, no special case.
+    variance = ratio(scatter, total)
+    variance += lax.stop_gradient(jnp.maximum(max(epsilon(), 1e-14) / num_antennas - variance, 0))
     noncentrality = ratio(ratio(los, total), variance)
     centre = jnp.sqrt(noncentrality + num_antennas - 0.5)
 
@@ -41,7 +43,10 @@ def power_nodes(
     )
     log_density = amplitude_log_density(offsets, noncentrality, num_antennas)
     weights = widths * jnp.exp(log_density - lax.stop_gradient(log_density.max()))
-    powers = total * variance * (centre + offsets[len(below) :]) ** 2
+    # Not s·centre, in which the slopes of the two factors cancel as s² → 0.
+    roots = jnp.sqrt(ratio(los, total) + (num_antennas - 0.5) * variance)
+    roots += jnp.sqrt(variance) * offsets[len(below) :]
+    powers = jnp.where(total > 0, total * roots**2, mean)
     return powers, weights[len(below) :] / weights.sum()
 
 

@@ -38,7 +38,7 @@ def _qualified(function: Any) -> str:
     return getattr(function, "__qualname__", "")
 
 
-def _states(state: Any, kind: type) -> list[Any]:
+def _states(state: Any, kind: Any) -> list[Any]:
     """The parts of an optimiser's state that are of this kind."""
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind))
     return [part for part in parts if isinstance(part, kind)]
@@ -78,6 +78,9 @@ def update(
         extras["obj_fn"] = loss  # a line search would refuse it
     if _states(state, optax.contrib.SAMState):
         extras = {"grad_fn": lambda phases, _: jax.grad(loss)(phases)}  # it takes nothing else
+    if _states(state, optax.contrib.MomoState | optax.contrib.MomoAdamState):
+        # The loss is measured from an estimate of its minimum already, and a second one stalls it.
+        state = optax.tree_utils.tree_set(state, lb=jnp.zeros_like(value))
     moves, state = step(gradient, state, parameters, **extras)
     if any(jnp.shape(move) != fast.shape for move in jax.tree.leaves(moves)):
         raise TypeError("it takes the angles for a batch of examples")

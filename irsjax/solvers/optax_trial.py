@@ -15,7 +15,7 @@ from irsjax.solvers import optax_kinds
 
 _SIZE, _LEAKAGE = 64, 0.01
 _MOST_STEPS = 20_000
-_ENOUGH = 0.97
+_ENOUGH = 0.985
 
 
 class OptimizerWarning(UserWarning):
