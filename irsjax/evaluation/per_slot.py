@@ -128,31 +128,33 @@ def _per_slot(
         numbers = np.arange((*user_shape, 1)[0], dtype=np.uint32).reshape(user_shape)
         found = model.map(alone, numbers, batch_size=1)
 
-    def moments(rates: Rates) -> tuple[Rates, Rates]:
-        errors = jax.tree.map(lambda x: standard_error(x.var(axis=-1), slots), rates)
-        return jax.tree.map(lambda x: x.mean(axis=-1), rates), errors
+    return _summary(*found, reference, slots, whole)
 
-    mean, error = moments(found[0])
-    known = gain_error = None
+
+def _summary(own: Rates, kept: Rates | None, reference: Any, slots: int, whole: bool) -> PerSlot:
+    """The means over the slots. `whole` says that these are all the samples behind `reference`."""
+    each = jax.tree.map
+
+    def moments(rates: Rates) -> tuple[Rates, Rates]:
+        errors = each(lambda x: standard_error(x.var(axis=-1), slots), rates)
+        return each(lambda x: x.mean(axis=-1), rates), errors
+
+    mean, error = moments(own)
+    slow = gain_error = None
     if reference is not None:
-        gain, gain_error = moments(jax.tree.map(jnp.subtract, *found))
-        known = rates_of(reference)
-        measured = hasattr(reference, "standard_error")
-        spread = (
-            rates_of(reference.standard_error) if measured else jax.tree.map(jnp.zeros_like, known)
-        )
-        paired = jax.tree.map(jnp.less_equal, gain_error, error)
-        mean = jax.tree.map(jnp.where, paired, jax.tree.map(jnp.add, known, gain), mean)
+        gain, gain_error = moments(each(jnp.subtract, own, kept))
+        slow, measured = rates_of(reference), hasattr(reference, "standard_error")
+        spread = rates_of(reference.standard_error) if measured else each(jnp.zeros_like, slow)
+        # Where the slow phases fade and the slot's own do not, pairing would only add noise.
+        paired = each(lambda a, b, x, y: (a <= b) | (x < y), gain_error, error, mean, slow)
+        if paired.sum_rate is not None:  # The users' rates must still add up to it.
+            paired = paired.replace(ergodic_rate=paired.sum_rate)
+        mean = each(jnp.where, paired, each(jnp.add, slow, gain), mean)
         if not whole:
-            error = jax.tree.map(
-                jnp.where, paired, jax.tree.map(jnp.hypot, gain_error, spread), error
-            )
+            error = each(jnp.where, paired, each(jnp.hypot, gain_error, spread), error)
+    count = jnp.asarray(slots)
     return PerSlot(
-        **vars(mean),
-        standard_error=error,
-        samples=jnp.asarray(slots),
-        slow=known,
-        gain_error=gain_error,
+        **vars(mean), standard_error=error, samples=count, slow=slow, gain_error=gain_error
     )
 
 

@@ -1,0 +1,62 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from oracle import complex_normal
+
+import irsjax
+from irsjax.evaluation.per_slot import per_slot
+
+KEY = jax.random.key(0)
+
+
+def near(expected, rel=1e-6):
+    return pytest.approx(float(expected), rel=rel)
+
+
+def one_antenna(*users, elements=6):
+    rng = np.random.default_rng(0)
+    cascaded = 0.1 * complex_normal(rng, 20, *users, elements, 1)
+    direct = 0.2 * complex_normal(rng, 20, *users, 1)
+    model = irsjax.sample_model(
+        irsjax.ChannelData(cascaded, direct=direct), power_dbm=10, noise_dbm=0
+    )
+    return model, cascaded[..., 0], direct[..., 0]
+
+
+def test_with_one_antenna_each_user_in_turn_has_every_path_aligned():
+    model, cascaded, direct = one_antenna(3)
+    snr = 10 * (abs(cascaded).sum(axis=-1) + abs(direct)) ** 2
+    found, rates = per_slot(KEY, model), np.log2(1 + snr)
+    np.testing.assert_allclose(found.objective_value, snr.mean(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(found.ergodic_rate, rates.mean(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(found.goodput["gp2"], 0.95 * rates.mean(axis=0), rtol=1e-5)
+    errors = rates.std(axis=0, ddof=1) / 20**0.5
+    np.testing.assert_allclose(found.standard_error.ergodic_rate, errors, rtol=1e-3)
+    assert found.slow is found.sum_rate is None
+
+
+def test_lossy_states_come_close_to_enumeration():
+    model, cascaded, direct = one_antenna()
+    states = [0.9, 0.6j, -0.8 - 0.1j]
+    patterns = np.array(list(itertools.product(states, repeat=6)))
+    best = 10 * (abs(cascaded @ patterns.T + direct[:, None]) ** 2).max(axis=1).mean()
+    found = per_slot(KEY, model, hardware=irsjax.Hardware(states=states))
+    assert 0.98 * best < found.objective_value < best * (1 + 1e-5)
+
+
+def test_it_finds_narrow_nulls_and_never_falls_below_slow_phases():
+    # With hardly any fading, no slot can beat the proven slow optimum by much.
+    changes = {"rician_bs_irs": 1e6, "rician_irs_user": 1e6, "exponent_direct": 8}
+    model = irsjax.channel_model(irsjax.preset("near_irs", **changes))
+    design = irsjax.design_phases(KEY, model, solver="certified")
+    assert (
+        irsjax.objective_value(model, irsjax.aligned_phases(model)) < 0.5 * design.objective_value
+    )
+    unaided = per_slot(KEY, model, slots=8, initial_v=np.ones(64))
+    assert unaided.objective_value == near(design.objective_value, rel=0.005)
+    found = per_slot(KEY, model, slots=8, initial_v=design.v)
+    assert found.slow.objective_value == near(design.objective_value, rel=1e-5)
+    assert 1 <= found.objective_value / found.slow.objective_value < 1.005
+    assert all(found.goodput[rule] >= slow for rule, slow in found.slow.goodput.items())
