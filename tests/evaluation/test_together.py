@@ -60,14 +60,20 @@ def test_evaluate_and_transmit_match_textbook_wmmse(model, channels):
 
 def test_the_gradient_with_fixed_beamformers_is_the_true_one(model):
     draw = Draw(np.zeros(2, np.uint32), 20)
-    direction = np.random.default_rng(1).normal(size=N)
 
     @jax.jit
     @jax.value_and_grad
-    def along(step):
-        return together.batch_value(draw, model, V * jnp.exp(1j * step * direction), ideal=True)
+    def at(angles):
+        return together.batch_value(draw, model, jnp.exp(1j * angles), ideal=True)
 
-    assert along(0.0)[1] == near((along(0.01)[0] - along(-0.01)[0]) / 0.02, rel=0.05)
+    def slope_over_difference(angles):
+        gradient = np.asarray(at(angles)[1])
+        step = 0.02 * gradient / np.linalg.norm(gradient)
+        return 2 * gradient @ step / (at(angles + step)[0] - at(angles - step)[0])
+
+    # The value jumps where a slot's WMMSE ends on another local optimum, hence the median.
+    ratios = list(map(slope_over_difference, np.random.default_rng(1).uniform(0, 6, (9, N))))
+    assert np.median(abs(np.array(ratios) - 1)) < 0.01
 
 
 def test_a_site_with_errors_and_an_interferer_matches_whole_matrices():
