@@ -115,7 +115,7 @@ def _per_slot(
     model = model.thinned(slots)
     slots = model.num_samples or slots
     if model.serve == "together":
-        found = _each_slot(key, model, slow, hardware, slots)
+        found: Any = _each_slot(key, model, slow, hardware, slots)
         found = tuple(
             f and f.replace(ergodic_rate=f.ergodic_rate.reshape(*user_shape, slots)) for f in found
         )
@@ -128,7 +128,7 @@ def _per_slot(
         numbers = np.arange((*user_shape, 1)[0], dtype=np.uint32).reshape(user_shape)
         found = model.map(alone, numbers, batch_size=1)
 
-    return _summary(*found, reference, slots, whole)
+    return _summary(found[0], found[1], reference, slots, whole)
 
 
 def _summary(own: Rates, kept: Rates | None, reference: Any, slots: int, whole: bool) -> PerSlot:

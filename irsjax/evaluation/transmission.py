@@ -155,7 +155,7 @@ def _recall(
             _content(outage),
             serve,
             _content(weights),
-            jax.config.jax_enable_x64,
+            jax.enable_x64.value,
         )
         last, plan = _PLANS.get(model, (None, None))
         if call == last:

@@ -159,7 +159,7 @@ def _rounds(
     ends, fresh = lax.scan(one, Choice(v, w, jnp.full_like(v[:, 0].real, -jnp.inf)), length=rounds)
     starts = len(v) // count
     winners = ends.score.reshape(count, starts).argmax(axis=1) + starts * jnp.arange(count)
-    return jax.tree.map(lambda x: x[winners], ends), None if w is None else fresh[0, ::starts]
+    return jax.tree.map(lambda x: x[winners], ends), None if fresh is None else fresh[0, ::starts]
 
 
 def _aligned(key: Array, slots: Slots) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 import irsjax
 from bench.timing import duration, measure, print_table
-from irsjax.evaluation.per_slot import per_slot
 from irsjax.objectives.wmmse import ITERATIONS, wmmse
 
 # Users, antennas, slots, and the SNR in dB of one antenna's link.
@@ -96,7 +95,7 @@ def _every_slot() -> Iterator[tuple[str, ...]]:
     key = jax.random.key(0)
     for name, serve in (("near_irs", "in_turn"), ("office", "in_turn"), ("office", "together")):
         model = irsjax.channel_model(irsjax.preset(name))
-        (timing,) = measure(lambda m=model, s=serve: per_slot(key, m, serve=s), rounds=1)  # type: ignore[misc]
+        (timing,) = measure(lambda m=model, s=serve: irsjax.per_slot(key, m, serve=s), rounds=1)  # type: ignore[misc]
         times = duration(timing.seconds), duration(timing.setup_seconds)
         yield f"`{name}`, `{serve}`", f"{timing.result.samples}", *times
 

@@ -155,12 +155,15 @@ def test_phases_in_every_slot_beat_the_slow_ones_on_the_same_samples(model):
 
 
 @pytest.mark.filterwarnings("ignore:the mean power gain")
-@pytest.mark.parametrize(("power_dbm", "no_surface"), [(0, 0.8411), (5, 1.5308)])
-def test_the_published_channels(power_dbm, no_surface):
+@pytest.mark.parametrize(
+    ("power_dbm", "no_surface", "slow"), [(0, 0.8411, 1.19), (5, 1.5308, 1.94)]
+)
+def test_the_published_channels(power_dbm, no_surface, slow):
     path = Path(os.environ.get("IRSJAX_TEST_DATA", "missing")) / "four_users.npz"
     if not path.exists():
         pytest.skip("IRSJAX_TEST_DATA does not hold Guo et al.'s channels")
     model = model_of(irsjax.read_channels(path), power_dbm)
     assert irsjax.evaluate(model, 0 * V).sum_rate == near(no_surface, rel=2e-3)
+    assert irsjax.design_phases(KEY, model).objective_value >= slow
     if power_dbm == 0:
         assert per_slot(KEY, model, initial_v=V).sum_rate > 1.375
