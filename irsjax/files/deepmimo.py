@@ -16,7 +16,7 @@ from irsjax.files.text import read_table, show_path
 # In the order of a path's values. Powers are in dBW for 1 W sent, which makes them gains.
 _MATRICES = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
 _POWER_FILE = re.compile(r"power(_t(\d+)_tx(\d+)_r(\d+)\.(?:npz|mat|npy))")
-_MAX_PARAMS_BYTES = 2**28
+_MAX_PARAMS_BYTES = 2**26
 
 
 def read_trace(folder: str) -> Trace:
