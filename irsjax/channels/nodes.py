@@ -60,7 +60,7 @@ class Part:
         return {name: np.asarray(x).tolist() for name, x in values.items() if x is not None}
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self.to_dict() == other.to_dict()  # type: ignore[attr-defined]
+        return type(other) is type(self) and self.to_dict() == other.to_dict()
 
     @classmethod
     def check_keys(cls, fields: Any, prefix: str = "") -> None:
@@ -86,7 +86,7 @@ class Node(Part):
     most_entries: ClassVar[int] = 0  # of its static grid
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+        for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
             if name in self.static_names:
                 vars(self)[name] = as_grid(name, value, self.most_entries)

@@ -1,7 +1,6 @@
 """Rules between a site's entries. Each message names the entry at fault."""
 
 import math
-import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -25,8 +24,10 @@ _MOST = {
 
 def check_frequency(value: Any) -> None:
     """Refuse a frequency that is surely not in hertz, and guess its unit."""
-    number = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    if isinstance(number, numbers.Real) and not isinstance(number, bool) and 0 < number < 1e6:
+    number = (
+        value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
+    )
+    if isinstance(number, int | float) and not isinstance(number, bool) and 0 < number < 1e6:
         unit, power = ("GHz", 9) if number < 400 else ("MHz", 6)
         raise ValueError(
             f"frequency_hz = {number:g} is surely not in hertz; "

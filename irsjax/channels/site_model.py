@@ -81,8 +81,8 @@ def _link(layout: Layout, station: Stations, direct: Hop, correlation: Array | N
 def _fading(layout: Layout, station: Stations, g: Wave, direct: Hop, root: Array | None) -> Fading:
     waves = incoming_wave(layout, station), g, direct_wave(layout, station, direct)
     los, scatter = (safe_sqrt(shares) for shares in rician_shares(layout.rician))
-    parts = (Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves))
-    return Fading(*parts, root)  # type: ignore[call-arg]
+    h, g, row = (Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves))
+    return Fading(h, g, row, root)
 
 
 @functools.partial(jax.jit, static_argnames="physical")

@@ -89,7 +89,7 @@ def _site_figure(site: Site, v: np.ndarray, rates: np.ndarray, panels: int) -> "
     width, height = np.ptp(plan_bounds(site), axis=0)
     inches = (min(4.4 * height / width, 5) + 1.15, 2.8)
     figure = Figure(figsize=(10.5, sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08))
-    top, bottom = figure.subfigures(2, 1, height_ratios=inches)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=inches).flat
     draw_plans(site, v, rates, top.subplots(1, 2, sharey=True))
     return figure, bottom.subplots(1, panels)
 

@@ -64,7 +64,7 @@ def user_rates(site: Site, v: Any) -> np.ndarray:
 
 def plan_bounds(site: Site) -> np.ndarray:
     """The lower left and upper right corners: the nodes, the walls near them, and a margin."""
-    arrays = (*site.base_stations, *site.surfaces)
+    arrays: Any = (*site.base_stations, *site.surfaces)
     placed = [array.position_m for array in arrays if array.position_m is not None]
     points = np.vstack([*placed, site.user_positions])[:, :2]
     low, high = points.min(axis=0), points.max(axis=0)
