@@ -29,6 +29,8 @@ def aligned(model: AnyModel, rounds: int = 40) -> Array:
     projected power iteration. For several users, it is that of the weighted mean of their powers.
     """
     model = model.thinned(_MOST_SAMPLES)
+    if model.user_shape == (1,):
+        model = model.user(0)  # type: ignore[union-attr]
     if isinstance(model, Model):
         link = model.signal
         if _is_beam(link):

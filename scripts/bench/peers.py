@@ -1,15 +1,17 @@
 """What a capable user would write without irsjax: vectorised, with hand-derived gradients.
 
-The NumPy peers work in single precision, as irsjax does by default, and use its SSCA settings.
+The NumPy peers work in single precision, as irsjax does by default.
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 import irsjax
 
@@ -53,7 +55,7 @@ def problem(model: irsjax.ChannelModel) -> Problem:
         np.asarray(model.departure)[..., 0, :],
         np.sqrt(scatter - error),
         np.sqrt(error),
-        1 + np.asarray(others.scatter_power(model.num_elements)).sum(-1),
+        1 + np.asarray(rows.shape[-1] * others.cascaded_scatter + others.direct_scatter).sum(-1),
         np.asarray(csi.outage),
     )
 
@@ -63,66 +65,70 @@ def _normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 
 
-def _ssca(rng: np.random.Generator, p: Problem, iterations: int, signal: Any) -> np.ndarray:
-    """Algorithm 1 for `er`. `signal(v, vᴴu₀)` gives the batch's mean x and its ∂/∂v*."""
-    noise = rng.standard_normal(p.rows[..., 0, :].shape, np.float32)
-    v = np.exp(1j * (np.angle(p.rows[..., 0, :]) + 0.1 * noise))
-    error, floor = p.spread(p.error_std)[..., None], p.floor[..., None]
-    c0, c1, tau, peak = np.zeros_like(floor), np.zeros_like(v), 0 * floor, 0 * floor
-    for t in range(1, iterations + 1):
-        rho, omega = t**-0.55, 0.08 * (iterations + 1 - t) / iterations
-        sums = (p.rows @ v.conj()[..., None])[..., 0]
-        x, slope = signal(v, sums[..., :1])
-        leaked = sums[..., 1:].conj()
-        interference = floor + (leaked.real**2 + leaked.imag**2).sum(-1, keepdims=True)
-        gamma = (x + error) / interference
-        pull = ((gamma * leaked)[..., None, :] @ p.rows[..., 1:, :])[..., 0, :]
-        c0 += rho * (gamma - c0)
-        c1 = (1 - rho) * c1 + (rho / interference) * (slope - pull)
-        along = (c1 * v.conj()).imag
-        power = (along * along).sum(-1, keepdims=True)
-        peak = np.maximum(peak, c0)
-        cautious = np.maximum(2 * omega * power / (0.07 * peak), 0.95 * tau)
-        tau = np.maximum(np.sqrt(power / v.shape[-1]), cautious)
-        along /= tau
-        reach = omega / np.sqrt(1 + along * along)
-        real, imag = 1 - omega + reach, reach * along
-        scale = 1 / np.sqrt(real * real + imag * imag)
-        v *= np.stack([real * scale, imag * scale], axis=-1).view(np.complex64)[..., 0]
-    return v / np.abs(v)
+def algorithm_1(rng: np.random.Generator, p: Problem, size: int = 10) -> Iterator[np.ndarray]:
+    """The iterates of the paper's Algorithm 1 for `er`, on whole matrices from a random start.
 
-
-def matrix_ssca(rng: np.random.Generator, p: Problem, iterations: int, size: int) -> np.ndarray:
-    """One design on whole matrices. The mean and the scales are applied after the products."""
+    ρₜ = t^−0.6, ωₜ = t^−0.7 and τ = mean|c₁|. The mean and the scales follow the products.
+    """
     elements, antennas = p.rows.shape[-1], len(p.departure)
-    std = p.estimate_std * math.sqrt(0.5)
-
-    def signal(v: np.ndarray, los: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    std, error = p.estimate_std * math.sqrt(0.5), p.spread(p.error_std)
+    v = np.exp(2j * np.pi * rng.random(elements, np.float32))
+    c1 = np.zeros_like(v)
+    for t in itertools.count(1):
+        sums = p.rows @ v.conj()
         white = _normal(rng, size, elements + 1, antennas)
-        row = np.append(std[0] * v.conj(), std[1]) @ white + los * p.departure
+        row = np.append(std[0] * v.conj(), std[1]) @ white + sums[0] * p.departure
         scatter = (white[:, :-1] @ row.conj()[:, :, None]).sum(axis=0)[:, 0]
-        slope = std[0] * scatter + p.rows[0] * (row.conj() @ p.departure).sum()
-        return np.vdot(row, row).real / size, slope / size
+        slope = (std[0] * scatter + p.rows[0] * (row.conj() @ p.departure).sum()) / size
+        interference = p.floor + np.vdot(sums[1:], sums[1:]).real
+        gamma = (np.vdot(row, row).real / size + error) / interference
+        c1 += t**-0.6 * ((slope - gamma * (sums[1:].conj() @ p.rows[1:])) / interference - c1)
+        v = v + t**-0.7 * (unit(np.abs(c1).mean() * v + c1) - v)
+        yield v
 
-    return _ssca(rng, p, iterations, signal)
+
+def unit(z: np.ndarray) -> np.ndarray:
+    """z/|z|."""
+    return z / np.abs(z)
 
 
-def scalar_ssca(rng: np.random.Generator, p: Problem, iterations: int, size: int) -> np.ndarray:
-    """A batch of designs with irsjax's three-scalar sampler, pairs and quantiles included."""
-    count, pairs = len(p.rows), size // 2
-    scatter = p.spread(p.estimate_std)[:, None]
-    steps = np.arange(pairs, dtype=np.float32) / pairs
+def our_ssca(rng: np.random.Generator, p: Problem, iterations: int) -> np.ndarray:
+    """irsjax's own start and steps for `er`, on one problem or on a batch."""
+    own, size = p.rows[..., :1, :], p.rows.shape[-1]
+    leak = p.rows[..., 1:, :] / np.sqrt(p.floor)[..., None, None]
+    unsteered, eye = p.unsteered[..., None, None], np.eye(2 * leak.shape[-2], dtype=np.float32)
 
-    def signal(v: np.ndarray, los: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        levels = (rng.random((count, 1), np.float32) + steps) % 1
-        z = special.ndtri(levels.clip(1e-7, None)) * math.sqrt(0.5)
-        gamma = rng.standard_gamma(p.departure.shape[-1] - 0.5, (count, pairs), np.float32)
-        amplitude = np.abs(los)
-        roots = amplitude + np.sqrt(scatter) * np.hstack([z, -z])
-        x = (roots**2).mean(1, keepdims=True) + scatter * gamma.mean(1, keepdims=True)
-        return x, (roots.mean(1, keepdims=True) / amplitude * los.conj()) * p.rows[:, 0]
+    def power(z: np.ndarray) -> np.ndarray:
+        return (z.real**2 + z.imag**2).sum(axis=(-2, -1), keepdims=True)
 
-    return _ssca(rng, p, iterations, signal)
+    def at(v: np.ndarray) -> list[np.ndarray]:
+        a, r = own @ v.conj().mT, leak @ v.conj().mT
+        signal, interference = power(a) + unsteered, 1 + power(r)
+        pull = a.conj() * own / signal - r.conj().mT @ leak / interference
+        return [v, np.log(signal / interference), 2 * (pull * v.conj()).imag, interference]
+
+    # Vectors over the elements are rows, (..., 1, N).
+    x = aligned = unit(own)
+    ridge = eye[::2, ::2] / size
+    for _ in range(math.isqrt(size)):
+        weights = np.abs(x)
+        rows = leak.conj() * (weights.mean(axis=-1, keepdims=True) / weights)
+        x = aligned - np.linalg.solve(ridge + rows @ leak.mT, rows @ aligned.mT).mT @ leak
+    state = at(unit(x) * np.exp(0.06j * (rng.random(x.shape, np.float32) - 0.5)))
+    tau, last = np.full_like(unsteered, 2 / size), np.zeros_like(x.real)
+    for _ in range(iterations - 1):
+        v, merit, slope, interference = state
+        parts, pushed = leak * v.conj(), slope + 0.7 * tau * last
+        jacobian = np.concatenate([parts.imag, -parts.real], axis=-2)
+        gram = jacobian @ jacobian.mT + eye * (tau * interference / 2)
+        turn = (pushed - np.linalg.solve(gram, jacobian @ pushed.mT).mT @ jacobian) / tau
+        trial = at(unit(v * (1 - turn * turn / 4 + 1j * turn)))
+        rise = trial[1] - merit
+        gain, kept = np.clip(2 * rise / (turn @ slope.mT + 1e-30), 0, 1), rise >= 0
+        tau = tau * np.where(kept, np.maximum(1 - (2 * gain - 1) ** 3, 0.5), 4)
+        state = [np.where(kept, new, old) for new, old in zip(trial, state, strict=True)]
+        last = kept * turn
+    return state[0][..., 0, :]
 
 
 def relaxation(p: Problem) -> tuple[np.ndarray, float]:

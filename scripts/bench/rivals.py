@@ -1,5 +1,6 @@
 """irsjax against each peer, on near_irs, through its public functions."""
 
+import itertools
 import math
 import os
 import statistics
@@ -24,7 +25,8 @@ HEADER = (
     "Even after",
     "Quality: irsjax, peer",
 )
-BATCH, ITERATIONS, BATCH_SIZE, DRAWS, SLOTS = 1024, 300, 10, 10_000, 4096
+BATCH, DRAWS, SLOTS = 1024, 10_000, 4096
+QUALITY, SEEDS = 0.999, 9
 
 Row = tuple[str, ...]
 
@@ -71,35 +73,61 @@ def _models() -> irsjax.ChannelModel:
     return jax.jit(jax.vmap(build))(rng.uniform(290, 310, BATCH), rng.uniform(-110, -98, BATCH))
 
 
-def _batched(solver: str, certify: bool) -> Callable[..., irsjax.Design]:
+def _batched(solver: Any, certify: bool) -> Callable[..., irsjax.Design]:
     return jax.jit(
         jax.vmap(lambda key, model: irsjax.design_phases(key, model, "er", solver, certify=certify))
     )
 
 
+def _fewest(shares: Any) -> int:
+    """The first step at which a run's shares of the bound reach the quality."""
+    return next(step for step, share in enumerate(shares, 1) if share >= QUALITY)
+
+
 def ssca() -> Iterator[Row]:
-    """SSCA alone and in a batch, against NumPy on whole matrices and on three scalars."""
+    """SSCA against the paper's Algorithm 1 in NumPy, and against itself in NumPy.
+
+    Each side has the fewest steps that reach 99.9%: for the median seed, or for all of a batch.
+    """
     key, rng, model, models = jax.random.key(0), np.random.default_rng(0), _model(), _models()
     one, many, keys = peers.problem(model), peers.problem(models), jax.random.split(key, BATCH)
-    batched = _batched("ssca", certify=False)
-    alone, proven, matrix, batch, scalar = measure(
-        lambda: irsjax.design_phases(key, model, certify=False),
+    bound = float(irsjax.design_phases(key, model).objective_upper_bound)
+    bounds = np.asarray(_batched("certified", certify=True)(keys, models).objective_upper_bound)
+
+    def climb(key: jax.Array, model: irsjax.ChannelModel) -> Any:
+        design = irsjax.design_phases(key, model, "er", irsjax.SSCA(history=True), certify=False)
+        return np.asarray(design.history.objective_value)  # type: ignore[union-attr]
+
+    def papers(seed: int) -> Iterator[np.ndarray]:
+        return peers.algorithm_1(np.random.default_rng(seed), one)
+
+    steps = statistics.median_high(_fewest(climb(k, model) / bound) for k in keys[:SEEDS])
+    climbs = _batched(irsjax.SSCA(history=True), certify=False)(keys, models).history
+    most = _fewest((climbs.objective_value / bounds[:, None]).min(axis=0))  # type: ignore[union-attr]
+    needs = [(_fewest(one.er(peers.unit(v)) / bound for v in papers(s)), s) for s in range(SEEDS)]
+    theirs, seed = sorted(needs)[SEEDS // 2]
+    solver, batched = irsjax.SSCA(steps), _batched(irsjax.SSCA(most), certify=False)
+    alone, usual, paper, own, batch, own_batch = measure(
+        lambda: irsjax.design_phases(key, model, "er", solver, certify=False),
         lambda: irsjax.design_phases(key, model),
-        lambda: peers.matrix_ssca(rng, one, ITERATIONS, BATCH_SIZE),
+        lambda: peers.unit(next(itertools.islice(papers(seed), theirs - 1, None))),
+        lambda: peers.our_ssca(rng, one, steps),
         lambda: batched(keys, models),
-        lambda: peers.scalar_ssca(rng, many, ITERATIONS, BATCH_SIZE),
+        lambda: peers.our_ssca(rng, many, most),
         rounds=9,
     )
-    bounds = _batched("certified", certify=True)(keys, models).objective_upper_bound
-    bound = proven.result.objective_upper_bound
-    quality = _shares(one, bound, alone.result.v, matrix.result)
-    yield _row("One SSCA design, against NumPy on whole matrices", alone, matrix, "150×", quality)
-    yield _row("The same, with our certificate too", proven, matrix, "", quality)
-    quality = f"{_shares(many, bounds, batch.result.v)}, {_shares(one, bound, matrix.result)}"
-    yield _row("1,024 SSCA designs, each", batch, matrix, "500×", quality, (BATCH, 1))
-    quality = _shares(many, bounds, batch.result.v, scalar.result)
-    work = "The same, against batched NumPy with three scalars"
-    yield _row(work, batch, scalar, "1×", quality, (BATCH, BATCH))
+    work = f"One SSCA design in {steps} steps, against the paper's Algorithm 1 in NumPy in {theirs}"
+    yield _row(work, alone, paper, "500×", _shares(one, bound, alone.result.v, paper.result))
+    work = "The same, against our own algorithm in NumPy"
+    yield _row(work, alone, own, "", _shares(one, bound, alone.result.v, own.result))
+    work = "The default design with its certificate, against Algorithm 1"
+    yield _row(work, usual, paper, "", _shares(one, bound, usual.result.v, paper.result))
+    quality = f"{_shares(many, bounds, batch.result.v)}, {_shares(one, bound, paper.result)}"
+    work = f"1,024 SSCA designs in {most} steps, each, against Algorithm 1"
+    yield _row(work, batch, paper, "6,000×", quality, (BATCH, 1))
+    quality = _shares(many, bounds, batch.result.v, own_batch.result)
+    work = "The same, against our own algorithm in batched NumPy"
+    yield _row(work, batch, own_batch, "", quality, (BATCH, BATCH))
 
 
 def certified() -> Iterator[Row]:
