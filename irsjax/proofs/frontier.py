@@ -103,26 +103,28 @@ class Frontier:
             return (columns * direction.conj()[None]).real
 
         def newton(state: tuple) -> tuple:
-            multiplier, w, count, _ = state
+            multiplier, last, count, _ = state
             r = self.u - self.spread(multiplier)
             inverse = lax.rsqrt(abs2(r) + _SMOOTHING**2)
             direction = scaled(r, inverse)
             pull = along(direction)
-            left = jnp.concatenate([columns.real, columns.imag, -along(w)], axis=1)
+            left = jnp.concatenate([columns.real, columns.imag, -along(last)], axis=1)
             right = jnp.concatenate([columns.real, columns.imag, pull], axis=1)
             hessian = (left * jnp.tile(inverse, 3)[None]) @ right.T
             descent = pull.sum(axis=1) - multiplier / (2 * price)
             step = regularised_solve((hessian + hessian.T) / 2, price, descent)
             change = -self.spread(step)
             radial = (change * direction.conj()).real
-            w = direction + scaled(change - scaled(w, radial), inverse)
+            w = direction + scaled(change - scaled(last, radial), inverse)
             w = scaled(w, lax.rsqrt(jnp.maximum(abs2(w), 1)))
             # The duality gap, term by term, so that it is not a difference of large numbers.
             r, multiplier = r + change, multiplier + step
             turned = abs2(w - scaled(r, lax.rsqrt(abs2(r) + _SMOOTHING**2)))
             gap = (jnp.sqrt(abs2(r)) * turned).sum()
             gap = gap + price * ((self.leakage(w) - multiplier / (2 * price)) ** 2).sum()
-            return multiplier, w, count + 1, gap > 1e-7 * len(w)
+            going = gap > 1e-7 * len(w)
+            # A w on the circle leaves no curvature along r, and full steps to it can cycle.
+            return multiplier, w + scaled(last - w, 0.1 * going), count + 1, going
 
         start = (multiplier, w, jnp.zeros((), jnp.int32), jnp.ones((), bool))
         return lax.while_loop(lambda s: s[3] & (s[2] < _MOST_NEWTON_STEPS), newton, start)[:2]

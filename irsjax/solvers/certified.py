@@ -57,7 +57,9 @@ def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array
     v = found.v
     # Without interferers, the aligned phases of a rank-one signal are the best.
     if solver.restarts and (count_rows(model.interferers) or not isinstance(problem, Frontier)):
-        v = polish(problem, found, found.relaxed_value * (1 - solver.tolerance), solver.restarts)
+        # The relaxed value is no goal where the search stopped well short of its own cuts.
+        goal = found.relaxed_value * (1 - solver.tolerance + found.gap * (found.gap > 3e-4))
+        v = polish(problem, found, goal, solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
     return v, bounds.widened(envelope.upper_bound(problem, objective, found))
