@@ -88,7 +88,7 @@ class Form(NamedTuple):
         if not len(weighted):
             return lambda g: weighted @ g
         gram = weighted @ self.rows.T
-        solve = _solver(gram, 1 / price + 4 * epsilon() * jnp.diagonal(gram).real)
+        solve = _solver(gram, 1 / price + 16 * epsilon() * jnp.diagonal(gram).real)
         return lambda g: solve(weighted @ g)
 
 
@@ -112,19 +112,23 @@ def unit_rows(v: Array) -> Array:
 
 
 def limit(
-    a: Form, b: Form, price: Array, y: Array, margin: Any, passive: bool
+    a: Form, b: Form, price: Array, y: Array, margin: Any, leaked: Any, passive: bool
 ) -> tuple[Array, Array]:
     """c and μ′ ≈ μ such that ṽᴴAṽ ≤ c + μ′ ṽᴴBṽ, for any y, but tight only for a good one.
 
     It holds for unit moduli, or if `passive` for all |vₙ| ≤ 1. `margin` guesses y's relative
-    error. c is infinite where no proof was found.
+    error, and `leaked` the ṽᴴBṽ at which to be tight. c is infinite where no proof was found.
     """
     if passive:
         y = jnp.where(np.arange(len(y)) < len(y) - 1, jnp.maximum(y, 0), y)
     floor = 1e-6 * jnp.abs(y).mean() + 1e-12 / len(y)
     if a.rows is None or b.rows is None:
         return _dense_limit(a, b, price, y, jnp.abs(y) + floor, margin), price
-    return _thin_limit(a, b, price, y, floor)
+    # An entry of y that is a little too low costs far more than raising them all.
+    lifts = np.array([0, 0.003, 0.03, 0.3], real_dtype()) * jnp.abs(y).mean()
+    tops, prices = lax.map(lambda lift: _thin_limit(a, b, price, y + lift, floor), lifts)
+    best = jnp.nan_to_num(tops + prices * leaked, nan=jnp.inf).argmin()
+    return tops[best], prices[best]
 
 
 def _thin_limit(a: Form, b: Form, price: Array, y: Array, floor: Array) -> tuple[Array, Array]:

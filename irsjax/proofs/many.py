@@ -209,7 +209,7 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
 
     a = _mixture(signals, p).scaled(jnp.asarray(scales))
     b = _mixture(others, p).scaled(jnp.asarray(scales)) if exact else Form(v[:, :0].T)
-    top, price = limit(a, b, price, y + 1e-5 / len(y), 2e-3, moduli.lossy)
+    top, price = limit(a, b, price, y + 1e-5 / len(y), 2e-3, 0.0, moduli.lossy)
     # Both limits hold for Σ pᵤaᵤ. The second, from each entry's modulus, never fails.
     top, crude = top + p @ constant, a.cap() ** 2 * (1 + 1e-5) + p @ constant
     if exact:

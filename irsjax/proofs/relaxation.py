@@ -20,8 +20,9 @@ from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
 from irsjax.proofs.score import Moduli, score
 
 COLUMNS = 8
-# A round has up to this many blocks of steps, and a block shares one factorisation.
-_MOST_BLOCKS, _BLOCK = 4, 10
+_MOMENTUM = 0.85
+# The steps that share one factorisation.
+_BLOCK = 10
 _SKETCH = 16
 
 
@@ -42,6 +43,8 @@ class _Climb(NamedTuple):
     y: Array
     change: Array  # of y in the last block, relatively
     blocks: Any
+    merit: Array  # tr Vᴴ(A − μB)V at the start of the last block
+    momentum: Array
 
 
 class Relaxation:
@@ -62,6 +65,7 @@ class Relaxation:
         self.attains, self._linear = not moduli.lossy, objective == "er"
         thin = self.a.rows is not None and self.b.rows is not None
         self.tolerance = 5e-5 if thin else max(1e-4, 8 * epsilon() * len(scales))
+        self._most_blocks = 12 if len(scales) <= 512 or self.b.rows is not None else 4
         self._noise = scattered(len(scales))
         # The entries of ṽ that may lie inside the unit disc.
         self._passive = moduli.lossy & (np.arange(len(scales)) < model.num_elements)
@@ -78,19 +82,19 @@ class Relaxation:
         v = unit_rows(self.a.apply(unit_rows(self.a.apply(self._noise))))
         zero = jnp.zeros(1, real_dtype())
         cut = Cut(zero + self.cap, zero, zero)
-        first = Step((v, row_norms(self.a.apply(v))), cut, unit(v[:, 0]), zero, zero)
+        first = Step((v, row_norms(self.a.apply(v)), zero[0] + _MOMENTUM), cut, unit(v[:, 0]), zero, zero)
         return first, self._mean_price(self.a.powers(v).sum(), self.b.powers(v).sum())
 
     def step(self, state: Any, price: Array, gap: Array) -> Step:
         # A V that has lost a column's worth of rank cannot leave a saddle without some noise.
         v = unit_rows(state[0] + scaled(self._noise, 0.1 * jnp.sqrt(jnp.clip(gap, 0, 1))))
+        settled = jnp.maximum(self.tolerance / 4, 0.003 * gap)
         climb = lax.while_loop(
-            lambda s: (s.blocks < _MOST_BLOCKS) & (s.change > self.tolerance / 4),
+            lambda s: (s.blocks < self._most_blocks) & (s.change > settled),
             lambda s: self._block(s, price),
-            _Climb(v, v, state[1], jnp.ones_like(price), 0),
+            _Climb(v, v, state[1], jnp.ones_like(price), 0, -jnp.inf * price, state[2]),
         )
         margin = jnp.clip(climb.change / 4, self.tolerance / 4, 0.1)
-        bend, slope = limit(self.a, self.b, price, climb.y, margin, bool(self._passive.any()))
         sound = jnp.isfinite(climb.y.sum() + abs2(climb.v).sum())
         v, y = jnp.where(sound, climb.v, v), jnp.where(sound, climb.y, state[1])
         rounded = self._rounded(v)
@@ -99,15 +103,20 @@ class Relaxation:
             jnp.sqrt(jnp.stack([p[:-1].sum(), p[-1]]))
             for p in (self.a.powers(both), self.b.powers(both))
         )
+        bend, slope = limit(self.a, self.b, price, y, margin, leakages[0] ** 2, not self.attains)
         cut = Cut(jnp.zeros_like(bend)[None], jnp.sqrt(slope)[None], bend[None])
-        return Step((v, y), cut, rounded, amplitudes, leakages)
+        return Step((v, y, climb.momentum), cut, rounded, amplitudes, leakages)
 
     def _block(self, s: _Climb, price: Array) -> _Climb:
         """Steps of the power method with momentum, in which the interference is kept exactly.
 
         At a fixed point, (D + μB)V = (A + D − diag y)V whatever the metric D is.
         """
-        pull = row_norms(self.a.apply(s.v)) + price * row_norms(self.b.apply(s.v))
+        signal, leak = self.a.apply(s.v), scaled(self.b.apply(s.v), price)
+        pull = row_norms(signal) + row_norms(leak)
+        merit = ((signal - leak) * s.v.conj()).real.sum()
+        fell = merit < s.merit - 0.01 * jnp.abs(s.y).sum()
+        momentum = jnp.where(fell, s.momentum * 0.6, jnp.minimum(s.momentum + 0.02, _MOMENTUM))
         d = jnp.maximum(jnp.maximum(3 * s.y, -6 * s.y), 0.1 * pull)
         d += 1e-6 * d.mean() + 1e-12
         solve = self.b.solver(d, price)
@@ -115,7 +124,7 @@ class Relaxation:
         def advance(i: Array, state: tuple) -> tuple:
             v, previous, y = state
             count = (_BLOCK * s.blocks + i).astype(real_dtype())
-            ahead = self._feasible(v + scaled(v - previous, 0.95 * count / (count + 3)))
+            ahead = self._feasible(v + scaled(v - previous, momentum * count / (count + 3)))
             w = solve(self.a.apply(ahead) + scaled(ahead, (d - y)[:, None]))
             length = jnp.maximum(row_norms(w), jnp.where(self._passive, 1 - y / d, 1e-18))
             y = jnp.clip(y + d * (length - 1), -0.4 * d, 1.5 * d)
@@ -123,7 +132,7 @@ class Relaxation:
 
         v, previous, y = lax.fori_loop(0, _BLOCK, advance, s[:3])
         change = jnp.abs(y - s.y).sum() / (jnp.abs(y).sum() + 1e-12)
-        return _Climb(v, previous, y, change, s.blocks + 1)
+        return _Climb(v, previous, y, change, s.blocks + 1, merit, momentum)
 
     def _feasible(self, v: Array) -> Array:
         least = np.where(self._passive, 1, 1e-18).astype(real_dtype())
@@ -153,7 +162,8 @@ class Relaxation:
                 self._score.floor * total / (1 + np.roll(h, 1)),
             )
             new *= jnp.where(f[1] > f[0], jnp.clip(ratio(f[2] - f[0], f[1] - f[0]), 1e-3, 1e3), 1)
-        new = jnp.where(target.improving, new, jnp.clip(new, price / 4, price * 4))
+        most = 1.1 if self._linear else 4
+        new = jnp.where(target.improving, new, jnp.clip(new, price / most, price * most))
         return jnp.where(jnp.isfinite(new), new, price)
 
     # The rest is for the local search.
