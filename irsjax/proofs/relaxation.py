@@ -82,7 +82,9 @@ class Relaxation:
         v = unit_rows(self.a.apply(unit_rows(self.a.apply(self._noise))))
         zero = jnp.zeros(1, real_dtype())
         cut = Cut(zero + self.cap, zero, zero)
-        first = Step((v, row_norms(self.a.apply(v)), zero[0] + _MOMENTUM), cut, unit(v[:, 0]), zero, zero)
+        first = Step(
+            (v, row_norms(self.a.apply(v)), zero[0] + _MOMENTUM), cut, unit(v[:, 0]), zero, zero
+        )
         return first, self._mean_price(self.a.powers(v).sum(), self.b.powers(v).sum())
 
     def step(self, state: Any, price: Array, gap: Array) -> Step:

@@ -1,0 +1,126 @@
+"""Many users' quadratic forms, and their weighted sum, without a matrix for each user."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from irsjax.channels.link import Link
+from irsjax.channels.protocol import Model
+from irsjax.channels.users import Users
+from irsjax.numerics.safe import abs2, complex_dtype, scaled
+from irsjax.proofs.forms import Form, count_rows, is_white, stays_thin
+
+
+class Links(NamedTuple):
+    """One link of each user. The arrays that they share have no axis of users."""
+
+    link: Link
+    axes: Any
+    count: int
+
+    def map(self, function: Callable[..., Any], *each: Any) -> Any:
+        """`function(link, *each)` for every user."""
+        axes = (self.axes, *[0] * len(each))
+        return jax.vmap(function, axes, axis_size=self.count)(self.link, *each)
+
+    def powers(self, v: Array) -> Array:
+        """Each user's form, summed over V's columns."""
+        return self.map(lambda link: _power(link, v))
+
+
+def gather(users: Users, link_of: Callable[[Model], Link]) -> Links:
+    """The users' links, where the BS's side stays one array if it is the same for all."""
+
+    def gathered(axes: Any) -> Link:
+        index = np.arange(users.num_users)
+        return jax.vmap(lambda u: link_of(users.user(u)), out_axes=axes)(index)
+
+    def axis(path: Any, _: Any) -> int | None:
+        return None if jax.tree_util.keystr(path).endswith((".los", ".kernels")) else 0
+
+    users = jax.tree.map(jnp.asarray, users)
+    axes = jax.tree.map_with_path(axis, jax.eval_shape(lambda: link_of(users.user(0))))
+    try:
+        return Links(gathered(axes), axes, users.num_users)
+    except ValueError:  # vmap found that they differ
+        return Links(users.map(link_of), 0, users.num_users)
+
+
+def _power(link: Link, v: Array) -> Array:
+    """A link's form, summed over V's columns, in products that many users can share."""
+    v, last = v[:-1].conj(), v[-1].conj()
+    los = link.los.reshape(-1, len(v))
+    if link.outgoing is None:
+        amplitudes = (los @ v)[None]
+    else:
+        amplitudes = jnp.tensordot(link.outgoing, los.T[:, :, None] * v[:, None], 1)
+    if link.offset is not None:
+        amplitudes += link.offset.reshape(1, -1, 1) * last[None, None]
+    power = (
+        link.los_gain * abs2(amplitudes).sum(axis=(0, 2)).reshape(link.los.shape[:-1]).sum(-1)
+    ).sum()
+    if is_white(link):
+        return power
+    assert link.profile is not None
+    kernels, factors = link.profile.kernels, link.profile.factors
+    kernels = kernels * (v @ v.conj().T).reshape(*[1] * (kernels.ndim - 2), len(v), len(v))
+    spread = jnp.einsum("...tnm,tm->...tn", kernels, factors.conj())
+    return power + (link.cascaded_scatter * jnp.einsum("...tn,tn->...", spread, factors).real).sum()
+
+
+def mixture(links: Links, weights: Array) -> Form:
+    """Σ pᵤ times user u's form. A shared BS's side is multiplied in once, and not for each user."""
+    link, count = links.link, len(weights)
+    one = jax.eval_shape(lambda: links.map(lambda link: link))
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), one)
+    size, rows = one.los.shape[-1], count_rows(one)
+    thin = stays_thin(count * rows, size + 1, is_white(one))
+    if thin or links.axes == 0 or link.outgoing is None:
+        stacked = links.map(lambda link, p: scaled(link.rows(), jnp.sqrt(p)), weights)
+        form = Form(stacked.reshape(-1, size + 1))
+        if thin:
+            return form
+        matrix = form.dense()
+    else:
+        matrix = _shared_means(link, weights)
+    if is_white(one):
+        return Form(None, matrix)
+    if links.axes == 0:
+        each = links.map(lambda link, p: scaled(link.covariance(), p), weights)
+        return Form(None, matrix + jnp.pad(each.sum(axis=0), (0, 1)))
+    assert link.profile is not None
+    gains = (link.cascaded_scatter.reshape(count, -1) * weights[:, None]).T
+    factors = link.profile.factors.swapaxes(0, 1)
+    kernels = link.profile.kernels.reshape(len(gains), *factors.shape[:1], size, size)
+    for gain, own in zip(gains, kernels, strict=True):
+        for factor, kernel in zip(factors, own, strict=True):
+            matrix = matrix.at[:-1, :-1].add(kernel * _gram(factor, gain))
+    return Form(None, matrix)
+
+
+def _gram(rows: Array, weights: Array) -> Array:
+    return scaled(rows, weights[:, None]).T @ rows.conj()
+
+
+def _shared_means(link: Any, weights: Array) -> Array:
+    """The mixture of the means, whose block in v is (Σᵤ pᵤ ggᴴ) ∘ (HHᴴ) for each BS."""
+    count, paths, size = link.outgoing.shape
+    los = link.los.reshape(-1, *link.los.shape[-2:])
+    gains = link.los_gain.reshape(count, -1) * weights[:, None]
+
+    def add(block: Array, bs: tuple[Array, Array]) -> tuple[Array, None]:
+        users = _gram(link.outgoing.reshape(-1, size), jnp.repeat(bs[1], paths))
+        return block + users * (bs[0].T @ bs[0].conj()), None
+
+    block = lax.scan(add, jnp.zeros((size, size), complex_dtype()), (los, gains.T))[0]
+    if link.offset is None:
+        return jnp.pad(block, (0, 1))
+    offset = link.offset.reshape(count, *los.shape[:2])
+    weighted = scaled(offset.conj(), gains[..., None])
+    edge = (jnp.einsum("ukr,un->krn", weighted, link.outgoing[:, 0]) * los).sum(axis=(0, 1))
+    corner = (weighted * offset).sum().reshape(1, 1)
+    return jnp.block([[block, edge[:, None]], [edge.conj()[None], corner]])
