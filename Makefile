@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 TRACERS := $(VENV)/tracers
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test test-tracers lint benchmark
+.PHONY: run test test-tracers lint benchmark notebooks
 
 # Pass flags through ARGS, as in: make run ARGS="--objective=exact --plot=design.png"
 run: $(VENV)/.installed
@@ -23,6 +23,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the notebooks, and stores their outputs in them.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python scripts/refresh_notebooks.py $(ARGS)
 
 benchmark: $(VENV)/.installed-bench
 	$(BIN)/python scripts/benchmark.py $(ARGS)

@@ -5,6 +5,7 @@ from irsjax.channels.fitting import LevelWarning, fit_model, sample_model
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
 from irsjax.channels.nodes import Area, BaseStation, Surface, User, Wall
+from irsjax.channels.path_checks import PathWarning
 from irsjax.channels.presets import preset
 from irsjax.channels.sampled import SampleModel
 from irsjax.channels.samples import ChannelData
@@ -83,6 +84,7 @@ __all__ = [
     "Optax",
     "OutageWarning",
     "PaperFigures",
+    "PathWarning",
     "Paths",
     "Pattern",
     "PerSlot",

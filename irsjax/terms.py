@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError
 from irsjax.channels.link import Link
-from irsjax.channels.matrices import Channel, as_estimate, effective
+from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel, check_model
 from irsjax.numerics.checks import check_choice
@@ -184,7 +184,7 @@ def g0(model: AnyModel, v: Array, estimate: Channel | tuple[Any, Any], rule: str
     last is that of the users, if there are several.
     """
     check_model(model)
-    v, channel = as_v(v, model.irs_shape), as_estimate(estimate, model)
+    v, channel = as_v(v, model.irs_shape), as_estimate(estimate, cascade_shape(model))
     return _g0(model, v, channel, check_choice("rule", rule, RULES))
 
 

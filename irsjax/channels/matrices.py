@@ -71,15 +71,21 @@ def mmse_estimate(
     return Channel(true.cascaded - error.cascaded, true.direct - error.direct), error
 
 
-def as_estimate(estimate: Any, model: Any) -> Channel:
-    """A user's pair of arrays as a Channel that fits the model."""
-    shape = (*model.user_shape, model.num_elements, model.num_antennas)
-    row = (*shape[:-2], shape[-1])
-    wanted = "estimate must be (cascaded, direct) of shapes "
-    wanted += " and ".join(f"(..., {', '.join(map(str, sizes))})" for sizes in (shape, row))
-    if not isinstance(estimate, tuple | list) or len(estimate) != 2:
-        raise ValueError(f"{wanted}, got {type(estimate).__name__}")
-    cascaded, direct = (part if hasattr(part, "shape") else np.asarray(part) for part in estimate)
-    if cascaded.shape[-len(shape) :] != shape or direct.shape != (*cascaded.shape[:-2], shape[-1]):
-        raise ValueError(f"{wanted}, got {cascaded.shape} and {direct.shape}")
-    return Channel(cascaded, direct)
+def cascade_shape(model: Any) -> tuple[int, ...]:
+    """The shape of one slot's G."""
+    return (*model.user_shape, model.num_elements, model.num_antennas)
+
+
+def as_estimate(estimate: Any, shape: tuple[int, ...]) -> Channel:
+    """A user's pair of arrays as a Channel whose cascades have this shape."""
+    got = type(estimate).__name__
+    if isinstance(estimate, tuple | list) and len(estimate) == 2:
+        cascaded, direct = [x if hasattr(x, "shape") else np.asarray(x) for x in estimate]
+        sizes = cascaded.shape
+        if sizes[-len(shape) :] == shape and direct.shape == sizes[:-2] + shape[-1:]:
+            return Channel(cascaded, direct)
+        got = f"{sizes} and {direct.shape}"
+    whole, row = (", ".join(map(str, sizes)) for sizes in (shape, shape[:-2] + shape[-1:]))
+    raise ValueError(
+        f"estimate must be (cascaded, direct) of shapes (..., {whole}) and (..., {row}), got {got}"
+    )

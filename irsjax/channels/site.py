@@ -178,9 +178,9 @@ class Site(Part, Source):
 
     @property
     def num_users(self) -> int:
-        if self.paths is not None:
-            return self.paths.num_users
-        return math.prod(self.area.points) if self.area else len(self.users)
+        placed = math.prod(self.area.points) if self.area else len(self.users)
+        # A table cannot show that its last users exist if no path reaches them.
+        return placed if self.paths is None else max(placed, self.paths.num_users)
 
     @property
     def user_positions(self) -> Any:

@@ -102,7 +102,7 @@ def _check_paths(site: Any) -> None:
             f"paths must be a table from read_paths (load_site reads it), got {show(site.paths)}"
         )
     placed = math.prod(site.area.points) if site.area else len(site.users)
-    if placed not in (0, site.num_users):
+    if 0 < placed < site.paths.num_users:
         raise ValueError(
             f"{'area.points gives' if site.area else 'users lists'} {placed:,} users, "
             f"but paths has {site.num_users:,}"

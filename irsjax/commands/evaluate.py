@@ -15,7 +15,6 @@ from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.scenario_flags import define_scenario_flags
 from irsjax.files.channel_source import read_source, source_files
 from irsjax.files.designs import SavedDesign, as_saved, load_design, own_files
-from irsjax.files.paths import read_paths
 from irsjax.files.patterns import read_pattern
 from irsjax.files.rescoring import CALIBRATION_HOLDOUT, run_evaluation
 from irsjax.files.scenarios import DEFAULT_PRESET
@@ -103,4 +102,4 @@ def _phases(fv: flags.FlagValues) -> SavedDesign:
         return as_saved(read_pattern(fv.pattern, fv.values, hardware))
     if hardware is not None or fv.values is not None:
         raise ValueError("--values and the hardware flags are for --pattern; a design has its own")
-    return load_design(fv.design, read_paths(fv.paths) if fv.paths and not fv.site else None)
+    return load_design(fv.design, None if fv.site else fv.paths)

@@ -7,10 +7,9 @@ from absl import flags
 from irsjax.channels.presets import SITE_PRESETS, preset
 from irsjax.channels.site import Site
 from irsjax.commands.scenario_flags import scenario_changes
-from irsjax.files.paths import read_paths
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.scenarios import DEFAULT_PRESET
-from irsjax.files.sites import load_site
+from irsjax.files.sites import load_site, paths_for
 
 # The scenario fields whose flags override a site's.
 SHARED = (
@@ -66,7 +65,7 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
         unit = OWN[name][0]
         changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
     if fv.paths is not None and fv.site is None:
-        changes["paths"] = read_paths(fv.paths)
+        changes["paths"] = paths_for(fv.paths, source or base)
     return source, changes
 
 

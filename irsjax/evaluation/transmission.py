@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from irsjax import terms
-from irsjax.channels.matrices import Channel, as_estimate, effective
+from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel, served
 from irsjax.numerics.checks import check_choice, is_traced
@@ -103,7 +103,7 @@ def transmit(
         weights: the users' weights in that sum rate, in place of the model's own.
     """
     send, levels, v, conjugate, shape = _recall(model, v, rule, calibration, serve, weights)
-    cascaded, direct = estimate if _fits(estimate, shape) else as_estimate(estimate, model)
+    cascaded, direct = as_estimate(estimate, shape)
     if type(cascaded) is type(direct) is type(conjugate) is np.ndarray:
         # Copying the matrices into JAX would take longer than reducing them where they are.
         slot = send(levels, _rows(conjugate, cascaded, direct))
@@ -112,16 +112,6 @@ def transmit(
     if not isinstance(slot.rate, Tracer) and not math.isfinite(np.asarray(slot.rate).sum()):
         raise ValueError("estimate must be finite, but holds NaN, infinity or a huge value")
     return slot
-
-
-def _fits(estimate: Any, shape: tuple[int, ...]) -> bool:
-    """Whether `as_estimate` would have nothing to convert or to refuse."""
-    try:
-        cascaded, direct = estimate[0].shape, estimate[1].shape
-    except (AttributeError, LookupError, TypeError):
-        return False
-    fits = cascaded[-len(shape) :] == shape and direct == cascaded[:-2] + shape[-1:]
-    return fits and isinstance(estimate, tuple) and len(estimate) == 2
 
 
 @np.errstate(all="ignore")
@@ -190,8 +180,7 @@ def _plan(model: AnyModel, v: Any, rule: Any, calibration: Any, serve: Any, weig
         if calibration is not None and rule != "exact":
             raise ValueError(f"calibration applies to rule='exact' only, got rule={rule!r}")
     v = as_v(v, model.irs_shape)
-    shape = (*model.user_shape, model.num_elements, model.num_antennas)
-    return _Plan(_sender(rule), _levels(model, v, calibration), v, v.conj(), shape)
+    return _Plan(_sender(rule), _levels(model, v, calibration), v, v.conj(), cascade_shape(model))
 
 
 @jax.jit

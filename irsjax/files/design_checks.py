@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from irsjax.channels.fields import as_shape
-from irsjax.channels.paths import Paths
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.channels.site import Site
 from irsjax.channels.users import COMBINES, SERVES
 from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.channel_source import SOURCE_KEYS
 from irsjax.files.scenarios import parse_fields
-from irsjax.files.sites import named_paths, site_from_table
+from irsjax.files.sites import MissingPathsError, site_from_table
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.solvers.choice import SOLVERS, Solver
@@ -65,7 +64,7 @@ def read_scenario(value: Any) -> Scenario:
     return Scenario(**fields)
 
 
-def read_site(value: Any, folder: str, paths: Paths | None) -> Site | None:
+def read_site(value: Any, folder: str, paths: Any) -> Site | None:
     """The site, or None if its traced paths are missing or have changed."""
     if not isinstance(value, dict):
         raise ValueError(f"site must be a JSON object, got {show(value)}")
@@ -73,11 +72,10 @@ def read_site(value: Any, folder: str, paths: Paths | None) -> Site | None:
         name = as_table("site.paths", value["paths"], ("file", "checksum")).get("file")
         if not isinstance(name, str | None):
             raise ValueError(f"site.paths.file must be text, got {show(name)}")
-        try:
-            paths = paths or named_paths(value["paths"], folder)
-        except ValueError:
-            return None
-    return site_from_table(value, folder, paths if value.get("paths") else None)
+    try:
+        return site_from_table(value, folder, paths if value.get("paths") else None)
+    except MissingPathsError:
+        return None
 
 
 def check_users(table: Mapping[str, Any], num_elements: int) -> None:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from irsjax._version import __version__
-from irsjax.channels.paths import Paths
 from irsjax.evaluation.transmission import Calibration
 from irsjax.files import design_checks as parts
 from irsjax.files.channel_source import source_files
@@ -61,10 +60,10 @@ class SavedDesign:
         return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()
 
 
-def load_design(path: str | os.PathLike[str], paths: Paths | None = None) -> SavedDesign:
+def load_design(path: str | os.PathLike[str], paths: Any = None) -> SavedDesign:
     """Read a design that `save_design` or a command's --out wrote, and check all of it.
 
-    Traced paths are read from where they were, or beside the design, unless `paths` gives them.
+    Traced paths are read from where they were, or beside the design, or from `paths`.
     """
     table = read_table(path, MAX_FILE_BYTES)
     with naming(path):
@@ -112,9 +111,7 @@ def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
     return dataclasses.replace(saved, **changes)
 
 
-def from_result(
-    table: dict[str, Any], folder: str = os.curdir, paths: Paths | None = None
-) -> SavedDesign:
+def from_result(table: dict[str, Any], folder: str = os.curdir, paths: Any = None) -> SavedDesign:
     """The checked design of a result object."""
     _check_keys(table)
     given = {key: value for key, value in table.items() if value is not None}

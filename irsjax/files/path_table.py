@@ -38,9 +38,7 @@ _REMEDIES = (
 def read_rows(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's link and values, as `Paths` has them, and its line in the file."""
     name = show_path(path)
-    # A read reserves all the bytes that it may return, so ask for little more than there are.
-    size = os.path.getsize(path) + 2**16 if os.path.isfile(path) else MAX_BYTES
-    lines = read_text(path, min(size, MAX_BYTES)).split("\n")
+    lines = read_text(path, MAX_BYTES).split("\n")
     start, separator, header = _find_header(lines, name)
     places = _places(header, f"{name}, row {start + 1}")
     links, values, numbers = array("q"), array("d"), array("q")

@@ -96,7 +96,7 @@ def _parse_field(name: str, value: Any) -> Any:
             return parse_shape(name, value)
         return parse_quantities(name, value, "no unit")
     value = parse_quantities(name, value, unit_of(name))
-    if FIELDS[name].ndim == 0 and isinstance(value, list):
+    if FIELDS[name].ndim == 0 and not FIELDS[name].or_pair and isinstance(value, list):
         raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
     if FIELDS[name].ndim == 2 and _is_flat(value) and len(value) > 2 and len(value) % 2 == 0:
         return [value[first : first + 2] for first in range(0, len(value), 2)]

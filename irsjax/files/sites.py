@@ -1,6 +1,8 @@
 """Sites as people write them, in TOML or JSON."""
 
+import contextlib
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,17 +28,16 @@ def load_site(path: File, paths: File | Paths | None = None) -> Site:
     The file's own `paths` is found relative to the file. `paths` here takes its place.
     """
     table = read_table(path, MAX_FILE_BYTES)
-    traced = paths if paths is None or isinstance(paths, Paths) else read_paths(paths)
     with naming(path):
         if "format_version" in table:
             if not isinstance(table.get("site"), dict):
                 raise ValueError("it is a saved result without a site")
             table = table["site"]
-        return site_from_table(table, os.path.dirname(path), traced)
+        return site_from_table(table, os.path.dirname(path), paths)
 
 
 def site_from_table(
-    table: Mapping[str, Any], folder: File = "", paths: Paths | None = None
+    table: Mapping[str, Any], folder: File = "", paths: File | Paths | None = None
 ) -> Site:
     """A site from nested values that may hold text such as "28 GHz". A null is left out.
 
@@ -49,12 +50,33 @@ def site_from_table(
     base, named = given.pop("preset", None), given.pop("paths", None)
     fields = {_site_key(name): _parse(name, value) for name, value in given.items()}
     warn_of_slips({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
+    if base is not None:
+        base = check_choice("site preset", _stripped(base), presets.SITE_PRESETS)
+
+    def site_of(fields: dict[str, Any]) -> Site:
+        return Site.from_dict(fields) if base is None else presets.preset(base, **fields)
+
     if paths is not None or named is not None:
-        fields["paths"] = named_paths(named, folder) if paths is None else paths
-    if base is None:
-        return Site.from_dict(fields)
-    name = check_choice("site preset", _stripped(base), presets.SITE_PRESETS)
-    return presets.preset(name, **fields)
+        with warnings.catch_warnings(action="ignore"):
+            bare = site_of({name: x for name, x in fields.items() if name not in ("users", "area")})
+        fields["paths"] = (
+            _named_paths(named, folder, bare) if paths is None else paths_for(paths, bare)
+        )
+    return site_of(fields)
+
+
+def paths_for(paths: File | Paths, site: Site) -> Paths:
+    """The paths in a file or folder. A folder's nodes are told by the site's, where those match."""
+    if isinstance(paths, Paths):
+        return paths
+    if os.path.isdir(paths):
+        with contextlib.suppress(ValueError):
+            return read_paths(paths, site=site)
+    return read_paths(paths)
+
+
+class MissingPathsError(ValueError):
+    """The paths that a site names cannot be read, or are not those that it recorded."""
 
 
 def parse_entry(name: str, value: Any) -> Any:
@@ -104,20 +126,20 @@ def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
     return {name: parse_entry(f"{label}.{name}", value) for name, value in table.items()}
 
 
-def named_paths(named: Any, folder: File) -> Paths:
+def _named_paths(named: Any, folder: File, site: Site) -> Paths:
     """The table that a site file names, or that a saved result records with its checksum."""
     record = named if isinstance(named, dict) else {"file": named}
     if not isinstance(record.get("file"), str) or not record["file"].strip():
-        raise ValueError(f"paths must name a path table's file, got {show(named)}; give one")
+        raise MissingPathsError(f"paths must name a path table's file, got {show(named)}; give one")
     name = record["file"].strip()
     file = os.path.join(folder, name)
     # A saved result has the name as it was typed, which need not be relative to the result.
     if "checksum" in record and not os.path.exists(file):
         file = name if os.path.exists(name) else os.path.join(folder, os.path.basename(name))
     try:
-        paths = read_paths(file)
+        paths = paths_for(file, site)
     except ValueError as error:
-        raise ValueError(f"paths: {error}") from None
+        raise MissingPathsError(f"paths: {error}") from None
     if record.get("checksum", paths.record()["checksum"]) != paths.record()["checksum"]:
-        raise ValueError(f"paths: {show_path(file)} has changed since this result was saved")
+        raise MissingPathsError(f"paths: {show_path(file)} has changed since this result was saved")
     return paths

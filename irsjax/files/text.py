@@ -37,7 +37,8 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
         raise ValueError(f"cannot read {name}: it is a folder; give a file")
     try:
         with open(path, "rb") as file:
-            raw = file.read(max_bytes + 1)
+            # A read reserves all that it may return, so a file of known size asks for no more.
+            raw = file.read(min(os.fstat(file.fileno()).st_size or max_bytes, max_bytes) + 1)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from error
     if len(raw) > max_bytes:
