@@ -75,8 +75,10 @@ def plan(model: AnyModel, objective: Objective, problem: StandIn, count: int) ->
     cost = (_SWEEPS if faithful else 3) * size * (users * (rank + 2 * count) + 32)
     cost += 0 if faithful and objective == "er" else 2 * value_cost(model, objective)
     trials, least = _BUDGET // cost, 2 if faithful else 2 * _CYCLE
-    starts = min(max(trials // (2 * least), 1), MOST_STARTS)
-    rounds = max(min(trials // starts, 4096 // size, _MOST_ROUNDS), least)
+    # One user's patterns differ by their start, while many users' repay a longer search.
+    wanted = max(min(4096 // size, _MOST_ROUNDS), least, 16 * (users > 1))
+    starts = min(max(trials // max(2 * least, 16 * (users > 1)), 1), MOST_STARTS)
+    rounds = max(min(trials // starts, wanted), least)
     return Plan(starts, rounds, faithful, faithful and objective != "er")
 
 
@@ -167,7 +169,7 @@ def _propose(
         indices = jnp.where(kick & (step == 0) & (random < len(states)), random, indices)
         shaken = guide._replace(pull=guide.pull + scaled(noise, heat * warmth))
         cushion = (warmth > 0) * _CUSHION * problem.interference.grain * widest**warmth
-        order = -_SHARPEST * (_SOFTEST / _SHARPEST) ** warmth
+        order = -_SHARPEST * (_SOFTEST / _SHARPEST) ** (warmth * (1 - tilt * 0.7))
         soft = pool._replace(order=order) if pool.takes_least else pool
         return sweep(problem, soft, shaken, states, indices, cushion, inertia)
 
