@@ -26,7 +26,7 @@ def combine(kind: str, values: Array, shares: Array) -> Array:
 
 
 def soft_level(kind: str, values: Array, shares: Array, sharpness: ArrayLike) -> Array:
-    """A smooth ln `combine`. For "worst" it is that of (Σ wᵤ fᵤ^−p)^(−1/p), with p the sharpness."""
+    """A smooth ln `combine`. For "worst" it is that of (Σ wᵤ fᵤ^−p)^(−1/p), for sharpness p."""
     counted = shares > 0
     if kind == "mean":
         return _log(combine(kind, jnp.where(counted, values, 0), shares))

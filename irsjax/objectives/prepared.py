@@ -39,22 +39,24 @@ def statistics_of_phases(model: AnyModel) -> Callable[[Array], Statistics]:
 
 
 def _real_outgoing(link: Link) -> Array | None:
-    if link.outgoing is None:
-        return None
-    return jnp.concatenate([link.outgoing.real, link.outgoing.imag], axis=-1)
+    return None if link.outgoing is None else jnp.stack([link.outgoing.real, link.outgoing.imag])
 
 
 def _los_power(link: Link, outgoing: Array | None, v: Array) -> Array:
     """`link.los_power(v)`, by a real product in which v multiplies the rows that users share."""
     if not link.los.size:
         return jnp.zeros_like(link.los_gain)
-    rows = link.los * v.conj().reshape(*[1] * (link.los.ndim - 1), -1)
+    rows = link.los.reshape(-1, len(v)) * v.conj()[None]
     if outgoing is None:
         amplitudes = total(rows)
     else:
-        pairs = ((rows.real, -rows.imag), (rows.imag, rows.real))
-        parts = jnp.stack([jnp.concatenate(pair, axis=-1) for pair in pairs])
-        amplitudes = lax.complex(*product("qn,c...rn->c...qr", outgoing, parts))
-        amplitudes = amplitudes.reshape(*link.los.shape[:-2], link.rank)
+        # In this order, the users' side is never transposed.
+        over_elements = (((2,), (1,)), ((), ()))
+        parts = jnp.concatenate([rows.real, rows.imag])
+        pairs = lax.dot_general(outgoing, parts, over_elements, lax.Precision.HIGHEST)
+        real, imag = jnp.split(pairs, 2, axis=-1)
+        amplitudes = lax.complex(real[0] - imag[1], imag[0] + real[1]).T
+    # Only with one outgoing row is there an offset, so the amplitudes' order does not matter.
+    amplitudes = amplitudes.reshape(*link.los.shape[:-2], link.rank)
     amplitudes = amplitudes if link.offset is None else amplitudes + link.offset
     return link.los_gain * abs2(amplitudes).sum(axis=-1)

@@ -25,7 +25,7 @@ from irsjax.solvers.goal import Goal
 _MOST_ROWS = 64
 _FEW_ROWS = 4
 _MOMENTUM = 0.7
-_PAIRS = 8
+_PAIRS = 6
 _FIRST_TURN_RAD = 0.1
 _MOST_TURN_RAD = 0.7
 

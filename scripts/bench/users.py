@@ -17,8 +17,8 @@ import irsjax
 from bench.timing import duration, measure, print_table, run_python
 from irsjax import terms
 
-STARTS, WITHIN_DB = 8, 0.1
-STEPS = (10, 15, 20, 30, 45, 70, 100)
+STARTS, SEEDS, WITHIN_DB = 8, 5, 0.1
+STEPS = (15, 20, 25, 30, 40, 60, 100)
 # The soft minimum's sharpness, and the steps that irsjax gives each.
 STAGES = ((4, 99), (20, 72), (100, 69), (400, 60))
 
@@ -78,39 +78,46 @@ def _lbfgs(loss: Loss, starts: np.ndarray, stages: Any) -> list[np.ndarray]:
 def users() -> None:
     """The office, against SciPy's L-BFGS from as many starts.
 
-    For `fair`, each side has the fewest steps that come within 0.1 dB of the default design. For
-    `worst`, both have the default's steps and sharpness.
+    For `fair`, each side has the fewest steps that come within 0.1 dB of the default design, in
+    the median of five seeds. For `worst`, both have the default's steps and sharpness.
     """
-    key, model = jax.random.key(0), irsjax.channel_model(irsjax.preset("office"))
+    keys = list(jax.random.split(jax.random.key(0), SEEDS))
+    model = irsjax.channel_model(irsjax.preset("office"))
     loss, each = _loss(model)
-    starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (12, model.num_elements))
+    starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (SEEDS, 12, model.num_elements))
 
-    def ours(solver: Any, combine: str) -> Any:
-        return irsjax.design_phases(key, model, "er", solver, combine=combine, certify=False)
+    def ours(solver: Any, combine: str, seeds: int) -> list[Any]:
+        settings: dict[str, Any] = {"combine": combine, "certify": False}
+        return [irsjax.design_phases(key, model, "er", solver, **settings) for key in keys[:seeds]]
 
-    def fair(steps: int) -> float:
-        found = _lbfgs(loss, starts[:STARTS], [(0, steps)])
-        return max(np.exp(np.log(each(angles)).mean()) for angles in found)
+    def fair(steps: int) -> list[float]:
+        runs = (_lbfgs(loss, own[:STARTS], [(0, steps)]) for own in starts)
+        return [max(np.exp(np.log(each(angles)).mean()) for angles in run) for run in runs]
 
-    def row(work: str, solver: Any, combine: str, peer: Callable[[], float]) -> list[str]:
-        own, other = measure(lambda: ours(solver, combine).objective_value, peer, rounds=3)
-        quality = ", ".join(f"{10 * np.log10(side.result):.2f} dB" for side in (own, other))
-        times = map(duration, (own.seconds, other.seconds))
+    def worst() -> list[float]:
+        return [max(each(angles).min() for angles in _lbfgs(loss, starts[0], STAGES))]
+
+    def row(work: str, solver: Any, combine: str, seeds: int, peer: Any) -> list[str]:
+        own, other = measure(
+            lambda: [design.objective_value for design in ours(solver, combine, seeds)],
+            peer,
+            rounds=3,
+        )
+        levels = (10 * np.log10(np.median(side.result)) for side in (own, other))
+        times = (duration(side.seconds / seeds) for side in (own, other))
+        quality = ", ".join(f"{level:.2f} dB" for level in levels)
         return [work, *times, f"{other.seconds / own.seconds:.1f}×", "3×", quality]
 
+    def reached(solver: Any) -> Any:
+        return np.median([design.objective_value for design in ours(solver, "fair", SEEDS)])
+
     def rows() -> Iterator[list[str]]:
-        climb = np.asarray(ours(irsjax.SSCA(history=True), "fair").history.objective_value)
-        wanted = climb[-1] * 10 ** (-WITHIN_DB / 10)
-        steps = next(n for n in STEPS if climb[n - 1] >= wanted)
-        theirs = next((n for n in STEPS if fair(n) >= wanted), STEPS[-1])
+        wanted = reached("ssca") * 10 ** (-WITHIN_DB / 10)
+        steps = next(n for n in STEPS if reached(irsjax.SSCA(n)) >= wanted)
+        theirs = next((n for n in STEPS if np.median(fair(n)) >= wanted), STEPS[-1])
         work = f"`fair`, {steps} steps against {theirs}"
-        yield row(work, irsjax.SSCA(steps), "fair", lambda: fair(theirs))
-        yield row(
-            "`worst`",
-            "ssca",
-            "worst",
-            lambda: max(each(angles).min() for angles in _lbfgs(loss, starts, STAGES)),
-        )
+        yield row(work, irsjax.SSCA(steps), "fair", SEEDS, lambda: fair(theirs))
+        yield row("`worst`", "ssca", "worst", 1, worst)
 
     print_table(["Office", "irsjax", "SciPy", "Ratio", "Target", "Quality: irsjax, SciPy"], rows())
 
