@@ -1,5 +1,6 @@
 """The one loop that runs every iterative solver."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -99,6 +100,9 @@ def _each(plan: Plan, function: Callable[[Any], Any], runs: Any) -> Any:
 
 
 def _begin(plan: Plan, key: Array, initial_v: Array | None) -> tuple[Any, Any]:
+    if initial_v is None and (rough := plan.rough) is not None:
+        initial_v = iterate(key, rough.model, rough.objective, rough.solver, None)[0]
+        plan = Plan(plan.model, plan.objective, dataclasses.replace(plan.solver, starts=1))
     *first, phases = plan.first(key, initial_v)
     return first, _each(plan, plan.init, phases)
 

@@ -87,7 +87,16 @@ class Plan:
             return None if model.num_samples <= _MOST_SAMPLES else _MOST_SAMPLES // 2
         if callable(self.objective) or has_closed_form(self.objective, model):
             return None
-        return 16 if model.user_shape else 64
+        return 32 if model.serve == "together" else 64
+
+    @property
+    def rough(self) -> "Plan | None":
+        """The plan for `er`, where only that has a closed form. Its best start is refined."""
+        model, objective = self.model, self.objective
+        drawn = not (callable(objective) or has_closed_form(objective, model))
+        if not (self.adaptive and model.user_shape and drawn and has_closed_form("er", model)):
+            return None
+        return Plan(model, "er", SSCA(self.solver.iterations, starts=self.solver.starts))
 
     def estimator(self, key: Array) -> batches.Estimator:
         """Each iteration's draws, and the users' values on them."""
