@@ -138,6 +138,6 @@ def prove(
         return Proof(widened(many.upper_bound(model, moduli_of(hardware)), hardware), None)
     posed = problem(alone(model), objective, hardware)
     found = envelope.search(posed, rounds, TOLERANCE)
-    bound = widened(envelope.upper_bound(posed, objective, found), hardware)
+    bound = widened(envelope.upper_bound(posed, found), hardware)
     attains = posed.attains and kind(model, hardware) != "relaxed"
     return Proof(bound, found.value if attains else None)

@@ -14,9 +14,6 @@ from jax import Array, lax
 from irsjax import terms
 from irsjax.numerics.safe import ratio, real_dtype, safe_sqrt
 
-# How many values of F are found at once, which sets the memory that quadrature needs.
-_CHUNK = 32
-
 
 class Cut(NamedTuple):
     """A ≤ a + bq, or with a `bend` c, A² ≤ (a + bq)² + c. Every v obeys one of its T branches."""
@@ -26,14 +23,28 @@ class Cut(NamedTuple):
     bend: Array | None = None
 
     def heights(self, leakages: Array) -> tuple[Array, Array]:
-        """The limit at each q, (..., T, points), and its slope. Below 0, no v has that q."""
-        slope = self.slope[..., None]
-        line = self.intercept[..., None] + slope * leakages.reshape(*[1] * self.slope.ndim, -1)
+        """One cut's limit at each q, (T, points), and its least slope since the q before.
+
+        A negative limit means that no v has so little leakage.
+        """
+        slope = self.slope[:, None]
+        line = self.intercept[:, None] + slope * leakages[None]
         if self.bend is None:
             return line, jnp.broadcast_to(slope, line.shape)
-        square = line**2 + self.bend[..., None]
+        square = line**2 + self.bend[:, None]
         root = safe_sqrt(square)
-        return jnp.where(square < 0, -1, root), jnp.where(root > 0, slope * line / root, slope)
+        slope = jnp.where(root > 0, slope * line / root, slope)
+        root = jnp.where(square < 0, -1, jnp.where(square >= 0, root, jnp.inf))
+        return root, jnp.minimum(slope, jnp.roll(slope, 1, axis=1))
+
+
+class Start(NamedTuple):
+    """Where a search begins."""
+
+    state: Any
+    price: Array
+    v: Array
+    blank: Cut  # of the shape that its cuts have
 
 
 class Step(NamedTuple):
@@ -58,6 +69,7 @@ class Target(NamedTuple):
 class Problem(Protocol):
     """One way to make cuts, each at a price μ of interference."""
 
+    objective: str
     cap: Array  # no A exceeds it
     reach: Array  # no greater q can help
     rounding: Any  # what rounding may have taken from the cuts' heights
@@ -66,7 +78,7 @@ class Problem(Protocol):
     attains: bool  # whether F at its phases is the objective itself
 
     def value(self, amplitude: Array, leakage: Array) -> Array: ...
-    def start(self) -> tuple[Step, Array]: ...
+    def start(self) -> Start: ...
     def step(self, state: Any, price: Array, gap: Array) -> Step: ...
     def next_price(self, price: Array, step: Step, target: Target) -> Array: ...
 
@@ -74,7 +86,7 @@ class Problem(Protocol):
 class Search(NamedTuple):
     """The search's state, and its result."""
 
-    cuts: Cut  # along a leading axis; unused places repeat the cap
+    cuts: Cut  # along a leading axis, of which the first `rounds` are filled
     v: Array  # the best feasible phases so far
     value: Array
     relaxed_value: Array  # the best value of the relaxed problem so far
@@ -92,6 +104,26 @@ def _leakage_grid(problem: Problem, centre: Array, count: int, power: int) -> Ar
     t = np.linspace(-1, 1, count, dtype=real_dtype())
     offsets = middle * np.where(t < 0, -1, 0).astype(t.dtype) + (end - middle) * (t > 0)
     return jnp.expm1(middle + offsets * np.abs(t) ** power)
+
+
+def _lowest(cap: Array, cuts: Cut, count: Array, leakages: Array) -> tuple[Array, Array]:
+    """Each branch's least height over the cap and the first `count` cuts, and that cut's slope."""
+
+    def lower(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        heights, slopes = jax.tree.map(lambda x: x[index], cuts).heights(leakages)
+        # A cut that failed is NaN or infinite, and so never lower.
+        below = heights < best[0]
+        return jnp.where(below, heights, best[0]), jnp.where(below, slopes, best[1])
+
+    zero = jnp.zeros((cuts.slope.shape[1], len(leakages)), real_dtype())
+    return lax.fori_loop(0, count, lower, (zero + cap, zero))
+
+
+def _values(problem: Problem, amplitudes: Array, leakages: Array, at_once: int) -> Array:
+    """F at many points. Quadrature takes a few at a time, so that a large vmap fits in memory."""
+    if problem.objective == "er":
+        return problem.value(amplitudes, leakages)
+    return lax.map(lambda p: problem.value(*p), (amplitudes, leakages), batch_size=at_once)
 
 
 def _peak(x: Array, y: Array) -> Array:
@@ -112,25 +144,31 @@ def search(problem: Problem, most_rounds: int, tolerance: float) -> Search:
 
     def advance(s: Search) -> Search:
         step = problem.step(s.state, s.price, s.gap)
-        usable = jnp.isfinite(sum(jax.tree.leaves(step.cut)))[None]
-        usable &= (np.arange(most_rounds + 1) == s.rounds)[:, None]
-        cuts = jax.tree.map(lambda new, old: jnp.where(usable, new[None], old), step.cut, s.cuts)
+        cuts = jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, s.rounds, 0),
+            s.cuts,
+            step.cut,
+        )
         grid = _leakage_grid(problem, step.leakages[0], 33, 3)
-        heights, slopes = cuts.heights(grid)
-        envelope = heights.min(axis=0).max(axis=0)
-        values = jax.vmap(problem.value)(
+        heights, slopes = _lowest(problem.cap, cuts, s.rounds + 1, grid)
+        envelope = heights.max(axis=0)
+        values = _values(
+            problem,
             jnp.concatenate([step.amplitudes, jnp.maximum(envelope, 0)]),
             jnp.concatenate([step.leakages, grid]),
+            7,
         )
         relaxed, value, values = values[0], values[1], jnp.where(envelope < 0, 0, values[2:])
 
         best = values.argmax()
-        around = jnp.clip(best, 1, len(grid) - 2) + np.arange(-1, 2)
-        active = jnp.where(heights == envelope[None, None], slopes, 0).max(axis=(0, 1))
+        active = jnp.where(heights == envelope[None], slopes, 0).max(axis=0)
+        around = lax.dynamic_slice_in_dim(
+            jnp.stack([grid, values, active]), jnp.maximum(best - 1, 0), 3, axis=1
+        )
         target = Target(
             envelope[best],
-            _peak(grid[around], values[around]) if cuts.bend is None else grid[best],
-            active[around].mean(),
+            _peak(around[0], around[1]) if cuts.bend is None else grid[best],
+            around[2].mean(),
             relaxed > s.relaxed_value * (1 + tolerance),
         )
         relaxed_value = jnp.fmax(relaxed, s.relaxed_value)
@@ -143,42 +181,36 @@ def search(problem: Problem, most_rounds: int, tolerance: float) -> Search:
             problem.next_price(s.price, step, target),
             step.state,
             s.rounds + 1,
-            ratio(values[best] - relaxed_value, values[best]),
+            ratio(values.max() - relaxed_value, values.max()),
         )
 
-    first, price = problem.start()
+    state, price, v, blank = problem.start()
     zero, none = jnp.zeros((), real_dtype()), jnp.zeros((), jnp.int32)
-    cuts = jax.tree.map(lambda x: jnp.broadcast_to(x, (most_rounds + 1, len(x))), first.cut)
-    start = Search(cuts, first.v, zero - 1, zero - 1, zero, price, first.state, none, zero + 1)
+    cuts = jax.tree.map(lambda x: jnp.zeros((most_rounds, len(x)), x.dtype), blank)
+    start = Search(cuts, v, zero - 1, zero - 1, zero, price, state, none, zero + 1)
     return lax.while_loop(lambda s: (s.gap > tolerance) & (s.rounds < most_rounds), advance, start)
 
 
-def upper_bound(problem: Problem, objective: str, found: Search) -> Array:
+def upper_bound(problem: Problem, found: Search) -> Array:
     """A value that F does not exceed under the cuts, however roughly the search went.
 
     On each interval of q, F is at most its value at the right end's A and the left end's q.
     The paper's objectives have the form f(A)/(1 + q²) with f convex, so f also lies under its
     chord, and a chord over 1 + q² has a closed-form maximum. That needs far fewer intervals.
     """
-    convex = objective in terms.RULES
+    convex = problem.objective in terms.RULES
     grid = _leakage_grid(problem, found.relaxed_leakage, problem.points if convex else 4096, 2)
-    heights, slopes = found.cuts.heights(grid)
-    branches = heights.min(axis=0)
+    branches, slopes = _lowest(problem.cap, found.cuts, found.rounds, grid)
     envelope = branches.max(axis=0) + problem.rounding
     possible, envelope = envelope[1:] >= 0, jnp.maximum(envelope, 0)
     low, high = grid[:-1], grid[1:]
     leakages = jnp.zeros_like(grid) if convex else jnp.concatenate([grid[:1], low])
-    if objective == "er":
-        f = jax.vmap(problem.value)(envelope, leakages)
-    else:
-        f = lax.map(lambda p: problem.value(*p), (envelope, leakages), batch_size=_CHUNK)
+    f = _values(problem, envelope, leakages, 8 if convex else 32)
     bounds = f[1:]
     if convex:
         # Each branch lies under the cut that is lowest at the interval's right end.
-        slopes = jnp.minimum(slopes[..., :-1], slopes[..., 1:])
-        slope = jnp.where(heights[..., 1:] == branches[None, :, 1:], slopes, jnp.inf).min(axis=0)
         lead = branches[:, 1:].max(axis=0, keepdims=True) - branches[:, 1:]
-        drop = (lead + slope * (high - low)[None]).min(axis=0)
+        drop = (lead + slopes[:, 1:] * (high - low)[None]).min(axis=0)
         fall = jnp.minimum(ratio(drop, envelope[1:] - envelope[:-1]), 1)
         fall *= ratio(jnp.maximum(f[1:] - f[:-1], 0), f[1:])
         bounds *= jnp.fmin(1 / (1 + low**2), _line_over_square(fall, low, high))

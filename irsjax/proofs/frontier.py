@@ -24,7 +24,7 @@ from irsjax.numerics.safe import (
     solve_positive,
     unit,
 )
-from irsjax.proofs.envelope import Cut, Step, Target
+from irsjax.proofs.envelope import Cut, Start, Step, Target
 from irsjax.proofs.relaxation import element_scales
 from irsjax.proofs.score import Moduli, score
 
@@ -39,7 +39,8 @@ class Frontier:
     tolerance, points = 0.0, 384
 
     def __init__(self, model: Model, objective: str, moduli: Moduli) -> None:
-        self._score, self.attains = score(model, objective, moduli), not moduli.lossy
+        self.objective, self.attains = objective, not moduli.lossy
+        self._score = score(model, objective, moduli)
         signal, interferers = self._score.signal, model.interferers
         size = model.num_elements + (signal.offset is not None or interferers.offset is not None)
         u, b = signal.rows()[:, :size], interferers.rows()[:, :size]
@@ -71,11 +72,11 @@ class Frontier:
         """Bλ."""
         return scaled(self.columns, multiplier[:, None]).sum(axis=0)
 
-    def start(self) -> tuple[Step, Array]:
+    def start(self) -> Start:
         zero, aligned = jnp.zeros(1, real_dtype()), unit(self.u)
         w = jnp.zeros_like(aligned) if len(self.columns) else aligned
         state = (jnp.zeros(len(self.columns), real_dtype()), w)
-        return Step(state, Cut(zero + self.cap, zero), aligned, zero, zero), self.cap / 2
+        return Start(state, self.cap / 2, aligned, Cut(zero, zero))
 
     def step(self, state: Any, price: Array, gap: Array) -> Step:
         multiplier, w = self._solve_dual(price, *state)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from irsjax.channels.protocol import FIXED_KEY, Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, epsilon, phasor, ratio, real_dtype, scaled, unit
-from irsjax.proofs.envelope import Cut, Step, Target
+from irsjax.proofs.envelope import Cut, Start, Step, Target
 from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
 from irsjax.proofs.score import Moduli, score
 
@@ -62,7 +62,7 @@ class Relaxation:
         self.a = signal.scaled(scales / self._unit)
         self.b = Form.of(model.interferers).scaled(scales * lax.rsqrt(self._score.floor))
         self.cap, self.reach, self.rounding = self.a.cap(), self.b.cap(), 4 * epsilon()
-        self.attains, self._linear = not moduli.lossy, objective == "er"
+        self.objective, self.attains = objective, not moduli.lossy
         thin = self.a.rows is not None and self.b.rows is not None
         self.tolerance = 5e-5 if thin else max(1e-4, 8 * epsilon() * len(scales))
         self._most_blocks = 12 if len(scales) <= 512 or self.b.rows is not None else 4
@@ -78,14 +78,12 @@ class Relaxation:
         """(A, q) for the phases ṽ."""
         return jnp.sqrt(self.a.powers(v[:, None])[0]), jnp.sqrt(self.b.powers(v[:, None])[0])
 
-    def start(self) -> tuple[Step, Array]:
+    def start(self) -> Start:
         v = unit_rows(self.a.apply(unit_rows(self.a.apply(self._noise))))
         zero = jnp.zeros(1, real_dtype())
-        cut = Cut(zero + self.cap, zero, zero)
-        first = Step(
-            (v, row_norms(self.a.apply(v)), zero[0] + _MOMENTUM), cut, unit(v[:, 0]), zero, zero
-        )
-        return first, self._mean_price(self.a.powers(v).sum(), self.b.powers(v).sum())
+        state = (v, row_norms(self.a.apply(v)), zero[0] + _MOMENTUM)
+        price = self._mean_price(self.a.powers(v).sum(), self.b.powers(v).sum())
+        return Start(state, price, jnp.ones_like(v[:, 0]), Cut(zero, zero, zero))
 
     def step(self, state: Any, price: Array, gap: Array) -> Step:
         # A V that has lost a column's worth of rank cannot leave a saddle without some noise.
@@ -157,14 +155,14 @@ class Relaxation:
         leakage = jnp.where(target.improving, step.leakages[0], target.leakage)
         power, total = jnp.maximum(amplitude, 0) ** 2, 1 + leakage**2
         new = self._mean_price(power, leakage**2)
-        if not self._linear:
+        if self.objective != "er":
             h = np.array([0, 4e-3, 0], real_dtype())
             f = jax.vmap(self._score.value)(
                 self._unit**2 * (power + h * new * total),
                 self._score.floor * total / (1 + np.roll(h, 1)),
             )
             new *= jnp.where(f[1] > f[0], jnp.clip(ratio(f[2] - f[0], f[1] - f[0]), 1e-3, 1e3), 1)
-        most = 1.1 if self._linear else 4
+        most = 1.1 if self.objective == "er" else 4
         new = jnp.where(target.improving, new, jnp.clip(new, price / most, price * most))
         return jnp.where(jnp.isfinite(new), new, price)
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import abs2, complex_dtype, real_dtype, scaled
-from irsjax.proofs.envelope import Cut, Step
+from irsjax.proofs.envelope import Cut, Start, Step
 from irsjax.proofs.frontier import Frontier, regularised_solve, slope_of
 from irsjax.proofs.score import Moduli
 
@@ -82,11 +82,10 @@ class States(Frontier):
         self._edges = np.stack([first + second, first - second], 1).astype(complex_dtype()) / 2
         self.reach = jnp.sqrt(abs2(self.rows).sum(axis=0)).sum()
 
-    def start(self) -> tuple[Step, Array]:
-        first, price = super().start()
+    def start(self) -> Start:
         zero = jnp.zeros(len(self._turns), real_dtype())
         state = jnp.zeros((len(zero), len(self.columns)), real_dtype())
-        return first._replace(state=state, cut=Cut(zero + self.cap, zero)), price
+        return Start(state, self.cap / 2, jnp.ones_like(self.u), Cut(zero, zero))
 
     def step(self, state: Any, price: Array, gap: Array) -> Step:
         def branch(pair: tuple[Array, Array]) -> tuple[Array, Array]:

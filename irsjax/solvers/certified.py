@@ -62,7 +62,7 @@ def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array
         v = polish(problem, found, goal, solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
-    return v, bounds.widened(envelope.upper_bound(problem, objective, found))
+    return v, bounds.widened(envelope.upper_bound(problem, found))
 
 
 @solve.defjvp
