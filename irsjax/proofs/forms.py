@@ -13,7 +13,7 @@ from irsjax.numerics.safe import abs2, epsilon, ratio, real_dtype, safe_sqrt, sc
 
 # A form of more rows than this is held as a whole matrix.
 MOST_ROWS = 512
-_MARGIN_GROWTH, _MOST_MARGINS = 4.0, 10
+_MARGIN_GROWTH, _MOST_MARGINS = 2.5, 14
 
 
 def stays_thin(rows: int, size: int, white: bool) -> bool:
@@ -78,27 +78,23 @@ class Form(NamedTuple):
         """G ↦ (diag d + μA)⁻¹ G."""
         if self.rows is None:
             ridge = d + 4 * epsilon() * price * self.diagonal()
-            return _solver(scaled(self.matrix, price), ridge)
-        multiplier = self.multiplier(d, price)
-        return lambda g: scaled(g - self.rows.T @ multiplier(g), 1 / d[:, None])
+            factor = _cholesky(scaled(self.matrix, price), ridge)
+            return lambda g: jax.scipy.linalg.cho_solve((factor, True), g)
+        fit = self.fit(d, price)
+        return lambda g: scaled(g - self.rows.T @ (fit @ g), 1 / d[:, None])
 
-    def multiplier(self, d: Array, price: Array) -> Callable[[Array], Array]:
-        """G ↦ the Λ that minimises ‖G − BΛ‖² in the metric 1/d, plus ‖Λ‖²/μ. B is `rows`ᵀ."""
+    def fit(self, d: Array, price: Array) -> Array:
+        """The map from G to the Λ that minimises ‖D^−½(G − BΛ)‖² + ‖Λ‖²/μ, for B = `rows`ᵀ."""
         weighted = scaled(self.rows.conj(), 1 / d[None])
         if not len(weighted):
-            return lambda g: weighted @ g
-        gram = weighted @ self.rows.T
-        solve = _solver(gram, 1 / price + 16 * epsilon() * jnp.diagonal(gram).real)
-        return lambda g: solve(weighted @ g)
+            return weighted
+        ridge = 1 / price + 16 * epsilon() * (abs2(self.rows) / d[None]).sum(axis=1)
+        factor = _cholesky(weighted @ self.rows.T, ridge)
+        return jax.scipy.linalg.cho_solve((factor, True), weighted)
 
 
 def _cholesky(matrix: Array, ridge: Array) -> Array:
     return lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
-
-
-def _solver(matrix: Array, ridge: Array) -> Callable[[Array], Array]:
-    factor = _cholesky(matrix, ridge)
-    return lambda g: jax.scipy.linalg.cho_solve((factor, True), g)
 
 
 def row_norms(v: Array) -> Array:
@@ -124,11 +120,20 @@ def limit(
     floor = 1e-6 * jnp.abs(y).mean() + 1e-12 / len(y)
     if a.rows is None or b.rows is None:
         return _dense_limit(a, b, price, y, jnp.abs(y) + floor, margin), price
-    # An entry of y that is a little too low costs far more than raising them all.
-    lifts = np.array([0, 0.003, 0.03, 0.3], real_dtype()) * jnp.abs(y).mean()
-    tops, prices = lax.map(lambda lift: _thin_limit(a, b, price, y + lift, floor), lifts)
-    best = jnp.nan_to_num(tops + prices * leaked, nan=jnp.inf).argmin()
-    return tops[best], prices[best]
+
+    def attempt(state: tuple) -> tuple:
+        """An entry of y that is a little too low costs far more than raising them all."""
+        best, lift = state
+        found = jnp.stack(_thin_limit(a, b, price, y + lift * jnp.abs(y).mean(), floor))
+        better = found[0] + found[1] * leaked < best[0] + best[1] * leaked
+        return jnp.where(better, found, best), jnp.maximum(10 * lift, 0.003)
+
+    def worthwhile(state: tuple) -> Array:
+        return (state[0][1] >= price * (1 + state[1])) & (state[1] < 1)
+
+    start = (jnp.stack([jnp.inf, 2 * price]), jnp.zeros_like(price))
+    top, price = lax.while_loop(worthwhile, attempt, start)[0]
+    return top, price
 
 
 def _thin_limit(a: Form, b: Form, price: Array, y: Array, floor: Array) -> tuple[Array, Array]:
@@ -145,7 +150,7 @@ def _thin_limit(a: Form, b: Form, price: Array, y: Array, floor: Array) -> tuple
     # Only a negative y needs its e, and then the element has unit modulus.
     e = jnp.where(picks & (y < 0)[None], (d - y)[None], 0)
     columns = jnp.concatenate([a.rows, jnp.sqrt(e).astype(a.rows.dtype)]).T
-    multiplier = b.multiplier(d, price)(columns)
+    multiplier = b.fit(d, price) @ columns
     rest = scaled(columns - b.rows.T @ multiplier, lax.rsqrt(d)[:, None])
     rest = jnp.concatenate([rest, scaled(multiplier, lax.rsqrt(price))])
     top = jnp.linalg.eigvalsh(rest.conj().T @ rest)[-1] * (1 + 16 * epsilon())

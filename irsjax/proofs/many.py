@@ -24,7 +24,7 @@ from irsjax.proofs.relaxation import element_scales, scattered
 from irsjax.proofs.score import Moduli, score
 
 # The steps that move p and V, and then those that settle V alone.
-_STEPS = {"fair": (60, 10), "mean": (0, 70), "worst": (140, 20)}
+_STEPS = {"fair": (60, 10), "mean": (0, 70), "worst": (140, 50)}
 
 
 def _moduli(link: Link) -> Array:
@@ -77,12 +77,13 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
         """The weighted Gerchberg-Saxton step: p is 1/√f at once, times a factor that drifts."""
         v, previous, drift, _, _, _ = s
         t = i.astype(real_dtype())
-        ahead = unit_rows(v + scaled(v - previous, (0.7 if kind == "worst" else 0.8) * t / (t + 3)))
+        momentum = jnp.where(i < moving, 0.7 if kind == "worst" else 0.8, 0.85) * t / (t + 3)
+        ahead = unit_rows(v + scaled(v - previous, momentum))
         (a, b), pull_back = jax.vjp(forms, ahead)
         half = jnp.log(a / b + tiny()) / 2 * (kind != "mean")
         if kind == "worst":
             lowest = jnp.where(counted, half, jnp.inf).min()
-            change = -0.4 * jnp.minimum(half - lowest, 2)
+            change = -0.5 * jnp.minimum(half - lowest, 2)
         else:
             change = -0.3 * (half + drift)
         drift = jnp.where(i == 0, -half, drift + change * (i < moving))
@@ -101,7 +102,7 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
 
     a = mixture(signals, p).scaled(jnp.asarray(scales))
     b = mixture(others, p).scaled(jnp.asarray(scales)) if exact else Form(v[:, :0].T)
-    top, price = limit(a, b, price, y + 1e-5 / len(y), 2e-3, 0.0, moduli.lossy)
+    top, price = limit(a, b, price, y + 1e-5 / len(y), 1.5e-3, 0.0, moduli.lossy)
     # Both limits hold for Σ pᵤaᵤ. The second, from each entry's modulus, never fails.
     top, crude = top + p @ constant, a.cap() ** 2 * (1 + 1e-5) + p @ constant
     if exact:

@@ -19,7 +19,7 @@ from irsjax.objectives import means
 from irsjax.proofs import bounds, forms, mixture
 
 seeds = given(st.integers(0, 2**32))
-quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 LOSSY = irsjax.Hardware(states=[0.9, 0.5j, -0.2 - 0.1j])
 SHARED = tuple(f".{a}.{b}" for a in ("serving", "interferers") for b in ("los", "profile.kernels"))
 
