@@ -43,7 +43,8 @@ def csi_error(
     quantiles = gamma_root_quantile((num_antennas * num_elements, num_antennas), outage)
     shares, deviations = deltas**2, deltas * safe_sqrt(scatter)
     pairs = (shares * scatter, shares, deviations * quantiles, deviations)
-    return CsiError(*(pair[i] for pair in pairs for i in (0, 1)), outage)
+    fields = [*(pair[i] for pair in pairs for i in (0, 1)), outage]
+    return CsiError(*fields)
 
 
 def estimator_noise(csi: CsiError) -> tuple[Array, Array]:

@@ -187,6 +187,10 @@ class Pool(NamedTuple):
             values = values + 2 * jnp.maximum(-least, 0)
         return jnp.log(jnp.abs(values) + tiny())
 
+    def weights(self, levels: Array) -> Array:
+        """The slope in each user's level."""
+        return jax.grad(self.__call__)(levels)
+
     def __call__(self, levels: Array) -> Array:
         if self.order is None:
             return product("...u,u->...", levels, self.shares)

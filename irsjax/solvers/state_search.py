@@ -24,10 +24,11 @@ from irsjax.objectives.means import Objective
 from irsjax.solvers.coordinates import Guide, Pool, Slopes, StandIn, sweep
 
 MOST_STARTS = 32
-_MOST_ROUNDS, _SWEEPS = 128, 6
+_SWEEPS = 6  # in a warm round
 _BUDGET = 2**29  # operations in a search
 _SEARCH_SLOTS, _LEAST_SLOTS = 2048, 256  # in all, and for each user
 _KICKED, _MOST_KICKED = 4, 128  # elements in a kick, and the largest surface that it helps
+_TINY = 32  # elements, up to which the best pattern is often an isolated one
 _CUSHION = 5  # the least that warm sweeps add to I, in units of one element's own leakage
 _WIDEST = 6.0  # and the most is this times the number of elements greater
 _HEAT = 0.3  # the most noise on a large surface, over the objective's own pull
@@ -76,8 +77,9 @@ def plan(model: AnyModel, objective: Objective, problem: StandIn, count: int) ->
     cost += 0 if faithful and objective == "er" else 2 * value_cost(model, objective)
     trials, least = _BUDGET // cost, 2 if faithful else 2 * _CYCLE
     # One user's patterns differ by their start, while many users' repay a longer search.
-    wanted = max(min(4096 // size, _MOST_ROUNDS), least, 16 * (users > 1))
-    starts = min(max(trials // max(2 * least, 16 * (users > 1)), 1), MOST_STARTS)
+    each = max(2 * least, 16 if users > 1 else 0)
+    starts = min(max(trials // each, 1), MOST_STARTS)
+    wanted = max(min(16_384 // size, 128 if size <= _TINY else 64), each if users > 1 else 0)
     rounds = max(min(trials // starts, wanted), least)
     return Plan(starts, rounds, faithful, faithful and objective != "er")
 
@@ -152,9 +154,13 @@ def _propose(
     size, guide, serial = len(best.indices), best.guide, round_ * MOST_STARTS + number
     disturbed = work.faithful or (round_ % _CYCLE == 0) & (round_ > 0)
     kick = disturbed & (size <= _MOST_KICKED) & ((round_ + number * (not work.faithful)) % 2 == 1)
+    if size <= _TINY:
+        # Warm rounds draw all the starts together, so here they wait for the second half.
+        kick |= disturbed & (round_ > 0) & (round_ < work.rounds // 2)
     warm = disturbed & ~kick
     heat, width, tilt = (serial + 0.5) * np.sqrt([2, 3, 5]).astype(real_dtype()) % 1
-    heat *= jnp.maximum(_HEAT, 6 / math.sqrt(size)) * _force(problem, pool, guide)
+    # Small surfaces need more noise to move at all, and closely spaced states need less.
+    heat *= max(_HEAT, 6 / math.sqrt(size)) * 2 / len(states) * _force(problem, pool, guide)
     widest = (_WIDEST * size) ** jnp.where(round_ == 0, 1, width)
     if work.tilted:
         # The slopes are right only to first order, so vary the weight on the signal.
@@ -181,7 +187,7 @@ def _force(problem: StandIn, pool: Pool, guide: Guide) -> Array:
     """Roughly how hard the users' signals, or the linear term, pull on one element."""
     steered, total = guide.slopes.totals.steered, guide.slopes.totals.signal
     each = jnp.minimum(safe_sqrt(problem.signal.grain * steered), steered / len(guide.centre))
-    force = (jax.grad(pool)(guide.levels) * 2 * guide.slopes.eta * ratio(each, total)).sum()
+    force = (pool.weights(guide.levels) * 2 * guide.slopes.eta * ratio(each, total)).sum()
     return jnp.maximum(force, safe_sqrt(abs2(guide.pull).mean()))
 
 
@@ -215,7 +221,7 @@ def _matched(
         slope = ratio(sinr / (1 + sinr), jnp.log1p(sinr))
     slopes = Slopes(values, totals, slope, slope, 0 * slope)
     # A user whose objective is flat at zero is left to the stand-in.
-    weights = jnp.where(jnp.abs(values) > tiny(), jax.grad(pool)(pool.levels(values)), 0)
+    weights = jnp.where(jnp.abs(values) > tiny(), pool.weights(pool.levels(values)), 0)
     (true,) = of_values(ratio(weights, jnp.abs(values)))
     (assumed,) = of_totals(jax.grad(lambda end: (weights * slopes.rise(end)).sum())(totals))
     return slopes, jnp.nan_to_num(true - assumed)

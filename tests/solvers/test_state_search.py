@@ -62,3 +62,10 @@ def test_nulls_come_back_after_quantisation():
     # One bit keeps (2/π)² of the signal. Here the interferers' lines of sight are gone as well.
     silent = model.replace(interferers=model.interferers.replace(los_gain=np.zeros(2)))
     assert found > 0.6 * (2 / np.pi) ** 2 * irsjax.objective_value(silent, aligned)
+
+
+def test_two_bits_on_256_elements_reach_the_best_known_design():
+    scenario = irsjax.preset(irs_shape=(16, 16))
+    model = irsjax.channel_model(scenario)
+    v, _ = realise(KEY, model, "er", Hardware(phase_bits=2), model.serving.los[0])
+    assert Oracle(scenario).er(np.asarray(v)) >= 1030.7
