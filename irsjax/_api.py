@@ -52,6 +52,7 @@ from irsjax.solvers.design import (
     no_certificate_reason,
 )
 from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.optax_trial import OptimizerWarning
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCA, SSCAState
 from irsjax.studies.runs.design import Run, run_design
@@ -82,6 +83,7 @@ __all__ = [
     "LinkBudget",
     "MeasuredRates",
     "Optax",
+    "OptimizerWarning",
     "OutageWarning",
     "PaperFigures",
     "PathWarning",

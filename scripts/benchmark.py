@@ -11,10 +11,15 @@ import sys
 import jax
 import numpy as np
 from absl import app, flags, logging
-from bench import rivals, scaling
+from bench import layouts, paths, proofs, rivals, scaling, sites, together, users
 from bench.timing import print_table
 
-PARTS = (*rivals.PARTS, *scaling.PARTS)
+TABLES = {
+    name: part
+    for module in (layouts, proofs, users, together, sites, paths, scaling)
+    for name, part in module.PARTS.items()
+}
+PARTS = (*rivals.PARTS, *TABLES)
 
 
 def main(_: list[str]) -> None:
@@ -30,7 +35,7 @@ def main(_: list[str]) -> None:
     )
     if rows := [part() for name, part in rivals.PARTS.items() if name in chosen]:
         print_table(rivals.HEADER, itertools.chain(*rows))
-    for name, part in scaling.PARTS.items():
+    for name, part in TABLES.items():
         if name in chosen:
             part()
 

@@ -73,7 +73,9 @@ def build_model(s: Any, outage: Array) -> ChannelModel:
     scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
     deltas = jnp.stack([s.delta_cascaded, s.delta_direct])
     if s.delta_units == "absolute":
-        deltas = jnp.minimum(ratio(deltas * scale, safe_sqrt(scatter)), 1)
+        deltas = ratio(deltas * scale, safe_sqrt(scatter))
+        # The cap is for rounding alone, so it must not halve the gradient.
+        deltas -= jax.lax.stop_gradient(jnp.maximum(deltas - 1, 0))
     departure = steering_vector(s.departure_rad[:1], s.bs_shape, s.spacing_wavelengths)
     return ChannelModel(
         serving=serving.replace(los_gain=num_antennas * serving.los_gain),

@@ -10,7 +10,7 @@ from irsjax import terms
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
-from irsjax.numerics.safe import abs2, complex_dtype, product
+from irsjax.numerics.safe import abs2, complex_dtype
 from irsjax.numerics.sums import total
 from irsjax.terms import Statistics
 
