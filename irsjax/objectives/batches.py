@@ -102,7 +102,8 @@ def estimator(
         return Estimator(entries, value)
 
     def from_scalars(_: Model, stats: Statistics, v: Array, entry: Any) -> Array:
-        z, gamma = mirrored(*(entry if ahead else draw_scalars(entry, 1, size, antennas)), size)
+        z, gamma = entry if ahead else draw_scalars(entry, 1, size, antennas)
+        z, gamma = mirrored(z, gamma, size)
         z, weights = _aimed(name, stats, antennas, z) if trace else (z, 1.0)
         return _mean_value(name, stats, scalar_power(stats.los, stats.scatter, z, gamma), weights)
 

@@ -20,10 +20,10 @@ def statistics_of_phases(model: AnyModel) -> Callable[[Array], Statistics]:
 
     def prepare(one: Model) -> tuple[Statistics, Any, Any]:
         zero = jnp.zeros(model.num_elements, complex_dtype())
-        links = (one.estimated, one.interferers)
+        own, others = map(_real_outgoing, (one.estimated, one.interferers))
         silent = terms.statistics(one, zero, ideal=True)
         scatter = one.interferers.scatter_power(zero, ideal=True).sum()
-        return silent._replace(interference=1 + scatter), *map(_real_outgoing, links)
+        return silent._replace(interference=1 + scatter), own, others
 
     def of_user(one: Model, fixed: tuple[Statistics, Any, Any], v: Array) -> Statistics:
         stats, own, others = fixed

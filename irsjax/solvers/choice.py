@@ -25,15 +25,16 @@ def resolve_solver(solver: Any, model: AnyModel | None = None) -> Solver:
     solver = _as_solver(solver, model)
     if model is None or not (isinstance(solver, SSCA) and isinstance(solver.iterations, Usual)):
         return solver
-    return dataclasses.replace(solver, iterations=Usual(_iterations(solver, model)))
+    return dataclasses.replace(solver, iterations=Usual(_iterations(model)))
 
 
-def _iterations(solver: SSCA, model: AnyModel) -> int:
+def _iterations(model: Any) -> int:
+    """What the model needs. `SSCA` itself raises that for a noisy or a constant surrogate."""
     if model.user_shape in ((), (1,)):
-        return SSCA.iterations if model.gaussian and solver.batch_size is None else 200
+        return SSCA.iterations if model.gaussian else 100
     if model.serve == "together":
-        return 60 if solver.batch_size is None else 200
-    return 300 if model.combine == "worst" else 100  # type: ignore[union-attr]
+        return SSCA.iterations
+    return 300 if model.combine == "worst" else 100
 
 
 def _as_solver(solver: Any, model: AnyModel | None) -> Solver:

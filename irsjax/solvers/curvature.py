@@ -54,7 +54,7 @@ def leakage_rows(interferers: Link) -> Array:
     return lax.scan(take_strongest, rows, length=min(*rows.shape, _MOST_ROWS))[1]
 
 
-def solve_gram(rows: Array, ridge: Array, vector: Array) -> Array:
+def solve_gram(rows: Array, ridge: Array | float, vector: Array) -> Array:
     """(ridge·identity + rows rowsᴴ)⁻¹ vector, with a little more ridge where rounding needs it."""
     few = len(rows) <= _FEW_ROWS
     gram = (

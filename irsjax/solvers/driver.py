@@ -89,7 +89,8 @@ def iterate_with_progress(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _compiled(part: Any, settings: Any, sizes: tuple[int, ...], model: AnyModel, *args: Any) -> Any:
-    return part(Plan.of(in_precision(model), *settings), *args, *sizes)
+    with jax.default_matmul_precision("highest"):
+        return part(Plan.of(in_precision(model), *settings), *args, *sizes)
 
 
 def _each(plan: Plan, function: Callable[[Any], Any], runs: Any) -> Any:

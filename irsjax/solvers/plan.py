@@ -37,7 +37,7 @@ _NULL_DEPTHS = np.array([1, 0.1, 0.01, 0.001])
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """One run of a solver on a model. It holds no array of its own."""
+    """One run of a solver on a model."""
 
     model: Any
     objective: Objective
@@ -84,7 +84,7 @@ class Plan:
         if not self.adaptive:
             return _PAPERS_BATCH if model.gaussian else 64
         if model.num_samples:
-            return None if model.num_samples <= _MOST_SAMPLES else _MOST_SAMPLES // 2
+            return None if model.num_samples <= _MOST_SAMPLES else _MOST_SAMPLES // 4
         if callable(self.objective) or has_closed_form(self.objective, model):
             return None
         return 32 if model.serve == "together" else 64
@@ -116,10 +116,9 @@ class Plan:
         shares = model.shares() if self._value_shape else None
         leakage = leakage_rows(model.interferers) if self._knows_curvature else None
         begins = (_STAGES * self.solver.iterations).astype(int)
-        exact, is_rate = self.batch_size is None, objective not in terms.RULES
-        alone = (
-            None if callable(objective) else _log_sinr if is_rate and leakage is not None else _log
-        )
+        exact, alone = self.batch_size is None, None if callable(objective) else _log
+        if leakage is not None and objective not in terms.RULES:
+            alone = _log_sinr
 
         def goal(t: Any, draw: Any) -> Goal:
             def values(v: Array) -> Array:

@@ -77,6 +77,8 @@ class SSCA:
             )
         elif not self.adaptive:
             checked["iterations"] = 300
+        elif self.batch_size is not None or self.sampler == "matrix":
+            checked["iterations"] = Usual(max(self.iterations, 200))
         for name, most in (("batch_size", limits.MAX_BATCH_SIZE), ("starts", _MOST_STARTS)):
             if getattr(self, name) is not None:
                 checked[name] = check_count(name, getattr(self, name), 1, most)
@@ -154,7 +156,8 @@ def _adaptive_step(
     carries both means along to the new phases, so they never lag, and whatever has no randomness,
     as the interference has none, stays exact in them.
     """
-    assert state.curvature is not None
+    curvature = state.curvature
+    assert curvature is not None, "the state must come from this solver's init"
     if goal.exact:
         # The means are the objective itself, so the first iteration only has to find them.
         gamma, bias = state.c0, None
@@ -169,7 +172,7 @@ def _adaptive_step(
         state, blind = state._replace(c1=seen + bias), jnp.zeros((), bool)
 
     slope = _slope(state.c1, state.v)
-    turn, tau = state.curvature.propose(goal, state.v, slope, state.tau)
+    turn, tau = curvature.propose(goal, state.v, slope, state.tau)
     turn = jnp.where(blind, 0, omega * turn)
     v = turned(state.v, turn)
 
@@ -182,7 +185,7 @@ def _adaptive_step(
     c1, rise = scaled(gradient.conj(), 0.5), merit - goal.merit_of(state.c0, scale)
     if bias is not None:
         c1, rise = c1 + bias, rise + 2 * (bias.conj() * (v - state.v)).real.sum()
-    kept, tau, curvature = state.curvature.judge(turn, slope, _slope(c1, v), rise, tau)
+    kept, tau, curvature = curvature.judge(turn, slope, _slope(c1, v), rise, tau)
     moved = (v, c0, c1, scale)
     v, c0, c1, scale = (
         jnp.where(kept | blind, new, old)

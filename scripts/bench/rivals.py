@@ -91,7 +91,7 @@ def ssca() -> Iterator[Row]:
     """
     key, rng, model, models = jax.random.key(0), np.random.default_rng(0), _model(), _models()
     one, many, keys = peers.problem(model), peers.problem(models), jax.random.split(key, BATCH)
-    bound = float(irsjax.design_phases(key, model).objective_upper_bound)
+    bound = np.asarray(irsjax.design_phases(key, model).objective_upper_bound)
     bounds = np.asarray(_batched("certified", certify=True)(keys, models).objective_upper_bound)
 
     def climb(key: jax.Array, model: irsjax.ChannelModel) -> Any:

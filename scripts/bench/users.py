@@ -37,7 +37,7 @@ def _loss(model: Any) -> tuple[Loss, Callable[[np.ndarray], np.ndarray]]:
     incoming = np.concatenate([own.los, leaked.reshape(-1, size)])
 
     def constants(one: Any) -> tuple[Any, Any]:
-        v = np.ones(size, np.complex64)
+        v = jax.numpy.ones(size, np.complex64)
         stats = terms.statistics(one, v)
         unsteered = one.num_antennas * stats.scatter + stats.uncertainty.error
         return unsteered, 1 + one.interferers.scatter_power(v).sum()

@@ -79,6 +79,17 @@ def test_a_users_own_scan():
         assert [state.c0, values[-20:].mean()] == pytest.approx([found, found], rel=0.03)
 
 
+def test_a_vmapped_row_is_the_single_design():
+    def value(exponent):
+        return design(
+            irsjax.channel_model(NARROW.replace(exponent_direct=exponent))
+        ).objective_value
+
+    exponents = np.array([4.5, 5.0, 5.5])
+    rows = jax.jit(jax.vmap(value))(exponents)
+    np.testing.assert_allclose(rows, list(map(value, exponents)), rtol=1e-4)
+
+
 def test_it_never_ends_below_its_start():
     model = irsjax.channel_model(NARROW)
     top = design(model)
