@@ -41,7 +41,7 @@ class Form(NamedTuple):
     def of(cls, link: Link) -> "Form":
         """The power of a link's mean, and of its scatter unless that is white."""
         rows = link.rows()
-        if stays_thin(*rows.shape, is_white(link)):
+        if stays_thin(len(rows), rows.shape[1], is_white(link)):
             return cls(rows)
         matrix = cls(rows).dense()
         return cls(None, matrix if link.white else matrix + jnp.pad(link.covariance(), (0, 1)))

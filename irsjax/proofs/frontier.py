@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.protocol import Model
@@ -153,5 +154,5 @@ def slope_of(multiplier: Array) -> Array:
 
 def regularised_solve(matrix: Array, price: Array, vector: Array) -> Array:
     """Solve (matrix + I/2μ) x = vector, with a little more where interferers coincide."""
-    ridge = 0.5 / price + 4 * epsilon() * jnp.diagonal(matrix)
-    return solve_positive(matrix + jnp.diag(ridge), vector)
+    ridged = matrix * (1 + 4 * epsilon()) + 0.5 / price
+    return solve_positive(jnp.where(np.eye(len(vector), dtype=bool), ridged, matrix), vector)

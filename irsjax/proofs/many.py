@@ -11,6 +11,8 @@ Each is one form, or one ratio, which `forms.limit` bounds. A good p and y come 
 the combination over matrices V of a few columns and unit rows.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -71,7 +73,7 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
         leaked = others.powers(v) if exact else least - floor
         return constant + signals.powers(v), floor + leaked
 
-    stiffness = others.map(_stiffness) if exact else None
+    stiffness: Any = others.map(_stiffness) if exact else None
 
     def advance(i: Array, s: tuple) -> tuple:
         """The weighted Gerchberg-Saxton step: p is 1/√f at once, times a factor that drifts."""

@@ -20,12 +20,12 @@ class Links(NamedTuple):
 
     link: Link
     axes: Any
-    count: int
+    users: int
 
     def map(self, function: Callable[..., Any], *each: Any) -> Any:
         """`function(link, *each)` for every user."""
         axes = (self.axes, *[0] * len(each))
-        return jax.vmap(function, axes, axis_size=self.count)(self.link, *each)
+        return jax.vmap(function, axes, axis_size=self.users)(self.link, *each)
 
     def powers(self, v: Array) -> Array:
         """Each user's form, summed over V's columns."""

@@ -2,24 +2,25 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import irsjax
 from bench.timing import duration, measure, print_table, run_python
-from irsjax.channels.site import Site
 
 
-def street(side: int) -> Site:
+def street(side: int) -> irsjax.Site:
     """A user behind a wall, with an interferer in plain view of the surface."""
-    return Site(
-        frequency_hz=3.5e9,
-        noise_dbm=-94,
-        delta_cascaded=0.3,
-        delta_direct=0.3,
-        exponent_direct=3.0,
-        base_stations=[
+    fields: dict[str, Any] = {
+        "frequency_hz": 3.5e9,
+        "noise_dbm": -94,
+        "delta_cascaded": 0.3,
+        "delta_direct": 0.3,
+        "exponent_direct": 3.0,
+        "base_stations": [
             {"position_m": [0, 0, 10], "facing_deg": [0, 0], "shape": [2, 4], "power_dbm": 30},
             {
                 "position_m": [120, -30, 10],
@@ -28,15 +29,16 @@ def street(side: int) -> Site:
                 "power_dbm": 10,
             },
         ],
-        surfaces=[{"position_m": [60, 12, 5], "facing_deg": [-100, 0], "shape": [side, side]}],
-        users=[{"position_m": [62, 4, 1.5]}],
-        walls=[{"from_m": [40, -5], "to_m": [40, 6], "loss_db": 25}],
-    )
+        "surfaces": [{"position_m": [60, 12, 5], "facing_deg": [-100, 0], "shape": [side, side]}],
+        "users": [{"position_m": [62, 4, 1.5]}],
+        "walls": [{"from_m": [40, -5], "to_m": [40, 6], "loss_db": 25}],
+    }
+    return irsjax.Site(**fields)
 
 
 def _matrices(model: irsjax.ChannelModel) -> tuple[np.ndarray, np.ndarray]:
     """A and B with `er` = ṽᴴAṽ/ṽᴴBṽ for unit-modulus ṽ = [v; 1]."""
-    signal, others, ones = model.signal, model.interferers, np.ones(model.num_elements, "complex64")
+    signal, others, ones = model.signal, model.interferers, jnp.ones(model.num_elements, complex)
     error = model.reflected(ones) * model.csi.cascaded + model.csi.direct
     constants = (
         model.num_antennas * model.estimated.scatter_power(ones) + error,
