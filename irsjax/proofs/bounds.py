@@ -137,7 +137,11 @@ def prove(
     if model.user_shape > (1,):
         return Proof(widened(many.upper_bound(model, moduli_of(hardware)), hardware), None)
     posed = problem(alone(model), objective, hardware)
-    found = envelope.search(posed, rounds, TOLERANCE)
-    bound = widened(envelope.upper_bound(posed, found), hardware)
+    # The commonest case has a program of half the size.
+    if objective == "er" and type(posed) is Frontier:
+        bound, value = posed.mean_bound()
+    else:
+        found = envelope.search(posed, rounds, TOLERANCE)
+        bound, value = envelope.upper_bound(posed, found), found.value
     attains = posed.attains and kind(model, hardware) != "relaxed"
-    return Proof(bound, found.value if attains else None)
+    return Proof(widened(bound, hardware), value if attains else None)

@@ -38,7 +38,7 @@ def street(side: int) -> irsjax.Site:
 
 def _matrices(model: irsjax.ChannelModel) -> tuple[np.ndarray, np.ndarray]:
     """A and B with `er` = ṽᴴAṽ/ṽᴴBṽ for unit-modulus ṽ = [v; 1]."""
-    signal, others, ones = model.signal, model.interferers, jnp.ones(model.num_elements, complex)
+    signal, others, ones = model.signal, model.interferers, jnp.ones(model.num_elements) + 0j
     error = model.reflected(ones) * model.csi.cascaded + model.csi.direct
     constants = (
         model.num_antennas * model.estimated.scatter_power(ones) + error,

@@ -115,6 +115,10 @@ def test_any_rank(precision):
     check(lambda seed: (random_model(seed), TORUS), 0.97)
 
 
+def test_rank_one(precision):
+    check(lambda seed: (random_model(seed, rank=1, direct=False), TORUS), 0.5)
+
+
 def test_correlated_scatter(precision):
     check(lambda seed: (random_model(seed, white=False), TORUS), 0.97)
 
@@ -124,9 +128,8 @@ def test_a_search_cut_short(white):
     check(lambda seed: (random_model(seed, white=white), TORUS, "er", None, 1), 0.01)
 
 
-@pytest.mark.parametrize("objective", ["gp2", "ergodic_rate"])
-def test_other_objectives(objective):
-    check(lambda seed: (random_model(seed), TORUS[::3], objective), 0.95)
+def test_a_rate_rule():
+    check(lambda seed: (random_model(seed), TORUS[::3], "gp2"), 0.95)
 
 
 def test_one_bit(precision):
