@@ -116,7 +116,8 @@ def test_any_rank(precision):
 
 
 def test_rank_one(precision):
-    check(lambda seed: (random_model(seed, rank=1, direct=False), TORUS), 0.5)
+    """Its bound covers the whole disc, which is loose for three elements and two interferers."""
+    check(lambda seed: (random_model(seed, rank=1, direct=False), TORUS), 0.2)
 
 
 def test_correlated_scatter(precision):
