@@ -128,10 +128,11 @@ class Frontier:
         """
         if not len(multiplier):
             return multiplier, w
+        start: Any = (multiplier, w, True, 0)
         return lax.while_loop(
             lambda s: s[2] & (s[3] < _MOST_NEWTON_STEPS),
             lambda s: (*self._newton(price, *s[:2]), s[3] + 1),
-            (multiplier, w, True, 0),
+            start,
         )[:2]
 
     def _newton(
