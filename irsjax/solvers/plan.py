@@ -62,7 +62,8 @@ class Plan:
         model, given = self.model, getattr(self.solver, "starts", None)
         if given or not model.user_shape:
             return given or 1
-        if model.num_users * model.num_elements > _LARGE or not self.adaptive:
+        dear = not self.adaptive and self.batch_size is not None
+        if dear or model.num_users * model.num_elements > _LARGE:
             return 4
         return 12 if model.serve == "in_turn" and model.combine == "worst" else 8
 
