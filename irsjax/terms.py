@@ -5,11 +5,9 @@ n is ‖v‖², or the like for scatter with a profile. `ideal` holds |vₙ| at 
 while it differentiates.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
@@ -22,6 +20,7 @@ from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel, check_model
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.marcum import marcum_p, power_quantile
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import abs2, in_precision, ratio, safe_sqrt, scaled
 from irsjax.surface.phases import as_v
 
@@ -172,7 +171,7 @@ def gk(model: AnyModel, v: Array) -> Array:
     return _gk(model, as_v(v, model.irs_shape))
 
 
-@jax.jit
+@program()
 def _gk(model: AnyModel, v: Array) -> Array:
     return in_precision(model).map(lambda one: g_k(one.interferers, v))
 
@@ -188,7 +187,7 @@ def g0(model: AnyModel, v: Array, estimate: Channel | tuple[Any, Any], rule: str
     return _g0(model, v, channel, check_choice("rule", rule, RULES))
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@program("rule")
 def _g0(model: AnyModel, v: Array, estimate: Channel, rule: str) -> Array:
     def one(model: Model, row: Array) -> Array:
         x = abs2(scaled(row, model.amplitude_scale)).sum(axis=-1)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,18 @@ def blocks(page):
     return re.findall(r"^```(python|bash|toml)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+def plain_commands(code):
+    """A block's calls of irsjax, which are quicker in this process, if it needs no shell."""
+    lines = (
+        [shlex.split(line, comments=True) for line in code.replace("\\\n", " ").splitlines()]
+        if '"' not in code
+        else [[""]]
+    )
+    if all(line[:1] == ["irsjax"] and not set(line) & {">", "|"} for line in lines):
+        return [line[1:] for line in lines]
+    return None
+
+
 @pytest.fixture(autouse=True)
 def _as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,11 +43,15 @@ def _as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_snippets_run(page):
+def test_snippets_run(page, cli):
     namespace = {}
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
+        elif language == "bash" and page.name != "README.md" and (calls := plain_commands(code)):
+            for args in calls:
+                status, _, errors = cli(*args)
+                assert status == 0, f"{args}\n{errors}"
         elif language == "bash":
             done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
             assert done.returncode == 0, f"{code}\n{done.stderr}"

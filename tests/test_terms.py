@@ -57,7 +57,7 @@ def test_the_terms_have_the_gradients_of_finite_differences():
         v = V * jnp.exp(1j * x * np.arange(6))
         return irsjax.g0(model, v, estimate, "gp1") + irsjax.gk(model, v).sum()
 
-    assert terms(0.0)[1] == pytest.approx((terms(1e-6)[0] - terms(-1e-6)[0]) / 2e-6, rel=1e-6)
+    np.testing.assert_allclose(terms(0.0)[1], (terms(1e-6)[0] - terms(-1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
 def test_bad_arguments_are_named():

@@ -30,6 +30,12 @@ def define_flags(flag_values: flags.FlagValues) -> None:
         f"({', '.join(FORMATS)}). Default: none.",
         flag_values=flag_values,
     )
+    flags.DEFINE_boolean(
+        "progress",
+        None,
+        "Show a progress bar on standard error. Default: for a large problem, in a terminal.",
+        flag_values=flag_values,
+    )
     solver_flags.define_solver_flags(flag_values)
     solver_flags.define_hardware_flags(flag_values)
     run_flags.define_user_flags(flag_values)
@@ -64,6 +70,7 @@ def run(flag_values: flags.FlagValues) -> None:
         solver_options=options,
         hardware=hardware,
         origin=origin,
+        progress=fv.progress,
         **run_flags.run_options(fv),
         **fields,
     )

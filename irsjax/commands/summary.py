@@ -245,7 +245,9 @@ def _certificate(result: Result) -> Iterator[str]:
         return
     scope, channels = "", result["channels"]
     if channels and not channels["fit"]:
-        scope = " on the samples" + " that are not held out" * bool(channels["held_out_samples"])
+        scope = (
+            " on the training samples alone" if channels["held_out_samples"] else " on the samples"
+        )
     elif channels or result["quadrature"] or result["calibration"]:
         scope = f" on the {'fitted' if channels else 'Gaussian'} model"
     scope += ", before calibration" if result["calibration"] else ""

@@ -1,6 +1,5 @@
 """Every figure of merit by quadrature, and the link budget."""
 
-import functools
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from irsjax.evaluation.transmission import (
     for_each_user,
     rule_uncertainty,
 )
+from irsjax.numerics.programs import program
 from irsjax.numerics.quadrature import power_nodes
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import in_precision, ratio
@@ -80,13 +80,13 @@ def _measure(
     return with_er(trial, er, bound)
 
 
-@jax.jit
+@program()
 def _exact_er(model: AnyModel, v: Array) -> tuple[Array, Array, Array]:
     er = in_precision(model).map(lambda one: means.user_value("er", one, v))
     return er, theorem_1_bound(er), jnp.zeros_like(er)
 
 
-@functools.partial(jax.jit, static_argnames="objective")
+@program("objective")
 def _evaluate(
     model: AnyModel, v: Array, calibration: Calibration | None, objective: Objective
 ) -> Report:
@@ -144,7 +144,7 @@ def link_budget(model: AnyModel, v: Array) -> LinkBudget:
     return _link_budget(model, as_v(v, model.irs_shape))
 
 
-@jax.jit
+@program()
 def _link_budget(model: AnyModel, v: Array) -> LinkBudget:
     def one(model: Model) -> LinkBudget:
         link, antennas = model.signal, model.num_antennas

@@ -1,10 +1,8 @@
 """The objectives' values: means over the slots."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +10,7 @@ from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice
+from irsjax.numerics.programs import program
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
 from irsjax.numerics.safe import abs2, in_precision, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.objectives import together
@@ -133,6 +132,6 @@ def objective_value(
     return _objective_value(model, as_v(v, model.irs_shape), check_objective(objective))
 
 
-@functools.partial(jax.jit, static_argnames="objective")
+@program("objective")
 def _objective_value(model: AnyModel, v: Array, objective: Objective) -> Array:
     return value(objective, in_precision(model), v)

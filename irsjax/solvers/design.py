@@ -1,7 +1,6 @@
 """`design_phases`: the one entry to every solver, and the result that they share."""
 
-import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax
@@ -12,6 +11,8 @@ from jax import Array
 from irsjax.channels.users import AnyModel, check_model, served
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.programs import program
+from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
 from irsjax.objectives import means, together
@@ -20,10 +21,13 @@ from irsjax.proofs import bounds
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
-from irsjax.solvers.driver import History, iterate
+from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v, to_phases
+
+# Users × elements × antennas, times any samples, from which a design takes many seconds.
+LONG_WORK = 2**23
 
 
 class Certificate(Record):
@@ -95,6 +99,7 @@ def design_phases(
     combine: str | None = None,
     serve: str | None = None,
     weights: Any = None,
+    progress: bool | None = None,
 ) -> Design:
     """Choose the surface's slow phase shifts.
 
@@ -111,6 +116,7 @@ def design_phases(
         combine: for several users served in turn: "fair" (the default), "mean" or "worst".
         serve: "in_turn" (the default), or "together" for the weighted sum rate.
         weights: one for each user, in place of the model's own.
+        progress: whether to show a bar. By default, for a large problem in a terminal or notebook.
 
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
     bound and the choice of hardware states count as constants.
@@ -129,30 +135,23 @@ def design_phases(
         initial_v = as_v(initial_v, model.irs_shape, "initial_v")
     draws.check_key(key)
     certify = certify and no_certificate_reason(model, objective, hardware) is None
-    design = _design(key, model, initial_v, objective, solver, hardware, certify)
+    entries = math.prod((*model.user_shape, model.num_elements, model.num_antennas))
+    wanted = progress or (progress is None and entries * (model.num_samples or 1) >= LONG_WORK)
+    found = None
+    if wanted and not isinstance(solver, Certified) and not is_traced((key, model, initial_v)):
+        with progress_bar(progress, solver.iterations, "iterations") as advance:
+            found = iterate_with_progress(key, model, objective, solver, initial_v, advance)
+    design = _design(key, model, initial_v, found, objective, solver, hardware, certify)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
     return design
 
 
-def _compiled(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
-    """jit, with every matrix product at full precision. GPUs and TPUs round them by default."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        @functools.wraps(function)
-        def precise(*args: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(*args)
-
-        return jax.jit(precise, static_argnames=static_names)
-
-    return decorate
-
-
-@_compiled("objective", "solver", "hardware", "certify")
+@program("objective", "solver", "hardware", "certify")
 def _design(
     key: Array,
     model: Any,
     initial_v: Array | None,
+    found: tuple[Array, History | None] | None,
     objective: Any,
     solver: Solver,
     hardware: Hardware | None,
@@ -163,7 +162,7 @@ def _design(
     if isinstance(solver, Certified):
         v, bound = certified.solve(bounds.alone(model), objective, solver)
     else:
-        v, history = iterate(key, model, objective, solver, initial_v)
+        v, history = found or iterate(key, model, objective, solver, initial_v)
     if hardware is not None:
         ideal_value = means.value(objective, model, v)
         v, indices = discrete.realise(key, model, objective, hardware, v)
@@ -235,7 +234,7 @@ def certify(
     return certificate
 
 
-@_compiled("objective", "hardware")
+@program("objective", "hardware")
 def _certify(model: Any, v: Array, objective: str, hardware: Hardware | None) -> Certificate:
     model = in_precision(model)
     proof = bounds.prove(model, objective, hardware)
@@ -246,4 +245,7 @@ def _certify(model: Any, v: Array, objective: str, hardware: Hardware | None) ->
 def aligned_phases(model: AnyModel) -> Array:
     """The v that maximises the mean signal power and ignores interference: u₀ for a scenario."""
     check_model(model)
-    return jax.jit(start.aligned)(model)
+    return _aligned(model)
+
+
+_aligned = program()(start.aligned)

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.users import AnyModel
@@ -66,9 +65,9 @@ def iterate_with_progress(
     objective: Objective,
     solver: IterativeSolver,
     initial_v: Array | None,
-    progress: Callable[[int, int], object],
+    progress: Callable[[int], object],
 ) -> tuple[Array, History | None]:
-    """`iterate` in compiled chunks, with `progress(done, iterations)` first and after each.
+    """`iterate` in compiled chunks, with `progress(iterations)` after each.
 
     It waits for each chunk, so it is not for use under jit or vmap.
     """
@@ -76,14 +75,13 @@ def iterate_with_progress(
     # Chunks of one length share one program.
     length = next(n for n in range(max(total // _LEAST_CHUNKS, 1), 0, -1) if total % n == 0)
     model, parts = jax.device_put(model), []
-    progress(0, total)
     first, states = _compiled(_begin, settings, (), model, key, initial_v)
     for done in range(0, total, length):
         states, part = _compiled(_advance, settings, (length,), model, key, states, done)
         parts.append(part)
         jax.block_until_ready(states)
-        progress(done + length, total)
-    history = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+        progress(length)
+    history = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *parts)
     return _compiled(_finish, settings, (), model, first, states, history)
 
 

@@ -80,7 +80,7 @@ def test_design_matches_many_start_search(solver):
     )
     assert sinr(data, np.asarray(design.v)).mean() >= 0.999 * best
     assert design.phases_rad.shape == (1, 16)
-    assert design.objective_upper_bound is None
+    assert best <= design.objective_upper_bound < 1.001 * best
 
 
 @pytest.mark.filterwarnings("ignore::irsjax.OutageWarning")
@@ -160,7 +160,7 @@ def test_a_fit_recovers_the_model_and_keeps_the_mean_power():
 
 def test_a_rank_one_fit_with_a_direct_mean_is_certified():
     data = physical(3)
-    assert "rank 2" in irsjax.no_certificate_reason(irsjax.fit_model(data, **LEVELS))
+    assert irsjax.no_certificate_reason(irsjax.fit_model(data, **LEVELS)) is None
     model = irsjax.fit_model(data, **LEVELS, rank=1)
     design = irsjax.design_phases(KEY, model, solver="certified")
     rival = irsjax.design_phases(KEY, model, solver="optax", certify=False).objective_value

@@ -1,6 +1,7 @@
 """`irsjax design`."""
 
 import cmath
+import json
 import math
 import os
 from pathlib import Path
@@ -73,10 +74,10 @@ def test_lossy_states_and_their_loss(cli):
     np.testing.assert_allclose(shown, states[np.array(result["state_indices"])], atol=1e-12)
     loss = 10 * math.log10(result["ideal_objective_value"] / result["objective_value"])
     assert result["hardware_loss_db"] == pytest.approx(loss)
-    assert result["optimality_gap"] is None
+    assert result["bound_kind"] == "hardware" and 0 <= result["optimality_gap"] < 0.05
     text = " ".join(cli(*args)[1].split())
     assert f"ideal elements is {loss:.2f} dB" in text
-    assert "No certificate: the bound covers" in text
+    assert "No pattern of this hardware exceeds" in text
 
 
 def test_phase_dependent_amplitude_reloads_whole(cli):
@@ -225,7 +226,6 @@ REFUSALS = {
     f"{SITE} --sampler=matrix": "--sampler has no effect",
     f"{SITE} --holdout=1": "holdout",
     f"{SITE} --irs_shape=4x4": "6 elements",
-    f"{SITE} --solver=certified --objective=gp2": "does not apply",
 }
 
 
@@ -237,6 +237,19 @@ def test_bad_input_is_refused_before_the_work(cli, monkeypatch, args):
     Path("site.toml").write_text('preset = "paper"')
     assert_refused(cli("design", *args.split()), REFUSALS[args])
     assert sorted(os.listdir()) == ["link.npz", "site.npz", "site.toml"]
+
+
+def test_certified_says_where_it_does_not_apply(cli):
+    write_site("site.npz")
+    args = ("--channels=site.npz", *LEVELS, "--solver=certified", "--objective=gp2")
+    assert_refused(cli("design", *args), "does not apply", "ssca")
+
+
+def test_a_bar_counts_the_iterations_and_changes_nothing(cli):
+    code, out, err = cli("design", SMALL, "--progress", "--json")
+    assert code == 0 and "60/60" in err
+    plain = result_of(cli, "design", SMALL)
+    assert json.loads(out)["objective_value"] == pytest.approx(plain["objective_value"], rel=1e-9)
 
 
 def test_a_result_that_is_not_finite_is_an_error(cli, monkeypatch):

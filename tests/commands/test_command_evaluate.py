@@ -87,8 +87,8 @@ def test_calibration_restores_the_target_and_is_kept_only_while_it_holds(cli):
     result_of(cli, "evaluate", IDEAL, "--user_xy_m=300,-19", "--rician_irs_user=1", "--out=d.json")
     assert irsjax.load_design("d.json").scenario == scenario
     code, out, err = cli("evaluate", "--design=d.json", "--channel=physical", "--json")
-    assert (code, err.count("\n")) == (0, 1)
-    assert "warning: rule exact" in err
+    assert (code, err.count("\n")) == (0, 2)
+    assert "warning: rule exact" in err and "design phases for this model" in err
     assert strict(out)["sampling"]["missed_rules"] == ["exact"]
 
     result = result_of(cli, "evaluate", "--design=d.json", "--calibrate", "--out=d.json")

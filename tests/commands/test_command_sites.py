@@ -144,7 +144,7 @@ REFUSALS = {
     "design --scattering=isotropic": "without a site",
     f"sweep {STREET} --vary=surfaces[2].facing_deg[0]=0": "does not have",
     f"sweep {STREET} --vary=irs_x_m=0": "does not have",
-    f"sweep {STREET} --vary=users[0].position_m=[0,0,10]": "at users[0].position_m",
+    f"sweep {STREET} --vary=users[0].position_m=60,5,1;0,0,10": "at users[0].position_m",
     "sweep --vary=frequency_hz=1GHz": "does not have",
     "evaluate --pattern=a.csv --design=b.json": "--pattern",
 }

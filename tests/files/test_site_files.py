@@ -108,8 +108,9 @@ def test_paths_are_found_beside_the_file_and_checked_when_saved(tmp_path):
     assert (site.num_users, site.user_positions) == (2, None)
     path.write_text(bare, "utf-8")
     assert load_site(path, paths=table) == site == load_site(path).replace(paths=read_paths(table))
-    with pytest.raises(ValueError, match="gives 70 users, but paths has 2"):
-        preset("office", paths=site.paths)
+    assert site.replace(users=[{}] * 3).num_users == 3
+    with pytest.raises(ValueError, match="lists 1 users, but paths has 2"):
+        site.replace(users=[{}])
     (saved := tmp_path / "a.json").write_text(
         json.dumps({"format_version": 2, "site": site.to_dict()})
     )

@@ -116,10 +116,8 @@ def test_clamped_users_are_lifted_and_a_hopeless_one_does_no_harm():
 def test_chunks_give_the_same_design():
     model, seen = users([0, 0.7, 1.5, 2.5]), []
     solver = SSCA(100)
-    v, history = driver.iterate_with_progress(
-        KEY, model, "er", solver, None, lambda *counts: seen.append(counts)
-    )
-    assert seen == [(done, 100) for done in range(0, 101, 10)]
+    v, history = driver.iterate_with_progress(KEY, model, "er", solver, None, seen.append)
+    assert seen == [10] * 10
     assert history is None
     expected = value(model)
     assert irsjax.objective_value(model, v) == pytest.approx(expected, rel=1e-5)

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from irsjax.channels.scenario import Scenario
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.per_slot import per_slot
-from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.programs import other_threads, program
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import certify, design_phases
@@ -129,7 +128,7 @@ def solve(
     return by_study, Convergence(history, float(aligned), float(optimum))
 
 
-@functools.partial(jax.jit, static_argnames="objective")
+@program("objective")
 def _gaps(model: ChannelModel, v: Any, objective: str) -> tuple[Any, Any]:
     found = certify(model, v, objective)
     assert found is not None
@@ -151,15 +150,5 @@ def _model(scenario: Scenario) -> ChannelModel:
 
 
 def _in_threads(jobs: list[Callable[[], Any]]) -> list[Any]:
-    """Each job's result. XLA compiles without the GIL, so two jobs keep two cores busy."""
-    x64 = real_dtype() == np.float64
-
-    def run(job: Callable[[], Any]) -> Any:
-        with jax.enable_x64(x64):
-            return job()
-
-    pool = ThreadPoolExecutor(_THREADS)
-    try:
-        return list(pool.map(run, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with other_threads(_THREADS) as start:
+        return [job.result() for job in list(map(start, jobs))]

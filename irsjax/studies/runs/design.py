@@ -1,6 +1,7 @@
 """`run_design`: all that `irsjax design` computes."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from irsjax.channels.fitting import Data, as_data
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice
+from irsjax.numerics.programs import other_threads
 from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.choice import Solver, resolve_solver
@@ -48,7 +50,7 @@ def run_design(
     fit: bool | None = None,
     rank: int | None = None,
     origin: Mapping[str, str] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **fields: Any,
 ) -> Run:
     """Design, calibrate, score and compare, as `irsjax design` does.
@@ -76,7 +78,12 @@ def run_design(
     solver = dataclasses.replace(resolve_solver(solver, where.model), **(solver_options or {}))
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, "physical", seed)
 
-    design = jax.device_get(design_phases(key, where.model, objective, solver, hardware=hardware))
+    with other_threads(1) as start:
+        start(functools.partial(scoring.warm_up, where, objective))
+        design = design_phases(
+            key, where.model, objective, solver, hardware=hardware, progress=progress
+        )
+        design = jax.device_get(design)
     result = keys.design_keys(design) | {
         "seed": seed,
         "no_certificate_reason": no_certificate_reason(where.model, objective, hardware),

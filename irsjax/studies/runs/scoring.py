@@ -117,6 +117,18 @@ def score(
     return result
 
 
+def warm_up(setting: Setting, objective: str) -> None:
+    """Compile what `score` runs on a Gaussian model, which a second core can do meanwhile."""
+    model = setting.model
+    if model.gaussian and model.serve == "in_turn":
+        v = np.zeros(model.num_elements, complex)
+        evaluate(model, v, objective)
+        link_budget(setting.scored or model, v)
+        keys.pool_of(model)
+        if setting.is_site:
+            aligned_phases(model)
+
+
 def channel_of(model: AnyModel) -> str:
     """The name of the channel whose slots a model draws."""
     return "gaussian" if model.gaussian else "traced" if model.num_samples is None else "samples"

@@ -1,0 +1,81 @@
+"""How the library's entry points are compiled."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from irsjax.numerics.safe import real_dtype
+
+# Below this many numbers of input, compiling takes far longer than running.
+_SMALL = 2**18
+# For small inputs these compile in a third of the time, and run about as fast.
+_QUICK = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+} | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {})
+
+
+def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
+    """`jax.jit` for positional arguments, with two additions.
+
+    Matrix products have full precision, where GPUs and TPUs would round them. And a small problem
+    on the CPU is compiled quickly, unless it is part of a caller's own program.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def precise(*args: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args)
+
+        # What the user has set in XLA_FLAGS stands.
+        options = {k: x for k, x in _QUICK.items() if k not in os.environ.get("XLA_FLAGS", "")}
+        usual = jax.jit(precise, static_argnames=static_names)
+        quick = jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            if _is_small(args) and jax.default_backend() == "cpu":
+                try:
+                    return quick(*args)
+                except (ValueError, jax.errors.JaxRuntimeError) as error:
+                    # JAX takes no options inside another program, and XLA may drop one of these.
+                    if not any(word in str(error) for word in ("compiler_options", *options)):
+                        raise
+            return usual(*args)
+
+        return call
+
+    return decorate
+
+
+def _is_small(args: Any) -> bool:
+    size = 0
+    for leaf in jax.tree.leaves(args):
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        size += getattr(leaf, "size", 0)
+    return size < _SMALL
+
+
+@contextlib.contextmanager
+def other_threads(count: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+    """Yield a way to start jobs in the caller's precision. XLA compiles without the GIL."""
+    x64, pool = real_dtype() == np.float64, ThreadPoolExecutor(count)
+
+    def run(job: Callable[[], Any]) -> Any:
+        with jax.enable_x64(x64):
+            return job()
+
+    try:
+        yield functools.partial(pool.submit, run)
+    finally:
+        pool.shutdown(cancel_futures=True)
