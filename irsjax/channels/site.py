@@ -45,6 +45,7 @@ GROUP_FIELDS = {
     "spacing_wavelengths": ("surfaces", "spacing_wavelengths"),
 }
 _ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
+_STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.[xyz]_m|.*\.position_m")
 
 
 class FacingWarning(UserWarning):
@@ -217,6 +218,17 @@ class Site(Part, Source):
             raise ValueError("a site with paths has no Rician links; use draw_physical")
         bs = check_count("bs", bs, 0, len(self.base_stations) - 1)
         return site_links(key, layout_of(self), bs, self.base_stations[bs].size)
+
+
+def refuse_idle(name: str, traced: bool, label: str) -> None:
+    """Refuse to set an entry that a site with traced paths, or without, makes no use of."""
+    if traced and _STATED_BY_PATHS.match(name):
+        raise ValueError(
+            f"{label} has no effect with traced paths, which fix the places and the propagation; "
+            "trace the scene again"
+        )
+    if name == "path_phases" and not traced:
+        raise ValueError(f"{label} has no effect without traced paths; give --paths")
 
 
 def field_of(name: str) -> Field | None:

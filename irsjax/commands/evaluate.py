@@ -10,6 +10,7 @@ Without other flags, the design is scored on what it was made for.
 
 from absl import flags
 
+from irsjax.channels.presets import SITE_PRESETS
 from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.scenario_flags import define_scenario_flags
@@ -87,6 +88,8 @@ def run(flag_values: flags.FlagValues) -> None:
         source = read_source(origin, (before | fields).get("noise_dbm"))
     else:
         source, fields = site_flags.source_flags(fv, saved.scenario)
+        # By its name, a preset takes the design's shape.
+        source = fv.preset if fv.preset in SITE_PRESETS else source
         if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):
             source = source or DEFAULT_PRESET
     options = {name: fv[name].value for name in ("objective", "samples", "channel")}

@@ -5,7 +5,7 @@ from typing import Any
 from absl import flags
 
 from irsjax.channels.presets import SITE_PRESETS, preset
-from irsjax.channels.site import Site
+from irsjax.channels.site import Site, refuse_idle
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.scenarios import DEFAULT_PRESET
@@ -64,6 +64,8 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
     for name, text in own.items():
         unit = OWN[name][0]
         changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
+    for name in changes:
+        refuse_idle(name, fv.paths is not None or (source or base).paths is not None, f"--{name}")
     if fv.paths is not None and fv.site is None:
         changes["paths"] = paths_for(fv.paths, source or base)
     return source, changes

@@ -128,10 +128,9 @@ def _comparison(result: Result) -> Iterator[str]:
             _difference(objective, ours["objective_value"], row["objective_value"]),
             f"{ours['ergodic_rate'] - row['ergodic_rate']:+.4f}",
         )
-    if (
-        max(abs(ours["ergodic_rate"] - r["ergodic_rate"]) for r in others.values())
-        < _NEGLIGIBLE_RATE
-    ):
+    gains = [ours["ergodic_rate"] - row["ergodic_rate"] for row in others.values()]
+    gains += [u["ergodic_rate"] - u["no_irs_ergodic_rate"] for u in result.get("users") or ()]
+    if max(map(abs, gains)) < _NEGLIGIBLE_RATE:
         yield "The IRS hardly matters here."
     if result["hardware"] is not None:
         yield "The aligned phases are those of ideal elements."
@@ -151,15 +150,20 @@ def _users(result: Result) -> Iterator[str]:
         rates = np.quantile([user[key] for user in users], list(_QUANTILES.values()))
         yield _row(label, *(f"{rate:.4f}" for rate in rates), width=12)
     worse, lost = sum(user["worse_off"] for user in users), sum(not u["reached"] for u in users)
-    left_out = ", who are left out of the combination" if lost and not _together(result) else ""
+    left_out = ", left out of the combination" if lost and not _together(result) else ""
+    simulated = (result["sampling"] or {}).get("slots")
     yield from _prose(
         f"The surface makes {_count(worse, 'user')} worse off. "
         f"Nothing reaches {_count(lost, 'user')}{left_out}."
+        + " Only the first row is from the simulated slots, so the rows differ by chance too."
+        * bool(simulated)
     )
 
 
 def _basis(result: Result) -> str:
     sampling = result["sampling"]
+    if sampling is None and _fields(result).get("paths"):
+        return "on the one channel that the traced phases give"
     if sampling is None:
         return "by quadrature on the Gaussian model"
     if sampling["channel"] != "samples":
@@ -248,6 +252,8 @@ def _certificate(result: Result) -> Iterator[str]:
         scope = (
             " on the training samples alone" if channels["held_out_samples"] else " on the samples"
         )
+    elif _fields(result).get("paths"):
+        scope = " on the traced paths" * bool(result["calibration"])
     elif channels or result["quadrature"] or result["calibration"]:
         scope = f" on the {'fitted' if channels else 'Gaussian'} model"
     scope += ", before calibration" if result["calibration"] else ""

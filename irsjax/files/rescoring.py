@@ -12,6 +12,7 @@ from irsjax.channels.fields import as_shape
 from irsjax.channels.fitting import Data, as_data
 from irsjax.channels.presets import preset
 from irsjax.channels.samples import ChannelData
+from irsjax.channels.site import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.simulation import CHANNELS, check_drawable
 from irsjax.files.channel_source import read_source, source_files
@@ -95,7 +96,9 @@ def run_evaluation(
     calibration = saved.result.get("calibration")
     if tuning is not None:
         calibration = scoring.calibration_key(where, v, tuning)
-    elif calibration is not None and not (unchanged and where.model.serve == "in_turn"):
+    elif where.model.serve == "together":
+        calibration = None
+    elif calibration is not None and not unchanged:
         calibration = None
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
     hardware, per_slot_seed = saved.hardware, seed if per_slot else None
@@ -150,8 +153,21 @@ def _on_source(saved: SavedDesign, source: Any, changes: dict[str, Any]) -> Sett
         elif "irs_shape" not in changes and math.prod(source.irs_shape) != shape[1]:
             raise ValueError(f"give --irs_shape, to lay out the design's {shape[1]} elements")
     source = source.replace(**changes)
+    if isinstance(source, Site):
+        _check_surfaces(saved, [surface.shape for surface in source.surfaces])
     reshaped(saved, source.irs_shape)
     return setting.source_setting(source)
+
+
+def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:
+    """A pattern must be for surfaces of these shapes, in this order, or be one bare row."""
+    own = [tuple(shape) for shape in saved.result.get("surfaces") or [saved.phases_rad.shape]]
+    size = sum(map(math.prod, shapes))
+    if own == shapes or (own == [(1, size)] and not saved.result.get("site")):
+        return
+    theirs, ours = (" and ".join(f"{r:g}x{c:g}" for r, c in each) for each in (own, shapes))
+    hint = f"; several surfaces take one row of all {size:,} elements" * (len(shapes) > 1)
+    raise ValueError(f"the phases are for {theirs}, which does not fit the site's {ours}{hint}")
 
 
 def _on_samples(

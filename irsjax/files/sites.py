@@ -4,6 +4,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from irsjax.channels import presets
@@ -132,14 +133,19 @@ def _named_paths(named: Any, folder: File, site: Site) -> Paths:
     if not isinstance(record.get("file"), str) or not record["file"].strip():
         raise MissingPathsError(f"paths must name a path table's file, got {show(named)}; give one")
     name = record["file"].strip()
-    file = os.path.join(folder, name)
-    # A saved result has the name as it was typed, which need not be relative to the result.
-    if "checksum" in record and not os.path.exists(file):
-        file = name if os.path.exists(name) else os.path.join(folder, os.path.basename(name))
-    try:
-        paths = paths_for(file, site)
-    except ValueError as error:
-        raise MissingPathsError(f"paths: {error}") from None
-    if record.get("checksum", paths.record()["checksum"]) != paths.record()["checksum"]:
-        raise MissingPathsError(f"paths: {show_path(file)} has changed since this result was saved")
-    return paths
+    files, failures = [os.path.join(folder, name)], []
+    if "checksum" in record:
+        # A saved result has the name as it was typed, which need not be relative to the result.
+        above = (os.path.join(parent, name) for parent in Path(folder).resolve().parents)
+        places = [*files, name, os.path.join(folder, os.path.basename(name)), *above]
+        files = [file for file in dict.fromkeys(places) if os.path.exists(file)] or files
+    for file in files:
+        try:
+            paths = paths_for(file, site)
+        except ValueError as error:
+            failures.append(str(error))
+            continue
+        if record.get("checksum", paths.record()["checksum"]) == paths.record()["checksum"]:
+            return paths
+        failures.append(f"{show_path(file)} has changed since this result was saved")
+    raise MissingPathsError(f"paths: {failures[0]}")

@@ -12,10 +12,11 @@ import numpy as np
 from irsjax.channels.scenario import Scenario
 from irsjax.channels.site import Site
 from irsjax.evaluation.holdout import SampleDesign
-from irsjax.files.designs import SavedDesign
+from irsjax.files.designs import SavedDesign, from_result
 from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
+from irsjax.studies.runs.design import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +28,7 @@ _BLOCK = 1024
 
 
 def plot_design(
-    design: Design | SampleDesign | SavedDesign,
+    design: Design | SampleDesign | SavedDesign | Run,
     scenario: Scenario | Site | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> "Figure":
@@ -40,6 +41,9 @@ def plot_design(
     """
     if path is not None:
         check_figure_path(path)
+    if isinstance(design, Run):
+        scenario = scenario or design.source
+        design = design.design or from_result(design.result)
     if isinstance(design, SampleDesign):
         design = design.design
     if isinstance(design, SavedDesign):
@@ -47,7 +51,7 @@ def plot_design(
     elif isinstance(design, Design) and design.v.ndim == 1:
         values = vars(jax.device_get(design))
     else:
-        raise ValueError("design must be one result of design_phases or load_design")
+        raise ValueError("design must be one result of design_phases, run_design or load_design")
     phases = np.asarray(design.phases_rad)
     panels: list[Callable[[Any], None]] = [
         functools.partial(_objective, values),

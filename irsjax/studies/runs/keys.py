@@ -101,6 +101,8 @@ def figure_keys(report: Any, pool: Pool) -> dict[str, Any]:
     figures["objective_value"] = pool.objective(report.objective_value)
     if getattr(report, "sum_rate", None) is not None:
         figures["sum_rate"] = report.sum_rate
+        # This holds for their errors and limits too, where the users' own would overstate them.
+        figures["ergodic_rate"] = report.sum_rate / np.sum(pool.weights)
     return {
         name: finite(name, None if isinstance(x, dict) and not x else x)
         for name, x in figures.items()

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from irsjax._version import __version__
+from irsjax.channels.csi import outage_of
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import real_dtype
+from irsjax.proofs import bounds
 from irsjax.studies import schemes
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
@@ -110,11 +112,25 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
     chosen = list(study.schemes.values())
     if schemes.proposed not in chosen or not hosts.is_first():
         return
-    gaps, (_, solver, hardware, *_) = gaps[:, :, chosen.index(schemes.proposed)], study.method
-    many = study.grid.is_site and study.grid.source.num_users > 1
-    kind = "ideal" if hardware is None else "hardware"
+    gaps = gaps[:, :, chosen.index(schemes.proposed)]
+    # The kind of bound and the number of users can change with the array sizes.
+    groups = np.flatnonzero((gaps[..., 0] > 0).any(axis=1))
+    kinds = {group: _bound_kind(study, group) for group in groups}
 
     def describe(index: int) -> str:
         return study.grid.describe(*divmod(index, gaps.shape[1]))
 
-    warn_of_worst(gaps.reshape(-1, 2), describe, solver, kind, many)
+    for kind in dict.fromkeys(kinds.values()):
+        alike = np.array([kinds.get(group) == kind for group in range(len(gaps))])
+        own = np.where(alike[:, None, None], gaps, np.nan)
+        warn_of_worst(own.reshape(-1, 2), describe, study.method.solver, *kind)
+
+
+def _bound_kind(study: Study, group: int) -> tuple[str, bool]:
+    """What a group's bounds cover, and whether they are for several users."""
+    point = jax.tree.map(lambda leaf: leaf[0], study.first_point(group))
+    many = study.grid.is_site and point.num_users > 1
+    if study.method.hardware is None:
+        return "ideal", many
+    model = jax.eval_shape(study.method.model, point, outage_of(point.success_probability))
+    return bounds.kind(model, study.method.hardware), many

@@ -10,7 +10,7 @@ import numpy as np
 
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_shape
 from irsjax.channels.scenario import STATIC_FIELDS, Scenario, invalid, unchecked
-from irsjax.channels.site import GROUP_FIELDS, FacingWarning, Site
+from irsjax.channels.site import GROUP_FIELDS, Site, refuse_idle
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.studies.sweeps.axes import Axis, Target, labels, make_axis
@@ -48,6 +48,8 @@ class Grid:
         self.is_site = isinstance(source, Site)
         self._entries = _site_entries(self.source) if self.is_site else dict(vars(self.source))
         self.axes = [make_axis(self._entries, name, values) for name, values in vary.items()]
+        if self.is_site:
+            self.axes = [_on_nodes(self.source, axis) for axis in self.axes]
         for axis in self.axes:
             for field, part in axis.targets:
                 if "spacing" in field and (part or axis.values.ndim > 1):
@@ -81,10 +83,10 @@ class Grid:
                     raise ValueError(f"at {self.describe(group, first)}: {error}") from None
 
     def _make_sites(self) -> None:
-        """Build and check every point, and give one warning for all those that face away."""
+        """Build and check every point, and give one warning of each kind for them all."""
         if (count := self.num_groups * self.group_size) > MAX_SITES:
             raise ValueError(f"vary gives {count:,} sites; the limit is {MAX_SITES:,}")
-        averted: list[str] = []
+        doubts: dict[type[Warning], list[str]] = {}
         for group in range(self.num_groups):
             self._sites.append([])
             for point in range(self.group_size):
@@ -98,11 +100,11 @@ class Grid:
                         self._sites[group].append(self.source.replace(**changes))
                     except ValueError as error:
                         raise ValueError(f"at {self.describe(group, point)}: {error}") from None
-                facing = [w.message for w in caught if w.category is FacingWarning]
-                averted += [f"{self.describe(group, point)}: {message}" for message in facing[:1]]
-        if averted:
-            message = f"at {len(averted):,} of {count:,} points, first {averted[0]}"
-            warnings.warn(message, FacingWarning, stacklevel=5)
+                for kind, text in {w.category: w.message for w in reversed(caught)}.items():
+                    doubts.setdefault(kind, []).append(f"{self.describe(group, point)}: {text}")
+        for kind, texts in doubts.items():
+            message = f"at {len(texts):,} of {count:,} points, first {texts[0]}"
+            warnings.warn(message, kind, stacklevel=5)
 
     def batch(self, group: int, points: np.ndarray) -> Any:
         """Some of a group's points, as one unchecked source with a leading axis."""
@@ -171,10 +173,35 @@ def _steps(axes: list[Axis], points: np.ndarray) -> tuple[np.ndarray, ...]:
 def _site_entries(site: Site) -> dict[str, Any]:
     """The site's entries, and the names that set a field of every BS or every surface."""
     entries = site.entries()
+    # A spacing may be varied in either unit, whichever the site states.
+    for group in ("base_stations", "surfaces"):
+        for index, array in enumerate(getattr(site, group)):
+            pitch = array.pitch_m(site.wavelength_m)
+            pitch = pitch[0] if pitch[0] == pitch[1] else pitch
+            entries.setdefault(f"{group}[{index}].spacing_m", pitch)
+            entries.setdefault(f"{group}[{index}].spacing_wavelengths", pitch / site.wavelength_m)
     for name, (group, field) in GROUP_FIELDS.items():
         entries[name] = entries.get(f"{group}[0].{field}")
     entries["power_dbm"] = np.array([bs.power_dbm for bs in site.base_stations])
     return {name: value for name, value in entries.items() if value is not None}
+
+
+def _on_nodes(site: Site, axis: Axis) -> Axis:
+    """The axis with each node's own entries for its targets, so that the nodes keep the rest."""
+    targets: list[Target] = []
+    for target in axis.targets:
+        refuse_idle(target.field, site.paths is not None, f"varying {target.field}")
+        if target.field not in GROUP_FIELDS or (
+            target.field == "power_dbm" and axis.values.ndim > 1
+        ):
+            targets.append(target)
+            continue
+        group, field = GROUP_FIELDS[target.field]
+        nodes, part = np.arange(len(getattr(site, group))), target.part
+        if field == "power_dbm":
+            nodes, part = np.ravel(nodes[part]), ()
+        targets += [Target(f"{group}[{index}].{field}", part) for index in nodes]
+    return axis._replace(targets=tuple(targets))
 
 
 def _check_disjoint(entries: Mapping[str, Any], axes: list[Axis]) -> None:

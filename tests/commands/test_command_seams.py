@@ -1,0 +1,128 @@
+"""Where sites, traced paths, saved results and sweeps meet."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from command_helpers import FIXTURES, assert_refused
+
+import irsjax
+from irsjax.evaluation.reports import MeasuredRates
+from irsjax.studies.runs import keys
+from irsjax.studies.sweeps import entry, kernel
+from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweeps.study import make_study
+
+STREET = irsjax.load_site(FIXTURES / "street.toml")
+TABLE = """from,to,gain_db,phase_deg,delay_s,departure_azimuth_deg,departure_elevation_deg,\
+arrival_azimuth_deg,arrival_elevation_deg
+bs0,surface0,-80,0,1e-7,0,0,170,0
+surface0,user0,-70,0,3e-8,200,0,20,0
+"""
+TRACED = """frequency_hz = "3.5 GHz"
+noise_dbm = -94
+base_stations = [{power_dbm = 30}]
+surfaces = [{facing_deg = [180, 0], shape = [2, 2]}]
+"""
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch, float64):
+    monkeypatch.chdir(tmp_path)
+    Path("data").mkdir()
+    Path("data/paths.csv").write_text(TABLE)
+    Path("traced.toml").write_text(TRACED)
+
+
+def write_design(path, site, **more):
+    table = {"format_version": 2, "objective": "er", "site": site.to_dict()}
+    Path(path).write_text(
+        json.dumps(table | more | {"phases_rad": np.ones(site.irs_shape).tolist()})
+    )
+
+
+def points_of(site, vary):
+    grid = Grid(site, vary)
+    grid.check(1)
+    return [point for group in grid._sites for point in group]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "design --exponent_direct=3",
+        "design --scattering=isotropic",
+        "sweep --vary=rician_direct=1,2",
+        "sweep --vary=rician=1,2",
+    ],
+)
+def test_what_traced_paths_fix_cannot_be_set(cli, command):
+    outcome = cli(*command.split(), "--site=traced.toml", "--paths=data/paths.csv")
+    assert_refused(outcome, "no effect with traced paths")
+
+
+def test_a_sweep_cannot_move_a_traced_node_and_passes_on_the_paths_warnings():
+    site = irsjax.load_site("traced.toml", paths="data/paths.csv")
+    placed = site.replace(**{"surfaces[0].position_m": (30, 0, 0)})
+    with pytest.raises(ValueError, match="no effect with traced paths"):
+        Grid(placed, {"surfaces[0].position_m[0]": [30, 31]})
+    with pytest.raises(ValueError, match="no effect without traced paths"):
+        Grid(STREET, {"path_phases": ["random", "traced"]})
+    with pytest.warns(irsjax.PathWarning, match="at 1 of 2 points.*faces away"):
+        points_of(site, {"surfaces[0].facing_deg[0]": [180, 0]})
+
+
+def test_part_of_a_shared_field_leaves_each_node_its_rest():
+    (point,) = points_of(STREET, {"irs_shape[0]": [5]})
+    assert [surface.shape for surface in point.surfaces] == [(5, 4), (5, 2)]
+    metric = STREET.replace(**{"surfaces[1].spacing_m": 0.02})
+    (point,) = points_of(metric, {"spacing_wavelengths[0]": [0.25]})
+    pitches = [surface.pitch_m(point.wavelength_m) for surface in point.surfaces]
+    quarter = point.wavelength_m / 4
+    np.testing.assert_allclose(pitches, [[quarter, 2 * quarter], [quarter, 0.02]])
+    (point,) = points_of(STREET, {"surfaces[0].spacing_m": [0.03]})
+    assert point.surfaces[0].spacing_m == 0.03
+
+
+@pytest.mark.parametrize(
+    "names", [("irs_side", "surfaces[1].shape[0]"), ("power_dbm", "base_stations[0].power_dbm")]
+)
+def test_two_names_for_one_entry_are_not_two_axes(names):
+    with pytest.raises(ValueError, match="both set"):
+        Grid(STREET, {name: [2, 3] for name in names})
+
+
+def test_a_sweep_knows_the_kind_of_its_bounds():
+    method = kernel.Method("er", "ssca", irsjax.Hardware(phase_bits=1))
+    kinds = [
+        entry._bound_kind(make_study(np.zeros(2, "u4"), Grid(s, {}), method, "proposed", None), 0)
+        for s in (irsjax.preset(), STREET)
+    ]
+    assert kinds == [("hardware", False), ("relaxed", True)]
+
+
+def test_phases_for_other_surfaces_are_refused(cli):
+    write_design("d.json", STREET, surfaces=[[3, 4], [2, 2]])
+    with pytest.raises(ValueError, match=r"for 3x4 and 2x2, .* the site's 2x2 and 3x4"):
+        irsjax.run_evaluation("d.json", STREET.replace(surfaces=STREET.surfaces[::-1]))
+    Path("p.csv").write_text("0.5,1\n1,0.5\n")
+    outcome = cli("evaluate", "--pattern=p.csv", f"--site={FIXTURES / 'street.toml'}")
+    assert_refused(outcome, "one row of all 16 elements")
+
+
+def test_a_design_finds_its_own_paths_from_any_folder(monkeypatch):
+    site = irsjax.load_site("traced.toml", paths="data/paths.csv")
+    Path("results/data").mkdir(parents=True)
+    write_design("results/d.json", site)
+    Path("results/data/paths.csv").write_text(TABLE.replace("-70", "-71"))
+    monkeypatch.chdir("results/data")
+    found = irsjax.load_design("../d.json").scenario
+    np.testing.assert_array_equal(found.paths.values, site.paths.values)
+
+
+def test_the_mean_rate_of_users_served_together_has_the_sums_error():
+    errors = dict.fromkeys(MeasuredRates.__dataclass_fields__)
+    errors |= {"objective_value": 0.1, "sum_rate": 0.1, "ergodic_rate": np.array([1.0, 1.0])}
+    figures = keys.figure_keys(MeasuredRates(**errors), keys.Pool(np.array([1.0, 3.0])))
+    assert figures["ergodic_rate"] == pytest.approx(0.025)
