@@ -106,7 +106,7 @@ def test_phases_for_other_surfaces_are_refused(cli):
     write_design("d.json", STREET, surfaces=[[3, 4], [2, 2]])
     with pytest.raises(ValueError, match=r"for 3x4 and 2x2, .* the site's 2x2 and 3x4"):
         irsjax.run_evaluation("d.json", STREET.replace(surfaces=STREET.surfaces[::-1]))
-    Path("p.csv").write_text("0.5,1\n1,0.5\n")
+    Path("p.csv").write_text("0.5,2\n2,0.5\n")
     outcome = cli("evaluate", "--pattern=p.csv", f"--site={FIXTURES / 'street.toml'}")
     assert_refused(outcome, "one row of all 16 elements")
 
