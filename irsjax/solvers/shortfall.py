@@ -21,6 +21,7 @@ def shortfall(
     bound_kind: str | None = "ideal",
     attainable_gap: Any = None,
     many_users: bool = False,
+    ideal_share: float | None = None,
 ) -> str | None:
     """What share of its bound a result reaches and what to try, or None if it is close.
 
@@ -31,6 +32,7 @@ def shortfall(
         attainable_gap: the result's: the gap of the best phases that the proof came across. It
             tells a poor design from a loose bound.
         many_users: whether the objective combines several users'.
+        ideal_share: for hardware, the share that the same solver reaches with ideal elements.
     """
     if gap is None or not float(gap) > _ONE_USER:
         return None
@@ -41,9 +43,12 @@ def shortfall(
         return None
     reached = f"the phases reach {_percent(share)} of the upper bound"
     if bound_kind == "relaxed":
+        how_much = "design without hardware to see how much"
+        if ideal_share is not None:
+            how_much = f"ideal elements reach {_percent(ideal_share)}, so try more or better states"
         return (
             f"{reached}, which is that of better elements, so the gap includes the hardware's "
-            "loss; design without hardware to see how much"
+            f"loss; {how_much}"
         )
     advice = _advice(solver, bound_kind, many_users)
     if beaten:
@@ -62,7 +67,10 @@ def warn_of_shortfall(result: Any, solver: Any, many_users: bool) -> None:
     gap = result.optimality_gap
     if is_traced(gap):
         return
-    if message := shortfall(gap, solver, result.bound_kind, result.attainable_gap, many_users):
+    ideal, bound = getattr(result, "ideal_objective_value", None), result.objective_upper_bound
+    share = None if ideal is None or not bound else float(ideal) / float(bound)
+    details = (solver, result.bound_kind, result.attainable_gap, many_users, share)
+    if message := shortfall(gap, *details):
         warnings.warn(message, ShortfallWarning, stacklevel=3)
 
 

@@ -75,6 +75,11 @@ def test_known_values(results):
     assert np.log2(1 + convergence["aligned"][0]) == pytest.approx(4.90, abs=0.02)
 
 
+def test_every_point_carries_its_gap(results):
+    for name, table in results["near_irs"].data.items():
+        assert "_vs_" not in name or np.all(abs(table["optimality_gap"] - 0.005) <= 0.005), name
+
+
 def test_the_docs_have_both_presets_verdicts(results):
     text = DOCS.read_text(encoding="utf-8")
     columns = [(name, metric) for name in results for metric in ("ergodic_rate", "goodput")]
@@ -116,7 +121,8 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
     folder = tmp_path / "new" / "figures"
-    code, out, err = cli("figures", f"--out_dir={folder}", "--samples=250", "--rule=gp2")
+    flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
+    code, out, err = cli("figures", f"--out_dir={folder}", *flags)
     assert code == 0
     assert "43/43" in err
     names = list(results["near_irs"].data)
@@ -126,6 +132,9 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
     tables = {n: np.genfromtxt(folder / f"{n}.csv", delimiter=",", names=True) for n in names[:10]}
+    for table in tables.values():
+        slow = table["proposed" if "proposed" in table.dtype.names else "proposed_gp2"]
+        assert np.all(table["per_slot"] >= slow) and "optimality_gap" not in table.dtype.names
     exact, simulated, error = np.hstack(
         [
             [table[curve], table[f"{curve}_simulated"], table[f"{curve}_standard_error"]]
