@@ -33,7 +33,8 @@ _TEXT_FLAGS = {
     "rule": "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "
     "objective's for the proposed design, and gp1 for the others.",
     "plot": "Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file.",
-    "plot_column": f"What --plot draws: {', '.join(NUMBERS)}. Default: ergodic_rate.",
+    "plot_column": f"What --plot draws: {', '.join(NUMBERS)}. Default: ergodic_rate, or "
+    "objective_value for several users.",
     "plot_kind": "lines or heatmap. Default: lines for one axis, and heatmap for two.",
     "checkpoint_dir": "Keep finished chunks in this folder. The same command resumes from them.",
 }
@@ -102,7 +103,7 @@ def run(flag_values: flags.FlagValues) -> None:
     count = len(schemes) + (len(SCHEMES) - 1) * ("all" in schemes)
     vary, column = parse_vary(flag_values.vary, count or 1), flag_values.plot_column
     if flag_values.plot is not None:
-        column = check_choice("--plot_column", column or "ergodic_rate", NUMBERS)
+        column = check_choice("--plot_column", column, NUMBERS) if column else None
         plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
     elif column is not None or flag_values.plot_kind is not None:
         raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")

@@ -12,6 +12,7 @@ import numpy as np
 from irsjax.channels.scenario import Scenario
 from irsjax.channels.site import Site
 from irsjax.evaluation.holdout import SampleDesign
+from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs import SavedDesign, from_result
 from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
@@ -36,11 +37,12 @@ def plot_design(
 
     The convergence needs a solver with `history=True`; without one, that panel compares the
     objective with its bound. The beam patterns need the scenario, which a saved design may hold;
-    without one, a panel shows how the phases are spread. A site gets a floor plan over the rate
-    at each point, with the surface and without, and the distribution of several users' rates.
+    without one, a panel shows how the phases, or several users' rates, are spread. A site gets a
+    floor plan over the rate at each point, with the surface and without, and that distribution.
     """
     if path is not None:
         check_figure_path(path)
+    known = _known_rates(design) if scenario is None else None
     if isinstance(design, Run):
         scenario = scenario or design.source
         design = design.design or from_result(design.result)
@@ -59,6 +61,8 @@ def plot_design(
     ]
     if scenario is None:
         panels.append(functools.partial(_phase_counts, phases))
+        if known is not None:
+            panels[2] = functools.partial(draw_distribution, *known)
         figure, axes = new_figure(1, 3)
     elif not isinstance(scenario, Scenario | Site) or scenario.irs_shape != phases.shape:
         raise ValueError(f"scenario must be a Scenario or a Site whose irs_shape is {phases.shape}")
@@ -68,11 +72,12 @@ def plot_design(
         figure, axes = new_figure(2, 2, (9, 7.6))
     else:
         v = np.asarray(design.v)
-        rates = user_rates(scenario, v)
-        panels = [functools.partial(draw_distribution, rates)] * (scenario.num_users > 1) + [
-            functools.partial(_surface_phases, phases, scenario),
-            panels[0],
-        ]
+        # Traced rates are slow to measure again. The plan is always of users served in turn.
+        reuse = known is not None and known[1] == "in_turn" and scenario.paths is not None
+        rates = known[0] if known and reuse else user_rates(scenario, v)
+        spread = functools.partial(draw_distribution, *(known or (rates, "in_turn")))
+        panels = [functools.partial(_surface_phases, phases, scenario), panels[0]]
+        panels = [spread] * (scenario.num_users > 1) + panels
         figure, axes = _site_figure(scenario, v, rates, len(panels))
     with styled():
         for draw, panel in zip(panels, axes.flat, strict=True):
@@ -80,6 +85,19 @@ def plot_design(
     if path is not None:
         save_figure(figure, path)
     return figure
+
+
+def _known_rates(design: Any) -> tuple[np.ndarray, str] | None:
+    """Several users' rates with the surface and without, and how they were served."""
+    if isinstance(design, SampleDesign) and design.model.user_shape:
+        bare = evaluate(design.model, np.zeros_like(design.design.v))
+        return np.stack([design.report.ergodic_rate, bare.ergodic_rate]), design.model.serve
+    result = design.result if isinstance(design, Run | SavedDesign) else {}
+    names, users = ("ergodic_rate", "no_irs_ergodic_rate"), result.get("users") or ()
+    rates = [[user.get(name) for user in users] for name in names]
+    if len(users) < 2 or not all(type(x) in (int, float) for row in rates for x in row):
+        return None
+    return np.array(rates), result.get("serve") or "in_turn"
 
 
 @styled()

@@ -170,12 +170,13 @@ def _draw_users(site: Site, draw: Any) -> None:
         draw(site.user_positions, f"{count:,} users", marker="o", ms=size, color="white")
 
 
-def draw_distribution(rates: np.ndarray, axes: Any) -> None:
+def draw_distribution(rates: np.ndarray, serve: str, axes: Any) -> None:
     """The share of the users at or below each rate."""
     styles = (("surface", COLOURS[0], "-"), ("none", COLOURS[1], "--"))
     share = np.linspace(0, 100, rates.shape[1] + 1)
     for values, (label, colour, dash) in zip(np.sort(rates), styles, strict=True):
         label = f"{label}: {np.median(values):.3g}"
         axes.step([values[0], *values], share, dash, where="post", color=colour, label=label)
-    axes.set(title="Users' rates, served in turn", xlabel=RATE, ylabel="users at or below (%)")
+    title = f"Users' rates, served {serve.replace('_', ' ')}"
+    axes.set(title=title, xlabel=RATE, ylabel="users at or below (%)")
     axes.legend(loc="best", title="median", title_fontsize=8, handlelength=1.6, frameon=False)

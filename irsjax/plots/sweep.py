@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 KINDS = ("lines", "heatmap")
 _MOST_LINES = 16
 _PANELS_IN_A_ROW = 3
+_POOLED = {"fair": "geometric mean over users", "mean": "mean over users", "worst": "worst user"}
 
 
 def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
@@ -52,12 +53,14 @@ def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
 
 def plot_table(
     table: Table,
-    column: str,
+    column: str | None,
     kind: str | None,
     at: Mapping[Any, Any] | None,
     path: str | os.PathLike[str] | None,
 ) -> "Figure":
     """The work of `Table.plot`."""
+    if column is None:
+        column = "objective_value" if _has_users(table.settings) else "ergodic_rate"
     values = table[check_choice("column to plot", column, NUMBERS)]
     axes = dict(table.axes)
     if not isinstance(at, Mapping | None):
@@ -73,7 +76,7 @@ def plot_table(
         check_figure_path(path)
     drawn = {n: steps for n, steps in axes.items() if len(steps) > 1} or dict([*axes.items()][:1])
     values = values.reshape(*map(len, drawn.values()), len(schemes))
-    title = column_label(column, table.settings["objective"])
+    title = _title(column, table.settings)
     with styled():
         figure = (_lines if kind == "lines" else _heat_maps)(drawn, values, schemes, title)
         held = [setting(name, steps) for name, steps in axes.items() if name not in drawn]
@@ -83,6 +86,21 @@ def plot_table(
     if path is not None and saving:
         save_figure(figure, path)
     return figure
+
+
+def _has_users(settings: Mapping[str, Any]) -> bool:
+    return settings.get("num_users", 1) > 1
+
+
+def _title(column: str, settings: Mapping[str, Any]) -> str:
+    """A column's label, which says how several users' figures became one."""
+    if column == "objective_value" and settings.get("serve") == "together":
+        return column_label("sum_rate")
+    label = column_label(column, settings["objective"])
+    if column == "optimality_gap" or not _has_users(settings):
+        return label
+    combine = (settings.get("combine") or "fair") if column == "objective_value" else "mean"
+    return f"{label},\n{_POOLED[combine]}"
 
 
 def _step(name: str, steps: np.ndarray, value: Any) -> int:

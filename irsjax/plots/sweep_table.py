@@ -42,7 +42,7 @@ class SweepTable(Table):
 
     def plot(
         self,
-        column: str = "ergodic_rate",
+        column: str | None = None,
         *,
         kind: str | None = None,
         at: Mapping[Any, Any] | None = None,
@@ -51,7 +51,8 @@ class SweepTable(Table):
         """Draw one axis as a line for each scheme, or two as a heat map for each.
 
         Args:
-            column: the figure to draw.
+            column: the figure to draw: by default `ergodic_rate`, or for several users
+                `objective_value`, which is their combination.
             kind: "lines" draws two axes as a family of lines; "heatmap" is their default.
             at: axes to hold at one value each, such as {"delta": 0.3, "scheme": "proposed"}.
             path: where to save the matplotlib figure that is returned.

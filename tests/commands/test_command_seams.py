@@ -126,3 +126,28 @@ def test_the_mean_rate_of_users_served_together_has_the_sums_error():
     errors |= {"objective_value": 0.1, "sum_rate": 0.1, "ergodic_rate": np.array([1.0, 1.0])}
     figures = keys.figure_keys(MeasuredRates(**errors), keys.Pool(np.array([1.0, 3.0])))
     assert figures["ergodic_rate"] == pytest.approx(0.025)
+
+
+@pytest.mark.parametrize(
+    ("users", "label", "column"),
+    [
+        ({"num_users": 1}, "Ergodic rate (bit/s/Hz)", "ergodic_rate"),
+        ({"num_users": 2, "combine": "worst"}, "(linear),\nworst user", "objective_value"),
+        ({"num_users": 2, "serve": "together"}, "Sum rate (bit/s/Hz)", "objective_value"),
+    ],
+)
+def test_a_sweeps_plot_shows_what_was_maximised_for_several_users(users, label, column):
+    axes = {"noise_dbm": np.array([-90.0, -80.0]), "scheme": np.array(["proposed"])}
+    table = irsjax.SweepTable(axes, np.arange(14.0).reshape(2, 1, 7), {"objective": "er", **users})
+    (panel,) = table.plot().axes
+    assert panel.get_ylabel().endswith(label)
+    np.testing.assert_array_equal(panel.lines[0].get_ydata(), table[column, "proposed"])
+
+
+def test_a_run_on_several_users_samples_is_drawn_with_their_rates():
+    users = [{"ergodic_rate": rate, "no_irs_ergodic_rate": rate / 2} for rate in (3.0, 1.0)]
+    result = {"format_version": 2, "objective": "er", "phases_rad": [[0, 1]], "users": users}
+    result |= {"scenario": {}, "channels": {}, "serve": "together", "objective_value": 4.0}
+    figure = irsjax.plot_design(irsjax.Run(result, None))
+    (panel,) = [axes for axes in figure.axes if "served together" in axes.get_title()]
+    assert [list(line.get_xdata()) for line in panel.lines] == [[1, 1, 3], [0.5, 0.5, 1.5]]

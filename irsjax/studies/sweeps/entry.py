@@ -58,6 +58,8 @@ def _settings(study: Study) -> dict[str, Any]:
     source: dict[str, Any] = {"scenario": study.grid.source.to_dict()}
     if study.grid.is_site:
         users = {name: getattr(study.method, name) for name in ("combine", "serve", "weights")}
+        groups = range(study.grid.num_groups)
+        users["num_users"] = max(_one_point(study, group).num_users for group in groups)
         source = {"site": source["scenario"], **users}
     return strict_json(
         {
@@ -126,9 +128,13 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
         warn_of_worst(own.reshape(-1, 2), describe, study.method.solver, *kind)
 
 
+def _one_point(study: Study, group: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], study.first_point(group))
+
+
 def _bound_kind(study: Study, group: int) -> tuple[str, bool]:
     """What a group's bounds cover, and whether they are for several users."""
-    point = jax.tree.map(lambda leaf: leaf[0], study.first_point(group))
+    point = _one_point(study, group)
     many = study.grid.is_site and point.num_users > 1
     if study.method.hardware is None:
         return "ideal", many
