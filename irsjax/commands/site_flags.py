@@ -9,7 +9,7 @@ from irsjax.channels.site import Site, refuse_idle
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.scenarios import DEFAULT_PRESET
-from irsjax.files.sites import load_site, paths_for
+from irsjax.files.sites import load_site, paths_files, paths_for
 
 # The scenario fields whose flags override a site's.
 SHARED = (
@@ -38,7 +38,8 @@ def define_site_flags(flag_values: flags.FlagValues) -> None:
 
 def input_files(flag_values: flags.FlagValues) -> list[str | None]:
     """The files that describe the scenario or site."""
-    return [flag_values.scenario, flag_values.site, flag_values.paths]
+    named = paths_files(flag_values.site) if flag_values.site else []
+    return [flag_values.scenario, flag_values.site, flag_values.paths, *named]
 
 
 def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, dict[str, Any]]:

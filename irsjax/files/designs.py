@@ -16,6 +16,7 @@ from irsjax.files import design_checks as parts
 from irsjax.files.channel_source import source_files
 from irsjax.files.pattern_values import Pattern
 from irsjax.files.scenarios import MAX_FILE_BYTES, naming, parse_fields
+from irsjax.files.sites import places_of
 from irsjax.files.text import read_table
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.objectives.means import OBJECTIVES
@@ -88,10 +89,9 @@ def as_saved(design: SavedDesign | Pattern | str | os.PathLike[str]) -> SavedDes
 def own_files(saved: SavedDesign) -> list[str]:
     """Every place where the files of the design's channels or paths may be."""
     origin = (saved.result.get("channels") or {}).get("source") or {}
-    paths = ((saved.result.get("site") or {}).get("paths") or {}).get("file")
-    traced = [paths] if paths else []
+    traced = places_of((saved.result.get("site") or {}).get("paths"), saved.folder)
     with contextlib.chdir(saved.folder):
-        beside = [os.path.abspath(name) for name in (*source_files(origin), *traced)]
+        beside = [os.path.abspath(name) for name in source_files(origin)]
     return [*source_files(origin), *traced, *beside]
 
 

@@ -37,6 +37,30 @@ def load_site(path: File, paths: File | Paths | None = None) -> Site:
         return site_from_table(table, os.path.dirname(path), paths)
 
 
+def paths_files(path: File) -> list[str]:
+    """Where the paths that a site's file names may be. A file that cannot be read names none."""
+    try:
+        table = read_table(path, MAX_FILE_BYTES) if os.path.isfile(path) else {}
+    except ValueError:
+        return []
+    site = table.get("site") if "format_version" in table else table
+    return places_of(site.get("paths"), os.path.dirname(path)) if isinstance(site, dict) else []
+
+
+def places_of(named: Any, folder: File) -> list[str]:
+    """Where to look for the paths that a site file names, or that a saved result records."""
+    record = named if isinstance(named, dict) else {"file": named}
+    if not isinstance(name := record.get("file"), str) or not (name := name.strip()):
+        return []
+    files = [os.path.join(folder, name)]
+    if "checksum" not in record:
+        return files
+    # A saved result has the name as it was typed, which need not be relative to the result.
+    above = (os.path.join(parent, name) for parent in Path(folder).resolve().parents)
+    places = [*files, name, os.path.join(folder, os.path.basename(name)), *above]
+    return [file for file in dict.fromkeys(places) if os.path.exists(file)] or files
+
+
 def site_from_table(
     table: Mapping[str, Any], folder: File = "", paths: File | Paths | None = None
 ) -> Site:
@@ -129,16 +153,9 @@ def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
 
 def _named_paths(named: Any, folder: File, site: Site) -> Paths:
     """The table that a site file names, or that a saved result records with its checksum."""
-    record = named if isinstance(named, dict) else {"file": named}
-    if not isinstance(record.get("file"), str) or not record["file"].strip():
+    if not (files := places_of(named, folder)):
         raise MissingPathsError(f"paths must name a path table's file, got {show(named)}; give one")
-    name = record["file"].strip()
-    files, failures = [os.path.join(folder, name)], []
-    if "checksum" in record:
-        # A saved result has the name as it was typed, which need not be relative to the result.
-        above = (os.path.join(parent, name) for parent in Path(folder).resolve().parents)
-        places = [*files, name, os.path.join(folder, os.path.basename(name)), *above]
-        files = [file for file in dict.fromkeys(places) if os.path.exists(file)] or files
+    record, failures = named if isinstance(named, dict) else {}, []
     for file in files:
         try:
             paths = paths_for(file, site)

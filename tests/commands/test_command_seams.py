@@ -151,3 +151,10 @@ def test_a_run_on_several_users_samples_is_drawn_with_their_rates():
     figure = irsjax.plot_design(irsjax.Run(result, None))
     (panel,) = [axes for axes in figure.axes if "served together" in axes.get_title()]
     assert [list(line.get_xdata()) for line in panel.lines] == [[1, 1, 3], [0.5, 0.5, 1.5]]
+
+
+@pytest.mark.parametrize("command", ["design", "sweep --vary=noise_dbm=-90,-80"])
+def test_no_output_replaces_the_paths_that_a_site_file_names(cli, command):
+    Path("data/site.toml").write_text(f'paths = "paths.csv"\n{TRACED}')
+    outcome = cli(*command.split(), "--site=data/site.toml", "--out=data/paths.csv")
+    assert_refused(outcome, "would overwrite an input file")

@@ -70,6 +70,9 @@ class Method(NamedTuple):
 def block_size(scenario: Any, num_points: int, method: Method) -> int:
     """How many points one device takes at once: fewer for small grids and for large arrays."""
     elements, batch = math.prod(scenario.irs_shape), getattr(method.solver, "batch_size", 1) or 1
+    # Drawn slots fill a device by themselves, so a block's padding would only be waste.
+    if method.serve == "together" or getattr(scenario, "paths", None) is not None:
+        return 1
     if isinstance(scenario, Scenario):
         links = scenario.bs_xy_m.shape[-2]
         entries = max(elements, links) * links
