@@ -10,7 +10,7 @@ from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.safe import epsilon
 from irsjax.objectives.means import Objective
-from irsjax.proofs import envelope, many, states
+from irsjax.proofs import column, envelope, many, states
 from irsjax.proofs.forms import MOST_ROWS, count_rows, is_white, stays_thin
 from irsjax.proofs.frontier import Frontier
 from irsjax.proofs.relaxation import Relaxation
@@ -47,9 +47,17 @@ class _Shape(NamedTuple):
         return self.users == 1 and self.signal.rank == 1 and white and few
 
 
+_SHAPES: dict[tuple, _Shape] = {}
+
+
 def _shape(model: AnyModel) -> _Shape:
-    signal, interferers = _links.eval_shape(model)
-    return _Shape((*model.user_shape, 1)[0], model.num_elements, signal, interferers)
+    leaves, tree = jax.tree.flatten(model)
+    # Even a cached `eval_shape` takes longer than a small proof.
+    key = (tree, *[getattr(leaf, "shape", ()) for leaf in leaves])
+    if (shape := _SHAPES.get(key)) is None:
+        links = _links.eval_shape(model)
+        shape = _SHAPES[key] = _Shape((*model.user_shape, 1)[0], model.num_elements, *links)
+    return shape
 
 
 @jax.jit
@@ -141,7 +149,11 @@ def prove(
     if objective == "er" and type(posed) is Frontier:
         bound, value = posed.mean_bound()
     else:
-        found = envelope.search(posed, rounds, TOLERANCE)
-        bound, value = envelope.upper_bound(posed, found), found.value
+
+        def search() -> column.Answer:
+            found = envelope.search(posed, rounds, TOLERANCE)
+            return column.Answer(envelope.upper_bound(posed, found), found.value, found.v)
+
+        bound, value, _ = column.or_else(posed, TOLERANCE, search)
     attains = posed.attains and kind(model, hardware) != "relaxed"
     return Proof(widened(bound, hardware), value if attains else None)

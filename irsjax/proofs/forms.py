@@ -1,5 +1,6 @@
 """Positive semidefinite forms in ṽ = [v; 1], and proofs that one lies under another."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ def stays_thin(rows: int, size: int, white: bool) -> bool:
 
 def count_rows(link: Link) -> int:
     """The number of rows of all its BSs' means."""
-    return link.rank * int(np.prod(link.los.shape[:-2]))
+    return link.rank * math.prod(link.los.shape[:-2])
 
 
 def is_white(link: Link) -> bool:
@@ -51,7 +52,8 @@ class Form(NamedTuple):
 
     def diagonal(self) -> Array:
         if self.rows is None:
-            return jnp.maximum(jnp.diagonal(self.matrix).real, 0)
+            own = lax.slice(self.matrix.ravel(), [0], [self.matrix.size], [len(self.matrix) + 1])
+            return jnp.maximum(own.real, 0)
         return abs2(self.rows).sum(axis=0)
 
     def apply(self, v: Array) -> Array:
@@ -137,24 +139,31 @@ def limit(
 
 
 def _thin_limit(a: Form, b: Form, price: Array, y: Array, floor: Array) -> tuple[Array, Array]:
-    """With y = d − e for d > 0, give A the rows √eₙ. Then for any Λ, by Cauchy-Schwarz,
+    """With y = d − e for d > 0, give A the rows √eₙ."""
+    # At the optimum, y has no more negative entries than B has rows.
+    lowest = lax.top_k(-ratio(y, jnp.sqrt(a.diagonal()) + floor), min(len(b.rows), len(y)))[1]
+    picks = lowest[:, None] == np.arange(len(y))[None]
+    d = jnp.where(picks.any(axis=0), jnp.abs(y), jnp.maximum(y, 0)) + floor
+    # Only a negative y needs its e, and then the element has unit modulus.
+    e = jnp.where(picks & (y < 0)[None], (d - y)[None], 0)
+    rows = jnp.concatenate([a.rows, jnp.sqrt(e).astype(a.rows.dtype)])
+    top, price = positive_limit(Form(rows), b, price, d)
+    return top - e.sum() * (1 - 4 * epsilon()), price
+
+
+def positive_limit(a: Form, b: Form, price: Array, d: Array) -> tuple[Array, Array]:
+    """`limit` for thin forms and y = d > 0. For any Λ, by Cauchy-Schwarz,
 
         ‖Aᴴṽ‖² ≤ κ (Σ dₙ|vₙ|² + μ‖Bᴴṽ‖²),   κ = λmax(EᴴD⁻¹E + ΛᴴΛ/μ),   E = A − BΛ.
 
     That matrix is small, and a sum of squares, so strong interference cancels nothing in it.
     """
-    # At the optimum, y has no more negative entries than B has rows.
-    lowest = lax.top_k(-ratio(y, a.diagonal() ** 0.5 + floor), min(len(b.rows), len(y)))[1]
-    picks = lowest[:, None] == np.arange(len(y))[None]
-    d = jnp.where(picks.any(axis=0), jnp.abs(y), jnp.maximum(y, 0)) + floor
-    # Only a negative y needs its e, and then the element has unit modulus.
-    e = jnp.where(picks & (y < 0)[None], (d - y)[None], 0)
-    columns = jnp.concatenate([a.rows, jnp.sqrt(e).astype(a.rows.dtype)]).T
+    columns = a.rows.T
     multiplier = b.fit(d, price) @ columns
     rest = scaled(columns - b.rows.T @ multiplier, lax.rsqrt(d)[:, None])
     rest = jnp.concatenate([rest, scaled(multiplier, lax.rsqrt(price))])
     top = jnp.linalg.eigvalsh(rest.conj().T @ rest)[-1] * (1 + 16 * epsilon())
-    return top * d.sum() - e.sum() * (1 - 4 * epsilon()), top * price
+    return top * d.sum(), top * price
 
 
 def _dense_limit(a: Form, b: Form, price: Array, y: Array, scale: Array, margin: Any) -> Array:
@@ -163,8 +172,9 @@ def _dense_limit(a: Form, b: Form, price: Array, y: Array, scale: Array, margin:
 
     def attempt(state: tuple) -> tuple:
         margin = state[0] * _MARGIN_GROWTH
+        # A failure anywhere spreads to the last entry.
         factor = _cholesky(matrix, y + margin * scale)
-        return margin, jnp.isfinite(jnp.diagonal(factor)).all(), state[2] + 1
+        return margin, jnp.isfinite(factor[-1, -1]), state[2] + 1
 
     start = (jnp.asarray(margin / _MARGIN_GROWTH, real_dtype()), False, 0)
     margin, proven, _ = lax.while_loop(lambda s: ~s[1] & (s[2] < _MOST_MARGINS), attempt, start)

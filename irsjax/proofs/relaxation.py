@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from irsjax.channels.protocol import FIXED_KEY, Model
 from irsjax.numerics import draws
-from irsjax.numerics.safe import abs2, epsilon, phasor, ratio, real_dtype, scaled, unit
+from irsjax.numerics.safe import abs2, complex_dtype, epsilon, ratio, real_dtype, scaled, unit
 from irsjax.proofs.envelope import Cut, Start, Step, Target
 from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
 from irsjax.proofs.score import Moduli, score
@@ -26,10 +26,10 @@ _BLOCK = 10
 _SKETCH = 16
 
 
-def scattered(size: int) -> Array:
+def scattered(size: int) -> np.ndarray:
     """A fixed V of unit rows that favours no direction."""
-    turns = draws.uniform(jnp.asarray(FIXED_KEY), 0, (size, COLUMNS))
-    return scaled(phasor(2 * np.pi * turns), COLUMNS**-0.5)
+    turns = np.random.default_rng(0).random((size, COLUMNS))
+    return (np.exp(2j * np.pi * turns) * COLUMNS**-0.5).astype(complex_dtype())
 
 
 def element_scales(size: int, moduli: Moduli) -> np.ndarray:
@@ -56,17 +56,20 @@ class Relaxation:
         self._score = score(model, objective, moduli)
         scales = element_scales(model.num_elements, moduli)
         signal = Form.of(self._score.signal)
-        self._unit = (signal.diagonal() ** 0.5 * scales).sum()
+        self._unit = (jnp.sqrt(signal.diagonal()) * scales).sum()
         # A signal that is far below the constant is not worth scaling up.
         self._unit = jnp.maximum(self._unit, 1e-4 * jnp.sqrt(self._score.constant) + 1e-15)
         self.a = signal.scaled(scales / self._unit)
         self.b = Form.of(model.interferers).scaled(scales * lax.rsqrt(self._score.floor))
         self.cap, self.reach, self.rounding = self.a.cap(), self.b.cap(), 4 * epsilon()
+        # `er` is gain·(A² + constant)/(1 + q²).
+        self.gain = self._unit**2 / self._score.floor
+        self.constant = self._score.constant / self._unit**2
         self.objective, self.attains = objective, not moduli.lossy
-        thin = self.a.rows is not None and self.b.rows is not None
-        self.tolerance = 5e-5 if thin else max(1e-4, 8 * epsilon() * len(scales))
+        self.thin = self.a.rows is not None and self.b.rows is not None
+        self.tolerance = 5e-5 if self.thin else max(1e-4, 8 * epsilon() * len(scales))
         self._most_blocks = 12 if len(scales) <= 512 or self.b.rows is not None else 4
-        self._noise = scattered(len(scales))
+        self._noise = jnp.asarray(scattered(len(scales)))
         # The entries of ṽ that may lie inside the unit disc.
         self._passive = moduli.lossy & (np.arange(len(scales)) < model.num_elements)
 
@@ -146,7 +149,7 @@ class Relaxation:
 
     def _mean_price(self, power: Array, leaked: Array) -> Array:
         """The μ of `er`."""
-        price = (power + self._score.constant / self._unit**2) / (1 + leaked)
+        price = (power + self.constant) / (1 + leaked)
         return jnp.clip(price, 1e-20, 1e10)
 
     def next_price(self, price: Array, step: Step, target: Target) -> Array:
