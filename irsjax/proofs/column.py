@@ -1,6 +1,6 @@
 """A short cut for `er`, where the relaxation's optimum is itself a set of phases.
 
-That is the usual case. A few Newton steps find those phases, and one cut through them proves it.
+That is usual on a site. A few Newton steps find those phases, and one cut through them proves it.
 """
 
 from collections.abc import Callable
@@ -61,7 +61,7 @@ def _climb(problem: Relaxation) -> Answer:
         going = turn @ pull.imag > 1e-7 * price
         return unit(v + 1j * scaled(v, turn)), v, pull.real, price, going, s[-1] + 1
 
-    v = unit(a.apply(scattered(rows.shape[1])[:, 0]))
+    v = unit(a.apply(jnp.asarray(scattered(rows.shape[1])[:, 0])))
     start = (v, v, v.real, c, True, 0)
     _, v, y, price, *_ = lax.while_loop(lambda s: s[4] & (s[5] < _MOST_STEPS), advance, start)
     top, slope = positive_limit(a, b, price, jnp.abs(y) + 1e-7 * price / len(y))

@@ -105,8 +105,8 @@ def row_norms(v: Array) -> Array:
 
 def unit_rows(v: Array) -> Array:
     """Each row at length 1. A row of zeros becomes a row of equal entries."""
-    norms = row_norms(v)[:, None]
-    return jnp.where(norms > 1e-18, scaled(v, ratio(1.0, norms)), v.shape[1] ** -0.5)
+    powers = (v * v.conj()).real.sum(axis=-1, keepdims=True)
+    return jnp.where(powers > 1e-36, scaled(v, lax.rsqrt(powers)), v.shape[1] ** -0.5)
 
 
 def limit(

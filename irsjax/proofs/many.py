@@ -20,7 +20,7 @@ from jax import Array, lax
 from irsjax.channels.link import Link
 from irsjax.channels.users import Users
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled, tiny
-from irsjax.proofs.forms import Form, count_rows, limit, row_norms, unit_rows
+from irsjax.proofs.forms import Form, count_rows, limit, unit_rows
 from irsjax.proofs.mixture import gather, mixture
 from irsjax.proofs.relaxation import element_scales, scattered
 from irsjax.proofs.score import Moduli, score
@@ -64,7 +64,7 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
     least = floor + others.map(_least_power)
     scales = element_scales(users.num_elements, moduli)
     counted = shares > 0
-    exact = kind == "worst" and count_rows(users.user(0).interferers) > 0
+    exact = kind == "worst" and count_rows(others.one()) > 0
     logs = jnp.log(jnp.where(counted, 1 if kind == "worst" else shares, 1))
     moving, settling = _STEPS[kind]
 
@@ -92,14 +92,15 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
         exponent = jnp.where(counted, logs + drift - half, -jnp.inf)
         p = jnp.where(counted, jnp.exp(jnp.maximum(exponent - exponent.max(), -60)), 0)
         p = ratio(p / b, (p * a / b).sum())
-        price = ratio(1.0, (p * b).sum())
+        # Where the interference is held at its least, its price has no effect.
+        price = ratio(1.0, (p * b).sum()) if exact else s[4]
         pull = scaled(pull_back((p, -price * p))[0].conj(), 0.5)
         shift = 1e-12 + (price * (p @ stiffness)[:, None] if exact else 0)
         y = (pull * ahead.conj()).real.sum(axis=1)
         return unit_rows(pull + scaled(ahead, shift)), v, drift, p, price, y
 
-    v, zero = scattered(len(scales)), jnp.zeros(count, real_dtype())
-    start = (v, v, zero, zero, zero[0], row_norms(v))
+    v, zero = jnp.asarray(scattered(len(scales))), jnp.zeros(count, real_dtype())
+    start = (v, v, zero, zero, zero[0] + 1, jnp.ones(len(v), real_dtype()))
     p, price, y = lax.fori_loop(0, moving + settling, advance, start)[3:]
 
     a = mixture(signals, p).scaled(jnp.asarray(scales))

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import Users
-from irsjax.numerics.safe import abs2, complex_dtype, scaled
+from irsjax.numerics.safe import complex_dtype, scaled
 from irsjax.proofs.forms import Form, count_rows, is_white, stays_thin
 
 
@@ -27,6 +26,11 @@ class Links(NamedTuple):
         axes = (self.axes, *[0] * len(each))
         return jax.vmap(function, axes, axis_size=self.users)(self.link, *each)
 
+    def one(self) -> Link:
+        """The shapes of one user's link."""
+        each = jax.eval_shape(lambda: self.map(lambda link: link))
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), each)
+
     def powers(self, v: Array) -> Array:
         """Each user's form, summed over V's columns."""
         return self.map(lambda link: _power(link, v))
@@ -35,19 +39,24 @@ class Links(NamedTuple):
 def gather(users: Users, link_of: Callable[[Model], Link]) -> Links:
     """The users' links, where the BS's side stays one array if it is the same for all."""
 
-    def gathered(axes: Any) -> Link:
-        index = np.arange(users.num_users)
-        return jax.vmap(lambda u: link_of(users.user(u)), out_axes=axes)(index)
+    def common(path: Any) -> bool:
+        return jax.tree_util.keystr(path).endswith((".los", ".kernels"))
 
-    def axis(path: Any, _: Any) -> int | None:
-        return None if jax.tree_util.keystr(path).endswith((".los", ".kernels")) else 0
+    def parts(model: Model) -> tuple[dict, Link]:
+        link = link_of(model)
+        return {str(path): x for path, x in jax.tree.leaves_with_path(link) if common(path)}, link
 
-    users = jax.tree.map(jnp.asarray, users)
-    axes = jax.tree.map_with_path(axis, jax.eval_shape(lambda: link_of(users.user(0))))
+    def own(path: Any, _: Any) -> int | None:
+        return None if jax.tree_util.keystr(path).startswith(users.shared) else 0
+
     try:
-        return Links(gathered(axes), axes, users.num_users)
+        each = jax.tree.map_with_path(own, users.each)
+        shared, link = jax.vmap(parts, (each,), (None, 0))(users.each)
     except ValueError:  # vmap found that they differ
         return Links(users.map(link_of), 0, users.num_users)
+    axes = jax.tree.map_with_path(lambda path, _: None if common(path) else 0, link)
+    link = jax.tree.map_with_path(lambda path, x: shared.get(str(path), x), link)
+    return Links(link, axes, users.num_users)
 
 
 def _power(link: Link, v: Array) -> Array:
@@ -60,9 +69,8 @@ def _power(link: Link, v: Array) -> Array:
         amplitudes = jnp.tensordot(link.outgoing, los.T[:, :, None] * v[:, None], 1)
     if link.offset is not None:
         amplitudes += link.offset.reshape(1, -1, 1) * last[None, None]
-    power = (
-        link.los_gain * abs2(amplitudes).sum(axis=(0, 2)).reshape(link.los.shape[:-1]).sum(-1)
-    ).sum()
+    powers = (amplitudes * amplitudes.conj()).real.sum(axis=(0, 2))
+    power = (link.los_gain * powers.reshape(link.los.shape[:-1]).sum(axis=-1)).sum()
     if is_white(link):
         return power
     assert link.profile is not None
@@ -75,8 +83,7 @@ def _power(link: Link, v: Array) -> Array:
 def mixture(links: Links, weights: Array) -> Form:
     """Σ pᵤ times user u's form. A shared BS's side is multiplied in once, and not for each user."""
     link, count = links.link, len(weights)
-    one = jax.eval_shape(lambda: links.map(lambda link: link))
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), one)
+    one = links.one()
     size, rows = one.los.shape[-1], count_rows(one)
     thin = stays_thin(count * rows, size + 1, is_white(one))
     if thin or links.axes == 0 or link.outgoing is None:

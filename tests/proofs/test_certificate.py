@@ -78,8 +78,8 @@ def test_a_rough_search_still_gives_a_valid_bound():
     rng = np.random.default_rng(6)
     for trial in range(20):
         scenario = random_scenario(rng, (8, 8), (4, 4), 2, awkward=trial % 2)
-        rough = solve(scenario, "gp1", irsjax.Certified(rounds=1, restarts=0))[1]
-        assert solve(scenario, "gp1")[1].objective_value <= rough.objective_upper_bound
+        rough = solve(scenario, "gp2", irsjax.Certified(rounds=1, restarts=0))[1]
+        assert solve(scenario, "gp2")[1].objective_value <= rough.objective_upper_bound
 
 
 def test_any_design_reports_its_gap():
