@@ -155,6 +155,15 @@ class Site(Part, Source):
         values = {name: getattr(self, name) for name in self.names}
         return {name: plain(name, value) for name, value in values.items() if value is not None}
 
+    def __eq__(self, other: object) -> bool:
+        """Traced paths count by their content, wherever their file is."""
+        if not isinstance(other, Site):
+            return False
+        ours, theirs = self.to_dict(), other.to_dict()
+        for fields in (ours, theirs):
+            fields.get("paths", {}).pop("file", None)
+        return ours == theirs
+
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
         """The reverse of `to_dict`. It reads no file, so `paths` must be the table itself."""

@@ -142,9 +142,8 @@ def _on_source(saved: SavedDesign, source: Any, changes: dict[str, Any]) -> Sett
     """The source that is given, or the design's own. A preset takes the design's shape."""
     if source is None and saved.scenario is None and saved.result.get("site"):
         file = saved.result["site"]["paths"]["file"]
-        raise ValueError(
-            f"the design's traced paths ({file}) are missing or have changed; give --paths"
-        )
+        cause = f"({file}) are missing or have changed" if file else "came from no file"
+        raise ValueError(f"the design's traced paths {cause}; give --paths")
     source = source or saved.scenario or DEFAULT_PRESET
     if isinstance(source, str):
         source, shape = preset(source), saved.phases_rad.shape

@@ -41,6 +41,8 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError("it sets nothing; give a preset or at least one scenario field")
         if "format_version" in table and isinstance(table.get("scenario"), dict):
             table = table["scenario"]
+        if table.get("site") or table.keys() & {"base_stations", "surfaces"}:
+            raise ValueError("it describes a site, not a scenario; use --site, or load_site")
         name = table.pop("preset", None)
         fields = parse_fields(table)
         if name is not None:

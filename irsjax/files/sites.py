@@ -52,7 +52,7 @@ def places_of(named: Any, folder: File) -> list[str]:
     record = named if isinstance(named, dict) else {"file": named}
     if not isinstance(name := record.get("file"), str) or not (name := name.strip()):
         return []
-    files = [os.path.join(folder, name)]
+    files = [name if folder == os.curdir else os.path.join(folder, name)]
     if "checksum" not in record:
         return files
     # A saved result has the name as it was typed, which need not be relative to the result.

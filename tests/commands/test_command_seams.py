@@ -158,3 +158,19 @@ def test_no_output_replaces_the_paths_that_a_site_file_names(cli, command):
     Path("data/site.toml").write_text(f'paths = "paths.csv"\n{TRACED}')
     outcome = cli(*command.split(), "--site=data/site.toml", "--out=data/paths.csv")
     assert_refused(outcome, "would overwrite an input file")
+
+
+def test_a_traced_site_comes_back_equal_wherever_its_paths_are():
+    site = irsjax.load_site("traced.toml", paths="data/paths.csv")
+    write_design("d.json", site)
+    assert irsjax.load_design("d.json").scenario.to_dict() == site.to_dict()
+    Path("data/paths.csv").rename("paths.csv")
+    assert irsjax.load_design("d.json").scenario == site != site.replace(noise_dbm=-90)
+
+
+def test_a_site_that_is_taken_for_a_scenario_is_told_its_own_words(cli):
+    write_design("d.json", STREET)
+    for file in ("traced.toml", "d.json"):
+        assert_refused(cli("design", f"--scenario={file}"), "use --site")
+    with pytest.raises(ValueError, match=r"nearest are surfaces\[0\].position_m"):
+        Grid(STREET, {"irs_x_m": [1, 2]})

@@ -25,6 +25,11 @@ ALIASES: Mapping[str, str] = {
     "interferer_power_dbm": "power_dbm[1:]",
 }
 
+_ON_A_SITE = {
+    "irs_xy_m": "surfaces[0].position_m",
+    "user_xy_m": "users[0].position_m",
+    "bs_xy_m": "base_stations[0].position_m",
+}
 _NAMES = dict.fromkeys((*FIELD_NAMES, *ALIASES, *SITE_FIELDS, *CHOICES))
 _NUMBER = r"-?[0-9]{1,9}"
 _ITEM = rf"(?:{_NUMBER}|(?:{_NUMBER})?:(?:{_NUMBER})?)"
@@ -101,7 +106,8 @@ def make_axis(entries: Mapping[str, Any], name: Any, values: Any) -> Axis:
     array = _as_values(name, values, text=targets[0].kind == "name")
     for target in targets:
         if target.field not in entries:
-            nearest = difflib.get_close_matches(target.field, list(entries), n=3, cutoff=0)
+            wanted = _ON_A_SITE.get(target.field, target.field)
+            nearest = difflib.get_close_matches(wanted, list(entries), n=3, cutoff=0)
             raise ValueError(
                 f"cannot vary {target.field}, which this scenario or site does not have; "
                 f"the nearest are {', '.join(nearest)}"
