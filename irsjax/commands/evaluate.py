@@ -8,6 +8,8 @@
 Without other flags, the design is scored on what it was made for.
 """
 
+import warnings
+
 from absl import flags
 
 from irsjax.channels.presets import SITE_PRESETS
@@ -105,4 +107,8 @@ def _phases(fv: flags.FlagValues) -> SavedDesign:
         return as_saved(read_pattern(fv.pattern, fv.values, hardware))
     if hardware is not None or fv.values is not None:
         raise ValueError("--values and the hardware flags are for --pattern; a design has its own")
-    return load_design(fv.design, None if fv.site else fv.paths)
+    if fv.site is None:
+        return load_design(fv.design, fv.paths)
+    # Doubts about the design's own site do not bear on another.
+    with warnings.catch_warnings(action="ignore"):
+        return load_design(fv.design)

@@ -174,3 +174,11 @@ def test_a_site_that_is_taken_for_a_scenario_is_told_its_own_words(cli):
         assert_refused(cli("design", f"--scenario={file}"), "use --site")
     with pytest.raises(ValueError, match=r"nearest are surfaces\[0\].position_m"):
         Grid(STREET, {"irs_x_m": [1, 2]})
+
+
+def test_weights_on_unreached_users_alone_get_a_warning():
+    zeros = np.zeros(2)
+    report = MeasuredRates(**dict.fromkeys(MeasuredRates.__dataclass_fields__))
+    report = report.replace(objective_value=zeros, ergodic_rate=zeros)
+    with pytest.warns(UserWarning, match="nothing reaches any user who has a weight"):
+        keys.user_keys(report, keys.Pool(np.array([0.0, 1.0]), np.array([True, False]), "fair"))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -137,6 +138,10 @@ def user_keys(report: Any, pool: Pool, positions: Any = None) -> dict[str, Any]:
     """Each user's own figures, and how they were served. Nothing for a single user."""
     if pool.weights is None:
         return {}
+    if not np.any(pool.weights * pool.reached):
+        warnings.warn(
+            "nothing reaches any user who has a weight, so all phases score 0", stacklevel=1
+        )
     report = jax.device_get(report)
     own = report.objective_value if np.ndim(report.objective_value) else report.ergodic_rate
     goodput = finite("goodput", getattr(report, "goodput", None) or {})
