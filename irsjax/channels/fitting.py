@@ -187,7 +187,8 @@ def _for_each_user(
     if data.num_users is None:
         return models[0]
     each = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
-    return in_precision(Users(each, np.ones(len(models))))
+    weights: Any = np.ones(len(models))
+    return in_precision(Users(each, weights))
 
 
 def _warn_of_level(power: float, num_elements: int) -> None:

@@ -216,8 +216,8 @@ def _geometry(site: Any) -> Iterator[str]:
             f"{distance[i]:.4g} m apart; either the delays are not the true ones, or the "
             "positions, or their order, are not those of the trace"
         )
-    for name, end, sign in (("departure", DEPARTURE, 1), ("arrival", ARRIVAL, -1)):
-        along = sign * dot(direction(values[rows, end]), lines)
+    for name, angles, sign in (("departure", DEPARTURE, 1), ("arrival", ARRIVAL, -1)):
+        along = sign * dot(direction(values[rows, angles]), lines)
         straight = (abs(length - distance) < 0.005) & (not len(short))
         for i in np.flatnonzero(straight & (along < math.cos(math.radians(5)) * distance))[:1]:
             off = math.degrees(math.acos(max(along[i] / distance[i], -1)))

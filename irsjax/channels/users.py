@@ -47,6 +47,7 @@ class Users(Record):
 
     def user(self, index: Any) -> Model:
         """One user's own model."""
+        tree: Any
         leaves, tree = jax.tree.flatten(self.each)
         return tree.unflatten(
             [x[index] if own else x for x, own in zip(leaves, self._own(), strict=True)]

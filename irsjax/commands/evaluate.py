@@ -9,6 +9,7 @@ Without other flags, the design is scored on what it was made for.
 """
 
 import warnings
+from typing import Any
 
 from absl import flags
 
@@ -85,6 +86,7 @@ def run(flag_values: flags.FlagValues) -> None:
     saved = _phases(fv)
     inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
     outputs.check_outputs([("out", fv.out)], inputs)
+    source: Any
     if origin:
         fields, before = site_flags.sample_changes(fv), saved.result.get("scenario") or {}
         source = read_source(origin, (before | fields).get("noise_dbm"))
@@ -94,7 +96,7 @@ def run(flag_values: flags.FlagValues) -> None:
         source = fv.preset if fv.preset in SITE_PRESETS else source
         if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):
             source = source or DEFAULT_PRESET
-    options = {name: fv[name].value for name in ("objective", "samples", "channel")}
+    options: dict[str, Any] = {name: fv[name].value for name in ("objective", "samples", "channel")}
     options |= run_flags.run_options(fv) | fields
     outputs.report(fv, run_evaluation(saved, source, origin=origin, **options))
 

@@ -57,7 +57,7 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
         source = preset(source)
     elif source is None and fv.scenario and isinstance(base, Site) and changes.keys() - set(SHARED):
         source = DEFAULT_PRESET
-    own = {name: fv[name].value for name in OWN if fv[name].value is not None}
+    own: dict[str, Any] = {name: fv[name].value for name in OWN if fv[name].value is not None}
     if not isinstance(source or base, Site):
         if given := [*own, *(["paths"] if fv.paths is not None else [])]:
             raise ValueError(f"--{given[0]} has no effect without a site; give --site")

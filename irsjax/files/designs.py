@@ -115,7 +115,8 @@ def from_result(table: dict[str, Any], folder: str = os.curdir, paths: Any = Non
     """The checked design of a result object."""
     _check_keys(table)
     given = {key: value for key, value in table.items() if value is not None}
-    scenario, shape = None, None
+    scenario: Any = None
+    shape = None
     if "trained_on" in given:
         parts.check_channels("trained_on", given["trained_on"])
     if "channels" in given:

@@ -70,7 +70,8 @@ def run_evaluation(
     key_from_seed(seed)
     own_samples = source is None and saved.result.get("channels") is not None
     if own_samples or not isinstance(source, Source | str | None):
-        data = None if source is None else as_data(source)
+        given: Any = source
+        data = None if given is None else as_data(given)
         use = (holdout, fit, rank)
         where = _on_samples(saved, data, origin or {}, fields, use, seed, calibrate)
     else:
@@ -263,7 +264,7 @@ def _draws(
 
 def _unchanged(saved: SavedDesign, where: Setting) -> bool:
     """Whether these are the channels and the settings that the design was saved with."""
-    before, record = saved.result.get("scenario"), saved.result.get("channels")
+    before, record = saved.result.get("scenario") or {}, saved.result.get("channels")
     if where.channels is None or record is None:
         paths = [
             (site or {}).get("paths") or {} for site in (saved.result.get("site"), where.fields)

@@ -18,7 +18,7 @@ def join_runs(runs: Sequence[Any]) -> Trace:
         raise ValueError(f"give one or more results of sionna.rt.PathSolver, got {got}")
     transmitters: dict[tuple, int] = {}
     receivers: dict[tuple, int] = {}
-    blocks = collections.defaultdict(list)
+    blocks: dict[Any, list[Any]] = collections.defaultdict(list)
     for run in runs:
         values = _values(run)
         targets = _number(run.targets, receivers)

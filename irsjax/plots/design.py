@@ -11,6 +11,7 @@ import numpy as np
 
 from irsjax.channels.scenario import Scenario
 from irsjax.channels.site import Site
+from irsjax.channels.source import Source
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs import SavedDesign, from_result
@@ -30,7 +31,7 @@ _BLOCK = 1024
 
 def plot_design(
     design: Design | SampleDesign | SavedDesign | Run,
-    scenario: Scenario | Site | None = None,
+    scenario: Source | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> "Figure":
     """Draw a design, save the figure if `path` is given, and return it.
@@ -90,7 +91,8 @@ def plot_design(
 def _known_rates(design: Any) -> tuple[np.ndarray, str] | None:
     """Several users' rates with the surface and without, and how they were served."""
     if isinstance(design, SampleDesign) and design.model.user_shape:
-        bare = evaluate(design.model, np.zeros_like(design.design.v))
+        nothing: Any = np.zeros_like(design.design.v)
+        bare = evaluate(design.model, nothing)
         return np.stack([design.report.ergodic_rate, bare.ergodic_rate]), design.model.serve
     result = design.result if isinstance(design, Run | SavedDesign) else {}
     names, users = ("ergodic_rate", "no_irs_ergodic_rate"), result.get("users") or ()

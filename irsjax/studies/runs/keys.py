@@ -40,7 +40,7 @@ def result_object(made_by: str, precision: int, values: Mapping[str, Any]) -> di
     """Every key in order, as strict JSON values, in the oldest format that holds them."""
     newer = any(values.get(key) is not None for key in VERSION_2_KEYS)
     newer |= "per_slot" in (values.get("comparison") or {})
-    newer |= np.ndim((values.get("scenario") or {}).get("spacing_wavelengths")) > 0
+    newer |= np.ndim((values.get("scenario") or {}).get("spacing_wavelengths", 0)) > 0
     values = {
         **values,
         "format_version": FORMAT_VERSION if newer else 1,

@@ -116,7 +116,7 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
         return
     gaps = gaps[:, :, chosen.index(schemes.proposed)]
     # The kind of bound and the number of users can change with the array sizes.
-    groups = np.flatnonzero((gaps[..., 0] > 0).any(axis=1))
+    groups = np.flatnonzero((gaps[..., 0] > 0).any(axis=1)).tolist()
     kinds = {group: _bound_kind(study, group) for group in groups}
 
     def describe(index: int) -> str:

@@ -44,7 +44,8 @@ class Grid:
             if isinstance(values, list | tuple | range) or np.ndim(values)
         )
         _check_rows(math.prod(lengths))
-        self.source: Any = source.replace()
+        own: Any = source.replace()
+        self.source = own
         self.is_site = isinstance(source, Site)
         self._entries = _site_entries(self.source) if self.is_site else dict(vars(self.source))
         self.axes = [make_axis(self._entries, name, values) for name, values in vary.items()]
@@ -90,7 +91,7 @@ class Grid:
         for group in range(self.num_groups):
             self._sites.append([])
             for point in range(self.group_size):
-                changes = {}
+                changes: dict[str, Any] = {}
                 for axes, number in ((self._static, group), (self._traced, point)):
                     names = {target.field for axis in axes for target in axis.targets}
                     filled = self._filled(names, axes, np.array([number]))

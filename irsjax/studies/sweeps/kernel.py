@@ -136,8 +136,8 @@ def run_block(
     device: Any, key: Any, points: Source, chosen: Iterable[Scheme], method: Method
 ) -> np.ndarray:
     """The figures of one block of NumPy points, as (points, schemes, ROW)."""
-    inputs = jax.device_put((points, outage_of(points.success_probability)), device)
-    models, chosen = block_models(*inputs, method), list(chosen)
+    points, outage = jax.device_put((points, outage_of(points.success_probability)), device)
+    models, chosen = block_models(points, outage, method), list(chosen)
     # Phases in every slot start from the proposed ones, and so does the proof.
     wanted = [schemes.proposed if scheme is schemes.per_slot else scheme for scheme in chosen]
     phases = {scheme: block_phases(key, models, scheme, method) for scheme in dict.fromkeys(wanted)}
@@ -156,9 +156,8 @@ def run_block(
         )
         for index, scheme in enumerate(chosen):
             if scheme in bounded:
-                feasible = method.hardware or (abs(abs(np.asarray(phases[scheme])) - 1) < 1e-5).all(
-                    1
-                )
+                unit_modulus = (abs(abs(np.asarray(phases[scheme])) - 1) < 1e-5).all(axis=1)
+                feasible = unit_modulus | (method.hardware is not None)
                 gap = (bound - rows[:, index, 0]) / np.where(bound > 0, bound, 1)
                 gaps[:, index] = np.stack([np.where(feasible, gap, np.nan), attainable], axis=1)
     return np.concatenate([rows, gaps], axis=2)
@@ -189,10 +188,10 @@ def block_scores(models: AnyModel, v: Array, objective: Objective) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def block_bounds(models: AnyModel, v: Array | None, method: Method) -> tuple[Array, Array]:
+def block_bounds(models: AnyModel, v: Array | None, method: Method) -> tuple[Array, ...]:
     """Each model's upper bound and attainable gap, or NaN. The proof starts from v."""
 
-    def bound(model: AnyModel, v: Array | None) -> tuple[Any, Any]:
+    def bound(model: AnyModel, v: Array | None) -> tuple[Any, ...]:
         if v is None:
             v = choose_phases(FIXED_KEY, model, schemes.nonrobust_no_interference, method)
         found = certify(model, v, method.objective, hardware=method.hardware)

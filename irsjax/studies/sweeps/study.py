@@ -84,7 +84,7 @@ def make_study(
     if isinstance(solver, SSCA) and solver.sampler == "matrix":
         for point in map(study.first_point, range(grid.num_groups)):
             sizes = math.prod(point.irs_shape), math.prod(point.bs_shape)
-            check_matrix_size(*sizes, solver.batch_size)
+            check_matrix_size(*sizes, solver.batch_size or 1)
     return study
 
 
