@@ -22,6 +22,6 @@ def refresh(path: Path) -> None:
 
 if __name__ == "__main__":
     folder = Path(__file__).parents[1] / "notebooks"
-    for each in map(Path, sys.argv[1:] or sorted(folder.glob("*.ipynb"))):
+    for each in [Path(name) for name in sys.argv[1:]] or sorted(folder.glob("*.ipynb")):
         print(each.name)
         refresh(each)

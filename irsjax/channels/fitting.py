@@ -25,6 +25,7 @@ from irsjax.channels.scenario import absolute_error_conflict, too_strong
 from irsjax.channels.users import AnyModel, Users
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision, real_dtype
 
 Data = ChannelData | Mapping[str, Any]
@@ -237,6 +238,9 @@ def _by_link(power: np.ndarray) -> np.ndarray:
     return np.array([power[:-1].mean(), power[-1].mean()])
 
 
+_csi_error = program("num_elements", "num_antennas")(csi_error)
+
+
 def _csi(
     levels: _Levels, deltas: tuple[Any, Any], units: str, success_probability: Any
 ) -> CsiError:
@@ -252,7 +256,7 @@ def _csi(
             delta = np.minimum(delta * np.sqrt(levels.snr[0] / scatter), 1)
         relative.append(delta)
     rows, antennas = levels.serving.mean.shape
-    return jax.jit(csi_error, static_argnums=(3, 4))(
+    return _csi_error(
         np.array(relative, real_dtype()),
         levels.serving.scatter.astype(real_dtype()),
         outage_of(as_field("success_probability", success_probability)),

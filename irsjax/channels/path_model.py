@@ -23,6 +23,7 @@ from irsjax.channels.path_slots import PathModel
 from irsjax.channels.protocol import Model
 from irsjax.channels.site_slots import SiteModel
 from irsjax.channels.users import Users
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, safe_sqrt, scaled
 from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot, ray
 
@@ -160,7 +161,7 @@ def _traced_link(count: Array, elements: Array, antennas: Array, direct: Array) 
     return Link(los, direct.sum(axis=0), 1 / count, zero, zero)
 
 
-@jax.jit
+@program()
 def _build(
     site: Any, bundles: list[Bundle], gains_dbi: Array, weights: Array, outage: Array
 ) -> Model | Users:

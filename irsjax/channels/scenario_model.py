@@ -14,6 +14,7 @@ from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, Links, check_matrix_size, mmse_estimate
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt, scaled
 from irsjax.surface.geometry import distance_m, path_gain_db, rician_shares, steering_vector
 
@@ -50,7 +51,7 @@ def link_gains(s: Any) -> LinkGains:
     )
 
 
-@jax.jit
+@program()
 def build_model(s: Any, outage: Array) -> ChannelModel:
     """Ḡₖ = √βₖ uₖ bₖ, with βₖ = αₖᵣ αᵣ₀ τₖ, uₖ = a(reflection) ⊙ conj(a(arrivalₖ)).
 

@@ -30,6 +30,7 @@ from irsjax.channels.site_layout import (
 from irsjax.channels.site_slots import Fading, PhysicalSiteModel, SiteModel, covariance_root
 from irsjax.channels.users import Users
 from irsjax.numerics import draws
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import from_db, product, safe_sqrt, scaled
 from irsjax.surface.arrays import sinc_correlation
 from irsjax.surface.geometry import rician_shares
@@ -85,8 +86,8 @@ def _fading(layout: Layout, station: Stations, g: Wave, direct: Hop, root: Array
     return Fading(h, g, row, root)
 
 
-@functools.partial(jax.jit, static_argnames="physical")
-def build_model(layout: Layout, outage: Array, physical: bool = False) -> SiteModel | Users:
+@program("physical")
+def build_model(layout: Layout, outage: Array, physical: bool) -> SiteModel | Users:
     """One user's model, or several users'. C itself is the profile, so σ² is 1 and n is vᴴCv."""
     correlation, station = _correlation(layout), _entry(layout.serving, 0)
 

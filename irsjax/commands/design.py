@@ -75,5 +75,5 @@ def run(flag_values: flags.FlagValues) -> None:
         **fields,
     )
     if fv.plot is not None:
-        plot_design(done.design, done.source, fv.plot)
+        plot_design(done, path=fv.plot)
     outputs.report(fv, done)

@@ -14,7 +14,7 @@ import numpy as np
 from irsjax.numerics.safe import real_dtype
 
 # Below this many numbers of input, compiling takes far longer than running.
-_SMALL = 2**18
+_SMALL = 2**20
 # For small inputs these compile in a third of the time, and run about as fast.
 _QUICK = {
     "xla_backend_optimization_level": 1,
@@ -76,6 +76,6 @@ def other_threads(count: int) -> Iterator[Callable[[Callable[[], Any]], Future[A
             return job()
 
     try:
-        yield functools.partial(pool.submit, run)
+        yield lambda job: pool.submit(run, job)
     finally:
         pool.shutdown(cancel_futures=True)

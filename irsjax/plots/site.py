@@ -29,7 +29,7 @@ _SURFACE = "#00E0C6"
 
 @jax.jit
 def _rates(layout: Layout, outage: Array, v: Array) -> Array:
-    model = build_model(layout, outage)
+    model = build_model(layout, outage, False)
     both = jnp.stack([v, jnp.zeros_like(v)])
     return jax.vmap(lambda v: model.map(lambda one: user_value("ergodic_rate", one, v)))(both)
 

@@ -117,7 +117,8 @@ class Plan:
         shares = model.shares() if self._value_shape else None
         leakage = leakage_rows(model.interferers) if self._knows_curvature else None
         begins = (_STAGES * self.solver.iterations).astype(int)
-        exact, alone = self.batch_size is None, None if callable(objective) else _log
+        exact = self.batch_size is None
+        alone: Any = None if callable(objective) else _log
         if leakage is not None and objective not in terms.RULES:
             alone = _log_sinr
 

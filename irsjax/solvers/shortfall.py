@@ -43,8 +43,8 @@ def shortfall(
         return None
     reached = f"the phases reach {_percent(share)} of the upper bound"
     if bound_kind == "relaxed":
-        how_much = "design without hardware to see how much"
-        if ideal_share is not None:
+        how_much = f"the phases may be poor as well, so {_advice(solver, 'hardware', many_users)}"
+        if ideal_share is not None and not shortfall(1 - ideal_share, many_users=many_users):
             how_much = f"ideal elements reach {_percent(ideal_share)}, so try more or better states"
         return (
             f"{reached}, which is that of better elements, so the gap includes the hardware's "

@@ -18,7 +18,7 @@ def warn_of_worst(
 ) -> None:
     """`gaps` has a row for each design: its optimality gap and its attainable gap, or NaN."""
     messages = {
-        index: message
+        int(index): message
         for index in np.flatnonzero(gaps[:, 0] > 0.01)
         if (message := shortfall(gaps[index, 0], solver, bound_kind, gaps[index, 1], many_users))
     }

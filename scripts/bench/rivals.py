@@ -195,33 +195,41 @@ def transmit() -> Iterator[Row]:
     yield _row(work, ours, einsum, "1×", quality, (SLOTS, SLOTS))
     yield _row("The same, given NumPy arrays", from_numpy, einsum, "1×", quality, (SLOTS, SLOTS))
     yield _row("The same, against NumPy's matmul", from_numpy, matmul, "", quality, (SLOTS, SLOTS))
-    yield _row("`transmit`, one slot", ours_one, peer_one, "under 1 ms", quality)
+    yield _row("`transmit`, one slot", ours_one, peer_one, "1×", quality)
+
+
+_FIRST_CALLS = """
+import time, jax, irsjax
+key, scenario = jax.random.key(0), irsjax.preset()
+start = time.perf_counter()
+model = irsjax.channel_model(scenario)
+jax.block_until_ready(irsjax.evaluate(model, irsjax.design_phases(key, model).v))
+print(time.perf_counter() - start)
+"""
 
 
 def process() -> Iterator[Row]:
-    """The whole command, against Python importing JAX and running one operation."""
-    bare, command = (
-        ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"],
-        ["-m", "irsjax", "design"],
-    )
-    found: list[tuple[float, float, float]] = []
+    """Whole processes, against Python importing JAX and running one operation."""
+    bare, command = ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"], ["-m", "irsjax"]
+    runs = [[*command, "design"]] * 2 + [[*command, "design", "--preset=office"], bare]
+    found: list[list[float]] = []
     with tempfile.TemporaryDirectory() as folder:
         # An installed package has its byte code ready, so give both sides theirs.
         variables = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
-        run_python(command, variables)
-        for turn in range(5):
+        run_python(["-c", "import irsjax.commands.design, jax.scipy; irsjax.SSCA"], variables)
+        for turn in range(3):
             cached = variables | {"IRSJAX_CACHE_DIR": os.path.join(folder, f"cache{turn}")}
-            first, second, base = (run_python(a, cached).seconds for a in (command, command, bare))
-            found.append((first, second, base))
-    first, second, base = map(statistics.median, zip(*found, strict=True))
-    for work, seconds, most in (("second", second, 2), ("first", first, 6)):
+            found.append([run_python(arguments, cached).seconds for arguments in runs])
+            found[-1].append(float(run_python(["-c", _FIRST_CALLS], variables).output))
+    first, second, office, base, calls = map(statistics.median, zip(*found, strict=True))
+    for work, seconds, target in (
+        ("`irsjax design`, first run", first, "at most 2.5×"),
+        ("`irsjax design`, second run", second, "at most 1.5×"),
+        ("`irsjax design --preset=office`, first run", office, "at most 6×"),
+        ("A new Python process's first design and report, without imports", calls, "2 s"),
+    ):
         times = (duration(seconds), duration(base), f"{seconds / base:.2f}× its time")
-        yield (
-            f"`irsjax design`, {work} run, against importing JAX",
-            *times,
-            f"at most {most}×",
-            *[""] * 3,
-        )
+        yield (f"{work}, against starting JAX", *times, target, *[""] * 3)
 
 
 PARTS = {part.__name__: part for part in (ssca, certified, evaluation, transmit, process)}

@@ -1,6 +1,7 @@
 """`paper_figures` and `irsjax figures`, against the plain calls and the docs."""
 
 import csv
+import functools
 import json
 import re
 from pathlib import Path
@@ -120,6 +121,8 @@ def test_coinciding_curves_differ_without_colour(results):
 def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
+    few_slots = functools.partial(irsjax.per_slot, slots=8)
+    monkeypatch.setattr("irsjax.studies.paper.designs.per_slot", few_slots)
     folder = tmp_path / "new" / "figures"
     flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
     code, out, err = cli("figures", f"--out_dir={folder}", *flags)

@@ -12,6 +12,7 @@ import numpy as np
 from irsjax._version import __version__
 from irsjax.channels.users import Users
 from irsjax.evaluation.reports import Report
+from irsjax.numerics.programs import program
 from irsjax.objectives.combination import combine
 from irsjax.solvers.design import Design
 from irsjax.studies.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
@@ -92,7 +93,7 @@ def pool_of(model: Any) -> Pool:
     return Pool(np.asarray(model.weights, float), np.asarray(_reached(model)), kind)
 
 
-_reached, _combine = jax.jit(Users.reached), jax.jit(combine, static_argnums=0)
+_reached, _combine = program()(Users.reached), program("kind")(combine)
 
 
 def figure_keys(report: Any, pool: Pool) -> dict[str, Any]:

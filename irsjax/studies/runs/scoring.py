@@ -85,10 +85,11 @@ def score(
     per_slot_seed: int | None,
 ) -> dict[str, Any]:
     """The setting's keys and every figure. Measured figures take the place of the model's."""
-    outage = calibrated and np.asarray(calibrated["nominal_outage"])
+    outage: Any = calibrated and np.asarray(calibrated["nominal_outage"])
     options: dict[str, Any] = {"calibration": calibrated and Calibration(outage)}
     scored, pool = setting.scored or setting.model, keys.pool_of(setting.model)
-    result = setting.keys() | {"objective": objective, "calibration": calibrated}
+    result: dict[str, Any] = setting.keys()
+    result |= {"objective": objective, "calibration": calibrated}
     exact = None
     if setting.model.gaussian and setting.model.serve == "in_turn":
         report = evaluate(setting.model, v, objective, **options)
@@ -121,7 +122,7 @@ def warm_up(setting: Setting, objective: str) -> None:
     """Compile what `score` runs on a Gaussian model, which a second core can do meanwhile."""
     model = setting.model
     if model.gaussian and model.serve == "in_turn":
-        v = np.zeros(model.num_elements, complex)
+        v: Any = np.zeros(model.num_elements, complex)
         evaluate(model, v, objective)
         link_budget(setting.scored or model, v)
         keys.pool_of(model)
