@@ -96,7 +96,9 @@ class States(Frontier):
             support = (r[: self._size, None] * self._states[None]).real.max(axis=1)
             return multiplier, support.sum() + r[self._size :].real.sum()
 
-        state, intercepts = lax.map(branch, (self._turns, state), batch_size=_ANGLES_AT_ONCE)
+        # Without interferers the state is empty, and JAX cannot split that into batches.
+        at_once = _ANGLES_AT_ONCE if state.size else None
+        state, intercepts = lax.map(branch, (self._turns, state), batch_size=at_once)
         slopes = slope_of(state)
         best = (intercepts + slopes**2 / (4 * price)).argmax()
         r = jnp.asarray(self._turns)[best] * self.u - self.spread(state[best])
