@@ -39,7 +39,7 @@ def _release_programs():
     """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 12_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
 

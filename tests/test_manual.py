@@ -48,7 +48,7 @@ def test_snippets_run(page, cli):
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        elif language == "bash" and page.name != "README.md" and (calls := plain_commands(code)):
+        elif language == "bash" and (calls := plain_commands(code)):
             for args in calls:
                 status, _, errors = cli(*args)
                 assert status == 0, f"{args}\n{errors}"

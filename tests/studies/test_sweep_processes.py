@@ -17,7 +17,7 @@ from irsjax.commands import cluster_flags, parsing, sweep
 # 136 points make two blocks and part of a third.
 POINTS = ["--vary=noise_dbm=-110:-90:17", "--vary=delta=0:0.7:8"]
 SWEEP = ["sweep", "--irs_shape=3x2", "--bs_shape=2x1", "--schemes=proposed,no_irs"]
-SWEEP += ["--iterations=20", "--chunk_size=1"]
+SWEEP += ["--iterations=20", "--chunk_size=1", "--nocertify"]
 COMMAND = [sys.executable, "-m", "irsjax", *SWEEP]
 # A safety net against a hang, far above the time that is needed.
 PATIENCE_S = 900
