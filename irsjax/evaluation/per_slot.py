@@ -90,9 +90,9 @@ def per_slot(
 _realisable = jax.jit(realisable, static_argnums=1)
 
 
-def _default_slots(model: AnyModel, at_once: bool) -> int:
+def _default_slots(model: Any, at_once: bool) -> int:
     count, size, antennas = (*model.user_shape, 1)[0], model.num_elements, model.num_antennas
-    others = (model.each if isinstance(model, Users) else model).interferers
+    others = (model.each if model.user_shape else model).interferers
     # Beside the channel itself, the solver's own arrays and the interferers' cost something.
     work = size * (antennas + 4 + others.los.shape[-3] * (others.rank + size * (not others.white)))
     work += 16 * antennas * (count + antennas) * at_once

@@ -31,7 +31,7 @@ def aligned(model: AnyModel, rounds: int = 40) -> Array:
     model = model.thinned(_MOST_SAMPLES)
     if model.user_shape == (1,):
         model = model.user(0)  # type: ignore[union-attr]
-    if isinstance(model, Model):
+    if not model.user_shape:
         link = model.signal
         if _is_beam(link):
             return unit(link.los[0])

@@ -27,6 +27,8 @@ CALIBRATION_FAILURES = 50
 _COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
 # A user whose rate falls by less than this is not counted as worse off.
 _NEGLIGIBLE_SHARE = 1e-3
+# Users × elements. A larger report would add its memory to the design's.
+_MOST_WARMED = 2**20
 
 
 class Draws(NamedTuple):
@@ -121,7 +123,8 @@ def score(
 def warm_up(setting: Setting, objective: str) -> None:
     """Compile what `score` runs on a Gaussian model, which a second core can do meanwhile."""
     model = setting.model
-    if model.gaussian and model.serve == "in_turn":
+    small = math.prod((*model.user_shape, model.num_elements)) <= _MOST_WARMED
+    if small and model.gaussian and model.serve == "in_turn":
         v: Any = np.zeros(model.num_elements, complex)
         evaluate(model, v, objective)
         link_budget(setting.scored or model, v)
