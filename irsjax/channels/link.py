@@ -19,17 +19,18 @@ class Profile(Record):
         """Whether the elements scatter independently."""
         return self.kernels.shape[-1] == 1
 
+    def _kernel_diagonals(self) -> Array:
+        return (self.kernels[..., 0] if self.white else jnp.diagonal(self.kernels, 0, -2, -1)).real
+
     def diagonal(self) -> Array:
         """Each element's own variance, (..., N)."""
-        own = self.kernels[..., 0] if self.white else jnp.diagonal(self.kernels, 0, -2, -1)
-        return jnp.einsum("...tn,tn->...n", own.real, abs2(self.factors))
+        return jnp.einsum("...tn,tn->...n", self._kernel_diagonals(), abs2(self.factors))
 
     def form(self, v: Array | None) -> Array:
         """vᴴCv. None stands for independent uniform phases, and gives the trace."""
         if v is None or self.white:
-            own = self.kernels[..., 0] if self.white else jnp.diagonal(self.kernels, 0, -2, -1)
             powers = abs2(self.factors if v is None else self.factors * v[None])
-            return product("...tn,tn->...", own.real, powers)
+            return product("...tn,tn->...", self._kernel_diagonals(), powers)
         w = self.factors.conj() * v[None]
         spread = product("...tnm,tm->...tn", self.kernels, w)
         return jnp.maximum(product("...tn,tn->...", spread, w.conj()).real, 0)

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
-from irsjax.numerics import draws
-from irsjax.numerics.safe import abs2, complex_dtype, phasor, ratio, safe_sqrt, scaled, tiny, unit
+from irsjax.numerics.safe import abs2, complex_dtype, ratio, safe_sqrt, scaled, tiny, unit
 from irsjax.numerics.sums import total
 from irsjax.solvers.curvature import solve_gram
 
@@ -69,11 +67,6 @@ def nulling(model: Model, v: Array, leakage: Array) -> Array:
     # The larger the surface, the smaller the share of its signal that a deep null may keep.
     x = unit(lax.fori_loop(0, min(math.isqrt(len(v)), _MOST_ROUNDS), improve, x), x)
     return x if beam else _phases(x)
-
-
-def perturbed(key: Array, v: Array, spread_rad: ArrayLike) -> Array:
-    """v with normal noise on each phase. Alignment itself can be a saddle point."""
-    return v * phasor(draws.real_normal(key, 2**31, v.shape) * (spread_rad * 2**0.5))
 
 
 def _is_beam(link: Link) -> bool:

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import itertools
 import math
-import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 
 from irsjax.numerics.checks import check_count, show
+from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.safe import real_dtype
 from irsjax.studies.sweeps import hosts, kernel
 from irsjax.studies.sweeps.study import Study
@@ -62,7 +62,8 @@ def run(
     offered = [int(count) for count in hosts.share(lambda: b"%d" % len(_local_devices(devices)))]
     done = np.zeros(len(results), bool) if store is None else _resume(store, results)
     programs = 0
-    with _progress_bar(progress, done) as advance:
+    wanted = progress if hosts.is_first() else False
+    with progress_bar(wanted, len(done), "points", int(done.sum())) as advance:
         for group in range(grid.num_groups):
             block, offset = study.block_size(group), group * size
             counts = offered if devices is not None else _worth_using(offered, size // block)
@@ -165,22 +166,3 @@ def _in_turn(
     finally:
         for thread in threads:
             thread.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool | None, done: np.ndarray) -> Iterator[Callable[[int], Any]]:
-    watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    if not (watched if wanted is None else wanted) or not hosts.is_first():
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    interval = 0.2 if watched else 30
-    with tqdm(
-        total=len(done),
-        initial=int(done.sum()),
-        unit=" points",
-        mininterval=interval,
-        maxinterval=10 * interval,
-    ) as bar:
-        yield bar.update
