@@ -8,9 +8,11 @@ from jax import Array
 
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, white_noise
-from irsjax.channels.protocol import Model
+from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
-from irsjax.numerics.safe import safe_sqrt
+from irsjax.numerics.safe import product, safe_sqrt, scaled
+
+_ENTRIES_AT_ONCE = 2**22
 
 
 class ChannelModel(Model):
@@ -58,6 +60,37 @@ class ChannelModel(Model):
         scatter = white(0, link.cascaded_scatter, link.direct_scatter)
         estimate = Channel(mean.cascaded + scatter.cascaded, mean.direct + scatter.direct)
         return estimate, white(1, self.csi.cascaded, self.csi.direct)
+
+    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+        """One user's come from whole matrices, as in the paper. Many users take the short cut."""
+        slots = super().slots if draw.user is None else self.gaussian_slots
+        return slots(draw, v, ideal)
+
+    def gaussian_slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+        """`slots` from 2M variates each, where whole matrices would take 2M(N + 1)."""
+        link, white = self.estimated, self.white_rows(draw, 2)
+        mean = scaled(link.amplitudes(v), safe_sqrt(link.los_gain))
+        mean = mean if self.departure is None else product("r,rm->m", mean, self.departure)
+        estimate = mean[None] + scaled(white[0], safe_sqrt(link.scatter_power(v, ideal)))
+        error = self.reflected(v, ideal) * self.csi.cascaded + self.csi.direct
+        return estimate, scaled(white[1], safe_sqrt(error))
+
+    def white_rows(self, draw: Draw, count: int) -> Array:
+        """CN(0, 1) variates of shape (count, slots, M)."""
+        shape = (count, draw.size or self.num_slots, self.num_antennas)
+        return draws.complex_normal(draws.subkey(draw.own_key(), draw.first), 0, shape)
+
+
+class Physical(ChannelModel):
+    """A model with the Gaussian one's statistics, whose slots are true products of links."""
+
+    slots = Model.slots
+
+    @property
+    def num_slots(self) -> int:
+        """Fewer where so many whole matrices would not fit in memory."""
+        fitting = _ENTRIES_AT_ONCE // (self.num_elements * self.num_antennas)
+        return min(super().num_slots, max(fitting, 1))
 
 
 def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:

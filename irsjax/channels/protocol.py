@@ -32,6 +32,13 @@ class Draw(NamedTuple):
     first: Any = 0  # slots from different ranges [first, first + size) are independent
     user: Any = None  # a number that tells apart users who are in the same slots
 
+    @classmethod
+    def chunk(cls, key: Array, model: Any, size: int, index: Any) -> "Draw":
+        """The chunk of that index: `size` new slots, or one more pass over a model's samples."""
+        if model.num_samples is not None:
+            return cls(draws.subkey(key, index))
+        return cls(key, size, index * size)
+
     def own_key(self) -> Array:
         """The key of what differs between users. What they have in common comes from `key`."""
         return (

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
-from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.gaussian import ChannelModel, Physical
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, Links, check_matrix_size, mmse_estimate
 from irsjax.numerics import draws
@@ -114,7 +114,7 @@ def rician_links(key: Array, s: Any, bs: int) -> Links:
     )
 
 
-class PhysicalModel(ChannelModel):
+class PhysicalModel(Physical):
     """A scenario whose slots are true Rician products."""
 
     scenario: Any

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.csi import estimator_noise, mmse_error
-from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.gaussian import ChannelModel, Physical
 from irsjax.channels.matrices import Channel, Links
 from irsjax.channels.protocol import Draw
 from irsjax.channels.site_layout import Wave
@@ -38,17 +38,7 @@ class SiteModel(ChannelModel):
         estimate = Channel(mean.cascaded + scatter.cascaded, mean.direct + scatter.direct)
         return estimate, self._scatter(key, 1, self.csi.cascaded, self.csi.direct)
 
-    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
-        """For given phases, both are Gaussian rows. So no matrix is drawn."""
-        link, n = self.estimated, self.reflected(v, ideal)
-        white = self._white_rows(draw, 2)
-        mean = scaled(link.amplitudes(v), safe_sqrt(link.los_gain))
-        estimate = mean[None] + scaled(white[0], safe_sqrt(link.scatter_power(v, ideal)))
-        return estimate, scaled(white[1], safe_sqrt(n * self.csi.cascaded + self.csi.direct))
-
-    def _white_rows(self, draw: Draw, count: int) -> Array:
-        shape = (count, draw.size or self.num_slots, self.num_antennas)
-        return draws.complex_normal(draws.subkey(draw.own_key(), draw.first), 0, shape)
+    slots = ChannelModel.gaussian_slots
 
     def _scatter(self, key: Array, stream: int, cascaded: Array, direct: Array) -> Channel:
         """Columns of covariance `cascaded` times the profile, and a direct row, in true units."""
@@ -91,7 +81,7 @@ class Fading(NamedTuple):
         )
 
 
-class PhysicalSiteModel(SiteModel):
+class PhysicalSiteModel(Physical, SiteModel):
     """A site whose slots are true Rician products, with linear MMSE estimates."""
 
     fading: Fading
@@ -119,7 +109,7 @@ class PhysicalSiteModel(SiteModel):
 
         It is drawn where its elements are correlated, or where users are in the same slots.
         """
-        fading, csi, white = self.fading, self.csi, self._white_rows(draw, 3)
+        fading, csi, white = self.fading, self.csi, self.white_rows(draw, 3)
         h, slots = fading.incoming, (white.shape[1],)
         own, common = (draws.subkey(key, draw.first) for key in (draw.own_key(), draw.key))
         weights = fading.drawn(fading.outgoing, own, 2, slots) * v.conj()[None]

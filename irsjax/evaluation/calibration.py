@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
-from irsjax.channels.protocol import Model
+from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.source import Source
 from irsjax.channels.users import AnyModel
 from irsjax.evaluation.simulation import (
     USERS_AT_ONCE,
     OutageWarning,
-    chunk_draw,
     chunk_size,
     model_to_draw,
 )
@@ -77,7 +76,7 @@ def _order_statistic(key: Array, model: Model, v: Array, samples: int) -> Calibr
     size, error = chunk_size(model), terms.uncertainty(model.csi, model.reflected(v)).error
 
     def levels(chunk: Array) -> Array:
-        x, excess = beamformed(*model.slots(chunk_draw(key, model, chunk), v))
+        x, excess = beamformed(*model.slots(Draw.chunk(key, model, size, chunk), v))
         return terms.outage_given_estimate(x, terms.G0(x + excess, -excess), error)
 
     ordered = jnp.sort(lax.map(levels, jnp.arange(-(-samples // size))).ravel())

@@ -14,7 +14,8 @@ from irsjax.channels.matrices import Channel, check_matrix_size
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.users import AnyModel, Users, served
 from irsjax.evaluation.merit import evaluate
-from irsjax.evaluation.reports import MeasuredRates, Rates, rates_of, standard_error
+from irsjax.evaluation.moments import standard_error
+from irsjax.evaluation.reports import MeasuredRates, Rates, rates_of
 from irsjax.evaluation.simulation import OutageWarning
 from irsjax.evaluation.transmission import check_serving
 from irsjax.numerics import draws

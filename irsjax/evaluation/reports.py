@@ -11,7 +11,6 @@ from jax import Array
 
 from irsjax.numerics.checks import check_number
 from irsjax.numerics.records import Record
-from irsjax.numerics.safe import ratio, real_dtype, safe_sqrt
 
 # A rule misses ρ when ρ is this many standard errors above it: a false alarm in 1,000 runs.
 _MISS_SIGMAS = 3.09
@@ -84,22 +83,6 @@ def rates_of(report: Report | Rates) -> Rates:
     """Those figures of any report."""
     sum_rate = getattr(report, "sum_rate", None)
     return Rates(report.objective_value, report.ergodic_rate, sum_rate, report.goodput)
-
-
-def merge_moments(moments: tuple, values: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """Add the wanted columns to a running (count, mean, variance), without cancellation."""
-    count, mean, variance = moments
-    added = wanted.sum(dtype=real_dtype())
-    new_mean = jnp.where(wanted[None], values, 0).sum(axis=1) / added
-    new_variance = (jnp.where(wanted[None], values - new_mean[:, None], 0) ** 2).sum(axis=1) / added
-    share, shift = added / (count + added), new_mean - mean
-    variance = variance + share * (new_variance - variance + (1 - share) * shift**2)
-    return count + added, mean + share * shift, variance
-
-
-def standard_error(variance: Array, count: Any) -> Array:
-    """That of a mean of `count` values. One value says nothing of the spread."""
-    return jnp.where(count > 1, safe_sqrt(ratio(variance, count - 1.0)), jnp.nan)
 
 
 def _sigmas(confidence: float) -> float:

@@ -8,21 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from irsjax import terms
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.source import Source, channel_model, physical_model
 from irsjax.channels.users import AnyModel, check_model
-from irsjax.evaluation.reports import (
-    Report,
-    Trial,
-    merge_moments,
-    pick_objective,
-    standard_error,
-    theorem_1_bound,
-)
+from irsjax.evaluation.moments import count_passes, mean_and_error
+from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
 from irsjax.evaluation.sum_rates import measure_together
 from irsjax.evaluation.transmission import (
     Calibration,
@@ -84,11 +78,7 @@ def simulate(
         check_together(model, objective)
         return measure_together(key, model, v, samples)
     key, v = draws.key_words(key), as_v(v, model.irs_shape)
-    passes = None
-    if model.num_samples is not None:
-        errors = (model.csi.cascaded, model.csi.direct)
-        noiseless = not is_traced(errors) and not np.any(errors)
-        passes = 1 if noiseless else -(-samples // model.num_samples)
+    passes = count_passes(model, samples)
     trial = _simulate(key, model, v, np.int32(samples), calibration, objective, passes)
     if not is_traced(trial):
         host = jax.device_get(trial)
@@ -128,13 +118,6 @@ def check_drawable(model: AnyModel) -> None:
 def chunk_size(model: AnyModel) -> int:
     """The slots of one user that are drawn at once."""
     return model.num_samples or min(max(_CHUNK_ENTRIES // model.slot_entries, 1), _MOST_CHUNK_SLOTS)
-
-
-def chunk_draw(key: Array, model: AnyModel, chunk: Array) -> Draw:
-    """A chunk's slots: new ones, or one more pass over the samples."""
-    if model.num_samples is not None:
-        return Draw(draws.subkey(key, chunk))
-    return Draw(key, chunk_size(model), chunk * chunk_size(model))
 
 
 def _outcomes(
@@ -193,25 +176,11 @@ def _trial(
     figures: Any = jax.tree.structure(_layout())
 
     def table(chunk: Array) -> Array:
-        slots = beamformed(*model.slots(chunk_draw(key, model, chunk), v))
+        slots = beamformed(*model.slots(Draw.chunk(key, model, size, chunk), v))
         return jnp.stack(jax.tree.leaves(_outcomes(model, v, calibration, *slots)))
 
-    empty = jnp.zeros(figures.num_leaves, real_dtype())
-    start = (empty[0], empty, empty)
-    if passes is not None:
-        # Slots that share a channel are not independent, so each sample's are averaged first.
-        total = lax.fori_loop(
-            0, passes, lambda i, t: t + table(i), jnp.outer(empty, jnp.ones(size))
-        )
-        count, mean, variance = merge_moments(start, total / passes, jnp.ones(size, bool))
-    else:
-
-        def add(chunk: Array, moments: tuple) -> tuple:
-            return merge_moments(moments, table(chunk), chunk * size + jnp.arange(size) < samples)
-
-        count, mean, variance = lax.fori_loop(0, (samples + size - 1) // size, add, start)
-    report = figures.unflatten(list(mean))
-    error = figures.unflatten(list(standard_error(variance, count)))
+    moments = mean_and_error(table, (figures.num_leaves, size), samples, passes)
+    report, error = (figures.unflatten(list(column)) for column in moments)
 
     er = report.objective_values["er"]
     report = report.replace(ergodic_rate_bound=theorem_1_bound(er))

@@ -67,7 +67,7 @@ def estimator(
 
     if model.serve == "together":
         users: Any = model
-        whole = together.chunk_draw(jnp.asarray(FIXED_KEY), users, 0) if not size else None
+        whole = None if size else together.fixed_draw(users)
         return Estimator(keys, lambda v, k: together.batch_value(whole or slots(k), users, v, True))
     if callable(objective):
         return of(

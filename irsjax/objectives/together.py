@@ -10,9 +10,8 @@ from jax import Array
 from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.channels.users import AnyModel, Users, as_weights, served
-from irsjax.numerics import draws
 from irsjax.numerics.checks import show
-from irsjax.numerics.safe import product, safe_sqrt, scaled
+from irsjax.numerics.safe import product, scaled
 from irsjax.objectives.wmmse import user_rates, wmmse
 
 # A slot's work grows as the square of this.
@@ -68,28 +67,13 @@ def drawn_rows(draw: Draw, users: Users, v: Array, ideal: bool = False) -> Rows:
     """Every user's channel in the same slots."""
 
     def one(model: Model, user: Array) -> Rows:
-        own = draw._replace(user=user)
-        slots = _gaussian_slots if model.gaussian else type(model).slots
-        return over_noise(model, v, *slots(model, own, v, ideal), ideal)
+        return over_noise(model, v, *model.slots(draw._replace(user=user), v, ideal), ideal)
 
-    entries = users.num_antennas if users.gaussian else users.slot_entries
-    at_once = max(_ENTRIES_AT_ONCE // (entries * (draw.size or users.num_slots)), 1)
+    at_once = max(_ENTRIES_AT_ONCE // (users.slot_entries * (draw.size or users.num_slots)), 1)
     # Samples are in memory already.
     at_once = users.num_users if users.num_samples else at_once
     rows = users.map(one, np.arange(users.num_users, dtype=np.uint32), batch_size=at_once)
     return Rows(*(part.swapaxes(0, 1) for part in rows))
-
-
-def _gaussian_slots(model: Any, draw: Draw, v: Array, ideal: bool) -> tuple[Array, Array]:
-    """The law of `slots` from 2M variates, where whole matrices would take 2M(N + 1)."""
-    link = model.estimated
-    mean = scaled(link.amplitudes(v), safe_sqrt(link.los_gain))
-    mean = mean if model.departure is None else product("r,rm->m", mean, model.departure)
-    key = draws.subkey(draw.own_key(), draw.first)
-    white = draws.complex_normal(key, 0, (2, draw.size or model.num_slots, model.num_antennas))
-    error = terms.uncertainty(model.csi, model.reflected(v, ideal)).error
-    estimate = mean[None] + scaled(white[0], safe_sqrt(link.scatter_power(v, ideal)))
-    return estimate, scaled(white[1], safe_sqrt(error))
 
 
 def batch_value(draw: Draw, users: Users, v: Array, ideal: bool = False) -> Array:
@@ -113,16 +97,14 @@ def chunk_slots(users: Users) -> int:
     return users.num_samples or min(users.num_slots, affordable)
 
 
-def chunk_draw(key: Array, users: Users, chunk: Any) -> Draw:
-    """That many new slots, or one more pass over the samples."""
-    if users.num_samples:
-        return Draw(draws.subkey(key, chunk))
-    return Draw(key, chunk_slots(users), chunk * chunk_slots(users))
+def fixed_draw(users: Users) -> Draw:
+    """That many slots, which are always the same."""
+    return Draw.chunk(jnp.asarray(FIXED_KEY), users, chunk_slots(users), 0)
 
 
 def mean_sum_rate(users: Any, v: Array, ideal: bool = False) -> Array:
     """The mean of Σ weight·rate on the true channels, over slots that are always the same."""
-    rates = true_rates(chunk_draw(jnp.asarray(FIXED_KEY), users, 0), users, v, ideal)
+    rates = true_rates(fixed_draw(users), users, v, ideal)
     return sum_rate(rates.mean(axis=0), users.weights)
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracle import complex_normal
+from site_oracle import YARD, Oracle
 from together_oracle import rates, textbook_wmmse
 
 import irsjax
@@ -167,3 +168,18 @@ def test_the_published_channels(power_dbm, no_surface, slow):
     assert irsjax.design_phases(KEY, model).objective_value >= slow
     if power_dbm == 0:
         assert per_slot(KEY, model, initial_v=V).sum_rate > 1.375
+
+
+@pytest.mark.filterwarnings("ignore::irsjax.channels.site.FacingWarning")
+def test_the_physical_channel_is_not_swapped_for_the_gaussian_one():
+    """One element's Rayleigh product fades more deeply. Only the first user has any weight."""
+    site = irsjax.Site(**YARD).replace(irs_shape=(1, 1), bs_shape=(1, 1), exponent_direct=8)
+    site = site.replace(base_stations=site.base_stations[:1], surfaces=site.surfaces[:1])
+    site, v = site.replace(rician_bs_irs=0, rician_irs_user=0, rician_direct=0), np.ones(1, complex)
+    site = site.replace(noise_dbm=site.noise_dbm + 10 * np.log10(Oracle(site).power(v) / 30))
+    rows = Oracle(site).rows(v, 200_000, np.random.default_rng(0))
+    wanted = np.log2(1 + abs(rows[:, 0]) ** 2).mean()
+    found = irsjax.simulate(KEY, site, v, 20_000, "physical", serve="together", weights=[1, 0])
+    assert abs(found.sum_rate - wanted) < 4 * found.standard_error.sum_rate
+    gaussian = np.log2(1 + 30 * np.random.default_rng(0).exponential(size=200_000)).mean()
+    assert gaussian - wanted > 10 * found.standard_error.sum_rate
