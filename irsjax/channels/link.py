@@ -1,11 +1,12 @@
 """The mean power of one BS's channel, as a quadratic form in the phases."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
+from irsjax.numerics.sums import total
 
 
 class Profile(Record):
@@ -65,12 +66,9 @@ class Link(Record):
 
     def amplitudes(self, v: Array) -> Array:
         """`los` conj(v) + `offset`, of shape (..., rank)."""
-        if self.outgoing is None:
-            # Conjugating the constant and the sums, not v, saves a pass in each solver iteration.
-            reflected = (self.los.conj() * v).sum(axis=-1).conj()
-        else:
-            pairs = product("...rn,qn->...qr", self.los, self.outgoing * v.conj()[None])
-            reflected = pairs.reshape(*self.los.shape[:-2], self.rank)
+        rows = self.los * jnp.broadcast_to(v.conj(), self.los.shape)
+        sums = total(rows) if self.outgoing is None else _pairs(self.outgoing, rows)
+        reflected = sums.reshape(*self.los.shape[:-2], self.rank)
         return reflected if self.offset is None else reflected + self.offset
 
     def los_power(self, v: Array) -> Array:
@@ -128,3 +126,15 @@ class Link(Record):
             cascaded_scatter=self.cascaded_scatter * cascaded,
             direct_scatter=self.direct_scatter * direct,
         )
+
+
+def _pairs(outgoing: Array, rows: Array) -> Array:
+    """Σₙ outgoing[q, n]·rows[..., r, n], of shape (..., Q, R).
+
+    A real product is several times quicker, and in this order the users' side is never transposed.
+    """
+    own, parts = (jnp.stack([z.real, z.imag]) for z in (outgoing, rows))
+    over_elements = (((2,), (parts.ndim - 1,)), ((), ()))
+    sums = lax.dot_general(own, parts, over_elements, lax.Precision.HIGHEST)
+    pairs = lax.complex(sums[0, :, 0] - sums[1, :, 1], sums[0, :, 1] + sums[1, :, 0])
+    return jnp.moveaxis(pairs, 0, -2)

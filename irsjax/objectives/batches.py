@@ -19,7 +19,6 @@ from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import abs2, in_precision, ratio, safe_sqrt
 from irsjax.objectives import means, together
 from irsjax.objectives.means import Objective
-from irsjax.objectives.prepared import statistics_of_phases
 from irsjax.surface.phases import as_v
 from irsjax.terms import Statistics
 
@@ -89,15 +88,15 @@ def estimator(
 
     if not model.gaussian and (size or not has_closed_form(name, model)):
         return of(from_slots)
-    statistics = statistics_of_phases(model)
 
     def of_statistics(entries: Any, estimate: Callable[..., Array]) -> Estimator:
         def value(v: Array, entry: Any) -> Array:
-            def of_user(one: Model, stats: Statistics) -> Array:
+            def of_user(one: Model) -> Array:
+                stats = terms.statistics(one, v, ideal=True)
                 power = stats.los + antennas * stats.scatter
                 return traced(estimate(one, stats, v, entry), power, stats)
 
-            return model.map(of_user, statistics(v))
+            return model.map(of_user)
 
         return Estimator(entries, value)
 
