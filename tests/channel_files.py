@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from absl import flags
 
-from irsjax.commands.channel_flags import channel_source, define_channel_flags
+from irsjax.commands.channel_flags import FLAGS, channel_source
+from irsjax.commands.options import Option, define
 from irsjax.files import guarded
 from irsjax.files.channels import read_channels
 
@@ -122,9 +122,7 @@ def save(path, kind, **arrays):
 
 
 def parse(*arguments):
-    values = flags.FlagValues()
-    define_channel_flags(values)
-    flags.DEFINE_string("irs_shape", None, "The surface.", flag_values=values)
+    values = define(FLAGS | {"irs_shape": Option("The surface.")})
     assert values(["irsjax", *arguments]) == ["irsjax"]
     return channel_source(values)
 

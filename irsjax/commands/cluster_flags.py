@@ -10,6 +10,7 @@ import jax
 from absl import flags
 
 from irsjax.commands import runtime
+from irsjax.commands.options import INTEGER, SWITCH, Option, given
 from irsjax.numerics.checks import check_count, show
 
 _MAX_DEVICES = 1024
@@ -22,31 +23,23 @@ _SLURM_VARIABLES = (
     "SLURM_PROCID",
     "SLURM_LOCALID",
 )
-_FLAGS: dict[str, tuple[Any, str]] = {
-    "devices": (
-        flags.DEFINE_integer,
+FLAGS = {
+    "devices": Option(
         "The devices that each process uses. Default: every GPU, or else one CPU device for each "
         "usable core; fewer for a short sweep.",
+        INTEGER,
     ),
-    "slurm": (flags.DEFINE_boolean, "Share the sweep among the tasks of one srun. Default: off."),
-    "coordinator": (
-        flags.DEFINE_string,
-        "HOST:PORT of process 0, to share the sweep among processes that you start yourself.",
+    "slurm": Option("Share the sweep among the tasks of one srun. Default: off.", SWITCH),
+    "coordinator": Option(
+        "HOST:PORT of process 0, to share the sweep among processes that you start yourself."
     ),
-    "num_processes": (flags.DEFINE_integer, "With --coordinator: how many there are."),
-    "process_id": (flags.DEFINE_integer, "With --coordinator: which this is, counted from 0."),
-    "coordinator_bind_address": (
-        flags.DEFINE_string,
+    "num_processes": Option("With --coordinator: how many there are.", INTEGER),
+    "process_id": Option("With --coordinator: which this is, counted from 0.", INTEGER),
+    "coordinator_bind_address": Option(
         "HOST:PORT on which process 0 listens. Default: that of --coordinator, or without it "
-        "every interface.",
+        "every interface."
     ),
 }
-
-
-def define_cluster_flags(flag_values: flags.FlagValues) -> None:
-    """Define --devices, and the flags of `jax.distributed`."""
-    for name, (define, text) in _FLAGS.items():
-        define(name, None, text, flag_values=flag_values)
 
 
 def is_shared(flag_values: flags.FlagValues) -> bool:
@@ -98,28 +91,24 @@ def _owns_visible_gpus() -> bool:
 
 
 def _distributed_options(flag_values: flags.FlagValues) -> dict[str, Any] | None:
-    given = [name for name in _EXPLICIT if flag_values[name].value is not None]
+    explicit = list(given(flag_values, _EXPLICIT))
     bind = flag_values.coordinator_bind_address
-    for name in ("coordinator", "coordinator_bind_address"):
-        address = flag_values[name].value
-        if address is not None:
-            match = re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):([0-9]{1,5})", address)
-            if not match or not 0 < int(match[1]) < 2**16:
-                raise ValueError(
-                    f"--{name} must be HOST:PORT, such as node1:7777, got {show(address)}"
-                )
+    for name, address in given(flag_values, ("coordinator", "coordinator_bind_address")).items():
+        match = re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):([0-9]{1,5})", address)
+        if not match or not 0 < int(match[1]) < 2**16:
+            raise ValueError(f"--{name} must be HOST:PORT, such as node1:7777, got {show(address)}")
     if flag_values.slurm:
-        if set(given) - {"coordinator"}:
-            raise ValueError(f"--{given[-1]} cannot go with --slurm, which takes it from srun")
+        if set(explicit) - {"coordinator"}:
+            raise ValueError(f"--{explicit[-1]} cannot go with --slurm, which takes it from srun")
         if missing := [name for name in _SLURM_VARIABLES if name not in os.environ]:
             raise ValueError(f"--slurm needs {missing[0]}; start the command with srun")
         options: dict[str, Any] = {"cluster_detection_method": "slurm"}
         if _owns_visible_gpus() and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
             # None would have JAX pick one GPU. An empty list hides none.
             options["local_device_ids"] = []
-    elif not given and bind is None:
+    elif not explicit and bind is None:
         return None
-    elif len(given) < len(_EXPLICIT):
+    elif len(explicit) < len(_EXPLICIT):
         raise ValueError("give all of --coordinator, --num_processes and --process_id, or --slurm")
     else:
         count = check_count("--num_processes", flag_values.num_processes, 1, _MAX_PROCESSES)

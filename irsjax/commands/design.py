@@ -13,40 +13,35 @@ from absl import flags
 from irsjax.channels.site import Site
 from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
-from irsjax.commands.scenario_flags import define_scenario_flags
+from irsjax.commands.options import SWITCH, Option
+from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channel_source import read_source, source_files
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.runs.design import HOLDOUT, run_design
 
-
-def define_flags(flag_values: flags.FlagValues) -> None:
-    """Define the command's flags."""
-    outputs.define_output_flags(flag_values)
-    flags.DEFINE_string(
-        "plot",
-        None,
+FLAGS = {
+    **outputs.FLAGS,
+    "plot": Option(
         "Draw the design to this file: a site's floor plan, or else the convergence and the beam "
-        f"({', '.join(FORMATS)}). Default: none.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_boolean(
-        "progress",
-        None,
+        f"({', '.join(FORMATS)}). Default: none."
+    ),
+    "progress": Option(
         "Show a progress bar on standard error. Default: for a large problem, in a terminal.",
-        flag_values=flag_values,
-    )
-    solver_flags.define_solver_flags(flag_values)
-    solver_flags.define_hardware_flags(flag_values)
-    run_flags.define_user_flags(flag_values)
-    run_flags.define_scoring_flags(flag_values)
-    site_flags.define_site_flags(flag_values)
-    define_scenario_flags(flag_values)
-    run_flags.define_sample_flags(
-        flag_values,
+        SWITCH,
+    ),
+    **solver_flags.OBJECTIVE_FLAGS,
+    **solver_flags.SOLVER_FLAGS,
+    **solver_flags.HARDWARE_FLAGS,
+    **run_flags.USER_FLAGS,
+    **run_flags.SCORING_FLAGS,
+    **site_flags.FLAGS,
+    **scenario_flags(),
+    **run_flags.sample_flags(
         "The share of the samples that is kept out of the design, and that the figures come "
-        f"from, in [0, 1). Default: {HOLDOUT}.",
-    )
+        f"from, in [0, 1). Default: {HOLDOUT}."
+    ),
+}
 
 
 def run(flag_values: flags.FlagValues) -> None:

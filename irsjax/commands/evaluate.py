@@ -16,7 +16,8 @@ from absl import flags
 from irsjax.channels.presets import SITE_PRESETS
 from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
-from irsjax.commands.scenario_flags import define_scenario_flags
+from irsjax.commands.options import INTEGER, Option, given
+from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channel_source import read_source, source_files
 from irsjax.files.designs import SavedDesign, as_saved, load_design, own_files
 from irsjax.files.patterns import read_pattern
@@ -27,57 +28,43 @@ from irsjax.objectives.means import OBJECTIVES
 from irsjax.studies.runs import scoring
 from irsjax.studies.runs.setting import SAMPLE_FIELDS
 
-
-def define_flags(flag_values: flags.FlagValues) -> None:
-    """Define the command's flags."""
-    fv = flag_values
-    helps = {
-        "design": "The saved design. Give this or --pattern.",
-        "pattern": "A CSV, .mat or hex file of a pattern, from irsjax export or from elsewhere.",
-        "values": "What --pattern holds: phases [rad], degrees or states. Default: what the file "
-        "shows; a doubtful one is refused.",
-    }
-    for name, text in helps.items():
-        flags.DEFINE_string(name, None, text, flag_values=fv)
-    outputs.define_output_flags(fv)
-    flags.DEFINE_string(
-        "objective",
-        None,
+FLAGS = {
+    "design": Option("The saved design. Give this or --pattern."),
+    "pattern": Option(
+        "A CSV, .mat or hex file of a pattern, from irsjax export or from elsewhere."
+    ),
+    "values": Option(
+        "What --pattern holds: phases [rad], degrees or states. Default: what the file "
+        "shows; a doubtful one is refused."
+    ),
+    **outputs.FLAGS,
+    "objective": Option(
         f"What objective_value and the certificate are for: {', '.join(OBJECTIVES)}. "
-        "Default: as saved.",
-        flag_values=fv,
-    )
-    flags.DEFINE_integer(
-        "samples",
-        None,
+        "Default: as saved."
+    ),
+    "samples": Option(
         f"Simulate this many slots, up to {limits.MAX_SAMPLES:,}. Default: no simulation, or "
         f"{scoring.DEFAULT_SLOTS:,} with --channel or --calibrate.",
-        flag_values=fv,
-    )
-    flags.DEFINE_string(
-        "channel",
-        None,
+        INTEGER,
+    ),
+    "channel": Option(
         "What to simulate: gaussian (the paper's model) or physical (Rician products with MMSE "
-        "estimates). Default: gaussian, or physical with --calibrate.",
-        flag_values=fv,
-    )
-    flags.DEFINE_integer(
-        "seed",
-        None,
-        "The seed of the draws, and of the split of new samples. Default: as saved.",
-        flag_values=fv,
-    )
-    solver_flags.define_hardware_flags(fv)
-    run_flags.define_user_flags(fv)
-    run_flags.define_scoring_flags(fv)
-    site_flags.define_site_flags(fv)
-    define_scenario_flags(fv, over_saved=True)
-    run_flags.define_sample_flags(
-        fv,
+        "estimates). Default: gaussian, or physical with --calibrate."
+    ),
+    "seed": Option(
+        "The seed of the draws, and of the split of new samples. Default: as saved.", INTEGER
+    ),
+    **solver_flags.HARDWARE_FLAGS,
+    **run_flags.USER_FLAGS,
+    **run_flags.SCORING_FLAGS,
+    **site_flags.FLAGS,
+    **scenario_flags(over_saved=True),
+    **run_flags.sample_flags(
         "Score only this share of the samples, in [0, 1); the rest are for --calibrate and --fit. "
         "Default: as saved on the design's own samples, else 0, or "
-        f"{CALIBRATION_HOLDOUT} with --calibrate.",
-    )
+        f"{CALIBRATION_HOLDOUT} with --calibrate."
+    ),
+}
 
 
 def run(flag_values: flags.FlagValues) -> None:
@@ -96,8 +83,7 @@ def run(flag_values: flags.FlagValues) -> None:
         source = fv.preset if fv.preset in SITE_PRESETS else source
         if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):
             source = source or DEFAULT_PRESET
-    options: dict[str, Any] = {name: fv[name].value for name in ("objective", "samples", "channel")}
-    options |= run_flags.run_options(fv) | fields
+    options = given(fv, ("objective", "samples", "channel")) | run_flags.run_options(fv) | fields
     outputs.report(fv, run_evaluation(saved, source, origin=origin, **options))
 
 

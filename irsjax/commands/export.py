@@ -11,6 +11,7 @@ import sys
 from absl import flags
 
 from irsjax.channels.fields import as_shape
+from irsjax.commands.options import INTEGER, Option
 from irsjax.commands.outputs import check_outputs
 from irsjax.files.atomic import atomic_write
 from irsjax.files.designs import load_design, own_files, reshaped
@@ -23,22 +24,25 @@ COMPUTES = False
 _FORMATS = ("csv", "mat", "hex")
 
 
-def define_flags(flag_values: flags.FlagValues) -> None:
-    """Define the command's flags."""
-    helps = {
-        "design": "The saved design. Required.",
-        "format": "csv (a line for each row of the surface), mat (MATLAB v5) or hex (the command "
-        "of the 16x16, 1-bit OpenSourceRIS board). Default: the suffix of --out, else csv.",
-        "values": "What to write: phases [rad], degrees, states (indices from 0) or amplitudes "
-        "[linear]. Default: phases for csv, everything for mat, states for hex.",
-        "irs_shape": "Lay out a one-row design from channel samples as ROWSxCOLUMNS, row by row. "
-        "Default: as saved.",
-        "out": "The file to write. Default: standard output.",
-    }
-    for name, text in helps.items():
-        flags.DEFINE_string(name, None, text, flag_values=flag_values)
-    text = "Of several surfaces, the one to write, counted from 0. Default: all, as one row."
-    flags.DEFINE_integer("surface", None, text, flag_values=flag_values)
+FLAGS = {
+    "design": Option("The saved design. Required."),
+    "format": Option(
+        "csv (a line for each row of the surface), mat (MATLAB v5) or hex (the command "
+        "of the 16x16, 1-bit OpenSourceRIS board). Default: the suffix of --out, else csv."
+    ),
+    "values": Option(
+        "What to write: phases [rad], degrees, states (indices from 0) or amplitudes "
+        "[linear]. Default: phases for csv, everything for mat, states for hex."
+    ),
+    "irs_shape": Option(
+        "Lay out a one-row design from channel samples as ROWSxCOLUMNS, row by row. "
+        "Default: as saved."
+    ),
+    "out": Option("The file to write. Default: standard output."),
+    "surface": Option(
+        "Of several surfaces, the one to write, counted from 0. Default: all, as one row.", INTEGER
+    ),
+}
 
 
 def run(flag_values: flags.FlagValues) -> None:

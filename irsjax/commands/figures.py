@@ -11,8 +11,9 @@ Examples:
 
 from absl import flags
 
-from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
-from irsjax.commands.solver_flags import define_certify_flag, define_solver_flags, solver_from_flags
+from irsjax.commands.options import INTEGER, SWITCH, Option
+from irsjax.commands.scenario_flags import scenario_flags, scenario_from_flags
+from irsjax.commands.solver_flags import CERTIFY_FLAGS, SOLVER_FLAGS, solver_from_flags
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
@@ -23,43 +24,28 @@ from irsjax.studies.paper.studies import check_size
 from irsjax.studies.settings import key_from_seed
 from irsjax.terms import GOODPUT_RULES
 
-
-def define_flags(flag_values: flags.FlagValues) -> None:
-    """The command's own flags, the solver's and the scenario's."""
-    flags.DEFINE_string(
-        "out_dir", "figures", "The folder to write to, made if need be.", flag_values=flag_values
-    )
-    flags.DEFINE_integer(
-        "samples",
-        None,
+# The figures cover every objective, so there is none to choose.
+FLAGS = {
+    "out_dir": Option("The folder to write to, made if need be.", default="figures"),
+    "samples": Option(
         "Overlay the paper's Monte Carlo method, with this many whole-matrix draws for each point "
         "and scheme. The paper uses 10000, which takes minutes. Default: quadrature only.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_string(
-        "rule",
-        None,
+        INTEGER,
+    ),
+    "rule": Option(
         "Give every scheme's goodput the same rate rule: gp1, gp2 or exact. Default: each "
-        "proposed design has its own, and the others have gp1.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_boolean(
-        "difference_strip",
-        False,
+        "proposed design has its own, and the others have gp1."
+    ),
+    "difference_strip": Option(
         "Under each panel, draw every curve minus the first, which parts curves that coincide.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_boolean(
-        "per_slot",
+        SWITCH,
         False,
-        "Add the curve of phases designed in every slot.",
-        flag_values=flag_values,
-    )
-    define_certify_flag(flag_values)
-    define_solver_flags(flag_values)
-    # The figures cover every objective, so there is none to choose.
-    del flag_values.objective
-    define_scenario_flags(flag_values)
+    ),
+    "per_slot": Option("Add the curve of phases designed in every slot.", SWITCH, False),
+    **CERTIFY_FLAGS,
+    **SOLVER_FLAGS,
+    **scenario_flags(),
+}
 
 
 def run(flag_values: flags.FlagValues) -> None:

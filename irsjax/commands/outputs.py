@@ -6,24 +6,19 @@ from collections.abc import Iterable
 
 from absl import flags
 
+from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.summary import summary
 from irsjax.files.atomic import check_writable
 from irsjax.files.saving import save_design, to_text
 from irsjax.files.text import show_path
 from irsjax.studies.runs.design import Run
 
-
-def define_output_flags(flag_values: flags.FlagValues) -> None:
-    """Define --json and --out."""
-    flags.DEFINE_boolean(
-        "json", False, "Print one JSON object in place of the summary.", flag_values=flag_values
-    )
-    flags.DEFINE_string(
-        "out",
-        None,
-        "Save that object to this file, as a design that evaluate and export read. Default: none.",
-        flag_values=flag_values,
-    )
+FLAGS = {
+    "json": Option("Print one JSON object in place of the summary.", SWITCH, False),
+    "out": Option(
+        "Save that object to this file, as a design that evaluate and export read. Default: none."
+    ),
+}
 
 
 def check_outputs(outputs: Iterable[tuple[str, str | None]], inputs: Iterable[str | None]) -> None:

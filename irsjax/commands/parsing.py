@@ -10,8 +10,14 @@ from types import ModuleType
 from absl import flags
 
 from irsjax.channels.scenario import FIELD_NAMES
-from irsjax.commands import site_flags, solver_flags
-from irsjax.files.channel_source import OPTION_KEYS, PLACE_KEYS
+from irsjax.commands import (
+    channel_flags,
+    cluster_flags,
+    options,
+    run_flags,
+    site_flags,
+    solver_flags,
+)
 from irsjax.numerics.checks import check_choice, show
 
 _WIDTH = 100
@@ -22,31 +28,20 @@ _FILES = {
 }
 # Each group's title and flags. The first that has a flag lists it.
 _GROUPS: dict[str, tuple[str, Collection[str]]] = {
-    "site": ("A site", ("site", "paths", *site_flags.OWN)),
-    "users": ("Several users", ("combine", "serve", "weights")),
-    "samples": ("Channel samples", (*PLACE_KEYS, *OPTION_KEYS, "holdout", "fit", "rank")),
+    "site": ("A site", site_flags.FLAGS),
+    "users": ("Several users", run_flags.USER_FLAGS),
+    "samples": ("Channel samples", (*channel_flags.FLAGS, "holdout", "fit", "rank")),
     "fields": ("Fields that override a site or a scenario", site_flags.SHARED),
     "scenario": ("A scenario only", ("scenario", *FIELD_NAMES)),
     "hardware": ("Hardware", solver_flags.HARDWARE_FLAGS),
     "solver": ("The solvers' options", solver_flags.OPTIONS),
-    "cluster": (
-        "Several devices and machines",
-        (
-            "devices",
-            "slurm",
-            "coordinator",
-            "coordinator_bind_address",
-            "num_processes",
-            "process_id",
-        ),
-    ),
+    "cluster": ("Several devices and machines", cluster_flags.FLAGS),
 }
 
 
 def flags_of(command: ModuleType) -> flags.FlagValues:
     """The command's flags, not yet parsed."""
-    values = flags.FlagValues()
-    command.define_flags(values)
+    values = options.define(command.FLAGS)
     if getattr(command, "COMPUTES", True):
         flags.DEFINE_enum(
             "precision", "64", ["64", "32"], "Bits in a real number.", flag_values=values

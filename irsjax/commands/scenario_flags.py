@@ -9,6 +9,7 @@ from irsjax.channels.fields import FIELDS
 from irsjax.channels.presets import PRESETS, SITE_PRESETS, preset
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.channels.slips import warn_of_slips
+from irsjax.commands.options import Option, given
 from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields, unit_of
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
@@ -22,29 +23,24 @@ _STATIC_HELP = {
 _OTHER_UNITS = {"dBm": "1W or 100mW", "linear": "10dB", "rad": "30deg", "m": "2km"}
 
 
-def define_scenario_flags(flag_values: flags.FlagValues, *, over_saved: bool = False) -> None:
-    """Define --preset, --scenario and the fields. `over_saved` means that a design is the base."""
+def scenario_flags(*, over_saved: bool = False) -> dict[str, Option]:
+    """--preset, --scenario and the fields. `over_saved` means that a design is the base."""
     base = "the saved scenario" if over_saved else DEFAULT_PRESET
-    flags.DEFINE_string(
-        "preset",
-        None,
-        f"The scenario to start from: {' or '.join(PRESETS)}. Or a site: "
-        f"{' or '.join(SITE_PRESETS)}. Default: {base}.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_string(
-        "scenario",
-        None,
-        "TOML or JSON file of the fields below. It overrides the preset, and flags override it. "
-        "Default: none.",
-        flag_values=flag_values,
-    )
+    options = {
+        "preset": Option(
+            f"The scenario to start from: {' or '.join(PRESETS)}. Or a site: "
+            f"{' or '.join(SITE_PRESETS)}. Default: {base}."
+        ),
+        "scenario": Option(
+            "TOML or JSON file of the fields below. It overrides the preset, and flags override "
+            "it. Default: none."
+        ),
+    }
     defaults = preset(DEFAULT_PRESET)
     for name in FIELD_NAMES:
         default = "as saved" if over_saved else f"{_as_flag(name, defaults)} in {DEFAULT_PRESET}"
-        flags.DEFINE_string(
-            name, None, f"{_describe(name)} Default: {default}.", flag_values=flag_values
-        )
+        options[name] = Option(f"{_describe(name)} Default: {default}.")
+    return options
 
 
 def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
@@ -56,8 +52,7 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
             f"--preset has no effect, since {show_path(path)} sets preset = "
             f"{changes['preset']!r}; leave one of them out"
         )
-    given = {field: flag_values[field].value for field in FIELD_NAMES}
-    changes |= parse_fields({n: text for n, text in given.items() if text is not None})
+    changes |= parse_fields(given(flag_values, FIELD_NAMES))
     warn_of_slips(changes)
     return changes
 

@@ -6,6 +6,7 @@ from absl import flags
 
 from irsjax.channels.presets import SITE_PRESETS, preset
 from irsjax.channels.site import Site, refuse_idle
+from irsjax.commands.options import Option, given
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.scenarios import DEFAULT_PRESET
@@ -26,14 +27,13 @@ OWN = {
 }
 
 
-def define_site_flags(flag_values: flags.FlagValues) -> None:
-    """Define --site, --paths and the fields that only a site has."""
-    helps = {
-        "site": f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none.",
-        "paths": "A ray tracer's paths for the site: a path table (CSV) or a DeepMIMO folder.",
-    } | {name: f"{text} Default: the site's." for name, (_, text) in OWN.items()}
-    for name, text in helps.items():
-        flags.DEFINE_string(name, None, text, flag_values=flag_values)
+FLAGS = {
+    "site": Option(
+        f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none."
+    ),
+    "paths": Option("A ray tracer's paths for the site: a path table (CSV) or a DeepMIMO folder."),
+    **{name: Option(f"{text} Default: the site's.") for name, (_, text) in OWN.items()},
+}
 
 
 def input_files(flag_values: flags.FlagValues) -> list[str | None]:
@@ -57,14 +57,13 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
         source = preset(source)
     elif source is None and fv.scenario and isinstance(base, Site) and changes.keys() - set(SHARED):
         source = DEFAULT_PRESET
-    own: dict[str, Any] = {name: fv[name].value for name in OWN if fv[name].value is not None}
     if not isinstance(source or base, Site):
-        if given := [*own, *(["paths"] if fv.paths is not None else [])]:
-            raise ValueError(f"--{given[0]} has no effect without a site; give --site")
+        if idle := list(given(fv, (*OWN, "paths"))):
+            raise ValueError(f"--{idle[0]} has no effect without a site; give --site")
         return source, changes
     if foreign := [name for name in changes if name not in SHARED]:
         raise ValueError(f"--{foreign[0]} has no effect on a site, whose file gives its geometry")
-    for name, text in own.items():
+    for name, text in given(fv, OWN).items():
         unit = OWN[name][0]
         changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
     for name in changes:
@@ -83,7 +82,6 @@ def source_from_flags(flag_values: flags.FlagValues) -> Any:
 
 def sample_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The fields that the flags set for channel samples, which no place goes with."""
-    for name in ("site", "paths", *OWN):
-        if flag_values[name].value is not None:
-            raise ValueError(f"--{name} has no effect on channel samples")
+    if idle := list(given(flag_values, FLAGS)):
+        raise ValueError(f"--{idle[0]} has no effect on channel samples")
     return scenario_changes(flag_values)

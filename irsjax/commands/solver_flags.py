@@ -10,6 +10,7 @@ from absl import flags
 
 from irsjax.channels.slips import warn_of_slips
 from irsjax.channels.users import AnyModel
+from irsjax.commands.options import INTEGER, NUMBER, SWITCH, Option, given
 from irsjax.files.quantities import parse_number, parse_quantity
 from irsjax.files.scenarios import unit_of
 from irsjax.numerics import limits
@@ -18,109 +19,106 @@ from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
 # Each option is a field of the solvers that take it.
-OPTIONS: dict[str, tuple[Any, str]] = {
-    "iterations": (flags.DEFINE_integer, "The number of iterations T."),
-    "batch_size": (flags.DEFINE_integer, "The slots L drawn in each iteration."),
-    "starts": (flags.DEFINE_integer, "The runs from different phases, of which the best is kept."),
-    "tau": (flags.DEFINE_float, "The surrogate's curvature τ [the objective's unit]."),
-    "averaging_decay": (flags.DEFINE_float, "The a in the averaging step t^-a, in [0, 1]."),
-    "step_decay": (flags.DEFINE_float, "The a in the phases' step t^-a, in [0, 1]."),
-    "sampler": (flags.DEFINE_string, "scalar (fast) or matrix (whole estimates); the same law."),
-    "literal": (flags.DEFINE_boolean, "Run Algorithm 1 as printed, with a constant τ."),
-    "tolerance": (flags.DEFINE_float, "The relative improvement that is not worth seeking."),
-    "rounds": (flags.DEFINE_integer, "The most dual problems to solve."),
-    "restarts": (flags.DEFINE_integer, "The most local searches to run."),
+OPTIONS = {
+    "iterations": Option("The number of iterations T.", INTEGER),
+    "batch_size": Option("The slots L drawn in each iteration.", INTEGER),
+    "starts": Option("The runs from different phases, of which the best is kept.", INTEGER),
+    "tau": Option("The surrogate's curvature τ [the objective's unit].", NUMBER),
+    "averaging_decay": Option("The a in the averaging step t^-a, in [0, 1].", NUMBER),
+    "step_decay": Option("The a in the phases' step t^-a, in [0, 1].", NUMBER),
+    "sampler": Option("scalar (fast) or matrix (whole estimates); the same law."),
+    "literal": Option("Run Algorithm 1 as printed, with a constant τ.", SWITCH),
+    "tolerance": Option("The relative improvement that is not worth seeking.", NUMBER),
+    "rounds": Option("The most dual problems to solve.", INTEGER),
+    "restarts": Option("The most local searches to run.", INTEGER),
 }
-_UNSET = {"literal": "off"}
+
 _AMPLITUDE = {
     "minimum": "The least amplitude β_min [linear], or as -14dB.",
     "offset_rad": "The offset φ₀ [rad], or as 77deg.",
     "steepness": "The exponent κ [no unit].",
 }
-HARDWARE_FLAGS = (
-    "phase_bits",
-    "states",
-    "phase_dependent_amplitude",
-    *(f"amplitude_{name}" for name in _AMPLITUDE),
-)
+HARDWARE_FLAGS = {
+    "phase_bits": Option(
+        f"Each element has 2^B evenly spaced phases [bits], 1 to {limits.MAX_PHASE_BITS}. "
+        "Default: continuous phases.",
+        INTEGER,
+    ),
+    "states": Option(
+        "The element's reflection coefficients in index order. Each is a complex number or "
+        "AMPLITUDE@ANGLE, as in 1,-5dB@92deg or 0.9@0deg,0.8@1.6rad or 1,-0.1+0.5j. Default: none."
+    ),
+    "phase_dependent_amplitude": Option(
+        "The amplitude follows β(φ) = (1 - β_min) ((sin(φ - φ₀) + 1)/2)^κ + β_min. Any of the "
+        "next three flags implies this one.",
+        SWITCH,
+        False,
+    ),
+    **{
+        f"amplitude_{name}": Option(
+            f"{meaning} Default: {getattr(PhaseDependentAmplitude, name):.4g}."
+        )
+        for name, meaning in _AMPLITUDE.items()
+    },
+}
 
 
-def define_solver_flags(flag_values: flags.FlagValues) -> None:
-    """Define --objective, --solver, --seed and every solver's options."""
-    flags.DEFINE_string(
-        "objective",
-        "er",
+def _takers(option: str) -> list[str]:
+    return [name for name, solver in SOLVERS.items() if option in vars(solver)]
+
+
+def _with_defaults(name: str, option: Option) -> Option:
+    """The option, with each solver's default in its help."""
+    defaults = []
+    for solver in _takers(name):
+        usual = getattr(SOLVERS[solver], name)
+        word = "off" if option.kind is SWITCH else "automatic"
+        shown = word if usual is None or usual is False else str(usual)
+        defaults.append(f"{shown} for {solver}")
+    return option._replace(help=f"{option.help} Default on a scenario: {', '.join(defaults)}.")
+
+
+OBJECTIVE_FLAGS = {
+    "objective": Option(
         "What to maximise: er, gp1, gp2 or exact for that rule's mean SINR, or a true rate in "
         "bit/s/Hz: ergodic_rate, goodput_gp1, goodput_gp2 or goodput_exact.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_string(
-        "solver",
-        "ssca",
+        default="er",
+    ),
+}
+SOLVER_FLAGS = {
+    "solver": Option(
         "ssca (the paper's Algorithm 1), certified (the global optimum) or optax (Adam).",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_integer("seed", 0, "The seed of every random draw.", flag_values=flag_values)
-    for name, (define, meaning) in OPTIONS.items():
-        defaults = ", ".join(f"{_default(name, solver)} for {solver}" for solver in _takers(name))
-        define(name, None, f"{meaning} Default on a scenario: {defaults}.", flag_values=flag_values)
-
-
-def define_certify_flag(flag_values: flags.FlagValues) -> None:
-    """Define the switch of a study's proofs."""
-    flags.DEFINE_boolean(
-        "certify",
-        True,
+        default="ssca",
+    ),
+    "seed": Option("The seed of every random draw.", INTEGER, 0),
+    **{name: _with_defaults(name, option) for name, option in OPTIONS.items()},
+}
+CERTIFY_FLAGS = {
+    "certify": Option(
         "Prove each point's bound, for optimality_gap. Default: on; --nocertify is quicker.",
-        flag_values=flag_values,
-    )
+        SWITCH,
+        True,
+    ),
+}
 
 
 def solver_options(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The solver's options that were given. An option of another solver is refused."""
     name = check_choice("solver", flag_values["solver"].value, SOLVERS)
-    given = {n: flag_values[n].value for n in OPTIONS if flag_values[n].value is not None}
-    for option in given:
+    options = given(flag_values, OPTIONS)
+    for option in options:
         if name not in _takers(option):
             raise ValueError(
                 f"--{option} has no effect with --solver={name}; "
                 f"it is for {' and '.join(_takers(option))}"
             )
-    return given
+    return options
 
 
 def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = None) -> Solver:
     """The solver for this model, with its options."""
     options = solver_options(flag_values)
     return dataclasses.replace(resolve_solver(flag_values.solver, model), **options)
-
-
-def define_hardware_flags(flag_values: flags.FlagValues) -> None:
-    """Define the flags that describe real elements."""
-    flags.DEFINE_integer(
-        "phase_bits",
-        None,
-        f"Each element has 2^B evenly spaced phases [bits], 1 to {limits.MAX_PHASE_BITS}. "
-        "Default: continuous phases.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_string(
-        "states",
-        None,
-        "The element's reflection coefficients in index order. Each is a complex number or "
-        "AMPLITUDE@ANGLE, as in 1,-5dB@92deg or 0.9@0deg,0.8@1.6rad or 1,-0.1+0.5j. Default: none.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_boolean(
-        "phase_dependent_amplitude",
-        False,
-        "The amplitude follows β(φ) = (1 - β_min) ((sin(φ - φ₀) + 1)/2)^κ + β_min. Any of the "
-        "next three flags implies this one.",
-        flag_values=flag_values,
-    )
-    for name, meaning in _AMPLITUDE.items():
-        text = f"{meaning} Default: {getattr(PhaseDependentAmplitude, name):.4g}."
-        flags.DEFINE_string(f"amplitude_{name}", None, text, flag_values=flag_values)
 
 
 def hardware_from_flags(flag_values: flags.FlagValues) -> Hardware | None:
@@ -167,12 +165,3 @@ def _parse_state(text: str) -> complex:
             f"states must be complex numbers or AMPLITUDE@ANGLE with the angle's unit, such as "
             f"-0.1+0.5j, -5dB@92deg or 0.8@1.6rad, got {show(text)}"
         ) from None
-
-
-def _takers(option: str) -> list[str]:
-    return [name for name, solver in SOLVERS.items() if option in vars(solver)]
-
-
-def _default(option: str, solver: str) -> str:
-    usual = getattr(SOLVERS[solver], option)
-    return _UNSET.get(option, "automatic") if usual is None or usual is False else str(usual)

@@ -14,7 +14,8 @@ from absl import flags
 
 from irsjax.channels.source import Source
 from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solver_flags
-from irsjax.commands.scenario_flags import define_scenario_flags
+from irsjax.commands.options import INTEGER, REPEATED, SWITCH, Option
+from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.commands.vary_flags import parse_vary
 from irsjax.files.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
@@ -29,63 +30,55 @@ from irsjax.studies.sweeps.axes import ALIASES
 from irsjax.studies.sweeps.study import outline
 from irsjax.studies.sweeps.table import NUMBERS
 
-_TEXT_FLAGS = {
-    "rule": "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "
-    "objective's for the proposed design, and gp1 for the others.",
-    "plot": "Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file.",
-    "plot_column": f"What --plot draws: {', '.join(NUMBERS)}. Default: ergodic_rate, or "
-    "objective_value for several users.",
-    "plot_kind": "lines or heatmap. Default: lines for one axis, and heatmap for two.",
-    "checkpoint_dir": "Keep finished chunks in this folder. The same command resumes from them.",
-}
-
-
-def define_flags(flag_values: flags.FlagValues) -> None:
-    """Define the sweep's own flags, then the shared ones."""
-    flags.DEFINE_multi_string(
-        "vary",
-        [],
+FLAGS = {
+    "vary": Option(
         "An axis, as NAME=VALUES; repeat it for a grid. NAME is a field, part of one such as "
         f"'power_dbm[1]', several tied by +, or one of {', '.join(ALIASES)}. VALUES is a list "
         "such as 0,1,inf or 8x8,16x16, a range start:stop:count with both ends (add :log for "
         "equal ratios), or vectors such as '300,-20;250,-10'.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_multi_string(
-        "schemes",
+        REPEATED,
         [],
+    ),
+    "schemes": Option(
         f"all, or a list from {', '.join(SCHEMES)}, and per_slot (new phases in every slot). "
         "Default: proposed.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_multi_string(
-        "out",
+        REPEATED,
         [],
+    ),
+    "out": Option(
         "A .csv, .npz or .mat file for the table; repeat it for several. A CSV's settings go in "
         "NAME.settings.json. Default: CSV on standard output.",
-        flag_values=flag_values,
-    )
-    for name, text in _TEXT_FLAGS.items():
-        flags.DEFINE_string(name, None, text, flag_values=flag_values)
-    flags.DEFINE_integer(
-        "chunk_size",
-        None,
-        "The points between two checkpoints. Default: up to 4,096 for each device.",
-        flag_values=flag_values,
-    )
-    flags.DEFINE_boolean(
-        "progress",
-        True,
-        "Show a progress bar on standard error. Default: on; --noprogress hides it.",
-        flag_values=flag_values,
-    )
-    solver_flags.define_certify_flag(flag_values)
-    solver_flags.define_solver_flags(flag_values)
-    solver_flags.define_hardware_flags(flag_values)
-    run_flags.define_user_flags(flag_values)
-    site_flags.define_site_flags(flag_values)
-    define_scenario_flags(flag_values)
-    cluster_flags.define_cluster_flags(flag_values)
+        REPEATED,
+        [],
+    ),
+    "rule": Option(
+        "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "
+        "objective's for the proposed design, and gp1 for the others."
+    ),
+    "plot": Option("Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file."),
+    "plot_column": Option(
+        f"What --plot draws: {', '.join(NUMBERS)}. Default: ergodic_rate, or "
+        "objective_value for several users."
+    ),
+    "plot_kind": Option("lines or heatmap. Default: lines for one axis, and heatmap for two."),
+    "checkpoint_dir": Option(
+        "Keep finished chunks in this folder. The same command resumes from them."
+    ),
+    "chunk_size": Option(
+        "The points between two checkpoints. Default: up to 4,096 for each device.", INTEGER
+    ),
+    "progress": Option(
+        "Show a progress bar on standard error. Default: on; --noprogress hides it.", SWITCH, True
+    ),
+    **solver_flags.CERTIFY_FLAGS,
+    **solver_flags.OBJECTIVE_FLAGS,
+    **solver_flags.SOLVER_FLAGS,
+    **solver_flags.HARDWARE_FLAGS,
+    **run_flags.USER_FLAGS,
+    **site_flags.FLAGS,
+    **scenario_flags(),
+    **cluster_flags.FLAGS,
+}
 
 
 def prepare(flag_values: flags.FlagValues) -> None:

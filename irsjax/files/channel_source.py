@@ -14,8 +14,7 @@ from irsjax.files.scenarios import parse_shape
 from irsjax.files.specs import parse_spec
 
 PLACE_KEYS = ("channels", *AXES)
-OPTION_KEYS = ("cascaded_gain_db", "direct_gain_db", "element_order")
-SOURCE_KEYS = (*PLACE_KEYS, *OPTION_KEYS, "irs_shape")
+SOURCE_KEYS = (*PLACE_KEYS, "cascaded_gain_db", "direct_gain_db", "element_order", "irs_shape")
 # No receiver is this noisy, so the channels must have been scaled by the noise.
 _NORMALISED_NOISE_DBM = -30
 

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 import pytest
-from absl import flags
 from command_helpers import FIXTURES
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import irsjax
-from irsjax.commands.scenario_flags import define_scenario_flags, scenario_from_flags
+from irsjax.commands.options import define
+from irsjax.commands.scenario_flags import scenario_flags, scenario_from_flags
 from irsjax.files.scenarios import parse_fields
 from irsjax.studies.settings import strict_json
 
@@ -31,8 +31,7 @@ EXPECTED = irsjax.preset(
 
 
 def from_flags(*args):
-    values = flags.FlagValues()
-    define_scenario_flags(values)
+    values = define(scenario_flags())
     values(["test", *args])
     return scenario_from_flags(values)
 
