@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from irsjax.files.text import show_path
+from irsjax.numerics.checks import show
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -18,6 +19,17 @@ def check_writable(path: str | os.PathLike[str]) -> None:
             temporary, file = _open_beside(os.path.realpath(path))
             file.close()
             os.unlink(temporary)
+
+
+def make_folder(name: str, folder: str | os.PathLike[str]) -> None:
+    """Create the folder that the argument `name` gives, unless it is there."""
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder).strip():
+        raise ValueError(f"{name} must be a folder's name, got {show(folder)}")
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except (OSError, ValueError) as error:
+        cause = "it is a file" if os.path.isfile(folder) else getattr(error, "strerror", error)
+        raise ValueError(f"cannot use {show_path(folder)} as {name}: {cause}") from error
 
 
 @contextlib.contextmanager

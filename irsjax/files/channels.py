@@ -15,7 +15,7 @@ from irsjax.files.containers import list_stacked, refusing
 from irsjax.files.guarded import one_child
 from irsjax.files.specs import Spec, parse_spec
 from irsjax.files.stored import Contents, listing
-from irsjax.files.text import show_path
+from irsjax.files.text import naming, show_path
 from irsjax.numerics.checks import check_choice
 
 _LEFT_OUT = "none"
@@ -182,10 +182,8 @@ def _only_layout(sources: dict[str, Source], files: dict[str, Contents]) -> Layo
     if len(found) != 1:
         held = "; ".join(listing(path, contents) for path, contents in files.items())
         raise ValueError(f"{held}; {hints.layout_problem(sources, files, found)}")
-    try:
+    with naming(*files):
         sample_axes.check_limits(shapes, found[0])
-    except ValueError as error:
-        raise ValueError(f"{', '.join(map(show_path, files))}: {error}") from error
     if "cascaded" in canonical:
         warn_of_hidden_users(shapes, found[0], "name the axes sample,user,element,antenna")
     return found[0]

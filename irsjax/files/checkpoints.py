@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.files.atomic import atomic_write, check_writable
+from irsjax.files.atomic import atomic_write, check_writable, make_folder
+from irsjax.files.containers import refusing
 from irsjax.files.text import read_table, show_path
-from irsjax.numerics.checks import show
 
 MANIFEST = "irsjax-sweep.json"
 
@@ -28,27 +28,20 @@ class Checkpoint:
     """
 
     def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any]) -> None:
-        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder).strip():
-            raise ValueError(f"checkpoint_dir must name a folder, got {show(folder)}")
-        self._folder, self._settings = Path(folder), settings
+        self._folder, self._settings = folder, settings
 
     def restore(self, results: np.ndarray, done: np.ndarray) -> None:
         """Claim the folder for these settings, copy its rows to `results`, and mark them done."""
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
+        make_folder("checkpoint_dir", self._folder)
+        with refusing(os.fspath(self._folder)):
             names = os.listdir(self._folder)
-        except (OSError, ValueError) as error:
-            cause = "it is a file" if self._folder.is_file() else getattr(error, "strerror", error)
-            raise ValueError(
-                f"cannot use checkpoint_dir {show_path(self._folder)}: {cause}"
-            ) from error
         if MANIFEST in names:
             self._check_settings()
         else:
-            with atomic_write(self._folder / MANIFEST) as file:
+            with atomic_write(Path(self._folder, MANIFEST)) as file:
                 file.write(json.dumps(self._settings, indent=1).encode() + b"\n")
         for match in filter(None, map(_CHUNK.fullmatch, names)):
-            span, path = slice(int(match[1]), int(match[2])), self._folder / match[0]
+            span, path = slice(int(match[1]), int(match[2])), Path(self._folder, match[0])
             rows = results[span]
             with contextlib.suppress(OSError):
                 if path.stat().st_size == _DIGEST_BYTES + rows.nbytes:
@@ -66,7 +59,7 @@ class Checkpoint:
             file.write(self._digest(start, data) + data)
 
     def _path(self, start: int, stop: int) -> Path:
-        return self._folder / f"chunk-{start:08d}-{stop:08d}.bin"
+        return Path(self._folder, f"chunk-{start:08d}-{stop:08d}.bin")
 
     def _digest(self, start: int, data: bytes) -> bytes:
         return hashlib.sha256(json.dumps([self._settings, start]).encode() + data).digest()
@@ -74,7 +67,7 @@ class Checkpoint:
     def _check_settings(self) -> None:
         advice = "use another folder, or delete this one to start again"
         try:
-            saved = read_table(self._folder / MANIFEST, _MAX_MANIFEST_BYTES)
+            saved = read_table(Path(self._folder, MANIFEST), _MAX_MANIFEST_BYTES)
         except ValueError as error:
             raise ValueError(f"{error}; {advice}") from error
         changed = _differences(saved, self._settings)

@@ -88,7 +88,7 @@ def _matrix(folder: str, name: str, ending: str) -> np.ndarray:
     stored = contents.get(name, contents.get(NAMELESS))
     if stored is not None and not isinstance(stored, str):
         with refusing(path):
-            matrix = stored.load((slice(None),) * len(stored.shape))
+            matrix = stored.load(())
         if matrix.dtype.kind != "c":
             return matrix
     raise ValueError(f"{show_path(path)} has no array of real numbers named {name}")

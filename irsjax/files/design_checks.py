@@ -19,7 +19,7 @@ from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.solvers.choice import SOLVERS, Solver
 from irsjax.studies.settings import CUSTOM, MAX_SEED
-from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
+from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude, states_of
 
 # A design made in single precision agrees with its hardware to about 1e-6.
 _TOLERANCE = 1e-4
@@ -159,7 +159,7 @@ def read_indices(
     value: Any, hardware: Hardware | None, phases: np.ndarray, amplitudes: np.ndarray
 ) -> np.ndarray | None:
     """The state indices, once the whole pattern is known to be one that the hardware can show."""
-    states = None if hardware is None else hardware.coefficients
+    states = states_of(hardware)
     if (states is None) != (value is None):
         raise ValueError("state_indices and hardware with states must be given together")
     indices, wrong = None, np.abs(amplitudes - 1) > _TOLERANCE

@@ -5,7 +5,7 @@ import dataclasses
 import difflib
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,20 +15,22 @@ from irsjax.evaluation.transmission import Calibration
 from irsjax.files import design_checks as parts
 from irsjax.files.channel_source import source_files
 from irsjax.files.pattern_values import Pattern
-from irsjax.files.scenarios import MAX_FILE_BYTES, naming, parse_fields
+from irsjax.files.scenarios import MAX_FILE_BYTES, parse_fields
 from irsjax.files.sites import places_of
-from irsjax.files.text import read_table
+from irsjax.files.text import naming, read_table
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.choice import Solver
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, plain_fields
-from irsjax.studies.settings import (
-    CUSTOM,
-    MAX_SEED,
-)
+from irsjax.studies.settings import CUSTOM, MAX_SEED
 from irsjax.surface.hardware import Hardware
 from irsjax.terms import GOODPUT_RULES
+
+_NUMBERS = (
+    *("objective_value", "ergodic_rate", "ergodic_rate_bound", "optimality_gap", "sum_rate"),
+    *("objective_upper_bound", "ideal_objective_value"),
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,13 +79,28 @@ def as_saved(design: SavedDesign | Pattern | str | os.PathLike[str]) -> SavedDes
         return design
     if not isinstance(design, Pattern):
         return load_design(design)
-    grids = {name: getattr(design, name) for name in keys.GRIDS}
-    if design.phases_rad.shape[1] == 1:
-        grids = {name: None if grid is None else grid.T for name, grid in grids.items()}
-    lossy = np.abs(design.amplitudes - 1).max() > 1e-6
     unknown: dict[str, Any] = dict.fromkeys(("scenario", "solver", "seed", "calibration"))
-    result = {"amplitudes": design.amplitudes if lossy else None}
-    return SavedDesign(**grids, **unknown, objective="er", hardware=design.hardware, result=result)
+    result = {"amplitudes": design.amplitudes if is_lossy(design) else None}
+    saved = SavedDesign(**design._asdict(), **unknown, objective="er", result=result)
+    return with_grids(saved, np.transpose) if design.phases_rad.shape[1] == 1 else saved
+
+
+def is_lossy(design: SavedDesign | Pattern) -> bool:
+    """Whether the phases alone do not give the pattern."""
+    return bool(np.abs(design.amplitudes - 1).max() > 1e-6)
+
+
+def surface_shapes(saved: SavedDesign) -> list[tuple[int, int]]:
+    """The rows and columns of each surface that the design is for."""
+    shapes = saved.result.get("surfaces") or [saved.phases_rad.shape]
+    return [(int(rows), int(columns)) for rows, columns in shapes]
+
+
+def with_grids(saved: SavedDesign, change: Callable[[np.ndarray], np.ndarray]) -> SavedDesign:
+    """The design with its phases, amplitudes and states all rearranged alike."""
+    grids = {name: getattr(saved, name) for name in keys.GRIDS}
+    changed: dict[str, Any] = {n: change(grid) for n, grid in grids.items() if grid is not None}
+    return dataclasses.replace(saved, **changed)
 
 
 def own_files(saved: SavedDesign) -> list[str]:
@@ -106,9 +123,7 @@ def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
         raise ValueError(
             f"irs_shape {irs_shape[0]}x{irs_shape[1]} does not fit the design's {held}"
         )
-    grids = {name: getattr(saved, name) for name in keys.GRIDS}
-    changes: dict[str, Any] = {n: g.reshape(irs_shape) for n, g in grids.items() if g is not None}
-    return dataclasses.replace(saved, **changes)
+    return with_grids(saved, lambda grid: grid.reshape(irs_shape))
 
 
 def from_result(table: dict[str, Any], folder: str = os.curdir, paths: Any = None) -> SavedDesign:
@@ -176,25 +191,13 @@ def _check_keys(table: dict[str, Any]) -> None:
     for key in table.keys() - set(keys.KEYS):
         if nearest := difflib.get_close_matches(key[:100].lower(), absent, n=1, cutoff=0.85):
             raise ValueError(f"unknown key {show(key)} (did you mean {nearest[0]!r}?)")
-    for key in (
-        "site" if table.get("site") and not table.get("channels") else "scenario",
-        "objective",
-        "phases_rad",
-    ):
+    source = "site" if table.get("site") and not table.get("channels") else "scenario"
+    for key in (source, "objective", "phases_rad"):
         if table.get(key) is None:
             raise ValueError(f"the saved design lacks {key}")
     if table.get("precision") not in (None, 32, 64):
         raise ValueError(f"precision must be 32 or 64, got {show(table['precision'])}")
-    numbers = [
-        "objective_value",
-        "ergodic_rate",
-        "ergodic_rate_bound",
-        "optimality_gap",
-        "sum_rate",
-    ]
-    figures = {
-        k: table.get(k) for k in (*numbers, "objective_upper_bound", "ideal_objective_value")
-    }
+    figures = {key: table.get(key) for key in _NUMBERS}
     if table.get("hardware_loss_db") not in ("inf", "-inf"):
         figures["hardware_loss_db"] = table.get("hardware_loss_db")
     for key in ("goodput", "success_probability", "throughput"):

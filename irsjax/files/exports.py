@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from irsjax.files import patterns
-from irsjax.files.designs import SavedDesign
+from irsjax.files.designs import SavedDesign, surface_shapes, with_grids
 from irsjax.files.pattern_values import VARIABLES
 from irsjax.numerics.checks import check_choice, check_count
-from irsjax.studies.runs.keys import GRIDS
 from irsjax.surface.arrays import SPEED_OF_LIGHT
+from irsjax.surface.hardware import states_of
 
 _VALUES = {**VARIABLES, "amplitudes": "amplitudes"}
 # The OpenSourceRIS board's rows are 13 mm apart and its columns 20 mm. It works near 5.375 GHz.
@@ -21,17 +21,13 @@ _BOARD_PITCH_M, _BOARD_HZ = np.array([0.013, 0.020]), 5.375e9
 
 def one_surface(saved: SavedDesign, index: int | None) -> SavedDesign:
     """The part of the pattern that is on one surface. None keeps it whole."""
-    shapes = saved.result.get("surfaces") or [saved.phases_rad.shape]
     if index is None:
         return saved
+    shapes = surface_shapes(saved)
     index = check_count("surface", index, 0, len(shapes) - 1)
-    first, shape = sum(map(math.prod, shapes[:index])), tuple(map(int, shapes[index]))
-    span = slice(int(first), int(first) + math.prod(shape))
-    grids = {name: getattr(saved, name) for name in GRIDS}
-    parts: dict[str, Any] = {
-        n: g.ravel()[span].reshape(shape) for n, g in grids.items() if g is not None
-    }
-    return dataclasses.replace(saved, **parts)
+    first, shape = sum(map(math.prod, shapes[:index])), shapes[index]
+    span = slice(first, first + math.prod(shape))
+    return with_grids(saved, lambda grid: grid.ravel()[span].reshape(shape))
 
 
 def warn_of_pitch(saved: SavedDesign, surface: int) -> None:
@@ -57,7 +53,7 @@ def exported(saved: SavedDesign, kind: str, values: str | None) -> bytes:
     """The bytes of the pattern's `values` as "csv", "mat" or "hex"."""
     if values is not None:
         check_choice("values", values, _VALUES)
-    states = None if saved.hardware is None else saved.hardware.coefficients
+    states = states_of(saved.hardware)
     variables: dict[str, Any] = {
         "phases_rad": saved.phases_rad,
         "phases_deg": np.degrees(saved.phases_rad),

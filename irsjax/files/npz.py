@@ -40,7 +40,7 @@ def list_npz(path: str) -> Contents:
             if member.filename.endswith(".npy"):
                 load = functools.partial(_load_member, path, member)
                 with archive.open(member) as file:
-                    contents[member.filename[:-4]] = _describe(file, member.file_size, load)
+                    contents[member.filename[:-4]] = _describe(file, load)
     return contents
 
 
@@ -52,7 +52,7 @@ def list_npy(path: str) -> Contents:
             return _load(file, os.path.getsize(path), index)
 
     with open(path, "rb") as file:
-        return {NAMELESS: _describe(file, os.path.getsize(path), load)}
+        return {NAMELESS: _describe(file, load)}
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -65,7 +65,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _describe(file: IO[bytes], size: int, load: Callable[[Index], np.ndarray]) -> Stored | str:
+def _describe(file: IO[bytes], load: Callable[[Index], np.ndarray]) -> Stored | str:
     shape, dtype = _header(file)
     if dtype.hasobject:
         return "pickled Python objects, which are never loaded"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irsjax.numerics import limits
-from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
+from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude, states_of
 
 # Each choice of --values, and its variable's name in a .mat file.
 VARIABLES = {"phases": "phases_rad", "degrees": "phases_deg", "states": "state_indices"}
@@ -94,7 +94,7 @@ def from_states(grid: np.ndarray, hardware: Hardware | None) -> Pattern:
     if hardware is None and np.isin(grid, (0, 1)).all():
         _warn("states 0 and 1 are read as 0° and 180°; say which with --phase_bits or --states")
         hardware = Hardware(phase_bits=1)
-    states = None if hardware is None else hardware.coefficients
+    states = states_of(hardware)
     if states is None:
         raise ValueError("it holds states, so say what they are with --phase_bits or --states")
     wrong = ~np.isin(grid, np.arange(len(states)))
@@ -112,7 +112,7 @@ def _guess(grid: np.ndarray, hardware: Hardware | None) -> str:
     largest, whole = np.abs(grid).max(), (grid == np.round(grid)).all()
     if not largest:
         # Zeros mean the same in every unit, unless state 0 is not the phase 0.
-        states = None if hardware is None else hardware.coefficients
+        states = states_of(hardware)
         if states is None or (states[0] and not np.angle(states[0])):
             return "phases" if states is None else "states"
     elif not whole and largest <= _TURN + _ROUNDING:
@@ -177,7 +177,7 @@ def _own_hardware(arrays: Mapping[str, np.ndarray]) -> Hardware | None:
 
 
 def _count(hardware: Hardware | None) -> int:
-    states = None if hardware is None else hardware.coefficients
+    states = states_of(hardware)
     return 0 if states is None else len(states)
 
 

@@ -1,7 +1,6 @@
 """A surface's pattern, to and from the bytes that a spreadsheet, MATLAB or a board loads."""
 
 import io
-import math
 import os
 import re
 from collections.abc import Mapping
@@ -13,10 +12,8 @@ from numpy.typing import ArrayLike
 from irsjax.files import guarded
 from irsjax.files.containers import list_contents, refusing
 from irsjax.files.grids import parse_grid
-from irsjax.files.pattern_values import VARIABLES, from_grid, from_states, from_variables
-from irsjax.files.pattern_values import Pattern as Pattern
-from irsjax.files.scenarios import naming
-from irsjax.files.text import read_text, show_path
+from irsjax.files.pattern_values import VARIABLES, Pattern, from_grid, from_states, from_variables
+from irsjax.files.text import naming, read_text, show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
 from irsjax.surface.hardware import Hardware
@@ -77,18 +74,20 @@ def _holds_arrays(path: str | os.PathLike[str]) -> bool:
 def _read_arrays(path: str) -> dict[str, np.ndarray]:
     """The variables that `irsjax export` names, or else the one array."""
     stored = {n: one for n, one in list_contents(path).items() if not isinstance(one, str)}
-    names = [name for name in _EXPORTED if name in stored]
-    if not any(name in stored for name in (*VARIABLES.values(), "v")):
-        names = [name for name, one in stored.items() if math.prod(one.shape) > 1] or list(stored)
-    if not names or (len(names) > 1 and not {*VARIABLES.values(), "v"}.intersection(names)):
+    exported = any(name in stored for name in (*VARIABLES.values(), "v"))
+    if exported:
+        names = [name for name in _EXPORTED if name in stored]
+    else:
+        names = [name for name, one in stored.items() if one.size > 1] or list(stored)
+    if not exported and len(names) != 1:
         raise ValueError(
             f"{show_path(path)} must hold one array, or one named {', '.join(VARIABLES.values())} "
             f"or v, but has {show(names) if names else 'none'}"
         )
-    if any(math.prod(stored[name].shape) > _MAX_ENTRIES for name in names):
+    if any(stored[name].size > _MAX_ENTRIES for name in names):
         raise ValueError(f"{show_path(path)} has more than {_MAX_ENTRIES:,} values in an array")
     with refusing(path):
-        return {n: stored[n].load((slice(None),) * len(stored[n].shape)) for n in names}
+        return {n: stored[n].load(()) for n in names}
 
 
 def _from_arrays(

@@ -16,7 +16,7 @@ from irsjax.channels.site import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.simulation import CHANNELS, check_drawable
 from irsjax.files.channel_source import read_source, source_files
-from irsjax.files.designs import SavedDesign, as_saved, reshaped
+from irsjax.files.designs import SavedDesign, as_saved, reshaped, surface_shapes
 from irsjax.files.pattern_values import Pattern
 from irsjax.files.scenarios import DEFAULT_PRESET
 from irsjax.numerics import limits
@@ -161,11 +161,10 @@ def _on_source(saved: SavedDesign, source: Any, changes: dict[str, Any]) -> Sett
 
 def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:
     """A pattern must be for surfaces of these shapes, in this order, or be one bare row."""
-    own = [tuple(shape) for shape in saved.result.get("surfaces") or [saved.phases_rad.shape]]
-    size = sum(map(math.prod, shapes))
+    own, size = surface_shapes(saved), sum(map(math.prod, shapes))
     if own == shapes or (own == [(1, size)] and not saved.result.get("site")):
         return
-    theirs, ours = (" and ".join(f"{r:g}x{c:g}" for r, c in each) for each in (own, shapes))
+    theirs, ours = (" and ".join(f"{r}x{c}" for r, c in each) for each in (own, shapes))
     hint = f"; several surfaces take one row of all {size:,} elements" * (len(shapes) > 1)
     raise ValueError(f"the phases are for {theirs}, which does not fit the site's {ours}{hint}")
 

@@ -1,18 +1,16 @@
 """Scenario fields as people write them, in a file or in a flag."""
 
-import contextlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from irsjax.channels import presets
-from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS
+from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field
 from irsjax.channels.scenario import FIELD_NAMES, Scenario
 from irsjax.channels.slips import warn_of_slips
 from irsjax.files.quantities import UNITS, parse_quantities
-from irsjax.files.quantities import parse_number as parse_number
-from irsjax.files.text import read_table, show_path
+from irsjax.files.text import naming, read_table
 from irsjax.numerics.checks import check_choice, show
 
 DEFAULT_PRESET = "near_irs"
@@ -46,18 +44,8 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
         name = table.pop("preset", None)
         fields = parse_fields(table)
         if name is not None:
-            name = name.strip() if isinstance(name, str) else name
-            fields["preset"] = check_choice("preset", name, presets.PRESETS)
+            fields["preset"] = check_choice("preset", stripped(name), presets.PRESETS)
     return fields
-
-
-@contextlib.contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name in front of a refusal of its contents."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{show_path(path)}: {error}") from None
 
 
 def parse_fields(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -90,16 +78,27 @@ def parse_shape(name: str, text: str) -> list[int]:
     return [int(side) for side in sides]
 
 
+def parse_values(name: str, value: Any, field: Field | None) -> Any:
+    """Numbers in the unit of `name`. A list is refused where the field is one number."""
+    value = parse_quantities(name, value, unit_of(name))
+    if field and field.ndim == 0 and not field.or_pair and isinstance(value, list):
+        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
+    return value
+
+
+def stripped(value: Any) -> Any:
+    """A name without the spaces around it. Anything else is left to be refused."""
+    return value.strip() if isinstance(value, str) else value
+
+
 def _parse_field(name: str, value: Any) -> Any:
     if name == "delta_units":
-        return check_choice(name, value.strip() if isinstance(value, str) else value, DELTA_UNITS)
+        return check_choice(name, stripped(value), DELTA_UNITS)
     if name in SHAPE_LIMITS:
         if isinstance(value, str):
             return parse_shape(name, value)
         return parse_quantities(name, value, "no unit")
-    value = parse_quantities(name, value, unit_of(name))
-    if FIELDS[name].ndim == 0 and not FIELDS[name].or_pair and isinstance(value, list):
-        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
+    value = parse_values(name, value, FIELDS[name])
     if FIELDS[name].ndim == 2 and _is_flat(value) and len(value) > 2 and len(value) % 2 == 0:
         return [value[first : first + 2] for first in range(0, len(value), 2)]
     return value

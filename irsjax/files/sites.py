@@ -15,9 +15,8 @@ from irsjax.channels.site import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.channels.site_checks import listed
 from irsjax.channels.slips import warn_of_slips
 from irsjax.files.paths import read_paths
-from irsjax.files.quantities import parse_quantities
-from irsjax.files.scenarios import MAX_FILE_BYTES, naming, parse_shape, unit_of
-from irsjax.files.text import read_table, show_path
+from irsjax.files.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
+from irsjax.files.text import naming, read_table, show_path
 from irsjax.numerics.checks import check_choice, show
 
 File = str | os.PathLike[str]
@@ -76,7 +75,7 @@ def site_from_table(
     fields = {_site_key(name): _parse(name, value) for name, value in given.items()}
     warn_of_slips({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
     if base is not None:
-        base = check_choice("site preset", _stripped(base), presets.SITE_PRESETS)
+        base = check_choice("site preset", stripped(base), presets.SITE_PRESETS)
 
     def site_of(fields: dict[str, Any]) -> Site:
         return Site.from_dict(fields) if base is None else presets.preset(base, **fields)
@@ -107,18 +106,10 @@ class MissingPathsError(ValueError):
 def parse_entry(name: str, value: Any) -> Any:
     """The value for a name that `Site.replace` takes, from text or numbers, with any units."""
     if name in CHOICES:
-        return _stripped(value)
+        return stripped(value)
     if name.endswith(("shape", "points")) and isinstance(value, str):
         return parse_shape(name, value)
-    value, field = parse_quantities(name, value, unit_of(name)), field_of(name)
-    single = field and not (field.shape or field.or_pair or name in GROUP_FIELDS)
-    if single and isinstance(value, list):
-        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
-    return value
-
-
-def _stripped(value: Any) -> Any:
-    return value.strip() if isinstance(value, str) else value
+    return parse_values(name, value, None if name in GROUP_FIELDS else field_of(name))
 
 
 def _site_key(name: str) -> str:

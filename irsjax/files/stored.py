@@ -11,7 +11,7 @@ import numpy as np
 from irsjax.files.text import show_path
 from irsjax.numerics.limits import MAX_DATA_ENTRIES
 
-# One entry for each axis. Whole numbers are in range and not negative.
+# Entries for the first axes, so () takes all. Whole numbers are in range and not negative.
 Index = tuple[int | slice, ...]
 
 MAX_VARIABLES = 10_000

@@ -132,10 +132,7 @@ def read_sweep(path: Path) -> Table:
 
 
 def _table(arrays: Any) -> Table:
-    if "format_version" in arrays and (version := arrays["format_version"]) not in (
-        1,
-        FORMAT_VERSION,
-    ):
+    if (version := arrays.get("format_version", 1)) not in (1, FORMAT_VERSION):
         raise UnreadableError(
             f"it has format_version {show(version)}, and this irsjax reads up to {FORMAT_VERSION}; "
             "upgrade irsjax"

@@ -1,10 +1,12 @@
 """The one place where text files are decoded and parsed."""
 
 import codecs
+import contextlib
 import json
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from typing import Any
 
 MAX_DEPTH = 32
@@ -25,6 +27,15 @@ def show_path(path: str | os.PathLike[str]) -> str:
     """A path or a name as it can stand in a one-line message."""
     name = os.fspath(path)
     return name if name.strip() and name.isprintable() else repr(name)
+
+
+@contextlib.contextmanager
+def naming(*paths: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the files' names in front of a refusal of their contents."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{', '.join(map(show_path, paths))}: {error}") from None
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:

@@ -15,8 +15,7 @@ from irsjax._version import __version__
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.scenario import Scenario
 from irsjax.evaluation.reports import Trial
-from irsjax.files.atomic import atomic_write, check_writable
-from irsjax.files.text import show_path
+from irsjax.files.atomic import atomic_write, check_writable, make_folder
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.safe import real_dtype
@@ -185,13 +184,7 @@ def paper_figures(
 
 def prepare_folder(out_dir: str | os.PathLike[str]) -> None:
     """Create the folder, and raise ValueError if any of the files could not be written there."""
-    if not isinstance(out_dir, str | os.PathLike) or not os.fspath(out_dir).strip():
-        raise ValueError(f"out_dir must be a folder's name, got {show(out_dir)}")
-    try:
-        os.makedirs(out_dir, exist_ok=True)
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise ValueError(f"cannot use {show_path(out_dir)} as out_dir: {cause}") from None
+    make_folder("out_dir", out_dir)
     for name in _FILES:
         check_writable(os.path.join(out_dir, name))
 

@@ -90,6 +90,11 @@ class Hardware:
         return amplitudes * np.exp(1j * phases)
 
 
+def states_of(hardware: Hardware | None) -> np.ndarray | None:
+    """`Hardware.coefficients`, where None stands for ideal elements, which have no states."""
+    return None if hardware is None else hardware.coefficients
+
+
 def _as_states(value: Any) -> tuple[complex, ...]:
     states = np.asarray(value)
     if states.dtype.kind not in "iufc" or states.ndim != 1:
