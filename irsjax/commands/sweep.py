@@ -27,6 +27,7 @@ from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import key_from_seed
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import ALIASES
+from irsjax.studies.sweeps.kernel import Serving
 from irsjax.studies.sweeps.study import outline
 from irsjax.studies.sweeps.table import NUMBERS
 
@@ -107,7 +108,7 @@ def run(flag_values: flags.FlagValues) -> None:
         source,
         vary,
         flag_values.objective,
-        solver_flags.solver_from_flags(flag_values, outline(source, **users)),
+        solver_flags.solver_from_flags(flag_values, outline(source, Serving(**users))),
         schemes=schemes or "proposed",
         rule=flag_values.rule,
         hardware=solver_flags.hardware_from_flags(flag_values),

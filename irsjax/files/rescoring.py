@@ -21,13 +21,12 @@ from irsjax.files.pattern_values import Pattern
 from irsjax.files.scenarios import DEFAULT_PRESET
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
-from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.runs import keys, overlap, scoring, setting
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
-from irsjax.studies.settings import CUSTOM, hardware_to_json, key_from_seed
+from irsjax.studies.settings import CUSTOM, hardware_to_json, key_from_seed, precision_bits
 
 CALIBRATION_HOLDOUT = 0.5
 # What a design made for a scenario brings to channel samples. There δ defaults to 0.
@@ -123,7 +122,7 @@ def run_evaluation(
     same_goal = all(result.get(key) == saved.result.get(key) for key in ("objective", "combine"))
     if unchanged and same_goal and weights is None and None not in loss.values():
         result |= loss
-    return Run(keys.result_object("evaluate", 8 * real_dtype().itemsize, result), where.source)
+    return Run(keys.result_object("evaluate", precision_bits(), result), where.source)
 
 
 def _warn(message: str) -> None:

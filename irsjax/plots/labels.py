@@ -102,16 +102,16 @@ _ENTRIES = {
     "elements": ("in rows", "in columns"),
     "antennas": ("in rows", "in columns"),
 }
-_RULES = {"gp1": "GP1", "gp2": "GP2", "exact": "exact"}
+RULE_LABELS = {"gp1": "GP1", "gp2": "GP2", "exact": "exact"}
 _COLUMNS = {
     "ergodic_rate": "Ergodic rate (bit/s/Hz)",
     "ergodic_rate_bound": "Bound on the ergodic rate (bit/s/Hz)",
     "goodput": "Goodput (bit/s/Hz)",
-    **{f"goodput_{rule}": f"Goodput, {name} rule (bit/s/Hz)" for rule, name in _RULES.items()},
+    **{f"goodput_{rule}": f"Goodput, {name} rule (bit/s/Hz)" for rule, name in RULE_LABELS.items()},
     "sum_rate": "Sum rate (bit/s/Hz)",
     "optimality_gap": "Optimality gap (relative)",
     "er": "Mean SINR (linear)",
-    **{rule: f"Mean SINR, {name} rule (linear)" for rule, name in _RULES.items()},
+    **{rule: f"Mean SINR, {name} rule (linear)" for rule, name in RULE_LABELS.items()},
 }
 
 

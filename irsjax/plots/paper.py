@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from irsjax.channels.scenario import Scenario
-from irsjax.plots.labels import LOOKS, Look, column_label, marked_points
+from irsjax.plots.labels import LOOKS, RULE_LABELS, Look, column_label, marked_points
 from irsjax.plots.style import COLOURS, TOP_LEGEND, new_figure, styled
 from irsjax.studies.paper.designs import Convergence
 from irsjax.studies.paper.panels import Curve, Panel
@@ -22,7 +22,7 @@ _X_LABELS = {
     "user_distance_m": "Distance from BS 0 to the user, $d_{0,0}$ (m)",
     "irs_x_m": "Position of the IRS along x, $d_r$ (m)",
 }
-_RULE_LABELS = {"gp1": "GP1", "gp2": "GP2", "exact": "exact"}
+
 # The strip of differences is linear up to this many bit/s/Hz, or more where they are large.
 _FINEST_DIFFERENCE = 1e-5
 _STRIP_DECADES = 3
@@ -61,7 +61,7 @@ def draw_panel(panel: Panel, difference_strip: bool = False) -> "Figure":
 def _rule_note(panel: Panel) -> str | None:
     rules = {curve.rule for curve in panel.curves.values() if curve.rule is not None}
     if len(rules) == 1:
-        return f"Every scheme uses the {_RULE_LABELS[rules.pop()]} rate rule"
+        return f"Every scheme uses the {RULE_LABELS[rules.pop()]} rate rule"
     return "Proposed designs use their own rate rule, and all others GP1" if rules else None
 
 

@@ -18,7 +18,7 @@ from irsjax.evaluation.reports import Trial
 from irsjax.files.atomic import atomic_write, check_writable, make_folder
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
-from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.progress import progress_bar
 from irsjax.plots import paper as plots
 from irsjax.plots.style import save_figure
 from irsjax.solvers.choice import Solver, resolve_solver
@@ -34,7 +34,7 @@ from irsjax.studies.paper.studies import (
     user_distance_m,
     with_relative_errors,
 )
-from irsjax.studies.settings import solver_to_json, strict_json
+from irsjax.studies.settings import precision_bits, solver_to_json, strict_json
 from irsjax.terms import GOODPUT_RULES
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ def paper_figures(
         "samples": samples,
         "certify": bool(certify),
         "per_slot": bool(per_slot),
-        "precision": 8 * real_dtype().itemsize,
+        "precision": precision_bits(),
     }
     return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence)
 
@@ -193,15 +193,14 @@ def _simulate(
     key: Any, points: Mapping[str, list[Point]], samples: int, progress: bool
 ) -> dict[str, list[dict[str, Trial]]]:
     """Fresh draws at each point."""
-    from tqdm import tqdm
-
     work = [(varied, point) for varied, study in points.items() for point in study]
     # The solver takes the key's first subkeys, so these count down from the last.
     keys = np.asarray(draws.subkey(key, 2**32 - 2 - np.arange(len(work), dtype=np.uint32)))
     trials: dict[str, list[dict[str, Trial]]] = {varied: [] for varied in points}
-    with tqdm(work, "Monte Carlo", unit=" points", mininterval=1, disable=not progress) as bar:
-        for index, (varied, point) in enumerate(bar):
-            trials[varied].append(simulate_point(keys[index], point, samples))
+    with progress_bar(bool(progress), len(work), "simulated points") as advance:
+        for own_key, (varied, point) in zip(keys, work, strict=True):
+            trials[varied].append(simulate_point(own_key, point, samples))
+            advance(1)
     return trials
 
 

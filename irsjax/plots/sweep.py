@@ -71,8 +71,9 @@ def plot_table(
         values, axes[name] = values.take(step, list(axes).index(name)), axes[name][step]
     schemes = scheme_looks(axes.pop("scheme").tolist())
     kind = plot_kind({name: len(steps) for name, steps in axes.items()}, kind)
-    saving = path is not None and hosts.is_first()
-    if path is not None and saving:
+    if path is not None and not hosts.is_first():
+        path = None
+    if path is not None:
         check_figure_path(path)
     drawn = {n: steps for n, steps in axes.items() if len(steps) > 1} or dict([*axes.items()][:1])
     values = values.reshape(*map(len, drawn.values()), len(schemes))
@@ -83,7 +84,7 @@ def plot_table(
         if held:
             room = int(14 * figure.get_figwidth())
             figure.supxlabel(textwrap.fill("; ".join(held), room), fontsize="small")
-    if path is not None and saving:
+    if path is not None:
         save_figure(figure, path)
     return figure
 

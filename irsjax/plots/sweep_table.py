@@ -15,7 +15,7 @@ from irsjax.plots.sweep import plot_table
 from irsjax.solvers.choice import Solver
 from irsjax.studies.sweeps.entry import run_study
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.kernel import Method
+from irsjax.studies.sweeps.kernel import Method, Serving
 from irsjax.studies.sweeps.study import Schemes, make_study
 from irsjax.studies.sweeps.table import Table
 from irsjax.surface.hardware import Hardware
@@ -110,7 +110,7 @@ def sweep(
     call, and each gets the whole table.
     """
     named: Any = solver
-    method = Method(objective, named, hardware, combine, serve, weights, bool(certify))
+    method = Method(objective, named, hardware, Serving(combine, serve, weights), bool(certify))
     study = make_study(key, Grid(scenario, vary), method, schemes, rule)
     store = None if checkpoint_dir is None else functools.partial(Checkpoint, checkpoint_dir)
     return SweepTable.of(run_study(study, chunk_size, store, progress, devices))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from irsjax.numerics.checks import check_count
+from irsjax.numerics.safe import real_dtype
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.surface.hardware import Hardware
 
@@ -57,3 +58,8 @@ def hardware_to_json(hardware: Hardware | None) -> dict[str, Any] | None:
 def key_from_seed(seed: int) -> Any:
     """The raw form of `jax.random.key(seed)`, made without compiling anything."""
     return np.array(divmod(check_count("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
+
+
+def precision_bits() -> int:
+    """32 or 64, as results record it."""
+    return 8 * real_dtype().itemsize

@@ -12,12 +12,11 @@ from irsjax.channels.fitting import Data, as_data
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.programs import other_threads
-from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design, design_phases, no_certificate_reason
 from irsjax.studies.runs import keys, scoring, setting
-from irsjax.studies.settings import key_from_seed
+from irsjax.studies.settings import key_from_seed, precision_bits
 from irsjax.surface.hardware import Hardware
 
 HOLDOUT = 0.2
@@ -98,6 +97,4 @@ def run_design(
             draws = tuning._replace(samples=scoring.DEFAULT_SLOTS)
     per_slot_seed = seed if per_slot else None
     result |= scoring.score(where, v, objective, calibration, draws, hardware, per_slot_seed)
-    return Run(
-        keys.result_object("design", 8 * real_dtype().itemsize, result), where.source, design
-    )
+    return Run(keys.result_object("design", precision_bits(), result), where.source, design)

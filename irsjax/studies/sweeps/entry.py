@@ -10,14 +10,18 @@ import jax
 import numpy as np
 
 from irsjax._version import __version__
-from irsjax.channels.csi import outage_of
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
-from irsjax.numerics.safe import real_dtype
 from irsjax.proofs import bounds
 from irsjax.studies import schemes
 from irsjax.studies.gaps import warn_of_worst
-from irsjax.studies.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
+from irsjax.studies.settings import (
+    CUSTOM,
+    hardware_to_json,
+    precision_bits,
+    solver_to_json,
+    strict_json,
+)
 from irsjax.studies.sweeps import hosts, runner
 from irsjax.studies.sweeps.kernel import FIGURES
 from irsjax.studies.sweeps.study import BUILT_IN, Study, trace_own_code
@@ -57,7 +61,7 @@ def _settings(study: Study) -> dict[str, Any]:
     objective, solver, hardware, *_ = study.method
     source: dict[str, Any] = {"scenario": study.grid.source.to_dict()}
     if study.grid.is_site:
-        users = {name: getattr(study.method, name) for name in ("combine", "serve", "weights")}
+        users = study.method.users._asdict()
         groups = range(study.grid.num_groups)
         users["num_users"] = max(_one_point(study, group).num_users for group in groups)
         source = {"site": source["scenario"], **users}
@@ -66,7 +70,7 @@ def _settings(study: Study) -> dict[str, Any]:
             "format_version": FORMAT_VERSION if study.grid.is_site else 1,
             "irsjax_version": __version__,
             "seed": draws.seed_of(study.key),
-            "precision": 8 * real_dtype().itemsize,
+            "precision": precision_bits(),
             **source,
             "vary": {axis.name: axis.values for axis in study.grid.axes},
             "objective": CUSTOM if callable(objective) else objective,
@@ -138,5 +142,4 @@ def _bound_kind(study: Study, group: int) -> tuple[str, bool]:
     many = study.grid.is_site and point.num_users > 1
     if study.method.hardware is None:
         return "ideal", many
-    model = jax.eval_shape(study.method.model, point, outage_of(point.success_probability))
-    return bounds.kind(model, study.method.hardware), many
+    return bounds.kind(study.method.users.outline(point), study.method.hardware), many

@@ -51,27 +51,37 @@ _SMALL_BLOCK, _LARGE_BLOCK = 8, 64
 _HARDWARE_CANDIDATES = 32
 
 
+class Serving(NamedTuple):
+    """How a point's users are combined, served and weighted. None leaves it to the source."""
+
+    combine: str | None = None
+    serve: str | None = None
+    weights: tuple[float, ...] | None = None
+
+    def model(self, point: Source, outage: Array) -> AnyModel:
+        """A point's model, with its users served so."""
+        return serving(point.build(outage), *self)
+
+    def outline(self, point: Source) -> Any:
+        """That model without its numbers."""
+        return jax.eval_shape(self.model, point, outage_of(point.success_probability))
+
+
 class Method(NamedTuple):
     """How the phases are chosen, whatever the scheme."""
 
     objective: Objective
     solver: Solver
     hardware: Hardware | None
-    combine: str | None = None
-    serve: str | None = None
-    weights: tuple[float, ...] | None = None
+    users: Serving = Serving()
     certify: bool = False
-
-    def model(self, point: Source, outage: Array) -> AnyModel:
-        """A point's model, with its users served as asked."""
-        return serving(point.build(outage), self.combine, self.serve, self.weights)
 
 
 def block_size(scenario: Any, num_points: int, method: Method) -> int:
     """How many points one device takes at once: fewer for small grids and for large arrays."""
     elements, batch = math.prod(scenario.irs_shape), getattr(method.solver, "batch_size", 1) or 1
     # Drawn slots fill a device by themselves, so a block's padding would only be waste.
-    if method.serve == "together" or getattr(scenario, "paths", None) is not None:
+    if method.users.serve == "together" or getattr(scenario, "paths", None) is not None:
         return 1
     if isinstance(scenario, Scenario):
         links = scenario.bs_xy_m.shape[-2]
@@ -97,9 +107,6 @@ def choose_phases(key: Array, model: AnyModel, scheme: Scheme, method: Method) -
     if not isinstance(chosen, Array | np.ndarray):
         raise ValueError(f"it must return v as an array, got {type(chosen).__name__}")
     v = jnp.asarray(as_v(chosen, model.irs_shape))
-    if not jnp.iscomplexobj(chosen):
-        # Real entries above 1 are phase shifts that were mistaken for v.
-        v = jnp.where(abs2(v).max() > 1.002, jnp.nan, v)
     if hardware is None or scheme is schemes.no_irs:
         return v
     return jnp.where(jnp.isfinite(v), _nearest(hardware, v), jnp.nan)
@@ -137,7 +144,7 @@ def run_block(
 ) -> np.ndarray:
     """The figures of one block of NumPy points, as (points, schemes, ROW)."""
     points, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-    models, chosen = block_models(points, outage, method), list(chosen)
+    models, chosen = block_models(points, outage, method.users), list(chosen)
     # Phases in every slot start from the proposed ones, and so does the proof.
     wanted = [schemes.proposed if scheme is schemes.per_slot else scheme for scheme in chosen]
     phases = {scheme: block_phases(key, models, scheme, method) for scheme in dict.fromkeys(wanted)}
@@ -163,15 +170,10 @@ def run_block(
     return np.concatenate([rows, gaps], axis=2)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _block_models(points: Source, outage: Array, method: Method) -> AnyModel:
-    return jax.vmap(method.model)(points, outage)
-
-
-def block_models(points: Source, outage: Array, method: Method) -> AnyModel:
+@functools.partial(jax.jit, static_argnames="users")
+def block_models(points: Source, outage: Array, users: Serving) -> AnyModel:
     """Each point's model."""
-    solver: Any = None  # One program serves every way of choosing the phases.
-    return _block_models(points, outage, Method("er", solver, None, *method[3:6]))
+    return jax.vmap(users.model)(points, outage)
 
 
 # The models stay among the inputs even where a scheme ignores them, since they pick the device.

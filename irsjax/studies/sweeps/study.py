@@ -50,13 +50,11 @@ class Study(NamedTuple):
         return kernel.block_size(self.first_point(group), self.grid.group_size, self.method)
 
 
-def outline(source: Source, combine: str | None, serve: str | None, weights: Any) -> Any:
+def outline(source: Source, users: kernel.Serving) -> Any:
     """The source's model without its numbers, or None for a scenario, which is the default."""
-    if isinstance(source, Scenario) and combine is serve is weights is None:
+    if isinstance(source, Scenario) and all(option is None for option in users):
         return None
-    solver: Any = None
-    method = kernel.Method("er", solver, None, combine, serve, weights)
-    return jax.eval_shape(method.model, source, outage_of(source.success_probability))
+    return users.outline(source)
 
 
 def make_study(
@@ -66,12 +64,14 @@ def make_study(
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
     check_hardware(method.hardware)
-    objective, model = check_objective(method.objective), outline(grid.source, *method[3:6])
+    objective, model = check_objective(method.objective), outline(grid.source, method.users)
     solver = resolve_solver(method.solver, model)
     if model is not None and model.serve == "together":
         check_together(model, rule or objective)
-    weights = None if method.weights is None else tuple(np.ravel(method.weights).tolist())
-    method = method._replace(solver=solver, weights=weights)
+    users = method.users
+    if users.weights is not None:  # A static argument must be hashable.
+        users = users._replace(weights=tuple(np.ravel(users.weights).tolist()))
+    method = method._replace(solver=solver, users=users)
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
     named = _named_schemes(schemes)
@@ -132,7 +132,7 @@ def trace_own_code(study: Study) -> list[Any]:
     )
     own = {n: s for n, s in study.schemes.items() if own_method or s not in BUILT_IN}
     own = {name: scheme for name, scheme in own.items() if scheme is not per_slot}
-    programs, build = [], functools.partial(kernel.block_models, method=study.method)
+    programs, build = [], functools.partial(kernel.block_models, users=study.method.users)
     for group in range(study.grid.num_groups if own else 0):
         points = study.grid.batch(group, np.zeros(study.block_size(group), int))
         models = jax.eval_shape(build, points, outage_of(points.success_probability))
