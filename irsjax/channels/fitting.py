@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from irsjax.channels.csi import CsiError, csi_error, outage_of
-from irsjax.channels.fields import DELTA_UNITS, as_field, as_shape
+from irsjax.channels.fields import DELTA_UNITS, as_field
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel
 from irsjax.channels.protocol import Model
 from irsjax.channels.sample_axes import AXES
 from irsjax.channels.sampled import SampleModel
-from irsjax.channels.samples import ChannelData
+from irsjax.channels.samples import ChannelData, as_irs_shape
 from irsjax.channels.scenario import absolute_error_conflict, too_strong
 from irsjax.channels.users import AnyModel, Users
 from irsjax.numerics import limits
@@ -174,13 +174,9 @@ def _for_each_user(
         raise ValueError("power_dbm must be finite for the serving BS")
     snr = 10 ** ((power_dbm - as_field("noise_dbm", noise_dbm)) / 10)
     shape = data.irs_shape or (1, data.num_elements)
-    shape = shape if irs_shape is None else as_shape("irs_shape", irs_shape)
+    shape = shape if irs_shape is None else as_irs_shape(irs_shape, data.num_elements)
     if data.irs_shape not in (None, shape):
         raise ValueError(f"irs_shape is {shape}, but the data's rows and columns {data.irs_shape}")
-    if math.prod(shape) != data.num_elements:
-        raise ValueError(
-            f"irs_shape {shape[0]}x{shape[1]} must hold the data's {data.num_elements} elements"
-        )
     users = [data.user(u) for u in range(data.num_users or 1)]
     levels = [_Levels(snr, _moments(one.cascaded, one.direct, snr[0]), shape) for one in users]
     _warn_of_level(max(level.serving.power() for level in levels), data.num_elements)

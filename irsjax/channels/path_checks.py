@@ -18,6 +18,7 @@ from irsjax.channels.paths import (
     INCOMING,
     OUTGOING,
     node_names,
+    shortest,
 )
 from irsjax.channels.scenario import too_strong
 from irsjax.numerics import limits
@@ -201,8 +202,7 @@ def _positions(site: Any, node: str, numbers: np.ndarray) -> np.ndarray:
 def _geometry(site: Any) -> Iterator[str]:
     """Each link's shortest path against the straight line between the site's positions."""
     links, values = site.paths.links, site.paths.values
-    order = np.lexsort([values[:, DELAY], *links.T[::-1]])
-    rows = order[site.paths.ranks() == 0]
+    rows = shortest(links, values)
     lines = np.zeros((len(rows), 3))
     for kind, (start, end) in enumerate(ENDS):
         own = links[rows, 0] == kind

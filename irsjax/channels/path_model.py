@@ -21,6 +21,7 @@ from irsjax.channels.csi import csi_error
 from irsjax.channels.link import Link
 from irsjax.channels.path_slots import PathModel
 from irsjax.channels.protocol import Model
+from irsjax.channels.site_layout import padded_antennas
 from irsjax.channels.site_slots import SiteModel
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
@@ -120,18 +121,10 @@ def _at_elements(site: Any, gain: Array, sources: Array, surface: Array) -> Arra
 
 
 def _stations(site: Any, which: slice) -> Stations:
-    nodes, wavelength = site.base_stations[which], site.wavelength_m
-    sizes = np.array([node.size for node in nodes], int)
-    most = sizes.max(initial=1)
-    padded = [
-        jnp.pad(node.offsets_m(wavelength), ((0, most - node.size), (0, 0))) for node in nodes
-    ]
+    nodes = site.base_stations[which]
     snr_db = jnp.array([node.power_dbm + node.gain_dbi for node in nodes]) - site.noise_dbm
-    return Stations(
-        jnp.array(padded).reshape(-1, most, 3),
-        jnp.asarray(np.arange(most)[None] < sizes[:, None], snr_db.dtype),
-        from_db(snr_db / 2),
-    )
+    antennas, present = padded_antennas(nodes, site.wavelength_m)
+    return Stations(jnp.asarray(antennas), jnp.asarray(present, snr_db.dtype), from_db(snr_db / 2))
 
 
 def _waves(site: Any, station: Stations, incoming: Bundle, direct: Bundle) -> tuple[Array, ...]:

@@ -127,3 +127,9 @@ def node_names(link: Any) -> tuple[str, str]:
     """The `from` and `to` of a row of `Paths.links`."""
     kind, start, end = link
     return f"{ENDS[kind][0]}{start}", f"{ENDS[kind][1]}{end}"
+
+
+def shortest(links: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The row of each link's shortest path, link after link."""
+    order = np.lexsort([values[:, DELAY], *links.T[::-1]])
+    return order[np.diff(links[order], axis=0, prepend=-1).any(axis=1)]

@@ -19,7 +19,13 @@ from irsjax.channels.fields import (
 )
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Links
-from irsjax.channels.scenario_model import PhysicalModel, build_model, link_gains, rician_links
+from irsjax.channels.scenario_model import (
+    LinkGains,
+    PhysicalModel,
+    build_model,
+    link_gains,
+    rician_links,
+)
 from irsjax.channels.source import Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced
@@ -151,10 +157,7 @@ def _conflicts(s: Scenario) -> Iterator[tuple[np.ndarray, str]]:
         peak_db = np.maximum(gains.direct_db, cascade_db + 20 * math.log10(math.prod(s.irs_shape)))
         snr_db = (peak_db + s.power_dbm).max(axis=-1) - s.noise_dbm
         snr_db = snr_db + 10 * math.log10(math.prod(s.bs_shape))
-        scatter = {
-            "delta_cascaded": (10 ** (cascade_db / 10) * gains.scatter_share)[..., 0],
-            "delta_direct": 10 ** (gains.direct_db[..., 0] / 10),
-        }
+        scatter = serving_scatter(gains)
     for message, gap in gaps.items():
         yield gap.min(axis=-1) < MIN_DISTANCE_M, f"{message}; keep them {MIN_DISTANCE_M} m apart"
     yield np.isneginf(s.power_dbm[..., 0]), "power_dbm must be finite for the serving BS"
@@ -162,6 +165,12 @@ def _conflicts(s: Scenario) -> Iterator[tuple[np.ndarray, str]]:
     if s.delta_units == "absolute":
         for name, power in scatter.items():
             yield absolute_error_conflict(name, getattr(s, name), power)
+
+
+def serving_scatter(gains: LinkGains) -> dict[str, Any]:
+    """For each δ, the variance of the serving link's entries, of which its error is part."""
+    cascade = 10 ** ((gains.bs_irs_db + gains.irs_user_db) / 10) * gains.scatter_share
+    return {"delta_cascaded": cascade[..., 0], "delta_direct": 10 ** (gains.direct_db[..., 0] / 10)}
 
 
 def too_strong(snr_db: float) -> str:

@@ -83,6 +83,15 @@ def centre_links(site: Any, users: Any, user_gains_dbi: Any) -> tuple[Hop, Hop, 
     )
 
 
+def padded_antennas(stations: Any, wavelength: Any) -> tuple[Any, np.ndarray]:
+    """The `antennas` and `present` of `Stations`."""
+    xp, sizes = namespace(wavelength), np.array([station.size for station in stations], int)
+    most = sizes.max(initial=1)
+    padded = [xp.pad(b.offsets_m(wavelength), ((0, most - b.size), (0, 0))) for b in stations]
+    present = (np.arange(most)[None] < sizes[:, None]).astype(float)
+    return xp.stack(padded) if stations else np.zeros((0, 1, 3)), present
+
+
 def layout_of(site: Any, *others: Any) -> Layout:
     """The layout of a site without paths. `others` are positions and gains in its users' place."""
     if not site.num_users:
@@ -99,16 +108,8 @@ def _layout(site: Any, *others: Any) -> Layout:
     snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.noise_dbm
 
     def stations(which: slice) -> Stations:
-        nodes = site.base_stations[which]
-        sizes = np.array([node.size for node in nodes], int)
-        most = sizes.max(initial=1)
-        padded = [xp.pad(b.offsets_m(wavelength), ((0, most - b.size), (0, 0))) for b in nodes]
-        return Stations(
-            xp.stack(padded) if nodes else np.zeros((0, 1, 3)),
-            (np.arange(most)[None] < sizes[:, None]).astype(float),
-            snr_db[which],
-            Hop(*(part[which] for part in incoming)),
-        )
+        antennas, present = padded_antennas(site.base_stations[which], wavelength)
+        return Stations(antennas, present, snr_db[which], Hop(*(part[which] for part in incoming)))
 
     return Layout(
         wavelength=wavelength,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M
-from irsjax.channels.paths import ARRIVAL, COLUMNS, DELAY, DEPARTURE, GAIN, PHASE
+from irsjax.channels.paths import ARRIVAL, COLUMNS, DELAY, DEPARTURE, GAIN, PHASE, shortest
 from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot
 
 # 3,000 km. Any real table in nanoseconds or microseconds has a larger number.
@@ -85,8 +85,7 @@ def check_repeats(links: np.ndarray, values: np.ndarray, where: Callable[[int], 
 
 def check_arrivals(links: np.ndarray, values: np.ndarray, where: Callable[[int], str]) -> None:
     """Warn where lines of sight seem to have the same direction at both ends."""
-    order = np.lexsort([values[:, DELAY], *links.T])
-    first = order[np.diff(links[order], axis=0, prepend=-1).any(axis=1)]
+    first = shortest(links, values)
     cosines = dot(direction(values[first, DEPARTURE]), direction(values[first, ARRIVAL]))
     alike = first[cosines > 1 - 1e-6]
     if 5 * len(alike) > len(first) and not (cosines < 1e-6 - 1).any():

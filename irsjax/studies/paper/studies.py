@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario import Scenario, serving_scatter
 from irsjax.channels.scenario_model import link_gains
 from irsjax.numerics import limits
 from irsjax.surface.geometry import distance_m
@@ -33,14 +33,9 @@ def with_relative_errors(scenario: Scenario) -> Scenario:
     """The same scenario with δ as a share of the scatter, which stays valid as the links change."""
     if scenario.delta_units == "relative":
         return scenario
-    gains = link_gains(scenario)
-    scatter = {
-        "delta_cascaded": 10 ** ((gains.bs_irs_db + gains.irs_user_db) / 10) * gains.scatter_share,
-        "delta_direct": 10 ** (gains.direct_db / 10),
-    }
     shares = {
-        name: min(getattr(scenario, name) / math.sqrt(power[0]), 1) if power[0] > 0 else 0
-        for name, power in scatter.items()
+        name: min(getattr(scenario, name) / math.sqrt(power), 1) if power > 0 else 0
+        for name, power in serving_scatter(link_gains(scenario)).items()
     }
     return scenario.replace(delta_units="relative", **shares)
 

@@ -88,8 +88,6 @@ class SampleUse:
     def changed(self, holdout: float | None, fit: bool | None, rank: int | None) -> "SampleUse":
         """This use, with what is given in place of None. A rank implies a fit."""
         holdout = self.holdout if holdout is None else holdout
-        if not 0 <= holdout < 1:
-            raise ValueError(f"holdout must be at least 0 and below 1, got {holdout:g}")
         if fit is None and rank is None:
             return dataclasses.replace(self, holdout=holdout)
         if rank is not None and fit is False:
