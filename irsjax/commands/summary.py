@@ -31,6 +31,10 @@ def _row(label: str, *cells: str, width: int = 14) -> str:
     return f"  {label:<{_LABEL - 2}}" + "".join(f"{cell:>{width}}" for cell in cells)
 
 
+def _header(title: str, *columns: str, width: int = 14) -> str:
+    return title.ljust(_LABEL) + "".join(name.rjust(width) for name in columns)
+
+
 def _prose(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH)
 
@@ -90,20 +94,24 @@ def _together(result: Result) -> bool:
     return result.get("serve") == "together"
 
 
+def _objective_is_sinr(result: Result) -> bool:
+    """If not, it is a rate."""
+    return result["objective"] in RULES and not _together(result)
+
+
 def _link_budget(result: Result) -> Iterator[str]:
     noise = _fields(result)["noise_dbm"]
-    yield ("Mean link budget" if result.get("users") else "Link budget").ljust(
-        _LABEL
-    ) + f"{'dB over noise':>14}{'dBm':>14}"
+    title = "Mean link budget" if result.get("users") else "Link budget"
+    yield _header(title, "dB over noise", "dBm")
     for name in ("direct", "reflected", "interference", "noise"):
         power = float(result["link_budget"].get(f"{name}_db", 0))
         cells = (f"{power:.1f}", f"{power + noise:.1f}") if math.isfinite(power) else ("none",)
         yield _row(name, *cells)
 
 
-def _difference(objective: str, value: float, reference: float) -> str:
+def _difference(result: Result, value: float, reference: float) -> str:
     """A gain in dB for an SINR, and in bit/s/Hz for a rate."""
-    if objective not in RULES:
+    if not _objective_is_sinr(result):
         return f"{value - reference:+.4f}"
     gain = ratio_db(value, reference)
     return f"{gain:+.2f} dB" if math.isfinite(gain) else f"{value - reference:+.4g}"
@@ -111,7 +119,6 @@ def _difference(objective: str, value: float, reference: float) -> str:
 
 def _comparison(result: Result) -> Iterator[str]:
     table = result["comparison"]
-    objective = "sum_rate" if _together(result) else result["objective"]
     ours, others = table["design"], {"no IRS": table["no_irs"], "aligned phases": table["aligned"]}
     sampled = result["sampling"] is not None and result["sampling"]["channel"] == "samples"
     basis = " (Gaussian model)" if result["quadrature"] and not sampled else ""
@@ -119,13 +126,13 @@ def _comparison(result: Result) -> Iterator[str]:
         "sum rate" if _together(result) else "objective",
         "mean rate" if result.get("users") else "ergodic rate",
     )
-    yield f"Phases{basis}".ljust(_LABEL) + "".join(name.rjust(14) for name in titles)
+    yield _header(f"Phases{basis}", *titles)
     for label, row in {"this design": ours, **others}.items():
         yield _row(label, f"{row['objective_value']:.6g}", f"{row['ergodic_rate']:.4f}")
     for label, row in others.items():
         yield _row(
             f"gain over {label}",
-            _difference(objective, ours["objective_value"], row["objective_value"]),
+            _difference(result, ours["objective_value"], row["objective_value"]),
             f"{ours['ergodic_rate'] - row['ergodic_rate']:+.4f}",
         )
     gains = [ours["ergodic_rate"] - row["ergodic_rate"] for row in others.values()]
@@ -145,7 +152,7 @@ def _comparison(result: Result) -> Iterator[str]:
 def _users(result: Result) -> Iterator[str]:
     if not (users := result.get("users")):
         return
-    yield "Users' ergodic rates".ljust(_LABEL) + "".join(name.rjust(12) for name in _QUANTILES)
+    yield _header("Users' ergodic rates", *_QUANTILES, width=12)
     for label, key in (("this design", "ergodic_rate"), ("no IRS", "no_irs_ergodic_rate")):
         rates = np.quantile([user[key] for user in users], list(_QUANTILES.values()))
         yield _row(label, *(f"{rate:.4f}" for rate in rates), width=12)
@@ -174,12 +181,20 @@ def _basis(result: Result) -> str:
     return f"on {_count(sampling['samples'], kind)}"
 
 
+def _theorem_1_holds(result: Result) -> bool:
+    """It needs CSI errors that are independent of the estimate, as the Gaussian model's are."""
+    fields, sampling = _fields(result), result["sampling"]
+    perfect_csi = not (fields["delta_cascaded"] or fields["delta_direct"])
+    return perfect_csi or sampling is None or sampling["channel"] == "gaussian"
+
+
 def _rates(result: Result) -> Iterator[str]:
     target = _fields(result)["success_probability"]
     decimals = min(max(4, math.ceil(1 - math.log10(1 - target))), 9)
+    bound = "ergodic rate's bound" if _theorem_1_holds(result) else "rate at the mean SINR"
     rows: dict[str, tuple[str, ...]] = {
         "ergodic rate": ("ergodic_rate",),
-        "ergodic rate's bound": ("ergodic_rate_bound",),
+        bound: ("ergodic_rate_bound",),
         **{f"goodput, {rule}": ("goodput", rule) for rule in GOODPUT_RULES},
     }
     if together := _together(result):
@@ -236,7 +251,7 @@ def _hardware(result: Result) -> Iterator[str]:
     if result.get("hardware_loss_db") is not None:
         ideal, loss = result["ideal_objective_value"], float(result["hardware_loss_db"])
         rate = f"{ideal * (1 - 10 ** (-loss / 10)):.4f} bit/s/Hz"
-        amount = f"{loss:.2f} dB" if result["objective"] in RULES else rate
+        amount = f"{loss:.2f} dB" if _objective_is_sinr(result) else rate
         where = " on the training samples" if result["channels"] else ""
         text += f" The loss against ideal elements is {amount}; they reach {ideal:.6g}{where}."
     yield from _prose(text)

@@ -98,6 +98,8 @@ def _title(column: str, settings: Mapping[str, Any]) -> str:
     if column == "objective_value" and settings.get("serve") == "together":
         return column_label("sum_rate")
     label = column_label(column, settings["objective"])
+    if column == "ergodic_rate_bound" and settings.get("site", {}).get("paths"):
+        label = "Rate at the mean SINR (bit/s/Hz)"  # With CSI errors, it is no bound there.
     if column == "optimality_gap" or not _has_users(settings):
         return label
     combine = (settings.get("combine") or "fair") if column == "objective_value" else "mean"

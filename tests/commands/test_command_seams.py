@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from command_helpers import FIXTURES, assert_refused
+from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, write_site
 
 import irsjax
+from irsjax.commands import summary
 from irsjax.evaluation.reports import MeasuredRates
 from irsjax.studies.runs import keys
 from irsjax.studies.sweeps import entry, kernel
@@ -182,3 +183,40 @@ def test_weights_on_unreached_users_alone_get_a_warning():
     report = report.replace(objective_value=zeros, ergodic_rate=zeros)
     with pytest.warns(UserWarning, match="nothing reaches any user who has a weight"):
         keys.user_keys(report, keys.Pool(np.array([0.0, 1.0]), np.array([True, False]), "fair"))
+
+
+@pytest.mark.parametrize("delta", [0, 0.5])
+@pytest.mark.parametrize(
+    ("source", "channel"),
+    [
+        (("--channels=site.npz", *LEVELS), "samples"),
+        (("--site=traced.toml", "--paths=data/paths.csv"), "traced"),
+        (("--site=traced.toml", "--paths=data/paths.csv", "--samples=100"), "traced"),
+        ((SMALL, "--channel=physical", "--samples=100"), "physical"),
+        ((SMALL, "--channel=gaussian", "--samples=100"), "gaussian"),
+    ],
+)
+def test_theorem_1_is_called_a_bound_only_where_it_is_one(cli, source, channel, delta):
+    write_site("site.npz")
+    Path("p.csv").write_text("0.5,2\n" * (3 if channel == "samples" else 2))
+    shape = f"--irs_shape={3 if channel == 'samples' else 2}x2"
+    errors = (f"--delta_cascaded={delta}", f"--delta_direct={delta}")
+    code, out, err = cli("evaluate", "--pattern=p.csv", *source, shape, *errors, "--out=e.json")
+    assert code == 0, err
+    assert json.loads(Path("e.json").read_text())["sampling"]["channel"] == channel
+    bounded = not delta or channel == "gaussian"
+    assert ("rate's bound" in out, "rate at the mean SINR" in out) == (bounded, not bounded)
+
+
+def test_a_sweeps_plot_claims_no_bound_on_traced_paths():
+    axes = {"noise_dbm": np.array([-90.0, -80.0]), "scheme": np.array(["proposed"])}
+    settings = {"objective": "er", "site": {"paths": {"checksum": 1}}}
+    (panel,) = irsjax.SweepTable(axes, np.ones((2, 1, 7)), settings).plot("ergodic_rate_bound").axes
+    assert panel.get_ylabel() == "Rate at the mean SINR (bit/s/Hz)"
+
+
+def test_a_sum_rates_loss_to_hardware_is_a_rate():
+    result = {"objective": "er", "serve": "together", "channels": None}
+    result |= {"hardware": {"phase_bits": 1, "states": None, "amplitude": None}}
+    result |= {"ideal_objective_value": 4.0, "hardware_loss_db": keys.ratio_db(4.0, 3.0)}
+    assert "is 1.0000 bit/s/Hz" in " ".join(summary._hardware(result))

@@ -101,7 +101,9 @@ def score(
         if scored.serve == "together":
             options |= {"serve": scored.serve, "weights": scored.weights}
         report = simulate(key_from_seed(draws.seed), *arguments, objective=objective, **options)
-        result |= keys.trial_keys(report, pool, *draws) | {"quadrature": exact}
+        channel = draws.channel if scored.gaussian else channel_of(scored)
+        result |= keys.trial_keys(report, pool, channel, draws.samples, draws.seed)
+        result["quadrature"] = exact
     elif setting.scored is not None or exact is None:
         report = evaluate(scored, v, objective, **options)
         result |= keys.trial_keys(report, pool, channel_of(scored)) | {"quadrature": exact}
