@@ -80,8 +80,8 @@ class Checkpoint:
 
 def _differences(saved: dict[str, Any], settings: dict[str, Any]) -> list[str]:
     changed = []
-    for name, value in settings.items():
-        old = saved.get(name)
+    for name in settings | saved:
+        old, value = saved.get(name), settings.get(name)
         if old != value and isinstance(old, dict) and isinstance(value, dict):
             changed += [f"{name}.{part}" for part in _differences(old, value)[:3]] or [name]
         elif old != value:

@@ -230,7 +230,8 @@ def _served_as_saved(
     serve = serve or (None if combine else saved.result.get("serve"))
     if serve != "together":
         combine = combine or saved.result.get("combine")
-    if weights is None and (own or not where.is_site) and (len(users),) == where.model.user_shape:
+    as_many = len(users) == math.prod(where.model.user_shape)
+    if weights is None and (own or not where.is_site) and as_many:
         weights = [user.get("weight", 1) for user in users]
     return where.serving(combine, serve, weights)
 

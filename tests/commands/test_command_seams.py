@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, write_site
+from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, write_site
 
 import irsjax
 from irsjax.commands import summary
@@ -220,3 +220,12 @@ def test_a_sum_rates_loss_to_hardware_is_a_rate():
     result |= {"hardware": {"phase_bits": 1, "states": None, "amplitude": None}}
     result |= {"ideal_objective_value": 4.0, "hardware_loss_db": keys.ratio_db(4.0, 3.0)}
     assert "is 1.0000 bit/s/Hz" in " ".join(summary._hardware(result))
+
+
+def test_one_user_served_together_keeps_its_weight(cli):
+    args = ("--serve=together", "--weights=2", "--iterations=2", "--out=d.json")
+    made = result_of(cli, "design", SMALL, *args)
+    assert made["sum_rate"] == pytest.approx(2 * made["users"][0]["ergodic_rate"])
+    again = result_of(cli, "evaluate", "--design=d.json")
+    assert again["sum_rate"] == pytest.approx(made["sum_rate"])
+    assert "1 user served together" in cli("evaluate", "--design=d.json")[1]

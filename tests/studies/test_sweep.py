@@ -226,6 +226,7 @@ def test_resuming_computes_only_what_is_missing_or_damaged(tmp_path, monkeypatch
         ({"objective": "gp1"}, "objective"),
         ({"schemes": ["proposed", "no_irs"]}, "schemes"),
         ({"hardware": irsjax.Hardware(phase_bits=1)}, "hardware"),
+        ({"serve": "together"}, "serve"),
     ],
 )
 def test_resuming_refuses_other_settings(tmp_path, options, changed):

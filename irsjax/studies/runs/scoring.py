@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from irsjax.channels.scenario import Scenario
 from irsjax.channels.users import AnyModel
 from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.merit import evaluate, link_budget
@@ -154,7 +155,7 @@ def _link_budget(model: AnyModel, v: Any, pool: keys.Pool) -> dict[str, float]:
 
 def _rivals(setting: Setting, v: Any, objective: str) -> dict[str, Any]:
     """The phases beside no IRS and aligned phases, all uncalibrated and scored alike."""
-    if setting.source is not None and not setting.is_site:
+    if isinstance(setting.source, Scenario) and not setting.model.user_shape:
         # A scenario's aligned phases are its u₀, and reading that saves compiling a program.
         aligned = np.asarray(setting.model.signal.los)[0]
     else:

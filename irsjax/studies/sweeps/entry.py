@@ -60,11 +60,13 @@ def run_study(
 def _settings(study: Study) -> dict[str, Any]:
     objective, solver, hardware, *_ = study.method
     source: dict[str, Any] = {"scenario": study.grid.source.to_dict()}
+    users = study.method.users._asdict()
     if study.grid.is_site:
-        users = study.method.users._asdict()
         groups = range(study.grid.num_groups)
         users["num_users"] = max(_one_point(study, group).num_users for group in groups)
         source = {"site": source["scenario"], **users}
+    elif users["serve"] == "together":  # In turn, these change nothing for one user.
+        source |= users
     return strict_json(
         {
             "format_version": FORMAT_VERSION if study.grid.is_site else 1,
