@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from irsjax.files import patterns
-from irsjax.files.designs import SavedDesign, surface_shapes, with_grids
+from irsjax.files.designs import SavedDesign, is_lossy, surface_shapes, with_grids
 from irsjax.files.pattern_values import VARIABLES
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.surface.arrays import SPEED_OF_LIGHT
@@ -75,6 +75,6 @@ def exported(saved: SavedDesign, kind: str, values: str | None) -> bytes:
     if kind == "mat":
         names = variables if values is None else [_VALUES[values]]
         return patterns.to_mat({n: variables[n] for n in names if variables[n] is not None})
-    if values is None and saved.hardware is not None and not saved.hardware.lossless:
+    if values is None and is_lossy(saved):
         warnings.warn("these phases omit the elements' amplitudes; see --values", stacklevel=1)
     return patterns.to_csv(variables[_VALUES[values or "phases"]])

@@ -229,3 +229,9 @@ def test_one_user_served_together_keeps_its_weight(cli):
     again = result_of(cli, "evaluate", "--design=d.json")
     assert again["sum_rate"] == pytest.approx(made["sum_rate"])
     assert "1 user served together" in cli("evaluate", "--design=d.json")[1]
+
+
+def test_an_export_warns_of_amplitudes_that_no_hardware_explains(cli):
+    write_design("d.json", STREET, made_by="evaluate", amplitudes=[[0.5] * 16])
+    code, _, err = cli("export", "--design=d.json")
+    assert code == 0 and "omit the elements' amplitudes" in err
