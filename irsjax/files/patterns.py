@@ -16,6 +16,7 @@ from irsjax.files.pattern_values import VARIABLES, Pattern, from_grid, from_stat
 from irsjax.files.text import naming, read_text, show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
+from irsjax.solvers.design import check_hardware
 from irsjax.surface.hardware import Hardware
 
 _BOARD_SHAPE = (16, 16)
@@ -44,8 +45,7 @@ def read_pattern(
         raise ValueError("amplitudes alone are no pattern; give its phases, degrees or states")
     if values is not None:
         check_choice("values", values, VARIABLES)
-    if not isinstance(hardware, Hardware | None):
-        raise ValueError(f"hardware must be a Hardware or None, got {show(hardware)}")
+    check_hardware(hardware)
     if _holds_arrays(path):
         arrays = _read_arrays(os.fspath(path))
         with naming(path):

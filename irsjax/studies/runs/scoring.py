@@ -9,7 +9,7 @@ import numpy as np
 
 from irsjax.channels.scenario import Scenario
 from irsjax.channels.users import AnyModel
-from irsjax.evaluation.calibration import calibrate
+from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.reports import objective_of
@@ -23,7 +23,7 @@ from irsjax.studies.settings import key_from_seed
 from irsjax.surface.hardware import Hardware
 
 DEFAULT_SLOTS = 10_000
-CALIBRATION_SLOTS = (40_000, 10**7)
+CALIBRATION_SLOTS = (40_000, MOST_CALIBRATION_SLOTS)
 CALIBRATION_FAILURES = 50
 _COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
 # A user whose rate falls by less than this is not counted as worse off.
