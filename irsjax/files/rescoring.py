@@ -16,18 +16,17 @@ from irsjax.channels.site import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.simulation import CHANNELS, check_drawable
 from irsjax.files.channel_source import read_source, source_files
-from irsjax.files.designs import SavedDesign, as_saved, reshaped
+from irsjax.files.designs import SavedDesign, as_saved, reshaped, surface_shapes
 from irsjax.files.pattern_values import Pattern
 from irsjax.files.scenarios import DEFAULT_PRESET
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
-from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.runs import keys, overlap, scoring, setting
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
-from irsjax.studies.settings import CUSTOM, hardware_to_json, key_from_seed
+from irsjax.studies.settings import CUSTOM, hardware_to_json, key_from_seed, precision_bits
 
 CALIBRATION_HOLDOUT = 0.5
 # What a design made for a scenario brings to channel samples. There δ defaults to 0.
@@ -123,7 +122,7 @@ def run_evaluation(
     same_goal = all(result.get(key) == saved.result.get(key) for key in ("objective", "combine"))
     if unchanged and same_goal and weights is None and None not in loss.values():
         result |= loss
-    return Run(keys.result_object("evaluate", 8 * real_dtype().itemsize, result), where.source)
+    return Run(keys.result_object("evaluate", precision_bits(), result), where.source)
 
 
 def _warn(message: str) -> None:
@@ -161,11 +160,10 @@ def _on_source(saved: SavedDesign, source: Any, changes: dict[str, Any]) -> Sett
 
 def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:
     """A pattern must be for surfaces of these shapes, in this order, or be one bare row."""
-    own = [tuple(shape) for shape in saved.result.get("surfaces") or [saved.phases_rad.shape]]
-    size = sum(map(math.prod, shapes))
+    own, size = surface_shapes(saved), sum(map(math.prod, shapes))
     if own == shapes or (own == [(1, size)] and not saved.result.get("site")):
         return
-    theirs, ours = (" and ".join(f"{r:g}x{c:g}" for r, c in each) for each in (own, shapes))
+    theirs, ours = (" and ".join(f"{r}x{c}" for r, c in each) for each in (own, shapes))
     hint = f"; several surfaces take one row of all {size:,} elements" * (len(shapes) > 1)
     raise ValueError(f"the phases are for {theirs}, which does not fit the site's {ours}{hint}")
 
@@ -232,7 +230,8 @@ def _served_as_saved(
     serve = serve or (None if combine else saved.result.get("serve"))
     if serve != "together":
         combine = combine or saved.result.get("combine")
-    if weights is None and (own or not where.is_site) and (len(users),) == where.model.user_shape:
+    as_many = len(users) == math.prod(where.model.user_shape)
+    if weights is None and (own or not where.is_site) and as_many:
         weights = [user.get("weight", 1) for user in users]
     return where.serving(combine, serve, weights)
 

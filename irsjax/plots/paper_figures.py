@@ -15,11 +15,10 @@ from irsjax._version import __version__
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.scenario import Scenario
 from irsjax.evaluation.reports import Trial
-from irsjax.files.atomic import atomic_write, check_writable
-from irsjax.files.text import show_path
+from irsjax.files.atomic import atomic_write, check_writable, make_folder
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
-from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.progress import progress_bar
 from irsjax.plots import paper as plots
 from irsjax.plots.style import save_figure
 from irsjax.solvers.choice import Solver, resolve_solver
@@ -35,7 +34,7 @@ from irsjax.studies.paper.studies import (
     user_distance_m,
     with_relative_errors,
 )
-from irsjax.studies.settings import solver_to_json, strict_json
+from irsjax.studies.settings import precision_bits, solver_to_json, strict_json
 from irsjax.terms import GOODPUT_RULES
 
 if TYPE_CHECKING:
@@ -178,20 +177,14 @@ def paper_figures(
         "samples": samples,
         "certify": bool(certify),
         "per_slot": bool(per_slot),
-        "precision": 8 * real_dtype().itemsize,
+        "precision": precision_bits(),
     }
     return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence)
 
 
 def prepare_folder(out_dir: str | os.PathLike[str]) -> None:
     """Create the folder, and raise ValueError if any of the files could not be written there."""
-    if not isinstance(out_dir, str | os.PathLike) or not os.fspath(out_dir).strip():
-        raise ValueError(f"out_dir must be a folder's name, got {show(out_dir)}")
-    try:
-        os.makedirs(out_dir, exist_ok=True)
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise ValueError(f"cannot use {show_path(out_dir)} as out_dir: {cause}") from None
+    make_folder("out_dir", out_dir)
     for name in _FILES:
         check_writable(os.path.join(out_dir, name))
 
@@ -200,15 +193,14 @@ def _simulate(
     key: Any, points: Mapping[str, list[Point]], samples: int, progress: bool
 ) -> dict[str, list[dict[str, Trial]]]:
     """Fresh draws at each point."""
-    from tqdm import tqdm
-
     work = [(varied, point) for varied, study in points.items() for point in study]
     # The solver takes the key's first subkeys, so these count down from the last.
     keys = np.asarray(draws.subkey(key, 2**32 - 2 - np.arange(len(work), dtype=np.uint32)))
     trials: dict[str, list[dict[str, Trial]]] = {varied: [] for varied in points}
-    with tqdm(work, "Monte Carlo", unit=" points", mininterval=1, disable=not progress) as bar:
-        for index, (varied, point) in enumerate(bar):
-            trials[varied].append(simulate_point(keys[index], point, samples))
+    with progress_bar(bool(progress), len(work), "simulated points") as advance:
+        for own_key, (varied, point) in zip(keys, work, strict=True):
+            trials[varied].append(simulate_point(own_key, point, samples))
+            advance(1)
     return trials
 
 

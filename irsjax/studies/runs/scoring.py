@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from irsjax.channels.scenario import Scenario
 from irsjax.channels.users import AnyModel
-from irsjax.evaluation.calibration import calibrate
+from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.reports import objective_of
@@ -22,7 +23,7 @@ from irsjax.studies.settings import key_from_seed
 from irsjax.surface.hardware import Hardware
 
 DEFAULT_SLOTS = 10_000
-CALIBRATION_SLOTS = (40_000, 10**7)
+CALIBRATION_SLOTS = (40_000, MOST_CALIBRATION_SLOTS)
 CALIBRATION_FAILURES = 50
 _COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
 # A user whose rate falls by less than this is not counted as worse off.
@@ -101,7 +102,9 @@ def score(
         if scored.serve == "together":
             options |= {"serve": scored.serve, "weights": scored.weights}
         report = simulate(key_from_seed(draws.seed), *arguments, objective=objective, **options)
-        result |= keys.trial_keys(report, pool, *draws) | {"quadrature": exact}
+        channel = draws.channel if scored.gaussian else channel_of(scored)
+        result |= keys.trial_keys(report, pool, channel, draws.samples, draws.seed)
+        result["quadrature"] = exact
     elif setting.scored is not None or exact is None:
         report = evaluate(scored, v, objective, **options)
         result |= keys.trial_keys(report, pool, channel_of(scored)) | {"quadrature": exact}
@@ -152,7 +155,7 @@ def _link_budget(model: AnyModel, v: Any, pool: keys.Pool) -> dict[str, float]:
 
 def _rivals(setting: Setting, v: Any, objective: str) -> dict[str, Any]:
     """The phases beside no IRS and aligned phases, all uncalibrated and scored alike."""
-    if setting.source is not None and not setting.is_site:
+    if isinstance(setting.source, Scenario) and not setting.model.user_shape:
         # A scenario's aligned phases are its u₀, and reading that saves compiling a program.
         aligned = np.asarray(setting.model.signal.los)[0]
     else:
