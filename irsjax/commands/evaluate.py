@@ -55,7 +55,7 @@ FLAGS = {
         "The seed of the draws, and of the split of new samples. Default: as saved.", INTEGER
     ),
     **solver_flags.HARDWARE_FLAGS,
-    **run_flags.USER_FLAGS,
+    **run_flags.USER_FLAGS_OVER_SAVED,
     **run_flags.SCORING_FLAGS,
     **site_flags.FLAGS,
     **scenario_flags(over_saved=True),

@@ -133,7 +133,8 @@ def help_text(command: ModuleType, values: flags.FlagValues, topic: str | None =
 
 
 def _described(flag: flags.Flag) -> list[str]:
-    text = flag.help or ""
+    # absl appends words of its own to a flag that may be repeated.
+    text = (flag.help or "").partition(";\n    repeat this option")[0]
     if flag.default not in (None, [], "") and "default" not in text.lower():
         text += f" Default: {'off' if flag.default is False else flag.default}."
     return textwrap.wrap(

@@ -21,6 +21,10 @@ USER_FLAGS = {
     ),
     "weights": Option("One weight for each user, as in 1,1,2. Default: the site's, or all 1."),
 }
+USER_FLAGS_OVER_SAVED = {
+    name: Option(option.help.replace("Default: ", "Default: as saved, or else "))
+    for name, option in USER_FLAGS.items()
+}
 SCORING_FLAGS = {
     "per_slot": Option(
         "Also design the phases anew in every slot, and say what share of that rate the slow "

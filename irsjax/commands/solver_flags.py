@@ -87,7 +87,8 @@ OBJECTIVE_FLAGS = {
 }
 SOLVER_FLAGS = {
     "solver": Option(
-        "ssca (the paper's Algorithm 1), certified (the global optimum) or optax (Adam).",
+        "ssca (the paper's Algorithm 1), certified (a global search with a proof, for one user) "
+        "or optax (Adam).",
         default="ssca",
     ),
     "seed": Option("The seed of every random draw.", INTEGER, 0),

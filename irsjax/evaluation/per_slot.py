@@ -23,9 +23,8 @@ from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import in_precision, scaled
 from irsjax.objectives import means, together
 from irsjax.objectives.wmmse import user_rates
-from irsjax.solvers.design import check_hardware
 from irsjax.solvers.slot_phases import Slots, num_starts, realisable, slot_phases
-from irsjax.surface.hardware import Hardware
+from irsjax.surface.hardware import Hardware, check_hardware
 from irsjax.surface.phases import as_v
 
 # Slots of all the users together. A few figures are kept for each.

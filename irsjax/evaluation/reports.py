@@ -97,7 +97,7 @@ def _wilson(share: Any, count: Any, sigmas: float) -> Any:
 
 
 def theorem_1_bound(er: Array) -> Array:
-    """log₂(1 + P₀E[g₀]/I), which by Jensen's inequality the ergodic rate cannot exceed."""
+    """log₂(1 + P₀E[g₀]/I), which bounds the ergodic rate where the error is Gaussian or absent."""
     return jnp.log1p(er) / math.log(2)
 
 

@@ -172,7 +172,7 @@ def read_indices(
     elif hardware is not None and (curve := hardware.amplitude) is not None:
         # With κ < 1 the dip is too steep to be checked through a rounded phase.
         away_from_dip = np.sin(phases - curve.offset_rad) > -0.999
-        wrong = (np.abs(curve._curve(np, phases) - amplitudes) > _TOLERANCE) & away_from_dip
+        wrong = (np.abs(curve.curve(np, phases) - amplitudes) > _TOLERANCE) & away_from_dip
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
         raise ValueError(

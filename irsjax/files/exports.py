@@ -33,6 +33,8 @@ def one_surface(saved: SavedDesign, index: int | None) -> SavedDesign:
 def warn_of_pitch(saved: SavedDesign, surface: int) -> None:
     """Warn unless the design assumed the board's pitch. Samples assume none."""
     if site := saved.result.get("site"):
+        # A file may spell its numbers with units.
+        site = site if saved.scenario is None else saved.scenario.to_dict()
         node, wavelength = site["surfaces"][surface], SPEED_OF_LIGHT / site["frequency_hz"]
     elif saved.scenario is not None:
         node, wavelength = saved.scenario.to_dict(), SPEED_OF_LIGHT / _BOARD_HZ

@@ -147,7 +147,7 @@ def _from_phases(
         return Pattern(phases, np.where(np.abs(sizes - 1) < 1e-4, 1.0, sizes), None, None)
     if (states := hardware.coefficients) is None:
         assert hardware.amplitude is not None
-        return Pattern(phases, hardware.amplitude._curve(np, phases), None, hardware)
+        return Pattern(phases, hardware.amplitude.curve(np, phases), None, hardware)
     wanted, offered = np.exp(1j * phases), np.exp(1j * _angles(states))
     if (np.abs(offered[:, None] - offered) < 1e-6).sum() > len(states):
         if amplitudes is None:

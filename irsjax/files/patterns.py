@@ -16,8 +16,7 @@ from irsjax.files.pattern_values import VARIABLES, Pattern, from_grid, from_stat
 from irsjax.files.text import naming, read_text, show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
-from irsjax.solvers.design import check_hardware
-from irsjax.surface.hardware import Hardware
+from irsjax.surface.hardware import Hardware, check_hardware
 
 _BOARD_SHAPE = (16, 16)
 _HEX = re.compile(r"[!#]?0x([0-9a-f\s]*)|([0-9a-f]{64})", re.IGNORECASE)

@@ -72,6 +72,7 @@ def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array
 
 @solve.defjvp
 def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -> Any:
+    # This rule is traced later than the design, outside its `program`.
     with jax.default_matmul_precision("highest"):
         return _implicit_jvp(objective, solver, primals, tangents)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from irsjax.channels.users import AnyModel, check_model, served
 from irsjax.numerics import draws
-from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.checks import is_traced
 from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.records import Record, static
@@ -23,7 +23,7 @@ from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
-from irsjax.surface.hardware import Hardware
+from irsjax.surface.hardware import Hardware, check_hardware
 from irsjax.surface.phases import as_v, to_phases
 
 # Users × elements × antennas, times any samples, from which a design takes many seconds.
@@ -70,12 +70,6 @@ class Design(Record):
             return None
         ideal, real = self.ideal_objective_value, self.objective_value
         return 10 * jnp.log10(jnp.where(ideal == real, 1, ideal / real))
-
-
-def check_hardware(hardware: Hardware | None) -> None:
-    """Refuse anything but a Hardware or None."""
-    if not isinstance(hardware, Hardware | None):
-        raise ValueError(f"hardware must be a Hardware or None, got {show(hardware)}")
 
 
 def no_certificate_reason(
@@ -207,7 +201,7 @@ def _infeasible(v: Any, hardware: Hardware | None) -> Any:
         return abs(v.conj()[:, None] - states.astype(v.dtype)[None]).min(axis=1).max() > 1e-4
     assert hardware.amplitude is not None
     # An element that is off has no phase.
-    wanted = hardware.amplitude._curve(xp, -xp.angle(v))
+    wanted = hardware.amplitude.curve(xp, -xp.angle(v))
     return abs(abs(v) - xp.where(v == 0, hardware.amplitude.minimum, wanted)).max() > 1e-3
 
 

@@ -1,7 +1,6 @@
 """The one loop that runs every iterative solver."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
+from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import epsilon, in_precision
 from irsjax.objectives import means
@@ -75,20 +75,19 @@ def iterate_with_progress(
     # Chunks of one length share one program.
     length = next(n for n in range(max(total // _LEAST_CHUNKS, 1), 0, -1) if total % n == 0)
     model, parts = jax.device_put(model), []
-    first, states = _compiled(_begin, settings, (), model, key, initial_v)
+    first, states = _compiled(_begin, settings, (), model, (key, initial_v))
     for done in range(0, total, length):
-        states, part = _compiled(_advance, settings, (length,), model, key, states, done)
+        states, part = _compiled(_advance, settings, (length,), model, (key, states, done))
         parts.append(part)
         jax.block_until_ready(states)
         progress(length)
     history = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *parts)
-    return _compiled(_finish, settings, (), model, first, states, history)
+    return _compiled(_finish, settings, (), model, (first, states, history))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(part: Any, settings: Any, sizes: tuple[int, ...], model: AnyModel, *args: Any) -> Any:
-    with jax.default_matmul_precision("highest"):
-        return part(Plan.of(in_precision(model), *settings), *args, *sizes)
+@program("part", "settings", "sizes")
+def _compiled(part: Any, settings: Any, sizes: tuple[int, ...], model: AnyModel, args: Any) -> Any:
+    return part(Plan.of(in_precision(model), *settings), *args, *sizes)
 
 
 def _each(plan: Plan, function: Callable[[Any], Any], runs: Any) -> Any:

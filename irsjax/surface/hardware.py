@@ -33,9 +33,10 @@ class PhaseDependentAmplitude:
 
     def __call__(self, phases_rad: ArrayLike) -> Array:
         """The amplitude at each phase shift."""
-        return self._curve(jnp, jnp.asarray(phases_rad))
+        return self.curve(jnp, jnp.asarray(phases_rad))
 
-    def _curve(self, xp: Any, phases_rad: Any) -> Any:
+    def curve(self, xp: Any, phases_rad: Any) -> Any:
+        """The same with the module `xp`, which is numpy or jax.numpy."""
         # The floor keeps the gradient finite at the dip when κ < 1.
         base = xp.maximum((xp.sin(phases_rad - self.offset_rad) + 1) / 2, 1e-30)
         return (1 - self.minimum) * base**self.steepness + self.minimum
@@ -86,7 +87,7 @@ class Hardware:
     def on_grid(self, count: int) -> np.ndarray:
         """The reflection coefficients at `count` evenly spaced phases."""
         phases = 2 * np.pi * np.arange(count) / count
-        amplitudes = 1 if self.amplitude is None else self.amplitude._curve(np, phases)
+        amplitudes = 1 if self.amplitude is None else self.amplitude.curve(np, phases)
         return amplitudes * np.exp(1j * phases)
 
 
@@ -104,3 +105,9 @@ def _as_states(value: Any) -> tuple[complex, ...]:
     if not np.all(np.abs(states) <= 1 + 1e-6):
         raise ValueError(f"states must be finite with modulus at most 1, got {show(states)}")
     return tuple(complex(state) for state in states)
+
+
+def check_hardware(hardware: Hardware | None) -> None:
+    """Refuse anything but a Hardware or None."""
+    if not isinstance(hardware, Hardware | None):
+        raise ValueError(f"hardware must be a Hardware or None, got {show(hardware)}")

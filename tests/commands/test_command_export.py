@@ -79,7 +79,7 @@ def test_a_mat_file_brings_its_hardware(cli):
     table = json.loads(IDEAL.read_text())
     curve = PhaseDependentAmplitude(minimum=0.3)
     table["hardware"] = hardware_to_json(Hardware(amplitude=curve))
-    table["amplitudes"] = curve._curve(np, np.array(table["phases_rad"])).tolist()
+    table["amplitudes"] = curve.curve(np, np.array(table["phases_rad"])).tolist()
     Path("curve.json").write_text(json.dumps(table))
     for design in (HARDWARE, "curve.json"):
         cli("export", f"--design={design}", "--out=p.mat")

@@ -50,6 +50,7 @@ def test_help_gives_every_field_with_its_unit_and_default(cli, command):
     assert all("Default:" in helps[name] for name in FIELD_NAMES)
     assert "[dBm]" in helps["noise_dbm"]
     assert ("-104" if command == "design" else "as saved") in helps["noise_dbm"]
+    assert ("as saved" in helps["combine"]) == (command == "evaluate")
 
 
 @pytest.mark.parametrize(

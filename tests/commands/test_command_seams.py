@@ -92,6 +92,9 @@ def test_part_of_a_shared_field_leaves_each_node_its_rest():
 def test_two_names_for_one_entry_are_not_two_axes(names):
     with pytest.raises(ValueError, match="both set"):
         Grid(STREET, {name: [2, 3] for name in names})
+    each = np.full((1, len(STREET.base_stations)), 20)
+    with pytest.raises(ValueError, match="both set"):
+        Grid(STREET, {"power_dbm": each, "base_stations[0].power_dbm": [2, 3]})
 
 
 def test_a_sweep_knows_the_kind_of_its_bounds():

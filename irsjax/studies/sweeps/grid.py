@@ -1,6 +1,7 @@
 """Every combination of the axes' values. Points are built on demand, never all at once."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -209,6 +210,9 @@ def _check_disjoint(entries: Mapping[str, Any], axes: list[Axis]) -> None:
     owners: dict[str, np.ndarray] = {}
     for number, axis in enumerate(axes):
         for field, index in axis.targets:
+            # A site's powers have two names.
+            if node := re.fullmatch(r"base_stations\[(\d+)\]\.power_dbm", field):
+                field, index = "power_dbm", (int(node[1]),)
             owner = owners.setdefault(field, np.full(np.shape(entries[field]), -1))
             other = owner[index].max()
             if other == number:

@@ -18,11 +18,11 @@ from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.means import check_objective
 from irsjax.objectives.together import check_together
 from irsjax.solvers.choice import resolve_solver
-from irsjax.solvers.design import check_hardware
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.schemes import SCHEMES, Scheme, default_rule, per_slot
 from irsjax.studies.sweeps import kernel
 from irsjax.studies.sweeps.grid import Grid
+from irsjax.surface.hardware import check_hardware
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
