@@ -9,13 +9,14 @@ from jax import Array
 from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Model
 from irsjax.channels.users import AnyModel, check_model, served
-from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
+from irsjax.evaluation.reports import Report, Trial, theorem_1_bound, with_objective
 from irsjax.evaluation.simulation import simulate
 from irsjax.evaluation.sum_rates import as_sum_rate, measure_together
 from irsjax.evaluation.transmission import (
     Calibration,
     check_serving,
     for_each_user,
+    or_uncalibrated,
     rule_uncertainty,
 )
 from irsjax.numerics.programs import program
@@ -57,7 +58,9 @@ def evaluate(
         return as_sum_rate(evaluate(model, v), weights)
     if not model.gaussian:
         return _measure(model, v, objective, calibration)
-    return _evaluate(model, as_v(v, model.irs_shape), calibration, check_objective(objective))
+    own = objective if callable(check_objective(objective)) else None
+    report = _evaluate(model, as_v(v, model.irs_shape), or_uncalibrated(model, calibration), own)
+    return with_objective(report, objective)
 
 
 def _measure(
@@ -86,20 +89,17 @@ def _exact_er(model: AnyModel, v: Array) -> tuple[Array, Array, Array]:
     return er, theorem_1_bound(er), jnp.zeros_like(er)
 
 
-@program("objective")
-def _evaluate(
-    model: AnyModel, v: Array, calibration: Calibration | None, objective: Objective
-) -> Report:
+@program("own", brief=True)
+def _evaluate(model: AnyModel, v: Array, calibration: Calibration, own: Any) -> Report:
+    """`own` is the user's own objective, or None for `er`."""
     return in_precision(model).map(
-        lambda one, calibration: _by_quadrature(one, v, calibration, objective),
+        lambda one, calibration: _by_quadrature(one, v, calibration, own),
         for_each_user(model, calibration),
         batch_size=_USERS_AT_ONCE,
     )
 
 
-def _by_quadrature(
-    model: Model, v: Array, calibration: Calibration | None, objective: Objective
-) -> Report:
+def _by_quadrature(model: Model, v: Array, calibration: Calibration, own: Any) -> Report:
     stats, antennas, rules = terms.statistics(model, v), model.num_antennas, terms.GOODPUT_RULES
     assumed = [rule_uncertainty(model, v, rule, calibration) for rule in rules]
     # The rules go through each step together, which keeps the compiled program small.
@@ -116,8 +116,8 @@ def _by_quadrature(
         return dict(zip(rules, values, strict=True))
 
     er = means.expected_value("er", stats, antennas)
-    report = Report(
-        objective_value=er,
+    return Report(
+        objective_value=er if own is None else means.value(own, model, v),
         objective_values={"er": er, **by_rule(sinr)},
         ergodic_rate=means.expected_value("ergodic_rate", stats, antennas),
         ergodic_rate_bound=theorem_1_bound(er),
@@ -125,9 +125,6 @@ def _by_quadrature(
         success_probability=by_rule(1 - outage),
         throughput=by_rule(throughput),
     )
-    if callable(objective):
-        return report.replace(objective_value=means.value(objective, model, v))
-    return report.replace(objective_value=pick_objective(objective, report))
 
 
 class LinkBudget(Record):
@@ -144,7 +141,7 @@ def link_budget(model: AnyModel, v: Array) -> LinkBudget:
     return _link_budget(model, as_v(v, model.irs_shape))
 
 
-@program()
+@program(brief=True)
 def _link_budget(model: AnyModel, v: Array) -> LinkBudget:
     def one(model: Model) -> LinkBudget:
         link, antennas = model.signal, model.num_antennas

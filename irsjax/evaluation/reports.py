@@ -101,13 +101,18 @@ def theorem_1_bound(er: Array) -> Array:
     return jnp.log1p(er) / math.log(2)
 
 
-def pick_objective(name: str, report: Report) -> Array:
-    """A built-in objective's value among a report's other figures."""
-    if name == "ergodic_rate":
-        return report.ergodic_rate
-    if name.startswith("goodput_"):
-        return report.goodput[name.removeprefix("goodput_")]
-    return report.objective_values[name]
+def with_objective(report: Any, objective: Any) -> Any:
+    """A report with this built-in objective's value in place of `er`'s. Others change nothing.
+
+    Choosing it afterwards lets every built-in objective share one compiled program.
+    """
+    if callable(objective) or objective == "er":
+        return report
+    if isinstance(report, Trial):
+        report = report.replace(standard_error=with_objective(report.standard_error, objective))
+    named = {f"goodput_{rule}": value for rule, value in report.goodput.items()}
+    named |= report.objective_values | {"ergodic_rate": report.ergodic_rate}
+    return report.replace(objective_value=named[objective])
 
 
 def objective_of(objective: Any, rates: Rates) -> Array | None:

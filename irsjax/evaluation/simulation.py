@@ -16,12 +16,13 @@ from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.source import Source, channel_model, physical_model
 from irsjax.channels.users import AnyModel, check_model
 from irsjax.evaluation.moments import count_passes, mean_and_error
-from irsjax.evaluation.reports import Report, Trial, pick_objective, theorem_1_bound
+from irsjax.evaluation.reports import Report, Trial, theorem_1_bound, with_objective
 from irsjax.evaluation.sum_rates import measure_together
 from irsjax.evaluation.transmission import (
     Calibration,
     check_serving,
     for_each_user,
+    or_uncalibrated,
     rule_uncertainty,
 )
 from irsjax.numerics import draws, limits
@@ -79,7 +80,9 @@ def simulate(
         return measure_together(key, model, v, samples)
     key, v = draws.key_words(key), as_v(v, model.irs_shape)
     passes = count_passes(model, samples)
-    trial = _simulate(key, model, v, np.int32(samples), calibration, objective, passes)
+    own, given = objective if callable(objective) else None, or_uncalibrated(model, calibration)
+    trial = _simulate(key, model, v, np.int32(samples), given, own, passes)
+    trial = with_objective(trial, objective)
     if not is_traced(trial):
         host = jax.device_get(trial)
         for rule in host.missed_rules():
@@ -145,19 +148,19 @@ def _outcomes(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "passes"))
+@functools.partial(jax.jit, static_argnames=("own", "passes"))
 def _simulate(
     key: Array,
     model: AnyModel,
     v: Array,
     samples: Array,
-    calibration: Calibration | None,
-    objective: Objective,
+    calibration: Calibration,
+    own: Any,
     passes: int | None,
 ) -> Trial:
-    """`passes` over channel samples is static, so that gradients pass through their loop."""
+    """`own` is the user's own objective, or None. A static `passes` lets gradients through."""
     return in_precision(model).map(
-        lambda one, calibration: _trial(key, one, v, samples, calibration, objective, passes),
+        lambda one, calibration: _trial(key, one, v, samples, calibration, own, passes),
         for_each_user(model, calibration),
         batch_size=USERS_AT_ONCE,
     )
@@ -168,8 +171,8 @@ def _trial(
     model: Model,
     v: Array,
     samples: Array,
-    calibration: Calibration | None,
-    objective: Objective,
+    calibration: Calibration,
+    own: Any,
     passes: int | None,
 ) -> Trial:
     size = chunk_size(model)
@@ -185,11 +188,11 @@ def _trial(
     er = report.objective_values["er"]
     report = report.replace(ergodic_rate_bound=theorem_1_bound(er))
     error = error.replace(ergodic_rate_bound=error.objective_values["er"] / (1 + er) / math.log(2))
-    if callable(objective):
-        report = report.replace(objective_value=means.value(objective, model, v))
+    if own is None:
+        report = report.replace(objective_value=er)
+        error = error.replace(objective_value=error.objective_values["er"])
     else:
-        report = report.replace(objective_value=pick_objective(objective, report))
-        error = error.replace(objective_value=pick_objective(objective, error))
+        report = report.replace(objective_value=means.value(own, model, v))
     return Trial(
         **vars(report),
         standard_error=error,

@@ -47,6 +47,11 @@ def rule_uncertainty(
     return u
 
 
+def or_uncalibrated(model: AnyModel, calibration: Calibration | None) -> Calibration:
+    """The calibration, or one that changes nothing, so that both share one compiled program."""
+    return calibration or Calibration(model.csi.outage)
+
+
 def for_each_user(model: AnyModel, calibration: Calibration | None) -> Calibration | None:
     """The calibration with an entry for each user. One number stands for all."""
     shape = jnp.shape(calibration.nominal_outage) if calibration else ()

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,21 +16,24 @@ from irsjax.numerics.safe import real_dtype
 
 # Below this many numbers of input, compiling takes far longer than running.
 _SMALL = 2**20
+# Below this many, optimising a program with no loop takes a thousand calls to pay for itself.
+_TINY = 2**12
 # For small inputs these compile in a third of the time, and run about as fast.
 _QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_parallel_codegen_split_count": 4,
     # Tiny kernels lose more by changing threads than they gain by running side by side.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 } | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {})
 
 
-def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
+def program(*static_names: str, brief: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """`jax.jit` for positional arguments, with two additions.
 
     Matrix products have full precision, where GPUs and TPUs would round them. And a small problem
-    on the CPU is compiled quickly, unless it is part of a caller's own program.
+    on the CPU is compiled quickly, unless it is part of a caller's own program. A `brief` program
+    has no long loop, so on a tiny problem it is not optimised at all.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -38,19 +42,23 @@ def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
             with jax.default_matmul_precision("highest"):
                 return function(*args)
 
-        # What the user has set in XLA_FLAGS stands.
-        options = {k: x for k, x in _QUICK.items() if k not in os.environ.get("XLA_FLAGS", "")}
-        usual = jax.jit(precise, static_argnames=static_names)
-        quick = jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
+        def compiled(wanted: dict[str, Any]) -> Any:
+            # What the user has set in XLA_FLAGS stands.
+            options = {k: x for k, x in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
+            return jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
+
+        usual, quick = compiled({}), compiled(_QUICK)
+        quickest = compiled(_QUICK | {"xla_backend_optimization_level": 0}) if brief else quick
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if _is_small(args) and jax.default_backend() == "cpu":
+            size = _size(args)
+            if size < _SMALL and jax.default_backend() == "cpu":
                 try:
-                    return quick(*args)
+                    return (quickest if size < _TINY else quick)(*args)
                 except (ValueError, jax.errors.JaxRuntimeError) as error:
                     # JAX takes no options inside another program, and XLA may drop one of these.
-                    if not any(word in str(error) for word in ("compiler_options", *options)):
+                    if not any(word in str(error) for word in ("compiler_options", *_QUICK)):
                         raise
             return usual(*args)
 
@@ -59,13 +67,14 @@ def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def _is_small(args: Any) -> bool:
+def _size(args: Any) -> float:
+    """How many numbers the arguments hold. A caller's trace may stand for any number."""
     size = 0
     for leaf in jax.tree.leaves(args):
         if isinstance(leaf, jax.core.Tracer):
-            return False
+            return math.inf
         size += getattr(leaf, "size", 0)
-    return size < _SMALL
+    return size
 
 
 @contextlib.contextmanager

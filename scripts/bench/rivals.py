@@ -226,7 +226,11 @@ def process() -> Iterator[Row]:
         ("`irsjax design`, first run", first, "at most 2.5×"),
         ("`irsjax design`, second run", second, "at most 1.5×"),
         ("`irsjax design --preset=office`, first run", office, "at most 6×"),
-        ("A new Python process's first design and report, without imports", calls, "2 s"),
+        (
+            "A new Python process's first design and report, without imports",
+            calls,
+            "half of release 0.1's",
+        ),
     ):
         times = (duration(seconds), duration(base), f"{seconds / base:.2f}× its time")
         yield (f"{work}, against starting JAX", *times, target, *[""] * 3)
