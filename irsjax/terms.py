@@ -8,6 +8,7 @@ while it differentiates.
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
@@ -104,6 +105,7 @@ def g0_gp2(x: Array, u: Uncertainty) -> G0:
     return G0(x - margin, margin)
 
 
+@jax.jit
 def g0_exact(x: Array, u: Uncertainty) -> G0:
     """The g₀ with Q₁(√(2x/d), √(2g₀/d)) = ρ: the most that succeeds with probability ρ.
 
@@ -146,6 +148,7 @@ def threshold(rule: str, u: Uncertainty) -> ArrayLike:
     return 0.0
 
 
+@jax.jit
 def outage_given_estimate(x: Array, g0: G0, error: Array) -> Array:
     """P(|√x + e|² < g₀) = 1 − Q₁(√(2x/d), √(2g₀/d)) for e ~ CN(0, d)."""
     root, target, sigma = safe_sqrt(x), safe_sqrt(g0.power), safe_sqrt(error / 2)

@@ -47,7 +47,9 @@ def one_child() -> Iterator[list[subprocess.Popen[bytes]]]:
 def list_guarded(path: str, kind: str) -> Contents:
     """List a file of the kind "v4", "v5", "v7.3" or "hdf5", in the shapes that its writer shows."""
     if kind in ("v7.3", "hdf5") and importlib.util.find_spec("h5py") is None:
-        raise UnreadableError("HDF5 and MATLAB v7.3 files need the extra irsjax[hdf5]; pip install h5py")
+        raise UnreadableError(
+            "HDF5 and MATLAB v7.3 files need the extra irsjax[hdf5]; pip install h5py"
+        )
     file = {"path": os.path.abspath(path), "kind": kind, "most": stored.MAX_VARIABLES + 1}
     found = _contents(_ask(file, os.path.getsize(path))[0], file)
     stored.check_count(len(found))

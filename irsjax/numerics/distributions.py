@@ -40,6 +40,33 @@ def _log_growth(offset: Array, centre: ArrayLike) -> Array:
     return jnp.log1p(jnp.maximum(offset / centre, epsilon() - 1))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_correction(order: int, z2: Array) -> Array:
+    """The log of Debye's series, and of the recurrence's factors from ν down to `order` − 1."""
+    nu = max(order - 1, _DEBYE_ORDER)
+    w = jnp.sqrt(nu**2 + z2)
+    p, debye = nu / w, _debye_series(nu)
+    series = _horner(debye, p)
+    if nu < order:
+        return jnp.log(series)
+
+    def lower(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        quotient = 2 * k + z2 / state[0]
+        return (quotient, state[1] * (quotient / w)), None
+
+    quotient = 1 / (1 / (nu + w) - (0.5 + p * _horner(debye.deriv(), p) / series) / w / w)
+    orders = jnp.arange(nu, order - 1, -1, dtype=z2.dtype)
+    return jnp.log(lax.scan(lower, (quotient, series), orders)[0][1])
+
+
+@_log_correction.defjvp
+def _log_correction_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """With the slope taken forwards, a gradient keeps one array, and not one for each term."""
+    plain = functools.partial(_log_correction.fun, order)
+    value, slope = jax.jvp(plain, primals, (jnp.ones_like(primals[0]),))
+    return value, slope * tangents[0]
+
+
 def amplitude_log_density(offset: Array, noncentrality: Array, order: int) -> Array:
     """The log density, up to a constant, of r = ‖m + w‖ at r = c + offset.
 
@@ -57,20 +84,12 @@ def amplitude_log_density(offset: Array, noncentrality: Array, order: int) -> Ar
     w_change = 4 * lam * change / (w + w_centre)
     excess = (nu**2 + 4 * lam * (order - 0.5 + change)) / (w + 2 * lam)
     excess_centre = (nu**2 + 4 * lam * (order - 0.5)) / (w_centre + 2 * lam)
-    p = nu / w
-    factor = series = _horner(_debye_series(nu), p)
-    if nu >= order:
-        slope = _horner(_debye_series(nu).deriv(), p) / series
-        quotient = 1 / (1 / (nu + w) - (0.5 + p * slope) / w / w)
-        for k in range(nu, order - 1, -1):
-            quotient = 2 * k + z2 / quotient
-            factor = factor * (quotient / w)
     return (
         (2 * order - 1) * _log_growth(offset, centre)
         - change * (excess + excess_centre) / (w + w_centre)
         - nu * jnp.log1p(w_change / (nu + w_centre))
         + (nu - order + 0.5) * _log_growth(w_change, w_centre)
-        + jnp.log(factor)
+        + _log_correction(order, z2)
     )
 
 

@@ -1,7 +1,9 @@
 """Expectations over the estimated power x, without sampling noise."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +13,8 @@ from irsjax.numerics.distributions import amplitude_log_density
 from irsjax.numerics.safe import epsilon, gauss_legendre, ratio, real_dtype, safe_sqrt
 
 
+# These two take only scalars, so under `jit` one trace serves surfaces of every size.
+@functools.partial(jax.jit, static_argnames="num_antennas")
 def power_nodes(
     los: Array, scatter: Array, num_antennas: int, threshold: ArrayLike = 0.0
 ) -> tuple[Array, Array]:
@@ -50,6 +54,7 @@ def power_nodes(
     return powers, weights[len(below) :] / weights.sum()
 
 
+@functools.partial(jax.jit, static_argnames="num_antennas")
 def mean_capacity(los: Array, scatter: ArrayLike, error: Array, num_antennas: int) -> Array:
     """E log₂(1 + y) for y = |√x + e|², with e ~ CN(0, `error`) and x as in `power_nodes`.
 
