@@ -5,14 +5,18 @@ from pathlib import Path
 
 # The tests' NumPy work is on small arrays, where more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Compiling is most of the tests' time, and these flags halve it. XLA aborts on a flag that it
-# does not know, hence the version check. Set XLA_FLAGS, even to nothing, to test without them.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
-    )
+# Compiling is most of the tests' time, and these settings halve it. XLA aborts on a flag that it
+# does not know, hence the version checks. Set XLA_FLAGS, even to nothing, to test without them.
+if "XLA_FLAGS" not in os.environ:
+    jaxlib = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    last_tested = {
+        "--xla_backend_optimization_level=1": (0, 12),
+        "--xla_cpu_parallel_codegen_split_count=1": (0, 12),
+        "--xla_llvm_disable_expensive_passes=true": (0, 12),
+        "--xla_cpu_use_fusion_emitters=false": (0, 10),
+    }
+    os.environ["XLA_FLAGS"] = " ".join(flag for flag, last in last_tested.items() if jaxlib <= last)
 
 import jax
 import pytest
@@ -39,9 +43,18 @@ def _release_programs():
     """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def optimised():
+    """Optimise what this test compiles, where running takes longer than compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(params=[32, 64], ids=["float32", "float64"])

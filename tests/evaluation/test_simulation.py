@@ -14,6 +14,7 @@ from irsjax.evaluation import simulation
 from irsjax.objectives import means
 from irsjax.objectives.batches import estimator
 
+pytestmark = pytest.mark.usefixtures("optimised")
 KEY = jax.random.key(0)
 # The physical channel is far from Gaussian here: a small surface, close to the user.
 SMALL = irsjax.preset(irs_shape=(4, 4), user_xy_m=(300, -17))

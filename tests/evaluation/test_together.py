@@ -155,6 +155,7 @@ def test_phases_in_every_slot_beat_the_slow_ones_on_the_same_samples(model):
     assert found.sum_rate == near(found.ergodic_rate @ WEIGHTS, rel=1e-5)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.filterwarnings("ignore:the mean power gain")
 @pytest.mark.parametrize(
     ("power_dbm", "no_surface", "slow"), [(0, 0.8411, 1.19), (5, 1.5308, 1.94)]

@@ -118,6 +118,7 @@ def test_coinciding_curves_differ_without_colour(results):
         results["paper"].figure("goodput_delta")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)

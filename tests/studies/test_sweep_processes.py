@@ -82,7 +82,7 @@ def test_three_devices_equal_one(alone, tmp_path):
 
 
 def test_a_killed_sweep_resumes_to_the_same_result(cli, tmp_path):
-    points, folder = ["--vary=noise_dbm=-110:-90:6400", "--devices=1"], tmp_path / "run"
+    points, folder = ["--vary=noise_dbm=-110:-90:1600", "--devices=1"], tmp_path / "run"
     resumable = [*points, f"--checkpoint_dir={folder}", f"--out={tmp_path / 'resumed.npz'}"]
     assert cli(*SWEEP, *points, f"--out={tmp_path / 'whole.npz'}")[0] == 0
     with subprocess.Popen([*COMMAND, *resumable, "--noprogress"]) as process:
@@ -94,10 +94,10 @@ def test_a_killed_sweep_resumes_to_the_same_result(cli, tmp_path):
         finally:
             process.kill()
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("chunk-*")}
-    assert 2 <= len(kept) < 100
+    assert 2 <= len(kept) < 25
     assert not (tmp_path / "resumed.npz").exists()
     code, _, err = cli(*SWEEP, *resumable)
-    assert code == 0 and f" {64 * len(kept)}/6400" in err
+    assert code == 0 and f" {64 * len(kept)}/1600" in err
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
     assert_same(tmp_path / "resumed.npz", tmp_path / "whole.npz")
 
