@@ -34,7 +34,7 @@ def test_legacy_code_page_in_a_comment(tmp_path, encoding):
         ("a.json", b'{"a": {"b": 1, "b": 2}}', "'b' appears twice"),
         ("a", b"[1, 2]", "one JSON object"),
         ("a.json", b'{"a":' + b"[" * 40 + b"]" * 40 + b"}", "nested"),
-        ("a.json", b"[" * 9000, "nested"),
+        ("a.json", b'{"a":' + b"[" * 4500 + b"]" * 4500 + b"}", "nested"),
         ("a.toml", b"a = " + b"[" * 9000, "nested"),
         ("a.json", b'{"a": ' + b"1" * 5000 + b"}", "digits"),
         ("a.toml", b"PK\x03\x04\0\0", "not text"),
