@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 TRACERS := $(VENV)/tracers
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test test-tracers lint benchmark notebooks
+.PHONY: run test test-floors test-tracers lint benchmark notebooks
 
 # Pass flags through ARGS, as in: make run ARGS="--objective=exact --plot=design.png"
 run: $(VENV)/.installed
@@ -13,6 +13,11 @@ run: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+
+# With the oldest version of each package that setup.cfg allows.
+test-floors: | $(BIN)/python
+	sed -n 's/^ *\([a-z0-9-]*\)>=\([0-9.]*\)$$/\1==\2/p' setup.cfg > $(VENV)/floors.txt
+	PIP_CONSTRAINT=$(VENV)/floors.txt $(MAKE) test VENV=$(VENV)/floors
 
 # Against the real Sionna RT and DeepMIMO. Here a missing package fails, where `test` skips.
 test-tracers: $(TRACERS)/.installed

@@ -21,20 +21,17 @@ if "XLA_FLAGS" not in os.environ:
 import jax
 import pytest
 
+import irsjax
+
 
 @pytest.fixture(scope="session", autouse=True)
-def _compilation_cache(tmp_path_factory):
-    """Share compiled programs among the tests, and keep them out of the user's own cache."""
-    root = tmp_path_factory.getbasetemp()
-    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    folder = os.environ.get("IRSJAX_CACHE_DIR") or str(root / "cache")
-    Path(folder).mkdir(mode=0o700, exist_ok=True)
+def _compilation_cache(pytestconfig):
+    """Share compiled programs among tests and runs, and keep them out of the user's own cache."""
+    folder = Path(os.environ.get("IRSJAX_CACHE_DIR") or pytestconfig.cache.mkdir("jax") / "cache")
     gc.freeze()
     gc.set_threshold(100_000)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("IRSJAX_CACHE_DIR", folder)
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        patch.setenv("IRSJAX_CACHE_DIR", str(irsjax.enable_cache(folder)))
         yield
 
 

@@ -16,10 +16,10 @@ from irsjax.channels.csi import CsiError
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled, tiny
+from irsjax.numerics.sums import over_rows
 from irsjax.objectives import means
 
 _STEEPEST = 100.0
-_MOST_SUMMED = 32
 
 
 class Power(NamedTuple):
@@ -252,15 +252,7 @@ def sweep(
 
 def _log_growth(change: Array, sums: Array, column: Array, rest: Array, grown: Array) -> Array:
     """The log of a power after each change, over the power now: (states, U)."""
-    power, norm, cross = map(_total, (abs2(sums), abs2(column), sums.conj() * column))
+    power, norm, cross = map(over_rows, (abs2(sums), abs2(column), sums.conj() * column))
     more = 2 * (change[:, None] * cross[None]).real + abs2(change)[:, None] * norm[None]
     share = (jnp.maximum(more, -power[None]) + grown) / (power + rest)[None]
     return jnp.log1p(jnp.maximum(share, -1 + 1e-7))
-
-
-def _total(x: Array) -> Array:
-    """Each user's sum over (Q, R). Past 32 terms, XLA's own sum on a CPU is far slower."""
-    rows = x.reshape(-1, x.shape[-1])
-    if len(rows) <= _MOST_SUMMED:
-        return rows.sum(axis=0)
-    return product("r,ru->u", jnp.ones(len(rows), x.dtype), rows)
