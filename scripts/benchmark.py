@@ -11,12 +11,12 @@ import sys
 import jax
 import numpy as np
 from absl import app, flags, logging
-from bench import layouts, paths, proofs, rivals, scaling, sites, together, users
+from bench import layouts, paths, proofs, rivals, scaling, sites, together, users, waiting
 from bench.timing import print_table
 
 TABLES = {
     name: part
-    for module in (layouts, proofs, users, together, sites, paths, scaling)
+    for module in (waiting, layouts, proofs, users, together, sites, paths, scaling)
     for name, part in module.PARTS.items()
 }
 PARTS = (*rivals.PARTS, *TABLES)
@@ -41,5 +41,7 @@ def main(_: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_list("parts", list(rivals.PARTS), f"What to measure: all, or {', '.join(PARTS)}.")
+    flags.DEFINE_list(
+        "parts", [*rivals.PARTS, "process"], f"What to measure: all, or {', '.join(PARTS)}."
+    )
     app.run(main)

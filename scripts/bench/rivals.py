@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import os
 import statistics
-import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +11,7 @@ import numpy as np
 
 import irsjax
 from bench import peers
-from bench.timing import Timing, duration, measure, run_python
+from bench.timing import Timing, duration, measure
 
 HEADER = (
     "Work",
@@ -59,11 +57,12 @@ def _shares(problem: peers.Problem, bound: Any, *designs: Any) -> str:
     return ", ".join(f"{np.min(problem.er(np.asarray(v)) / bound):.3%}" for v in designs)
 
 
-def _model() -> irsjax.ChannelModel:
+def near_irs() -> irsjax.ChannelModel:
+    """The model on which the rivals meet."""
     return irsjax.channel_model(irsjax.preset("near_irs"))
 
 
-def _models() -> irsjax.ChannelModel:
+def variants() -> irsjax.ChannelModel:
     """Variants of near_irs, so that no solver gains from identical problems."""
     rng = np.random.default_rng(0)
 
@@ -89,9 +88,9 @@ def ssca() -> Iterator[Row]:
 
     Each side has the fewest steps that reach 99.9%: for the median seed, or for all of a batch.
     """
-    key, rng, model, models = jax.random.key(0), np.random.default_rng(0), _model(), _models()
+    key, rng, model, models = jax.random.key(0), np.random.default_rng(0), near_irs(), variants()
     one, many, keys = peers.problem(model), peers.problem(models), jax.random.split(key, BATCH)
-    bound = np.asarray(irsjax.design_phases(key, model).objective_upper_bound)
+    bound = np.asarray(jax.jit(irsjax.certify)(model, np.ones(64)).objective_upper_bound)
     bounds = np.asarray(_batched("certified", certify=True)(keys, models).objective_upper_bound)
 
     def climb(key: jax.Array, model: irsjax.ChannelModel) -> Any:
@@ -132,7 +131,7 @@ def ssca() -> Iterator[Row]:
 
 def certified() -> Iterator[Row]:
     """The certified solver against CVXPY, and in a batch against pymanopt."""
-    key, model, models = jax.random.key(0), _model(), _models()
+    key, model, models = jax.random.key(0), near_irs(), variants()
     one, many = peers.problem(model), peers.problem(models)
     ours, peer = measure(
         lambda: irsjax.design_phases(key, model, "er", "certified"),
@@ -158,7 +157,7 @@ def certified() -> Iterator[Row]:
 
 def evaluation() -> Iterator[Row]:
     """Quadrature and Monte Carlo against NumPy's Monte Carlo."""
-    key, rng, model = jax.random.key(0), np.random.default_rng(0), _model()
+    key, rng, model = jax.random.key(0), np.random.default_rng(0), near_irs()
     v, problem = irsjax.aligned_phases(model), peers.problem(model)
     exact, drawn, peer = measure(
         lambda: irsjax.evaluate(model, v),
@@ -172,7 +171,7 @@ def evaluation() -> Iterator[Row]:
 
 def transmit() -> Iterator[Row]:
     """The per-slot policy, for a batch of estimates and for one."""
-    model = _model()
+    model = near_irs()
     v, problem, scale = (
         irsjax.aligned_phases(model),
         peers.problem(model),
@@ -198,42 +197,4 @@ def transmit() -> Iterator[Row]:
     yield _row("`transmit`, one slot", ours_one, peer_one, "1×", quality)
 
 
-_FIRST_CALLS = """
-import time, jax, irsjax
-key, scenario = jax.random.key(0), irsjax.preset()
-start = time.perf_counter()
-model = irsjax.channel_model(scenario)
-jax.block_until_ready(irsjax.evaluate(model, irsjax.design_phases(key, model).v))
-print(time.perf_counter() - start)
-"""
-
-
-def process() -> Iterator[Row]:
-    """Whole processes, against Python importing JAX and running one operation."""
-    bare, command = ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"], ["-m", "irsjax"]
-    runs = [[*command, "design"]] * 2 + [[*command, "design", "--preset=office"], bare]
-    found: list[list[float]] = []
-    with tempfile.TemporaryDirectory() as folder:
-        # An installed package has its byte code ready, so give both sides theirs.
-        variables = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
-        run_python(["-c", "import irsjax.commands.design, jax.scipy; irsjax.SSCA"], variables)
-        for turn in range(3):
-            cached = variables | {"IRSJAX_CACHE_DIR": os.path.join(folder, f"cache{turn}")}
-            found.append([run_python(arguments, cached).seconds for arguments in runs])
-            found[-1].append(float(run_python(["-c", _FIRST_CALLS], variables).output))
-    first, second, office, base, calls = map(statistics.median, zip(*found, strict=True))
-    for work, seconds, target in (
-        ("`irsjax design`, first run", first, "at most 2.5×"),
-        ("`irsjax design`, second run", second, "at most 1.5×"),
-        ("`irsjax design --preset=office`, first run", office, "at most 6×"),
-        (
-            "A new Python process's first design and report, without imports",
-            calls,
-            "half of release 0.1's",
-        ),
-    ):
-        times = (duration(seconds), duration(base), f"{seconds / base:.2f}× its time")
-        yield (f"{work}, against starting JAX", *times, target, *[""] * 3)
-
-
-PARTS = {part.__name__: part for part in (ssca, certified, evaluation, transmit, process)}
+PARTS = {part.__name__: part for part in (ssca, certified, evaluation, transmit)}
