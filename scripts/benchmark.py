@@ -41,7 +41,5 @@ def main(_: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_list(
-        "parts", [*rivals.PARTS, "process"], f"What to measure: all, or {', '.join(PARTS)}."
-    )
+    flags.DEFINE_list("parts", list(rivals.PARTS), f"What to measure: all, or {', '.join(PARTS)}.")
     app.run(main)
