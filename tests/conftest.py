@@ -33,6 +33,8 @@ def _compilation_cache(pytestconfig):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("IRSJAX_CACHE_DIR", str(irsjax.enable_cache(folder)))
         yield
+    # pytest's last collections would take so long over JAX's objects that xdist interrupts them.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -46,8 +48,9 @@ def _release_programs():
 
 
 @pytest.fixture
-def optimised():
-    """Optimise what this test compiles, where running takes longer than compiling."""
+def optimised(monkeypatch):
+    """Optimise what this test and its processes compile, where running takes longer than that."""
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS", raising=False)
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
     yield

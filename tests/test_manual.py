@@ -15,6 +15,7 @@ import irsjax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_RUNNING = ("3_exact_rate_and_certificate", "5_own_channels_and_hardware", "8_cover_an_office")
 
 
 def blocks(page):
@@ -60,7 +61,9 @@ def test_snippets_run(page, cli):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run(path):
+def test_notebooks_run(path, request):
+    if path.stem in LONG_RUNNING:
+        request.getfixturevalue("optimised")
     stored = nbformat.read(path, as_version=4)
     code = [cell for cell in stored.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), "run make notebooks"

@@ -16,13 +16,17 @@ from irsjax.studies.paper.claims import BASELINES
 
 KEY = np.zeros(2, np.uint32)
 DOCS = Path(__file__).parents[2] / "docs" / "paper-results.md"
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "optimised")
 
 
-@pytest.fixture(scope="module")
-def results():
-    with jax.enable_x64(True):
-        return {n: irsjax.paper_figures(KEY, irsjax.preset(n)) for n in ("paper", "near_irs")}
+@functools.cache
+def _figures(name):
+    return irsjax.paper_figures(KEY, irsjax.preset(name))
+
+
+@pytest.fixture
+def results(float64, optimised):
+    return {name: _figures(name) for name in ("paper", "near_irs")}
 
 
 def _row(results, preset, metric, varied, x):
@@ -118,7 +122,6 @@ def test_coinciding_curves_differ_without_colour(results):
         results["paper"].figure("goodput_delta")
 
 
-@pytest.mark.usefixtures("optimised")
 def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
