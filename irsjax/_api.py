@@ -1,16 +1,16 @@
 """The public names."""
 
 from irsjax._version import __version__
-from irsjax.channels.fitting import LevelWarning, fit_model, sample_model
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
-from irsjax.channels.nodes import Area, BaseStation, Surface, User, Wall
-from irsjax.channels.path_checks import PathWarning
+from irsjax.channels.paths.checks import PathWarning
 from irsjax.channels.presets import preset
-from irsjax.channels.sampled import SampleModel
-from irsjax.channels.samples import ChannelData
-from irsjax.channels.scenario import Scenario
-from irsjax.channels.site import FacingWarning, Site
+from irsjax.channels.samples.data import ChannelData
+from irsjax.channels.samples.fitting import LevelWarning, fit_model, sample_model
+from irsjax.channels.samples.model import SampleModel
+from irsjax.channels.scenario.source import Scenario
+from irsjax.channels.site.nodes import Area, BaseStation, Surface, User, Wall
+from irsjax.channels.site.source import FacingWarning, Site
 from irsjax.channels.source import (
     channel_model,
     draw_error,
@@ -27,15 +27,15 @@ from irsjax.evaluation.reports import MeasuredRates, Report, Trial
 from irsjax.evaluation.simulation import OutageWarning, simulate
 from irsjax.evaluation.transmission import Calibration, Slot, transmit
 from irsjax.files.cache import enable_cache
-from irsjax.files.channels import read_channels
-from irsjax.files.designs import SavedDesign, load_design
-from irsjax.files.paths import Paths, read_paths, trace_paths
-from irsjax.files.pattern_values import Pattern
-from irsjax.files.patterns import read_pattern
+from irsjax.files.channels.reading import read_channels
+from irsjax.files.designs.loading import SavedDesign, load_design
+from irsjax.files.designs.saving import save_design
+from irsjax.files.paths.reading import Paths, read_paths, trace_paths
+from irsjax.files.patterns.formats import read_pattern
+from irsjax.files.patterns.values import Pattern
 from irsjax.files.rescoring import run_evaluation
-from irsjax.files.saving import save_design
-from irsjax.files.scenarios import load_scenario
-from irsjax.files.sites import load_site
+from irsjax.files.sources.scenarios import load_scenario
+from irsjax.files.sources.sites import load_site
 from irsjax.objectives.batches import sampled_objective
 from irsjax.objectives.means import objective_value
 from irsjax.objectives.wmmse import wmmse

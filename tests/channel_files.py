@@ -11,8 +11,8 @@ import scipy.io
 
 from irsjax.commands.channel_flags import FLAGS, channel_source
 from irsjax.commands.options import Option, define
-from irsjax.files import guarded
-from irsjax.files.channels import read_channels
+from irsjax.files.channels.reading import read_channels
+from irsjax.files.containers import guarded
 
 FORMATS = ("npz", "npz_compressed", "v6", "v7", "v7.3", "hdf5")
 

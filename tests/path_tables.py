@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from irsjax.channels.paths import DIRECT, INCOMING, OUTGOING
-from irsjax.channels.site import Site
-from irsjax.files.paths import Paths
+from irsjax.channels.paths.table import DIRECT, INCOMING, OUTGOING
+from irsjax.channels.site.source import Site
+from irsjax.files.paths.reading import Paths
 
 LIGHT = 299_792_458.0
 FIELDS = {

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from irsjax.channels.scenario import Scenario
-from irsjax.channels.site import Site
+from irsjax.channels.scenario.source import Scenario
+from irsjax.channels.site.source import Site
 from irsjax.numerics.checks import check_choice
 
 _PI = math.pi

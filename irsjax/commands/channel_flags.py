@@ -2,9 +2,9 @@
 
 from absl import flags
 
-from irsjax.channels.sample_axes import AXES, FULL_AXES
+from irsjax.channels.samples.axes import AXES, FULL_AXES
 from irsjax.commands.options import Option, given
-from irsjax.files.channel_source import PLACE_KEYS
+from irsjax.files.channels.source import PLACE_KEYS
 
 _MEANINGS = {
     "cascaded": "the cascade G = diag(IRS-to-user row) H",

@@ -10,12 +10,12 @@ With channel samples, --power_dbm and --noise_dbm are required and each δ defau
 
 from absl import flags
 
-from irsjax.channels.site import Site
+from irsjax.channels.site.source import Site
 from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
-from irsjax.files.channel_source import read_source, source_files
+from irsjax.files.channels.source import read_source, source_files
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.runs.design import HOLDOUT, run_design

@@ -9,7 +9,7 @@ from absl import flags
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.summary import summary
 from irsjax.files.atomic import check_writable
-from irsjax.files.saving import save_design, to_text
+from irsjax.files.designs.saving import save_design, to_text
 from irsjax.files.text import show_path
 from irsjax.studies.runs.design import Run
 

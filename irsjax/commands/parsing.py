@@ -9,7 +9,7 @@ from types import ModuleType
 
 from absl import flags
 
-from irsjax.channels.scenario import FIELD_NAMES
+from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.commands import (
     channel_flags,
     cluster_flags,

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from absl import flags
 
+from irsjax.channels.doubts import warn_of_slips
 from irsjax.channels.fields import FIELDS
 from irsjax.channels.presets import PRESETS, SITE_PRESETS, preset
-from irsjax.channels.scenario import FIELD_NAMES, Scenario
-from irsjax.channels.slips import warn_of_slips
+from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
 from irsjax.commands.options import Option, given
-from irsjax.files.scenarios import DEFAULT_PRESET, parse_fields, read_fields, unit_of
+from irsjax.files.sources.scenarios import DEFAULT_PRESET, parse_fields, read_fields, unit_of
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
 

@@ -5,12 +5,12 @@ from typing import Any
 from absl import flags
 
 from irsjax.channels.presets import SITE_PRESETS, preset
-from irsjax.channels.site import Site, refuse_idle
+from irsjax.channels.site.source import Site, refuse_idle
 from irsjax.commands.options import Option, given
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
-from irsjax.files.scenarios import DEFAULT_PRESET
-from irsjax.files.sites import load_site, paths_files, paths_for
+from irsjax.files.sources.scenarios import DEFAULT_PRESET
+from irsjax.files.sources.sites import load_site, paths_files, paths_for
 
 # The scenario fields whose flags override a site's.
 SHARED = (

@@ -8,11 +8,11 @@ from typing import Any
 
 from absl import flags
 
-from irsjax.channels.slips import warn_of_slips
+from irsjax.channels.doubts import warn_of_slips
 from irsjax.channels.users import AnyModel
 from irsjax.commands.options import INTEGER, NUMBER, SWITCH, Option, given
 from irsjax.files.quantities import parse_number, parse_quantity
-from irsjax.files.scenarios import unit_of
+from irsjax.files.sources.scenarios import unit_of
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
 from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver

@@ -17,7 +17,7 @@ from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solve
 from irsjax.commands.options import INTEGER, REPEATED, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.commands.vary_flags import parse_vary
-from irsjax.files.tables import check_table_path, csv_text
+from irsjax.files.sweeps.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import check_figure_path

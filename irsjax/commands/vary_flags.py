@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from irsjax.channels.doubts import warn_of_slips
 from irsjax.channels.fields import FIELDS
-from irsjax.channels.slips import warn_of_slips
 from irsjax.commands.ranges import Range, parse_range
 from irsjax.files.quantities import (
     check_last_unit,
@@ -16,7 +16,7 @@ from irsjax.files.quantities import (
     parse_quantity,
     split_shared_unit,
 )
-from irsjax.files.scenarios import parse_fields, parse_shape, unit_of
+from irsjax.files.sources.scenarios import parse_fields, parse_shape, unit_of
 from irsjax.numerics.checks import show
 from irsjax.studies.sweeps.axes import Target, axis_name, targets_of
 from irsjax.studies.sweeps.grid import MAX_ROWS

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from irsjax.channels.fitting import Data, as_data, held_out_model, sample_model
+from irsjax.channels.samples.fitting import Data, as_data, held_out_model, sample_model
 from irsjax.channels.users import AnyModel, served
 from irsjax.evaluation.calibration import calibrate as calibrate_rule
 from irsjax.evaluation.merit import evaluate, link_budget

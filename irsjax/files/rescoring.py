@@ -9,16 +9,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from irsjax.channels.fields import as_shape
-from irsjax.channels.fitting import Data, as_data
 from irsjax.channels.presets import preset
-from irsjax.channels.samples import ChannelData
-from irsjax.channels.site import Site
+from irsjax.channels.samples.data import ChannelData
+from irsjax.channels.samples.fitting import Data, as_data
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.simulation import CHANNELS, check_drawable
-from irsjax.files.channel_source import read_source, source_files
-from irsjax.files.designs import SavedDesign, as_saved, reshaped, surface_shapes
-from irsjax.files.pattern_values import Pattern
-from irsjax.files.scenarios import DEFAULT_PRESET
+from irsjax.files.channels.source import read_source, source_files
+from irsjax.files.designs.loading import SavedDesign, as_saved, reshaped, surface_shapes
+from irsjax.files.patterns.values import Pattern
+from irsjax.files.sources.scenarios import DEFAULT_PRESET
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.objectives.means import OBJECTIVES

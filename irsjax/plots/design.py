@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from irsjax.channels.scenario import Scenario
-from irsjax.channels.site import Site
+from irsjax.channels.scenario.source import Scenario
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
-from irsjax.files.designs import SavedDesign, from_result
+from irsjax.files.designs.loading import SavedDesign, from_result
 from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design

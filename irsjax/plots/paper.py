@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario.source import Scenario
 from irsjax.plots.labels import LOOKS, RULE_LABELS, Look, column_label, marked_points
 from irsjax.plots.style import COLOURS, TOP_LEGEND, new_figure, styled
 from irsjax.studies.paper.designs import Convergence

@@ -13,7 +13,7 @@ from jax import Array
 
 from irsjax._version import __version__
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario.source import Scenario
 from irsjax.evaluation.reports import Trial
 from irsjax.files.atomic import atomic_write, check_writable, make_folder
 from irsjax.numerics import draws, limits

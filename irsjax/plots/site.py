@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.nodes import Area
-from irsjax.channels.site import Site
-from irsjax.channels.site_layout import Layout, layout_of
-from irsjax.channels.site_model import build_model
+from irsjax.channels.site.layout import Layout, layout_of
+from irsjax.channels.site.model import build_model
+from irsjax.channels.site.nodes import Area
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.safe import complex_dtype

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from irsjax.channels.source import Source
-from irsjax.files.checkpoints import Checkpoint
-from irsjax.files.tables import read_sweep, save_table
+from irsjax.files.sweeps.checkpoints import Checkpoint
+from irsjax.files.sweeps.tables import read_sweep, save_table
 from irsjax.objectives.means import Objective
 from irsjax.plots.sweep import plot_table
 from irsjax.solvers.choice import Solver

@@ -15,7 +15,7 @@ import numpy as np
 
 import irsjax
 from bench.timing import duration, measure, print_table, run_python
-from irsjax.channels.paths import DIRECT, INCOMING, OUTGOING
+from irsjax.channels.paths.table import DIRECT, INCOMING, OUTGOING
 from irsjax.surface.arrays import SPEED_OF_LIGHT
 
 _FREQUENCY_HZ, _PATHS_PER_LINK = 60e9, 10

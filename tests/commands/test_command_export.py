@@ -10,8 +10,8 @@ import pytest
 from command_helpers import FIXTURES, assert_refused
 from scipy.io import loadmat
 
-from irsjax.files.designs import load_design
-from irsjax.files.patterns import read_pattern
+from irsjax.files.designs.loading import load_design
+from irsjax.files.patterns.formats import read_pattern
 from irsjax.studies.settings import hardware_to_json
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 

@@ -12,7 +12,7 @@ import pytest
 from command_helpers import FIXTURES, SMALL, assert_refused, result_of, strict
 
 import irsjax
-from irsjax.channels.scenario import FIELD_NAMES
+from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.commands import design, parsing
 from irsjax.commands.main import COMMANDS
 from irsjax.commands.scenario_flags import scenario_from_flags

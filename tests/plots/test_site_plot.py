@@ -2,7 +2,7 @@ import numpy as np
 from site_oracle import YARD, Oracle
 
 from irsjax import SavedDesign, plot_design
-from irsjax.channels.site import Site
+from irsjax.channels.site.source import Site
 from irsjax.plots import site as plans
 
 

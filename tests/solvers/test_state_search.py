@@ -7,7 +7,7 @@ from oracle import Oracle
 
 import irsjax
 from irsjax import Hardware
-from irsjax.channels.site import Site
+from irsjax.channels.site.source import Site
 from irsjax.channels.users import served
 from irsjax.objectives import means
 from irsjax.solvers import discrete

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pytest
 
-from irsjax.channels.path_checks import PathWarning
-from irsjax.channels.site import Site
+from irsjax.channels.paths.checks import PathWarning
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
-from irsjax.files.paths import Paths, read_paths, trace_paths
+from irsjax.files.paths.reading import Paths, read_paths, trace_paths
 
 require = importlib.import_module if os.environ.get("IRSJAX_TEST_TRACERS") else pytest.importorskip
 rt = require("sionna.rt")
@@ -179,7 +179,7 @@ def test_a_scenario_that_deepmimo_wrote_has_its_channels(scene, runs, paths, tmp
     assert not ours[3].any()
 
 
-@pytest.mark.filterwarnings("error::irsjax.channels.path_checks.PathWarning")
+@pytest.mark.filterwarnings("error::irsjax.channels.paths.checks.PathWarning")
 def test_the_manuals_example(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "ray-tracing.md").read_text()
     monkeypatch.chdir(tmp_path)

@@ -15,7 +15,7 @@ import numpy as np
 
 from irsjax import terms
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.per_slot import per_slot

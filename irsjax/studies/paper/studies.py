@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsjax.channels.scenario import Scenario, serving_scatter
-from irsjax.channels.scenario_model import link_gains
+from irsjax.channels.scenario.model import link_gains
+from irsjax.channels.scenario.source import Scenario, serving_scatter
 from irsjax.numerics import limits
 from irsjax.surface.geometry import distance_m
 

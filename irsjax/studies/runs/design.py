@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irsjax.channels.fitting import Data, as_data
+from irsjax.channels.samples.fitting import Data, as_data
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.programs import other_threads

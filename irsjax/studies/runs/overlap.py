@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.channels.samples import ChannelData
+from irsjax.channels.samples.data import ChannelData
 
 
 def seen_samples(trained_on: Mapping[str, Any] | None, channels: Mapping[str, Any]) -> int | None:

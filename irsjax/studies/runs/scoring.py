@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.users import AnyModel
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
 from irsjax.evaluation.merit import evaluate, link_budget

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from irsjax.channels.fields import FIELDS, as_field, as_shape
-from irsjax.channels.fitting import fit_model, held_out_model, sample_model
-from irsjax.channels.samples import ChannelData
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.samples.data import ChannelData
+from irsjax.channels.samples.fitting import fit_model, held_out_model, sample_model
+from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import Source, channel_model
 from irsjax.evaluation import holdout
 from irsjax.numerics.checks import check_choice

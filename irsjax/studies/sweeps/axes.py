@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irsjax.channels.fields import FIELDS, SHAPE_LIMITS
-from irsjax.channels.scenario import FIELD_NAMES
-from irsjax.channels.site import CHOICES, SITE_FIELDS
+from irsjax.channels.scenario.source import FIELD_NAMES
+from irsjax.channels.site.source import CHOICES, SITE_FIELDS
 from irsjax.numerics.checks import check_choice, is_traced, show
 
 ALIASES: Mapping[str, str] = {

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, as_shape
-from irsjax.channels.scenario import STATIC_FIELDS, Scenario, invalid, unchecked
-from irsjax.channels.site import GROUP_FIELDS, Site, refuse_idle
+from irsjax.channels.scenario.source import STATIC_FIELDS, Scenario, invalid, unchecked
+from irsjax.channels.site.source import GROUP_FIELDS, Site, refuse_idle
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.studies.sweeps.axes import Axis, Target, labels, make_axis

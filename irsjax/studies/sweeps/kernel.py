@@ -19,7 +19,7 @@ from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.protocol import FIXED_KEY
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import Source
 from irsjax.channels.users import AnyModel
 from irsjax.evaluation.merit import evaluate

@@ -10,7 +10,7 @@ import numpy as np
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.scenario import Scenario
+from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words

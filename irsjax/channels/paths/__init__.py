@@ -1,0 +1,1 @@
+"""A ray tracer's paths, and their model."""

@@ -1,0 +1,199 @@
+"""From a site with traced paths to its model.
+
+At an array, a path is a spherical wave from the point at its length r along its direction. For an
+element at the distance d from that point, and θ off the surface's normal,
+
+    amplitude = gain · √(4πA max(cos θ, 0))/λ · (r/d) · exp(−j2π(d − r)/λ)
+
+At a BS it is the same without the square root. The cascade has the factor j.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import csi_error
+from irsjax.channels.link import Link
+from irsjax.channels.paths import table
+from irsjax.channels.paths.slots import PathModel
+from irsjax.channels.protocol import Model
+from irsjax.channels.site.layout import padded_antennas
+from irsjax.channels.site.slots import SiteModel
+from irsjax.channels.users import Users
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, safe_sqrt, scaled
+from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot, ray
+
+# The BS's side of each link, which every user has in common.
+_SHARED = (".incoming", ".antennas", ".serving.los", ".interferers.los")
+
+
+class Bundle(NamedTuple):
+    """The paths of several links, each padded with paths of no gain: (..., paths)."""
+
+    gain: Any  # complex
+    departure: Any  # (..., 3): the wave's source, as seen from the centre that the path leaves
+    arrival: Any  # the same, from the centre that it reaches
+    surface: Any  # the one that it meets
+
+
+class Stations(NamedTuple):
+    """Some BSs, padded to one number of antennas."""
+
+    antennas: Array  # (B, M, 3), relative to the centre
+    present: Array  # (B, M): 1 for an antenna, and 0 for padding
+    scale: Array  # (B,): √(P/σ²), with the antennas' gain
+
+
+def bundle_rows(site: Any) -> list[tuple[np.ndarray, np.ndarray, tuple[int, ...]]]:
+    """For each bundle: its rows of the table, the link that each belongs to, and the links' shape.
+
+    They are the outgoing paths, and then the incoming and direct ones of the serving BS and of the
+    interferers. The paths of a node that the site lacks are in none.
+    """
+    paths, users, count = site.paths, site.num_users, len(site.base_stations)
+    bs, surface, user = map(paths.numbers, ("bs", "surface", "user"))
+
+    def bundle(wanted: np.ndarray, kind: int, link: np.ndarray, *shape: int) -> Any:
+        (rows,) = np.nonzero(wanted & (paths.links[:, 0] == kind) & (surface < len(site.surfaces)))
+        return rows, link[rows], shape
+
+    found = [bundle(user >= 0, table.OUTGOING, user, users)]
+    for first, size in ((0, 1), (1, count - 1)):
+        wanted = (bs >= first) & (bs < first + size)
+        found.append(bundle(wanted, table.INCOMING, bs - first, size))
+        found.append(bundle(wanted, table.DIRECT, user * size + bs - first, users, size))
+    return found
+
+
+def _bundle(paths: table.Paths, rows: np.ndarray, link: np.ndarray, shape: tuple) -> Bundle:
+    order = np.argsort(link, kind="stable")
+    rows, link = rows[order], link[order]
+    place = np.arange(len(link)) - np.searchsorted(link, link)
+    width, values = place.max(initial=0) + 1, paths.values[rows]
+    length = SPEED_OF_LIGHT * values[:, table.DELAY, None]
+
+    def padded(part: np.ndarray, filler: float) -> np.ndarray:
+        whole = np.full((np.prod(shape), width, *part.shape[1:]), filler, part.dtype)
+        whole[link, place] = part
+        return whole.reshape(*shape, *whole.shape[1:])
+
+    gain = 10 ** (values[:, table.GAIN] / 20) * np.exp(1j * np.radians(values[:, table.PHASE]))
+    ends = (length * direction(values[:, end]) for end in (table.DEPARTURE, table.ARRIVAL))
+    surface = paths.numbers("surface")[rows].astype(np.int32)
+    return Bundle(
+        padded(gain, 0), padded(next(ends), 1e3), padded(next(ends), 1e3), padded(surface, 0)
+    )
+
+
+def build_model(site: Any, outage: Array) -> Model | Users:
+    """One user's model, or several users'. It is pure, and checks nothing."""
+    bundles = [_bundle(site.paths, *rows) for rows in bundle_rows(site)]
+    # The table goes in as arrays, so that one program serves every table of its size.
+    bare = jax.tree.map(lambda leaf: leaf, site)
+    vars(bare).update(paths=None, users=(), area=None, walls=())
+    return _build(bare, bundles, site.user_gains_dbi, site.user_weights, outage)
+
+
+def _spherical(sources: Array, offsets: Array, wavelength: Array) -> tuple[Any, Array]:
+    """The lines from elements (n, 3) to sources (paths, 3), and (r/d)·exp(−j2π(d − r)/λ)."""
+    line = ray(sources[:, None], -offsets[None])
+    turns = line.extra / wavelength
+    wave = phasor(-2 * jnp.pi * (turns - jnp.round(turns)))
+    return line, scaled(wave, 1 - line.extra / line.length)
+
+
+def _at_elements(site: Any, gain: Array, sources: Array, surface: Array) -> Array:
+    """Each path's amplitude on every surface's elements, (paths, N). It meets only its own."""
+    wavelength, surfaces = site.wavelength_m, site.surfaces
+    owner = np.repeat(np.arange(len(surfaces)), [one.size for one in surfaces])
+    offsets = jnp.concatenate([one.offsets_m(wavelength) for one in surfaces])
+    normals = direction(jnp.stack([one.facing_deg for one in surfaces]))[surface]
+    cells = jnp.stack([one.pitch_m(wavelength) / wavelength for one in surfaces]).prod(axis=1)
+    line, wave = _spherical(sources, offsets, wavelength)
+    cosine = dot(line.vector, normals[:, None]) / line.length
+    aperture = safe_sqrt(4 * jnp.pi * cells[surface][:, None] * cosine)
+    return gain[:, None] * scaled(wave, jnp.where(surface[:, None] == owner[None], aperture, 0))
+
+
+def _stations(site: Any, which: slice) -> Stations:
+    nodes = site.base_stations[which]
+    snr_db = jnp.array([node.power_dbm + node.gain_dbi for node in nodes]) - site.noise_dbm
+    antennas, present = padded_antennas(nodes, site.wavelength_m)
+    return Stations(jnp.asarray(antennas), jnp.asarray(present, snr_db.dtype), from_db(snr_db / 2))
+
+
+def _waves(site: Any, station: Stations, incoming: Bundle, direct: Bundle) -> tuple[Array, ...]:
+    """One BS's paths: at the elements (P, N), at its antennas (P, M), and direct (D, M)."""
+
+    def at_antennas(bundle: Bundle) -> Array:
+        wave = _spherical(bundle.departure, station.antennas, site.wavelength_m)[1]
+        return scaled(wave, station.present[None])
+
+    gain = scaled(incoming.gain, station.scale)
+    return (
+        _at_elements(site, gain, incoming.arrival, incoming.surface),
+        at_antennas(incoming),
+        scaled(direct.gain, station.scale)[:, None] * at_antennas(direct),
+    )
+
+
+def _random_link(count: Array, elements: Array, antennas: Array, direct: Array) -> Link:
+    """The paths' powers add, here averaged over the BS's `count` antennas."""
+    los = scaled(elements, jnp.sqrt(abs2(antennas).sum(axis=1, keepdims=True) / count))
+    return Link(los, None, jnp.ones_like(count), jnp.zeros_like(count), abs2(direct).sum() / count)
+
+
+def _traced_link(count: Array, elements: Array, antennas: Array, direct: Array) -> Link:
+    """The paths' amplitudes add, to Hᵀ and the direct row."""
+    los, zero = product("pm,pn->mn", antennas, elements), jnp.zeros_like(count)
+    return Link(los, direct.sum(axis=0), 1 / count, zero, zero)
+
+
+@program()
+def _build(
+    site: Any, bundles: list[Bundle], gains_dbi: Array, weights: Array, outage: Array
+) -> Model | Users:
+    outgoing, incoming, direct, other_incoming, other_direct = bundles
+    serving, others = _stations(site, slice(1)), _stations(site, slice(1, None))
+    random = site.path_phases == "random"
+    link_of = _random_link if random else _traced_link
+    size = (sum(one.size for one in site.surfaces), site.base_stations[0].size)
+    common: dict[str, Any] = {
+        "amplitude_scale": from_db((site.base_stations[0].power_dbm - site.noise_dbm) / 2),
+        "irs_shape": site.irs_shape,
+    }
+
+    def model_of(own: tuple[Bundle, Bundle, Bundle, Array]) -> Model:
+        outgoing, direct, other_direct = (
+            bundle._replace(gain=scaled(bundle.gain, from_db(own[3] / 2))) for bundle in own[:3]
+        )
+        g = _at_elements(site, 1j * outgoing.gain, outgoing.departure, outgoing.surface)
+        g = g if random else g.sum(axis=0, keepdims=True)
+        leaked = jax.vmap(functools.partial(_waves, site))(others, other_incoming, other_direct)
+        interferers = jax.vmap(link_of)(others.present.sum(axis=1), *leaked).replace(outgoing=g)
+        waves = _waves(site, *jax.tree.map(lambda leaf: leaf[0], (serving, incoming, direct)))
+        count = serving.present.sum()
+        link = link_of(count, *waves)
+        # The variance of an entry of G and of h, which one fixed channel does not have.
+        cascaded = (abs2(link.los).sum(axis=0) * abs2(g).sum(axis=0)).mean() if random else 0.0
+        scatter = jnp.stack([cascaded, link.direct_scatter])
+        deltas = jnp.stack([site.delta_cascaded, site.delta_direct])
+        csi = csi_error(deltas, scatter, outage, *size)
+        if not random:
+            link = link.replace(los_gain=jnp.ones_like(count), outgoing=g)
+            return SiteModel(interferers, csi, serving=link, departure=None, **common)
+        antennas = waves[1]
+        antennas = scaled(antennas, ratio(1.0, jnp.sqrt(abs2(antennas).mean(1, keepdims=True))))
+        return PathModel(
+            interferers, csi, incoming=link.los, antennas=antennas, direct=waves[2], **common
+        )
+
+    each = (outgoing, direct, other_direct, gains_dbi)
+    if len(weights) == 1:
+        return model_of(jax.tree.map(lambda leaf: leaf[0], each))
+    return Users.build(model_of, each, weights, _SHARED)

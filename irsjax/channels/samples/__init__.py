@@ -1,0 +1,1 @@
+"""A user's own channel samples, and their models."""

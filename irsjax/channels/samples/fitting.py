@@ -1,0 +1,295 @@
+"""From a user's channel samples to a model: the samples themselves, or a Gaussian fit to them.
+
+This is NumPy code that runs once, in float64, a block of samples at a time. It is not for jit.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irsjax.channels.csi import CsiError, csi_error, outage_of
+from irsjax.channels.fields import DELTA_UNITS, as_field
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel
+from irsjax.channels.protocol import Model
+from irsjax.channels.samples.axes import AXES
+from irsjax.channels.samples.data import ChannelData, as_irs_shape
+from irsjax.channels.samples.model import SampleModel
+from irsjax.channels.scenario.source import absolute_error_conflict, too_strong
+from irsjax.channels.users import AnyModel, Users
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, check_count
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import in_precision, real_dtype
+
+Data = ChannelData | Mapping[str, Any]
+
+_BLOCK_ENTRIES = 2**20
+_PLAUSIBLE_SNR_DB = (-50, 90)
+
+
+class LevelWarning(UserWarning):
+    """The channels and the powers give an SNR that no real link has."""
+
+
+def as_data(data: Data) -> ChannelData:
+    """A ChannelData, from one or from a mapping of its arrays by name."""
+    if isinstance(data, ChannelData):
+        return data
+    if not isinstance(data, Mapping):
+        raise ValueError(
+            f"data must be a ChannelData or a dict such as {{'cascaded': G, 'direct': h}}, "
+            f"got {type(data).__name__}"
+        )
+    return ChannelData(**{check_choice("channel variable", k, AXES): data[k] for k in data})
+
+
+def sample_model(
+    data: Data,
+    *,
+    power_dbm: Any,
+    noise_dbm: float,
+    delta_cascaded: float = 0.0,
+    delta_direct: float = 0.0,
+    delta_units: str = "relative",
+    success_probability: float = 0.95,
+    irs_shape: tuple[int, int] | None = None,
+) -> Any:
+    """A model that is the samples themselves, for `design_phases`, `evaluate` and `transmit`.
+
+    The samples are true channels, and the other arguments are the `Scenario` fields of the same
+    names. δ is relative to the samples' scatter about their mean. Without `irs_shape` the
+    surface has the data's own shape, or else is one row. Data with a user axis gives a `Users`.
+    """
+    deltas = (delta_cascaded, delta_direct)
+
+    def build(data: ChannelData, levels: _Levels) -> SampleModel:
+        mean = levels.serving.mean / math.sqrt(levels.snr[0])
+        return SampleModel(
+            samples=in_precision(Channel(data.cascaded, data.direct)),
+            mean=in_precision(Channel(mean[:-1], mean[-1])),
+            interferers=_exact_interference(data, levels.snr[1:]),
+            csi=_csi(levels, deltas, delta_units, success_probability),
+            amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
+            irs_shape=levels.irs_shape,
+        )
+
+    return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
+
+
+def held_out_model(data: ChannelData, training: Any, **settings: Any) -> Any:
+    """`sample_model` for held-out samples, whose estimator knows the training samples only."""
+    blind: dict[str, Any] = settings | {"delta_cascaded": 0, "delta_direct": 0}
+    with warnings.catch_warnings(action="ignore", category=LevelWarning):
+        fresh = sample_model(data, **blind)
+    if not training.user_shape:
+        return fresh.replace(mean=training.mean, csi=training.csi)
+    return training.replace(each=fresh.each.replace(mean=training.each.mean, csi=training.csi))
+
+
+def fit_model(
+    data: Data,
+    *,
+    power_dbm: Any,
+    noise_dbm: float,
+    delta_cascaded: float = 0.0,
+    delta_direct: float = 0.0,
+    delta_units: str = "relative",
+    success_probability: float = 0.95,
+    irs_shape: tuple[int, int] | None = None,
+    rank: int | None = None,
+) -> Any:
+    """The Gaussian model with the samples' mean, and white scatter of the samples' power.
+
+    The arguments are as for `sample_model`. `rank` keeps only the strongest parts of each mean
+    and counts the rest as scatter.
+    """
+    if rank is not None:
+        rank = check_count("rank", rank, 1, limits.MAX_ANTENNAS)
+    errors = ((delta_cascaded, delta_direct), delta_units, success_probability)
+    build = functools.partial(_fitted, rank, errors)
+    return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
+
+
+def _fitted(rank: int | None, errors: tuple, data: ChannelData, levels: "_Levels") -> ChannelModel:
+    serving, departure = _fit_link(levels.serving, rank, 1.0)
+    kept = levels.serving._replace(
+        scatter=np.array([serving.cascaded_scatter, serving.direct_scatter])
+    )
+    csi = _csi(levels._replace(serving=kept), *errors)
+    per_antenna = 1 / data.interferer_direct.shape[-1]
+    links = [
+        _fit_link(_moments(*_interferer(data, k), snr), rank, per_antenna)[0]
+        for k, snr in enumerate(levels.snr[1:])
+    ]
+    if links:
+        interferers = jax.tree.map(lambda *leaves: np.stack(leaves), *links)
+    else:
+        interferers = jax.tree.map(
+            lambda leaf: np.zeros((0, *np.shape(leaf)), np.result_type(leaf)), serving
+        )
+    return ChannelModel(
+        serving=in_precision(serving),
+        interferers=in_precision(interferers),
+        csi=csi,
+        departure=in_precision(departure),
+        amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
+        irs_shape=levels.irs_shape,
+    )
+
+
+class _Moments(NamedTuple):
+    """One BS's samples in the model's units. The direct link is row N."""
+
+    mean: np.ndarray  # (N + 1, M)
+    scatter: np.ndarray  # the mean variance of an entry of G, and of h
+
+    def power(self) -> float:
+        """The mean received power under random phases."""
+        rows, antennas = self.mean.shape
+        return np.sum(np.abs(self.mean) ** 2) + antennas * self.scatter @ [rows - 1, 1]
+
+
+class _Levels(NamedTuple):
+    snr: np.ndarray  # Pₖ/σ² for each BS
+    serving: _Moments
+    irs_shape: tuple[int, int]
+
+
+def _for_each_user(
+    build: Callable[[ChannelData, _Levels], Model],
+    data: ChannelData,
+    power_dbm: Any,
+    noise_dbm: float,
+    irs_shape: Any,
+) -> AnyModel:
+    power_dbm = as_field("power_dbm", power_dbm, data.num_interferers + 1)
+    if np.isneginf(power_dbm[0]):
+        raise ValueError("power_dbm must be finite for the serving BS")
+    snr = 10 ** ((power_dbm - as_field("noise_dbm", noise_dbm)) / 10)
+    shape = data.irs_shape or (1, data.num_elements)
+    shape = shape if irs_shape is None else as_irs_shape(irs_shape, data.num_elements)
+    if data.irs_shape not in (None, shape):
+        raise ValueError(f"irs_shape is {shape}, but the data's rows and columns {data.irs_shape}")
+    users = [data.user(u) for u in range(data.num_users or 1)]
+    levels = [_Levels(snr, _moments(one.cascaded, one.direct, snr[0]), shape) for one in users]
+    _warn_of_level(max(level.serving.power() for level in levels), data.num_elements)
+    models = list(map(build, users, levels))
+    if data.num_users is None:
+        return models[0]
+    each = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+    weights: Any = np.ones(len(models))
+    return in_precision(Users(each, weights))
+
+
+def _warn_of_level(power: float, num_elements: int) -> None:
+    """`power` is the SNR under random phases. The best phases give at most N + 1 times that."""
+    if power > 10 ** (_PLAUSIBLE_SNR_DB[1] / 10):
+        cause = "the channels may lack their path loss, or be in dB"
+    elif 0 < power * (num_elements + 1) < 10 ** (_PLAUSIBLE_SNR_DB[0] / 10):
+        cause = "the channels may be powers and not amplitudes, or have their path loss twice"
+    else:
+        return
+    warnings.warn(
+        f"a mean SNR of {10 * math.log10(power):.0f} dB is implausible: {cause}. Check power_dbm "
+        "and noise_dbm, or give cascaded_gain_db and direct_gain_db when reading them",
+        LevelWarning,
+        stacklevel=4,
+    )
+
+
+def _interferer(data: ChannelData, k: int) -> tuple[np.ndarray, np.ndarray]:
+    return data.interferer_cascaded[:, k], data.interferer_direct[:, k]
+
+
+def _blocks(cascaded: np.ndarray, direct: np.ndarray, snr: float) -> Iterator[np.ndarray]:
+    """The samples as (samples, N + 1, M) blocks, in float64 and the model's units."""
+    step = max(_BLOCK_ENTRIES // cascaded[0].size, 1)
+    for first in range(0, len(direct), step):
+        parts = cascaded[first : first + step], direct[first : first + step, None]
+        block = np.concatenate(parts, axis=1, dtype=np.complex128)
+        with np.errstate(over="ignore", invalid="ignore"):
+            block *= math.sqrt(snr)
+            peak = np.abs(block).sum(axis=1).max() * math.sqrt(block.shape[-1])
+        if not peak <= 10 ** (limits.MAX_SNR_DB / 20):
+            raise ValueError(too_strong(20 * np.log10(peak)) + "; do the gains include path loss?")
+        yield block
+
+
+def _moments(cascaded: np.ndarray, direct: np.ndarray, snr: float) -> _Moments:
+    count = len(direct)
+    mean = sum(block.sum(axis=0) for block in _blocks(cascaded, direct, snr)) / count
+    squares = (np.abs(block - mean) ** 2 for block in _blocks(cascaded, direct, snr))
+    variance = np.asarray(sum(square.sum(axis=0) for square in squares)) / count
+    return _Moments(np.asarray(mean), _by_link(variance))
+
+
+def _by_link(power: np.ndarray) -> np.ndarray:
+    return np.array([power[:-1].mean(), power[-1].mean()])
+
+
+_csi_error = program("num_elements", "num_antennas")(csi_error)
+
+
+def _csi(
+    levels: _Levels, deltas: tuple[Any, Any], units: str, success_probability: Any
+) -> CsiError:
+    check_choice("delta_units", units, DELTA_UNITS)
+    relative = []
+    names = ("delta_cascaded", "delta_direct")
+    for name, given, scatter in zip(names, deltas, levels.serving.scatter, strict=True):
+        delta = as_field(name, given)
+        if units == "absolute" and delta > 0:
+            broken, message = absolute_error_conflict(name, delta, scatter / levels.snr[0])
+            if broken:
+                raise ValueError(message)
+            delta = np.minimum(delta * np.sqrt(levels.snr[0] / scatter), 1)
+        relative.append(delta)
+    rows, antennas = levels.serving.mean.shape
+    return _csi_error(
+        np.array(relative, real_dtype()),
+        levels.serving.scatter.astype(real_dtype()),
+        outage_of(as_field("success_probability", success_probability)),
+        rows - 1,
+        antennas,
+    )
+
+
+def _fit_link(moments: _Moments, rank: int | None, gain: float) -> tuple[Link, np.ndarray]:
+    """The link of the mean's strongest singular vectors, and their rows on the BS side."""
+    left, strengths, right = np.linalg.svd(moments.mean, full_matrices=False)
+    left, right = (left * strengths)[:, :rank], right[:rank]
+    scatter = moments.scatter + _by_link(np.abs(moments.mean - left @ right) ** 2)
+    size = np.sqrt(np.mean(np.abs(left) ** 2)) or 1.0
+    factor: Any = left.T / size
+    power: Any = gain * size**2
+    return Link(factor[:, :-1], factor[:, -1], power, scatter[0], scatter[1]), right
+
+
+def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:
+    """Σₖ Pₖ E‖vᴴGₖ + hₖᴴ‖²/Mₖ over the samples, as one link with at most N + 1 rows.
+
+    An interferer's beam serves its own user, so it is independent of this channel and
+    isotropic. That gives the 1/Mₖ.
+    """
+    width = data.num_elements + 1
+    count = data.num_samples * data.interferer_direct.shape[-1]
+    blocks = (
+        block.swapaxes(1, 2).reshape(-1, width)
+        for k, gain in enumerate(snr)
+        for block in _blocks(*_interferer(data, k), gain / count)
+    )
+    if len(snr) * count <= width:
+        rows = np.concatenate([np.zeros((0, width), complex), *blocks])
+    else:
+        values, vectors = np.linalg.eigh(sum(block.conj().T @ block for block in blocks))
+        rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
+    factor: Any = rows[None]
+    zero: Any = np.zeros(1)
+    return in_precision(Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero))

@@ -1,0 +1,1 @@
+"""The paper's layout: distances set the path loss, and the angles are stated."""

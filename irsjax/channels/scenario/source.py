@@ -1,0 +1,190 @@
+"""The scenario: where things stand, and what is known of the channels between them."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from irsjax.channels.fields import (
+    DELTA_UNITS,
+    FIELDS,
+    MIN_DISTANCE_M,
+    SHAPE_LIMITS,
+    as_field,
+    as_shape,
+    out_of_range,
+)
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.matrices import Links
+from irsjax.channels.scenario.model import (
+    LinkGains,
+    PhysicalModel,
+    build_model,
+    link_gains,
+    rician_links,
+)
+from irsjax.channels.source import Source
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice, is_traced
+from irsjax.surface.geometry import distance_m
+
+STATIC_FIELDS = (*SHAPE_LIMITS, "delta_units")
+FIELD_NAMES = (*FIELDS, *STATIC_FIELDS)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario(Source):
+    """A serving BS, a user, an IRS and any number of interfering BSs: a frozen pytree.
+
+    The two shapes and `delta_units` are static. Every other field is a traced array, checked
+    whenever it is concrete. A per-BS field takes one entry for each BS, or one for all.
+    With `delta_units="absolute"`, δ is the standard deviation of each entry's error, path loss
+    included; by default it is a share of the scattered part's. `spacing_wavelengths` is one
+    number, or a pair (between rows, between columns), and holds for the IRS and the BSs alike.
+    """
+
+    bs_xy_m: Any
+    user_xy_m: Any
+    irs_xy_m: Any
+    bs_shape: tuple[int, int]
+    irs_shape: tuple[int, int]
+    power_dbm: Any
+    noise_dbm: Any
+    exponent_direct: Any
+    exponent_bs_irs: Any
+    exponent_irs_user: Any
+    rician_bs_irs: Any
+    rician_irs_user: Any
+    arrival_rad: Any
+    departure_rad: Any
+    reflection_rad: Any
+    delta_cascaded: Any
+    delta_direct: Any
+    success_probability: Any
+    reference_loss_db: Any = 30.0
+    blockage_db: Any = 0.0
+    spacing_wavelengths: Any = 0.5
+    delta_units: str = "relative"
+
+    def __post_init__(self) -> None:
+        check_choice("delta_units", self.delta_units, DELTA_UNITS)
+        num_bs = len(as_field("bs_xy_m", self.bs_xy_m))
+        if num_bs > limits.MAX_INTERFERERS + 1:
+            raise ValueError(
+                f"bs_xy_m lists {num_bs - 1:,} interferers; the limit is {limits.MAX_INTERFERERS}"
+            )
+        values = {name: as_field(name, getattr(self, name), num_bs) for name in FIELDS}
+        shapes = {name: as_shape(name, getattr(self, name)) for name in SHAPE_LIMITS}
+        vars(self).update(values, **shapes)
+        if not is_traced(values):
+            for broken, message in _conflicts(self):
+                if broken:
+                    raise ValueError(message)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with the given fields changed.
+
+        Where `bs_xy_m` keeps one BS, or only the first few, those keep their other fields. A
+        per-BS field that is the same for every BS follows any change in their number.
+        """
+        for name in changes:
+            check_choice("scenario field", name, FIELD_NAMES)
+        if "bs_xy_m" in changes:
+            positions = as_field("bs_xy_m", changes["bs_xy_m"])
+            count = len(positions)
+            concrete = not is_traced((positions, self.bs_xy_m))
+            first_few = count == 1 or (concrete and np.array_equal(positions, self.bs_xy_m[:count]))
+            for name in (name for name, field in FIELDS.items() if field.per_bs):
+                value = getattr(self, name)
+                if first_few:
+                    changes.setdefault(name, value[:count])
+                elif not is_traced(value) and np.all(value == value[0]):
+                    changes.setdefault(name, value[0])
+        return dataclasses.replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain numbers and lists; `Scenario(**fields)` reverses it."""
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
+        model = build_model(self, outage)
+        return PhysicalModel(**vars(model), scenario=self) if physical else model
+
+    def links(self, key: jax.Array, bs: int) -> Links:
+        return rician_links(key, self, bs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
+
+
+def unchecked(values: Mapping[str, Any]) -> Scenario:
+    """A scenario from full-shaped fields, which may have leading batch axes. Nothing is checked."""
+    scenario = object.__new__(Scenario)
+    vars(scenario).update(values)
+    return scenario
+
+
+jax.tree_util.register_pytree_with_keys(
+    Scenario,
+    lambda scenario: (
+        [(jax.tree_util.GetAttrKey(name), getattr(scenario, name)) for name in FIELDS],
+        tuple(getattr(scenario, name) for name in STATIC_FIELDS),
+    ),
+    lambda static, leaves: unchecked(dict(zip(FIELD_NAMES, (*leaves, *static), strict=True))),
+)
+
+
+def invalid(scenarios: Scenario) -> np.ndarray:
+    """Which of a batch of `unchecked` NumPy scenarios the constructor would refuse."""
+    faults = [*out_of_range(vars(scenarios)), *(broken for broken, _ in _conflicts(scenarios))]
+    return np.any(np.broadcast_arrays(*faults), axis=0)
+
+
+def _conflicts(s: Scenario) -> Iterator[tuple[np.ndarray, str]]:
+    """Rules between fields: where each is broken, and what to say of the first scenario."""
+    user, irs = s.user_xy_m[..., None, :], s.irs_xy_m[..., None, :]
+    with np.errstate(all="ignore"):
+        gaps = {
+            "user_xy_m is on top of a BS in bs_xy_m": distance_m(s.bs_xy_m, user),
+            "user_xy_m is on top of irs_xy_m": distance_m(irs, user),
+            "irs_xy_m is on top of a BS in bs_xy_m": distance_m(s.bs_xy_m, irs),
+        }
+        gains = link_gains(s)
+        cascade_db = gains.bs_irs_db + gains.irs_user_db
+        peak_db = np.maximum(gains.direct_db, cascade_db + 20 * math.log10(math.prod(s.irs_shape)))
+        snr_db = (peak_db + s.power_dbm).max(axis=-1) - s.noise_dbm
+        snr_db = snr_db + 10 * math.log10(math.prod(s.bs_shape))
+        scatter = serving_scatter(gains)
+    for message, gap in gaps.items():
+        yield gap.min(axis=-1) < MIN_DISTANCE_M, f"{message}; keep them {MIN_DISTANCE_M} m apart"
+    yield np.isneginf(s.power_dbm[..., 0]), "power_dbm must be finite for the serving BS"
+    yield snr_db > limits.MAX_SNR_DB, too_strong(np.ravel(snr_db)[0])
+    if s.delta_units == "absolute":
+        for name, power in scatter.items():
+            yield absolute_error_conflict(name, getattr(s, name), power)
+
+
+def serving_scatter(gains: LinkGains) -> dict[str, Any]:
+    """For each δ, the variance of the serving link's entries, of which its error is part."""
+    cascade = 10 ** ((gains.bs_irs_db + gains.irs_user_db) / 10) * gains.scatter_share
+    return {"delta_cascaded": cascade[..., 0], "delta_direct": 10 ** (gains.direct_db[..., 0] / 10)}
+
+
+def too_strong(snr_db: float) -> str:
+    """The message for a link budget past the limit."""
+    return (
+        f"power_dbm, noise_dbm and the channel gains give an SNR of up to {snr_db:.0f} dB; "
+        f"the limit is {limits.MAX_SNR_DB:.0f} dB"
+    )
+
+
+def absolute_error_conflict(name: str, delta: Any, scatter_power: Any) -> tuple[Any, str]:
+    """Whether an absolute δ exceeds the scatter that it is part of, and the message for it."""
+    most = np.sqrt(scatter_power)
+    return delta > most * (1 + 1e-12), (
+        f"absolute {name} = {np.ravel(delta)[0]:g} exceeds the scattered channel itself; "
+        f"it may be at most {np.ravel(most)[0]:.4g}, or use delta_units=relative"
+    )

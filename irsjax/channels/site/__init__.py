@@ -1,0 +1,1 @@
+"""A real place in three dimensions, and its Rician links."""

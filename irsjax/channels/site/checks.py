@@ -1,0 +1,188 @@
+"""Rules between a site's entries. Each message names the entry at fault."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from irsjax.channels.fields import MIN_DISTANCE_M
+from irsjax.channels.paths.table import Paths
+from irsjax.channels.scenario.source import too_strong
+from irsjax.channels.site.layout import centre_links
+from irsjax.numerics import limits
+from irsjax.numerics.checks import is_traced, show
+from irsjax.surface.arrays import dot, frame
+
+_MOST = {
+    "base_stations": limits.MAX_INTERFERERS + 1,
+    "surfaces": limits.MAX_SURFACES,
+    "users": limits.MAX_USERS,
+    "walls": limits.MAX_WALLS,
+}
+
+
+def check_frequency(value: Any) -> None:
+    """Refuse a frequency that is surely not in hertz, and guess its unit."""
+    number = (
+        value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
+    )
+    if isinstance(number, int | float) and not isinstance(number, bool) and 0 < number < 1e6:
+        unit, power = ("GHz", 9) if number < 400 else ("MHz", 6)
+        raise ValueError(
+            f"frequency_hz = {number:g} is surely not in hertz; "
+            f'write "{number:g} {unit}" in a file, or {number:g}e{power}'
+        )
+
+
+def listed(name: str, nodes: Any) -> Sequence[Any]:
+    """A list of nodes, of a length that is allowed."""
+    nodes = () if nodes is None else nodes
+    if not isinstance(nodes, list | tuple):
+        raise ValueError(f"{name} must be a list (in TOML, write [[{name}]]), got {show(nodes)}")
+    if len(nodes) > _MOST[name]:
+        raise ValueError(f"{name} lists {len(nodes):,}; the limit is {_MOST[name]:,}")
+    if not nodes and name in ("base_stations", "surfaces"):
+        raise ValueError(f"{name} must list at least one")
+    return nodes
+
+
+def check_site(site: Any) -> None:
+    """Refuse a site whose entries are each sound, but do not fit together.
+
+    One with no users at all may still be given `paths`, so only its model is refused.
+    """
+    if site.users and site.area:
+        raise ValueError("users and area are both given; keep one")
+    power_dbm = site.base_stations[0].power_dbm
+    if not is_traced(power_dbm) and np.isneginf(power_dbm):
+        raise ValueError("base_stations[0].power_dbm must be finite, since that BS serves")
+    if site.paths is not None:
+        _check_paths(site)
+    _check_size(site)
+    if site.users and not is_traced(site.users) and not site.user_weights.any():
+        raise ValueError("users[0].weight: the weights must not all be 0")
+    if site.paths is None and site.num_users:
+        for label, node in _placed(site, ("base_stations", "surfaces", "users")):
+            if node.position_m is None:
+                raise ValueError(f"{label}.position_m is missing; only paths make it optional")
+        if not is_traced(site):
+            _check_gaps(site)
+            _check_snr(site)
+
+
+def facing_away(site: Any) -> list[str]:
+    """What to say of each surface that has the serving BS or some users behind it."""
+    if site.paths is not None or not site.num_users or is_traced(site):
+        return []
+    found, points = [], np.vstack([site.base_stations[0].position_m, site.user_positions])
+    for label, surface in _placed(site, ("surfaces",)):
+        towards = points - surface.position_m
+        behind = dot(towards, frame(surface.facing_deg)[0]) <= 1e-9 * np.sqrt(dot(towards, towards))
+        count = behind[1:].sum()
+        users = "the user" if len(points) == 2 else f"{count} of the {len(points) - 1} users"
+        who = ["the serving BS"] * int(behind[0]) + [users] * int(count > 0)
+        if who:
+            found.append(
+                f"{label} faces away from {' and '.join(who)}, and reflects nothing behind it; "
+                f"check {label}.facing_deg"
+            )
+    return found
+
+
+def _placed(site: Any, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    for group in groups:
+        for index, node in enumerate(getattr(site, group)):
+            yield f"{group}[{index}]", node
+
+
+def _check_paths(site: Any) -> None:
+    if not isinstance(site.paths, Paths):
+        raise ValueError(
+            f"paths must be a table from read_paths (load_site reads it), got {show(site.paths)}"
+        )
+    placed = math.prod(site.area.points) if site.area else len(site.users)
+    if 0 < placed < site.paths.num_users:
+        raise ValueError(
+            f"{'area.points gives' if site.area else 'users lists'} {placed:,} users, "
+            f"but paths has {site.num_users:,}"
+        )
+
+
+def _check_size(site: Any) -> None:
+    elements, stations = math.prod(site.irs_shape), site.base_stations
+    # Interferers are padded to the largest of them.
+    antennas = stations[0].size + (len(stations) - 1) * max([0, *(b.size for b in stations[1:])])
+    users = "area.points" if site.area else "users"
+    sizes = [("surfaces: their elements", elements, limits.MAX_ELEMENTS)]
+    if site.paths is None:
+        links = site.num_users * (len(stations) + len(site.surfaces))
+        sizes += [
+            (f"{users}: users × elements", site.num_users * elements, limits.MAX_USER_ENTRIES),
+            (f"{users}: users × antennas", site.num_users * antennas, limits.MAX_USER_ENTRIES),
+            ("base_stations: antennas × elements", antennas * elements, limits.MAX_MATRIX_ENTRIES),
+            ("walls: walls × links", len(site.walls) * links, limits.MAX_USER_ENTRIES),
+        ]
+    if site.paths is None and site.scattering == "isotropic":
+        most = limits.MAX_ISOTROPIC_ELEMENTS
+        sizes += [
+            ("scattering: with isotropic scatter, the elements", elements, most),
+            (
+                "scattering: with isotropic scatter, BSs × elements²",
+                len(stations) * elements**2,
+                2 * most**2,
+            ),
+        ]
+    for what, size, most in sizes:
+        if size > most:
+            raise ValueError(f"{what} come to {size:,}; the limit is {most:,}")
+
+
+def _check_gaps(site: Any) -> None:
+    """No node's centre may be on another's centre, or on one of its elements."""
+    labels, arrays = zip(*_placed(site, ("base_stations", "surfaces")), strict=True)
+    points = np.vstack([*(array.position_m for array in arrays), site.user_positions])
+    for index, array in enumerate(arrays):
+        towards, pitch = points - array.position_m, array.pitch_m(site.wavelength_m)
+        squared = dot(towards, towards)
+        squared[index] = np.inf
+        if squared.min() > (np.hypot(*(pitch * array.shape)) + MIN_DISTANCE_M) ** 2:
+            continue
+        normal, right, up = frame(array.facing_deg)
+        nearest = dot(towards, normal) ** 2
+        for axis, step, count in zip((up, right), pitch, array.shape, strict=True):
+            place = dot(towards, axis) / step + (count - 1) / 2
+            nearest += ((place - np.clip(place.round(), 0, count - 1)) * step) ** 2
+        nearest[index] = np.inf
+        other = int(np.minimum(squared, nearest).argmin())
+        if min(squared[other], nearest[other]) < MIN_DISTANCE_M**2 * (1 - 1e-9):
+            pair = sorted((index, other))
+            user = pair[1] - len(arrays)
+            if user < 0:
+                who = f"{labels[pair[1]]}.position_m"
+            else:
+                point = show(points[other].round(3))
+                who = f"area: its point {point}" if site.area else f"users[{user}].position_m"
+            raise ValueError(
+                f"{who} is on top of {labels[pair[0]]}; keep them {MIN_DISTANCE_M} m apart"
+            )
+
+
+def _check_snr(site: Any) -> None:
+    """An estimate from the centres, with every surface focused and seen head on."""
+    wavelength, stations = site.wavelength_m, site.base_stations
+
+    def gain_db(link: Any, exponent: Any) -> Any:
+        return link.gain_db - 5 * exponent * np.log10(dot(link.vector, link.vector))
+
+    incoming, outgoing, direct = centre_links(site, site.user_positions, site.user_gains_dbi)
+    cell_db = 10 * np.log10([s.pitch_m(wavelength).prod() / (4 * np.pi) for s in site.surfaces])
+    onward_db = gain_db(outgoing, site.exponent_irs_user).max(axis=0) + cell_db
+    onward_db += 20 * np.log10([surface.size for surface in site.surfaces])
+    # The power at an element is held too, so a lossy second hop does not excuse it.
+    cascade_db = gain_db(incoming, site.exponent_bs_irs) + cell_db + np.maximum(onward_db, -60)
+    direct_db = gain_db(direct, site.exponent_direct) + 20 * np.log10(wavelength / (4 * np.pi))
+    peak_db = np.maximum(cascade_db.max(axis=1), direct_db.max(axis=0))
+    peak_db += [b.power_dbm + 10 * math.log10(b.size) - site.noise_dbm for b in stations]
+    if peak_db.max() > limits.MAX_SNR_DB:
+        raise ValueError(f"base_stations[{peak_db.argmax()}].{too_strong(peak_db.max())}")

@@ -1,0 +1,143 @@
+"""From a site's layout to its model.
+
+a, b and c are the line-of-sight shares of H, of g and of the direct link. The mean cascade is
+√(ab) diag(g) H. Averaged over the antennas, its scatter has the covariance
+
+    C = a (HHᴴ/M) ∘ Σ_g + Σ_H ∘ (b ggᴴ + Σ_g)
+    Σ_H = (1−a) (|H||H|ᵀ/M) ∘ R,   Σ_g = (1−b) |g||g|ᵀ ∘ R
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import csi_error
+from irsjax.channels.link import Link, Profile
+from irsjax.channels.matrices import Links
+from irsjax.channels.site.layout import (
+    Hop,
+    Layout,
+    Stations,
+    Wave,
+    direct_wave,
+    incoming_wave,
+    outgoing_wave,
+)
+from irsjax.channels.site.slots import Fading, PhysicalSiteModel, SiteModel, covariance_root
+from irsjax.channels.users import Users
+from irsjax.numerics import draws
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import from_db, product, safe_sqrt, scaled
+from irsjax.surface.arrays import sinc_correlation
+from irsjax.surface.geometry import rician_shares
+
+# The BS's side of each link, which every user has in common.
+_SHARED = (
+    *(f".{link}.{x}" for link in ("serving", "interferers") for x in ("los", "profile.kernels")),
+    *(f".fading.{x}" for x in ("incoming", "root")),
+)
+
+
+def _entry(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _correlation(layout: Layout) -> Array | None:
+    """R, or None for the identity. Different surfaces scatter independently."""
+    if layout.white:
+        return None
+    within = sinc_correlation(layout.elements / layout.wavelength)
+    return jnp.where(layout.owner[:, None] == layout.owner[None], within, 0)
+
+
+def _kernels(layout: Layout, h: Wave, antennas: Array, correlation: Array | None) -> Array:
+    """The BS's side of C, to go with |g| if the scatter is white, and else with |g| and g."""
+    (a, b, _), (not_a, not_b, _) = rician_shares(layout.rician)
+    if correlation is None:
+        return ((not_a + a * not_b) / antennas * (h.modulus**2).sum(axis=0))[None, :, None]
+    mean = scaled(product("an,am->nm", h.value, h.value.conj()), a)
+    spread = not_a * product("an,am->nm", h.modulus, h.modulus) * correlation
+    return scaled(jnp.stack([scaled(mean + spread, not_b * correlation), b * spread]), 1 / antennas)
+
+
+def _link(layout: Layout, station: Stations, direct: Hop, correlation: Array | None) -> Link:
+    """One BS's link to one user, averaged over its antennas, without the user's side g."""
+    (a, b, c), (_, _, not_c) = rician_shares(layout.rician)
+    h, row = incoming_wave(layout, station), direct_wave(layout, station, direct)
+    antennas = station.present.sum()
+    return Link(
+        los=scaled(h.value, safe_sqrt(a * b)),
+        offset=scaled(row.value, safe_sqrt(c)),
+        los_gain=1 / antennas,
+        cascaded_scatter=jnp.ones_like(antennas),
+        direct_scatter=not_c * (row.modulus**2).sum() / antennas,
+        profile=Profile(None, _kernels(layout, h, antennas, correlation)),  # type: ignore[arg-type]
+    )
+
+
+def _fading(layout: Layout, station: Stations, g: Wave, direct: Hop, root: Array | None) -> Fading:
+    waves = incoming_wave(layout, station), g, direct_wave(layout, station, direct)
+    los, scatter = (safe_sqrt(shares) for shares in rician_shares(layout.rician))
+    h, g, row = (Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves))
+    return Fading(h, g, row, root)
+
+
+@program("physical")
+def build_model(layout: Layout, outage: Array, physical: bool) -> SiteModel | Users:
+    """One user's model, or several users'. C itself is the profile, so σ² is 1 and n is vᴴCv."""
+    correlation, station = _correlation(layout), _entry(layout.serving, 0)
+
+    def model_of(hops: tuple[Hop, Hop]) -> SiteModel:
+        g, direct = outgoing_wave(layout, hops[0]), hops[1]
+        factors = g.modulus[None] if layout.white else jnp.stack([g.modulus, g.value])
+
+        def to_user(link: Any) -> Link:
+            profile = link.profile.replace(factors=factors)
+            return link.replace(outgoing=g.value[None], profile=profile)
+
+        serving = to_user(_link(layout, station, _entry(direct, 0), correlation))
+        interferers = jax.vmap(_link, (None, 0, 0, None))(
+            layout, layout.interferers, _entry(direct, slice(1, None)), correlation
+        )
+        scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
+        model = SiteModel(
+            serving=serving.replace(los_gain=jnp.ones_like(serving.los_gain)),
+            interferers=to_user(interferers),
+            csi=csi_error(layout.deltas, scatter, outage, *serving.los.shape[::-1]),
+            departure=None,
+            amplitude_scale=from_db(station.snr_db / 2),
+            irs_shape=layout.irs_shape,
+        )
+        if not physical:
+            return model
+        root = None if correlation is None else covariance_root(correlation)
+        fading = _fading(layout, station, g, _entry(direct, 0), root)
+        return PhysicalSiteModel(**vars(model), fading=fading)
+
+    hops = (layout.outgoing, layout.direct)
+    if len(layout.weights) == 1:
+        return model_of(_entry(hops, 0))
+    return Users.build(model_of, hops, layout.weights, _SHARED)
+
+
+@functools.partial(jax.jit, static_argnames=("bs", "antennas"))
+def site_links(key: Array, layout: Layout, bs: int, antennas: int) -> Links:
+    """One draw of a BS's Rician links, in true units. Every BS has the same g."""
+    station = _entry(layout.interferers, bs - 1) if bs else _entry(layout.serving, 0)
+    station = Stations(
+        station.antennas[:antennas], station.present[:antennas], jnp.zeros(()), station.incoming
+    )
+    correlation = _correlation(layout)
+    root = None if correlation is None else covariance_root(correlation)
+
+    def links(outgoing: Hop, direct: Hop, own: Array) -> Links:
+        g = outgoing_wave(layout, outgoing)
+        return _fading(layout, station, g, _entry(direct, bs), root).links(key, own, bs)
+
+    keys = draws.subkey(key, np.arange(len(layout.weights)))
+    drawn = jax.vmap(links, out_axes=Links(None, 0, 0))(layout.outgoing, layout.direct, keys)  # type: ignore[arg-type]
+    return drawn if len(keys) > 1 else Links(drawn.bs_irs, drawn.irs_user[0], drawn.direct[0])

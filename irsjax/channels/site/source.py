@@ -1,0 +1,297 @@
+"""The site: a real place in three dimensions, with any number of BSs, surfaces and users."""
+
+import dataclasses
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from irsjax.channels.fields import FIELDS, Field, as_field, as_value
+from irsjax.channels.matrices import Links
+from irsjax.channels.paths import model as path_model
+from irsjax.channels.paths.checks import check_paths
+from irsjax.channels.site import checks as site_checks
+from irsjax.channels.site.layout import layout_of
+from irsjax.channels.site.model import build_model, site_links
+from irsjax.channels.site.nodes import (
+    NODE_FIELDS,
+    Area,
+    BaseStation,
+    Node,
+    Part,
+    Surface,
+    User,
+    Wall,
+)
+from irsjax.channels.source import Source
+from irsjax.numerics.checks import check_choice, check_count, is_traced, show
+from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
+
+SITE_FIELDS: Mapping[str, Field] = {
+    "frequency_hz": Field("carrier frequency", "Hz", 1e6, 1e15),
+    "rician_direct": Field("Rician factor, BS to user", "linear", 0, math.inf),
+    **{
+        name: dataclasses.replace(FIELDS[name], per_bs=False)
+        for name in FIELDS
+        if name.startswith(("noise", "exponent", "rician", "delta", "success"))
+    },
+}
+CHOICES = {"scattering": ("white", "isotropic"), "path_phases": ("random", "traced")}
+GROUPS: Mapping[str, type[Node]] = {
+    "base_stations": BaseStation,
+    "surfaces": Surface,
+    "users": User,
+    "walls": Wall,
+}
+# A scenario's names for what is set on every BS, or on every surface.
+GROUP_FIELDS = {
+    "power_dbm": ("base_stations", "power_dbm"),
+    "bs_shape": ("base_stations", "shape"),
+    "irs_shape": ("surfaces", "shape"),
+    "spacing_wavelengths": ("surfaces", "spacing_wavelengths"),
+}
+_ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
+_STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.[xyz]_m|.*\.position_m")
+
+
+class FacingWarning(UserWarning):
+    """The serving BS or a user is behind a surface, and gets nothing from it."""
+
+
+class Site(Part, Source):
+    """BSs (the first serves), surfaces, walls, and `users` or an `area`: a frozen pytree.
+
+    Counts, shapes and the two choices are static. All else is traced, and checked whenever it is
+    concrete. A node may be given as a table of its fields. With `paths`, the users are the path
+    table's, and `users` or `area` only places and weights them.
+    """
+
+    _: dataclasses.KW_ONLY
+    frequency_hz: Any
+    noise_dbm: Any
+    base_stations: Sequence[BaseStation]
+    surfaces: Sequence[Surface]
+    users: Sequence[User] = ()
+    area: Area | None = None
+    walls: Sequence[Wall] = ()
+    exponent_direct: Any = 2.0
+    exponent_bs_irs: Any = 2.0
+    exponent_irs_user: Any = 2.0
+    rician_direct: Any = 0.0
+    rician_bs_irs: Any = 10.0
+    rician_irs_user: Any = 10.0
+    scattering: str = "white"
+    delta_cascaded: Any = 0.0
+    delta_direct: Any = 0.0
+    success_probability: Any = 0.95
+    paths: Any = None
+    path_phases: str = "random"
+
+    static_names = tuple(CHOICES)
+
+    def __post_init__(self) -> None:
+        self._check()
+        for message in site_checks.facing_away(self):
+            warnings.warn(message, FacingWarning, stacklevel=3)
+
+    def _check(self, before: "Site | None" = None) -> None:
+        values = vars(self)
+        site_checks.check_frequency(self.frequency_hz)
+        for name, field in SITE_FIELDS.items():
+            values[name] = as_value(name, field, values[name])
+        for name, choices in CHOICES.items():
+            check_choice(name, values[name], choices)
+        for name, kind in GROUPS.items():
+            nodes = site_checks.listed(name, values[name])
+            values[name] = tuple(kind.parse(x, f"{name}[{i}].") for i, x in enumerate(nodes))
+        if self.area is not None:
+            values["area"] = Area.parse(self.area, "area.")
+        site_checks.check_site(self)
+        if self.paths is not None:
+            check_paths(self, before)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with the given fields changed.
+
+        A name may reach into a node, as "surfaces[0].facing_deg" or "area.x_m[1]" do. `power_dbm`
+        and `bs_shape` act on every BS, and `irs_shape` and `spacing_wavelengths` on every surface.
+        New `users` take the place of an `area`, and the other way round.
+        """
+        values = {name: changes.get(name, getattr(self, name)) for name in self.names}
+        if "area" not in changes and len(site_checks.listed("users", changes.get("users"))):
+            values["area"] = None
+        if "users" not in changes and changes.get("area") is not None:
+            values["users"] = ()
+        edits: dict[tuple[str, int], dict[str, Any]] = {}
+        # Entries come last, so that one node's own value wins over that for all.
+        for name in sorted(changes.keys() - values.keys(), key=lambda x: (x.count("."), len(x))):
+            _edit(values, edits, name, changes[name])
+        for (group, index), fields in edits.items():
+            if group == "area":
+                values[group] = Area.parse(values[group], "area.", **fields)
+            else:
+                nodes = values[group] = list(values[group])
+                nodes[index] = GROUPS[group].parse(nodes[index], f"{group}[{index}].", **fields)
+        site = object.__new__(type(self))
+        vars(site).update(values)
+        site._check(self if changes else site)
+        for message in site_checks.facing_away(site) if changes else ():
+            if message not in site_checks.facing_away(self):
+                warnings.warn(message, FacingWarning, stacklevel=2)
+        return site
+
+    def entries(self) -> dict[str, Any]:
+        """Every value that is set, but for `paths`, under the name that `replace` takes."""
+        found = {name: getattr(self, name) for name in (*SITE_FIELDS, *CHOICES)}
+        nodes = {f"{g}[{i}]": node for g in GROUPS for i, node in enumerate(getattr(self, g))}
+        for label, node in (nodes | ({"area": self.area} if self.area else {})).items():
+            found |= {f"{label}.{name}": getattr(node, name) for name in node.names}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain values, with `paths` by file name and checksum."""
+
+        def plain(name: str, value: Any) -> Any:
+            if name in GROUPS:
+                return [node.to_dict() for node in value]
+            if name == "paths":
+                return value.record()
+            return value.to_dict() if name == "area" else np.asarray(value).tolist()
+
+        values = {name: getattr(self, name) for name in self.names}
+        return {name: plain(name, value) for name, value in values.items() if value is not None}
+
+    def __eq__(self, other: object) -> bool:
+        """Traced paths count by their content, wherever their file is."""
+        if not isinstance(other, Site):
+            return False
+        ours, theirs = self.to_dict(), other.to_dict()
+        for fields in (ours, theirs):
+            fields.get("paths", {}).pop("file", None)
+        return ours == theirs
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """The reverse of `to_dict`. It reads no file, so `paths` must be the table itself."""
+        cls.check_keys(fields)
+        return cls(**fields)
+
+    @property
+    def wavelength_m(self) -> Any:
+        return SPEED_OF_LIGHT / self.frequency_hz
+
+    @property
+    def irs_shape(self) -> tuple[int, int]:
+        """One surface's shape. Several are one row of all their elements, surface after surface."""
+        if len(self.surfaces) == 1:
+            return self.surfaces[0].shape
+        return 1, sum(surface.size for surface in self.surfaces)
+
+    @property
+    def bs_shape(self) -> tuple[int, int]:
+        """The serving BS's shape."""
+        return self.base_stations[0].shape
+
+    @property
+    def num_users(self) -> int:
+        placed = math.prod(self.area.points) if self.area else len(self.users)
+        # A table cannot show that its last users exist if no path reaches them.
+        return placed if self.paths is None else max(placed, self.paths.num_users)
+
+    @property
+    def user_positions(self) -> Any:
+        """(U, 3), or None unless every user has a position."""
+        if self.area:
+            return self.area.positions_m()
+        positions = [user.position_m for user in self.users]
+        known = positions and all(position is not None for position in positions)
+        return namespace(positions).stack(positions) if known else None
+
+    @property
+    def user_weights(self) -> Any:
+        """(U,)."""
+        return self._of_users("weight", 1.0)
+
+    @property
+    def user_gains_dbi(self) -> Any:
+        """(U,)."""
+        return self._of_users("gain_dbi", self.area.gain_dbi if self.area else 0.0)
+
+    def _of_users(self, name: str, default: Any) -> Any:
+        values = [getattr(user, name) for user in self.users] or [default]
+        xp = namespace(values)
+        return xp.broadcast_to(xp.stack(values), (self.num_users,))
+
+    def build(self, outage: jax.Array, physical: bool = False) -> Any:
+        if self.paths is not None:
+            return path_model.build_model(self, outage)
+        return build_model(layout_of(self), outage, physical)
+
+    def links(self, key: jax.Array, bs: int) -> Links:
+        """With several users, `irs_user` and `direct` have a leading axis of them."""
+        if self.paths is not None:
+            raise ValueError("a site with paths has no Rician links; use draw_physical")
+        bs = check_count("bs", bs, 0, len(self.base_stations) - 1)
+        return site_links(key, layout_of(self), bs, self.base_stations[bs].size)
+
+
+def refuse_idle(name: str, traced: bool, label: str) -> None:
+    """Refuse to set an entry that a site with traced paths, or without, makes no use of."""
+    if traced and _STATED_BY_PATHS.match(name):
+        raise ValueError(
+            f"{label} has no effect with traced paths, which fix the places and the propagation; "
+            "trace the scene again"
+        )
+    if name == "path_phases" and not traced:
+        raise ValueError(f"{label} has no effect without traced paths; give --paths")
+
+
+def field_of(name: str) -> Field | None:
+    """The unit, shape and range of a name that `Site.replace` takes. A static one has none."""
+    entry = _ENTRY.fullmatch(name)
+    field = SITE_FIELDS.get(name) or NODE_FIELDS.get(entry[3] if entry else name)
+    if field and entry and entry[4]:
+        return dataclasses.replace(field, shape=(), or_pair=False)
+    return field
+
+
+def _edit(values: dict[str, Any], edits: dict, name: str, value: Any) -> None:
+    """Note in `edits` which fields of which nodes a name sets."""
+    if name in GROUP_FIELDS:
+        group, field = GROUP_FIELDS[name]
+        count = len(values[group])
+        each = as_field(name, value, count) if name == "power_dbm" else [value] * count
+        for index in range(count):
+            edits.setdefault((group, index), {})[field] = each[index]
+        return
+    entry = _ENTRY.fullmatch(name)
+    if not entry:
+        check_choice("site field", name, (*Site.names, *GROUP_FIELDS))
+        return
+    group, index, field = entry[1], int(entry[2] or 0), entry[3]
+    check_choice("part of a site", group, (*GROUPS, "area"))
+    nodes = [values[group]] * (values[group] is not None) if group == "area" else values[group]
+    if index >= len(nodes):
+        raise ValueError(f"{name}: the site has {len(nodes) or 'no'} {group}, counted from 0")
+    if entry[2] is None and len(nodes) > 1:
+        raise ValueError(f"{name}: say which of the {group}, as in {group}[0].{field}")
+    fields = edits.setdefault((group, index), {})
+    if entry[4] is not None:
+        node = GROUPS.get(group, Area).parse(nodes[index], f"{group}[{index}].")
+        whole = fields.get(field, getattr(node, check_choice("key", field, node.names)))
+        if whole is None:
+            raise ValueError(f"{name}: the site does not set {field} there")
+        several = isinstance(whole, list | tuple) or np.ndim(whole) > 0
+        either = field.startswith("spacing") and not several
+        parts = [whole, whole] if either else list(whole) if several else []
+        if int(entry[4]) >= len(parts):
+            raise ValueError(f"{name}: {field} has {len(parts) or 'no'} parts, counted from 0")
+        if not is_traced(value) and np.ndim(value):
+            raise ValueError(f"{name} must be one number, got {show(value)}")
+        parts[int(entry[4])] = value
+        value = parts
+    fields[field] = value

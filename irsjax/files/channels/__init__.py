@@ -1,0 +1,1 @@
+"""Channel samples, from array files and text."""

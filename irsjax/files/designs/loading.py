@@ -1,0 +1,209 @@
+"""Saved designs: the JSON object that the commands print and write."""
+
+import contextlib
+import dataclasses
+import difflib
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from irsjax._version import __version__
+from irsjax.evaluation.transmission import Calibration
+from irsjax.files.channels.source import source_files
+from irsjax.files.designs import checks as parts
+from irsjax.files.patterns.values import Pattern
+from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_fields
+from irsjax.files.sources.sites import places_of
+from irsjax.files.text import naming, read_table
+from irsjax.numerics.checks import check_choice, check_count, check_number, show
+from irsjax.objectives.means import OBJECTIVES
+from irsjax.solvers.choice import Solver
+from irsjax.studies.runs import keys
+from irsjax.studies.runs.setting import SAMPLE_FIELDS, plain_fields
+from irsjax.studies.settings import CUSTOM, MAX_SEED
+from irsjax.surface.hardware import Hardware
+from irsjax.terms import GOODPUT_RULES
+
+_NUMBERS = (
+    *("objective_value", "ergodic_rate", "ergodic_rate_bound", "optimality_gap", "sum_rate"),
+    *("objective_upper_bound", "ideal_objective_value"),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class SavedDesign:
+    """The result of `load_design`. Its arrays are NumPy arrays, shaped as the surface.
+
+    Attributes:
+        scenario: the `Scenario` or `Site`. None for a design from channel samples, whose settings
+            are `result["scenario"]`, and for a site whose traced paths cannot be found.
+        objective: its name, or "custom" for a Python function.
+        solver: None if it was not recorded, or held a Python function or optimiser.
+        result: the whole JSON object, with the figures as they were saved.
+    """
+
+    phases_rad: np.ndarray
+    amplitudes: np.ndarray
+    state_indices: np.ndarray | None
+    scenario: Any
+    objective: str
+    solver: Solver | None
+    seed: int | None
+    hardware: Hardware | None
+    calibration: Calibration | None
+    result: Mapping[str, Any] = dataclasses.field(repr=False)
+    folder: str = os.curdir  # of its file: the second place to look for its channels
+
+    @property
+    def v(self) -> np.ndarray:
+        """The flat vector amplitude·exp(−jφ), for `evaluate`, `simulate` and `transmit`."""
+        return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()
+
+
+def load_design(path: str | os.PathLike[str], paths: Any = None) -> SavedDesign:
+    """Read a design that `save_design` or a command's --out wrote, and check all of it.
+
+    Traced paths are read from where they were, or beside the design, or from `paths`.
+    """
+    table = read_table(path, MAX_FILE_BYTES)
+    with naming(path):
+        return from_result(table, os.path.dirname(path) or os.curdir, paths)
+
+
+def as_saved(design: SavedDesign | Pattern | str | os.PathLike[str]) -> SavedDesign:
+    """A saved design, from one, from its file, or from a bare pattern."""
+    if isinstance(design, SavedDesign):
+        return design
+    if not isinstance(design, Pattern):
+        return load_design(design)
+    unknown: dict[str, Any] = dict.fromkeys(("scenario", "solver", "seed", "calibration"))
+    result = {"amplitudes": design.amplitudes if is_lossy(design) else None}
+    saved = SavedDesign(**design._asdict(), **unknown, objective="er", result=result)
+    return with_grids(saved, np.transpose) if design.phases_rad.shape[1] == 1 else saved
+
+
+def is_lossy(design: SavedDesign | Pattern) -> bool:
+    """Whether the phases alone do not give the pattern."""
+    return bool(np.abs(design.amplitudes - 1).max() > 1e-6)
+
+
+def surface_shapes(saved: SavedDesign) -> list[tuple[int, int]]:
+    """The rows and columns of each surface that the design is for."""
+    shapes = saved.result.get("surfaces") or [saved.phases_rad.shape]
+    return [(int(rows), int(columns)) for rows, columns in shapes]
+
+
+def with_grids(saved: SavedDesign, change: Callable[[np.ndarray], np.ndarray]) -> SavedDesign:
+    """The design with its phases, amplitudes and states all rearranged alike."""
+    grids = {name: getattr(saved, name) for name in keys.GRIDS}
+    changed: dict[str, Any] = {n: change(grid) for n, grid in grids.items() if grid is not None}
+    return dataclasses.replace(saved, **changed)
+
+
+def own_files(saved: SavedDesign) -> list[str]:
+    """Every place where the files of the design's channels or paths may be."""
+    origin = (saved.result.get("channels") or {}).get("source") or {}
+    traced = places_of((saved.result.get("site") or {}).get("paths"), saved.folder)
+    with contextlib.chdir(saved.folder):
+        beside = [os.path.abspath(name) for name in source_files(origin)]
+    return [*source_files(origin), *traced, *beside]
+
+
+def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
+    """The design on a surface of this shape. Only one row from samples can be laid out anew."""
+    (rows, columns), size = saved.phases_rad.shape, saved.phases_rad.size
+    if irs_shape == (rows, columns):
+        return saved
+    free = saved.scenario is None and rows == 1 and not saved.result.get("site")
+    if not free or math.prod(irs_shape) != size:
+        held = f"{size} elements" if free else f"{rows}x{columns} surface"
+        raise ValueError(
+            f"irs_shape {irs_shape[0]}x{irs_shape[1]} does not fit the design's {held}"
+        )
+    return with_grids(saved, lambda grid: grid.reshape(irs_shape))
+
+
+def from_result(table: dict[str, Any], folder: str = os.curdir, paths: Any = None) -> SavedDesign:
+    """The checked design of a result object."""
+    _check_keys(table)
+    given = {key: value for key, value in table.items() if value is not None}
+    scenario: Any = None
+    shape = None
+    if "trained_on" in given:
+        parts.check_channels("trained_on", given["trained_on"])
+    if "channels" in given:
+        parts.check_channels("channels", given["channels"])
+        fields = parts.as_table("scenario", given["scenario"], SAMPLE_FIELDS)
+        fields = plain_fields(parse_fields(fields))
+        table = table | {"scenario": fields}
+        shape = tuple(fields["irs_shape"]) if "irs_shape" in fields else None
+    elif "site" in given:
+        scenario = parts.read_site(given["site"], folder, paths)
+        shape = None if scenario is None else scenario.irs_shape
+    else:
+        scenario = parts.read_scenario(given["scenario"])
+        shape = scenario.irs_shape
+    # The margins allow for values that were rounded to single precision or to a few decimals.
+    phases = parts.as_grid("phases_rad", given["phases_rad"], 2 * math.pi + 2e-5, shape)
+    parts.check_users(given, phases.size)
+    amplitudes = np.ones_like(phases)
+    if "amplitudes" in given:
+        amplitudes = parts.as_grid("amplitudes", given["amplitudes"], 1 + 1e-5, phases.shape)
+
+    def optional(key: str, read: Any) -> Any:
+        return read(given[key]) if key in given else None
+
+    hardware = optional("hardware", parts.read_hardware)
+    # A pattern from elsewhere may have amplitudes that no stated hardware explains.
+    foreign = given.get("made_by") == "evaluate" and not given.keys() & {"solver", "hardware"}
+    checked = np.ones_like(phases) if foreign else amplitudes
+    return SavedDesign(
+        phases_rad=phases,
+        amplitudes=amplitudes,
+        state_indices=parts.read_indices(given.get("state_indices"), hardware, phases, checked),
+        scenario=scenario,
+        objective=check_choice("objective", given["objective"], (*OBJECTIVES, CUSTOM)),
+        solver=optional("solver", parts.read_solver),
+        seed=optional("seed", lambda seed: check_count("seed", seed, 0, MAX_SEED)),
+        hardware=hardware,
+        calibration=optional("calibration", parts.read_calibration),
+        result=table,
+        folder=folder,
+    )
+
+
+def _check_keys(table: dict[str, Any]) -> None:
+    if "format_version" not in table:
+        raise ValueError("not a saved design, as it has no format_version; see irsjax design --out")
+    version = check_count("format_version", table["format_version"], 1, 10**9)
+    if version > keys.FORMAT_VERSION:
+        raise ValueError(
+            f"format_version {version} is newer than the {keys.FORMAT_VERSION} that irsjax "
+            f"{__version__} reads; upgrade irsjax"
+        )
+    # Other keys may be a user's notes or a later release's additions, but a near miss is a slip.
+    # What a result of its version never had cannot have been misspelt.
+    later = ("bound_kind", *(keys.VERSION_2_KEYS if version == 1 else ()))
+    absent = [key for key in keys.KEYS if key not in table and key not in later]
+    for key in table.keys() - set(keys.KEYS):
+        if nearest := difflib.get_close_matches(key[:100].lower(), absent, n=1, cutoff=0.85):
+            raise ValueError(f"unknown key {show(key)} (did you mean {nearest[0]!r}?)")
+    source = "site" if table.get("site") and not table.get("channels") else "scenario"
+    for key in (source, "objective", "phases_rad"):
+        if table.get(key) is None:
+            raise ValueError(f"the saved design lacks {key}")
+    if table.get("precision") not in (None, 32, 64):
+        raise ValueError(f"precision must be 32 or 64, got {show(table['precision'])}")
+    figures = {key: table.get(key) for key in _NUMBERS}
+    if table.get("hardware_loss_db") not in ("inf", "-inf"):
+        figures["hardware_loss_db"] = table.get("hardware_loss_db")
+    for key in ("goodput", "success_probability", "throughput"):
+        if table.get(key) is not None:
+            by_rule = parts.as_table(key, table[key], GOODPUT_RULES)
+            figures |= {f"{key}.{rule}": value for rule, value in by_rule.items()}
+    for key, value in figures.items():
+        if value is not None:
+            check_number(key, value, -1e300, 1e300)

@@ -1,0 +1,1 @@
+"""Traced paths, from a table or a ray tracer."""

@@ -1,0 +1,138 @@
+"""From a tracer's transmitters and receivers to base stations, surfaces and users."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irsjax.channels.paths.table import COLUMNS, DIRECT, ENDS, GAIN, INCOMING, OUTGOING, Origin
+from irsjax.numerics.checks import check_count, show
+
+# A transmitter and a receiver this close are one node.
+_SAME_POINT_M = 0.01
+# A site's position may be rounded by this much.
+_SAME_PLACE_M = 0.5
+
+
+class Trace(NamedTuple):
+    """A tracer's output, in which no node has a role yet."""
+
+    transmitters_m: np.ndarray  # (T, 3)
+    receivers_m: np.ndarray  # (R, 3)
+    # For one transmitter, blocks of receivers' numbers (n,) and their paths (n, paths, 7). The
+    # values are as `Paths` has them, and a path that is not used has a gain of NaN.
+    paths_from: Callable[[int], Iterable[tuple[np.ndarray, np.ndarray]]]
+    origin: Origin
+
+
+def trace_rows(
+    trace: Trace,
+    site: Any = None,
+    base_stations: Sequence[int] | None = None,
+    surfaces: Sequence[int] | None = None,
+    users: Any = None,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The links and values of a trace's paths, and the number of users. See `read_paths`."""
+    at = [_near(trace.receivers_m, point, _SAME_POINT_M) for point in trace.transmitters_m]
+    base_stations, surfaces = _roles(trace.transmitters_m, at, site, base_stations, surfaces)
+    points = np.setdiff1d(np.arange(len(trace.receivers_m)), np.concatenate(at))
+    points = _picked(points, users)
+    user_of, surface_of = np.full((2, len(trace.receivers_m)), -1)
+    user_of[points] = np.arange(len(points))
+    for number, transmitter in enumerate(surfaces):
+        surface_of[at[transmitter][:1]] = number
+    links, values = [np.zeros((0, 3), int)], [np.zeros((0, len(COLUMNS)))]
+    ends = {INCOMING: surface_of, DIRECT: user_of, OUTGOING: user_of}
+    for name, transmitters in (("bs", base_stations), ("surface", surfaces)):
+        kinds = [kind for kind in ends if ENDS[kind][0] == name]
+        for number, transmitter in enumerate(transmitters):
+            for receivers, block in trace.paths_from(transmitter):
+                for kind in kinds:
+                    end = ends[kind][receivers]
+                    row, path = np.nonzero((end >= 0)[:, None] & ~np.isnan(block[..., GAIN]))
+                    links.append(np.stack(np.broadcast_arrays(kind, number, end[row]), axis=1))
+                    values.append(block[row, path])
+    return np.concatenate(links), np.concatenate(values), len(points)
+
+
+def _near(points: np.ndarray, point: Any, distance_m: float) -> np.ndarray:
+    """The numbers of the points within this distance, nearest first."""
+    distances = np.linalg.norm(points - np.asarray(point), axis=1)
+    (found,) = np.nonzero(distances <= distance_m)
+    return found[np.argsort(distances[found], kind="stable")]
+
+
+def _roles(
+    points: np.ndarray, at: list[np.ndarray], site: Any, base_stations: Any, surfaces: Any
+) -> tuple[list[int], list[int]]:
+    """Which transmitters are the base stations, and which the surfaces."""
+    if site is not None and surfaces is None:
+        surfaces = _placed(points, site.surfaces, "surfaces")
+    if site is not None and base_stations is None:
+        base_stations = _placed(points, site.base_stations, "base_stations")
+    if base_stations is not None:
+        base_stations = _numbers("base_stations", base_stations, len(points))
+    if surfaces is None:
+        surfaces = [t for t in range(len(at)) if len(at[t]) and t not in (base_stations or ())]
+        if len(surfaces) == len(points):
+            surfaces = []
+            warnings.warn(
+                "every transmitter also receives, so all are taken as base stations; to say "
+                "which are surfaces, give surfaces=[...] or site=...",
+                stacklevel=5,
+            )
+    surfaces = _numbers("surfaces", surfaces, len(points))
+    if base_stations is None:
+        base_stations = [t for t in range(len(points)) if t not in surfaces]
+    if both := set(surfaces) & set(base_stations):
+        raise ValueError(f"transmitter {min(both)} cannot be both a base station and a surface")
+    for transmitter in surfaces:
+        if not len(at[transmitter]):
+            raise ValueError(
+                f"no receiver stands at transmitter {transmitter}, {_show(points[transmitter])}; "
+                "trace a surface's centre as both a receiver and a transmitter"
+            )
+    return base_stations, surfaces
+
+
+def _placed(points: np.ndarray, nodes: Sequence[Any], name: str) -> list[int] | None:
+    """The transmitter at each of a site's nodes, if they all have positions."""
+    if any(node.position_m is None for node in nodes):
+        return None
+    found: list[int] = []
+    for number, node in enumerate(nodes):
+        free = [t for t in _near(points, node.position_m, _SAME_PLACE_M) if t not in found]
+        if not free:
+            raise ValueError(
+                f"no transmitter was traced at {name}[{number}], {_show(node.position_m)}; the "
+                f"nearest is at {_show(points[_near(points, node.position_m, np.inf)[0]])}"
+            )
+        found.append(free[0])
+    return found
+
+
+def _numbers(name: str, given: Any, count: int) -> list[int]:
+    numbers = [check_count(f"each of {name}", t, 0, count - 1) for t in np.atleast_1d(given)]
+    if len(set(numbers)) < len(numbers):
+        raise ValueError(f"{name} names a transmitter twice: {show(numbers)}")
+    return numbers
+
+
+def _picked(points: np.ndarray, users: Any) -> np.ndarray:
+    if users is None:
+        return points
+    try:
+        picked = points[users if isinstance(users, slice) else np.atleast_1d(users)]
+    except (IndexError, TypeError, ValueError):
+        picked = points[:0]
+    if picked.ndim != 1 or not 0 < len(picked) == len(np.unique(picked)):
+        raise ValueError(
+            f"users must be a slice, a mask or different numbers, among the {len(points):,} "
+            f"users that were traced, got {show(users)}"
+        )
+    return picked
+
+
+def _show(point: Any) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in np.asarray(point))})"

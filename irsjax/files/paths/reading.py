@@ -1,0 +1,153 @@
+"""Traced paths as their user holds them: read from any source, and able to save themselves."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from irsjax.channels.paths import table as plain
+from irsjax.channels.paths.table import GAIN, INCOMING, Origin, node_names
+from irsjax.channels.site.source import Site
+from irsjax.files.containers import guarded
+from irsjax.files.paths import deepmimo, sionna
+from irsjax.files.paths.checks import LEAST_GAIN_DB, check_arrivals, check_repeats, check_values
+from irsjax.files.paths.nodes import Trace, trace_rows
+from irsjax.files.paths.table import read_rows, write_rows
+from irsjax.files.text import show_path
+from irsjax.numerics.checks import check_choice, show
+
+
+class Paths(plain.Paths):
+    """A ray tracer's paths, for a `Site`. Get them from `read_paths` or `trace_paths`.
+
+    `len(paths)` counts the paths, and `paths.num_users` the users, with those that have none.
+    `paths.strongest(count)` keeps that many of each link.
+    """
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the path table, a CSV that `read_paths` reads back exactly."""
+        write_rows(path, self)
+
+    @classmethod
+    def from_sionna(
+        cls,
+        *runs: Any,
+        site: Site | None = None,
+        base_stations: Sequence[int] | None = None,
+        surfaces: Sequence[int] | None = None,
+        users: Any = None,
+    ) -> Self:
+        """The paths in one or more results of Sionna RT's `PathSolver`.
+
+        Trace with one antenna at each node, and with each surface's centre as both a receiver
+        and a transmitter. The other arguments are as for `read_paths`.
+        """
+        if len(runs) == 1 and isinstance(runs[0], list | tuple):
+            runs = tuple(runs[0])
+        return cls._from_trace(sionna.join_runs(runs), site, base_stations, surfaces, users)
+
+    @classmethod
+    def _from_trace(cls, trace: Trace, *roles: Any) -> Self:
+        links, values, num_users = trace_rows(trace, *roles)
+
+        def where(row: int) -> str:
+            return "{}, {} to {}".format(_name(trace.origin), *node_names(links[row]))
+
+        return cls._checked(links, values, num_users, trace.origin, where)
+
+    @classmethod
+    def _checked(
+        cls,
+        links: np.ndarray,
+        values: np.ndarray,
+        num_users: int,
+        origin: Origin,
+        where: Callable[[int], str],
+    ) -> Self:
+        """The paths among these rows, of which some may have no gain at all."""
+        (real,) = np.nonzero(~(values[:, GAIN] <= LEAST_GAIN_DB))
+        links, values = links[real], values[real]
+        check_values(values, lambda row: where(real[row]))
+        for check in (check_repeats, check_arrivals):
+            check(links, values, lambda row: where(real[row]))
+        if (links[:, 0] == INCOMING).all():
+            raise ValueError(f"{_name(origin)} has no path to any user")
+        return cls(links, values, num_users, origin)
+
+
+def _name(origin: Origin) -> str:
+    return "the trace" if origin.file is None else show_path(origin.file)
+
+
+def read_paths(
+    path: str | os.PathLike[str],
+    *,
+    site: Site | None = None,
+    base_stations: Sequence[int] | None = None,
+    surfaces: Sequence[int] | None = None,
+    users: Any = None,
+) -> Paths:
+    """Read a path table (CSV), or the folder of a DeepMIMO v4 scenario.
+
+    A table names its nodes, but a scenario has only transmitters and receivers. By default a
+    transmitter that has a receiver at its position is a surface. The other transmitters are the
+    base stations, and the other receivers the users, in their order.
+
+    Args:
+        path: the file or folder.
+        site: a `Site`, whose base stations and surfaces are the transmitters at their positions.
+        base_stations: the transmitters that are base stations, counted from 0. The first serves.
+        surfaces: the same for the surfaces.
+        users: a slice, a mask or a list of the users to keep.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"paths are read from the name of a file or a folder, got {show(path)}")
+    path = os.fspath(path)
+    chosen = any(choice is not None for choice in (base_stations, surfaces, users))
+    if os.path.isdir(path):
+        with guarded.one_child():
+            trace = deepmimo.read_trace(path)
+            paths = Paths._from_trace(trace, site, base_stations, surfaces, users)
+        # A saved result names its paths' file only if that alone brings them back.
+        origin = paths.origin._replace(file=None if chosen else path)
+        return Paths(paths.links, paths.values, paths.num_users, origin)
+    links, values, lines = read_rows(path)
+    if chosen:
+        raise ValueError(
+            "base_stations, surfaces and users are for a folder; a table names its own"
+        )
+    count = links[links[:, 0] != INCOMING, 2].max(initial=-1) + 1
+    return Paths._checked(
+        links, values, count, Origin(path), lambda row: f"{show_path(path)}, row {lines[row]}"
+    )
+
+
+def trace_paths(scene: Any, site: Site, *, polarization: str = "V", **options: Any) -> Paths:
+    """Trace all of a site's links in a Sionna RT scene, which is left as it was.
+
+    Args:
+        scene: from `sionna.rt.load_scene`. It needs no devices or arrays, and no surface.
+        site: it gives the frequency, and the position of every BS, surface and user.
+        polarization: "V" or "H", for the isotropic antenna at each node.
+        options: for Sionna's `PathSolver`, such as `max_depth=2, diffraction=True`.
+    """
+    if not isinstance(site, Site):
+        raise ValueError(f"site must be a Site, got {type(site).__name__}")
+    check_choice("polarization", polarization, ("V", "H"))
+    for group in ("base_stations", "surfaces", "users"):
+        for index, node in enumerate(getattr(site, group)):
+            if node.position_m is None:
+                raise ValueError(f"{group}[{index}].position_m is missing; tracing needs it")
+    if (users := site.user_positions) is None:
+        raise ValueError("the site has no users to trace: give users or an area")
+    stations, surfaces = (
+        np.array([node.position_m for node in nodes])
+        for nodes in (site.base_stations, site.surfaces)
+    )
+    runs = [(stations, np.vstack([surfaces, users])), (surfaces, users)]
+    results = sionna.run_solver(scene, float(site.frequency_hz), runs, polarization, options)
+    numbers = range(len(stations) + len(surfaces))
+    return Paths.from_sionna(
+        *results, base_stations=numbers[: len(stations)], surfaces=numbers[len(stations) :]
+    )

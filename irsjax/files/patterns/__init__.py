@@ -1,0 +1,1 @@
+"""A surface's pattern, as a spreadsheet, MATLAB or a board holds it."""

@@ -1,0 +1,82 @@
+"""A saved design's pattern, for a spreadsheet, MATLAB or a board."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from irsjax.files.designs.loading import SavedDesign, is_lossy, surface_shapes, with_grids
+from irsjax.files.patterns import formats as patterns
+from irsjax.files.patterns.values import VARIABLES
+from irsjax.numerics.checks import check_choice, check_count
+from irsjax.surface.arrays import SPEED_OF_LIGHT
+from irsjax.surface.hardware import states_of
+
+_VALUES = {**VARIABLES, "amplitudes": "amplitudes"}
+# The OpenSourceRIS board's rows are 13 mm apart and its columns 20 mm. It works near 5.375 GHz.
+_BOARD_PITCH_M, _BOARD_HZ = np.array([0.013, 0.020]), 5.375e9
+
+
+def one_surface(saved: SavedDesign, index: int | None) -> SavedDesign:
+    """The part of the pattern that is on one surface. None keeps it whole."""
+    if index is None:
+        return saved
+    shapes = surface_shapes(saved)
+    index = check_count("surface", index, 0, len(shapes) - 1)
+    first, shape = sum(map(math.prod, shapes[:index])), shapes[index]
+    span = slice(first, first + math.prod(shape))
+    return with_grids(saved, lambda grid: grid.ravel()[span].reshape(shape))
+
+
+def warn_of_pitch(saved: SavedDesign, surface: int) -> None:
+    """Warn unless the design assumed the board's pitch. Samples assume none."""
+    if site := saved.result.get("site"):
+        # A file may spell its numbers with units.
+        site = site if saved.scenario is None else saved.scenario.to_dict()
+        node, wavelength = site["surfaces"][surface], SPEED_OF_LIGHT / site["frequency_hz"]
+    elif saved.scenario is not None:
+        node, wavelength = saved.scenario.to_dict(), SPEED_OF_LIGHT / _BOARD_HZ
+    else:
+        return
+    pitch = node.get("spacing_m") or np.multiply(node.get("spacing_wavelengths", 0.5), wavelength)
+    rows, columns = 1e3 * np.broadcast_to(pitch, 2)
+    if not np.allclose(pitch, _BOARD_PITCH_M, rtol=0.02, atol=0):
+        warnings.warn(
+            f"the design assumes rows {rows:.3g} mm and columns {columns:.3g} mm apart"
+            f"{'' if site else ' at 5.375 GHz'}, but the board's pitch is 13 mm and 20 mm, so its "
+            "beam will miss; design for a site with spacing_m = [0.013, 0.020]",
+            stacklevel=2,
+        )
+
+
+def exported(saved: SavedDesign, kind: str, values: str | None) -> bytes:
+    """The bytes of the pattern's `values` as "csv", "mat" or "hex"."""
+    if values is not None:
+        check_choice("values", values, _VALUES)
+    states = states_of(saved.hardware)
+    variables: dict[str, Any] = {
+        "phases_rad": saved.phases_rad,
+        "phases_deg": np.degrees(saved.phases_rad),
+        "amplitudes": saved.amplitudes,
+        "state_indices": saved.state_indices,
+        "states": states,
+        "v": saved.v[:, None],
+    }
+    if states is None and saved.hardware is not None and saved.hardware.amplitude is not None:
+        variables["amplitude_curve"] = dataclasses.astuple(saved.hardware.amplitude)
+    if kind == "hex":
+        if values not in (None, "states"):
+            raise ValueError(
+                f"--values={values} does not go with the hex format, which holds states"
+            )
+        return patterns.to_hex(variables["state_indices"], None if states is None else len(states))
+    if values == "states" and states is None:
+        raise ValueError("the design has continuous phases; make it with --phase_bits or --states")
+    if kind == "mat":
+        names = variables if values is None else [_VALUES[values]]
+        return patterns.to_mat({n: variables[n] for n in names if variables[n] is not None})
+    if values is None and is_lossy(saved):
+        warnings.warn("these phases omit the elements' amplitudes; see --values", stacklevel=1)
+    return patterns.to_csv(variables[_VALUES[values or "phases"]])

@@ -1,0 +1,1 @@
+"""Scenarios and sites, as people write them."""

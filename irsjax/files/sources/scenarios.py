@@ -1,0 +1,108 @@
+"""Scenario fields as people write them, in a file or in a flag."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from irsjax.channels import presets
+from irsjax.channels.doubts import warn_of_slips
+from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field
+from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
+from irsjax.files.quantities import UNITS, parse_quantities
+from irsjax.files.text import naming, read_table
+from irsjax.numerics.checks import check_choice, show
+
+DEFAULT_PRESET = "near_irs"
+# Room for a saved design of the largest surface, which may stand as a scenario file.
+MAX_FILE_BYTES = 2**26
+
+
+def load_scenario(path: str | os.PathLike[str], preset: str = DEFAULT_PRESET) -> Scenario:
+    """Read a TOML or JSON file of scenario fields, or the scenario of a saved design.
+
+    Fields that the file leaves out come from the preset that its `preset` key names, or else from
+    `preset`.
+    """
+    fields = read_fields(path)
+    base = presets.preset(fields.pop("preset", preset))
+    warn_of_slips(fields)
+    with naming(path):
+        return base.replace(**fields)
+
+
+def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A file's fields and its `preset` key, parsed but not yet checked against each other."""
+    table = read_table(path, MAX_FILE_BYTES)
+    with naming(path):
+        if not table:
+            raise ValueError("it sets nothing; give a preset or at least one scenario field")
+        if "format_version" in table and isinstance(table.get("scenario"), dict):
+            table = table["scenario"]
+        if table.get("site") or table.keys() & {"base_stations", "surfaces"}:
+            raise ValueError("it describes a site, not a scenario; use --site, or load_site")
+        name = table.pop("preset", None)
+        fields = parse_fields(table)
+        if name is not None:
+            fields["preset"] = check_choice("preset", stripped(name), presets.PRESETS)
+    return fields
+
+
+def parse_fields(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn any text among the values into numbers, and refuse a name that is not a field."""
+    return {
+        check_choice("scenario field", name, FIELD_NAMES): _parse_field(name, value)
+        for name, value in table.items()
+    }
+
+
+def unit_of(name: str) -> str:
+    """The unit in which a field's text is read, as `parse_quantity` names it.
+
+    It goes by the name alone, so that it holds for a site's fields as for a scenario's.
+    """
+    field = re.sub(r"\[[^]]*\]", "", name).rpartition(".")[2]
+    if field.startswith("rician"):
+        return "linear"
+    # The CSI errors are shares, which may be written as percentages.
+    if field in ("delta", "delta_cascaded", "delta_direct"):
+        return "probability"
+    return {unit.lower(): unit for unit in UNITS}.get(field.rpartition("_")[2], "no unit")
+
+
+def parse_shape(name: str, text: str) -> list[int]:
+    """Rows and columns from `16x16`, `16,16` or `[16, 16]`."""
+    sides = re.split(r"[x×,*\s]+", text.lower().strip().strip("[]()").strip())
+    if len(sides) != 2 or not all(re.fullmatch(r"[0-9]{1,18}", side) for side in sides):
+        raise ValueError(f"{name} must be ROWSxCOLUMNS, such as 16x16, got {show(text)}")
+    return [int(side) for side in sides]
+
+
+def parse_values(name: str, value: Any, field: Field | None) -> Any:
+    """Numbers in the unit of `name`. A list is refused where the field is one number."""
+    value = parse_quantities(name, value, unit_of(name))
+    if field and field.ndim == 0 and not field.or_pair and isinstance(value, list):
+        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
+    return value
+
+
+def stripped(value: Any) -> Any:
+    """A name without the spaces around it. Anything else is left to be refused."""
+    return value.strip() if isinstance(value, str) else value
+
+
+def _parse_field(name: str, value: Any) -> Any:
+    if name == "delta_units":
+        return check_choice(name, stripped(value), DELTA_UNITS)
+    if name in SHAPE_LIMITS:
+        if isinstance(value, str):
+            return parse_shape(name, value)
+        return parse_quantities(name, value, "no unit")
+    value = parse_values(name, value, FIELDS[name])
+    if FIELDS[name].ndim == 2 and _is_flat(value) and len(value) > 2 and len(value) % 2 == 0:
+        return [value[first : first + 2] for first in range(0, len(value), 2)]
+    return value
+
+
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(item, list) for item in value)

@@ -1,0 +1,1 @@
+"""Saved sweeps and their checkpoints."""
