@@ -4,20 +4,24 @@ BIN := $(VENV)/bin
 # DeepMIMO holds NumPy back, so the ray tracers get an environment of their own.
 TRACERS := $(VENV)/tracers
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: run test test-floors test-tracers lint benchmark notebooks
+.PHONY: run test test-all test-floors test-tracers lint benchmark notebooks
 
 # Pass flags through ARGS, as in: make run ARGS="--objective=exact --plot=design.png"
 run: $(VENV)/.installed
 	@$(BIN)/irsjax design $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.installed-dev
+	$(PYTEST) $(ARGS)
 
 # With the oldest version of each package that setup.cfg allows.
 test-floors: | $(BIN)/python
 	sed -n 's/^ *\([a-z0-9-]*\)>=\([0-9.]*\)$$/\1==\2/p' setup.cfg > $(VENV)/floors.txt
-	PIP_CONSTRAINT=$(VENV)/floors.txt $(MAKE) test VENV=$(VENV)/floors
+	PIP_CONSTRAINT=$(VENV)/floors.txt $(MAKE) test-all VENV=$(VENV)/floors
 
 # Against the real Sionna RT and DeepMIMO. Here a missing package fails, where `test` skips.
 test-tracers: $(TRACERS)/.installed

@@ -24,6 +24,10 @@ import pytest
 import irsjax
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left to `make test-all`; takes over about 3 s")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(pytestconfig):
     """Share compiled programs among tests and runs, and keep them out of the user's own cache."""
