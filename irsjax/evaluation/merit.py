@@ -89,7 +89,7 @@ def _exact_er(model: AnyModel, v: Array) -> tuple[Array, Array, Array]:
     return er, theorem_1_bound(er), jnp.zeros_like(er)
 
 
-@program("own", brief=True)
+@program("own")
 def _evaluate(model: AnyModel, v: Array, calibration: Calibration, own: Any) -> Report:
     """`own` is the user's own objective, or None for `er`."""
     return in_precision(model).map(
@@ -141,7 +141,7 @@ def link_budget(model: AnyModel, v: Array) -> LinkBudget:
     return _link_budget(model, as_v(v, model.irs_shape))
 
 
-@program(brief=True)
+@program()
 def _link_budget(model: AnyModel, v: Array) -> LinkBudget:
     def one(model: Model) -> LinkBudget:
         link, antennas = model.signal, model.num_antennas

@@ -1,8 +1,8 @@
 """Compiled programs, kept between runs in a private folder of bounded size."""
 
 import contextlib
-import logging
-import math
+import functools
+import importlib.util
 import os
 import stat
 import time
@@ -16,8 +16,7 @@ from irsjax.files.text import show_path
 MAX_BYTES = 2**29
 
 _VARIABLE = "IRSJAX_CACHE_DIR"
-_SUFFIX = "-cache"
-_SECONDS_BETWEEN_TRIMS = 2
+_CLOCK_SLACK_S = 2  # the coarsest file systems keep times to this
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -33,7 +32,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """
     current = jax.config.values["jax_compilation_cache_dir"]
     if folder is None and current:
-        _KEEPER.start()
+        _watch()
         return Path(current)
     chosen = cache_folder() if folder is None else _private(folder)
     if chosen is None:
@@ -43,14 +42,16 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
             f"cannot keep the cache in {show_path(folder)}: give a folder that is yours and that "
             "nobody else can write to, since cached programs are run"
         )
-    if current and current != str(chosen):
+    if current:
         from jax.experimental.compilation_cache import compilation_cache
 
         compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(chosen))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _KEEPER.bounded = str(chosen)
-    _KEEPER.start()
+    # The limit takes a lock even to read. Where there can be none, JAX would load nothing.
+    lockable = os.access(chosen, os.W_OK) and importlib.util.find_spec("filelock")
+    jax.config.update("jax_compilation_cache_max_size", MAX_BYTES if lockable else -1)
+    _watch()
     return chosen
 
 
@@ -60,30 +61,6 @@ def cache_folder() -> Path | None:
     if chosen is None:
         chosen = os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "irsjax")
     return _private(chosen)
-
-
-def trim(folder: str | os.PathLike[str], max_bytes: int) -> None:
-    """Delete the least recently used programs until the rest fit. Other files are left alone."""
-    programs = []
-    with contextlib.suppress(OSError), os.scandir(folder) as entries:
-        for entry in entries:
-            # Another process may delete any file at any moment.
-            with contextlib.suppress(OSError):
-                if entry.name.endswith(_SUFFIX) and _is_key(entry.name.removesuffix(_SUFFIX)):
-                    status = entry.stat()
-                    used = max(status.st_atime, status.st_mtime)
-                    programs.append((used, max(status.st_size, 4096), entry.path))
-    total = 0
-    for _, size, path in sorted(programs, reverse=True):
-        total += size
-        if total > max_bytes:
-            with contextlib.suppress(OSError):
-                os.unlink(path)
-
-
-def _is_key(name: str) -> bool:
-    """JAX names a program after its function, and then a hash."""
-    return "-" in name and os.path.basename(name) == name
 
 
 def _private(name: str | os.PathLike[str]) -> Path | None:
@@ -99,34 +76,47 @@ def _private(name: str | os.PathLike[str]) -> Path | None:
     return None
 
 
-class _Keeper(logging.Filter):
-    """Tends the folder whenever JAX is about to write to it, and so never in a warm run.
+@functools.cache
+def _watch() -> None:
+    """Tend the folder whenever JAX is about to write to it, and so never in a warm run."""
+    since = time.time() - _CLOCK_SLACK_S
 
-    JAX names the entry only in its log. It writes one only after failing to load it, yet never
-    replaces a file, so a file that has the name already is damaged and has to go. JAX's own size
-    limit is not used: it needs another package, and takes a lock for every read.
-    """
-
-    bounded: str | None = None
-    _trimmed_at = -math.inf
-    _logger = logging.getLogger("jax._src.compilation_cache")
-
-    def start(self) -> None:
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        self._logger.setLevel(logging.DEBUG)
-        self._logger.addFilter(self)
-
-    def filter(self, record: logging.LogRecord) -> bool:
+    def listen(event: str, **_: str | int) -> None:
         folder = jax.config.values["jax_compilation_cache_dir"]
-        if folder and str(record.msg).startswith("Writing") and isinstance(record.args, tuple):
-            for key in filter(_is_key, map(str, record.args)):
-                with contextlib.suppress(OSError):
-                    os.unlink(os.path.join(folder, key + _SUFFIX))
-            now = time.monotonic()
-            if folder == self.bounded and now - self._trimmed_at > _SECONDS_BETWEEN_TRIMS:
-                self._trimmed_at = now
-                trim(folder, MAX_BYTES)
-        return logging.getLogger("jax").isEnabledFor(record.levelno)
+        if folder and event == "/jax/compilation_cache/cache_misses":
+            with contextlib.suppress(OSError):
+                _tend(folder, since)
+
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    jax.monitoring.register_event_listener(listen)
 
 
-_KEEPER = _Keeper()
+def _tend(folder: str, since: float) -> None:
+    """Delete the damaged programs among those used `since`, as JAX never replaces a file.
+
+    With a size limit JAX notes each use in a second file, and writes nothing while any program
+    lacks one, as those that were kept without a limit do.
+    """
+    names = set(os.listdir(folder))
+    bounded = jax.config.values["jax_compilation_cache_max_size"] > 0
+    for key in (name.removesuffix("-cache") for name in names if name.endswith("-cache")):
+        program, note = (os.path.join(folder, key + end) for end in ("-cache", "-atime"))
+        # Another process may delete any file at any moment.
+        with contextlib.suppress(OSError):
+            if bounded and key + "-atime" not in names:
+                written = os.stat(program).st_mtime_ns
+                Path(note).write_bytes(written.to_bytes(8, "little"))
+                os.utime(note, ns=(written, written))
+            used = os.stat(note).st_mtime if bounded else os.stat(program).st_atime
+            if used >= since and not _whole(program, os.stat(program).st_mtime_ns):
+                os.unlink(program)
+
+
+@functools.cache
+def _whole(program: str, written_ns: int) -> bool:
+    """Whether the file decompresses. JAX packs it with the first of these that is installed."""
+    packed = Path(program).read_bytes()
+    for module in ("compression.zstd", "zstandard", "zlib"):
+        with contextlib.suppress(Exception):  # each has an error class of its own
+            return bool(importlib.import_module(module).decompress(packed))
+    return False

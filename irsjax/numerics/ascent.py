@@ -1,28 +1,92 @@
-"""L-BFGS for a batch of problems that step together."""
+"""L-BFGS (Nocedal, 1980) on angles, with one trial in each step in place of a line search."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.numerics.safe import ratio
+from irsjax.numerics.safe import epsilon, ratio, real_dtype, safe_sqrt, tiny
 
-_MEMORY = 6
-_WINDOW = 10
+Tree = TypeVar("Tree")
 
-
-class Point(NamedTuple):
-    """Where each problem stands. Every array has the problems on its first axis."""
-
-    x: Array
-    value: Array
-    gradient: Array
-    aux: Any
+_PAIRS = 6  # in the usual range of 3 to 20; each costs four passes over the angles in every step
+# Root-mean-square turns: the first, which only measures the curvature, and the most over which a
+# quadratic still resembles a cosine.
+_FIRST_TURN_RAD, _MOST_TURN_RAD = 0.1, 0.7
+_LEAST_COSINE = 1e-4  # between a step and its fall in slope, below which the pair is noise
+_ROUNDING = 30  # a change of fewer units in the last place than this may be rounding alone
+_WINDOW = 10  # steps between looks at the progress, enough to span a few failed trials
 
 
-def where(condition: Array, new: Any, old: Any) -> Any:
+class Lbfgs(NamedTuple):
+    """The curvature that fits the last steps of one problem, and is τ in other directions."""
+
+    steps: Array  # (pairs, N), newest first. Pairs of zeros have no effect.
+    falls: Array  # how far each lowered the slope. Each pair is scaled to a product of 1.
+    reach: Array  # the share of the next step to take
+
+    @classmethod
+    def empty(cls, size: int) -> Self:
+        """The memory before the first step."""
+        pairs = jnp.zeros((_PAIRS, size), real_dtype())
+        return cls(pairs, pairs, jnp.ones((), real_dtype()))
+
+    def turn(self, slope: Array, tau: Array) -> tuple[Array, Array]:
+        """The step to try, by the two-loop recursion, and the τ that it used. 0 picks a first τ."""
+
+        def remove(rest: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = (pair[0] * rest).sum()
+            return rest - share * pair[1], share
+
+        def restore(turn: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            step, fall, share = entry
+            return turn + (share - (fall * turn).sum()) * step, None
+
+        tau = jnp.where(tau > 0, tau, _rms(slope) / _FIRST_TURN_RAD)
+        rest, shares = lax.scan(remove, slope, self[:2])
+        turn, _ = lax.scan(restore, ratio(rest, tau), (*self[:2], shares), reverse=True)
+        return turn * (self.reach / jnp.maximum(_rms(turn) / _MOST_TURN_RAD, 1)), tau
+
+    def judge(
+        self, turn: Array, before: Array, after: Array, rise: Array, tau: Array
+    ) -> tuple[Array, Array, Self]:
+        """Whether to keep a step, from its rise and the slopes at its ends; the next τ and memory.
+
+        A step that failed still shows the curvature along it, unless it fell by a factor of e.
+        """
+        kept = rises(turn, before, after, rise)[1] >= 0
+        turn, fall = lax.stop_gradient((turn, before - after))
+        bend, size = (turn * fall).sum(), (fall * fall).sum()
+        useful = (bend > tiny()) & (bend > _LEAST_COSINE * _rms(turn) * _rms(fall) * len(turn))
+        useful &= (_rms(turn) > _ROUNDING * epsilon()) & (kept | (rise > -1))
+        scale = lax.rsqrt(jnp.where(useful, bend, 1))
+        steps, falls = (
+            jnp.where(useful, jnp.concatenate([scale * new[None], old[:-1]]), old)
+            for new, old in ((turn, self.steps), (fall, self.falls))
+        )
+        tau = jnp.where(useful, ratio(size, bend), jnp.where(kept & (bend < 0), tau / 2, tau))
+        # Backtracking, spread over the steps: one success about undoes one failure.
+        reach = jnp.where(kept, jnp.minimum(3 * self.reach, 1), jnp.maximum(0.3 * self.reach, 1e-6))
+        return kept, tau, type(self)(steps, falls, reach)
+
+
+def rises(turn: Array, before: Array, after: Array, rise: Array) -> tuple[Array, Array]:
+    """The rise that a quadratic with its top at `turn` foresaw, and the true one.
+
+    Where rounding would hide that, it comes from the slopes. It is NaN if they are not finite.
+    """
+    first, last = (turn * before).sum() / 2, (turn * after).sum() / 2
+    rise = jnp.where(jnp.abs(rise) < _ROUNDING * epsilon(), first + last, rise + 0 * last)
+    return lax.stop_gradient((first, rise))
+
+
+def _rms(x: Array) -> Array:
+    return lax.stop_gradient(safe_sqrt((x * x).mean()))
+
+
+def where(condition: Array, new: Tree, old: Tree) -> Tree:
     """`new` or `old` for each problem, in pytrees whose leading axes are the condition's."""
 
     def pick(a: Array, b: Array) -> Array:
@@ -32,72 +96,40 @@ def where(condition: Array, new: Any, old: Any) -> Any:
 
 
 def ascend(
-    function: Callable[[Array, Any], tuple[Array, Any]],
-    x: Array,
-    aux: Any,
+    function: Callable[[Array, Tree], tuple[Array, Tree]],
+    angles: Array,
+    aux: Tree,
     steps: int,
     tolerance: float,
-) -> Point:
-    """Climb from each row of x, in steps that change no entry by more than 1.
+) -> tuple[Array, Array, Tree]:
+    """Climb from each row of `angles`, (B, N). Returns the best angles, their values and `aux`.
 
-    `function(x, aux)` gives each row's value and a new `aux`, which is kept with its x. It is
-    called once in each step: a trial that is no better is dropped, and the next is shorter. So
-    no value falls, and no problem waits for another's line search. All stop after `steps`, or
-    once ten steps have raised the mean value by less than `tolerance`.
+    `function(angles, aux)` gives each row's value, a logarithm, and a new `aux` that is kept with
+    its angles. It is called once in each step, so no problem waits for another's line search. All
+    stop after `steps`, or once ten steps have raised the mean value by less than `tolerance`.
     """
 
-    def total(x: Array, aux: Any) -> tuple[Array, Any]:
-        found = function(x, aux)
+    def total(angles: Array, aux: Tree) -> tuple[Array, tuple[Array, Tree]]:
+        found = function(angles, aux)
         return found[0].sum(), found
 
-    def step(count: Array, state: tuple) -> tuple:
-        best, direction, length, moves, changes, scale = state
-        x = best.x + length[:, None] * direction
-        gradient, (value, aux) = jax.grad(total, has_aux=True)(x, best.aux)
-        better = value > best.value
-        move, change = x - best.x, best.gradient - gradient
-        curvature = _dot(move, change)
-        curved = better & (curvature > 0)
-        place = count % _MEMORY
-        moves = moves.at[place].set(where(curved, move, moves[place]))
-        changes = changes.at[place].set(where(curved, change, changes[place]))
-        scale = jnp.where(curved, ratio(curvature, _dot(change, change)), scale * (1 + 2 * better))
-        scale = jnp.where(count == 0, ratio(0.3, abs(gradient).max(axis=-1)), scale)
-        best = where(better, Point(x, value, gradient, aux), best)
-        direction = _direction(best.gradient, moves, changes, scale, count)
-        direction /= jnp.maximum(abs(direction).max(axis=-1, keepdims=True), 1)
-        return best, direction, jnp.where(better, 1, length / 4), moves, changes, scale
-
-    zero, past = jnp.zeros_like(x), jnp.zeros((_MEMORY, *x.shape), x.dtype)
-    one = zero[:, 0] + 1
-    start = (Point(x, -jnp.inf * one, zero, aux), zero, one, past, past, one)
+    def step(_: Array, state: tuple) -> tuple:
+        (angles, value, aux, slope), tau, memory = state
+        turn, tau = jax.vmap(Lbfgs.turn)(memory, slope, tau)
+        new_slope, (new, new_aux) = jax.grad(total, has_aux=True)(angles + turn, aux)
+        _, tau, memory = jax.vmap(Lbfgs.judge)(memory, turn, slope, new_slope, new - value, tau)
+        return where(new > value, (angles + turn, new, new_aux, new_slope), state[0]), tau, memory
 
     def window(state: tuple) -> tuple:
         count, _, before = state
-        after = lax.fori_loop(0, _WINDOW, lambda i, now: step(count + i, now), before)
-        return count + _WINDOW, (after[0].value - before[0].value).mean(), after
+        after = lax.fori_loop(0, _WINDOW, step, before)
+        return count + _WINDOW, (after[0][1] - before[0][1]).mean(), after
 
-    def rising(state: tuple) -> Array:
-        return (state[0] < steps) & (state[1] > tolerance)
-
-    return lax.while_loop(rising, window, (0, jnp.inf * one[0], start))[2][0]
-
-
-def _direction(gradient: Array, moves: Array, changes: Array, scale: Array, newest: Array) -> Array:
-    """The two-loop recursion. A pair of zeros counts for nothing."""
-
-    def back(q: Array, i: Array) -> tuple[Array, tuple]:
-        rho = ratio(1.0, _dot(moves[i], changes[i]))
-        alpha = rho * _dot(moves[i], q)
-        return q - alpha[:, None] * changes[i], (i, rho, alpha)
-
-    def forth(q: Array, found: tuple) -> tuple[Array, None]:
-        i, rho, alpha = found
-        return q + (alpha - rho * _dot(changes[i], q))[:, None] * moves[i], None
-
-    q, found = lax.scan(back, gradient, (newest - jnp.arange(_MEMORY)) % _MEMORY)
-    return lax.scan(forth, scale[:, None] * q, found, reverse=True)[0]
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=-1)
+    # With no slope the first step goes nowhere, and only finds the value.
+    zero = jnp.zeros_like(angles[:, 0])
+    memory = jax.vmap(lambda _: Lbfgs.empty(angles.shape[1]))(zero)
+    start = ((angles, zero - jnp.inf, aux, jnp.zeros_like(angles)), zero, memory)
+    end = lax.while_loop(
+        lambda s: (s[0] < steps) & (s[1] > tolerance), window, (0, zero[0] + jnp.inf, start)
+    )
+    return end[2][0][:3]

@@ -16,8 +16,6 @@ from irsjax.numerics.safe import real_dtype
 
 # Below this many numbers of input, compiling takes far longer than running.
 _SMALL = 2**20
-# Below this many, optimising a program with no loop takes a thousand calls to pay for itself.
-_TINY = 2**12
 # For small inputs these compile in a third of the time, and run about as fast.
 _QUICK = {
     "xla_backend_optimization_level": 1,
@@ -28,12 +26,11 @@ _QUICK = {
 } | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {})
 
 
-def program(*static_names: str, brief: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
     """`jax.jit` for positional arguments, with two additions.
 
     Matrix products have full precision, where GPUs and TPUs would round them. And a small problem
-    on the CPU is compiled quickly, unless it is part of a caller's own program. A `brief` program
-    has no long loop, so on a tiny problem it is not optimised at all.
+    on the CPU is compiled quickly, unless it is part of a caller's own program.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -48,14 +45,12 @@ def program(*static_names: str, brief: bool = False) -> Callable[[Callable[..., 
             return jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
 
         usual, quick = compiled({}), compiled(_QUICK)
-        quickest = compiled(_QUICK | {"xla_backend_optimization_level": 0}) if brief else quick
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            size = _size(args)
-            if size < _SMALL and jax.default_backend() == "cpu":
+            if _size(args) < _SMALL and jax.default_backend() == "cpu":
                 try:
-                    return (quickest if size < _TINY else quick)(*args)
+                    return quick(*args)
                 except (ValueError, jax.errors.JaxRuntimeError) as error:
                     # JAX takes no options inside another program, and XLA may drop one of these.
                     if not any(word in str(error) for word in ("compiler_options", *_QUICK)):

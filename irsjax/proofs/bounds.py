@@ -10,7 +10,7 @@ from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.safe import epsilon
 from irsjax.objectives.means import Objective
-from irsjax.proofs import column, envelope, many, states
+from irsjax.proofs import envelope, many, states
 from irsjax.proofs.forms import MOST_ROWS, count_rows, is_white, stays_thin
 from irsjax.proofs.frontier import Frontier
 from irsjax.proofs.relaxation import Relaxation
@@ -149,11 +149,7 @@ def prove(
     if objective == "er" and type(posed) is Frontier:
         bound, value = posed.mean_bound()
     else:
-
-        def search() -> column.Answer:
-            found = envelope.search(posed, rounds, TOLERANCE)
-            return column.Answer(envelope.upper_bound(posed, found), found.value, found.v)
-
-        bound, value, _ = column.or_else(posed, TOLERANCE, search)
+        found = envelope.search(posed, rounds, TOLERANCE)
+        bound, value = envelope.upper_bound(posed, found), found.value
     attains = posed.attains and kind(model, hardware) != "relaxed"
     return Proof(widened(bound, hardware), value if attains else None)

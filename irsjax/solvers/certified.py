@@ -14,7 +14,7 @@ from irsjax.numerics.checks import check_count, check_number
 from irsjax.numerics.safe import abs2, phasor, ratio, unit
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective
-from irsjax.proofs import bounds, column, envelope
+from irsjax.proofs import bounds, envelope
 from irsjax.proofs.forms import count_rows
 from irsjax.proofs.frontier import Frontier
 from irsjax.solvers.polish import polish
@@ -53,21 +53,16 @@ def obstacle(model: AnyModel, objective: Objective) -> str | None:
 def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array]:
     """The best phases, and the upper bound."""
     problem = bounds.problem(model, objective)
-
-    def search() -> column.Answer:
-        found = envelope.search(problem, solver.rounds, solver.tolerance)
-        v = found.v
-        # Without interferers, the aligned phases of a rank-one signal are the best.
-        if solver.restarts and (count_rows(model.interferers) or type(problem) is not Frontier):
-            # The relaxed value is no goal where the search stopped well short of its own cuts.
-            goal = found.relaxed_value * (1 - solver.tolerance + found.gap * (found.gap > 3e-4))
-            v = polish(problem, found, goal, solver.restarts)
-        return column.Answer(envelope.upper_bound(problem, found), found.value, v)
-
-    bound, _, v = column.or_else(problem, solver.tolerance, search)
+    found = envelope.search(problem, solver.rounds, solver.tolerance)
+    v = found.v
+    # Without interferers, the aligned phases of a rank-one signal are the best.
+    if solver.restarts and (count_rows(model.interferers) or type(problem) is not Frontier):
+        # The relaxed value is no goal where the search stopped well short of its own cuts.
+        goal = found.relaxed_value * (1 - solver.tolerance + found.gap * (found.gap > 3e-4))
+        v = polish(problem, found, goal, solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
-    return v, bounds.widened(bound)
+    return v, bounds.widened(envelope.upper_bound(problem, found))
 
 
 @solve.defjvp

@@ -5,6 +5,7 @@ The users lie along every array's last axis, which has length 1 for a single one
 take reflection coefficients c = conj(v).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ from irsjax.channels.csi import CsiError
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled, tiny
-from irsjax.numerics.sums import over_rows
 from irsjax.objectives import means
 
 _STEEPEST = 100.0
@@ -208,7 +208,46 @@ class Guide(NamedTuple):
     pull: Array  # (N,): the score gains Re(pullₙ·cₙ)
 
 
+# Of the carried levels, the element, its present c, the (L,) that it might take, and the (L, U)
+# logs of each power's growth: the options' scores (L,), and the levels after each.
+Judge = Callable[[Array, Array, Array, Array, Array, Array], tuple[Array, Array]]
+
+
 def sweep(
+    powers: tuple[Power, Power],
+    states: Array,
+    indices: Array,
+    judge: Judge,
+    levels: Array,
+    options: Array | None = None,
+) -> Array:
+    """One pass of coordinate ascent: each element in turn takes the state that `judge` likes best.
+
+    Row k of `options` holds the states to try from state k. The default is all of them.
+    """
+
+    def visit(carried: tuple, element: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (sums, rests, levels), (n, index) = carried, element
+        old, new = states[index], states if options is None else states[options[index]]
+        change, gained = new - old, abs2(new) - abs2(old)
+        columns = [power.column(n) for power in powers]
+        grown = [gained[:, None] * power.scatter[n][None] for power in powers]
+        up, down = (
+            _log_growth(change, *parts) for parts in zip(sums, columns, rests, grown, strict=True)
+        )
+        scores, levels = judge(levels, n, old, new, up, down)
+        best = scores.argmax()
+        sums = [total + change[best] * column for total, column in zip(sums, columns, strict=True)]
+        rests = [rest + more[best] for rest, more in zip(rests, grown, strict=True)]
+        chosen = best if options is None else options[index, best]
+        return (sums, rests, levels[best]), chosen.astype(index.dtype)
+
+    c = states[indices]
+    sums, rests = [p.amplitudes(c) for p in powers], [p.unsteered(c) + tiny() for p in powers]
+    return lax.scan(visit, (sums, rests, levels), (jnp.arange(len(c)), indices))[1]
+
+
+def climb(
     problem: StandIn,
     pool: Pool,
     guide: Guide,
@@ -217,42 +256,32 @@ def sweep(
     cushion: Array,
     inertia: Array,
 ) -> Array:
-    """One pass of coordinate ascent: each element in turn takes its best state.
+    """One `sweep` on the stand-in.
 
     `cushion` is added to I, which widens its nulls. The score loses `inertia` times the squared
     distance from the guide's centre.
     """
-    powers, energy, (*_, eta, beta, nu) = problem[:2], abs2(states), guide.slopes
+    *_, eta, beta, nu = guide.slopes
 
-    def visit(carried: tuple, element: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (sums, rests, levels), (n, index) = carried, element
-        change, gained = states - states[index], energy - energy[index]
-        columns = [power.column(n) for power in powers]
-        grown = [gained[:, None] * power.scatter[n][None] for power in powers]
-        signal, interference = (
-            _log_growth(change, *parts) for parts in zip(sums, columns, rests, grown, strict=True)
-        )
-        options = levels[None] + eta[None] * signal - beta[None] * interference
-        options += gained[:, None] * (nu * problem.counted[n])[None]
-        own = (guide.pull[n] * change).real - inertia * abs2(states - guide.centre[n])
-        best = (pool(options) + own).argmax().astype(index.dtype)
-        sums = [total + change[best] * column for total, column in zip(sums, columns, strict=True)]
-        rests = [rest + more[best] for rest, more in zip(rests, grown, strict=True)]
-        return (sums, rests, levels if pool.order is None else options[best]), best
+    def judge(levels: Array, n: Array, old: Array, new: Array, up: Array, down: Array) -> tuple:
+        after = levels[None] + eta[None] * up - beta[None] * down
+        after += (abs2(new) - abs2(old))[:, None] * (nu * problem.counted[n])[None]
+        own = (guide.pull[n] * (new - old)).real - inertia * abs2(new - guide.centre[n])
+        return pool(after) + own, jnp.zeros_like(after) if pool.order is None else after
 
-    c = states[indices]
-    sums = [power.amplitudes(c) for power in powers]
-    rests = [powers[0].unsteered(c) + tiny(), powers[1].unsteered(c) + cushion]
     levels = jnp.zeros_like(guide.levels)
     if pool.order is not None:
-        levels = guide.levels + guide.slopes.rise(problem.totals(c))
+        levels = guide.levels + guide.slopes.rise(problem.totals(states[indices]))
         levels -= pool(levels)
-    return lax.scan(visit, (sums, rests, levels), (jnp.arange(len(c)), indices))[1]
+    cushioned = problem.interference._replace(floor=problem.interference.floor + cushion)
+    return sweep((problem.signal, cushioned), states, indices, judge, levels)
 
 
 def _log_growth(change: Array, sums: Array, column: Array, rest: Array, grown: Array) -> Array:
     """The log of a power after each change, over the power now: (states, U)."""
-    power, norm, cross = map(over_rows, (abs2(sums), abs2(column), sums.conj() * column))
+    power, norm, cross = (
+        x.sum(axis=(0, 1)) for x in (abs2(sums), abs2(column), sums.conj() * column)
+    )
     more = 2 * (change[:, None] * cross[None]).real + abs2(change)[:, None] * norm[None]
     share = (jnp.maximum(more, -power[None]) + grown) / (power + rest)[None]
     return jnp.log1p(jnp.maximum(share, -1 + 1e-7))

@@ -1,41 +1,12 @@
 """One way to call every optax optimiser, whatever it asks for and wherever it keeps its answer."""
 
 import contextlib
-import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-
-_PLUMBING = frozenset(("chain", "with_extra_args_support", "identity"))
-
-
-def name(optimizer: Any) -> str:
-    """The optax functions that it is made of, such as "scale_by_adam + scale"."""
-    found: list[str] = []
-    seen: set[int] = set()
-
-    def visit(part: Any) -> None:
-        if id(part) in seen:
-            return
-        seen.add(id(part))
-        if match := re.fullmatch(r"_*(\w+)\.<locals>\..*update\w*", _qualified(part)):
-            found.append(match[1])
-        for cell in getattr(part, "__closure__", None) or ():
-            with contextlib.suppress(ValueError):  # an empty cell
-                visit(cell.cell_contents)
-        for item in part if isinstance(part, tuple | list) else ():
-            visit(item)
-
-    visit(optimizer.update)
-    names = [part for part in dict.fromkeys(found) if part not in _PLUMBING]
-    return " + ".join(names or found[:1]) or type(optimizer).__name__
-
-
-def _qualified(function: Any) -> str:
-    return getattr(function, "__qualname__", "")
 
 
 def _states(state: Any, kind: Any) -> list[Any]:
@@ -48,8 +19,11 @@ def init(optimizer: Any, phases: Array) -> tuple[Any, Array | None]:
     """The optimiser's state, and its slow phases if it has any."""
     import optax
 
-    if _qualified(optimizer.update).startswith("lookahead."):
-        return optimizer.init(optax.LookaheadParams.init_synced(phases)), phases
+    both = optax.LookaheadParams.init_synced(phases)
+    # Only its state shows a lookahead. Any other optimiser may refuse a pair of arrays.
+    with contextlib.suppress(TypeError, AttributeError, ValueError):
+        if isinstance(state := optimizer.init(both), optax.LookaheadState):
+            return state, phases
     return optimizer.init(phases), None
 
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import abs2, complex_dtype
-from irsjax.solvers import optax_kinds
 
 _SIZE, _LEAKAGE = 64, 0.01
 _MOST_STEPS = 20_000
@@ -24,23 +23,22 @@ class OptimizerWarning(UserWarning):
 
 def check_optimizer(solver: Any) -> None:
     """Refuse an `Optax` whose optimiser fails or goes the wrong way, and warn if it is slow."""
-    name = f"optimizer '{optax_kinds.name(solver.optimizer)}'"
     try:
         found = _trial(solver)
     except Exception as error:
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
-        raise ValueError(f"{name} cannot work on one vector of angles: {reason}") from None
+        raise ValueError(f"the optimizer cannot work on one vector of angles: {reason}") from None
     if is_traced(found) or solver.iterations > _MOST_STEPS:
         return
     share, rose, set_off_well = map(float, found)
     if not rose and not set_off_well:
         raise ValueError(
-            f"{name} does not lower its loss; give it a learning_rate above 0, or chain it with "
-            "optax.scale_by_learning_rate"
+            "the optimizer does not lower its loss; give it a learning_rate above 0, or chain it "
+            "with optax.scale_by_learning_rate"
         )
     if not share >= _ENOUGH:
         warnings.warn(
-            f"{name} reaches {100 * share:.3g}% of the optimum of a small test problem in "
+            f"the optimizer reaches {100 * share:.3g}% of the optimum of a small test problem in "
             f"{solver.iterations} steps, so its designs may be poor; try another learning rate "
             "(about 0.03 suits most), more iterations, or Optax()",
             OptimizerWarning,

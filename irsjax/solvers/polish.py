@@ -10,7 +10,6 @@ from jax import Array, lax
 from irsjax.channels.protocol import FIXED_KEY
 from irsjax.numerics import draws
 from irsjax.numerics.safe import phasor, ratio, real_dtype, unit
-from irsjax.proofs.column import newton_turn
 from irsjax.proofs.envelope import Search
 from irsjax.proofs.frontier import Frontier, regularised_solve
 from irsjax.proofs.relaxation import Relaxation
@@ -44,12 +43,20 @@ def _probe(problem: Smooth, v: Array) -> tuple[Array, Array]:
 
 
 def _newton_step(problem: Smooth, rows: Array, v: Array, price: Array, damping: Array) -> Array:
-    """A damped Newton step on the angles for A − μq²."""
+    """A Levenberg-Marquardt step on the angles for A − μq², by Woodbury's identity.
+
+    The curvature is a diagonal, plus the Gauss-Newton term of q² = ‖`rows` conj(v)‖².
+    """
     pull = problem.pull(v, price) * v.conj()
     scale = jnp.abs(pull).mean() + 1e-20
     inverse = 1 / (jnp.abs(pull.real) + damping * scale)
-    turn = newton_turn(rows, v, inverse, pull.imag, lambda m, b: regularised_solve(m, price, b))
-    return unit(v * phasor(jnp.clip(turn, -1, 1)))
+    slope = pull.imag
+    if len(rows):
+        turned = rows * v.conj()[None]
+        jacobian = jnp.concatenate([turned.imag, turned.real])
+        weighted = jacobian * inverse[None]
+        slope -= regularised_solve(weighted @ jacobian.T, price, weighted @ slope) @ jacobian
+    return unit(v * phasor(jnp.clip(slope * inverse, -1, 1)))
 
 
 def polish(problem: Smooth, found: Search, goal: Array, restarts: int) -> Array:

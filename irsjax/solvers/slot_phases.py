@@ -30,7 +30,7 @@ from irsjax.numerics.safe import (
 )
 from irsjax.objectives.together import sum_rate
 from irsjax.objectives.wmmse import user_rates, wmmse
-from irsjax.solvers.slot_states import sweep
+from irsjax.solvers.slot_states import improve_states
 from irsjax.surface.hardware import Hardware
 
 # One user's steps are cheap, and a narrow interference null takes many.
@@ -120,8 +120,8 @@ def slot_phases(
             return found.score, found.beamformers
 
         steps = _STEPS_ALONE if users.num_users == 1 else _STEPS_TOGETHER
-        top = ascend(score, jnp.angle(start.v), start.beamformers, steps, _TOLERANCE)
-        return Choice(_lossy(phasor(top.x), smooth), top.aux, top.value)
+        angles, value, w = ascend(score, jnp.angle(start.v), start.beamformers, steps, _TOLERANCE)
+        return Choice(_lossy(phasor(angles), smooth), w, value)
 
     starts = with_slow(_lossy(_aligned(key, slots), smooth))
     best, first = _rounds(
@@ -136,7 +136,9 @@ def slot_phases(
     starts = states[(turned[..., None] * states.conj()[None, None, None]).real.argmax(axis=-1)]
 
     def step(start: Choice) -> Choice:
-        return slots.choice(sweep(slots, states, start.v, start.beamformers), start.beamformers)
+        return slots.choice(
+            improve_states(slots, states, start.v, start.beamformers), start.beamformers
+        )
 
     return _rounds(slots, with_slow(starts), step, count, rounds=4)
 

@@ -1,70 +1,57 @@
-"""Coordinate ascent over an element's states, in many slots at once."""
+"""One slot's objective as a ratio of powers, for coordinate ascent over the elements' states."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from irsjax.numerics.safe import abs2, product, ratio
+from irsjax.numerics.safe import abs2, product, ratio, tiny
+from irsjax.solvers.coordinates import Power, sweep
 
+# Rounding a continuous optimum leaves an element within a state or two of its best.
 _NEIGHBOURS = 4
 
 
-def sweep(slots: Any, states: Array, v: Array, beamformers: Array | None) -> Array:
+def improve_states(slots: Any, states: Array, v: Array, beamformers: Array | None) -> Array:
     """One pass in which each element takes the best of the states nearest to its own.
 
     The beamformers of users served together stay as they are. The scatter and the estimation
     error are taken to follow ‖v‖², so the caller must score the result.
     """
-    users, cascaded = slots.users, slots.channel.cascaded
-    starts = len(v) // len(cascaded)
-    leaks = users.map(lambda model: model.interferers.rows())
-    leaked = product("urn,bn->urb", leaks[..., :-1], v.conj()) + leaks[..., -1:]
-    # From here on the problems lie along the last axis.
-    w = None if beamformers is None else jnp.moveaxis(beamformers, 0, -1)
-    (interference, error), n = (part.T for part in slots.noise(v)), abs2(v).sum(axis=1)
-    off = [part.T for part in slots.noise(jnp.zeros_like(v[:1]))]
-    floor = off[0] - abs2(leaks[..., -1:]).sum(axis=1)
-    scatter = ratio(jnp.maximum(interference - abs2(leaked).sum(axis=1) - floor, 0), n[None])
-    error = ratio(error - off[1], n[None])
+    users, states = slots.users, states.conj()
+    leaks = jnp.moveaxis(users.map(lambda model: model.interferers.rows()), 0, -1).swapaxes(0, 1)
+    off_interference, off_error = (part[0] for part in slots.noise(jnp.zeros_like(v[:1])))
+    floor = jnp.maximum(off_interference - abs2(leaks[-1]).sum(axis=0), 1)
+    near = jnp.argsort(abs2(states[:, None] - states[None]), axis=1)[:, : _NEIGHBOURS + 1]
 
-    def heard(rows: Array) -> Array:
-        return rows if w is None else (rows[:, None] * w[None]).sum(axis=2)
+    def power(rows: Array, scatter: Array, floor: Array) -> Power:
+        scatter = jnp.broadcast_to(scatter, (len(rows) - 1, len(scatter)))
+        return Power(rows[:-1], None, jnp.ones(rows.shape[1:]), rows[-1:], scatter, floor + tiny())
 
-    def score(amplitudes: Array, leaked: Array, n: Array) -> Array:
-        """Of arrays with a first axis of options."""
-        power, n = abs2(amplitudes), n[:, None]
-        noise = abs2(leaked).sum(axis=2) + jnp.maximum(floor, 1)[None] + n * scatter[None]
-        unknown = off[1][None] + n * error[None]
+    def judge(levels: Array, n: Array, old: Array, new: Array, up: Array, down: Array) -> tuple:
+        return ((up - down) * users.weights[None]).sum(axis=1), jnp.zeros((len(new), 0))
+
+    def one(rows: Array, v: Array, w: Array | None, interference: Array, error: Array) -> Array:
+        c, n = v.conj(), abs2(v).sum()
+        leaked = abs2(product("n,nru->ru", jnp.append(c, 1), leaks)).sum(axis=0)
+        scatter = ratio(jnp.maximum(interference - leaked - floor, 0), n)
+        error = ratio(error - off_error, n)
         if w is None:
-            return ((power.sum(axis=2) + unknown) / noise)[:, 0]
-        own = np.eye(len(w), dtype=bool)[None, :, :, None]
-        signal, others = jnp.where(own, power, 0).sum(axis=2), jnp.where(own, 0, power).sum(axis=2)
-        rates = jnp.log1p(signal / (others + unknown + noise))
-        return (users.weights[None, :, None] * rates).sum(axis=1)
+            powers = power(rows.swapaxes(1, 2), error, off_error), power(leaks, scatter, floor)
+        else:
+            # A rate is the log of all that a user hears, over all but its own stream.
+            heard = jnp.concatenate([product("num,sm->nsu", rows, w), leaks], axis=1)
+            others = jnp.where(np.eye(*heard.shape[1:], dtype=bool)[None], 0, heard)
+            rest = scatter + error, floor + off_error
+            powers = power(heard, *rest), power(others, *rest)
+        indices = abs2(c[:, None] - states[None]).argmin(axis=1)
+        return states[sweep(powers, states, indices, judge, jnp.zeros(0), near)].conj()
 
-    def visit(totals: tuple, element: tuple) -> tuple[tuple, Array]:
-        (amplitudes, leaked, n), (column, leak, index) = totals, element
-        column, leak = heard(jnp.repeat(column, starts, axis=-1)), leak[..., None]
-
-        def changed(new: Array) -> tuple[Array, Array, Array]:
-            change = (new - states[index][None]).conj()[:, None, None]
-            return (
-                amplitudes[None] + change * column[None],
-                leaked[None] + change * leak[None],
-                (n - abs2(states[index]))[None] + abs2(new),
-            )
-
-        options = near[index].T
-        new = states[
-            jnp.take_along_axis(options, score(*changed(states[options])).argmax(0)[None], 0)
-        ]
-        return tuple(part[0] for part in changed(new)), new[0]
-
-    near = jnp.argsort(abs2(states[:, None] - states[None]), axis=1)
-    near = near[:, : _NEIGHBOURS + 1]
-    indices = abs2(v.T[..., None] - states[None, None]).argmin(axis=-1)
-    totals = (heard(jnp.moveaxis(slots.rows(v), 0, -1)), leaked, n)
-    elements = (jnp.moveaxis(cascaded, 0, -1), jnp.moveaxis(leaks[..., :-1], -1, 0), indices)
-    return lax.scan(visit, totals, elements)[1].T
+    cascaded, direct = slots.channel
+    rows = jnp.concatenate([cascaded, direct[:, None]], axis=1)
+    each = jax.tree.map(
+        lambda x: x.reshape(len(rows), -1, *x.shape[1:]), (v, beamformers, *slots.noise(v))
+    )
+    return jax.vmap(jax.vmap(one, (None, 0, 0, 0, 0)))(rows, *each).reshape(v.shape)

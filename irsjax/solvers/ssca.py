@@ -172,7 +172,7 @@ def _adaptive_step(
         state, blind = state._replace(c1=seen + bias), jnp.zeros((), bool)
 
     slope = _slope(state.c1, state.v)
-    turn, tau = curvature.propose(goal, state.v, slope, state.tau)
+    turn, tau = curvature.propose(goal.leakage, state.v, slope, state.tau)
     turn = jnp.where(blind, 0, omega * turn)
     v = turned(state.v, turn)
 

@@ -21,7 +21,7 @@ from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled, tin
 from irsjax.objectives import means, together
 from irsjax.objectives.combination import combined, users_at_once
 from irsjax.objectives.means import Objective
-from irsjax.solvers.coordinates import Guide, Pool, Slopes, StandIn, sweep
+from irsjax.solvers.coordinates import Guide, Pool, Slopes, StandIn, climb
 
 MOST_STARTS = 32
 _SWEEPS = 6  # in a warm round
@@ -177,7 +177,7 @@ def _propose(
         cushion = (warmth > 0) * _CUSHION * problem.interference.grain * widest**warmth
         order = -_SHARPEST * (_SOFTEST / _SHARPEST) ** (warmth * (1 - tilt * 0.7))
         soft = pool._replace(order=order) if pool.takes_least else pool
-        return sweep(problem, soft, shaken, states, indices, cushion, inertia)
+        return climb(problem, soft, shaken, states, indices, cushion, inertia)
 
     sweeps = jnp.where(warm, _SWEEPS, jnp.where(kick, 3, 2)) * (round_ < work.rounds)
     return lax.fori_loop(0, sweeps, cool, best.indices)

@@ -9,10 +9,11 @@ import pytest
 from irsjax.files import cache
 
 _PROGRAM = """
-import os, pathlib, sys
+import logging, os, sys
 import jax, numpy as np
 from irsjax.files import cache
 
+logging.disable(logging.INFO)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 
@@ -24,13 +25,15 @@ def loads():
 
 assert not loads()
 folder = cache.enable_cache(sys.argv[1])
-stale, other = folder / "jit_old-0-cache", folder / "notes.txt"
-for path in (stale, other):
+# Programs kept with no size limit have no record of their last use. Only the older has to go.
+older, newer, other = folder / "jit_a-0-cache", folder / "jit_b-0-cache", folder / "notes.txt"
+for written, path in enumerate((other, older, newer), 1):
     path.touch()
-    os.truncate(path, cache.MAX_BYTES + 1)
+    os.truncate(path, cache.MAX_BYTES // 2)
+    os.utime(path, (written, written))
 assert not loads() and loads()
-assert other.exists() and not stale.exists()
-(entry,) = folder.glob("*-cache")
+assert other.exists() and newer.exists() and not older.exists()
+(entry,) = folder.glob("*lambda*-cache")
 for damaged in (entry.read_bytes()[:-9], b"", bytes(999)):
     entry.write_bytes(damaged)
     assert not loads() and loads()
@@ -45,15 +48,6 @@ def test_a_damaged_entry_is_written_again_and_the_size_is_bounded(tmp_path):
         env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""},
     )
     assert (done.returncode, done.stderr) == (0, "")
-
-
-def test_the_least_recently_used_programs_go_first(tmp_path):
-    for name, (read, written) in {"a": (9, 1), "b": (2, 2), "c": (3, 3), "d": (0, 8)}.items():
-        path = tmp_path / f"jit_{name}-0-cache"
-        path.write_bytes(bytes(5000))
-        os.utime(path, (read, written))
-    cache.trim(tmp_path, 12_000)
-    assert sorted(path.name[4] for path in tmp_path.iterdir()) == ["a", "d"]
 
 
 def test_a_folder_that_others_can_write_to_is_refused(tmp_path):

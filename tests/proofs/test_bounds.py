@@ -16,7 +16,7 @@ from irsjax.channels.link import Link, Profile
 from irsjax.channels.users import Users
 from irsjax.numerics.safe import complex_dtype, real_dtype
 from irsjax.objectives import means
-from irsjax.proofs import bounds, column, forms, mixture
+from irsjax.proofs import bounds, forms, mixture
 
 seeds = given(st.integers(0, 2**32))
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
@@ -127,22 +127,6 @@ def test_correlated_scatter(precision):
 @pytest.mark.parametrize("white", [True, False])
 def test_a_search_cut_short(white):
     check(lambda seed: (random_model(seed, white=white), TORUS, "er", None, 1), 0.01)
-
-
-def test_one_column_is_a_proof_whether_or_not_it_settles(precision):
-    @jax.jit
-    def both(model, candidates):
-        found = column._climb(bounds.problem(model, "er"))
-        best = jax.vmap(lambda v: means.value("er", model, v))(candidates).max()
-        return best / bounds.widened(found.bound), found.value / found.bound
-
-    loud = [random_model(seed) for seed in range(30)]
-    quiet = [m.replace(interferers=typed(m.interferers.times(1e-6, 1.0, 1.0))) for m in loud]
-    shares, own = np.transpose([both(model, typed(TORUS)) for model in loud + quiet])
-    assert np.nanmax(shares) <= 1
-    # Loud interferers often leave a gap for the search, but quiet ones seldom should.
-    assert np.nanmin(own[:30]) < 0.5
-    assert np.nanmedian(own[30:]) > 1 - bounds.TOLERANCE
 
 
 def test_a_rate_rule():

@@ -75,18 +75,18 @@ def test_the_best_phases_survive_a_blow_up(untried):
 @pytest.mark.parametrize(
     ("optimizer", "words"),
     [
-        (optax.scale_by_adam(), "'scale_by_adam' does not lower its loss; give it a learning_rate"),
-        (contrib.dpsgd(0.1, 1.0, 0.1, 0), "'differentially_private_aggregate.*cannot work"),
+        (optax.scale_by_adam(), "does not lower its loss; give it a learning_rate"),
+        (contrib.dpsgd(0.1, 1.0, 0.1, 0), "cannot work on one vector"),
     ],
     ids=["no_rate", "per_example"],
 )
-def test_refusals_name_the_optimiser(optimizer, words):
+def test_refusals_give_the_reason(optimizer, words):
     with pytest.raises(ValueError, match=words):
         Optax(optimizer)
 
 
 def test_a_hopeless_learning_rate_draws_a_warning():
-    with pytest.warns(OptimizerWarning, match="'scale_by_adam.*may be poor") as caught:
+    with pytest.warns(OptimizerWarning, match="reaches .* may be poor") as caught:
         Optax(optax.adam(1e-5))
     assert caught[0].filename == __file__
 

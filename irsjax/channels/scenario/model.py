@@ -51,7 +51,7 @@ def link_gains(s: Any) -> LinkGains:
     )
 
 
-@program(brief=True)
+@program()
 def build_model(s: Any, outage: Array) -> ChannelModel:
     """Ḡₖ = √βₖ uₖ bₖ, with βₖ = αₖᵣ αᵣ₀ τₖ, uₖ = a(reflection) ⊙ conj(a(arrivalₖ)).
 
