@@ -15,7 +15,9 @@ from irsjax.numerics.safe import product, safe_sqrt, scaled
 _ENTRIES_AT_ONCE = 2**22
 
 
-class ChannelModel(Model):
+class ChannelModel(
+    Model, also_ordered="serving interferers csi departure amplitude_scale irs_shape"
+):
     """A Gaussian model of all links. Build one with `channel_model` or `fit_model`."""
 
     serving: Link

@@ -15,7 +15,7 @@ from irsjax.numerics import draws
 from irsjax.numerics.safe import safe_sqrt, scaled
 
 
-class SampleModel(Model):
+class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_scale irs_shape"):
     """True channels of the serving link, one for each slot. Build one with `sample_model`."""
 
     samples: Channel  # in true units, with a leading axis of samples

@@ -1,8 +1,7 @@
 """The scenario: where things stand, and what is known of the channels between them."""
 
-import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -29,14 +28,14 @@ from irsjax.channels.scenario.model import (
 from irsjax.channels.source import Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced
+from irsjax.numerics.records import Record, static
 from irsjax.surface.geometry import distance_m
 
 STATIC_FIELDS = (*SHAPE_LIMITS, "delta_units")
 FIELD_NAMES = (*FIELDS, *STATIC_FIELDS)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario(Source):
+class Scenario(Record, Source, kw_only=True):
     """A serving BS, a user, an IRS and any number of interfering BSs: a frozen pytree.
 
     The two shapes and `delta_units` are static. Every other field is a traced array, checked
@@ -49,8 +48,8 @@ class Scenario(Source):
     bs_xy_m: Any
     user_xy_m: Any
     irs_xy_m: Any
-    bs_shape: tuple[int, int]
-    irs_shape: tuple[int, int]
+    bs_shape: tuple[int, int] = static()
+    irs_shape: tuple[int, int] = static()
     power_dbm: Any
     noise_dbm: Any
     exponent_direct: Any
@@ -67,7 +66,7 @@ class Scenario(Source):
     reference_loss_db: Any = 30.0
     blockage_db: Any = 0.0
     spacing_wavelengths: Any = 0.5
-    delta_units: str = "relative"
+    delta_units: str = static(default="relative")
 
     def __post_init__(self) -> None:
         check_choice("delta_units", self.delta_units, DELTA_UNITS)
@@ -103,11 +102,11 @@ class Scenario(Source):
                     changes.setdefault(name, value[:count])
                 elif not is_traced(value) and np.all(value == value[0]):
                     changes.setdefault(name, value[0])
-        return dataclasses.replace(self, **changes)
+        return super().replace(**changes)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers and lists; `Scenario(**fields)` reverses it."""
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        return {name: np.asarray(getattr(self, name)).tolist() for name in self.field_names()}
 
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
         model = build_model(self, outage)
@@ -120,21 +119,7 @@ class Scenario(Source):
         return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
 
 
-def unchecked(values: Mapping[str, Any]) -> Scenario:
-    """A scenario from full-shaped fields, which may have leading batch axes. Nothing is checked."""
-    scenario = object.__new__(Scenario)
-    vars(scenario).update(values)
-    return scenario
-
-
-jax.tree_util.register_pytree_with_keys(
-    Scenario,
-    lambda scenario: (
-        [(jax.tree_util.GetAttrKey(name), getattr(scenario, name)) for name in FIELDS],
-        tuple(getattr(scenario, name) for name in STATIC_FIELDS),
-    ),
-    lambda static, leaves: unchecked(dict(zip(FIELD_NAMES, (*leaves, *static), strict=True))),
-)
+unchecked = Scenario.unchecked
 
 
 def invalid(scenarios: Scenario) -> np.ndarray:

@@ -3,14 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 
 from irsjax.channels.fields import FAR_M, FIELDS, MIN_DISTANCE_M, Field, as_grid, as_value
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.numerics.records import Record, static
 from irsjax.surface.arrays import element_offsets, namespace
 
 NODE_FIELDS: Mapping[str, Field] = {
@@ -31,32 +31,12 @@ NODE_FIELDS: Mapping[str, Field] = {
 _OTHER_SPACING = {"spacing_m": "spacing_wavelengths", "spacing_wavelengths": "spacing_m"}
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
-class Part:
-    """Subclasses become frozen pytrees that check their fields, wherever those are concrete."""
-
-    names: ClassVar[tuple[str, ...]]
-    static_names: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
-        cls.names = tuple(field.name for field in fields)
-        traced = [name for name in cls.names if name not in cls.static_names]
-
-        def flatten(part: Part) -> tuple[list, tuple]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in traced]
-            return keyed, tuple(getattr(part, name) for name in cls.static_names)
-
-        def unflatten(static: tuple, leaves: Any) -> Part:
-            part = object.__new__(cls)
-            vars(part).update(zip((*traced, *cls.static_names), (*leaves, *static), strict=True))
-            return part
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+class Part(Record):
+    """A site or a part of one. It checks its fields, wherever those are concrete."""
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are set, as plain numbers and lists."""
-        values = {name: getattr(self, name) for name in self.names}
+        values = {name: getattr(self, name) for name in self.field_names()}
         return {name: np.asarray(x).tolist() for name, x in values.items() if x is not None}
 
     def __eq__(self, other: object) -> bool:
@@ -72,7 +52,7 @@ class Part:
             )
         for name in fields:
             try:
-                check_choice("key", name, cls.names)
+                check_choice("key", name, cls.field_names())
             except ValueError as error:
                 raise ValueError(f"{prefix}{name}: {error}" if prefix else str(error)) from None
         for field in dataclasses.fields(cls):  # type: ignore[arg-type]
@@ -88,7 +68,7 @@ class Node(Part):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
-            if name in self.static_names:
+            if name in self.static_names():
                 vars(self)[name] = as_grid(name, value, self.most_entries)
             elif value is not None or field.default is not None:
                 vars(self)[name] = as_value(name, NODE_FIELDS[name], value)
@@ -109,10 +89,10 @@ class Node(Part):
         if isinstance(given, cls):
             if not changes and "_checked" in vars(given):
                 return given
-            given = {name: getattr(given, name) for name in cls.names}
+            given = {name: getattr(given, name) for name in cls.field_names()}
         if changes:
             cleared = {other: None for name, other in _OTHER_SPACING.items() if name in changes}
-            given = {**given, **(cleared if "spacing_m" in cls.names else {}), **changes}
+            given = {**given, **(cleared if "spacing_m" in cls.field_names() else {}), **changes}
         cls.check_keys(given, prefix)
         try:
             return cls(**given)
@@ -153,12 +133,11 @@ class BaseStation(_Array):
     _: dataclasses.KW_ONLY
     power_dbm: Any
     facing_deg: Any = (0.0, 0.0)
-    shape: tuple[int, int] = (1, 1)
+    shape: tuple[int, int] = static(default=(1, 1))
     spacing_wavelengths: Any = None
     spacing_m: Any = None
     gain_dbi: Any = 0.0
 
-    static_names = ("shape",)
     most_entries = limits.MAX_ANTENNAS
 
 
@@ -168,11 +147,10 @@ class Surface(_Array):
     position_m: Any = None
     _: dataclasses.KW_ONLY
     facing_deg: Any
-    shape: tuple[int, int]
+    shape: tuple[int, int] = static()
     spacing_wavelengths: Any = None
     spacing_m: Any = None
 
-    static_names = ("shape",)
     most_entries = limits.MAX_ELEMENTS
 
 
@@ -203,10 +181,9 @@ class Area(Node):
     x_m: Any
     y_m: Any
     z_m: Any
-    points: tuple[int, int]
+    points: tuple[int, int] = static()
     gain_dbi: Any = 0.0
 
-    static_names = ("points",)
     most_entries = limits.MAX_USERS
 
     def positions_m(self) -> Any:

@@ -29,6 +29,7 @@ from irsjax.channels.site.nodes import (
 )
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
+from irsjax.numerics.records import static
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
 
 SITE_FIELDS: Mapping[str, Field] = {
@@ -62,7 +63,7 @@ class FacingWarning(UserWarning):
     """The serving BS or a user is behind a surface, and gets nothing from it."""
 
 
-class Site(Part, Source):
+class Site(Part, Source, kw_only=True):
     """BSs (the first serves), surfaces, walls, and `users` or an `area`: a frozen pytree.
 
     Counts, shapes and the two choices are static. All else is traced, and checked whenever it is
@@ -70,7 +71,6 @@ class Site(Part, Source):
     table's, and `users` or `area` only places and weights them.
     """
 
-    _: dataclasses.KW_ONLY
     frequency_hz: Any
     noise_dbm: Any
     base_stations: Sequence[BaseStation]
@@ -84,14 +84,12 @@ class Site(Part, Source):
     rician_direct: Any = 0.0
     rician_bs_irs: Any = 10.0
     rician_irs_user: Any = 10.0
-    scattering: str = "white"
+    scattering: str = static(default="white")
     delta_cascaded: Any = 0.0
     delta_direct: Any = 0.0
     success_probability: Any = 0.95
     paths: Any = None
-    path_phases: str = "random"
-
-    static_names = tuple(CHOICES)
+    path_phases: str = static(default="random")
 
     def __post_init__(self) -> None:
         self._check()
@@ -121,7 +119,7 @@ class Site(Part, Source):
         and `bs_shape` act on every BS, and `irs_shape` and `spacing_wavelengths` on every surface.
         New `users` take the place of an `area`, and the other way round.
         """
-        values = {name: changes.get(name, getattr(self, name)) for name in self.names}
+        values = {name: changes.get(name, getattr(self, name)) for name in self.field_names()}
         if "area" not in changes and len(site_checks.listed("users", changes.get("users"))):
             values["area"] = None
         if "users" not in changes and changes.get("area") is not None:
@@ -136,8 +134,7 @@ class Site(Part, Source):
             else:
                 nodes = values[group] = list(values[group])
                 nodes[index] = GROUPS[group].parse(nodes[index], f"{group}[{index}].", **fields)
-        site = object.__new__(type(self))
-        vars(site).update(values)
+        site = self.unchecked(values)
         site._check(self if changes else site)
         for message in site_checks.facing_away(site) if changes else ():
             if message not in site_checks.facing_away(self):
@@ -149,7 +146,7 @@ class Site(Part, Source):
         found = {name: getattr(self, name) for name in (*SITE_FIELDS, *CHOICES)}
         nodes = {f"{g}[{i}]": node for g in GROUPS for i, node in enumerate(getattr(self, g))}
         for label, node in (nodes | ({"area": self.area} if self.area else {})).items():
-            found |= {f"{label}.{name}": getattr(node, name) for name in node.names}
+            found |= {f"{label}.{name}": getattr(node, name) for name in node.field_names()}
         return {name: value for name, value in found.items() if value is not None}
 
     def to_dict(self) -> dict[str, Any]:
@@ -162,7 +159,7 @@ class Site(Part, Source):
                 return value.record()
             return value.to_dict() if name == "area" else np.asarray(value).tolist()
 
-        values = {name: getattr(self, name) for name in self.names}
+        values = {name: getattr(self, name) for name in self.field_names()}
         return {name: plain(name, value) for name, value in values.items() if value is not None}
 
     def __eq__(self, other: object) -> bool:
@@ -270,7 +267,7 @@ def _edit(values: dict[str, Any], edits: dict, name: str, value: Any) -> None:
         return
     entry = _ENTRY.fullmatch(name)
     if not entry:
-        check_choice("site field", name, (*Site.names, *GROUP_FIELDS))
+        check_choice("site field", name, (*Site.field_names(), *GROUP_FIELDS))
         return
     group, index, field = entry[1], int(entry[2] or 0), entry[3]
     check_choice("part of a site", group, (*GROUPS, "area"))
@@ -282,7 +279,7 @@ def _edit(values: dict[str, Any], edits: dict, name: str, value: Any) -> None:
     fields = edits.setdefault((group, index), {})
     if entry[4] is not None:
         node = GROUPS.get(group, Area).parse(nodes[index], f"{group}[{index}].")
-        whole = fields.get(field, getattr(node, check_choice("key", field, node.names)))
+        whole = fields.get(field, getattr(node, check_choice("key", field, node.field_names())))
         if whole is None:
             raise ValueError(f"{name}: the site does not set {field} there")
         several = isinstance(whole, list | tuple) or np.ndim(whole) > 0

@@ -116,9 +116,9 @@ def _site_key(name: str) -> str:
     if name in GROUP_FIELDS:
         group, field = GROUP_FIELDS[name]
         raise ValueError(f"{name} is a scenario's key; a site has {field} in each of its {group}")
-    if name in FIELD_NAMES and name not in Site.names:
+    if name in FIELD_NAMES and name not in Site.field_names():
         raise ValueError(f"{name} is a scenario's key; read this file as a scenario, not a site")
-    return check_choice("key", name, Site.names)
+    return check_choice("key", name, Site.field_names())
 
 
 def _parse(name: str, value: Any) -> Any:
@@ -134,7 +134,7 @@ def _parse(name: str, value: Any) -> Any:
 def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
     if isinstance(table, dict):
         table = {name: value for name, value in table.items() if value is not None}
-        for name in (name for name in table if name in Site.names):
+        for name in (name for name in table if name in Site.field_names()):
             raise ValueError(
                 f"{label}.{name} belongs to the site itself; in TOML, put it above the first table"
             )
