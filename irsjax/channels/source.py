@@ -1,5 +1,7 @@
 """A description of channels, such as a scenario or a site, and the way to its model."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -11,6 +13,8 @@ from irsjax.channels.matrices import Channel, Links, check_matrix_size
 from irsjax.channels.protocol import Draw
 from irsjax.channels.users import AnyModel, check_model
 from irsjax.numerics.draws import key_words
+
+Index = tuple[int | slice, ...]
 
 
 class Source:
@@ -36,6 +40,34 @@ class Source:
     def links(self, key: Array, bs: int) -> Links:
         """One draw of a BS's physical links."""
         raise NotImplementedError
+
+    @property
+    def user_positions(self) -> np.ndarray | None:
+        """(U, 3) in metres, where it has them."""
+        return None
+
+    def record(self) -> dict[str, Any]:
+        """The keys that describe it in a result."""
+        return {"scenario": self.to_dict()}
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """What a sweep may vary, under the names that `replace` takes."""
+        return dict(vars(self))
+
+    def targets(self, name: str, part: Index, vectors: bool = False) -> list[tuple[str, Index]]:
+        """The variables, and their parts, behind part of one. Its values may be `vectors`."""
+        return [(name, part)]
+
+    def batch(self, changes: Mapping[str, np.ndarray], count: int) -> Self:
+        """`count` changed copies along a leading axis. Each change has a row for each copy."""
+        rows = {name: values.tolist() for name, values in changes.items()}
+        with warnings.catch_warnings(action="ignore"):
+            copies = [self.replace(**{n: x[i] for n, x in rows.items()}) for i in range(count)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *copies)
+
+    def doubtful(self, changes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """Which of those copies `replace` may refuse, or warn of: (count,)."""
+        return np.ones(count, bool)
 
 
 def _checked(source: Source) -> Source:

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, write_site
@@ -46,7 +47,8 @@ def write_design(path, site, **more):
 def points_of(site, vary):
     grid = Grid(site, vary)
     grid.check(1)
-    return [point for group in grid._sites for point in group]
+    batches = (grid.batch(group, np.arange(grid.group_size)) for group in range(grid.num_groups))
+    return [jax.tree.map(lambda x, i=i: x[i], b) for b in batches for i in range(grid.group_size)]
 
 
 @pytest.mark.parametrize(

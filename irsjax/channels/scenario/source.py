@@ -115,6 +115,16 @@ class Scenario(Record, Source, kw_only=True):
     def links(self, key: jax.Array, bs: int) -> Links:
         return rician_links(key, self, bs)
 
+    def batch(self, changes: Mapping[str, np.ndarray], count: int) -> "Scenario":
+        """All at once, with no check of the numbers."""
+        fields = vars(self) | {n: np.repeat(getattr(self, n)[None], count, axis=0) for n in FIELDS}
+        fields |= {name: x if name in FIELDS else x[0] for name, x in changes.items()}
+        check_choice("delta_units", fields["delta_units"], DELTA_UNITS)
+        return unchecked(fields | {name: as_shape(name, fields[name]) for name in SHAPE_LIMITS})
+
+    def doubtful(self, changes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        return invalid(self.batch(changes, count))
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
 

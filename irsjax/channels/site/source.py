@@ -27,7 +27,7 @@ from irsjax.channels.site.nodes import (
     User,
     Wall,
 )
-from irsjax.channels.source import Source
+from irsjax.channels.source import Index, Source
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.records import static
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
@@ -148,6 +148,34 @@ class Site(Part, Source, kw_only=True):
         for label, node in (nodes | ({"area": self.area} if self.area else {})).items():
             found |= {f"{label}.{name}": getattr(node, name) for name in node.field_names()}
         return {name: value for name, value in found.items() if value is not None}
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """The `entries`, and the names that set a field of every BS or every surface."""
+        found = self.entries()
+        # A spacing may be varied in either unit, whichever the site states.
+        for group in ("base_stations", "surfaces"):
+            for index, array in enumerate(getattr(self, group)):
+                pitch = array.pitch_m(self.wavelength_m)
+                pitch = pitch[0] if pitch[0] == pitch[1] else pitch
+                found.setdefault(f"{group}[{index}].spacing_m", pitch)
+                found.setdefault(f"{group}[{index}].spacing_wavelengths", pitch / self.wavelength_m)
+        found |= {name: found[f"{group}[0].{key}"] for name, (group, key) in GROUP_FIELDS.items()}
+        return found | {"power_dbm": np.array([bs.power_dbm for bs in self.base_stations])}
+
+    def targets(self, name: str, part: Index, vectors: bool = False) -> list[tuple[str, Index]]:
+        """A field of all nodes stands for each node's own, so that the nodes keep the rest."""
+        refuse_idle(name, self.paths is not None, f"varying {name}")
+        if name not in GROUP_FIELDS or (name == "power_dbm" and vectors):
+            return [(name, part)]
+        group, field = GROUP_FIELDS[name]
+        nodes = np.arange(len(getattr(self, group)))
+        if field == "power_dbm":
+            nodes, part = np.ravel(nodes[part]), ()
+        return [(f"{group}[{index}].{field}", part) for index in nodes]
+
+    def record(self) -> dict[str, Any]:
+        shapes = [list(surface.shape) for surface in self.surfaces]
+        return {"site": self.to_dict()} | ({"surfaces": shapes} if len(shapes) > 1 else {})
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values, with `paths` by file name and checksum."""

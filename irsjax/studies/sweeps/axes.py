@@ -3,14 +3,18 @@
 import difflib
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.channels.fields import FIELDS, SHAPE_LIMITS
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.channels.site.source import CHOICES, SITE_FIELDS
+from irsjax.channels.source import Index
 from irsjax.numerics.checks import check_choice, is_traced, show
+
+AxisName = str | tuple[str, ...]  # several are tied together
 
 ALIASES: Mapping[str, str] = {
     "delta": "delta_cascaded+delta_direct",
@@ -40,7 +44,7 @@ class Target(NamedTuple):
     """Part of a field."""
 
     field: str
-    part: tuple[int | slice, ...]
+    part: Index
 
     @property
     def kind(self) -> str:
@@ -63,7 +67,7 @@ class Axis(NamedTuple):
         return self.targets[0].kind != "number"
 
 
-def axis_name(name: Any) -> str:
+def axis_name(name: AxisName) -> str:
     """The one spelling of an axis: tied names joined by "+", with no spaces."""
     members = name if isinstance(name, tuple) else (name,)
     if not members or not all(isinstance(member, str) for member in members):
@@ -97,7 +101,7 @@ def _item(text: str) -> int | slice:
     return slice(*(int(end) if end else None for end in text.split(":")))
 
 
-def make_axis(entries: Mapping[str, Any], name: Any, values: Any) -> Axis:
+def make_axis(entries: Mapping[str, np.ndarray], name: AxisName, values: ArrayLike) -> Axis:
     """An axis whose values fit a source's entries. Their range is checked with the whole grid."""
     name = axis_name(name)
     targets = targets_of(name)
@@ -121,7 +125,7 @@ def make_axis(entries: Mapping[str, Any], name: Any, values: Any) -> Axis:
     return Axis(name, targets, array)
 
 
-def _as_values(name: str, values: Any, text: bool) -> np.ndarray:
+def _as_values(name: str, values: ArrayLike, text: bool) -> np.ndarray:
     if is_traced([values]):
         raise ValueError(f"{name} has traced values; use jax.vmap over design_phases instead")
     try:
@@ -176,7 +180,7 @@ def labels(values: np.ndarray) -> list[str]:
     return [_label(value) for value in values.tolist()]
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     if isinstance(value, list):
         return f"({', '.join(map(_label, value))})"
     return value if isinstance(value, str) else f"{value:.12g}"

@@ -61,7 +61,8 @@ def _settings(study: Study) -> dict[str, Any]:
     objective, solver, hardware, *_ = study.method
     source: dict[str, Any] = {"scenario": study.grid.source.to_dict()}
     users = study.method.users._asdict()
-    if study.grid.is_site:
+    is_site = "site" in study.grid.source.record()
+    if is_site:
         groups = range(study.grid.num_groups)
         users["num_users"] = max(_one_point(study, group).num_users for group in groups)
         source = {"site": source["scenario"], **users}
@@ -69,7 +70,7 @@ def _settings(study: Study) -> dict[str, Any]:
         source |= users
     return strict_json(
         {
-            "format_version": FORMAT_VERSION if study.grid.is_site else 1,
+            "format_version": FORMAT_VERSION if is_site else 1,
             "irsjax_version": __version__,
             "seed": draws.seed_of(study.key),
             "precision": precision_bits(),
@@ -141,7 +142,7 @@ def _one_point(study: Study, group: int) -> Any:
 def _bound_kind(study: Study, group: int) -> tuple[str, bool]:
     """What a group's bounds cover, and whether they are for several users."""
     point = _one_point(study, group)
-    many = study.grid.is_site and point.num_users > 1
+    many = "site" in study.grid.source.record() and point.num_users > 1
     if study.method.hardware is None:
         return "ideal", many
     return bounds.kind(study.method.users.outline(point), study.method.hardware), many
