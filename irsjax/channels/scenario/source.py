@@ -1,7 +1,7 @@
 """The scenario: where things stand, and what is known of the channels between them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import jax
