@@ -28,20 +28,18 @@ from irsjax.evaluation.simulation import OutageWarning, simulate
 from irsjax.evaluation.transmission import Calibration, Slot, transmit
 from irsjax.files.cache import enable_cache
 from irsjax.files.channels.reading import read_channels
-from irsjax.files.designs.loading import SavedDesign, load_design
+from irsjax.files.designs.loading import load_design
 from irsjax.files.designs.saving import save_design
 from irsjax.files.paths.reading import Paths, read_paths, trace_paths
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.files.patterns.values import Pattern
-from irsjax.files.rescoring import run_evaluation
 from irsjax.files.sources.scenarios import load_scenario
 from irsjax.files.sources.sites import load_site
+from irsjax.files.sweeps.tables import load_sweep
 from irsjax.objectives.batches import sampled_objective
 from irsjax.objectives.means import objective_value
 from irsjax.objectives.wmmse import wmmse
 from irsjax.plots.design import plot_design
-from irsjax.plots.paper_figures import PaperFigures, paper_figures
-from irsjax.plots.sweep_table import SweepTable, load_sweep, sweep
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.design import (
     Certificate,
@@ -55,8 +53,13 @@ from irsjax.solvers.optax_solver import Optax
 from irsjax.solvers.optax_trial import OptimizerWarning
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCA, SSCAState
+from irsjax.studies.paper.figures import PaperFigures, paper_figures
 from irsjax.studies.runs.design import Run, run_design
+from irsjax.studies.runs.evaluation import run_evaluation
+from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.schemes import SCHEMES
+from irsjax.studies.sweeps.entry import sweep
+from irsjax.studies.sweeps.table import SweepTable
 from irsjax.surface.geometry import steering_vector
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 from irsjax.surface.phases import from_phases, to_phases

@@ -15,37 +15,57 @@ LAYERS = [
 ]
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+# Where a result saves or draws itself, or a study is given a file's name. None runs on import.
+UPWARD = {
+    "studies.sweeps.table": {"files.sweeps.tables", "plots.sweep"},
+    "studies.sweeps.entry": {"files.sweeps.checkpoints"},
+    "studies.paper.figures": {"files.paper", "plots.paper"},
+    "studies.runs.evaluation": {"files.designs.loading", "files.patterns.values"},
+}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported(nodes):
+    for node in nodes:
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_backwards_and_at_public_jax():
-    for path in PACKAGE.rglob("*.py"):
-        relative = path.relative_to(PACKAGE)
-        own = LAYERS.index(relative.parts[0].removesuffix(".py"))
-        for name in imported(path):
-            assert not name.startswith("jax._src"), relative
-            if name.startswith("irsjax."):
-                assert LAYERS.index(name.split(".")[1]) <= own, (relative, name)
-            if own < LAYERS.index("files"):
-                assert name.split(".")[0] not in ("matplotlib", "absl", "h5py"), (relative, name)
+def own_modules(nodes):
+    names = (name.removeprefix("irsjax.") for name in imported(nodes) if name.startswith("irsjax."))
+    return {part for name in names for part in (name, name.rpartition(".")[0]) if part in MODULES}
+
+
+def layer(module):
+    return LAYERS.index(module.split(".")[0])
+
+
+def test_imports_point_backwards_but_for_the_listed_few():
+    for module, tree in MODULES.items():
+        upward = {name for name in own_modules(ast.walk(tree)) if layer(name) > layer(module)}
+        assert upward == UPWARD.get(module, set()), module
+        assert not upward & own_modules(tree.body), module
+
+
+def test_jax_is_used_in_public_and_the_core_needs_no_other_front_end():
+    for module, tree in MODULES.items():
+        for name in imported(ast.walk(tree)):
+            assert not name.startswith("jax._src"), module
+            if layer(module) < layer("files") and name != "matplotlib.figure.Figure":
+                assert name.split(".")[0] not in ("matplotlib", "absl", "h5py"), (module, name)
 
 
 def test_no_import_cycle():
-    modules = {
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
-        for path in PACKAGE.rglob("*.py")
-    }
     graph = {
-        module: {part for name in imported(path) for part in (name, name.rpartition(".")[0])}
-        & set(modules)
-        for module, path in modules.items()
+        module: own_modules(ast.walk(tree)) - UPWARD.get(module, set())
+        for module, tree in MODULES.items()
     }
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_importing_is_light_and_leaves_jax_alone():

@@ -60,7 +60,10 @@ _OFFICE: dict[str, Any] = {
 SITE_PRESETS = {"office": _OFFICE}
 
 
-def preset(name: str = "near_irs", **changes: Any) -> Any:
+DEFAULT_PRESET = "near_irs"
+
+
+def preset(name: str = DEFAULT_PRESET, **changes: Any) -> Any:
     """A named `Scenario` or `Site`, with any fields changed.
 
     "paper" is the paper's section VI, where the IRS hardly matters. "near_irs" moves the user

@@ -13,19 +13,19 @@ from typing import Any
 
 from absl import flags
 
-from irsjax.channels.presets import SITE_PRESETS
+from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS
 from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channels.source import read_source, source_files
-from irsjax.files.designs.loading import SavedDesign, as_saved, load_design, own_files
+from irsjax.files.designs.loading import as_saved, load_design, own_files
 from irsjax.files.patterns.formats import read_pattern
-from irsjax.files.rescoring import CALIBRATION_HOLDOUT, run_evaluation
-from irsjax.files.sources.scenarios import DEFAULT_PRESET
 from irsjax.numerics import limits
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.studies.runs import scoring
+from irsjax.studies.runs.evaluation import CALIBRATION_HOLDOUT, run_evaluation
+from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.runs.setting import SAMPLE_FIELDS
 
 FLAGS = {

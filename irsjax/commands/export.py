@@ -14,10 +14,11 @@ from irsjax.channels.fields import as_shape
 from irsjax.commands.options import INTEGER, Option
 from irsjax.commands.outputs import check_outputs
 from irsjax.files.atomic import atomic_write
-from irsjax.files.designs.loading import load_design, own_files, reshaped
+from irsjax.files.designs.loading import load_design, own_files
 from irsjax.files.patterns.exports import exported, one_surface, warn_of_pitch
 from irsjax.files.sources.scenarios import parse_shape
 from irsjax.numerics.checks import check_choice
+from irsjax.studies.runs.saved import reshaped
 
 COMPUTES = False
 

@@ -14,11 +14,12 @@ from absl import flags
 from irsjax.commands.options import INTEGER, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags, scenario_from_flags
 from irsjax.commands.solver_flags import CERTIFY_FLAGS, SOLVER_FLAGS, solver_from_flags
+from irsjax.files.paper import prepare_folder
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
-from irsjax.plots.paper_figures import paper_figures, prepare_folder
 from irsjax.studies.paper.claims import Verdict
+from irsjax.studies.paper.figures import paper_figures
 from irsjax.studies.paper.panels import METRICS
 from irsjax.studies.paper.studies import check_size
 from irsjax.studies.settings import key_from_seed

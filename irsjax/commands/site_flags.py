@@ -4,12 +4,11 @@ from typing import Any
 
 from absl import flags
 
-from irsjax.channels.presets import SITE_PRESETS, preset
+from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS, preset
 from irsjax.channels.site.source import Site, refuse_idle
 from irsjax.commands.options import Option, given
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
-from irsjax.files.sources.scenarios import DEFAULT_PRESET
 from irsjax.files.sources.sites import load_site, paths_files, paths_for
 
 # The scenario fields whose flags override a site's.

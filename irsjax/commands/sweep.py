@@ -22,11 +22,11 @@ from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
-from irsjax.plots.sweep_table import sweep
 from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import key_from_seed
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import ALIASES
+from irsjax.studies.sweeps.entry import sweep
 from irsjax.studies.sweeps.kernel import Serving
 from irsjax.studies.sweeps.study import outline
 from irsjax.studies.sweeps.table import NUMBERS

@@ -14,11 +14,12 @@ from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
-from irsjax.files.designs.loading import SavedDesign, from_result
+from irsjax.files.designs.loading import from_result
 from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
 from irsjax.studies.runs.design import Run
+from irsjax.studies.runs.saved import SavedDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

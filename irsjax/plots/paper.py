@@ -1,15 +1,17 @@
 """Drawings of the paper's studies: the ten panels, the layout and the convergence."""
 
+import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from irsjax.channels.scenario.source import Scenario
 from irsjax.plots.labels import LOOKS, RULE_LABELS, Look, column_label, marked_points
-from irsjax.plots.style import COLOURS, TOP_LEGEND, new_figure, styled
+from irsjax.plots.style import COLOURS, TOP_LEGEND, new_figure, save_figure, styled
 from irsjax.studies.paper.designs import Convergence
+from irsjax.studies.paper.figures import PaperFigures
 from irsjax.studies.paper.panels import Curve, Panel
-from irsjax.studies.paper.studies import Study
+from irsjax.studies.paper.studies import irs_x_m, user_distance_m
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +28,27 @@ _X_LABELS = {
 # The strip of differences is linear up to this many bit/s/Hz, or more where they are large.
 _FINEST_DIFFERENCE = 1e-5
 _STRIP_DECADES = 3
-_SIGMAS_95 = 1.96
+_SIGMAS_95 = 1.96  # standard errors in half of a 95% normal interval
+
+
+def draw(figures: PaperFigures, name: str, difference_strip: bool) -> "Figure":
+    """The figure of that name."""
+    if name == "layout":
+        return draw_layout(figures.scenario)
+    if name == "convergence":
+        solver = "Optax" if figures.settings["solver"]["name"] == "optax" else "SSCA"
+        return draw_convergence(figures.convergence, solver)
+    return draw_panel(figures.panels[name], difference_strip)
+
+
+def save_drawings(figures: PaperFigures, out_dir: str | os.PathLike[str], strip: bool) -> None:
+    """Write every figure as PNG and PDF."""
+    for name in figures.data:
+        figure = draw(figures, name, strip)
+        save_figure(figure, os.path.join(out_dir, f"{name}.png"))
+        # The first drawing settled the layout, which takes as long as the drawing itself.
+        figure.set_layout_engine(None)
+        save_figure(figure, os.path.join(out_dir, f"{name}.pdf"))
 
 
 @styled()
@@ -99,14 +121,14 @@ def _draw_trials(axes: Any, x: np.ndarray, curve: Curve, look: Look) -> Any:
 
 
 @styled()
-def draw_layout(scenario: Scenario, user: Study, irs: Study) -> "Figure":
+def draw_layout(scenario: Scenario) -> "Figure":
     """Where everything stands, and the places that the two moving studies visit."""
     figure, axes = new_figure(size=(4.8, 4.6))
     for label, study, field, colour, marker in (
-        ("User's places ($d_{0,0}$)", user, "user_xy_m", _GREEN, "."),
-        ("IRS's places ($d_r$)", irs, "irs_xy_m", _ORANGE, "|"),
+        ("User's places ($d_{0,0}$)", user_distance_m, "user_xy_m", _GREEN, "."),
+        ("IRS's places ($d_r$)", irs_x_m, "irs_xy_m", _ORANGE, "|"),
     ):
-        places = np.array([getattr(each, field) for each in study.scenarios])
+        places = np.array([getattr(each, field) for each in study(scenario).scenarios])
         axes.plot(*places.T, color=colour, marker=marker, linewidth=0.7, label=label)
     nodes = (
         ("Serving BS", scenario.bs_xy_m[:1], _BLUE, "^", _BLUE),

@@ -21,7 +21,7 @@ from irsjax.plots.style import (
 from irsjax.plots.ticks import in_words, place, setting, step_texts
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import axis_name, labels
-from irsjax.studies.sweeps.table import NUMBERS, Table
+from irsjax.studies.sweeps.table import NUMBERS, SweepTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,13 +52,13 @@ def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
 
 
 def plot_table(
-    table: Table,
+    table: SweepTable,
     column: str | None,
     kind: str | None,
     at: Mapping[Any, Any] | None,
     path: str | os.PathLike[str] | None,
 ) -> "Figure":
-    """The work of `Table.plot`."""
+    """The work of `SweepTable.plot`."""
     if column is None:
         column = "objective_value" if _has_users(table.settings) else "ergodic_rate"
     values = table[check_choice("column to plot", column, NUMBERS)]

@@ -12,12 +12,14 @@ from irsjax.numerics.safe import real_dtype
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.surface.hardware import Hardware
 
+Json = dict[str, Any]  # an object of a result or of a file
+
 # Stands for a Python function or optimiser, which a file cannot hold.
 CUSTOM = "custom"
 MAX_SEED = 2**63 - 1
 
 
-def strict_json(value: Any, name: str = "a result") -> Any:
+def strict_json(value: object, name: str = "a result") -> Any:
     """`value` with arrays as lists and infinities as "inf" or "-inf". NaN is refused."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -32,7 +34,7 @@ def strict_json(value: Any, name: str = "a result") -> Any:
     return value
 
 
-def solver_to_json(solver: str | Solver) -> dict[str, Any]:
+def solver_to_json(solver: str | Solver) -> Json:
     """The solver's name, and each setting that shapes its result."""
     solver = resolve_solver(solver)
     settings = {
@@ -43,7 +45,7 @@ def solver_to_json(solver: str | Solver) -> dict[str, Any]:
     return {"name": type(solver).__name__.lower(), **settings}
 
 
-def hardware_to_json(hardware: Hardware | None) -> dict[str, Any] | None:
+def hardware_to_json(hardware: Hardware | None) -> Json | None:
     """The hardware's fields, with each state as [real, imaginary]. None means ideal elements."""
     if hardware is None:
         return None
@@ -55,7 +57,7 @@ def hardware_to_json(hardware: Hardware | None) -> dict[str, Any] | None:
     }
 
 
-def key_from_seed(seed: int) -> Any:
+def key_from_seed(seed: int) -> np.ndarray:
     """The raw form of `jax.random.key(seed)`, made without compiling anything."""
     return np.array(divmod(check_count("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
 

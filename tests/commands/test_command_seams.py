@@ -100,9 +100,9 @@ def test_two_names_for_one_entry_are_not_two_axes(names):
 
 
 def test_a_sweep_knows_the_kind_of_its_bounds():
-    method = kernel.Method("er", "ssca", irsjax.Hardware(phase_bits=1))
+    method = ("er", "ssca", irsjax.Hardware(phase_bits=1), kernel.Serving(), True)
     kinds = [
-        entry._bound_kind(make_study(np.zeros(2, "u4"), Grid(s, {}), method, "proposed", None), 0)
+        entry._bound_kind(make_study(np.zeros(2, "u4"), Grid(s, {}), *method, "proposed", None), 0)
         for s in (irsjax.preset(), STREET)
     ]
     assert kinds == [("hardware", False), ("relaxed", True)]

@@ -1,30 +1,29 @@
 """Saved designs: the JSON object that the commands print and write."""
 
 import contextlib
-import dataclasses
 import difflib
 import math
 import os
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from irsjax._version import __version__
-from irsjax.evaluation.transmission import Calibration
-from irsjax.files.channels.source import source_files
+from irsjax.channels.samples.data import ChannelData
+from irsjax.channels.source import Source
+from irsjax.files.channels.source import read_source, source_files
 from irsjax.files.designs import checks as parts
+from irsjax.files.paths.reading import Paths
 from irsjax.files.patterns.values import Pattern
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_fields
 from irsjax.files.sources.sites import places_of
 from irsjax.files.text import naming, read_table
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.objectives.means import OBJECTIVES
-from irsjax.solvers.choice import Solver
 from irsjax.studies.runs import keys
+from irsjax.studies.runs.saved import SavedDesign, with_grids
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, plain_fields
-from irsjax.studies.settings import CUSTOM, MAX_SEED
-from irsjax.surface.hardware import Hardware
+from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
 from irsjax.terms import GOODPUT_RULES
 
 _NUMBERS = (
@@ -33,37 +32,9 @@ _NUMBERS = (
 )
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class SavedDesign:
-    """The result of `load_design`. Its arrays are NumPy arrays, shaped as the surface.
-
-    Attributes:
-        scenario: the `Scenario` or `Site`. None for a design from channel samples, whose settings
-            are `result["scenario"]`, and for a site whose traced paths cannot be found.
-        objective: its name, or "custom" for a Python function.
-        solver: None if it was not recorded, or held a Python function or optimiser.
-        result: the whole JSON object, with the figures as they were saved.
-    """
-
-    phases_rad: np.ndarray
-    amplitudes: np.ndarray
-    state_indices: np.ndarray | None
-    scenario: Any
-    objective: str
-    solver: Solver | None
-    seed: int | None
-    hardware: Hardware | None
-    calibration: Calibration | None
-    result: Mapping[str, Any] = dataclasses.field(repr=False)
-    folder: str = os.curdir  # of its file: the second place to look for its channels
-
-    @property
-    def v(self) -> np.ndarray:
-        """The flat vector amplitude·exp(−jφ), for `evaluate`, `simulate` and `transmit`."""
-        return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()
-
-
-def load_design(path: str | os.PathLike[str], paths: Any = None) -> SavedDesign:
+def load_design(
+    path: str | os.PathLike[str], paths: Paths | str | os.PathLike[str] | None = None
+) -> SavedDesign:
     """Read a design that `save_design` or a command's --out wrote, and check all of it.
 
     Traced paths are read from where they were, or beside the design, or from `paths`.
@@ -79,7 +50,7 @@ def as_saved(design: SavedDesign | Pattern | str | os.PathLike[str]) -> SavedDes
         return design
     if not isinstance(design, Pattern):
         return load_design(design)
-    unknown: dict[str, Any] = dict.fromkeys(("scenario", "solver", "seed", "calibration"))
+    unknown: Json = dict.fromkeys(("scenario", "solver", "seed", "calibration"))
     result = {"amplitudes": design.amplitudes if is_lossy(design) else None}
     saved = SavedDesign(**design._asdict(), **unknown, objective="er", result=result)
     return with_grids(saved, np.transpose) if design.phases_rad.shape[1] == 1 else saved
@@ -90,17 +61,19 @@ def is_lossy(design: SavedDesign | Pattern) -> bool:
     return bool(np.abs(design.amplitudes - 1).max() > 1e-6)
 
 
-def surface_shapes(saved: SavedDesign) -> list[tuple[int, int]]:
-    """The rows and columns of each surface that the design is for."""
-    shapes = saved.result.get("surfaces") or [saved.phases_rad.shape]
-    return [(int(rows), int(columns)) for rows, columns in shapes]
-
-
-def with_grids(saved: SavedDesign, change: Callable[[np.ndarray], np.ndarray]) -> SavedDesign:
-    """The design with its phases, amplitudes and states all rearranged alike."""
-    grids = {name: getattr(saved, name) for name in keys.GRIDS}
-    changed: dict[str, Any] = {n: change(grid) for n, grid in grids.items() if grid is not None}
-    return dataclasses.replace(saved, **changed)
+def own_samples(saved: SavedDesign) -> ChannelData:
+    """Read the saved source from here, or else from the folder of the design."""
+    origin = saved.result["channels"].get("source")
+    if not origin:
+        raise ValueError("the design does not say where its samples are; give --channels")
+    files = source_files(origin)
+    try:
+        with contextlib.chdir(
+            os.curdir if files and all(map(os.path.exists, files)) else saved.folder
+        ):
+            return read_source(origin, saved.result["scenario"].get("noise_dbm"))
+    except ValueError as error:
+        raise ValueError(f"the design's own samples: {error}; or give --channels") from None
 
 
 def own_files(saved: SavedDesign) -> list[str]:
@@ -112,25 +85,13 @@ def own_files(saved: SavedDesign) -> list[str]:
     return [*source_files(origin), *traced, *beside]
 
 
-def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
-    """The design on a surface of this shape. Only one row from samples can be laid out anew."""
-    (rows, columns), size = saved.phases_rad.shape, saved.phases_rad.size
-    if irs_shape == (rows, columns):
-        return saved
-    free = saved.scenario is None and rows == 1 and not saved.result.get("site")
-    if not free or math.prod(irs_shape) != size:
-        held = f"{size} elements" if free else f"{rows}x{columns} surface"
-        raise ValueError(
-            f"irs_shape {irs_shape[0]}x{irs_shape[1]} does not fit the design's {held}"
-        )
-    return with_grids(saved, lambda grid: grid.reshape(irs_shape))
-
-
-def from_result(table: dict[str, Any], folder: str = os.curdir, paths: Any = None) -> SavedDesign:
+def from_result(
+    table: Json, folder: str = os.curdir, paths: Paths | str | os.PathLike[str] | None = None
+) -> SavedDesign:
     """The checked design of a result object."""
     _check_keys(table)
     given = {key: value for key, value in table.items() if value is not None}
-    scenario: Any = None
+    scenario: Source | None = None
     shape = None
     if "trained_on" in given:
         parts.check_channels("trained_on", given["trained_on"])
@@ -175,7 +136,7 @@ def from_result(table: dict[str, Any], folder: str = os.curdir, paths: Any = Non
     )
 
 
-def _check_keys(table: dict[str, Any]) -> None:
+def _check_keys(table: Json) -> None:
     if "format_version" not in table:
         raise ValueError("not a saved design, as it has no format_version; see irsjax design --out")
     version = check_count("format_version", table["format_version"], 1, 10**9)

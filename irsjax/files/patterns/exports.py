@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.files.designs.loading import SavedDesign, is_lossy, surface_shapes, with_grids
+from irsjax.files.designs.loading import is_lossy
 from irsjax.files.patterns import formats as patterns
 from irsjax.files.patterns.values import VARIABLES
 from irsjax.numerics.checks import check_choice, check_count
+from irsjax.studies.runs.saved import SavedDesign, surface_shapes, with_grids
 from irsjax.surface.arrays import SPEED_OF_LIGHT
 from irsjax.surface.hardware import states_of
 

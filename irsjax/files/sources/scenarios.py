@@ -8,12 +8,12 @@ from typing import Any
 from irsjax.channels import presets
 from irsjax.channels.doubts import warn_of_slips
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field
+from irsjax.channels.presets import DEFAULT_PRESET
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
 from irsjax.files.quantities import UNITS, parse_quantities
 from irsjax.files.text import naming, read_table
 from irsjax.numerics.checks import check_choice, show
 
-DEFAULT_PRESET = "near_irs"
 # Room for a saved design of the largest surface, which may stand as a scenario file.
 MAX_FILE_BYTES = 2**26
 

@@ -6,13 +6,13 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from irsjax.files.atomic import atomic_write, check_writable, make_folder
 from irsjax.files.containers.opening import refusing
 from irsjax.files.text import read_table, show_path
+from irsjax.studies.settings import Json
 
 MANIFEST = "irsjax-sweep.json"
 
@@ -27,7 +27,7 @@ class Checkpoint:
     So a damaged or foreign chunk is never used: its rows are computed again.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], settings: Json) -> None:
         self._folder, self._settings = folder, settings
 
     def restore(self, results: np.ndarray, done: np.ndarray) -> None:
@@ -78,7 +78,7 @@ class Checkpoint:
             )
 
 
-def _differences(saved: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+def _differences(saved: Json, settings: Json) -> list[str]:
     changed = []
     for name in settings | saved:
         old, value = saved.get(name), settings.get(name)

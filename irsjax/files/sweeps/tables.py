@@ -26,7 +26,7 @@ from irsjax.studies.sweeps.table import (
     FORMAT_VERSION,
     NUMBERS,
     STORED,
-    Table,
+    SweepTable,
     flat_columns,
 )
 from irsjax.terms import GOODPUT_RULES
@@ -34,6 +34,7 @@ from irsjax.terms import GOODPUT_RULES
 Path = str | os.PathLike[str]
 
 SUFFIXES = (".csv", ".npz", ".mat")
+# A few megabytes of text.
 _ROWS_AT_ONCE = 2**14
 # Per row: the figures, the status, and an axis's value as a number and in the settings.
 _MAX_NPZ_BYTES = 200 * MAX_ROWS
@@ -53,7 +54,7 @@ def check_table_path(path: Path) -> list[str]:
     return [os.fspath(path), beside]
 
 
-def save_table(table: Table, path: Path) -> None:
+def save_table(table: SweepTable, path: Path) -> None:
     """Write the format that the suffix names. Of several processes, only the first writes."""
     if not hosts.is_first():
         return
@@ -77,7 +78,7 @@ def save_table(table: Table, path: Path) -> None:
             )
 
 
-def csv_text(table: Table) -> Iterator[str]:
+def csv_text(table: SweepTable) -> Iterator[str]:
     """The CSV in pieces: one header, then a row for each point and scheme."""
     for number, columns in enumerate(flat_columns(table, _ROWS_AT_ONCE)):
         text = io.StringIO()
@@ -100,7 +101,7 @@ def _cells(values: np.ndarray, failed: np.ndarray) -> list[str]:
     return [spelled.get(text, text) for text in texts.tolist()]
 
 
-def _matlab_variables(table: Table) -> dict[str, Any]:
+def _matlab_variables(table: SweepTable) -> dict[str, Any]:
     """Columns keep the axes' shape, and an axis's steps run down its rows."""
     variables: dict[str, Any] = {}
     for name, values in table.axes.items():
@@ -119,7 +120,7 @@ def _matlab_variables(table: Table) -> dict[str, Any]:
     }
 
 
-def read_sweep(path: Path) -> Table:
+def load_sweep(path: Path) -> SweepTable:
     """Read a sweep that was saved as .npz."""
     name = os.fspath(path)
     with refusing(name):
@@ -131,7 +132,7 @@ def read_sweep(path: Path) -> Table:
             return _table(arrays)
 
 
-def _table(arrays: Any) -> Table:
+def _table(arrays: np.lib.npyio.NpzFile) -> SweepTable:
     if (version := arrays.get("format_version", 1)) not in (1, FORMAT_VERSION):
         raise UnreadableError(
             f"it has format_version {show(version)}, and this irsjax reads up to {FORMAT_VERSION}; "
@@ -152,4 +153,4 @@ def _table(arrays: Any) -> Table:
         raise damaged(f"its figures do not fit its axes, of shape {shape}")
     if any(settings["rules"].get(name) not in GOODPUT_RULES for name in axes["scheme"].tolist()):
         raise damaged("a scheme has no rate rule")
-    return Table(axes, np.stack(figures, axis=-1), settings)
+    return SweepTable(axes, np.stack(figures, axis=-1), settings)

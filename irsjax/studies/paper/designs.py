@@ -1,4 +1,4 @@
-"""Every scheme's phases and figures at every point of the studies.
+"""Every scheme's phases and figures at every point of the studies, from the sweep's kernel.
 
 Compiling takes longer than computing, and each array size needs programs of its own. So every
 point is padded to the largest surface, and all five studies share one set.
@@ -6,9 +6,8 @@ point is padded to the largest surface, and all five studies share one set.
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,41 +16,29 @@ from irsjax import terms
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import channel_model
-from irsjax.evaluation.merit import evaluate
-from irsjax.evaluation.per_slot import per_slot
-from irsjax.numerics.programs import other_threads, program
+from irsjax.numerics.programs import other_threads
+from irsjax.objectives.means import objective_value
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver
-from irsjax.solvers.design import certify, design_phases
+from irsjax.solvers.design import design_phases
 from irsjax.solvers.ssca import SSCA
-from irsjax.studies.paper.padding import corner, padded, padded_phases
-from irsjax.studies.paper.studies import Study
-from irsjax.studies.schemes import SCHEMES
+from irsjax.studies import schemes
+from irsjax.studies.paper.padding import corner, padded
+from irsjax.studies.schemes import SCHEMES, Scheme
+from irsjax.studies.sweeps import kernel
 
 PROPOSED = {f"proposed_{objective}": objective for objective in terms.RULES}
-OTHERS = tuple(name for name in SCHEMES if name != "proposed")
+OTHERS = {name: scheme for name, scheme in SCHEMES.items() if name != "proposed"}
 
+# Each thread holds a compiler's memory, and tracing, which needs the GIL, limits the gain of more.
 _THREADS = 2
-# Unless it is compiled as a whole, the random draw compiles each of its steps.
-_CHOOSERS: Mapping[str, Any] = {
-    **SCHEMES,
-    "random": jax.jit(SCHEMES["random"], static_argnums=(2, 3)),
-}
 
 
 class Outcome(NamedTuple):
     """One scheme at one point."""
 
-    v: Any  # NumPy, of the point's own size
-    report: Any
-    gaps: Any = (np.nan, np.nan)  # of a proposed design: its own, and the attainable one
-
-
-class Point(NamedTuple):
-    """One scenario of a study, with each scheme's outcome there."""
-
-    scenario: Scenario
-    outcomes: dict[str, Outcome]
+    v: np.ndarray  # of the point's own size
+    row: dict[str, float]  # the kernel's
 
 
 class Convergence(NamedTuple):
@@ -69,86 +56,71 @@ class Convergence(NamedTuple):
 
 
 def solve(
-    key: Any,
-    scenario: Scenario,
-    studies: Mapping[str, Study],
+    key: np.ndarray,
+    base: Scenario,
+    scenarios: list[Scenario],
     solver: Solver,
-    proofs: bool = True,
-    every_slot: bool = False,
-) -> tuple[dict[str, list[Point]], Convergence]:
-    """Each study's points, and the solver's convergence."""
-    scenarios = [each for study in studies.values() for each in study.scenarios]
-    largest = studies["irs_side"].scenarios[-1]
-    shape = largest.irs_shape
-    base, whole = _in_threads([functools.partial(_model, s) for s in (scenario, largest)])
+    certify: bool,
+    per_slot: bool,
+) -> tuple[list[dict[str, Outcome]], Convergence]:
+    """Each scenario's outcomes by scheme, and the solver's convergence at `base`."""
+    largest = max(scenarios, key=lambda each: np.prod(each.irs_shape))
+    whole = jax.device_get(channel_model(largest))
     models = [
-        _model(s) if s.irs_shape == scenario.irs_shape else corner(whole, s.irs_shape[0])
-        for s in scenarios
+        jax.device_get(channel_model(each))
+        if each.irs_shape in (base.irs_shape, largest.irs_shape)
+        else corner(whole, each.irs_shape[0])
+        for each in scenarios
     ]
-    wide = [padded(model, shape) for model in models]
-
-    def gaps(model: ChannelModel, v: np.ndarray, name: str) -> tuple[Any, Any]:
-        if not (proofs and name in PROPOSED):
-            return np.nan, np.nan
-        return jax.device_get(_gaps(model, padded_phases(v, shape), PROPOSED[name]))
-
-    def choose(name: str) -> list[tuple[np.ndarray, Any]]:
-        # With a scenario's rank-one line of sight, only the proposed phases need the objective.
-        objective = PROPOSED.get(name, "er")
-        scheme = _CHOOSERS["proposed" if name in PROPOSED else name]
-        # The printed algorithm's τ is a mean over the elements, which padding would dilute.
-        literal = name in PROPOSED and isinstance(solver, SSCA) and solver.literal
-        chosen = [scheme(key, model, objective, solver) for model in (models if literal else wide)]
-        cut = [np.asarray(v)[: m.num_elements] for v, m in zip(chosen, models, strict=True)]
-        return [(v, gaps(model, v, name)) for v, model in zip(cut, wide, strict=True)]
-
-    def score(model: ChannelModel, v: np.ndarray, *gaps: Any) -> Outcome:
-        return Outcome(v, jax.device_get(evaluate(model, padded_phases(v, shape))), *gaps)
-
-    roomy = padded(base, shape)
-    names = [*PROPOSED, *OTHERS]
-    jobs: list[Callable[[], Any]] = [
-        lambda: score(roomy, base.serving.los[0]).report.objective_value,
-        lambda: design_phases(key, roomy, "er", "certified", certify=False).objective_value,
-        *(functools.partial(choose, name) for name in names),
-        lambda: _history(key, base, solver),
+    wide = [padded(model, whole.irs_shape) for model in models]
+    # The printed algorithm's τ is a mean over the elements, which padding would dilute.
+    designed = models if isinstance(solver, SSCA) and solver.literal else wide
+    method = kernel.Method("er", solver, None)
+    # With a scenario's rank-one line of sight, only the proposed phases need the objective.
+    jobs = [(wide, OTHERS, method)] + [
+        (designed, {name: schemes.proposed}, method._replace(objective=rule, certify=certify))
+        for name, rule in PROPOSED.items()
     ]
-    aligned, optimum, *phases, history = _in_threads(jobs)
-    points = (
-        Point(each, {name: score(model, *found) for name, found in zip(names, chosen, strict=True)})
-        for each, model, *chosen in zip(scenarios, wide, *phases, strict=True)
-    )
-    by_study = {name: [next(points) for _ in study.scenarios] for name, study in studies.items()}
-    if every_slot:
-        # Padding would give each slot's design more elements' scatter to collect.
-        for point, model in zip(itertools.chain(*by_study.values()), models, strict=True):
-            slow = point.outcomes["proposed_er"].v
-            found = per_slot(key, model, initial_v=slow)
-            point.outcomes["per_slot"] = Outcome(slow, jax.device_get(found))
-    return by_study, Convergence(history, float(aligned), float(optimum))
+    if per_slot:  # Padding would give each slot's design more elements' scatter to collect.
+        jobs.append((models, {"per_slot": schemes.per_slot}, method))
+    with other_threads(_THREADS) as start:
+        started = [start(functools.partial(_outcomes, key, *job)) for job in jobs]
+        convergence = start(functools.partial(_convergence, key, base, solver))
+        found = {name: each for job in started for name, each in job.result().items()}
+        points = [
+            {name: x[i]._replace(v=x[i].v[: model.num_elements]) for name, x in found.items()}
+            for i, model in enumerate(models)
+        ]
+        return points, convergence.result()
 
 
-@program("objective")
-def _gaps(model: ChannelModel, v: Any, objective: str) -> tuple[Any, Any]:
-    found = certify(model, v, objective)
-    assert found is not None
-    return found.optimality_gap, np.nan if found.attainable_gap is None else found.attainable_gap
+def _outcomes(
+    key: np.ndarray, models: list[ChannelModel], named: Mapping[str, Scheme], method: kernel.Method
+) -> dict[str, dict[int, Outcome]]:
+    """Each scheme's outcome for each model, by its number. Models of one shape share blocks."""
+    found: dict[str, dict[int, Outcome]] = {name: {} for name in named}
+    for shape in dict.fromkeys(model.irs_shape for model in models):
+        numbers = [number for number, model in enumerate(models) if model.irs_shape == shape]
+        size = kernel.block_size(models[numbers[0]], len(numbers), method)
+        for first in range(0, len(numbers), size):
+            block = np.take(numbers, range(first, first + size), mode="clip").tolist()
+            batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(models[n] for n in block))
+            rows, phases = kernel.run_models(key, batch, list(named.values()), method)
+            for name, v, own in zip(named, phases, rows.swapaxes(0, 1).tolist(), strict=True):
+                for number, one, row in zip(block, v, own, strict=True):
+                    found[name][number] = Outcome(one, dict(zip(kernel.ROW, row, strict=True)))
+    return found
 
 
-def _history(key: Any, model: ChannelModel, solver: Solver) -> np.ndarray:
-    """The objective by iteration. The certified solver has no such record, so SSCA stands in."""
-    recorder = dataclasses.replace(
-        SSCA() if isinstance(solver, Certified) else solver, history=True
-    )
+def _convergence(key: np.ndarray, scenario: Scenario, solver: Solver) -> Convergence:
+    """The certified solver keeps no history, so SSCA stands in for it."""
+    model = channel_model(scenario)
+    recorder = SSCA() if isinstance(solver, Certified) else solver
+    recorder = dataclasses.replace(recorder, history=True)
     history = design_phases(key, model, "er", recorder, certify=False).history
     assert history is not None
-    return np.asarray(history.objective_value, float)
-
-
-def _model(scenario: Scenario) -> ChannelModel:
-    return jax.device_get(channel_model(scenario))
-
-
-def _in_threads(jobs: list[Callable[[], Any]]) -> list[Any]:
-    with other_threads(_THREADS) as start:
-        return [job.result() for job in list(map(start, jobs))]
+    return Convergence(
+        np.asarray(history.objective_value, float),
+        float(objective_value(model, np.asarray(model.signal.los)[0])),
+        float(design_phases(key, model, "er", "certified", certify=False).objective_value),
+    )

@@ -4,7 +4,6 @@ All of this works on NumPy copies of a scenario's model, and compiles nothing.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -58,8 +57,3 @@ def padded(model: ChannelModel, shape: tuple[int, int]) -> ChannelModel:
         ),
         irs_shape=shape,
     )
-
-
-def padded_phases(v: np.ndarray, shape: tuple[int, int]) -> Any:
-    """v for the padded model. Repeating the last entry keeps the modulus, be it 1 or 0."""
-    return np.pad(v, (0, math.prod(shape) - len(v)), mode="edge")

@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from irsjax.channels.scenario.source import Scenario
 from irsjax.evaluation.reports import Report, Trial
 from irsjax.evaluation.simulation import OutageWarning, simulate
-from irsjax.studies.paper.designs import OTHERS, PROPOSED, Point
+from irsjax.studies.paper.designs import OTHERS, PROPOSED, Outcome
 from irsjax.terms import GOODPUT_RULES
 
 METRICS = ("ergodic_rate", "goodput")
@@ -45,33 +46,36 @@ class Panel(NamedTuple):
         return columns
 
 
-def simulate_point(key: Any, point: Point, samples: int) -> dict[str, Trial]:
+def simulate_point(
+    key: np.ndarray, scenario: Scenario, point: Mapping[str, Outcome], samples: int
+) -> dict[str, Trial]:
     """Each scheme on the same whole-matrix draws. Schemes with equal phases share one trial."""
     trials: dict[bytes, Trial] = {}
     with warnings.catch_warnings():
         # Every rule keeps its promise on the Gaussian model, so these would be false alarms.
         warnings.simplefilter("ignore", OutageWarning)
-        for v, *_ in point.outcomes.values():
+        for v, _ in point.values():
             if v.tobytes() not in trials:
-                trials[v.tobytes()] = jax.device_get(simulate(key, point.scenario, v, samples))
-    return {name: trials[v.tobytes()] for name, (v, *_) in point.outcomes.items()}
+                trials[v.tobytes()] = jax.device_get(simulate(key, scenario, v, samples))
+    return {name: trials[v.tobytes()] for name, (v, _) in point.items()}
 
 
 def make_panel(
     metric: str,
     varied: str,
     x: np.ndarray,
-    points: list[Point],
+    points: list[dict[str, Outcome]],
     trials: list[dict[str, Trial]] | None,
     rule: str | None,
 ) -> Panel:
     """One panel. `rule` is every scheme's rate rule; None means the paper's choice for each."""
 
     def curve(scheme: str, figure: str, rule: str | None) -> Curve:
-        def along(reports: list[Any]) -> np.ndarray:
+        def along(reports: list[Report]) -> np.ndarray:
             return np.array([_read(report, figure, rule) for report in reports])
 
-        values = along([point.outcomes[scheme].report for point in points])
+        column = figure if rule is None else f"{figure}_{rule}"
+        values = np.array([point[scheme].row[column] for point in points])
         if not np.isfinite(values).all():
             where = x[~np.isfinite(values)][0]
             raise ValueError(f"{scheme} has no finite {figure} at {varied} = {where:g}")
@@ -82,8 +86,10 @@ def make_panel(
 
     sources = dict(_sources(metric, rule))
     proposed = {scheme for scheme, *_ in sources.values()} & set(PROPOSED)
-    gaps = np.max([[point.outcomes[name].gaps[0] for point in points] for name in proposed], axis=0)
-    if "per_slot" in points[0].outcomes:
+    gaps = np.max(
+        [[point[name].row["optimality_gap"] for point in points] for name in proposed], axis=0
+    )
+    if "per_slot" in points[0]:
         sources["per_slot"] = ("per_slot", *sources["no_irs"][1:])
     curves = {name: curve(*source) for name, source in sources.items()}
     return Panel(metric, varied, x, curves, None if np.isnan(gaps).all() else gaps)
@@ -103,5 +109,5 @@ def _sources(metric: str, rule: str | None) -> Mapping[str, tuple[str, str, str 
 
 
 def _read(report: Report, figure: str, rule: str | None) -> float:
-    value = getattr(report, figure)
+    value = vars(report)[figure]
     return float(value if rule is None else value[rule])

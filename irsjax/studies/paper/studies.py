@@ -5,7 +5,7 @@ The paper does not state its ranges, so each follows from the scenario by one fi
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from irsjax.channels.scenario.source import Scenario, serving_scatter
 from irsjax.numerics import limits
 from irsjax.surface.geometry import distance_m
 
+# The points of each study: sizes, Rician factors, errors, and places as shares of a span.
 _SIZES = 8
 _RICIAN_DB = np.arange(-10.0, 31.0, 5.0)
 _DELTAS = np.arange(10) / 10
@@ -22,7 +23,7 @@ _OFFSETS = np.arange(-5, 6) / 10
 _CLEARANCE = 0.05
 
 
-class Study(NamedTuple):
+class Series(NamedTuple):
     """A scenario for each value of one quantity."""
 
     values: np.ndarray
@@ -40,53 +41,53 @@ def with_relative_errors(scenario: Scenario) -> Scenario:
     return scenario.replace(delta_units="relative", **shares)
 
 
-def irs_side(scenario: Scenario) -> Study:
+def irs_side(scenario: Scenario) -> Series:
     """Mᵣ = Nᵣ in eight equal steps, up to about twice the side of the scenario's own surface."""
     step = math.ceil(2 * math.sqrt(math.prod(scenario.irs_shape)) / _SIZES)
     sides = min(step, math.isqrt(limits.MAX_ELEMENTS) // _SIZES) * np.arange(1, _SIZES + 1)
-    return Study(sides, [scenario.replace(irs_shape=(side, side)) for side in sides])
+    return Series(sides, [scenario.replace(irs_shape=(side, side)) for side in sides])
 
 
-def rician_db(scenario: Scenario) -> Study:
+def rician_db(scenario: Scenario) -> Series:
     """K₀ᵣ = Kᵣ₀ from −10 to 30 dB. The interferers keep their own factors."""
     others = scenario.rician_bs_irs[1:]
     scenarios = [
         scenario.replace(rician_bs_irs=[factor, *others], rician_irs_user=factor)
         for factor in 10 ** (_RICIAN_DB / 10)
     ]
-    return Study(_RICIAN_DB.copy(), scenarios)
+    return Series(_RICIAN_DB.copy(), scenarios)
 
 
-def delta(scenario: Scenario) -> Study:
+def delta(scenario: Scenario) -> Series:
     """Relative δ₁ = δ₂ from 0 to 0.9."""
     scenarios = [scenario.replace(delta_cascaded=d, delta_direct=d) for d in _DELTAS]
-    return Study(_DELTAS.copy(), scenarios)
+    return Series(_DELTAS.copy(), scenarios)
 
 
-def user_distance_m(scenario: Scenario) -> Study:
+def user_distance_m(scenario: Scenario) -> Series:
     """d₀₀ from 0.5 to 1.5 times its own value, along the ray from BS 0 through the user."""
     serving = scenario.bs_xy_m[0]
     others = np.vstack([scenario.bs_xy_m, scenario.irs_xy_m])
     places = _walk(scenario.user_xy_m, scenario.user_xy_m - serving, others)
-    return Study(distance_m(places, serving), [scenario.replace(user_xy_m=xy) for xy in places])
+    return Series(distance_m(places, serving), [scenario.replace(user_xy_m=xy) for xy in places])
 
 
-def irs_x_m(scenario: Scenario) -> Study:
+def irs_x_m(scenario: Scenario) -> Series:
     """dᵣ, the IRS's x, centred on its own. The span is the larger of its offsets from BS 0."""
     span = np.abs(scenario.irs_xy_m - scenario.bs_xy_m[0]).max()
     others = np.vstack([scenario.bs_xy_m, scenario.user_xy_m])
     places = _walk(scenario.irs_xy_m, np.array([span, 0]), others)
-    return Study(places[:, 0], [scenario.replace(irs_xy_m=xy) for xy in places])
+    return Series(places[:, 0], [scenario.replace(irs_xy_m=xy) for xy in places])
 
 
-def _walk(centre: Any, span: Any, others: Any) -> np.ndarray:
+def _walk(centre: np.ndarray, span: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Eleven places along `span`, less those too near the others. The centre always stays."""
     places = centre + _OFFSETS[:, None] * span
     least = np.minimum(_CLEARANCE * np.hypot(*span), distance_m(centre, others))
     return places[(distance_m(places[:, None], others) >= least).all(axis=1)]
 
 
-STUDIES: dict[str, Callable[[Scenario], Study]] = {
+STUDIES: dict[str, Callable[[Scenario], Series]] = {
     study.__name__: study for study in (irs_side, rician_db, delta, user_distance_m, irs_x_m)
 }
 
@@ -102,7 +103,7 @@ def check_size(scenario: Scenario) -> None:
         )
 
 
-def plan(scenario: Scenario) -> dict[str, Study]:
+def plan(scenario: Scenario) -> dict[str, Series]:
     """All five studies of a scenario whose δ is relative."""
     check_size(scenario)
     studies = {}

@@ -1,65 +1,120 @@
-"""Run a checked study, and record what is behind its table."""
+"""`sweep`: check a study, run it, and record what is behind its table."""
 
 import hashlib
 import json
+import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from irsjax._version import __version__
+from irsjax.channels.source import Source
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
+from irsjax.objectives.means import Objective
 from irsjax.proofs import bounds
-from irsjax.studies import schemes
+from irsjax.solvers.choice import Solver
 from irsjax.studies.gaps import warn_of_worst
+from irsjax.studies.schemes import proposed
 from irsjax.studies.settings import (
     CUSTOM,
+    Json,
     hardware_to_json,
     precision_bits,
     solver_to_json,
     strict_json,
 )
 from irsjax.studies.sweeps import hosts, runner
-from irsjax.studies.sweeps.kernel import FIGURES
-from irsjax.studies.sweeps.study import BUILT_IN, Study, trace_own_code
-from irsjax.studies.sweeps.table import FORMAT_VERSION, Table
+from irsjax.studies.sweeps.axes import AxisName
+from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweeps.kernel import FIGURES, Serving
+from irsjax.studies.sweeps.study import BUILT_IN, Schemes, Study, make_study, trace_own_code
+from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
+from irsjax.surface.hardware import Hardware
 
-_MAX_CHUNK_SIZE = 10**9
 
+def sweep(
+    key: Array,
+    scenario: Source,
+    vary: Mapping[AxisName, ArrayLike],
+    objective: Objective = "er",
+    solver: str | Solver = "ssca",
+    *,
+    schemes: Schemes = ("proposed",),
+    rule: str | None = None,
+    hardware: Hardware | None = None,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: ArrayLike | None = None,
+    certify: bool = True,
+    chunk_size: int | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: runner.Devices = None,
+) -> SweepTable:
+    """Design and score the phases at every point of a grid of scenarios.
 
-def run_study(
-    study: Study,
-    chunk_size: int | None,
-    open_store: Callable[[dict[str, Any]], runner.Store] | None,
-    progress: bool | None,
-    devices: int | Sequence[Any] | None,
-) -> Table:
-    """The study's table. `open_store` gives the checkpoints of a study with that identity."""
+    Args:
+        key: a JAX key. Every point uses it, so curves are smooth, and each row is what
+            `design_phases` gives with this key.
+        scenario: a `Scenario` or a `Site`, with the fields that do not vary.
+        vary: each axis's values. An axis is a field ("noise_dbm"), part of one ("irs_xy_m[0]"),
+            an alias ("delta", "rician", "irs_side", "irs_x_m"), or several tied together in a
+            tuple or by "+". A site's are named as in "surfaces[0].facing_deg[0]".
+        objective: as in `design_phases`.
+        solver: as in `design_phases`.
+        schemes: "all", names in `SCHEMES`, or functions `scheme(key, model, objective, solver)`
+            that return v. A mapping gives each a name of its own. "per_slot", which "all" leaves
+            out, designs the phases anew in every slot.
+        rule: the rate rule behind every scheme's `goodput`. By default the proposed design has
+            its objective's rule, and the others have "gp1".
+        hardware: real elements. The proposed design is made for them, and the other schemes are
+            rounded to the nearest state.
+        combine: as in `design_phases`, as are `serve` and `weights`. With several users,
+            `objective_value` is the combination, and the other figures are weighted means.
+        certify: also prove each point's bound, for `optimality_gap`. False is quicker.
+        chunk_size: the points between two checkpoints, rounded up to a block for each device.
+        checkpoint_dir: a folder for finished chunks, from which the same call resumes.
+        progress: whether to show a bar. By default, only in a terminal or a notebook.
+        devices: how many of each process's devices to use, or which. By default, all of
+            them, or fewer for a sweep too short to repay compiling for each.
+
+    No result depends on the last four. Under `jax.distributed`, every process must make the same
+    call, and each gets the whole table.
+    """
+    options = Serving(combine, serve, weights)
+    study = make_study(
+        key, Grid(scenario, vary), objective, solver, hardware, options, certify, schemes, rule
+    )
     if chunk_size is not None:
-        chunk_size = check_count("chunk_size", chunk_size, 1, _MAX_CHUNK_SIZE)
+        chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
     settings = _settings(study)
     programs, store = trace_own_code(study), None
-    if open_store is not None or jax.process_count() > 1:
+    if checkpoint_dir is not None or jax.process_count() > 1:
         identity = _identity(settings, programs)
-        plan = _digest([identity, chunk_size, open_store is None, devices is None])
+        plan = _digest([identity, chunk_size, checkpoint_dir is None, devices is None])
         if len(set(hosts.share(plan.encode))) > 1:
             raise ValueError("the processes were given different sweeps; give all the same one")
-    if open_store is not None:
-        store = open_store(identity)
+    if checkpoint_dir is not None:
+        from irsjax.files.sweeps.checkpoints import Checkpoint
+
+        store = Checkpoint(checkpoint_dir, identity)
     results = runner.run(study, devices, chunk_size, store, progress)
     _warn_of_failures(study, np.isnan(results[..., FIGURES.index("ergodic_rate")]))
     _warn_of_shortfall(study, results[..., -2:])
     axes = {axis.name: axis.values for axis in study.grid.axes}
     axes["scheme"] = np.array(list(study.schemes))
-    return Table(axes, study.grid.arrange(results[..., :-1]), settings)
+    return SweepTable(axes, study.grid.arrange(results[..., :-1]), settings)
 
 
-def _settings(study: Study) -> dict[str, Any]:
+def _settings(study: Study) -> Json:
     objective, solver, hardware, *_ = study.method
-    source: dict[str, Any] = {"scenario": study.grid.source.to_dict()}
+    source: Json = {"scenario": study.grid.source.to_dict()}
     users = study.method.users._asdict()
     is_site = "site" in study.grid.source.record()
     if is_site:
@@ -86,7 +141,7 @@ def _settings(study: Study) -> dict[str, Any]:
     )
 
 
-def _identity(settings: dict[str, Any], programs: list[Any]) -> dict[str, Any]:
+def _identity(settings: Json, programs: list[jax.stages.Traced]) -> Json:
     """What two runs must share for the rows of one to stand in the other.
 
     The user's functions count by what they compute, so even a changed constant shows.
@@ -98,7 +153,7 @@ def _identity(settings: dict[str, Any], programs: list[Any]) -> dict[str, Any]:
     }
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
@@ -112,16 +167,16 @@ def _warn_of_failures(study: Study, failed: np.ndarray) -> None:
         f"{failed.sum():,} of {failed.size:,} rows have status 'failed' and NaN figures, "
         f"first {name!r} at {study.grid.describe(group, point)}{hint}",
         RuntimeWarning,
-        stacklevel=4,
+        stacklevel=3,
     )
 
 
 def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
     """Warn where the proposed design is far below its bound. Baselines are meant to be."""
     chosen = list(study.schemes.values())
-    if schemes.proposed not in chosen or not hosts.is_first():
+    if proposed not in chosen or not hosts.is_first():
         return
-    gaps = gaps[:, :, chosen.index(schemes.proposed)]
+    gaps = gaps[:, :, chosen.index(proposed)]
     # The kind of bound and the number of users can change with the array sizes.
     groups = np.flatnonzero((gaps[..., 0] > 0).any(axis=1)).tolist()
     kinds = {group: _bound_kind(study, group) for group in groups}

@@ -8,7 +8,6 @@ The model, each scheme and the scoring are separate programs, which later sweeps
 """
 
 import functools
-import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.protocol import FIXED_KEY
-from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import Source
 from irsjax.channels.users import AnyModel
 from irsjax.evaluation.merit import evaluate
@@ -44,7 +42,8 @@ FIGURES = (
     *(f"goodput_{rule}" for rule in GOODPUT_RULES),
 )
 # A row also has its gap, and that of the best phases that the proof came across.
-ROW = (*FIGURES, "optimality_gap", "attainable_gap")
+GAPS = ("optimality_gap", "attainable_gap")
+ROW = (*FIGURES, *GAPS)
 
 _BLOCK_ENTRIES = 2**16
 _SMALL_BLOCK, _LARGE_BLOCK = 8, 64
@@ -77,22 +76,19 @@ class Method(NamedTuple):
     certify: bool = False
 
 
-def block_size(scenario: Any, num_points: int, method: Method) -> int:
-    """How many points one device takes at once: fewer for small grids and for large arrays."""
-    elements, batch = math.prod(scenario.irs_shape), getattr(method.solver, "batch_size", 1) or 1
+def block_size(model: AnyModel, num_points: int, method: Method) -> int:
+    """How many points one device takes at once: fewer for small grids and for large arrays.
+
+    `model` is one point's, and only its shapes count.
+    """
     # Drawn slots fill a device by themselves, so a block's padding would only be waste.
-    if method.users.serve == "together" or getattr(scenario, "paths", None) is not None:
+    if method.users.serve == "together" or not model.gaussian:
         return 1
-    if isinstance(scenario, Scenario):
-        links = scenario.bs_xy_m.shape[-2]
-        entries = max(elements, links) * links
-    else:
-        links = sum(bs.size for bs in scenario.base_stations) + scenario.num_users
-        entries = elements * (links + elements * (scenario.scattering != "white"))
-    if method.hardware is not None:
-        entries *= _HARDWARE_CANDIDATES
-    if getattr(method.solver, "sampler", None) == "matrix":
-        batch *= elements * math.prod(scenario.bs_shape)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(model))
+    entries *= 1 if method.hardware is None else _HARDWARE_CANDIDATES
+    options = vars(method.solver)
+    batch = options.get("batch_size") or 1
+    batch *= model.num_elements * model.num_antennas if options.get("sampler") == "matrix" else 1
     fitting = max(_BLOCK_ENTRIES // max(entries, batch), 1)
     wanted = _LARGE_BLOCK if num_points > 2 * _LARGE_BLOCK else _SMALL_BLOCK
     return 1 if num_points == 1 else min(wanted, 1 << (fitting.bit_length() - 1))
@@ -144,7 +140,13 @@ def run_block(
 ) -> np.ndarray:
     """The figures of one block of NumPy points, as (points, schemes, ROW)."""
     points, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-    models, chosen = block_models(points, outage, method.users), list(chosen)
+    return run_models(key, block_models(points, outage, method.users), list(chosen), method)[0]
+
+
+def run_models(
+    key: Array, models: AnyModel, chosen: list[Scheme], method: Method
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The same from the points' models, and each scheme's v, (points, N)."""
     # Phases in every slot start from the proposed ones, and so does the proof.
     wanted = [schemes.proposed if scheme is schemes.per_slot else scheme for scheme in chosen]
     phases = {scheme: block_phases(key, models, scheme, method) for scheme in dict.fromkeys(wanted)}
@@ -167,7 +169,7 @@ def run_block(
                 feasible = unit_modulus | (method.hardware is not None)
                 gap = (bound - rows[:, index, 0]) / np.where(bound > 0, bound, 1)
                 gaps[:, index] = np.stack([np.where(feasible, gap, np.nan), attainable], axis=1)
-    return np.concatenate([rows, gaps], axis=2)
+    return np.concatenate([rows, gaps], axis=2), [np.asarray(phases[s]) for s in wanted]
 
 
 @functools.partial(jax.jit, static_argnames="users")

@@ -7,19 +7,25 @@ import itertools
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 
+from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_count, show
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.safe import real_dtype
 from irsjax.studies.sweeps import hosts, kernel
 from irsjax.studies.sweeps.study import Study
 
+Devices = int | Sequence[jax.Device] | None
+
+# For each device: enough work that a checkpoint's writing and the processes' exchange cost little.
 _BLOCKS_PER_CHUNK = 64
+# Each device's queue, which keeps it busy while the results are taken in order.
 _BLOCKS_AHEAD = 8
+# Restored rows go to the other processes in messages of about a megabyte.
 _POINTS_SENT_AT_ONCE = 4096
 # A program holds some hundreds of memory maps, and a Linux process dies at 65,530 of them.
 _MOST_PROGRAMS = 96
@@ -32,7 +38,7 @@ class Store(Protocol):
     def save(self, start: int, rows: np.ndarray) -> None: ...
 
 
-def _local_devices(devices: int | Sequence[Any] | None) -> list[Any]:
+def _local_devices(devices: Devices) -> list[jax.Device]:
     """The devices that this process works on."""
     own = jax.local_devices()
     if devices is None:
@@ -50,7 +56,7 @@ def _local_devices(devices: int | Sequence[Any] | None) -> list[Any]:
 
 def run(
     study: Study,
-    devices: int | Sequence[Any] | None,
+    devices: Devices,
     chunk_size: int | None,
     store: Store | None,
     progress: bool | None,
@@ -77,7 +83,7 @@ def run(
             length = stride * (-(-chunk_size // stride) if chunk_size else _BLOCKS_PER_CHUNK)
             for chunk in _spans(~done[offset : offset + size], block, length):
                 mine = _own_part(chunk, block, counts)
-                work = functools.partial(_compute, study, group, mine, own, advance)
+                work = functools.partial(_compute, study, group, block, mine, own, advance)
                 rows = results[offset + chunk.start : offset + chunk.stop]
                 rows.flat[:] = np.frombuffer(b"".join(hosts.share(work)), rows.dtype)
                 if store is not None:
@@ -123,42 +129,47 @@ def _own_part(chunk: range, block: int, counts: list[int]) -> range:
 
 
 def _compute(
-    study: Study, group: int, points: range, devices: list[Any], advance: Callable[[int], Any]
+    study: Study,
+    group: int,
+    size: int,
+    points: range,
+    devices: list[jax.Device],
+    advance: Callable[[int], object],
 ) -> bytes:
     """The points' rows."""
-    size, wide = study.block_size(group), real_dtype() == np.float64
-    matmul = jax.config.values["jax_default_matmul_precision"]
+    wide, matmul = real_dtype() == np.float64, jax.config.values["jax_default_matmul_precision"]
 
-    def block(device: Any, start: int) -> np.ndarray:
-        # Lanes past the end repeat the last point.
-        batch = study.grid.batch(group, np.minimum(np.arange(start, start + size), points[-1]))
+    def block(device: jax.Device, batch: Source) -> np.ndarray:
         # JAX's contexts belong to a thread, so the caller's must be entered again.
         with jax.enable_x64(wide), jax.default_matmul_precision(matmul):
-            rows = kernel.run_block(device, study.key, batch, study.schemes.values(), study.method)
-        return rows[: points.stop - start]
+            return kernel.run_block(device, study.key, batch, study.schemes.values(), study.method)
 
-    finished = []
-    with contextlib.closing(_in_turn(block, devices, points[::size])) as blocks:
-        for rows in blocks:
-            finished.append(rows.tobytes())
-            advance(len(rows))
+    # Lanes past the end repeat the last point.
+    starts, finished = points[::size], []
+    batches = (study.grid.batch(group, np.minimum(s + np.arange(size), points[-1])) for s in starts)
+    with contextlib.closing(_dealt(block, devices, batches)) as blocks:
+        for start, rows in zip(starts, blocks, strict=True):
+            finished.append(rows[: points.stop - start].tobytes())
+            advance(min(size, points.stop - start))
     return b"".join(finished)
 
 
-def _in_turn(
-    block: Callable[[Any, int], np.ndarray], devices: list[Any], starts: range
+def _dealt(
+    block: Callable[[jax.Device, Source], np.ndarray],
+    devices: list[jax.Device],
+    batches: Iterator[Source],
 ) -> Generator[np.ndarray, None, None]:
     """Deal the blocks to the devices, which have a thread each, and yield the results in order."""
     if len(devices) == 1:
-        yield from (block(devices[0], start) for start in starts)
+        yield from (block(devices[0], batch) for batch in batches)
         return
     threads = [ThreadPoolExecutor(1) for _ in devices]
     waiting: collections.deque[Future[np.ndarray]] = collections.deque()
     try:
-        for start, (thread, device) in zip(
-            starts, itertools.cycle(zip(threads, devices, strict=True))
+        for batch, (thread, device) in zip(
+            batches, itertools.cycle(zip(threads, devices, strict=True))
         ):
-            waiting.append(thread.submit(block, device, start))
+            waiting.append(thread.submit(block, device, batch))
             if len(waiting) > _BLOCKS_AHEAD * len(devices):
                 yield waiting.popleft().result()
         while waiting:

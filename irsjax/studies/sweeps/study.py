@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.matrices import check_matrix_size
@@ -15,14 +16,14 @@ from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import complex_dtype
-from irsjax.objectives.means import check_objective
+from irsjax.objectives.means import Objective, check_objective
 from irsjax.objectives.together import check_together
-from irsjax.solvers.choice import resolve_solver
+from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.schemes import SCHEMES, Scheme, default_rule, per_slot
 from irsjax.studies.sweeps import kernel
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.surface.hardware import check_hardware
+from irsjax.surface.hardware import Hardware, check_hardware
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
@@ -47,7 +48,10 @@ class Study(NamedTuple):
 
     def block_size(self, group: int) -> int:
         """The points that one device takes at once."""
-        return kernel.block_size(self.first_point(group), self.grid.group_size, self.method)
+        point = jax.tree.map(lambda leaf: leaf[0], self.first_point(group))
+        return kernel.block_size(
+            self.method.users.outline(point), self.grid.group_size, self.method
+        )
 
 
 def outline(source: Source, users: kernel.Serving) -> Any:
@@ -58,20 +62,27 @@ def outline(source: Source, users: kernel.Serving) -> Any:
 
 
 def make_study(
-    key: Any, grid: Grid, method: kernel.Method, schemes: Schemes, rule: str | None
+    key: Array,
+    grid: Grid,
+    objective: Objective,
+    solver: str | Solver,
+    hardware: Hardware | None,
+    users: kernel.Serving,
+    certify: bool,
+    schemes: Schemes,
+    rule: str | None,
 ) -> Study:
     """Check every setting and every point."""
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
-    check_hardware(method.hardware)
-    objective, model = check_objective(method.objective), outline(grid.source, method.users)
-    solver = resolve_solver(method.solver, model)
+    check_hardware(hardware)
+    objective, model = check_objective(objective), outline(grid.source, users)
+    solver = resolve_solver(solver, model)
     if model is not None and model.serve == "together":
         check_together(model, rule or objective)
-    users = method.users
     if users.weights is not None:  # A static argument must be hashable.
         users = users._replace(weights=tuple(np.ravel(users.weights).tolist()))
-    method = method._replace(solver=solver, users=users)
+    method = kernel.Method(objective, solver, hardware, users, bool(certify))
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
     named = _named_schemes(schemes)

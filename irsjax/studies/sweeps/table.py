@@ -2,14 +2,22 @@
 
 import json
 import math
+import os
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.numerics.checks import check_choice
-from irsjax.studies.sweeps.axes import axis_name, labels
+from irsjax.studies.settings import Json
+from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
 from irsjax.studies.sweeps.kernel import FIGURES
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.figure import Figure
 
 # Only a site's sweep needs version 2.
 FORMAT_VERSION = 2
@@ -19,22 +27,24 @@ COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
 _STATUS = np.array(["ok", "failed"])
 
 
-class Table:
-    """Figures with a dimension for each axis, of which the last is the scheme."""
+class SweepTable:
+    """What `sweep` and `load_sweep` return.
+
+    `table["ergodic_rate"]` has one dimension for each of `table.axes`, of which the last is the
+    scheme. `table["ergodic_rate", "proposed"]` leaves that one out. A row whose `status` is
+    "failed" has NaN figures. `optimality_gap` is NaN where there is no bound.
+
+    Attributes:
+        axes: each axis's values by name, in order.
+        settings: the seed, scenario, objective, solver and all else behind the results.
+    """
 
     columns = COLUMNS
 
-    def __init__(
-        self, axes: Mapping[str, np.ndarray], figures: np.ndarray, settings: dict[str, Any]
-    ) -> None:
+    def __init__(self, axes: Mapping[str, np.ndarray], figures: np.ndarray, settings: Json) -> None:
         self.axes = {name: _read_only(values) for name, values in axes.items()}
         self.settings = settings
         self._figures = _read_only(figures)
-
-    @classmethod
-    def of(cls, table: "Table") -> Self:
-        """The same results, as this class."""
-        return cls(table.axes, table._figures, table.settings)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,7 +80,7 @@ class Table:
         """Flat columns with a row for each point and scheme, as `pandas.DataFrame` takes them."""
         return next(flat_columns(self, len(self)))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """A `pandas.DataFrame`, with the settings in its `attrs`. Needs pandas."""
         import pandas
 
@@ -78,7 +88,7 @@ class Table:
         frame.attrs = dict(self.settings)
         return frame
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset`, in which sizes and vectors are labelled as text. Needs xarray."""
         import xarray
 
@@ -88,6 +98,33 @@ class Table:
             {"settings": json.dumps(self.settings)},
         )
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .csv, .npz or .mat. A CSV's settings go in NAME.settings.json beside it."""
+        from irsjax.files.sweeps.tables import save_table
+
+        save_table(self, path)
+
+    def plot(
+        self,
+        column: str | None = None,
+        *,
+        kind: str | None = None,
+        at: Mapping[AxisName, ArrayLike] | None = None,
+        path: str | os.PathLike[str] | None = None,
+    ) -> "Figure":
+        """Draw one axis as a line for each scheme, or two as a heat map for each.
+
+        Args:
+            column: the figure to draw: by default `ergodic_rate`, or for several users
+                `objective_value`, which is their combination.
+            kind: "lines" draws two axes as a family of lines; "heatmap" is their default.
+            at: axes to hold at one value each, such as {"delta": 0.3, "scheme": "proposed"}.
+            path: where to save the matplotlib figure that is returned.
+        """
+        from irsjax.plots.sweep import plot_table
+
+        return plot_table(self, column, kind, at, path)
+
 
 def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
@@ -95,7 +132,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def flat_columns(table: Table, length: int) -> Iterator[dict[str, np.ndarray]]:
+def flat_columns(table: SweepTable, length: int) -> Iterator[dict[str, np.ndarray]]:
     """The table's rows, `length` at a time. The last axis varies fastest."""
     fields = [dict(_field_columns(name, values)) for name, values in table.axes.items()]
     results = {name: table[name] for name in COLUMNS}

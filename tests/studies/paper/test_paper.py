@@ -126,7 +126,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
     few_slots = functools.partial(irsjax.per_slot, slots=8)
-    monkeypatch.setattr("irsjax.studies.paper.designs.per_slot", few_slots)
+    monkeypatch.setattr("irsjax.studies.sweeps.kernel.per_slot", few_slots)
     folder = tmp_path / "new" / "figures"
     flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
     code, out, err = cli("figures", f"--out_dir={folder}", *flags)
@@ -191,7 +191,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
 )
 def test_bad_flags_are_refused_before_the_work(cli, tmp_path, monkeypatch, flag, message):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("irsjax.plots.paper_figures.solve", pytest.fail)
+    monkeypatch.setattr("irsjax.studies.paper.figures.solve", pytest.fail)
     (tmp_path / "taken").touch()
     code, out, err = cli("figures", flag)
     assert (code, out, err.count("\n")) == (2, "", 1)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import irsjax
 from irsjax.studies.paper import studies
-from irsjax.studies.paper.padding import corner, padded, padded_phases
+from irsjax.studies.paper.padding import corner, padded
 
 
 def test_the_ranges_of_the_paper_preset():
@@ -79,5 +79,5 @@ def test_a_padded_corner_has_the_figures_of_the_small_surface(float64, modulus):
     _assert_same(cut, small)
     v = modulus * small.serving.los[0] * np.exp(0.3j * np.sin(np.arange(64)))
     _assert_same(
-        irsjax.evaluate(padded(cut, shape), padded_phases(v, shape)), irsjax.evaluate(small, v)
+        irsjax.evaluate(padded(cut, shape), np.pad(v, (0, 192), "edge")), irsjax.evaluate(small, v)
     )

@@ -172,10 +172,16 @@ def test_progress_goes_to_standard_error(capsys):
 def test_blocks_shrink_as_arrays_grow():
     method = kernel.Method("er", SOLVER, None)
     sizes = [
-        kernel.block_size(BASE.replace(irs_shape=(side, side)), 10**6, method)
+        kernel.block_size(method.users.outline(BASE.replace(irs_shape=(side, side))), 10**6, method)
         for side in (8, 64, 512)
     ]
-    assert sizes[0] > sizes[1] > sizes[2] == 1 == kernel.block_size(BASE, 1, method)
+    assert (
+        sizes[0]
+        > sizes[1]
+        > sizes[2]
+        == 1
+        == kernel.block_size(method.users.outline(BASE), 1, method)
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,33 +1,33 @@
 """`run_evaluation`: all that `irsjax evaluate` computes, from a saved design or a pattern."""
 
-import contextlib
 import dataclasses
 import math
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from irsjax.channels.fields import as_shape
-from irsjax.channels.presets import preset
+from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.simulation import CHANNELS, check_drawable
-from irsjax.files.channels.source import read_source, source_files
-from irsjax.files.designs.loading import SavedDesign, as_saved, reshaped, surface_shapes
-from irsjax.files.patterns.values import Pattern
-from irsjax.files.sources.scenarios import DEFAULT_PRESET
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.runs import keys, overlap, scoring, setting
 from irsjax.studies.runs.design import Run
+from irsjax.studies.runs.saved import SavedDesign, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
 from irsjax.studies.settings import CUSTOM, hardware_to_json, key_from_seed, precision_bits
 
+if TYPE_CHECKING:
+    from irsjax.files.patterns.values import Pattern
+
+# Half of the samples tune the rule, and the other half check it.
 CALIBRATION_HOLDOUT = 0.5
 # What a design made for a scenario brings to channel samples. There δ defaults to 0.
 _CARRIED_TO_SAMPLES = ("power_dbm", "noise_dbm", "success_probability")
@@ -35,7 +35,7 @@ _SAME_SAMPLES = ("checksum", "held_out_samples", "split_seed", "fit", "rank")
 
 
 def run_evaluation(
-    design: SavedDesign | Pattern | str | os.PathLike[str],
+    design: "SavedDesign | Pattern | str | os.PathLike[str]",
     source: Source | Data | str | None = None,
     *,
     objective: str | None = None,
@@ -63,12 +63,14 @@ def run_evaluation(
 
     The other arguments are as for `run_design`, or are the command's flags of the same names.
     """
+    from irsjax.files.designs.loading import as_saved
+
     saved = as_saved(design)
     objective, given_seed = _objective(objective, saved), seed
     seed = (saved.seed or 0) if seed is None else seed
     key_from_seed(seed)
-    own_samples = source is None and saved.result.get("channels") is not None
-    if own_samples or not isinstance(source, Source | str | None):
+    on_own = source is None and saved.result.get("channels") is not None
+    if on_own or not isinstance(source, Source | str | None):
         given: Any = source
         data = None if given is None else as_data(given)
         use = (holdout, fit, rank)
@@ -82,7 +84,7 @@ def run_evaluation(
     kind = channel or "physical"
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, kind, seed)
     channels, trained_on = where.channels or {}, saved.result.get("trained_on")
-    splits = not own_samples and channels.get("held_out_samples") and channels["split_seed"] == seed
+    splits = not on_own and channels.get("held_out_samples") and channels["split_seed"] == seed
     if given_seed is not None and not (draws or tuning or splits or per_slot):
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
@@ -187,7 +189,9 @@ def _on_samples(
     fields = setting.sample_fields(changes, {**inherited, "irs_shape": shape})
     reshaped(saved, as_shape("irs_shape", fields["irs_shape"]))
     if data is None:
-        data, origin = _own_samples(saved), record["source"]
+        from irsjax.files.designs.loading import own_samples
+
+        data, origin = own_samples(saved), record["source"]
     if data.num_elements != saved.phases_rad.size:
         raise ValueError(
             f"the samples have {data.num_elements} elements, "
@@ -205,21 +209,6 @@ def _on_samples(
     if own and known is not record:
         _warn("the channel samples have changed since the design was saved")
     return where
-
-
-def _own_samples(saved: SavedDesign) -> ChannelData:
-    """Read the saved source from here, or else from the folder of the design."""
-    origin = saved.result["channels"].get("source")
-    if not origin:
-        raise ValueError("the design does not say where its samples are; give --channels")
-    files = source_files(origin)
-    try:
-        with contextlib.chdir(
-            os.curdir if files and all(map(os.path.exists, files)) else saved.folder
-        ):
-            return read_source(origin, saved.result["scenario"].get("noise_dbm"))
-    except ValueError as error:
-        raise ValueError(f"the design's own samples: {error}; or give --channels") from None
 
 
 def _served_as_saved(

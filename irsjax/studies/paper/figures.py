@@ -1,12 +1,8 @@
 """`paper_figures`: the paper's numerical section in one call, to look at or to save."""
 
-import csv
 import dataclasses
-import io
-import json
 import os
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
@@ -15,17 +11,14 @@ from irsjax._version import __version__
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.scenario.source import Scenario
 from irsjax.evaluation.reports import Trial
-from irsjax.files.atomic import atomic_write, check_writable, make_folder
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.progress import progress_bar
-from irsjax.plots import paper as plots
-from irsjax.plots.style import save_figure
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.paper import verdicts
 from irsjax.studies.paper.claims import Verdict, judge
-from irsjax.studies.paper.designs import PROPOSED, Convergence, Point, solve
+from irsjax.studies.paper.designs import PROPOSED, Convergence, Outcome, solve
 from irsjax.studies.paper.panels import METRICS, Panel, make_panel, simulate_point
 from irsjax.studies.paper.studies import (
     STUDIES,
@@ -34,20 +27,15 @@ from irsjax.studies.paper.studies import (
     user_distance_m,
     with_relative_errors,
 )
-from irsjax.studies.settings import precision_bits, solver_to_json, strict_json
+from irsjax.studies.settings import Json, precision_bits, solver_to_json, strict_json
+from irsjax.studies.sweeps.kernel import GAPS
 from irsjax.terms import GOODPUT_RULES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS = {f"{metric}_vs_{varied}": (metric, varied) for metric in METRICS for varied in STUDIES}
-_NAMES = (*_PANELS, "layout", "convergence")
-_FILES = (
-    *(f"{name}.{suffix}" for name in _NAMES for suffix in ("csv", "pdf", "png")),
-    "verdicts.csv",
-    "verdicts.md",
-    "settings.json",
-)
+NAMES = (*_PANELS, "layout", "convergence")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,47 +46,32 @@ class PaperFigures:
         data: each figure's table by the figure's name, as columns that `pandas.DataFrame` takes.
         verdicts: for each of the paper's claims, its `metric`, `claim`, `verdict` and `evidence`.
         settings: all that is needed to compute them again.
+        scenario, panels, convergence: what the figures are drawn from.
     """
 
     data: dict[str, dict[str, np.ndarray]]
     verdicts: list[Verdict]
-    settings: dict[str, Any]
-    _scenario: Scenario
-    _panels: dict[str, Panel]
-    _convergence: Convergence
+    settings: Json
+    scenario: Scenario
+    panels: dict[str, Panel]
+    convergence: Convergence
 
     def figure(self, name: str, *, difference_strip: bool = False) -> "Figure":
         """A new matplotlib figure. The names are the keys of `data`.
 
         `difference_strip` adds a strip under a panel, with each curve minus the first.
         """
-        if check_choice("figure", name, _NAMES) == "layout":
-            scenario = self._scenario
-            return plots.draw_layout(scenario, user_distance_m(scenario), irs_x_m(scenario))
-        if name == "convergence":
-            solver = "Optax" if self.settings["solver"]["name"] == "optax" else "SSCA"
-            return plots.draw_convergence(self._convergence, solver)
-        return plots.draw_panel(self._panels[name], difference_strip)
+        from irsjax.plots.paper import draw
+
+        return draw(self, check_choice("figure", name, NAMES), difference_strip)
 
     def save(self, out_dir: str | os.PathLike[str], *, difference_strip: bool = False) -> None:
         """Write each figure as PDF, PNG and CSV, the verdicts, and the settings."""
-        prepare_folder(out_dir)
-        texts = {
-            f"{name}.csv": _csv(table, zip(*(c.tolist() for c in table.values()), strict=True))
-            for name, table in self.data.items()
-        }
-        texts["verdicts.csv"] = _csv(Verdict._fields, self.verdicts)
-        texts["verdicts.md"] = self._repr_markdown_()
-        texts["settings.json"] = json.dumps(self.settings, indent=2) + "\n"
-        for name, text in texts.items():
-            with atomic_write(os.path.join(out_dir, name)) as file:
-                file.write(text.encode())
-        for name in self.data:
-            figure = self.figure(name, difference_strip=difference_strip)
-            save_figure(figure, os.path.join(out_dir, f"{name}.png"))
-            # The first drawing settled the layout, which takes as long as the drawing itself.
-            figure.set_layout_engine(None)
-            save_figure(figure, os.path.join(out_dir, f"{name}.pdf"))
+        from irsjax.files.paper import save_tables
+        from irsjax.plots.paper import save_drawings
+
+        save_tables(self, out_dir)
+        save_drawings(self, out_dir, difference_strip)
 
     def __repr__(self) -> str:
         return f"PaperFigures({len(self.verdicts)} verdicts; figures: {', '.join(self.data)})"
@@ -138,7 +111,7 @@ def paper_figures(
         certify: prove each proposed design's bound, for the column `optimality_gap`.
         per_slot: add the curve of phases that are designed anew in every slot.
     """
-    words: Any = draws.key_words(key)
+    words = draws.key_words(key)
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario must be a Scenario, such as preset(...), got {show(scenario)}")
     if is_traced((words, scenario)):
@@ -152,19 +125,22 @@ def paper_figures(
         samples = check_count("samples", samples, 2, limits.MAX_SAMPLES)
         check_matrix_size(int(studies["irs_side"].values[-1]) ** 2, int(np.prod(base.bs_shape)))
 
-    points, convergence = solve(words, base, studies, solver, certify, per_slot)
-    designs = {
-        f"{varied} = {x:g}, for {name}": point.outcomes[name].gaps
-        for varied, study in studies.items()
-        for x, point in zip(study.values, points[varied], strict=True)
+    scenarios = [each for study in studies.values() for each in study.scenarios]
+    points, convergence = solve(words, base, scenarios, solver, certify, per_slot)
+    places = [(varied, x) for varied, study in studies.items() for x in study.values]
+    gaps = {
+        f"{varied} = {x:g}, for {name}": [point[name].row[gap] for gap in GAPS]
+        for (varied, x), point in zip(places, points, strict=True)
         for name in PROPOSED
     }
-    warn_of_worst(np.array(list(designs.values())), list(designs).__getitem__, solver)
-    trials = {} if samples is None else _simulate(words, points, samples, progress)
-    panels = {
-        name: make_panel(metric, x, studies[x].values, points[x], trials.get(x), rule)
-        for name, (metric, x) in _PANELS.items()
-    }
+    warn_of_worst(np.array(list(gaps.values())), list(gaps).__getitem__, solver)
+    trials = [] if samples is None else _simulate(words, scenarios, points, samples, progress)
+    panels = {}
+    for name, (metric, varied) in _PANELS.items():
+        x = studies[varied].values
+        first = places.index((varied, x[0]))
+        own = slice(first, first + len(x))
+        panels[name] = make_panel(metric, varied, x, points[own], trials[own] or None, rule)
     data = {name: panel.columns() for name, panel in panels.items()}
     data |= {"layout": _layout(base), "convergence": convergence.columns()}
     settings = {
@@ -182,24 +158,20 @@ def paper_figures(
     return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence)
 
 
-def prepare_folder(out_dir: str | os.PathLike[str]) -> None:
-    """Create the folder, and raise ValueError if any of the files could not be written there."""
-    make_folder("out_dir", out_dir)
-    for name in _FILES:
-        check_writable(os.path.join(out_dir, name))
-
-
 def _simulate(
-    key: Any, points: Mapping[str, list[Point]], samples: int, progress: bool
-) -> dict[str, list[dict[str, Trial]]]:
+    key: np.ndarray,
+    scenarios: list[Scenario],
+    points: list[dict[str, Outcome]],
+    samples: int,
+    progress: bool,
+) -> list[dict[str, Trial]]:
     """Fresh draws at each point."""
-    work = [(varied, point) for varied, study in points.items() for point in study]
     # The solver takes the key's first subkeys, so these count down from the last.
-    keys = np.asarray(draws.subkey(key, 2**32 - 2 - np.arange(len(work), dtype=np.uint32)))
-    trials: dict[str, list[dict[str, Trial]]] = {varied: [] for varied in points}
-    with progress_bar(bool(progress), len(work), "simulated points") as advance:
-        for own_key, (varied, point) in zip(keys, work, strict=True):
-            trials[varied].append(simulate_point(own_key, point, samples))
+    keys = np.asarray(draws.subkey(key, 2**32 - 2 - np.arange(len(points), dtype=np.uint32)))
+    trials = []
+    with progress_bar(bool(progress), len(points), "simulated points") as advance:
+        for own_key, scenario, point in zip(keys, scenarios, points, strict=True):
+            trials.append(simulate_point(own_key, scenario, point, samples))
             advance(1)
     return trials
 
@@ -214,9 +186,3 @@ def _layout(scenario: Scenario) -> dict[str, np.ndarray]:
     ]
     names, places = map(np.array, zip(*rows, strict=True))
     return {"node": names, "x_m": places[:, 0], "y_m": places[:, 1]}
-
-
-def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
-    return text.getvalue()
