@@ -9,11 +9,12 @@ Without other flags, the design is scored on what it was made for.
 """
 
 import warnings
-from typing import Any
 
 from absl import flags
 
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS
+from irsjax.channels.samples.data import ChannelData
+from irsjax.channels.source import Source
 from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, Option, given
@@ -73,7 +74,7 @@ def run(flag_values: flags.FlagValues) -> None:
     saved = _phases(fv)
     inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
     outputs.check_outputs([("out", fv.out)], inputs)
-    source: Any
+    source: Source | ChannelData | str | None
     if origin:
         fields, before = site_flags.sample_changes(fv), saved.result.get("scenario") or {}
         source = read_source(origin, (before | fields).get("noise_dbm"))

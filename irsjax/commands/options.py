@@ -10,8 +10,8 @@ class Option(NamedTuple):
     """A flag that is yet to be defined. By default it takes text, and is None unless given."""
 
     help: str
-    kind: Callable[..., Any] = flags.DEFINE_string
-    default: Any = None
+    kind: Callable[..., object] = flags.DEFINE_string
+    default: object = None
 
 
 INTEGER, NUMBER = flags.DEFINE_integer, flags.DEFINE_float

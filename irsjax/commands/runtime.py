@@ -5,7 +5,6 @@ import gc
 import os
 import signal
 from collections.abc import Callable, Iterator
-from typing import Any
 
 
 def relax_garbage_collector() -> None:
@@ -20,7 +19,7 @@ def exit_at_once(program: str) -> Callable[..., None]:
     A KeyboardInterrupt inside an import can be swallowed, or abort a half-loaded extension.
     """
 
-    def handler(*_: Any) -> None:
+    def handler(*_: object) -> None:
         with contextlib.suppress(OSError):
             os.write(2, f"{program}: interrupted\n".encode())
         os._exit(130)
@@ -28,7 +27,7 @@ def exit_at_once(program: str) -> Callable[..., None]:
     return handler
 
 
-def set_ctrl_c(handler: Any) -> bool:
+def set_ctrl_c(handler: Callable[..., None] | signal.Handlers) -> bool:
     """Put `handler` in place of Python's own, and say whether it was there to be replaced."""
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return False
@@ -40,7 +39,7 @@ def set_ctrl_c(handler: Any) -> bool:
 
 
 @contextlib.contextmanager
-def on_ctrl_c(handler: Any) -> Iterator[None]:
+def on_ctrl_c(handler: Callable[..., None] | signal.Handlers) -> Iterator[None]:
     """`set_ctrl_c` for the length of a block."""
     replaced = set_ctrl_c(handler)
     try:

@@ -1,15 +1,15 @@
 """The flags that name a site, and the choice between a site and a scenario."""
 
-from typing import Any
-
 from absl import flags
 
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS, preset
 from irsjax.channels.site.source import Site, refuse_idle
+from irsjax.channels.source import Source
 from irsjax.commands.options import Option, given
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.sources.sites import load_site, paths_files, paths_for
+from irsjax.studies.settings import Json
 
 # The scenario fields whose flags override a site's.
 SHARED = (
@@ -41,7 +41,9 @@ def input_files(flag_values: flags.FlagValues) -> list[str | None]:
     return [flag_values.scenario, flag_values.site, flag_values.paths, *named]
 
 
-def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, dict[str, Any]]:
+def source_flags(
+    flag_values: flags.FlagValues, base: Source | None = None
+) -> tuple[Source | str | None, Json]:
     """The site or the preset's name that the flags give, if any, and the fields that they change.
 
     `base` is the saved site or scenario that the fields apply to where the flags give none.
@@ -56,7 +58,7 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
         source = preset(source)
     elif source is None and fv.scenario and isinstance(base, Site) and changes.keys() - set(SHARED):
         source = DEFAULT_PRESET
-    if not isinstance(source or base, Site):
+    if not isinstance(site := source or base, Site):
         if idle := list(given(fv, (*OWN, "paths"))):
             raise ValueError(f"--{idle[0]} has no effect without a site; give --site")
         return source, changes
@@ -66,20 +68,20 @@ def source_flags(flag_values: flags.FlagValues, base: Any = None) -> tuple[Any, 
         unit = OWN[name][0]
         changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
     for name in changes:
-        refuse_idle(name, fv.paths is not None or (source or base).paths is not None, f"--{name}")
+        refuse_idle(name, fv.paths is not None or site.paths is not None, f"--{name}")
     if fv.paths is not None and fv.site is None:
-        changes["paths"] = paths_for(fv.paths, source or base)
+        changes["paths"] = paths_for(fv.paths, site)
     return source, changes
 
 
-def source_from_flags(flag_values: flags.FlagValues) -> Any:
+def source_from_flags(flag_values: flags.FlagValues) -> Source:
     """The scenario or site that the flags describe."""
     source, changes = source_flags(flag_values)
     source = source or DEFAULT_PRESET
     return (preset(source) if isinstance(source, str) else source).replace(**changes)
 
 
-def sample_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
+def sample_changes(flag_values: flags.FlagValues) -> Json:
     """The fields that the flags set for channel samples, which no place goes with."""
     if idle := list(given(flag_values, FLAGS)):
         raise ValueError(f"--{idle[0]} has no effect on channel samples")

@@ -13,8 +13,8 @@ from irsjax.terms import GOODPUT_RULES, RULES
 
 Result = Mapping[str, Any]
 
-_WIDTH = 88
-_LABEL = 26
+# In characters: a line of prose, and a table's first column.
+_WIDTH, _LABEL = 88, 26
 # Below this gain in rate, in bit/s/Hz, the summary says that the surface hardly matters.
 _NEGLIGIBLE_RATE = 0.05
 _QUANTILES = {"worst": 0, "5%": 0.05, "median": 0.5, "best": 1}
@@ -234,7 +234,7 @@ def _rates(result: Result) -> Iterator[str]:
         yield f"The exact rule is calibrated{where}: nominal outage {' to '.join(ends)}."
 
 
-def _at(table: Any, path: tuple[str, ...]) -> Any:
+def _at(table: Result, path: tuple[str, ...]) -> float:
     return table[path[0]] if len(path) == 1 else table[path[0]][path[1]]
 
 

@@ -106,7 +106,7 @@ def run(flag_values: flags.FlagValues) -> None:
     table = sweep(
         key_from_seed(flag_values.seed),
         source,
-        vary,
+        dict(vary.items()),
         flag_values.objective,
         solver_flags.solver_from_flags(flag_values, outline(source, Serving(**users))),
         schemes=schemes or "proposed",

@@ -22,7 +22,7 @@ from irsjax.studies.sweeps.axes import Target, axis_name, targets_of
 from irsjax.studies.sweeps.grid import MAX_ROWS
 
 
-def parse_vary(texts: list[str], num_schemes: int = 1) -> dict[str, Any]:
+def parse_vary(texts: list[str], num_schemes: int = 1) -> dict[str, np.ndarray]:
     """Each axis's values by name. A grid with too many rows is refused before it takes memory."""
     axes: dict[str, list[Any]] = {}
     for text in texts:

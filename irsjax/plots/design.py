@@ -1,5 +1,7 @@
 """One design as a figure: its convergence, its phases, and the beam or the rates they give."""
 
+from __future__ import annotations
+
 import functools
 import math
 import os
@@ -8,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.site.source import Site
@@ -16,31 +19,43 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs.loading import from_result
 from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
-from irsjax.plots.style import COLOURS, check_figure_path, new_figure, save_figure, styled
+from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
+from irsjax.solvers.driver import History
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.settings import Json
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
-_FLOOR_DB = -40
-_MOST_POINTS = 2000
-_MOST_LABELS = 6
-_BLOCK = 1024
+Drawn = Design | SampleDesign | SavedDesign | Run
+
+_FLOOR_DB = -40  # the darkest colour of a beam pattern
+_MOST_POINTS = 2000  # of a convergence curve: more than a panel has pixels
+_MOST_LABELS = 6  # interferers with a marker of their own
+_BLOCK = 1024  # rows of a surface at once: 16 MB of steering phases on the finest grid
 
 
 def plot_design(
-    design: Design | SampleDesign | SavedDesign | Run,
+    design: Drawn,
     scenario: Source | None = None,
     path: str | os.PathLike[str] | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw a design, save the figure if `path` is given, and return it.
 
     The convergence needs a solver with `history=True`; without one, that panel compares the
     objective with its bound. The beam patterns need the scenario, which a saved design may hold;
     without one, a panel shows how the phases, or several users' rates, are spread. A site gets a
     floor plan over the rate at each point, with the surface and without, and that distribution.
+
+    Args:
+        design: from `design_phases`, `design_from_samples`, `load_design` or either `run_` call.
+        scenario: the `Scenario` or `Site`, whose `irs_shape` is that of the phases.
+        path: a file, whose suffix names the format.
     """
     if path is not None:
         check_figure_path(path)
@@ -57,7 +72,7 @@ def plot_design(
     else:
         raise ValueError("design must be one result of design_phases, run_design or load_design")
     phases = np.asarray(design.phases_rad)
-    panels: list[Callable[[Any], None]] = [
+    panels: list[Callable[[Axes], None]] = [
         functools.partial(_objective, values),
         functools.partial(_phase_map, phases),
     ]
@@ -89,7 +104,7 @@ def plot_design(
     return figure
 
 
-def _known_rates(design: Any) -> tuple[np.ndarray, str] | None:
+def _known_rates(design: Drawn) -> tuple[np.ndarray, str] | None:
     """Several users' rates with the surface and without, and how they were served."""
     if isinstance(design, SampleDesign) and design.model.user_shape:
         nothing: Any = np.zeros_like(design.design.v)
@@ -104,7 +119,9 @@ def _known_rates(design: Any) -> tuple[np.ndarray, str] | None:
 
 
 @styled()
-def _site_figure(site: Site, v: np.ndarray, rates: np.ndarray, panels: int) -> "tuple[Figure, Any]":
+def _site_figure(
+    site: Site, v: np.ndarray, rates: np.ndarray, panels: int
+) -> tuple[Figure, np.ndarray]:
     """A figure with the floor plans, if the users have places, and a row of empty panels."""
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -119,7 +136,9 @@ def _site_figure(site: Site, v: np.ndarray, rates: np.ndarray, panels: int) -> "
     return figure, bottom.subplots(1, panels)
 
 
-def array_gain_db(weights: np.ndarray, spacing: Any, down: Any, across: Any) -> np.ndarray:
+def array_gain_db(
+    weights: np.ndarray, spacing: ArrayLike, down: ArrayLike, across: ArrayLike
+) -> np.ndarray:
     """|Σ weights[m, n] exp(j 2π (m Δr down + n Δc across))|²/N² on the grid down × across.
 
     `down` and `across` are the outgoing direction's cosines less the incoming one's.
@@ -131,7 +150,7 @@ def array_gain_db(weights: np.ndarray, spacing: Any, down: Any, across: Any) -> 
         rows = np.moveaxis(total, axis, 0)
         turn = 2j * np.pi * np.broadcast_to(spacing, 2)[axis] * offsets[axis][:, None]
         blocks = np.split(np.arange(len(rows)), range(_BLOCK, len(rows), _BLOCK))
-        summed: Any = sum(np.exp(turn * block) @ rows[block] for block in blocks)
+        summed = np.asarray(sum(np.exp(turn * block) @ rows[block] for block in blocks))
         total = np.moveaxis(summed, 0, axis)
     return 20 * np.log10(np.maximum(np.abs(total), 1e-15))
 
@@ -141,7 +160,7 @@ def _cosines(angles_rad: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(azimuth), np.sin(azimuth)], axis=-1) * np.sin(elevation)[..., None]
 
 
-def _objective(values: dict[str, Any], axes: Any) -> None:
+def _objective(values: Json, axes: Axes) -> None:
     names = {
         "objective_value": "this design",
         "ideal_objective_value": "ideal elements",
@@ -150,14 +169,13 @@ def _objective(values: dict[str, Any], axes: Any) -> None:
     levels = {
         text: float(values[key]) for key, text in names.items() if values.get(key) is not None
     }
-    if not hasattr(values.get("history"), "batch_value"):
+    if not isinstance(history := values.get("history"), History):
         bars = axes.bar(list(levels), list(levels.values()), 0.5, color=COLOURS[: len(levels)])
         axes.bar_label(bars, fmt="%.6g", padding=2)
         axes.set(title="Objective", ylabel="objective value", xlim=(-0.8, len(levels) - 0.2))
         axes.margins(y=0.1)
         axes.grid(axis="x", visible=False)
         return
-    history = values["history"]
     count = len(history.objective_value)
     shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
     marker = "o" if count < 20 else None
@@ -172,14 +190,19 @@ def _objective(values: dict[str, Any], axes: Any) -> None:
     axes.legend(loc="best")
 
 
-def _phase_ticks(axis: Any) -> None:
+def _phase_ticks(axis: Axis | Colorbar) -> None:
     axis.set_ticks(np.pi * np.arange(5) / 2, labels=["0", "π/2", "π", "3π/2", "2π"])
 
 
-def _phase_map(phases: np.ndarray, axes: Any) -> None:
-    aspect = "equal" if max(phases.shape) <= 4 * min(phases.shape) else "auto"
+def _phase_map(phases: np.ndarray, axes: Axes) -> None:
+    long = max(phases.shape) > 4 * min(phases.shape)
     image = axes.imshow(
-        phases, cmap="twilight", vmin=0, vmax=2 * np.pi, aspect=aspect, interpolation="nearest"
+        phases,
+        cmap="twilight",
+        vmin=0,
+        vmax=2 * np.pi,
+        aspect="auto" if long else "equal",
+        interpolation="nearest",
     )
     axes.set(title="Phase shifts", xlabel="column", ylabel="row")
     axes.locator_params(integer=True, min_n_ticks=1)
@@ -188,7 +211,7 @@ def _phase_map(phases: np.ndarray, axes: Any) -> None:
     _phase_ticks(axes.figure.colorbar(image, ax=axes, label="phase (rad)"))
 
 
-def _surface_phases(phases: np.ndarray, site: Site, axes: Any) -> None:
+def _surface_phases(phases: np.ndarray, site: Site, axes: Axes) -> None:
     """Several surfaces stand side by side, each under its number."""
     if len(site.surfaces) == 1:
         _phase_map(phases, axes)
@@ -201,21 +224,21 @@ def _surface_phases(phases: np.ndarray, site: Site, axes: Any) -> None:
     for part, start, height, width in zip(parts, starts, rows, columns, strict=True):
         tiled[:height, start : start + width] = part.reshape(height, width)
     _phase_map(tiled, axes)
-    axes.set_xticks(starts + (columns - 1) / 2, labels=range(len(starts)))
+    axes.set_xticks(starts + (columns - 1) / 2, labels=list(map(str, range(len(starts)))))
     axes.set_xlabel("surface")
 
 
-def _phase_counts(phases: np.ndarray, axes: Any) -> None:
+def _phase_counts(phases: np.ndarray, axes: Axes) -> None:
     # The bins are centred on the usual states, and wrap round.
     half = np.pi / 16
     wrapped = (phases.ravel() + half) % (2 * np.pi) - half
-    axes.hist(wrapped, np.linspace(-half, 2 * np.pi - half, 17), rwidth=0.85)
+    axes.hist(wrapped, np.linspace(-half, 2 * np.pi - half, 17).tolist(), rwidth=0.85)
     axes.set(title="Spread of the phases", xlabel="phase (rad)", ylabel="elements")
     axes.locator_params(axis="y", integer=True)
     _phase_ticks(axes.xaxis)
 
 
-def _outgoing(weights: np.ndarray, scenario: Scenario, axes: Any) -> None:
+def _outgoing(weights: np.ndarray, scenario: Scenario, axes: Axes) -> None:
     """Where the serving BS's signal goes."""
     source, user = _cosines(scenario.arrival_rad[0]), _cosines(scenario.reflection_rad)
     gain = _pattern(axes, weights, scenario, lambda grid, axis: grid - source[axis])
@@ -224,7 +247,7 @@ def _outgoing(weights: np.ndarray, scenario: Scenario, axes: Any) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
 
 
-def _incoming(weights: np.ndarray, scenario: Scenario, axes: Any) -> None:
+def _incoming(weights: np.ndarray, scenario: Scenario, axes: Axes) -> None:
     """What reaches the user from each direction, which is where the interferers show."""
     user, (serving, *others) = _cosines(scenario.reflection_rad), _cosines(scenario.arrival_rad)
     gain = _pattern(axes, weights, scenario, lambda grid, axis: user[axis] - grid)
@@ -240,12 +263,15 @@ def _incoming(weights: np.ndarray, scenario: Scenario, axes: Any) -> None:
 
 
 def _pattern(
-    axes: Any, weights: np.ndarray, scenario: Scenario, offset: Callable[[Any, int], Any]
+    axes: Axes,
+    weights: np.ndarray,
+    scenario: Scenario,
+    offset: Callable[[np.ndarray, int], np.ndarray],
 ) -> Callable[[np.ndarray], float]:
     """Draw the gain over all directions, and return the gain in one direction as a function."""
     spacing = scenario.spacing_wavelengths
 
-    def gain(down: Any, across: Any) -> np.ndarray:
+    def gain(down: np.ndarray, across: np.ndarray) -> np.ndarray:
         return array_gain_db(weights, spacing, offset(down, 0), offset(across, 1))
 
     grid = np.linspace(-1, 1, int(np.clip(8 * np.max(spacing * weights.shape), 401, 1001)))
@@ -261,7 +287,7 @@ def _pattern(
 
 
 def _mark(
-    axes: Any, point: np.ndarray, marker: str, size: float, label: str | None, fill: str = "white"
+    axes: Axes, point: np.ndarray, marker: str, size: float, label: str | None, fill: str = "white"
 ) -> None:
-    style = {"color": fill, "mec": "black" if fill == "white" else "white", "mew": 0.7}
+    style: Style = {"color": fill, "mec": "black" if fill == "white" else "white", "mew": 0.7}
     axes.plot(*point, marker, markersize=size, label=label, clip_on=False, **style)

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from irsjax.plots.style import COLOURS, plain
+from irsjax.plots.style import COLOURS, Style, plain
 
 _BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY, _BLACK, _ = COLOURS
 # Curves nearer than this share of the plot's height hide each other's markers.
@@ -22,7 +22,7 @@ class Look(NamedTuple):
     marker: str
     dashes: tuple[float, ...]
 
-    def line(self) -> dict[str, Any]:
+    def line(self) -> Style:
         """Arguments for `Axes.plot`."""
         return {
             "label": self.label,

@@ -1,20 +1,25 @@
 """Drawings of the paper's studies: the ten panels, the layout and the convergence."""
 
+from __future__ import annotations
+
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irsjax.channels.scenario.source import Scenario
 from irsjax.plots.labels import LOOKS, RULE_LABELS, Look, column_label, marked_points
-from irsjax.plots.style import COLOURS, TOP_LEGEND, new_figure, save_figure, styled
+from irsjax.plots.style import COLOURS, TOP_LEGEND, Style, new_figure, save_figure, styled
 from irsjax.studies.paper.designs import Convergence
 from irsjax.studies.paper.figures import PaperFigures
 from irsjax.studies.paper.panels import Curve, Panel
 from irsjax.studies.paper.studies import irs_x_m, user_distance_m
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.container import ErrorbarContainer
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _BLUE, _RED, _GREEN, _, _ORANGE, _, _BLACK, _ = COLOURS
 _X_LABELS = {
@@ -31,7 +36,7 @@ _STRIP_DECADES = 3
 _SIGMAS_95 = 1.96  # standard errors in half of a 95% normal interval
 
 
-def draw(figures: PaperFigures, name: str, difference_strip: bool) -> "Figure":
+def draw(figures: PaperFigures, name: str, difference_strip: bool) -> Figure:
     """The figure of that name."""
     if name == "layout":
         return draw_layout(figures.scenario)
@@ -52,7 +57,7 @@ def save_drawings(figures: PaperFigures, out_dir: str | os.PathLike[str], strip:
 
 
 @styled()
-def draw_panel(panel: Panel, difference_strip: bool = False) -> "Figure":
+def draw_panel(panel: Panel, difference_strip: bool = False) -> Figure:
     """The curves. The strip below them magnifies how each differs from the first proposed one."""
     if difference_strip:
         figure, (axes, lowest) = new_figure(2, 1, (4.8, 5.6), sharex=True, height_ratios=(5, 3))
@@ -62,7 +67,8 @@ def draw_panel(panel: Panel, difference_strip: bool = False) -> "Figure":
     names = [name for name in LOOKS if name in panel.curves]
     looks = [LOOKS[name] for name in names]
     curves = np.array([panel.curves[name].values for name in names])
-    handles, labels = _draw_curves(axes, panel.x, curves, looks), [look.label for look in looks]
+    handles: list = [*_draw_curves(axes, panel.x, curves, looks)]
+    labels = [look.label for look in looks]
     if difference_strip:
         _scale_strip(lowest, curves - curves[0])
         _draw_curves(lowest, panel.x, curves - curves[0], looks)
@@ -87,7 +93,7 @@ def _rule_note(panel: Panel) -> str | None:
     return "Proposed designs use their own rate rule, and all others GP1" if rules else None
 
 
-def _scale_strip(strip: Any, differences: np.ndarray) -> None:
+def _scale_strip(strip: Axes, differences: np.ndarray) -> None:
     """A logarithmic scale on both sides of zero, with a few decades on each."""
     typical = np.median(np.abs(differences[differences != 0])) if differences.any() else 0
     finest = max(typical / 10**_STRIP_DECADES, _FINEST_DIFFERENCE)
@@ -104,7 +110,7 @@ def _scale_strip(strip: Any, differences: np.ndarray) -> None:
     strip.set_ylim(limits)
 
 
-def _draw_curves(axes: Any, x: np.ndarray, curves: np.ndarray, looks: list[Look]) -> list[Any]:
+def _draw_curves(axes: Axes, x: np.ndarray, curves: np.ndarray, looks: list[Look]) -> list[Line2D]:
     heights = axes.yaxis.get_transform().transform(curves.ravel()).reshape(curves.shape)
     return [
         axes.plot(x, y, markevery=marked, **look.line())[0]
@@ -112,16 +118,16 @@ def _draw_curves(axes: Any, x: np.ndarray, curves: np.ndarray, looks: list[Look]
     ]
 
 
-def _draw_trials(axes: Any, x: np.ndarray, curve: Curve, look: Look) -> Any:
+def _draw_trials(axes: Axes, x: np.ndarray, curve: Curve, look: Look) -> ErrorbarContainer | None:
     if curve.simulated is None or curve.standard_error is None:
         return None
     error = _SIGMAS_95 * curve.standard_error
-    style = {"markersize": 2, "capsize": 2, "elinewidth": 0.7, "capthick": 0.7, "zorder": 3}
+    style: Style = {"markersize": 2, "capsize": 2, "elinewidth": 0.7, "capthick": 0.7, "zorder": 3}
     return axes.errorbar(x, curve.simulated, error, fmt="o", color=look.colour, **style)
 
 
 @styled()
-def draw_layout(scenario: Scenario) -> "Figure":
+def draw_layout(scenario: Scenario) -> Figure:
     """Where everything stands, and the places that the two moving studies visit."""
     figure, axes = new_figure(size=(4.8, 4.6))
     for label, study, field, colour, marker in (
@@ -149,7 +155,7 @@ def draw_layout(scenario: Scenario) -> "Figure":
 
 
 @styled()
-def draw_convergence(convergence: Convergence, solver: str) -> "Figure":
+def draw_convergence(convergence: Convergence, solver: str) -> Figure:
     """The objective at each iteration, between the aligned phases' and the global optimum."""
     figure, axes = new_figure(size=(4.8, 3.4))
     values = convergence.objective_value

@@ -1,28 +1,36 @@
 """A site's floor plan over a map of the rate, and the distribution of its users' rates."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.site.layout import Layout, layout_of
 from irsjax.channels.site.model import build_model
-from irsjax.channels.site.nodes import Area
+from irsjax.channels.site.nodes import Area, BaseStation, Surface
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.means import user_value
-from irsjax.plots.style import COLOURS
+from irsjax.plots.style import COLOURS, Style
 from irsjax.surface.arrays import frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 RATE = "ergodic rate (bit/s/Hz)"
 # A map's points times what each one costs, in all and at once.
 _MAP_ENTRIES, _CHUNK_ENTRIES = 3 * 2**23, 2**20
+# A map has from 40 × 40 cells to about 180 × 180.
 _FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
 _SURFACE = "#00E0C6"
 
@@ -41,7 +49,7 @@ def _point_cost(site: Site) -> int:
     return elements * per_element + len(site.walls) * (stations + len(site.surfaces)) + 128
 
 
-def rates_at(site: Site, v: Any, points_m: np.ndarray, gains_dbi: Any) -> np.ndarray:
+def rates_at(site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike) -> np.ndarray:
     """The rate of a user at each point, with the phases v and with no surface: (2, points)."""
     count = len(points_m)
     size = max(_CHUNK_ENTRIES // (math.prod(site.irs_shape) + len(site.walls) + 128), 2)
@@ -54,17 +62,18 @@ def rates_at(site: Site, v: Any, points_m: np.ndarray, gains_dbi: Any) -> np.nda
     return np.concatenate([np.asarray(rates) for rates in found], axis=1)[:, :count]
 
 
-def user_rates(site: Site, v: Any) -> np.ndarray:
+def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
     if site.paths is None:
         return rates_at(site, v, site.user_positions, site.user_gains_dbi)
     model = channel_model(site)
-    return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in (v, np.zeros_like(v))])
+    both = jax.device_put((v, np.zeros_like(v)))
+    return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in both])
 
 
 def plan_bounds(site: Site) -> np.ndarray:
     """The lower left and upper right corners: the nodes, the walls near them, and a margin."""
-    arrays: Any = (*site.base_stations, *site.surfaces)
+    arrays: tuple[BaseStation | Surface, ...] = (*site.base_stations, *site.surfaces)
     placed = [array.position_m for array in arrays if array.position_m is not None]
     points = np.vstack([*placed, site.user_positions])[:, :2]
     low, high = points.min(axis=0), points.max(axis=0)
@@ -77,7 +86,7 @@ def plan_bounds(site: Site) -> np.ndarray:
     return (low + high) / 2 + np.stack([-half, half])
 
 
-def draw_plans(site: Site, v: Any, rates: np.ndarray, pair: Any) -> None:
+def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -> None:
     """The plan with the designed surface, and without one, in one scale of colours."""
     from matplotlib.colors import PowerNorm
 
@@ -106,22 +115,26 @@ def draw_plans(site: Site, v: Any, rates: np.ndarray, pair: Any) -> None:
     pair[0].figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
 
 
-def _rate_maps(site: Site, v: Any, bounds: np.ndarray, height: float) -> np.ndarray:
+def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> np.ndarray:
     """The rates at the centres of square cells, (2, y, x)."""
     sides = np.ptp(bounds, axis=0)
-    wanted = np.clip(_MAP_ENTRIES // _point_cost(site), _FEWEST_POINTS, _MOST_POINTS)
+    wanted = np.clip(
+        _MAP_ENTRIES // _point_cost(site),  # A map has from 40 × 40 cells to about 180 × 180.
+        _FEWEST_POINTS,
+        _MOST_POINTS,
+    )
     counts = np.ceil(sides * math.sqrt(wanted / sides.prod())).astype(int)
     x, y = (bounds + sides / counts * np.array([[0.5], [-0.5]])).T
     points = Area(x, y, height, tuple(counts)).positions_m()
     return rates_at(site, v, points, np.median(site.user_gains_dbi)).reshape(2, *counts[::-1])
 
 
-def _draw_nodes(site: Site, axes: Any, span: float, surfaces: bool) -> None:
+def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
     from matplotlib.patheffects import withStroke
 
     named: set[str] = set()
 
-    def draw(points: Any, label: str, **style: Any) -> None:
+    def draw(points: ArrayLike, label: str, **style: Any) -> None:
         if "lw" in style:
             style["path_effects"] = [withStroke(linewidth=style["lw"] + 1.4, foreground="black")]
         else:
@@ -129,9 +142,9 @@ def _draw_nodes(site: Site, axes: Any, span: float, surfaces: bool) -> None:
         axes.plot(*np.atleast_2d(points)[:, :2].T, label=None if label in named else label, **style)
         named.add(label)
 
-    def arrow(array: Any, colour: str) -> None:
+    def arrow(array: BaseStation | Surface, colour: str) -> None:
         step = 0.07 * span * frame(array.facing_deg)[0][:2]
-        style = {"fc": colour, "ec": "black", "lw": 0.4, "length_includes_head": True}
+        style: Style = {"fc": colour, "ec": "black", "lw": 0.4, "length_includes_head": True}
         if np.hypot(*step) > 0.02 * span:
             axes.arrow(*array.position_m[:2], *step, width=0.005 * span, zorder=2.5, **style)
 
@@ -152,13 +165,13 @@ def _draw_nodes(site: Site, axes: Any, span: float, surfaces: bool) -> None:
             arrow(surface, _SURFACE)
             if len(site.surfaces) > 1:
                 box = {"fc": _SURFACE, "ec": "none", "boxstyle": "round,pad=0.15"}
-                place = {"xytext": (7, 5), "textcoords": "offset points"}
-                axes.annotate(index, surface.position_m[:2], size=7, bbox=box, **place)
+                place: Style = {"xytext": (7, 5), "textcoords": "offset points"}
+                axes.annotate(str(index), surface.position_m[:2], size=7, bbox=box, **place)
     if site.paths is None:
         _draw_users(site, draw)
 
 
-def _draw_users(site: Site, draw: Any) -> None:
+def _draw_users(site: Site, draw: Callable[..., None]) -> None:
     count = site.num_users
     if count == 1:
         draw(site.user_positions, "user", marker="*", ms=11, color="white")
@@ -170,7 +183,7 @@ def _draw_users(site: Site, draw: Any) -> None:
         draw(site.user_positions, f"{count:,} users", marker="o", ms=size, color="white")
 
 
-def draw_distribution(rates: np.ndarray, serve: str, axes: Any) -> None:
+def draw_distribution(rates: np.ndarray, serve: str, axes: Axes) -> None:
     """The share of the users at or below each rate."""
     styles = (("surface", COLOURS[0], "-"), ("none", COLOURS[1], "--"))
     share = np.linspace(0, 100, rates.shape[1] + 1)

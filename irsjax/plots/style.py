@@ -3,6 +3,8 @@
 Nothing here uses pyplot or leaves a change in matplotlib's global settings.
 """
 
+from __future__ import annotations
+
 import contextlib
 import io
 import os
@@ -15,20 +17,22 @@ from irsjax.files.text import show_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Style = dict[str, Any]  # keyword arguments for matplotlib
+
 # Okabe and Ito's palette. Series also differ in marker and dash, so colour is never needed.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 DASHES = ("-", "--", "-.", ":")
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 PANEL_INCHES = (4.2, 3.2)
-TOP_LEGEND: dict[str, Any] = {
+TOP_LEGEND: Style = {
     "loc": "outside upper center",
     "ncols": 2,
     "handlelength": 3.6,
     "frameon": False,
 }
 
-STYLE: dict[str, Any] = {
+STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.grid": True,
@@ -50,7 +54,10 @@ STYLE: dict[str, Any] = {
     "ps.fonttype": 42,
     "svg.hashsalt": "irsjax",
 }
-_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_NO_DATE: dict[str, Style] = {
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
 @contextlib.contextmanager
@@ -66,7 +73,7 @@ def styled() -> Iterator[None]:
 
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, **subplots: Any
-) -> "tuple[Figure, Any]":
+) -> tuple[Figure, Any]:
     """A figure and its axes, as `pyplot.subplots` gives them. `size` is in inches.
 
     Draw on them inside `styled()`, so that lines and legends follow the style too.
@@ -79,7 +86,7 @@ def new_figure(
         return figure, figure.subplots(rows, columns, **subplots)
 
 
-def series_style(index: int) -> dict[str, str]:
+def series_style(index: int) -> Style:
     """The colour, marker and dash of the series with this index."""
     return {
         "color": COLOURS[index % len(COLOURS)],
@@ -107,11 +114,10 @@ def check_figure_path(path: str | os.PathLike[str]) -> None:
     figure_format(path)
 
 
-def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
     """Write the figure whole or not at all, in the format that the suffix names."""
     kind, buffer = figure_format(path), io.BytesIO()
     with styled():
-        options = {"metadata": _NO_DATE[kind]} if kind in _NO_DATE else {}
-        figure.savefig(buffer, format=kind, **options)
+        figure.savefig(buffer, format=kind, **_NO_DATE.get(kind, {}))
     with atomic_write(path) as file:
         file.write(buffer.getvalue())

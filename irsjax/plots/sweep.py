@@ -1,11 +1,14 @@
 """A sweep's table as lines or heat maps."""
 
+from __future__ import annotations
+
 import os
 import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.numerics.checks import check_choice, show
 from irsjax.plots.labels import Look, column_label, marked_points, scheme_looks
@@ -19,15 +22,17 @@ from irsjax.plots.style import (
     styled,
 )
 from irsjax.plots.ticks import in_words, place, setting, step_texts
+from irsjax.studies.settings import Json
 from irsjax.studies.sweeps import hosts
-from irsjax.studies.sweeps.axes import axis_name, labels
+from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
 from irsjax.studies.sweeps.table import NUMBERS, SweepTable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 KINDS = ("lines", "heatmap")
-_MOST_LINES = 16
+_MOST_LINES = 16  # in one legend
 _PANELS_IN_A_ROW = 3
 _POOLED = {"fair": "geometric mean over users", "mean": "mean over users", "worst": "worst user"}
 
@@ -55,9 +60,9 @@ def plot_table(
     table: SweepTable,
     column: str | None,
     kind: str | None,
-    at: Mapping[Any, Any] | None,
+    at: Mapping[AxisName, ArrayLike] | None,
     path: str | os.PathLike[str] | None,
-) -> "Figure":
+) -> Figure:
     """The work of `SweepTable.plot`."""
     if column is None:
         column = "objective_value" if _has_users(table.settings) else "ergodic_rate"
@@ -89,11 +94,11 @@ def plot_table(
     return figure
 
 
-def _has_users(settings: Mapping[str, Any]) -> bool:
+def _has_users(settings: Json) -> bool:
     return settings.get("num_users", 1) > 1
 
 
-def _title(column: str, settings: Mapping[str, Any]) -> str:
+def _title(column: str, settings: Json) -> str:
     """A column's label, which says how several users' figures became one."""
     if column == "objective_value" and settings.get("serve") == "together":
         return column_label("sum_rate")
@@ -106,7 +111,7 @@ def _title(column: str, settings: Mapping[str, Any]) -> str:
     return f"{label},\n{_POOLED[combine]}"
 
 
-def _step(name: str, steps: np.ndarray, value: Any) -> int:
+def _step(name: str, steps: np.ndarray, value: ArrayLike) -> int:
     """Where an axis has this value, or the label of it."""
     names, wanted = labels(steps), np.array(value)
     if isinstance(value, str) and value in names:
@@ -118,7 +123,7 @@ def _step(name: str, steps: np.ndarray, value: Any) -> int:
     raise ValueError(f"{name} has no value {show(value)}; it has {show(names)}")
 
 
-def _panels(schemes: list[Look], margin_inches: float) -> "tuple[Figure, list[Any]]":
+def _panels(schemes: list[Look], margin_inches: float) -> tuple[Figure, list[Axes]]:
     """A titled panel for each scheme."""
     rows = -(-len(schemes) // _PANELS_IN_A_ROW)
     columns = -(-len(schemes) // rows)
@@ -134,7 +139,7 @@ def _panels(schemes: list[Look], margin_inches: float) -> "tuple[Figure, list[An
 
 def _lines(
     axes: dict[str, np.ndarray], values: np.ndarray, schemes: list[Look], title: str
-) -> "Figure":
+) -> Figure:
     (name, steps), *family = axes.items()
     if not family:
         return _scheme_lines(name, steps, values, schemes, title)
@@ -159,7 +164,7 @@ def _lines(
 
 def _scheme_lines(
     name: str, steps: np.ndarray, values: np.ndarray, schemes: list[Look], title: str
-) -> "Figure":
+) -> Figure:
     """One panel under its legend, which leaves out a scheme that has no values."""
     shown = np.flatnonzero(np.isfinite(values).any(axis=0))
     names = [textwrap.fill(schemes[index].label, 32) for index in shown]
@@ -180,7 +185,7 @@ def _scheme_lines(
 
 def _heat_maps(
     axes: dict[str, np.ndarray], values: np.ndarray, schemes: list[Look], title: str
-) -> "Figure":
+) -> Figure:
     from matplotlib.colors import Normalize
 
     figure, panels = _panels(schemes, 0.6)

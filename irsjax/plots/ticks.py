@@ -1,13 +1,18 @@
 """A sweep's axis along one side of a panel: its scale, its ticks and its label."""
 
+from __future__ import annotations
+
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irsjax.plots.labels import axis_words
-from irsjax.plots.style import plain
+from irsjax.plots.style import Style, plain
 from irsjax.studies.sweeps.axes import labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_TICKS = 8
 # The characters that fit along a panel's x axis, and along its y axis.
@@ -15,14 +20,14 @@ _ROOM = {"x": 52, "y": 40}
 _HERTZ = ("Hz", "kHz", "MHz", "GHz", "THz")
 
 
-def place(panel: Any, side: str, name: str, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def place(panel: Axes, side: str, name: str, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Label one side of a panel, and return the order of the steps and their positions.
 
     Sizes, vectors and lists that hold infinity are spaced evenly. Wide ranges are logarithmic.
     """
     from matplotlib.ticker import MaxNLocator
 
-    axis = getattr(panel, f"{side}axis")
+    axis = panel.xaxis if side == "x" else panel.yaxis
     steps, label = in_words(name, steps)
     axis.set_label_text(textwrap.fill(label, _ROOM[side]))
     numeric = steps.ndim == 1 and steps.dtype.kind != "U"
@@ -32,7 +37,8 @@ def place(panel: Any, side: str, name: str, steps: np.ndarray) -> tuple[np.ndarr
         shown = np.unique(np.linspace(0, len(steps) - 1, _MOST_TICKS).round().astype(int))
         names = step_texts(steps[shown])
         slanted = side == "x" and len(names) * max(map(len, names)) > 40
-        axis.set_ticks(shown, names, **({"rotation": 30, "ha": "right"} if slanted else {}))
+        style: Style = {"rotation": 30, "ha": "right"} if slanted else {}
+        axis.set_ticks(shown, names, **style)
         return order, np.arange(len(steps))
     if steps[0] > 0 and steps[-1] >= 100 * steps[0] and np.median(steps) < steps[-1] / 5:
         panel.set(**{f"{side}scale": "log"})

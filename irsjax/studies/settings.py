@@ -3,9 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import real_dtype
@@ -57,9 +58,10 @@ def hardware_to_json(hardware: Hardware | None) -> Json | None:
     }
 
 
-def key_from_seed(seed: int) -> np.ndarray:
+def key_from_seed(seed: int) -> Array:
     """The raw form of `jax.random.key(seed)`, made without compiling anything."""
-    return np.array(divmod(check_count("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
+    words = divmod(check_count("seed", seed, 0, MAX_SEED), 2**32)
+    return cast(Array, np.array(words, np.uint32))
 
 
 def precision_bits() -> int:

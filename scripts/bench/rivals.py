@@ -2,12 +2,11 @@
 
 import itertools
 import math
-import statistics
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import irsjax
 from bench import peers
@@ -18,7 +17,6 @@ HEADER = (
     "irsjax",
     "Peer",
     "Ratio",
-    "Target",
     "Compile",
     "Even after",
     "Quality: irsjax, peer",
@@ -33,7 +31,6 @@ def _row(
     work: str,
     ours: Timing,
     peer: Timing,
-    target: str,
     quality: str,
     counts: tuple[int, int] = (1, 1),
 ) -> Row:
@@ -45,14 +42,13 @@ def _row(
         duration(own),
         duration(other),
         shown,
-        target,
         duration(ours.setup_seconds),
         f"{math.ceil(ours.setup_seconds / (other - own)):,}" if ratio > 1 else "never",
         quality,
     )
 
 
-def _shares(problem: peers.Problem, bound: Any, *designs: Any) -> str:
+def _shares(problem: peers.Problem, bound: ArrayLike, *designs: ArrayLike) -> str:
     """Each design's objective as a share of the proven bound: the worst, for a batch."""
     return ", ".join(f"{np.min(problem.er(np.asarray(v)) / bound):.3%}" for v in designs)
 
@@ -72,13 +68,13 @@ def variants() -> irsjax.ChannelModel:
     return jax.jit(jax.vmap(build))(rng.uniform(290, 310, BATCH), rng.uniform(-110, -98, BATCH))
 
 
-def _batched(solver: Any, certify: bool) -> Callable[..., irsjax.Design]:
+def _batched(solver: str | irsjax.SSCA, certify: bool) -> Callable[..., irsjax.Design]:
     return jax.jit(
         jax.vmap(lambda key, model: irsjax.design_phases(key, model, "er", solver, certify=certify))
     )
 
 
-def _fewest(shares: Any) -> int:
+def _fewest(shares: Iterable[float]) -> int:
     """The first step at which a run's shares of the bound reach the quality."""
     return next(step for step, share in enumerate(shares, 1) if share >= QUALITY)
 
@@ -86,47 +82,37 @@ def _fewest(shares: Any) -> int:
 def ssca() -> Iterator[Row]:
     """SSCA against the paper's Algorithm 1 in NumPy, and against itself in NumPy.
 
-    Each side has the fewest steps that reach 99.9%: for the median seed, or for all of a batch.
+    The batch has the fewest steps that bring all of it to 99.9%, and Algorithm 1 those that bring
+    its median seed there.
     """
     key, rng, model, models = jax.random.key(0), np.random.default_rng(0), near_irs(), variants()
     one, many, keys = peers.problem(model), peers.problem(models), jax.random.split(key, BATCH)
     bound = np.asarray(jax.jit(irsjax.certify)(model, np.ones(64)).objective_upper_bound)
     bounds = np.asarray(_batched("certified", certify=True)(keys, models).objective_upper_bound)
 
-    def climb(key: jax.Array, model: irsjax.ChannelModel) -> Any:
-        design = irsjax.design_phases(key, model, "er", irsjax.SSCA(history=True), certify=False)
-        return np.asarray(design.history.objective_value)  # type: ignore[union-attr]
-
     def papers(seed: int) -> Iterator[np.ndarray]:
         return peers.algorithm_1(np.random.default_rng(seed), one)
 
-    steps = statistics.median_high(_fewest(climb(k, model) / bound) for k in keys[:SEEDS])
     climbs = _batched(irsjax.SSCA(history=True), certify=False)(keys, models).history
     most = _fewest((climbs.objective_value / bounds[:, None]).min(axis=0))  # type: ignore[union-attr]
     needs = [(_fewest(one.er(peers.unit(v)) / bound for v in papers(s)), s) for s in range(SEEDS)]
     theirs, seed = sorted(needs)[SEEDS // 2]
-    solver, batched = irsjax.SSCA(steps), _batched(irsjax.SSCA(most), certify=False)
-    alone, usual, paper, own, batch, own_batch = measure(
-        lambda: irsjax.design_phases(key, model, "er", solver, certify=False),
+    batched = _batched(irsjax.SSCA(most), certify=False)
+    usual, paper, batch, own_batch = measure(
         lambda: irsjax.design_phases(key, model),
         lambda: peers.unit(next(itertools.islice(papers(seed), theirs - 1, None))),
-        lambda: peers.our_ssca(rng, one, steps),
         lambda: batched(keys, models),
         lambda: peers.our_ssca(rng, many, most),
         rounds=9,
     )
-    work = f"One SSCA design in {steps} steps, against the paper's Algorithm 1 in NumPy in {theirs}"
-    yield _row(work, alone, paper, "500×", _shares(one, bound, alone.result.v, paper.result))
-    work = "The same, against our own algorithm in NumPy"
-    yield _row(work, alone, own, "", _shares(one, bound, alone.result.v, own.result))
-    work = "The default design with its certificate, against Algorithm 1"
-    yield _row(work, usual, paper, "", _shares(one, bound, usual.result.v, paper.result))
+    work = f"The default design with its certificate, against Algorithm 1 in {theirs} steps"
+    yield _row(work, usual, paper, _shares(one, bound, usual.result.v, paper.result))
     quality = f"{_shares(many, bounds, batch.result.v)}, {_shares(one, bound, paper.result)}"
     work = f"1,024 SSCA designs in {most} steps, each, against Algorithm 1"
-    yield _row(work, batch, paper, "6,000×", quality, (BATCH, 1))
+    yield _row(work, batch, paper, quality, (BATCH, 1))
     quality = _shares(many, bounds, batch.result.v, own_batch.result)
     work = "The same, against our own algorithm in batched NumPy"
-    yield _row(work, batch, own_batch, "", quality, (BATCH, BATCH))
+    yield _row(work, batch, own_batch, quality, (BATCH, BATCH))
 
 
 def certified() -> Iterator[Row]:
@@ -141,7 +127,7 @@ def certified() -> Iterator[Row]:
     bound = ours.result.objective_upper_bound
     quality = _shares(one, bound, ours.result.v, peer.result[0])
     quality += f"; bounds {bound:.4f}, {peer.result[1]:.4f}"
-    yield _row("One certified design, against CVXPY with SCS", ours, peer, "1,000×", quality)
+    yield _row("One certified design, against CVXPY with SCS", ours, peer, quality)
 
     batched, keys = _batched("certified", certify=True), jax.random.split(key, BATCH)
     each = [peers.Problem(*fields) for fields in zip(*many, strict=True)]
@@ -152,7 +138,7 @@ def certified() -> Iterator[Row]:
     )
     quality = _shares(many, ours.result.objective_upper_bound, ours.result.v, peer.result)
     work = "1,024 certified designs, each, against pymanopt"
-    yield _row(work, ours, peer, "10×", quality, (BATCH, BATCH))
+    yield _row(work, ours, peer, quality, (BATCH, BATCH))
 
 
 def evaluation() -> Iterator[Row]:
@@ -164,13 +150,13 @@ def evaluation() -> Iterator[Row]:
         lambda: irsjax.simulate(key, model, v, DRAWS),
         lambda: peers.monte_carlo(rng, problem, np.asarray(v), DRAWS),
     )
-    for work, ours, target in (("`evaluate`", exact, "500×"), ("`simulate`", drawn, "2×")):
+    for work, ours in (("`evaluate`", exact), ("`simulate`", drawn)):
         quality = f"rate {ours.result.ergodic_rate:.4f}, {peer.result['ergodic_rate']:.4f}"
-        yield _row(f"{work}, against 10,000 NumPy draws", ours, peer, target, quality)
+        yield _row(f"{work}, against 10,000 NumPy draws", ours, peer, quality)
 
 
 def transmit() -> Iterator[Row]:
-    """The per-slot policy, for a batch of estimates and for one."""
+    """The per-slot policy, for a batch of estimates."""
     model = near_irs()
     v, problem, scale = (
         irsjax.aligned_phases(model),
@@ -180,21 +166,18 @@ def transmit() -> Iterator[Row]:
     keys = jax.random.split(jax.random.key(0), SLOTS)
     estimates = jax.jit(jax.vmap(irsjax.draw_estimate, (0, None)))(keys, model)
     host, host_v = jax.device_get((estimates, v))
-    first = irsjax.Channel(host.cascaded[:1], host.direct[:1])
-    ours, from_numpy, einsum, matmul, ours_one, peer_one = measure(
+    ours, from_numpy, einsum, matmul = measure(
         lambda: irsjax.transmit(model, v, estimates),
         lambda: irsjax.transmit(model, v, host),
         lambda: peers.transmit(problem, host_v, host, scale, einsum=True),
         lambda: peers.transmit(problem, host_v, host, scale, einsum=False),
-        lambda: irsjax.transmit(model, v, first),
-        lambda: peers.transmit(problem, host_v, first, scale, einsum=True),
     )
     quality = f"rates within {np.abs(ours.result.rate - einsum.result[1]).max():.0e}"
     work = "`transmit`, each of 4,096 slots, against einsum"
-    yield _row(work, ours, einsum, "1×", quality, (SLOTS, SLOTS))
-    yield _row("The same, given NumPy arrays", from_numpy, einsum, "1×", quality, (SLOTS, SLOTS))
-    yield _row("The same, against NumPy's matmul", from_numpy, matmul, "", quality, (SLOTS, SLOTS))
-    yield _row("`transmit`, one slot", ours_one, peer_one, "1×", quality)
+    yield _row(work, ours, einsum, quality, (SLOTS, SLOTS))
+    yield _row(
+        "The same from NumPy arrays, against matmul", from_numpy, matmul, quality, (SLOTS, SLOTS)
+    )
 
 
 PARTS = {part.__name__: part for part in (ssca, certified, evaluation, transmit)}

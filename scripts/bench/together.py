@@ -85,7 +85,6 @@ def _beamformers() -> Iterator[tuple[str, ...]]:
             f"{users} users, {antennas} antennas, {slots:,} slots at {snr_db} dB",
             *(duration(side.seconds / slots) for side in (ours, peer)),
             f"{peer.seconds / ours.seconds:.1f}×",
-            "3×",
             ", ".join(f"{rate:.4f}" for rate in rates),
             duration(ours.setup_seconds),
         )
@@ -102,7 +101,7 @@ def _every_slot() -> Iterator[tuple[str, ...]]:
 
 def together() -> None:
     """WMMSE in single precision on both sides, and then `per_slot` with its defaults."""
-    header = ("WMMSE, each slot", "irsjax", "NumPy", "Speed", "Target", "Sum rates", "Set-up")
+    header = ("WMMSE, each slot", "irsjax", "NumPy", "Speed", "Sum rates", "Set-up")
     print_table(header, _beamformers())
     print_table(("`per_slot`", "Slots", "Time", "Set-up"), _every_slot())
 

@@ -5,7 +5,7 @@ Run as a module, this file times one size in a process of its own, so that its p
 
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,7 @@ def _loss(model: Any) -> tuple[Loss, Callable[[np.ndarray], np.ndarray]]:
     return loss, lambda angles: np.divide(*powers(angles)[2:])
 
 
-def _lbfgs(loss: Loss, starts: np.ndarray, stages: Any) -> list[np.ndarray]:
+def _lbfgs(loss: Loss, starts: np.ndarray, stages: Sequence[tuple[int, int]]) -> list[np.ndarray]:
     found = []
     for angles in starts:
         for sharpness, steps in stages:
@@ -86,7 +86,7 @@ def users() -> None:
     loss, each = _loss(model)
     starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (SEEDS, 12, model.num_elements))
 
-    def ours(solver: Any, combine: str, seeds: int) -> list[Any]:
+    def ours(solver: str | irsjax.SSCA, combine: str, seeds: int) -> list[irsjax.Design]:
         settings: dict[str, Any] = {"combine": combine, "certify": False}
         return [irsjax.design_phases(key, model, "er", solver, **settings) for key in keys[:seeds]]
 
@@ -97,7 +97,13 @@ def users() -> None:
     def worst() -> list[float]:
         return [max(each(angles).min() for angles in _lbfgs(loss, starts[0], STAGES))]
 
-    def row(work: str, solver: Any, combine: str, seeds: int, peer: Any) -> list[str]:
+    def row(
+        work: str,
+        solver: str | irsjax.SSCA,
+        combine: str,
+        seeds: int,
+        peer: Callable[[], list[float]],
+    ) -> list[str]:
         own, other = measure(
             lambda: [design.objective_value for design in ours(solver, combine, seeds)],
             peer,
@@ -106,9 +112,9 @@ def users() -> None:
         levels = (10 * np.log10(np.median(side.result)) for side in (own, other))
         times = (duration(side.seconds / seeds) for side in (own, other))
         quality = ", ".join(f"{level:.2f} dB" for level in levels)
-        return [work, *times, f"{other.seconds / own.seconds:.1f}×", "3×", quality]
+        return [work, *times, f"{other.seconds / own.seconds:.1f}×", quality]
 
-    def reached(solver: Any) -> Any:
+    def reached(solver: str | irsjax.SSCA) -> Any:
         return np.median([design.objective_value for design in ours(solver, "fair", SEEDS)])
 
     def rows() -> Iterator[list[str]]:
@@ -119,7 +125,7 @@ def users() -> None:
         yield row(work, irsjax.SSCA(steps), "fair", SEEDS, lambda: fair(theirs))
         yield row("`worst`", "ssca", "worst", 1, worst)
 
-    print_table(["Office", "irsjax", "SciPy", "Ratio", "Target", "Quality: irsjax, SciPy"], rows())
+    print_table(["Office", "irsjax", "SciPy", "Ratio", "Quality: irsjax, SciPy"], rows())
 
 
 def _time_size(points: int, side: int) -> float:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping
+import os
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,28 +14,31 @@ from irsjax.channels.site.source import Site
 from irsjax.channels.users import COMBINES, SERVES
 from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.channels.source import SOURCE_KEYS
+from irsjax.files.paths.reading import Paths
 from irsjax.files.sources.scenarios import parse_fields
 from irsjax.files.sources.sites import MissingPathsError, site_from_table
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.solvers.choice import SOLVERS, Solver
-from irsjax.studies.settings import CUSTOM, MAX_SEED
+from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude, states_of
 
 # A design made in single precision agrees with its hardware to about 1e-6.
 _TOLERANCE = 1e-4
 
 
-def as_table(name: str, value: Any, keys: Collection[str]) -> dict[str, Any]:
+def as_table(name: str, value: object, keys: Collection[str]) -> Json:
     """A JSON object with no key beyond `keys`."""
     if not isinstance(value, dict):
         raise ValueError(f"{name} must be a JSON object, got {show(value)}")
     return {check_choice(f"key of {name}", key, keys): item for key, item in value.items()}
 
 
-def as_grid(name: str, value: Any, high: float, shape: tuple[int, ...] | None = None) -> np.ndarray:
+def as_grid(
+    name: str, value: object, high: float, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
     """Rows and columns of numbers in [0, high]. MATLAB writes a single row as a flat list."""
-    rows = value if isinstance(value, list) else [value]
+    rows: list = value if isinstance(value, list) else [value]
     rows = rows if rows and isinstance(rows[0], list) else [rows]
     if not all(isinstance(row, list) and len(row) == len(rows[0]) > 0 for row in rows):
         raise ValueError(f"{name} must be rows of equal length, got {show(value)}")
@@ -55,7 +59,7 @@ def as_grid(name: str, value: Any, high: float, shape: tuple[int, ...] | None = 
     return grid
 
 
-def read_scenario(value: Any) -> Scenario:
+def read_scenario(value: object) -> Scenario:
     """A whole scenario: no field may be left to a preset."""
     fields = parse_fields(as_table("scenario", value, FIELD_NAMES))
     for field in dataclasses.fields(Scenario):
@@ -64,7 +68,9 @@ def read_scenario(value: Any) -> Scenario:
     return Scenario(**fields)
 
 
-def read_site(value: Any, folder: str, paths: Any) -> Site | None:
+def read_site(
+    value: object, folder: str, paths: Paths | str | os.PathLike[str] | None
+) -> Site | None:
     """The site, or None if its traced paths are missing or have changed."""
     if not isinstance(value, dict):
         raise ValueError(f"site must be a JSON object, got {show(value)}")
@@ -78,7 +84,7 @@ def read_site(value: Any, folder: str, paths: Any) -> Site | None:
         return None
 
 
-def check_users(table: Mapping[str, Any], num_elements: int) -> None:
+def check_users(table: Json, num_elements: int) -> None:
     """Check the record of several users and several surfaces."""
     for key, choices in (("combine", COMBINES), ("serve", SERVES)):
         check_choice(key, table.get(key, choices[0]), choices)
@@ -93,7 +99,7 @@ def check_users(table: Mapping[str, Any], num_elements: int) -> None:
             raise ValueError(f"surfaces must list shapes of {num_elements} elements in all")
 
 
-def check_channels(key: str, value: Any) -> None:
+def check_channels(key: str, value: object) -> None:
     """Check a record of where samples came from, and how they were used."""
     counts = ("samples", "held_out_samples", "seen_samples", "antennas", "interferers", "checksum")
     keys = ("source", "holdout", "split_seed", "fit", "rank", *counts)
@@ -108,7 +114,7 @@ def check_channels(key: str, value: Any) -> None:
         check_count(f"{key}.{name}", table.get(name, 0), 0, MAX_SEED)
 
 
-def read_solver(value: Any) -> Solver | None:
+def read_solver(value: object) -> Solver | None:
     """The solver, or None where it held a Python function or optimiser."""
     if not isinstance(value, dict):
         value = {"name": value}
@@ -123,7 +129,7 @@ def read_solver(value: Any) -> Solver | None:
     return solver if len(plain) == len(options) else None
 
 
-def read_hardware(value: Any) -> Hardware:
+def read_hardware(value: object) -> Hardware:
     """The reverse of `hardware_to_json`."""
     table = as_table("hardware", value, ("phase_bits", "states", "amplitude"))
     if (curve := table.get("amplitude")) is not None:
@@ -141,7 +147,7 @@ def read_hardware(value: Any) -> Hardware:
     return Hardware(**table)
 
 
-def read_calibration(value: Any) -> Calibration:
+def read_calibration(value: object) -> Calibration:
     """The calibration, without the record of how it was made."""
     table = as_table("calibration", value, ("nominal_outage", "channel", "samples", "seed"))
     outage: Any = table.get("nominal_outage")
@@ -156,7 +162,7 @@ def read_calibration(value: Any) -> Calibration:
 
 
 def read_indices(
-    value: Any, hardware: Hardware | None, phases: np.ndarray, amplitudes: np.ndarray
+    value: object, hardware: Hardware | None, phases: np.ndarray, amplitudes: np.ndarray
 ) -> np.ndarray | None:
     """The state indices, once the whole pattern is known to be one that the hardware can show."""
     states = states_of(hardware)

@@ -37,7 +37,10 @@ def load_design(
 ) -> SavedDesign:
     """Read a design that `save_design` or a command's --out wrote, and check all of it.
 
-    Traced paths are read from where they were, or beside the design, or from `paths`.
+    Args:
+        path: the JSON file.
+        paths: a site's traced paths, or their file. By default they are read from where they
+            were, or from beside the design.
     """
     table = read_table(path, MAX_FILE_BYTES)
     with naming(path):

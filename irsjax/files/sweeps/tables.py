@@ -121,7 +121,7 @@ def _matlab_variables(table: SweepTable) -> dict[str, Any]:
 
 
 def load_sweep(path: Path) -> SweepTable:
-    """Read a sweep that was saved as .npz."""
+    """Read the .npz file at `path`, which `SweepTable.save` or `irsjax sweep` wrote."""
     name = os.fspath(path)
     with refusing(name):
         if os.path.exists(name) and not (os.path.isfile(name) and zipfile.is_zipfile(name)):

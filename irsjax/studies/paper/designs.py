@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from irsjax import terms
 from irsjax.channels.gaussian import ChannelModel
@@ -37,7 +38,7 @@ _THREADS = 2
 class Outcome(NamedTuple):
     """One scheme at one point."""
 
-    v: np.ndarray  # of the point's own size
+    v: Array  # in NumPy, and of the point's own size
     row: dict[str, float]  # the kernel's
 
 
@@ -56,7 +57,7 @@ class Convergence(NamedTuple):
 
 
 def solve(
-    key: np.ndarray,
+    key: Array,
     base: Scenario,
     scenarios: list[Scenario],
     solver: Solver,
@@ -95,7 +96,7 @@ def solve(
 
 
 def _outcomes(
-    key: np.ndarray, models: list[ChannelModel], named: Mapping[str, Scheme], method: kernel.Method
+    key: Array, models: list[ChannelModel], named: Mapping[str, Scheme], method: kernel.Method
 ) -> dict[str, dict[int, Outcome]]:
     """Each scheme's outcome for each model, by its number. Models of one shape share blocks."""
     found: dict[str, dict[int, Outcome]] = {name: {} for name in named}
@@ -112,7 +113,7 @@ def _outcomes(
     return found
 
 
-def _convergence(key: np.ndarray, scenario: Scenario, solver: Solver) -> Convergence:
+def _convergence(key: Array, scenario: Scenario, solver: Solver) -> Convergence:
     """The certified solver keeps no history, so SSCA stands in for it."""
     model = channel_model(scenario)
     recorder = SSCA() if isinstance(solver, Certified) else solver

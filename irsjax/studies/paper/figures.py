@@ -4,6 +4,7 @@ import dataclasses
 import os
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -116,7 +117,7 @@ def paper_figures(
         raise ValueError(f"scenario must be a Scenario, such as preset(...), got {show(scenario)}")
     if is_traced((words, scenario)):
         raise ValueError("paper_figures needs a concrete key and scenario; call it outside jit")
-    words, solver = np.asarray(words), resolve_solver(solver)
+    words, solver = jax.device_get(words), resolve_solver(solver)
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
     base = with_relative_errors(scenario.replace())
@@ -159,7 +160,7 @@ def paper_figures(
 
 
 def _simulate(
-    key: np.ndarray,
+    key: Array,
     scenarios: list[Scenario],
     points: list[dict[str, Outcome]],
     samples: int,

@@ -1,11 +1,12 @@
 """The ten panels' curves: by quadrature, and by the paper's Monte Carlo method."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from irsjax.channels.scenario.source import Scenario
 from irsjax.evaluation.reports import Report, Trial
@@ -47,7 +48,7 @@ class Panel(NamedTuple):
 
 
 def simulate_point(
-    key: np.ndarray, scenario: Scenario, point: Mapping[str, Outcome], samples: int
+    key: Array, scenario: Scenario, point: Mapping[str, Outcome], samples: int
 ) -> dict[str, Trial]:
     """Each scheme on the same whole-matrix draws. Schemes with equal phases share one trial."""
     trials: dict[bytes, Trial] = {}
@@ -71,7 +72,7 @@ def make_panel(
     """One panel. `rule` is every scheme's rate rule; None means the paper's choice for each."""
 
     def curve(scheme: str, figure: str, rule: str | None) -> Curve:
-        def along(reports: list[Report]) -> np.ndarray:
+        def along(reports: Sequence[Report]) -> np.ndarray:
             return np.array([_read(report, figure, rule) for report in reports])
 
         column = figure if rule is None else f"{figure}_{rule}"

@@ -1,15 +1,14 @@
 """Whether the samples that a design is scored on are ones that it was made from."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from irsjax.channels.samples.data import ChannelData
+from irsjax.studies.settings import Json
 
 
-def seen_samples(trained_on: Mapping[str, Any] | None, channels: Mapping[str, Any]) -> int | None:
+def seen_samples(trained_on: Json | None, channels: Json) -> int | None:
     """How many of the scored samples the design was made from, with a warning unless it is 0.
 
     None means that it cannot be told, as a design saved from Python has no checksum.
@@ -35,7 +34,7 @@ def seen_samples(trained_on: Mapping[str, Any] | None, channels: Mapping[str, An
     return seen
 
 
-def _split(record: Mapping[str, Any]) -> list[np.ndarray]:
+def _split(record: Json) -> list[np.ndarray]:
     """The numbers of the training samples, and of the held-out ones if there are any."""
     numbers = np.arange(1, record["samples"] + 1, dtype=complex)
     parts = ChannelData(cascaded=numbers.reshape(-1, 1, 1)).split(

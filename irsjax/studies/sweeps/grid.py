@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +39,8 @@ class Grid:
         lengths = (
             len(values)
             for values in vary.values()
-            if isinstance(values, list | tuple | range) or np.ndim(values)
+            if isinstance(values, Sized)
+            and (isinstance(values, list | tuple | range) or np.ndim(values))
         )
         _check_rows(math.prod(lengths))
         self.source = source.replace()
