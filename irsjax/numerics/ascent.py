@@ -1,15 +1,13 @@
 """L-BFGS (Nocedal, 1980) on angles, with one trial in each step in place of a line search."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.numerics.safe import epsilon, ratio, real_dtype, safe_sqrt, tiny
-
-Tree = TypeVar("Tree")
+from irsjax.numerics.safe import Tree, epsilon, ratio, real_dtype, safe_sqrt, tiny
 
 _PAIRS = 6  # in the usual range of 3 to 20; each costs four passes over the angles in every step
 # Root-mean-square turns: the first, which only measures the curvature, and the most over which a

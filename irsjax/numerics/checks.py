@@ -5,22 +5,22 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
-from typing import Any
+from typing import TypeGuard
 
 import jax
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A short, one-line rendering of a user's value."""
     return " ".join(reprlib.repr(value.tolist() if hasattr(value, "tolist") else value).split())
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`, else name the nearest."""
     if isinstance(value, str) and value in choices:
         return value
@@ -29,7 +29,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise ValueError(f"unknown {name} {show(value)}{hint}; allowed: {', '.join(choices)}")
 
 
-def check_count(name: str, value: Any, low: int, high: int) -> int:
+def check_count(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int if it is a whole number in [low, high]."""
     if not (_is_real(value) and low <= value <= high and value == int(value)):
         raise ValueError(
@@ -38,7 +38,7 @@ def check_count(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def check_number(name: str, value: Any, low: float, high: float = math.inf) -> float:
+def check_number(name: str, value: object, low: float, high: float = math.inf) -> float:
     """Return `value` as a float if it is finite and in [low, high]."""
     if not (_is_real(value) and low <= value <= high and math.isfinite(value)):
         raise ValueError(
@@ -47,5 +47,5 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf) -> f
     return float(value)
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -6,13 +6,15 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jaxlib
 import numpy as np
 
 from irsjax.numerics.safe import real_dtype
+
+Function = TypeVar("Function", bound=Callable)
 
 # Below this many numbers of input, compiling takes far longer than running.
 _SMALL = 2**20
@@ -26,20 +28,20 @@ _QUICK = {
 } | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {})
 
 
-def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
+def program(*static_names: str) -> Callable[[Function], Function]:
     """`jax.jit` for positional arguments, with two additions.
 
     Matrix products have full precision, where GPUs and TPUs would round them. And a small problem
     on the CPU is compiled quickly, unless it is part of a caller's own program.
     """
 
-    def decorate(function: Callable[..., Any]) -> Any:
+    def decorate(function: Function) -> Function:
         @functools.wraps(function)
-        def precise(*args: Any) -> Any:
+        def precise(*args: object) -> object:
             with jax.default_matmul_precision("highest"):
                 return function(*args)
 
-        def compiled(wanted: dict[str, Any]) -> Any:
+        def compiled(wanted: dict[str, object]) -> Callable:
             # What the user has set in XLA_FLAGS stands.
             options = {k: x for k, x in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
             return jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
@@ -47,7 +49,7 @@ def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
         usual, quick = compiled({}), compiled(_QUICK)
 
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: object) -> object:
             if _size(args) < _SMALL and jax.default_backend() == "cpu":
                 try:
                     return quick(*args)
@@ -57,12 +59,12 @@ def program(*static_names: str) -> Callable[[Callable[..., Any]], Any]:
                         raise
             return usual(*args)
 
-        return call
+        return cast(Function, call)
 
     return decorate
 
 
-def _size(args: Any) -> float:
+def _size(args: tuple) -> float:
     """How many numbers the arguments hold. A caller's trace may stand for any number."""
     size = 0
     for leaf in jax.tree.leaves(args):
@@ -73,11 +75,11 @@ def _size(args: Any) -> float:
 
 
 @contextlib.contextmanager
-def other_threads(count: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+def other_threads(count: int) -> Iterator[Callable[[Callable[[], object]], Future]]:
     """Yield a way to start jobs in the caller's precision. XLA compiles without the GIL."""
     x64, pool = real_dtype() == np.float64, ThreadPoolExecutor(count)
 
-    def run(job: Callable[[], Any]) -> Any:
+    def run(job: Callable[[], object]) -> object:
         with jax.enable_x64(x64):
             return job()
 

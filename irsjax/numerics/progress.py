@@ -3,13 +3,12 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
 
 
 @contextlib.contextmanager
 def progress_bar(
     wanted: bool | None, total: int, unit: str, done: int = 0
-) -> Iterator[Callable[[int], Any]]:
+) -> Iterator[Callable[[int], object]]:
     """Yield a function that adds to the count. None wants a bar in a terminal or a notebook."""
     watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
     if not (watched if wanted is None else wanted):

@@ -1,13 +1,15 @@
 """Small numerical helpers whose gradients stay finite at zero."""
 
 import functools
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
 
 
 def real_dtype() -> np.dtype:
@@ -20,10 +22,10 @@ def complex_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.complex128))
 
 
-def in_precision(tree: Any) -> Any:
+def in_precision(tree: Tree) -> Tree:
     """A pytree's leaves in the current precision, whichever they were made in."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: ArrayLike) -> Array:
         if jnp.result_type(leaf).kind in "ub":
             return jnp.asarray(leaf)
         return jnp.asarray(leaf, complex_dtype() if jnp.iscomplexobj(leaf) else real_dtype())
@@ -56,7 +58,7 @@ def scaled(z: Array, factor: ArrayLike) -> Array:
     return lax.complex(z.real * factor, z.imag * factor)
 
 
-def product(subscripts: str, *operands: Any) -> Array:
+def product(subscripts: str, *operands: ArrayLike) -> Array:
     """`einsum` at full precision. By default, GPUs and TPUs round the factors to a few bits."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
@@ -75,7 +77,7 @@ def safe_sqrt(x: ArrayLike) -> Array:
 
 
 @safe_sqrt.defjvp
-def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _safe_sqrt_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     root = safe_sqrt(*primals)
     return root, tangents[0] * ratio(0.5, root)
 
@@ -88,7 +90,7 @@ def ratio(x: ArrayLike, y: ArrayLike) -> Array:
 
 
 @ratio.defjvp
-def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _ratio_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     value = ratio(x, y)
     return value, (dx - value * dy) * ratio(1.0, y)

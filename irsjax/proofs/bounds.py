@@ -10,9 +10,9 @@ from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.safe import epsilon
 from irsjax.objectives.means import Objective
-from irsjax.proofs import envelope, many, states
+from irsjax.proofs import cuts, many, states
 from irsjax.proofs.forms import MOST_ROWS, count_rows, is_white, stays_thin
-from irsjax.proofs.frontier import Frontier
+from irsjax.proofs.rank_one import RankOne
 from irsjax.proofs.relaxation import Relaxation
 from irsjax.proofs.score import moduli_of
 from irsjax.surface.hardware import Hardware
@@ -124,9 +124,9 @@ def problem(model: Model, objective: str, hardware: Hardware | None = None) -> A
     moduli, shape = moduli_of(hardware), _shape(model)
     if hardware and hardware.coefficients is not None and kind(model, hardware) == "hardware":
         return states.States(model, objective, moduli, hardware.coefficients)
-    # `Frontier` would let an interferer's direct mean shrink like an element.
+    # `RankOne` would let an interferer's direct mean shrink like an element.
     fixed = shape.interferers.offset is not None and count_rows(shape.interferers)
-    return (Frontier if shape.rank_one and not fixed else Relaxation)(model, objective, moduli)
+    return (RankOne if shape.rank_one and not fixed else Relaxation)(model, objective, moduli)
 
 
 def widened(bound: Array, hardware: Hardware | None = None) -> Array:
@@ -146,10 +146,10 @@ def prove(
         return Proof(widened(many.upper_bound(model, moduli_of(hardware)), hardware), None)
     posed = problem(alone(model), objective, hardware)
     # The commonest case has a program of half the size.
-    if objective == "er" and type(posed) is Frontier:
+    if objective == "er" and type(posed) is RankOne:
         bound, value = posed.mean_bound()
     else:
-        found = envelope.search(posed, rounds, TOLERANCE)
-        bound, value = envelope.upper_bound(posed, found), found.value
+        found = cuts.search(posed, rounds, TOLERANCE)
+        bound, value = cuts.upper_bound(posed, found), found.value
     attains = posed.attains and kind(model, hardware) != "relaxed"
     return Proof(widened(bound, hardware), value if attains else None)

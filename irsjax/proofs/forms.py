@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from irsjax.channels.link import Link
 from irsjax.numerics.safe import abs2, epsilon, ratio, real_dtype, safe_sqrt, scaled
 
 # A form of more rows than this is held as a whole matrix.
 MOST_ROWS = 512
+# Each try costs a factorisation. These span five decades, and overshoot by 2.5 times at most.
 _MARGIN_GROWTH, _MOST_MARGINS = 2.5, 14
 
 
@@ -35,8 +37,8 @@ def is_white(link: Link) -> bool:
 class Form(NamedTuple):
     """tr(VᴴAV), where A = Σ aaᴴ over the `rows` a, or else is the `matrix`."""
 
-    rows: Any  # (J, n)
-    matrix: Any = None
+    rows: Any  # (J, n), or None
+    matrix: Any = None  # (n, n)
 
     @classmethod
     def of(cls, link: Link) -> "Form":
@@ -110,7 +112,7 @@ def unit_rows(v: Array) -> Array:
 
 
 def limit(
-    a: Form, b: Form, price: Array, y: Array, margin: Any, leaked: Any, passive: bool
+    a: Form, b: Form, price: Array, y: Array, margin: ArrayLike, leaked: ArrayLike, passive: bool
 ) -> tuple[Array, Array]:
     """c and μ′ ≈ μ such that ṽᴴAṽ ≤ c + μ′ ṽᴴBṽ, for any y, but tight only for a good one.
 
@@ -124,7 +126,10 @@ def limit(
         return _dense_limit(a, b, price, y, jnp.abs(y) + floor, margin), price
 
     def attempt(state: tuple) -> tuple:
-        """An entry of y that is a little too low costs far more than raising them all."""
+        """An entry of y that is a little too low costs far more than raising them all.
+
+        So all are raised by 0.3% of their mean, then by ten times more, while that could pay.
+        """
         best, lift = state
         found = jnp.stack(_thin_limit(a, b, price, y + lift * jnp.abs(y).mean(), floor))
         better = found[0] + found[1] * leaked < best[0] + best[1] * leaked
@@ -166,7 +171,9 @@ def positive_limit(a: Form, b: Form, price: Array, d: Array) -> tuple[Array, Arr
     return top * d.sum(), top * price
 
 
-def _dense_limit(a: Form, b: Form, price: Array, y: Array, scale: Array, margin: Any) -> Array:
+def _dense_limit(
+    a: Form, b: Form, price: Array, y: Array, scale: Array, margin: ArrayLike
+) -> Array:
     """Raise y until diag y + μB − A has a Cholesky factor, which proves it positive definite."""
     matrix = scaled(b.dense(), price) - a.dense()
 
@@ -176,7 +183,7 @@ def _dense_limit(a: Form, b: Form, price: Array, y: Array, scale: Array, margin:
         factor = _cholesky(matrix, y + margin * scale)
         return margin, jnp.isfinite(factor[-1, -1]), state[2] + 1
 
-    start = (jnp.asarray(margin / _MARGIN_GROWTH, real_dtype()), False, 0)
+    start = (jnp.asarray(margin, real_dtype()) / _MARGIN_GROWTH, False, 0)
     margin, proven, _ = lax.while_loop(lambda s: ~s[1] & (s[2] < _MOST_MARGINS), attempt, start)
     # Entry (n, m) and its factors are rounded by about ε √(MₙₙMₘₘ). Let all those errors align.
     sizes = (1 + margin) * scale + a.diagonal() + price * b.diagonal()

@@ -8,10 +8,10 @@ the least that Iᵤ can be. For any p ≥ 0:
     worst:  min fᵤ ≤ Σ pᵤaᵤ / Σ pᵤIᵤ
 
 Each is one form, or one ratio, which `forms.limit` bounds. A good p and y come from climbing
-the combination over matrices V of a few columns and unit rows.
+the combination over matrices V of a few columns and unit rows (Burer and Monteiro, 2003).
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,28 @@ from irsjax.channels.users import Users
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled, tiny
 from irsjax.proofs.forms import Form, count_rows, limit, unit_rows
 from irsjax.proofs.mixture import gather, mixture
-from irsjax.proofs.relaxation import element_scales, scattered
+from irsjax.proofs.relaxation import MOMENTUM, element_scales, scattered
 from irsjax.proofs.score import Moduli, score
 
-# The steps that move p and V, and then those that settle V alone.
-_STEPS = {"fair": (60, 10), "mean": (0, 70), "worst": (140, 50)}
+
+class _Schedule(NamedTuple):
+    """How p and V are found. A rough search only loosens the bound."""
+
+    moving: int  # the steps that move p and V
+    settling: int  # and then those that settle V alone, so that y suits the last p
+    momentum: float  # of V while p moves
+    rate: float  # the share of its error that ln p drifts by in a step
+
+
+# `mean` has its p at once. That of `worst` follows a minimum, and needs more steps and damping.
+_SCHEDULES = {
+    "fair": _Schedule(60, 10, 0.8, 0.3),
+    "mean": _Schedule(0, 70, 0.8, 0.3),
+    "worst": _Schedule(140, 50, 0.7, 0.5),
+}
+_MOST_LEAD = 2  # in ln √f over the worst user. Those further ahead lose weight no faster.
+_LEAST_LOG_WEIGHT = -60  # keeps every p above float32's underflow
+_MARGIN = 1.5e-3  # the first guess at y's relative error
 
 
 def _moduli(link: Link) -> Array:
@@ -66,36 +83,38 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
     counted = shares > 0
     exact = kind == "worst" and count_rows(others.one()) > 0
     logs = jnp.log(jnp.where(counted, 1 if kind == "worst" else shares, 1))
-    moving, settling = _STEPS[kind]
+    moving, settling, inertia, rate = _SCHEDULES[kind]
 
     def forms(v: Array) -> tuple[Array, Array]:
         v = scaled(v, scales[:, None])
         leaked = others.powers(v) if exact else least - floor
         return constant + signals.powers(v), floor + leaked
 
-    stiffness: Any = others.map(_stiffness) if exact else None
+    stiffness = others.map(_stiffness) if exact else jnp.zeros((count, 1))
 
     def advance(i: Array, s: tuple) -> tuple:
-        """The weighted Gerchberg-Saxton step: p is 1/√f at once, times a factor that drifts."""
+        """Weighted Gerchberg-Saxton (Di Leonardo et al., 2007): p is 1/√f, times a slow drift."""
         v, previous, drift, _, _, _ = s
         t = i.astype(real_dtype())
-        momentum = jnp.where(i < moving, 0.7 if kind == "worst" else 0.8, 0.85) * t / (t + 3)
+        momentum = jnp.where(i < moving, inertia, MOMENTUM) * t / (t + 3)
         ahead = unit_rows(v + scaled(v - previous, momentum))
         (a, b), pull_back = jax.vjp(forms, ahead)
         half = jnp.log(a / b + tiny()) / 2 * (kind != "mean")
         if kind == "worst":
             lowest = jnp.where(counted, half, jnp.inf).min()
-            change = -0.5 * jnp.minimum(half - lowest, 2)
+            change = -rate * jnp.minimum(half - lowest, _MOST_LEAD)
         else:
-            change = -0.3 * (half + drift)
+            change = -rate * (half + drift)
         drift = jnp.where(i == 0, -half, drift + change * (i < moving))
         exponent = jnp.where(counted, logs + drift - half, -jnp.inf)
-        p = jnp.where(counted, jnp.exp(jnp.maximum(exponent - exponent.max(), -60)), 0)
+        p = jnp.where(
+            counted, jnp.exp(jnp.maximum(exponent - exponent.max(), _LEAST_LOG_WEIGHT)), 0
+        )
         p = ratio(p / b, (p * a / b).sum())
         # Where the interference is held at its least, its price has no effect.
         price = ratio(1.0, (p * b).sum()) if exact else s[4]
         pull = scaled(pull_back((p, -price * p))[0].conj(), 0.5)
-        shift = 1e-12 + (price * (p @ stiffness)[:, None] if exact else 0)
+        shift = 1e-12 + price * (p @ stiffness)[:, None]
         y = (pull * ahead.conj()).real.sum(axis=1)
         return unit_rows(pull + scaled(ahead, shift)), v, drift, p, price, y
 
@@ -105,7 +124,7 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
 
     a = mixture(signals, p).scaled(jnp.asarray(scales))
     b = mixture(others, p).scaled(jnp.asarray(scales)) if exact else Form(v[:, :0].T)
-    top, price = limit(a, b, price, y + 1e-5 / len(y), 1.5e-3, 0.0, moduli.lossy)
+    top, price = limit(a, b, price, y + 1e-5 / len(y), _MARGIN, 0.0, moduli.lossy)
     # Both limits hold for Σ pᵤaᵤ. The second, from each entry's modulus, never fails.
     top, crude = top + p @ constant, a.cap() ** 2 * (1 + 1e-5) + p @ constant
     if exact:

@@ -2,10 +2,10 @@
 
 With ṽ = [v; 1], the amplitude and the leakage are A² = ṽᴴAṽ and q² = ṽᴴBṽ. If diag y + μB − A is
 positive semidefinite, every unit-modulus ṽ has A² ≤ Σy + μq². A good y comes from climbing
-tr Vᴴ(A − μB)V over matrices V of a few columns and unit rows.
+tr Vᴴ(A − μB)V over matrices V of a few columns and unit rows (Burer and Monteiro, 2003).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,24 @@ from jax import Array, lax
 from irsjax.channels.protocol import FIXED_KEY, Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, complex_dtype, epsilon, ratio, real_dtype, scaled, unit
-from irsjax.proofs.envelope import Cut, Start, Step, Target
+from irsjax.proofs.cuts import Cut, Start, State, Step, Target
 from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
 from irsjax.proofs.score import Moduli, score
 
+# The rank of V. The relaxed optimum seldom has more, and too few only loosen the bound.
 COLUMNS = 8
-_MOMENTUM = 0.85
-# The steps that share one factorisation.
-_BLOCK = 10
-_SKETCH = 16
+_BLOCK = 10  # the steps that share one factorisation
+# The most blocks in a round. An N × N factorisation of over `_CHEAP_SIZE` gets the fewer.
+_MOST_BLOCKS, _MOST_DEAR_BLOCKS, _CHEAP_SIZE = 12, 4, 512
+# Nesterov's momentum, with an adaptive restart (O'Donoghue and Candès, 2015): its most, the factor
+# after a block whose merit fell by over `_FALL` of Σ|y|, and what it regains after any other.
+MOMENTUM, _BACK_OFF, _FALL, _REGAIN = 0.85, 0.6, 0.01, 0.02
+# A round ends once y changes by this share of the search's gap: early cuts need not be tight.
+_SHARE_OF_GAP = 0.003
+_DIFFERENCE = 4e-3  # the relative step for F's slopes, near the cube root of float32's resolution
+# The factor by which μ may change once the relaxed optimum has settled. `er` knows its own μ.
+_MOST_CHANGE, _MOST_CHANGE_OF_ER = 4, 1.1
+_SKETCH = 16  # the directions of a dense B that the local search takes as stiff
 
 
 def scattered(size: int) -> np.ndarray:
@@ -42,15 +51,15 @@ class _Climb(NamedTuple):
     previous: Array
     y: Array
     change: Array  # of y in the last block, relatively
-    blocks: Any
+    blocks: Array | int
     merit: Array  # tr Vᴴ(A − μB)V at the start of the last block
     momentum: Array
 
 
 class Relaxation:
-    """A `Problem` for one user. A is scaled so that the amplitude is at most 1."""
+    """A `Dual` for one user. A is scaled so that the amplitude is at most 1."""
 
-    points = 2048
+    points = 2048  # its cuts bend, so their chords must be short
 
     def __init__(self, model: Model, objective: str, moduli: Moduli) -> None:
         self._score = score(model, objective, moduli)
@@ -67,8 +76,10 @@ class Relaxation:
         self.constant = self._score.constant / self._unit**2
         self.objective, self.attains = objective, not moduli.lossy
         self.thin = self.a.rows is not None and self.b.rows is not None
+        # Rounding limits what a cut resolves, and a Cholesky factor's grows with its size.
         self.tolerance = 5e-5 if self.thin else max(1e-4, 8 * epsilon() * len(scales))
-        self._most_blocks = 12 if len(scales) <= 512 or self.b.rows is not None else 4
+        cheap = len(scales) <= _CHEAP_SIZE or self.b.rows is not None
+        self._most_blocks = _MOST_BLOCKS if cheap else _MOST_DEAR_BLOCKS
         self._noise = jnp.asarray(scattered(len(scales)))
         # The entries of ṽ that may lie inside the unit disc.
         self._passive = moduli.lossy & (np.arange(len(scales)) < model.num_elements)
@@ -84,14 +95,14 @@ class Relaxation:
     def start(self) -> Start:
         v = unit_rows(self.a.apply(unit_rows(self.a.apply(self._noise))))
         zero = jnp.zeros(1, real_dtype())
-        state = (v, row_norms(self.a.apply(v)), zero[0] + _MOMENTUM)
+        state = (v, row_norms(self.a.apply(v)), zero[0] + MOMENTUM)
         price = self._mean_price(self.a.powers(v).sum(), self.b.powers(v).sum())
         return Start(state, price, jnp.ones_like(v[:, 0]), Cut(zero, zero, zero))
 
-    def step(self, state: Any, price: Array, gap: Array) -> Step:
+    def step(self, state: State, price: Array, gap: Array) -> Step:
         # A V that has lost a column's worth of rank cannot leave a saddle without some noise.
         v = unit_rows(state[0] + scaled(self._noise, 0.1 * jnp.sqrt(jnp.clip(gap, 0, 1))))
-        settled = jnp.maximum(self.tolerance / 4, 0.003 * gap)
+        settled = jnp.maximum(self.tolerance / 4, _SHARE_OF_GAP * gap)
         climb = lax.while_loop(
             lambda s: (s.blocks < self._most_blocks) & (s.change > settled),
             lambda s: self._block(s, price),
@@ -111,15 +122,18 @@ class Relaxation:
         return Step((v, y, climb.momentum), cut, rounded, amplitudes, leakages)
 
     def _block(self, s: _Climb, price: Array) -> _Climb:
-        """Steps of the power method with momentum, in which the interference is kept exactly.
+        """Steps of the generalised power method (Journée et al., 2010), implicit in B.
 
         At a fixed point, (D + μB)V = (A + D − diag y)V whatever the metric D is.
         """
         signal, leak = self.a.apply(s.v), scaled(self.b.apply(s.v), price)
         pull = row_norms(signal) + row_norms(leak)
         merit = ((signal - leak) * s.v.conj()).real.sum()
-        fell = merit < s.merit - 0.01 * jnp.abs(s.y).sum()
-        momentum = jnp.where(fell, s.momentum * 0.6, jnp.minimum(s.momentum + 0.02, _MOMENTUM))
+        fell = merit < s.merit - _FALL * jnp.abs(s.y).sum()
+        momentum = jnp.where(
+            fell, s.momentum * _BACK_OFF, jnp.minimum(s.momentum + _REGAIN, MOMENTUM)
+        )
+        # D is well above |y|, so that D − diag y stays positive while y moves within its clip.
         d = jnp.maximum(jnp.maximum(3 * s.y, -6 * s.y), 0.1 * pull)
         d += 1e-6 * d.mean() + 1e-12
         solve = self.b.solver(d, price)
@@ -142,7 +156,7 @@ class Relaxation:
         return scaled(v, 1 / jnp.maximum(row_norms(v), least)[:, None])
 
     def _rounded(self, v: Array) -> Array:
-        """The phases of V's leading singular vector."""
+        """The phases of V's leading singular vector, by squaring VᴴV six times."""
         gram = v.conj().T @ v
         gram = lax.fori_loop(0, 6, lambda _, g: (g @ g) / jnp.trace(g @ g).real, gram)
         return unit(v @ gram[:, jnp.diagonal(gram).real.argmax()])
@@ -159,13 +173,13 @@ class Relaxation:
         power, total = jnp.maximum(amplitude, 0) ** 2, 1 + leakage**2
         new = self._mean_price(power, leakage**2)
         if self.objective != "er":
-            h = np.array([0, 4e-3, 0], real_dtype())
+            h = np.array([0, _DIFFERENCE, 0], real_dtype())
             f = jax.vmap(self._score.value)(
                 self._unit**2 * (power + h * new * total),
                 self._score.floor * total / (1 + np.roll(h, 1)),
             )
             new *= jnp.where(f[1] > f[0], jnp.clip(ratio(f[2] - f[0], f[1] - f[0]), 1e-3, 1e3), 1)
-        most = 1.1 if self.objective == "er" else 4
+        most = _MOST_CHANGE_OF_ER if self.objective == "er" else _MOST_CHANGE
         new = jnp.where(target.improving, new, jnp.clip(new, price / most, price * most))
         return jnp.where(jnp.isfinite(new), new, price)
 
@@ -178,13 +192,13 @@ class Relaxation:
         return signal - scaled(self.b.apply(v[:, None])[:, 0], 2 * price)
 
     def stiff_rows(self) -> Array:
-        """B's rows, or the strongest few where it is a whole matrix."""
+        """B's rows, or the strongest few of a whole matrix, by subspace iteration."""
         if self.b.rows is not None:
             return self.b.rows
         basis = draws.complex_normal(jnp.asarray(FIXED_KEY), 1, (len(self.b.matrix), _SKETCH))
         basis = lax.fori_loop(0, 3, lambda _, q: jnp.linalg.qr(self.b.apply(q))[0], basis)
         return scaled(basis.T, jnp.sqrt(self.b.powers(basis))[:, None])
 
-    def sample(self, key: Array, state: Any) -> Array:
-        """Phases drawn around the relaxed optimum."""
+    def sample(self, key: Array, state: State) -> Array:
+        """Phases drawn around the relaxed optimum, by Gaussian randomisation."""
         return unit(state[0] @ draws.complex_normal(key, 0, (COLUMNS,)))

@@ -8,7 +8,7 @@ Each θ of a grid is one branch of a cut. Some θ is within half a step of the s
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,13 @@ from jax import Array, lax
 
 from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import abs2, complex_dtype, real_dtype, scaled
-from irsjax.proofs.envelope import Cut, Start, Step
-from irsjax.proofs.frontier import Frontier, regularised_solve, slope_of
+from irsjax.proofs.cuts import Cut, Start, State, Step
+from irsjax.proofs.rank_one import RankOne, regularised_solve, slope_of
 from irsjax.proofs.score import Moduli
 
-_DIRECTIONS = 4096
-_STEPS, _ANGLES_AT_ONCE = 16, 4
+_DIRECTIONS = 4096  # in the table of h's edges: 16 for each of the most states that there can be
+_STEPS = 16  # of reweighting in a round. The next round goes on from where they end.
+_ANGLES_AT_ONCE = 4  # enough to fill vector units, and it divides the grids
 # The work of one step over all angles: what is cheap, and what is still worth waiting for.
 _CHEAP, _MOST_WORK = 2**21, 2**27
 
@@ -32,6 +33,7 @@ def angles(states: np.ndarray, size: int, rows: int, offset: bool) -> tuple[int,
     # Without a direct mean, a turn that maps the states onto themselves changes nothing.
     order = 1 if offset else _symmetry(states)
     work = size * (16 + 4 * rows**2 + len(states) // 8)
+    # θ in a whole turn. The bound on the power widens by 1/cos²(π/around): 0.015% to 0.24%.
     for around in (256, 128, 64):
         count = _ANGLES_AT_ONCE * math.ceil(around / order / _ANGLES_AT_ONCE)
         if count * work <= _CHEAP * (1 if around == 256 else 8):
@@ -65,10 +67,10 @@ class _Descent(NamedTuple):
     length: Array
 
 
-class States(Frontier):
-    """A `Problem` whose phases are patterns of the hardware."""
+class States(RankOne):
+    """A `Dual` whose phases are patterns of the hardware."""
 
-    tolerance = 2e-4
+    tolerance = 2e-4  # about what the finest grid of θ loses
 
     def __init__(self, model: Model, objective: str, moduli: Moduli, states: np.ndarray) -> None:
         super().__init__(model, objective, moduli)
@@ -85,9 +87,9 @@ class States(Frontier):
     def start(self) -> Start:
         zero = jnp.zeros(len(self._turns), real_dtype())
         state = jnp.zeros((len(zero), len(self.columns)), real_dtype())
-        return Start(state, self.cap / 2, jnp.ones_like(self.u), Cut(zero, zero))
+        return Start((state,), self.cap / 2, jnp.ones_like(self.u), Cut(zero, zero))
 
-    def step(self, state: Any, price: Array, gap: Array) -> Step:
+    def step(self, state: State, price: Array, gap: Array) -> Step:
         def branch(pair: tuple[Array, Array]) -> tuple[Array, Array]:
             turn, multiplier = pair
             if len(multiplier):
@@ -97,11 +99,11 @@ class States(Frontier):
             return multiplier, support.sum() + r[self._size :].real.sum()
 
         # Without interferers the state is empty, and JAX cannot split that into batches.
-        at_once = _ANGLES_AT_ONCE if state.size else None
-        state, intercepts = lax.map(branch, (self._turns, state), batch_size=at_once)
-        slopes = slope_of(state)
+        at_once = _ANGLES_AT_ONCE if state[0].size else None
+        multipliers, intercepts = lax.map(branch, (self._turns, state[0]), batch_size=at_once)
+        slopes = slope_of(multipliers)
         best = (intercepts + slopes**2 / (4 * price)).argmax()
-        r = jnp.asarray(self._turns)[best] * self.u - self.spread(state[best])
+        r = jnp.asarray(self._turns)[best] * self.u - self.spread(multipliers[best])
         choice = (r[: self._size, None] * self._states[None]).real.argmax(axis=1)
         v = jnp.ones_like(r).at[: self._size].set(jnp.asarray(self._states)[choice].conj())
         # The relaxed optimum is where the highest branch touches.
@@ -109,13 +111,14 @@ class States(Frontier):
         touch = slopes[best] / (2 * price)
         relaxed = jnp.maximum(cut.intercept[best] + cut.slope[best] * touch, 0), touch
         both = jax.tree.map(lambda *pair: jnp.stack(pair), relaxed, self.point(v))
-        return Step(state, cut, v, *both)
+        return Step((multipliers,), cut, v, *both)
 
     def _descend(self, u: Array, price: Array, multiplier: Array) -> Array:
-        """Minimise Σh + ‖λ‖²/(4μ) by reweighted least squares.
+        """Minimise Σh + ‖λ‖²/(4μ) by iteratively reweighted least squares.
 
         Near z, h(z) = Re(m z) + |Re(e z)| for the midpoint m and half e of an edge of the states.
         """
+        # The kink is rounded over 1% of a typical entry. Steps that succeed are over-relaxed.
         fixed = np.arange(len(u)) >= self._size
         typical = jnp.sqrt(abs2(u - self.spread(multiplier))).mean()
 

@@ -14,9 +14,9 @@ from irsjax.numerics.checks import check_count, check_number
 from irsjax.numerics.safe import abs2, phasor, ratio, unit
 from irsjax.objectives import means
 from irsjax.objectives.means import Objective
-from irsjax.proofs import bounds, envelope
+from irsjax.proofs import bounds, cuts
 from irsjax.proofs.forms import count_rows
-from irsjax.proofs.frontier import Frontier
+from irsjax.proofs.rank_one import RankOne
 from irsjax.solvers.polish import polish
 
 
@@ -53,16 +53,16 @@ def obstacle(model: AnyModel, objective: Objective) -> str | None:
 def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array]:
     """The best phases, and the upper bound."""
     problem = bounds.problem(model, objective)
-    found = envelope.search(problem, solver.rounds, solver.tolerance)
+    found = cuts.search(problem, solver.rounds, solver.tolerance)
     v = found.v
     # Without interferers, the aligned phases of a rank-one signal are the best.
-    if solver.restarts and (count_rows(model.interferers) or type(problem) is not Frontier):
+    if solver.restarts and (count_rows(model.interferers) or type(problem) is not RankOne):
         # The relaxed value is no goal where the search stopped well short of its own cuts.
         goal = found.relaxed_value * (1 - solver.tolerance + found.gap * (found.gap > 3e-4))
         v = polish(problem, found, goal, solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
-    return v, bounds.widened(envelope.upper_bound(problem, found))
+    return v, bounds.widened(cuts.upper_bound(problem, found))
 
 
 @solve.defjvp

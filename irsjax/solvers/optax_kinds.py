@@ -1,21 +1,27 @@
 """One way to call every optax optimiser, whatever it asks for and wherever it keeps its answer."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from types import UnionType
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
 
-def _states(state: Any, kind: Any) -> list[Any]:
+
+def _states(state: OptState, kind: type | UnionType) -> list:
     """The parts of an optimiser's state that are of this kind."""
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind))
     return [part for part in parts if isinstance(part, kind)]
 
 
-def init(optimizer: Any, phases: Array) -> tuple[Any, Array | None]:
+def init(optimizer: GradientTransformation, phases: Array) -> tuple[OptState, Array | None]:
     """The optimiser's state, and its slow phases if it has any."""
     import optax
 
@@ -27,7 +33,7 @@ def init(optimizer: Any, phases: Array) -> tuple[Any, Array | None]:
     return optimizer.init(phases), None
 
 
-def compares_losses(state: Any) -> bool:
+def compares_losses(state: OptState) -> bool:
     """Whether it watches the loss over many steps, which must then have a fixed origin."""
     import optax
 
@@ -35,12 +41,12 @@ def compares_losses(state: Any) -> bool:
 
 
 def update(
-    optimizer: Any,
-    state: Any,
+    optimizer: GradientTransformation,
+    state: OptState,
     phases: tuple[Array, Array | None],
     found: tuple[Array, Array],
     loss: Callable[[Array], Array],
-) -> tuple[Array, Any, Array | None]:
+) -> tuple[Array, OptState, Array | None]:
     """The next phases, state and slow phases. `found` is the loss and its gradient."""
     import optax
 
@@ -62,7 +68,7 @@ def update(
     return (moved, state, None) if slow is None else (moved.fast, state, moved.slow)
 
 
-def answer(state: Any, phases: Array, slow: Array | None) -> Array:
+def answer(state: OptState, phases: Array, slow: Array | None) -> Array:
     """The phases that it stands by, which need not be those where it takes the next gradient."""
     import optax
 

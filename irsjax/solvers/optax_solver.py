@@ -1,8 +1,10 @@
 """Any optax optimiser, on the phase angles."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,9 @@ from irsjax.solvers import optax_kinds
 from irsjax.solvers.optax_trial import check_optimizer
 from irsjax.surface.phases import from_phases, to_phases
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
+
 # How far below the best loss so far the target lies, for each element: at first, and at least.
 _FIRST_MARGIN, _LEAST_MARGIN = 0.05, 1e-6
 
@@ -23,7 +28,7 @@ class OptaxState(NamedTuple):
     """What the Optax solver carries from one iteration to the next."""
 
     phases_rad: Array  # (N,)
-    optimizer: Any
+    optimizer: OptState
     scale: Array  # the size of the first objective that was not zero
     slow_phases_rad: Array | None  # `optax.lookahead`'s second set
     best_phases_rad: Array  # of the exact objective, so far
@@ -50,7 +55,7 @@ class Optax:
         history: record the objective at each iteration in `Design.history`.
     """
 
-    optimizer: Any = None
+    optimizer: GradientTransformation | None = None
     iterations: int = 500
     _: dataclasses.KW_ONLY
     batch_size: int | None = None
@@ -74,7 +79,7 @@ class Optax:
         if self.optimizer is not None:
             check_optimizer(self)
 
-    def _transformation(self) -> Any:
+    def _transformation(self) -> GradientTransformation:
         import optax
 
         if self.optimizer is not None:
@@ -122,13 +127,14 @@ class Optax:
         moved = {"phases_rad": phases, "optimizer": inner, "slow_phases_rad": slow}
         return state._replace(scale=scale, **moved), value
 
-    def _noted(self, state: OptaxState, loss: Array, changed: Any) -> OptaxState:
+    def _noted(self, state: OptaxState, loss: Array, changed: Array | bool) -> OptaxState:
         """The state with this loss on record. The margin follows how often records fall."""
         if self.batch_size is not None:
             # Mini-batches cannot be compared, so the margin falls by a schedule.
             fall = (_LEAST_MARGIN / _FIRST_MARGIN) ** (1 / self.iterations)
             return state._replace(best_loss=loss, margin=state.margin * fall)
         record = (loss < state.best_loss) | changed
+        # It holds steady where 7 steps in 10 set a record.
         margin = state.margin * jnp.where(record, 1.1, 0.8)
         return state._replace(
             best_phases_rad=jnp.where(record, state.phases_rad, state.best_phases_rad),

@@ -12,9 +12,10 @@ from jax import Array, lax
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import abs2, complex_dtype
 
+# The default surface, with an interferer whose null takes a few steps to find.
 _SIZE, _LEAKAGE = 64, 0.01
-_MOST_STEPS = 20_000
-_ENOUGH = 0.985
+_MOST_STEPS = 20_000  # a longer run is not judged, since its trial would be a wait of its own
+_ENOUGH = 0.985  # leaves room for the jitter of a constant learning rate
 
 
 class OptimizerWarning(UserWarning):
@@ -58,7 +59,7 @@ def _trial(solver: Any) -> tuple[Array, Array, Array]:
     angles = 3 + 0.7 * np.sin(np.arange(_SIZE) ** 2)
     start = jnp.asarray(np.exp(-1j * angles), complex_dtype())
 
-    def advance(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def advance(state: Any, _: None) -> tuple:
         moved, value = solver.step(state, _sinr)
         slope = jax.grad(lambda angles: _sinr(jnp.exp(-1j * angles)))(state.phases_rad)
         return moved, (value, (slope * (moved.phases_rad - state.phases_rad)).sum())

@@ -1,5 +1,6 @@
 """No feasible value exceeds a bound: exhaustive search on small random models of every kind."""
 
+import functools
 import itertools
 
 import jax
@@ -98,17 +99,39 @@ def share(*arguments):
     return best / bound if bound else 1.0
 
 
-def check(arguments_of, typical):
-    """Every bound holds, and half of them are at least this tight."""
-    shares = []
+def shares(arguments_of):
+    """The `share` on each of many random cases, every one of which must hold."""
+    found = []
 
     @quick
     @seeds
     def run(seed):
-        shares.append(share(*arguments_of(seed)))
+        found.append(share(*arguments_of(seed)))
 
     run()
-    assert np.median(shares) > typical
+    return np.array(found)
+
+
+def check(arguments_of, typical):
+    """Every bound holds, and half of them are at least this tight."""
+    assert np.median(shares(arguments_of)) > typical
+
+
+def check_loud_and_quiet(model_of, *rest, typical=0.98, least=0.8):
+    """Every bound holds. With the interferers' part through the surface hushed, every one is tight.
+
+    Among loud interferers a bound may be far from tight, and so could hide a fault.
+    """
+
+    def quiet(model):
+        one = getattr(model, "each", model)
+        one = one.replace(interferers=typed(one.interferers.times(1e-7, 1e-7, 1.0)))
+        return model.replace(each=one) if isinstance(model, Users) else one
+
+    shares(lambda seed: (model_of(seed), *rest))
+    found = shares(lambda seed: (quiet(model_of(seed)), *rest))
+    assert np.median(found) > typical
+    assert found.min() > least
 
 
 def test_any_rank(precision):
@@ -117,7 +140,7 @@ def test_any_rank(precision):
 
 def test_rank_one(precision):
     """Its bound covers the whole disc, which is loose for three elements and two interferers."""
-    check(lambda seed: (random_model(seed, rank=1, direct=False), TORUS), 0.2)
+    check_loud_and_quiet(lambda seed: random_model(seed, rank=1, direct=False), TORUS)
 
 
 def test_correlated_scatter(precision):
@@ -126,7 +149,7 @@ def test_correlated_scatter(precision):
 
 @pytest.mark.parametrize("white", [True, False])
 def test_a_search_cut_short(white):
-    check(lambda seed: (random_model(seed, white=white), TORUS, "er", None, 1), 0.01)
+    check_loud_and_quiet(lambda seed: random_model(seed, white=white), TORUS, "er", None, 1)
 
 
 def test_a_rate_rule():
@@ -136,15 +159,27 @@ def test_a_rate_rule():
 def test_one_bit(precision):
     hardware = irsjax.Hardware(phase_bits=1)
     every = patterns(hardware.coefficients, 12)
-    check(lambda seed: (random_model(seed, 12, 1, direct=False), every, "er", hardware), 0.2)
+    check_loud_and_quiet(
+        lambda seed: random_model(seed, 12, 1, direct=False), every, "er", hardware
+    )
 
 
 @pytest.mark.parametrize(
-    ("objective", "rank", "rounds"), [("er", 1, 1), ("goodput_gp2", 1, 16), ("gp1", 2, 16)]
+    ("objective", "rounds", "least"), [("er", 1, 0.8), ("goodput_gp2", 16, 0.5)]
 )
-def test_lossy_states(objective, rank, rounds):
+def test_lossy_states(objective, rounds, least):
     every = patterns(LOSSY.coefficients, 5)
-    check(lambda seed: (random_model(seed, 5, rank), every, objective, LOSSY, rounds), 0.01)
+    model_of = functools.partial(random_model, size=5, rank=1)
+    check_loud_and_quiet(model_of, every, objective, LOSSY, rounds, least=least)
+
+
+@pytest.mark.slow
+def test_lossy_states_at_any_rank():
+    """The bound is that of any passive elements, so only states all round can come near it."""
+    hardware = irsjax.Hardware(states=[0.3, *0.9 * np.exp(2j * np.pi * np.arange(12) / 12)])
+    check_loud_and_quiet(
+        random_model, patterns(hardware.coefficients, 3), "gp1", hardware, typical=0.9
+    )
 
 
 def test_samples_with_lossy_states():
@@ -164,11 +199,11 @@ def test_samples_with_lossy_states():
     ("combine", "count", "white"), [("fair", 4, True), ("mean", 20, True), ("worst", 4, False)]
 )
 def test_many_users(combine, count, white):
-    check(lambda seed: (random_users(seed, count, combine, white), TORUS), 1e-4)
+    check_loud_and_quiet(lambda seed: random_users(seed, count, combine, white), TORUS)
 
 
 def test_the_worst_of_many_users_in_float64(float64):
-    check(lambda seed: (random_users(seed, 20, "worst"), TORUS), 0.3)
+    check_loud_and_quiet(lambda seed: random_users(seed, 20, "worst"), TORUS)
 
 
 @pytest.mark.parametrize("white", [True, False])

@@ -6,8 +6,6 @@ vᴴu = vᴴ(u − Bλ) + vᴴBλ, so every v with |vₙ| ≤ 1 lies under the l
     A ≤ ‖u − Bλ‖₁ + ‖λ‖ q.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,18 +23,22 @@ from irsjax.numerics.safe import (
     solve_positive,
     unit,
 )
-from irsjax.proofs.envelope import Cut, Start, Step, Target
+from irsjax.proofs.cuts import Cut, Start, State, Step, Target
 from irsjax.proofs.relaxation import element_scales
 from irsjax.proofs.score import Moduli, score
 
 # |r| is smoothed to √(|r|² + ε²). That moves only the choice of λ; its line is always valid.
 _SMOOTHING = 1e-4
-_MOST_NEWTON_STEPS = 50
+_MOST_NEWTON_STEPS = 50  # a guard: Newton's method ends on its duality gap
+_LEAST_GAP = 1e-7  # that gap, relatively: the resolution of float32
+_MOST_PRICE_CHANGE = 30  # in one round, so that the last λ stays a useful start
+MOST_PRICE = 1e6  # for each element: past this the null is as deep as float32 can hold
 
 
-class Frontier:
-    """A `Problem` for one user. A direct link's mean appears as one more element."""
+class RankOne:
+    """A `Dual` for one user. A direct link's mean appears as one more element."""
 
+    # Its cuts are straight, so that a few hundred chords leave less than the rounding allowance.
     tolerance, points = 0.0, 384
 
     def __init__(self, model: Model, objective: str, moduli: Moduli) -> None:
@@ -79,7 +81,7 @@ class Frontier:
         state = (jnp.zeros(len(self.columns), real_dtype()), w)
         return Start(state, self.cap / 2, aligned, Cut(zero, zero))
 
-    def step(self, state: Any, price: Array, gap: Array) -> Step:
+    def step(self, state: State, price: Array, gap: Array) -> Step:
         multiplier, w = self._solve_dual(price, *state)
         intercept = jnp.sqrt(abs2(self.u - self.spread(multiplier))).sum()
         cut, v = Cut(intercept[None], slope_of(multiplier)[None]), unit(w)
@@ -88,7 +90,10 @@ class Frontier:
     def next_price(self, price: Array, step: Step, target: Target) -> Array:
         """The μ whose line has the target's slope and touches there."""
         new = jnp.where(target.leakage > 0, ratio(target.slope, 2 * target.leakage), jnp.inf)
-        return jnp.minimum(jnp.clip(new, price / 30, price * 30), 1e6 * self.cap)
+        return jnp.minimum(
+            jnp.clip(new, price / _MOST_PRICE_CHANGE, price * _MOST_PRICE_CHANGE),
+            MOST_PRICE * self.cap,
+        )
 
     def mean_bound(self) -> tuple[Array, Array]:
         """A bound on `er`, and the `er` of some phases, from one line and with no search.
@@ -107,7 +112,7 @@ class Frontier:
 
         def advance(s: tuple) -> tuple:
             multiplier, w, count, _, a, x, least = s
-            price = jnp.minimum(a * (x + c) / (2 * x), 1e6 * self.cap)
+            price = jnp.minimum(a * (x + c) / (2 * x), MOST_PRICE * self.cap)
             multiplier, w, going = self._newton(price, multiplier, w, a)
             a, x = measure(multiplier)
             return multiplier, w, count + 1, going, a, x, jnp.fmin(x, least)
@@ -128,7 +133,7 @@ class Frontier:
         """
         if not len(multiplier):
             return multiplier, w
-        start: Any = (multiplier, w, True, 0)
+        start: tuple = (multiplier, w, True, 0)
         return lax.while_loop(
             lambda s: s[2] & (s[3] < _MOST_NEWTON_STEPS),
             lambda s: (*self._newton(price, *s[:2]), s[3] + 1),
@@ -141,7 +146,7 @@ class Frontier:
         """A step on λ and w = r/|r| together, and whether more are needed.
 
         Unlike Newton's method on λ alone, this needs no line search where entries of r = u − Bλ
-        pass through zero (Chan, Golub and Mulet). Given `norm` = ‖r‖₁, μ moves in step with it.
+        pass through zero (Chan, Golub and Mulet, 1999). Given `norm` = ‖r‖₁, μ moves with it.
         """
         columns = self.columns
 
@@ -167,7 +172,7 @@ class Frontier:
         turned = abs2(w - scaled(r, lax.rsqrt(abs2(r) + _SMOOTHING**2)))
         gap = (jnp.sqrt(abs2(r)) * turned).sum()
         gap = gap + price * ((self.leakage(w) - multiplier / (2 * price)) ** 2).sum()
-        going = gap > 1e-7 * (len(w) if norm is None else norm)
+        going = gap > _LEAST_GAP * (len(w) if norm is None else norm)
         # A w on the circle leaves no curvature along r, and full steps to it can cycle.
         return multiplier, w + scaled(last - w, 0.1 * going), going
 
@@ -181,7 +186,7 @@ class Frontier:
     def stiff_rows(self) -> Array:
         return self.rows
 
-    def sample(self, key: Array, state: Any) -> Array:
+    def sample(self, key: Array, state: State) -> Array:
         """Phases drawn around the relaxed optimum: the further inside the disc, the freer."""
         w = state[1]
         return unit(w + scaled(draws.complex_normal(key, 0, w.shape), safe_sqrt(1.001 - abs2(w))))

@@ -1,10 +1,10 @@
-"""A search that collects cuts above the frontier, and the upper bound that they prove.
+"""Cutting planes (Kelley, 1960) on the signal and the leakage, and the bound that they prove.
 
 Every built-in objective is at most a function F(A, q) that rises with the signal's amplitude A
 and falls with the leakage q, where I = I₀(1 + q²). A cut is a proven limit on A for each q.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,12 @@ from jax import Array, lax
 
 from irsjax import terms
 from irsjax.numerics.safe import ratio, real_dtype, safe_sqrt
+
+# What a dual keeps as a warm start for its next round.
+State = tuple[Array, ...]
+
+_SEARCH_POINTS = 33  # values of q in a round, which only has to find F's peak roughly
+_RATE_POINTS = 4096  # for the bound on a rate, whose excess falls only as 1/points
 
 
 class Cut(NamedTuple):
@@ -41,7 +47,7 @@ class Cut(NamedTuple):
 class Start(NamedTuple):
     """Where a search begins."""
 
-    state: Any
+    state: State
     price: Array
     v: Array
     blank: Cut  # of the shape that its cuts have
@@ -50,7 +56,7 @@ class Start(NamedTuple):
 class Step(NamedTuple):
     """What one round gives."""
 
-    state: Any
+    state: State
     cut: Cut
     v: Array  # feasible phases
     amplitudes: Array  # (2,): of the relaxed optimum, and of v
@@ -66,20 +72,20 @@ class Target(NamedTuple):
     improving: Array  # whether this round bettered the relaxed optimum
 
 
-class Problem(Protocol):
-    """One way to make cuts, each at a price μ of interference."""
+class Dual(Protocol):
+    """A Lagrangian dual, which makes one cut at each price μ of interference."""
 
     objective: str
     cap: Array  # no A exceeds it
     reach: Array  # no greater q can help
-    rounding: Any  # what rounding may have taken from the cuts' heights
+    rounding: float  # what rounding may have taken from the cuts' heights
     tolerance: float  # the least relative gap that its cuts can resolve
     points: int  # how many values of q the bound needs
     attains: bool  # whether F at its phases is the objective itself
 
     def value(self, amplitude: Array, leakage: Array) -> Array: ...
     def start(self) -> Start: ...
-    def step(self, state: Any, price: Array, gap: Array) -> Step: ...
+    def step(self, state: State, price: Array, gap: Array) -> Step: ...
     def next_price(self, price: Array, step: Step, target: Target) -> Array: ...
 
 
@@ -92,14 +98,14 @@ class Search(NamedTuple):
     relaxed_value: Array  # the best value of the relaxed problem so far
     relaxed_leakage: Array
     price: Array  # the next μ to try
-    state: Any
+    state: State
     rounds: Array
     gap: Array  # by how much F under the cuts exceeds the relaxed value, relatively
 
 
-def _leakage_grid(problem: Problem, centre: Array, count: int, power: int) -> Array:
+def _leakage_grid(dual: Dual, centre: Array, count: int, power: int) -> Array:
     """Rising values of q from 0 to the reach, dense near `centre`."""
-    end = jnp.log1p(problem.reach * (1 + 1e-5))
+    end = jnp.log1p(dual.reach * (1 + 1e-5))
     middle = jnp.fmin(jnp.log1p(centre), end)
     t = np.linspace(-1, 1, count, dtype=real_dtype())
     offsets = middle * np.where(t < 0, -1, 0).astype(t.dtype) + (end - middle) * (t > 0)
@@ -119,11 +125,11 @@ def _lowest(cap: Array, cuts: Cut, count: Array, leakages: Array) -> tuple[Array
     return lax.fori_loop(0, count, lower, (zero + cap, zero))
 
 
-def _values(problem: Problem, amplitudes: Array, leakages: Array, at_once: int) -> Array:
+def _values(dual: Dual, amplitudes: Array, leakages: Array, at_once: int) -> Array:
     """F at many points. Quadrature takes a few at a time, so that a large vmap fits in memory."""
-    if problem.objective == "er":
-        return problem.value(amplitudes, leakages)
-    return lax.map(lambda p: problem.value(*p), (amplitudes, leakages), batch_size=at_once)
+    if dual.objective == "er":
+        return dual.value(amplitudes, leakages)
+    return lax.map(lambda p: dual.value(*p), (amplitudes, leakages), batch_size=at_once)
 
 
 def _peak(x: Array, y: Array) -> Array:
@@ -133,30 +139,30 @@ def _peak(x: Array, y: Array) -> Array:
     return jnp.where(left > right, jnp.clip(top, x[0], x[2]), x[1])
 
 
-def search(problem: Problem, most_rounds: int, tolerance: float) -> Search:
-    """Cutting planes on the frontier.
+def search(dual: Dual, most_rounds: int, tolerance: float) -> Search:
+    """Collect cuts.
 
     Each round solves the dual at one μ, which adds a cut and a candidate design. The next μ is
     the one whose cut should touch where F is highest under the cuts so far. It ends when nothing
     there beats the best point found.
     """
-    tolerance = max(tolerance, problem.tolerance)
+    tolerance = max(tolerance, dual.tolerance)
 
     def advance(s: Search) -> Search:
-        step = problem.step(s.state, s.price, s.gap)
+        step = dual.step(s.state, s.price, s.gap)
         cuts = jax.tree.map(
             lambda old, new: lax.dynamic_update_index_in_dim(old, new, s.rounds, 0),
             s.cuts,
             step.cut,
         )
-        grid = _leakage_grid(problem, step.leakages[0], 33, 3)
-        heights, slopes = _lowest(problem.cap, cuts, s.rounds + 1, grid)
+        grid = _leakage_grid(dual, step.leakages[0], _SEARCH_POINTS, 3)
+        heights, slopes = _lowest(dual.cap, cuts, s.rounds + 1, grid)
         envelope = heights.max(axis=0)
         values = _values(
-            problem,
+            dual,
             jnp.concatenate([step.amplitudes, jnp.maximum(envelope, 0)]),
             jnp.concatenate([step.leakages, grid]),
-            7,
+            7,  # divides the 35 points, so that no remainder is compiled
         )
         relaxed, value, values = values[0], values[1], jnp.where(envelope < 0, 0, values[2:])
 
@@ -178,34 +184,34 @@ def search(problem: Problem, most_rounds: int, tolerance: float) -> Search:
             jnp.fmax(value, s.value),
             relaxed_value,
             jnp.where(relaxed > s.relaxed_value, step.leakages[0], s.relaxed_leakage),
-            problem.next_price(s.price, step, target),
+            dual.next_price(s.price, step, target),
             step.state,
             s.rounds + 1,
             ratio(values.max() - relaxed_value, values.max()),
         )
 
-    state, price, v, blank = problem.start()
+    state, price, v, blank = dual.start()
     zero, none = jnp.zeros((), real_dtype()), jnp.zeros((), jnp.int32)
     cuts = jax.tree.map(lambda x: jnp.zeros((most_rounds, len(x)), x.dtype), blank)
     start = Search(cuts, v, zero - 1, zero - 1, zero, price, state, none, zero + 1)
     return lax.while_loop(lambda s: (s.gap > tolerance) & (s.rounds < most_rounds), advance, start)
 
 
-def upper_bound(problem: Problem, found: Search) -> Array:
+def upper_bound(dual: Dual, found: Search) -> Array:
     """A value that F does not exceed under the cuts, however roughly the search went.
 
     On each interval of q, F is at most its value at the right end's A and the left end's q.
     The paper's objectives have the form f(A)/(1 + q²) with f convex, so f also lies under its
     chord, and a chord over 1 + q² has a closed-form maximum. That needs far fewer intervals.
     """
-    convex = problem.objective in terms.RULES
-    grid = _leakage_grid(problem, found.relaxed_leakage, problem.points if convex else 4096, 2)
-    branches, slopes = _lowest(problem.cap, found.cuts, found.rounds, grid)
-    envelope = branches.max(axis=0) + problem.rounding
+    convex = dual.objective in terms.RULES
+    grid = _leakage_grid(dual, found.relaxed_leakage, dual.points if convex else _RATE_POINTS, 2)
+    branches, slopes = _lowest(dual.cap, found.cuts, found.rounds, grid)
+    envelope = branches.max(axis=0) + dual.rounding
     possible, envelope = envelope[1:] >= 0, jnp.maximum(envelope, 0)
     low, high = grid[:-1], grid[1:]
     leakages = jnp.zeros_like(grid) if convex else jnp.concatenate([grid[:1], low])
-    f = _values(problem, envelope, leakages, 8 if convex else 32)
+    f = _values(dual, envelope, leakages, 8 if convex else 32)
     bounds = f[1:]
     if convex:
         # Each branch lies under the cut that is lowest at the interval's right end.
