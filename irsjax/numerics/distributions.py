@@ -1,7 +1,6 @@
 """The chi and noncentral chi laws that JAX lacks, as plain differentiable array code."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +59,7 @@ def _log_correction(order: int, z2: Array) -> Array:
 
 
 @_log_correction.defjvp
-def _log_correction_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_correction_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """With the slope taken forwards, a gradient keeps one array, and not one for each term."""
     plain = functools.partial(_log_correction.fun, order)
     value, slope = jax.jvp(plain, primals, (jnp.ones_like(primals[0]),))
@@ -114,7 +113,7 @@ def gamma_root_quantile(orders: tuple[int, ...], tail: Array) -> Array:
 
 
 @gamma_root_quantile.defjvp
-def _gamma_root_quantile_jvp(orders: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _gamma_root_quantile_jvp(orders: tuple, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     radius, inverse_density = _solve_chi(orders, primals[0])
     return radius, -inverse_density * tangents[0]
 

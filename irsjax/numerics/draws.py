@@ -9,6 +9,7 @@ A `stream` is a whole number that picks one of a key's independent sequences.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def _is_typed(key: Array) -> bool:
     return hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
-def check_key(key: Array) -> None:
+def check_key(key: Any) -> None:
     """Refuse anything but one JAX key, typed or raw."""
     raw = getattr(key, "dtype", None) == np.uint32 and key.shape in ((1,), (2,), (4,))
     if not (raw or (_is_typed(key) and key.shape == ())):
@@ -38,7 +39,7 @@ def check_key(key: Array) -> None:
         )
 
 
-def key_words(key: Array) -> Array:
+def key_words(key: Any) -> Array:
     """One JAX key of any implementation as two uint32 words. The functions below take these."""
     check_key(key)
     words = jax.random.key_data(key) if _is_typed(key) else key
@@ -51,7 +52,7 @@ def key_words(key: Array) -> Array:
     return (flat[None] * weights.astype(np.uint32)).sum(axis=1, dtype=np.uint32)
 
 
-def seed_of(key: Array) -> int:
+def seed_of(key: Array | np.ndarray) -> int:
     """A concrete key as one whole number. For `jax.random.key(seed)` it is that seed."""
     return int.from_bytes(np.asarray(key_words(key)).astype(">u4").tobytes())
 

@@ -5,8 +5,6 @@ Rice density r·exp(−(r − a)²/2)·i0e(a r) over the smaller tail, so that t
 accuracy. They broadcast their arguments.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,7 +22,7 @@ def _i0e(z: Array) -> Array:
 
 
 @_i0e.defjvp
-def _i0e_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _i0e_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The slope i1e − i0e cancels for a large z, where its asymptotic series takes over."""
     (z,), value = primals, _i0e(*primals)
     large = z > epsilon() ** -0.2
@@ -78,7 +76,7 @@ def power_quantile(noncentrality: Array, outage: Array) -> Array:
 
 
 @power_quantile.defjvp
-def _power_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _power_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """By implicit differentiation, ∂b/∂a = I₁(ab)/I₀(ab) and ∂b/∂outage = 1/density."""
     noncentrality, outage = primals
     power = power_quantile(noncentrality, outage)

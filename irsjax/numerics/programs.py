@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import jax
 import jaxlib
@@ -14,7 +14,7 @@ import numpy as np
 
 from irsjax.numerics.safe import real_dtype
 
-Function = TypeVar("Function", bound=Callable)
+Result = TypeVar("Result")
 
 # Below this many numbers of input, compiling takes far longer than running.
 _SMALL = 2**20
@@ -28,16 +28,16 @@ _QUICK = {
 } | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {})
 
 
-def program(*static_names: str) -> Callable[[Function], Function]:
+def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit` for positional arguments, with two additions.
 
     Matrix products have full precision, where GPUs and TPUs would round them. And a small problem
     on the CPU is compiled quickly, unless it is part of a caller's own program.
     """
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         @functools.wraps(function)
-        def precise(*args: object) -> object:
+        def precise(*args: object) -> Result:
             with jax.default_matmul_precision("highest"):
                 return function(*args)
 
@@ -49,7 +49,7 @@ def program(*static_names: str) -> Callable[[Function], Function]:
         usual, quick = compiled({}), compiled(_QUICK)
 
         @functools.wraps(function)
-        def call(*args: object) -> object:
+        def call(*args: object) -> Result:
             if _size(args) < _SMALL and jax.default_backend() == "cpu":
                 try:
                     return quick(*args)
@@ -59,7 +59,7 @@ def program(*static_names: str) -> Callable[[Function], Function]:
                         raise
             return usual(*args)
 
-        return cast(Function, call)
+        return call
 
     return decorate
 

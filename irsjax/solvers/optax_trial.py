@@ -59,7 +59,7 @@ def _trial(solver: Any) -> tuple[Array, Array, Array]:
     angles = 3 + 0.7 * np.sin(np.arange(_SIZE) ** 2)
     start = jnp.asarray(np.exp(-1j * angles), complex_dtype())
 
-    def advance(state: Any, _: None) -> tuple:
+    def advance(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         moved, value = solver.step(state, _sinr)
         slope = jax.grad(lambda angles: _sinr(jnp.exp(-1j * angles)))(state.phases_rad)
         return moved, (value, (slope * (moved.phases_rad - state.phases_rad)).sum())

@@ -43,7 +43,7 @@ def improve_states(slots: Any, states: Array, v: Array, beamformers: Array | Non
         else:
             # A rate is the log of all that a user hears, over all but its own stream.
             heard = jnp.concatenate([product("num,sm->nsu", rows, w), leaks], axis=1)
-            others = jnp.where(np.eye(*heard.shape[1:], dtype=bool)[None], 0, heard)
+            others = jnp.where(np.eye(heard.shape[1], heard.shape[2], dtype=bool)[None], 0, heard)
             rest = scatter + error, floor + off_error
             powers = power(heard, *rest), power(others, *rest)
         indices = abs2(c[:, None] - states[None]).argmin(axis=1)
