@@ -4,6 +4,7 @@ from irsjax._version import __version__
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
 from irsjax.channels.paths.checks import PathWarning
+from irsjax.channels.paths.table import Paths
 from irsjax.channels.presets import preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import LevelWarning, fit_model, sample_model
@@ -30,7 +31,7 @@ from irsjax.files.cache import enable_cache
 from irsjax.files.channels.reading import read_channels
 from irsjax.files.designs.loading import load_design
 from irsjax.files.designs.saving import save_design
-from irsjax.files.paths.reading import Paths, read_paths, trace_paths
+from irsjax.files.paths.reading import read_paths, trace_paths
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.files.patterns.values import Pattern
 from irsjax.files.sources.scenarios import load_scenario

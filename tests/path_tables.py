@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from irsjax.channels.paths.table import DIRECT, INCOMING, OUTGOING
+from irsjax.channels.paths.table import DIRECT, INCOMING, OUTGOING, Paths
 from irsjax.channels.site.source import Site
-from irsjax.files.paths.reading import Paths
 
 LIGHT = 299_792_458.0
 FIELDS = {

@@ -9,6 +9,11 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any
 
+File = str | os.PathLike[str]
+# Parsed TOML or JSON, whose values are yet to be checked.
+Table = dict[str, Any]
+
+# No file of ours is a quarter as deep. Code that recurses over a table is safe within it.
 MAX_DEPTH = 32
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
@@ -23,14 +28,14 @@ _MARKS = {
 _JSON_START = re.compile(r"\s*(\{|\[[\s\[]*[-\d{\]])")
 
 
-def show_path(path: str | os.PathLike[str]) -> str:
+def show_path(path: File) -> str:
     """A path or a name as it can stand in a one-line message."""
     name = os.fspath(path)
     return name if name.strip() and name.isprintable() else repr(name)
 
 
 @contextlib.contextmanager
-def naming(*paths: str | os.PathLike[str]) -> Iterator[None]:
+def naming(*paths: File) -> Iterator[None]:
     """Put the files' names in front of a refusal of their contents."""
     try:
         yield
@@ -38,7 +43,7 @@ def naming(*paths: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{', '.join(map(show_path, paths))}: {error}") from None
 
 
-def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+def read_text(path: File, max_bytes: int) -> str:
     """Read UTF-8, UTF-16 or UTF-32 text, with every line ending turned into "\\n".
 
     Bytes of a legacy code page become U+FFFD, which is harmless in a comment.
@@ -65,7 +70,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_table(path: str | os.PathLike[str], max_bytes: int) -> dict[str, Any]:
+def read_table(path: File, max_bytes: int) -> Table:
     """Read a TOML or JSON file, told apart by its suffix or else by its content."""
     name = show_path(path)
     text = read_text(path, max_bytes)
@@ -108,8 +113,8 @@ class _DuplicateKeyError(ValueError):
     """Carries a key that one JSON object has twice."""
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _unique(pairs: list[tuple[str, object]]) -> Table:
+    table = {}
     for key, value in pairs:
         if key in table:
             raise _DuplicateKeyError(key)
@@ -130,8 +135,8 @@ def _cause(error: ValueError, text: str) -> str:
     return "a number has too many digits"
 
 
-def _too_deep(table: dict[str, Any]) -> bool:
-    level: list[Any] = [table]
+def _too_deep(table: Table) -> bool:
+    level: list[Table | list] = [table]
     for _ in range(MAX_DEPTH):
         level = [
             child

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from irsjax.channels.paths.checks import PathWarning
+from irsjax.channels.paths.table import Paths
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
-from irsjax.files.paths.reading import Paths, read_paths, trace_paths
+from irsjax.files.paths.reading import read_paths, trace_paths
 
 require = importlib.import_module if os.environ.get("IRSJAX_TEST_TRACERS") else pytest.importorskip
 rt = require("sionna.rt")

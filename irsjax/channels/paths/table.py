@@ -1,13 +1,21 @@
 """A ray tracer's paths between the centres of base stations, surfaces and users."""
 
+from __future__ import annotations
+
 import hashlib
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import FrozenInstanceError
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.numerics.checks import check_count
+
+if TYPE_CHECKING:
+    from irsjax.channels.site.source import Site
 
 COLUMNS = (
     "gain_db",
@@ -24,6 +32,9 @@ DEPARTURE, ARRIVAL = slice(3, 5), slice(5, 7)
 INCOMING, OUTGOING, DIRECT = range(3)
 ENDS = (("bs", "surface"), ("surface", "user"), ("bs", "user"))
 
+# Some of the users: a slice, a mask or a list of their numbers.
+Selection = slice | Sequence[int] | np.ndarray | int
+
 # Tables that agree to these steps are the same table.
 _STEPS = np.array([1e-6, 1e-6, 1e-17, 1e-6, 1e-6, 1e-6, 1e-6])
 _TURNING = [PHASE, DEPARTURE.start, ARRIVAL.start]
@@ -37,11 +48,13 @@ class Origin(NamedTuple):
     carrier_phase: bool = True  # whether each phase includes that of the path's delay
 
 
+@jax.tree_util.register_static
 class Paths:
-    """Checked paths, link after link, each link's strongest first.
+    """A ray tracer's paths, for a `Site`. Get them from `read_paths` or `trace_paths`.
 
-    It is a pytree without leaves. So the table keeps its float64 values through `jit`, and the
-    stacked sites of a sweep share one copy.
+    They stand link after link, each link's strongest first, and `len(paths)` counts them. To JAX
+    the table is static, so it keeps its float64 values through `jit`, and the stacked sites of a
+    sweep share one copy.
 
     Attributes:
         links: (rows, 3) integers: the kind of link, and the numbers of its two nodes.
@@ -56,17 +69,13 @@ class Paths:
     origin: Origin
     _digest: bytes
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        # jit tells classes apart, so every table is of the public subclass, once that exists.
-        return object.__new__(next(iter(cls.__subclasses__()), cls) if cls is Paths else cls)
-
     def __init__(
-        self, links: Any, values: Any, num_users: int, origin: Origin | None = None
+        self, links: ArrayLike, values: ArrayLike, num_users: int, origin: Origin | None = None
     ) -> None:
         links = np.asarray(links, np.int64).reshape(-1, 3)
         values = np.asarray(values, np.float64).reshape(-1, len(COLUMNS))
         steps = np.rint(values / _STEPS).astype(np.int64)
-        steps[:, _TURNING] %= 360_000_000
+        steps[:, _TURNING] %= round(360 / _STEPS[PHASE])
         steps[:, GAIN] *= -1
         keys = np.hstack([links, steps])
         order = np.lexsort(keys.T[::-1])
@@ -75,10 +84,7 @@ class Paths:
         vars(self).update(origin=origin or Origin(), _digest=hashlib.sha256(content).digest())
         self.links.flags.writeable = self.values.flags.writeable = False
 
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_static(cls)
-
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError(f"cannot assign to field {name!r}")
 
     def __eq__(self, other: object) -> bool:
@@ -94,7 +100,7 @@ class Paths:
         origin = "" if self.origin.file is None else f", from {self.origin.file!r}"
         return f"Paths({len(self):,} paths, {self.num_users:,} users{origin})"
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, str | int | None]:
         """What a saved result keeps. The checksum ignores the table's spelling and row order."""
         return {"file": self.origin.file, "checksum": int.from_bytes(self._digest[:4])}
 
@@ -103,6 +109,30 @@ class Paths:
         kept = self.ranks() < check_count("count", count, 1, 10**9)
         origin = self.origin if kept.all() else self.origin._replace(file=None)
         return type(self)(self.links[kept], self.values[kept], self.num_users, origin)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the path table, a CSV that `read_paths` reads back exactly."""
+        from irsjax.files.paths.table import write_rows
+
+        write_rows(path, self)
+
+    @classmethod
+    def from_sionna(
+        cls,
+        *runs: object,
+        site: Site | None = None,
+        base_stations: Sequence[int] | None = None,
+        surfaces: Sequence[int] | None = None,
+        users: Selection | None = None,
+    ) -> Paths:
+        """The paths in one or more results of Sionna RT's `PathSolver`.
+
+        Trace with one antenna at each node, and with each surface's centre as both a receiver
+        and a transmitter. The other arguments are as for `read_paths`.
+        """
+        from irsjax.files.paths.reading import from_runs
+
+        return from_runs(runs, site, base_stations, surfaces, users)
 
     def ranks(self) -> np.ndarray:
         """Each path's place in its link, from 0 for the strongest."""
@@ -120,10 +150,7 @@ class Paths:
         return found
 
 
-jax.tree_util.register_static(Paths)
-
-
-def node_names(link: Any) -> tuple[str, str]:
+def node_names(link: Iterable[int]) -> tuple[str, str]:
     """The `from` and `to` of a row of `Paths.links`."""
     kind, start, end = link
     return f"{ENDS[kind][0]}{start}", f"{ENDS[kind][1]}{end}"

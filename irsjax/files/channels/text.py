@@ -1,25 +1,15 @@
 """A table of real or complex numbers in a CSV or text file."""
 
-import csv
 import re
-import unicodedata
 from typing import NamedTuple
 
 import numpy as np
 
 from irsjax.files.containers.stored import UnreadableError
+from irsjax.files.delimited import grid_rows, is_missing, number
 from irsjax.numerics.checks import show
 
-_SIZE = r"(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf)"
-_REAL = rf"[-+]?{_SIZE}"
-_PLAIN = re.compile(rf"{_REAL}(?:[-+]{_SIZE}j)?|{_REAL}j|\((?:{_REAL}(?=[-+]))?{_REAL}j\)")
-_PAIR = re.compile(rf"\(\s*({_REAL})\s*,\s*({_REAL})\s*\)", re.IGNORECASE)
-_SPACED = re.compile(rf"\s+([-+])\s+|\s+(?=[-+]{_SIZE}[ij]\b)(?<![ij)]\s)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[-+(\[ ]*\.?[0-9]")
-_MISSING = re.compile(r"(?i)n/?a|null|none|-+|#(div/0!|n/a|[a-z]+[!?])")
-# Beside decimal commas, a point may separate thousands, and is refused.
-_DECIMAL_COMMA = str.maketrans(",.", ".?")
-_COMMENT = re.compile(r"%|//|```|\"?sep=|#(?!DIV/0!|N/A|[A-Z]+[!?])")
 
 
 class _Row(NamedTuple):
@@ -34,13 +24,11 @@ def parse_table(text: str) -> np.ndarray | None:
     Titles, comments, column names, columns of text and a first column that counts the rows are
     left out. Anything else that is not a number is refused.
     """
-    text = text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-")
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"[]') and not _COMMENT.match(line.lstrip())
-    ]
-    rows = _rows(lines)
+    try:
+        grid = grid_rows(text, thousands=True)
+    except ValueError as error:
+        raise UnreadableError(str(error)) from None
+    rows = [_Row(row.line, row.cells, list(map(number, row.words))) for row in grid]
     width = max((_count(row) for row in rows), default=0)
     if not width:
         return None
@@ -61,42 +49,6 @@ def parse_table(text: str) -> np.ndarray | None:
     return table if table.imag.any() else table.real.copy()
 
 
-def _rows(lines: list[tuple[int, str]]) -> list[_Row]:
-    """Split every line as the last one with numbers is split."""
-    texts = [_unpaired(line).strip(" []").removesuffix(";") for _, line in lines]
-    last = next((text for text in reversed(texts) if re.search("[0-9]", text)), "")
-    marks = (mark for mark in ";\t," if mark in last.strip() and f",{mark}" not in last)
-    separator = next(marks, " ")
-    decimal_comma = separator in ";\t" and "," in last and not re.search(r",[0-9]*\.", last)
-    rows = []
-    for (line, _), text in zip(lines, texts, strict=True):
-        text = _SPACED.sub(r"\1", text.strip()) if separator == " " else text
-        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-        cells = [cell.strip() for cell in cells]
-        words = (cell.translate(_DECIMAL_COMMA) for cell in cells) if decimal_comma else cells
-        rows.append(_Row(line, cells, [_number(word) for word in words]))
-    return rows
-
-
-def _unpaired(line: str) -> str:
-    """Respell a line of pairs such as `(1,2)`, which C++ and Fortran write."""
-    if _PAIR.search(line) and not _PAIR.sub("", line).strip(' \t,;"'):
-        return _PAIR.sub(r"\1+\2j", line)
-    return line
-
-
-def _number(cell: str) -> complex | None:
-    word = cell.lower()
-    word = word[:-1] + "j" if word.endswith("i") else word
-    if not _PLAIN.fullmatch(word):
-        word = re.sub(r"\s*([-+*()])\s*", r"\1", word).replace("+-", "-")
-        word = re.sub(r"\*?(?:im|i|j)(?=\)?$)", "j", word)
-        word = re.sub(rf"(?<=[-+])[ij]\*?({_SIZE})(?=\)?$)", r"\1j", word)
-        if not _PLAIN.fullmatch(word):
-            return None
-    return complex(word)
-
-
 def _count(row: _Row) -> int:
     return len(row.numbers) - row.numbers.count(None)
 
@@ -106,9 +58,9 @@ def _is_heading(row: _Row, width: int) -> bool:
     start = next((cell for cell in row.cells if cell), "")
     return (
         2 * _count(row) < width
-        and not any(number.imag for number in row.numbers if number)
+        and not any(value.imag for value in row.numbers if value)
         and not _STARTS_AS_NUMBER.match(start)
-        and not _MISSING.fullmatch(start)
+        and not is_missing(start)
     )
 
 
@@ -138,7 +90,7 @@ def _columns(rows: list[_Row], names: list[str]) -> list[int]:
         )
         named = any(names[column : column + 1]) and len(names) > 1
         inside = kept and any(rows[0].numbers[column + 1 :])
-        lost = all(_MISSING.fullmatch(row.cells[column]) for row in filled)
+        lost = all(is_missing(row.cells[column]) for row in filled)
         if is_data or (lost and (filled or named or inside)):
             kept.append(column)
     counter = ["".join(row.cells[kept[0] : kept[0] + 1]) for row in rows]

@@ -1,79 +1,51 @@
-"""Traced paths as their user holds them: read from any source, and able to save themselves."""
+"""Traced paths from any source: a table, a DeepMIMO folder or a Sionna RT scene."""
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from irsjax.channels.paths import table as plain
-from irsjax.channels.paths.table import GAIN, INCOMING, Origin, node_names
+from irsjax.channels.paths.table import GAIN, INCOMING, Origin, Paths, Selection, node_names
 from irsjax.channels.site.source import Site
 from irsjax.files.containers import guarded
+from irsjax.files.delimited import row_name
 from irsjax.files.paths import deepmimo, sionna
 from irsjax.files.paths.checks import LEAST_GAIN_DB, check_arrivals, check_repeats, check_values
 from irsjax.files.paths.nodes import Trace, trace_rows
-from irsjax.files.paths.table import read_rows, write_rows
-from irsjax.files.text import show_path
+from irsjax.files.paths.table import read_rows
+from irsjax.files.text import File, show_path
 from irsjax.numerics.checks import check_choice, show
 
 
-class Paths(plain.Paths):
-    """A ray tracer's paths, for a `Site`. Get them from `read_paths` or `trace_paths`.
+def from_runs(runs: Sequence[object], *roles: Any) -> Paths:
+    """`Paths.from_sionna`. The `roles` are the arguments of `trace_rows`."""
+    if len(runs) == 1 and isinstance(runs[0], list | tuple):
+        runs = runs[0]
+    return _from_trace(sionna.join_runs(runs), *roles)
 
-    `len(paths)` counts the paths, and `paths.num_users` the users, with those that have none.
-    `paths.strongest(count)` keeps that many of each link.
-    """
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the path table, a CSV that `read_paths` reads back exactly."""
-        write_rows(path, self)
+def _from_trace(trace: Trace, *roles: Any) -> Paths:
+    links, values, num_users = trace_rows(trace, *roles)
 
-    @classmethod
-    def from_sionna(
-        cls,
-        *runs: Any,
-        site: Site | None = None,
-        base_stations: Sequence[int] | None = None,
-        surfaces: Sequence[int] | None = None,
-        users: Any = None,
-    ) -> Self:
-        """The paths in one or more results of Sionna RT's `PathSolver`.
+    def where(row: int) -> str:
+        return "{}, {} to {}".format(_name(trace.origin), *node_names(links[row]))
 
-        Trace with one antenna at each node, and with each surface's centre as both a receiver
-        and a transmitter. The other arguments are as for `read_paths`.
-        """
-        if len(runs) == 1 and isinstance(runs[0], list | tuple):
-            runs = tuple(runs[0])
-        return cls._from_trace(sionna.join_runs(runs), site, base_stations, surfaces, users)
+    return _checked(links, values, num_users, trace.origin, where)
 
-    @classmethod
-    def _from_trace(cls, trace: Trace, *roles: Any) -> Self:
-        links, values, num_users = trace_rows(trace, *roles)
 
-        def where(row: int) -> str:
-            return "{}, {} to {}".format(_name(trace.origin), *node_names(links[row]))
-
-        return cls._checked(links, values, num_users, trace.origin, where)
-
-    @classmethod
-    def _checked(
-        cls,
-        links: np.ndarray,
-        values: np.ndarray,
-        num_users: int,
-        origin: Origin,
-        where: Callable[[int], str],
-    ) -> Self:
-        """The paths among these rows, of which some may have no gain at all."""
-        (real,) = np.nonzero(~(values[:, GAIN] <= LEAST_GAIN_DB))
-        links, values = links[real], values[real]
-        check_values(values, lambda row: where(real[row]))
-        for check in (check_repeats, check_arrivals):
-            check(links, values, lambda row: where(real[row]))
-        if (links[:, 0] == INCOMING).all():
-            raise ValueError(f"{_name(origin)} has no path to any user")
-        return cls(links, values, num_users, origin)
+def _checked(
+    links: np.ndarray, values: np.ndarray, users: int, origin: Origin, where: Callable[[int], str]
+) -> Paths:
+    """The paths among these rows, of which some may have no gain at all."""
+    (real,) = np.nonzero(~(values[:, GAIN] <= LEAST_GAIN_DB))
+    links, values = links[real], values[real]
+    check_values(values, lambda row: where(real[row]))
+    for check in (check_repeats, check_arrivals):
+        check(links, values, lambda row: where(real[row]))
+    if (links[:, 0] == INCOMING).all():
+        raise ValueError(f"{_name(origin)} has no path to any user")
+    return Paths(links, values, users, origin)
 
 
 def _name(origin: Origin) -> str:
@@ -81,12 +53,12 @@ def _name(origin: Origin) -> str:
 
 
 def read_paths(
-    path: str | os.PathLike[str],
+    path: File,
     *,
     site: Site | None = None,
     base_stations: Sequence[int] | None = None,
     surfaces: Sequence[int] | None = None,
-    users: Any = None,
+    users: Selection | None = None,
 ) -> Paths:
     """Read a path table (CSV), or the folder of a DeepMIMO v4 scenario.
 
@@ -108,7 +80,7 @@ def read_paths(
     if os.path.isdir(path):
         with guarded.one_child():
             trace = deepmimo.read_trace(path)
-            paths = Paths._from_trace(trace, site, base_stations, surfaces, users)
+            paths = _from_trace(trace, site, base_stations, surfaces, users)
         # A saved result names its paths' file only if that alone brings them back.
         origin = paths.origin._replace(file=None if chosen else path)
         return Paths(paths.links, paths.values, paths.num_users, origin)
@@ -118,12 +90,10 @@ def read_paths(
             "base_stations, surfaces and users are for a folder; a table names its own"
         )
     count = links[links[:, 0] != INCOMING, 2].max(initial=-1) + 1
-    return Paths._checked(
-        links, values, count, Origin(path), lambda row: f"{show_path(path)}, row {lines[row]}"
-    )
+    return _checked(links, values, count, Origin(path), lambda row: row_name(path, lines[row]))
 
 
-def trace_paths(scene: Any, site: Site, *, polarization: str = "V", **options: Any) -> Paths:
+def trace_paths(scene: object, site: Site, *, polarization: str = "V", **options: object) -> Paths:
     """Trace all of a site's links in a Sionna RT scene, which is left as it was.
 
     Args:

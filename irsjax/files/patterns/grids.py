@@ -1,16 +1,13 @@
 """A grid of numbers in text, as programs, spreadsheets and people write it."""
 
-import csv
 import re
-import unicodedata
 
 import numpy as np
 
-from irsjax.files.quantities import join_units, parse_quantity
+from irsjax.files.delimited import grid_rows, number
+from irsjax.files.quantities import parse_number
 from irsjax.numerics.checks import show
 
-# A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|#|[A-Z/0]+[!?])|##+ |%|```|sep=)')
 _DEGREES = re.compile(r"(.*?)\s*(?:°|deg|degrees?)", re.IGNORECASE)
 
 
@@ -19,34 +16,24 @@ def parse_grid(text: str) -> tuple[np.ndarray, bool]:
 
     Comments, code fences, empty rows and the lines of words above the numbers are passed over.
     """
-    text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("−", "-")
-    lines = {
-        number: line
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not _COMMENT.match(line)
-    }
-    last = next(reversed(lines.values()), "").strip()
-    separator = next((mark for mark in ";\t," if mark in last), None)
-    if separator == "\t" and re.search(r",\s", last):
-        separator = ","
     rows: list[list[complex]] = []
     marks = set()
-    for number, line in lines.items():
-        cells = _cells(line, separator, number)
-        in_degrees = [_DEGREES.fullmatch(cell) for cell in cells]
-        row = [_number(m[1] if m else cell) for cell, m in zip(cells, in_degrees, strict=True)]
+    for line, cells, words in grid_rows(text, thousands=False):
+        last = max((column for column, word in enumerate(words) if word), default=0)
+        in_degrees = [_DEGREES.fullmatch(word) for word in words[: last + 1]]
+        row = [_angle(m[1] if m else word) for word, m in zip(words, in_degrees, strict=False)]
         if not rows and all(value is None for value in row):
             continue
         for column, value in enumerate(row):
             if value is None or not np.isfinite(value):
                 raise ValueError(
-                    f"line {number}, column {column + 1} must be a finite number, got "
+                    f"line {line}, column {column + 1} must be a finite number, got "
                     f"{show(cells[column])}; save the values alone, without labels"
                 )
             if value:
                 marks.add(bool(in_degrees[column]))
         if rows and len(row) != len(rows[0]):
-            raise ValueError(f"line {number} has {len(row)} values, and the first {len(rows[0])}")
+            raise ValueError(f"line {line} has {len(row)} values, and the first {len(rows[0])}")
         rows.append([value or 0 for value in row])
     if not rows:
         raise ValueError("it holds no numbers" if text.strip() else "it is empty")
@@ -55,27 +42,9 @@ def parse_grid(text: str) -> tuple[np.ndarray, bool]:
     return np.array(rows), True in marks
 
 
-def _cells(line: str, separator: str | None, number: int) -> list[str]:
-    if separator is None:
-        return [word.strip('"') for word in join_units(line).split()]
+def _angle(word: str) -> complex | None:
+    """A number, or a multiple of π."""
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        raise ValueError(f"line {number} is not a row of numbers") from None
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _number(cell: str) -> complex | None:
-    # A comma inside a cell is no separator, so it is a decimal comma.
-    word = cell.replace(",", ".")
-    if len(word) > 400 or "_" in word:
-        return None
-    try:
-        if re.fullmatch(r"\(?[^()]*[\d.][ij]\)?", word):
-            return complex(re.sub(r"\s*([-+])\s*", r"\1", word).replace("i", "j"))
-        return parse_quantity("", word.removesuffix("rad"), "no unit")
+        return parse_number("", word.removesuffix("rad"))
     except ValueError:
-        return None
+        return number(word)

@@ -12,10 +12,11 @@ from scipy import stats
 from irsjax import ChannelData, design_phases, evaluate, sample_model, terms
 from irsjax.channels.paths import table as plain
 from irsjax.channels.paths.checks import PathWarning
+from irsjax.channels.paths.table import Paths
 from irsjax.channels.protocol import FIXED_KEY, Draw
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
-from irsjax.files.paths.reading import Paths, read_paths
+from irsjax.files.paths.reading import read_paths
 from irsjax.objectives.means import objective_value
 
 V = np.exp(-0.1j * np.arange(16) ** 2)
@@ -163,7 +164,7 @@ def test_a_user_with_no_path_is_kept():
         (None, {"path_phases": "traced", "delta_direct": 0.1}, "delta_direct do nothing"),
     ],
 )
-def test_slips_that_only_the_site_shows(paths, changes, message):
+def test_mistakes_that_only_the_site_shows(paths, changes, message):
     with pytest.warns(PathWarning, match=message):
         site = site_with(paths, **changes)
     with warnings.catch_warnings(action="error"):

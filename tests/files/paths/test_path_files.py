@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from path_tables import FIELDS, table
 
 from irsjax.channels.paths import table as plain
+from irsjax.channels.paths.table import Paths
 from irsjax.channels.site.source import Site
-from irsjax.files.paths.reading import Paths, read_paths, trace_paths
+from irsjax.files.paths.reading import read_paths, trace_paths
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -99,7 +100,7 @@ def test_spelling_changes_nothing(read, text, encoding):
     ],
     ids=range(19),
 )
-def test_slips_name_their_row_and_cause(read, old, new, message):
+def test_mistakes_name_their_row_and_cause(read, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(spelled().replace(old, new))
 
@@ -117,7 +118,7 @@ def test_level_paths_from_the_zenith_are_caught(read):
         ([[*row[:7], *row[5:7]] for row in ROWS], "row 2: .* must point back"),
     ],
 )
-def test_likely_slips_are_warned_of(read, rows, message):
+def test_likely_mistakes_are_warned_of(read, rows, message):
     with pytest.warns(UserWarning, match=message):
         read(spelled(rows))
 
@@ -139,7 +140,7 @@ def test_paths_are_frozen_and_pass_through_jit(read):
     through = jax.jit(lambda given: traces.append(given) or given)
     assert through(paths).values.dtype == np.float64
     assert isinstance(through(read(spelled(separator=";"))), Paths)
-    through(plain.Paths(paths.links, paths.values, paths.num_users))
+    through(Paths(paths.links, paths.values, paths.num_users))
     assert len(traces) == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         paths.num_users = 9
