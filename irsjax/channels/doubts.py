@@ -1,8 +1,7 @@
-"""Values that are allowed, but are more likely a slip of the unit or of the sign."""
+"""Values that are allowed, but are more likely a mistake in the unit or the sign."""
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from irsjax.numerics.checks import is_traced
 _TURN_RAD = 6.3
 
 
-def warn_of_slips(fields: Mapping[str, Any]) -> None:
+def warn_of_doubts(fields: Mapping[str, object]) -> None:
     """Warn once for each doubtful field. Traced values, and those to be refused, pass quietly."""
     for name, value in fields.items():
         if is_traced([value]):
@@ -23,11 +22,11 @@ def warn_of_slips(fields: Mapping[str, Any]) -> None:
         except (TypeError, ValueError):
             continue
         allowed = FIELDS[name].contains(values) if name in FIELDS else np.isfinite(values)
-        if values.size and np.all(allowed) and (slip := _slip(name, values)):
-            warnings.warn(f"{name} {slip}", stacklevel=2)
+        if values.size and np.all(allowed) and (doubt := _doubt(name, values)):
+            warnings.warn(f"{name} {doubt}", stacklevel=2)
 
 
-def _slip(name: str, values: np.ndarray) -> str | None:
+def _doubt(name: str, values: np.ndarray) -> str | None:
     largest = values.flat[np.abs(values).argmax()]
     if name.endswith("_rad") and abs(largest) > _TURN_RAD:
         return (

@@ -3,15 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_count, is_traced, show
 from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.types import AnyArray, Grid, Numbers
 
+# Nodes closer than this are at one point, where path loss has no meaning.
 MIN_DISTANCE_M = 0.01
 DELTA_UNITS = ("relative", "absolute")
 _ENTRIES = {(): "one number", (2,): "one pair of numbers", (3,): "three numbers (x, y, z)"}
@@ -39,13 +41,17 @@ class Field:
         left, right = "()" if self.open_ends else "[]"
         return f"{left}{self.low:g}, {self.high:g}{right}"
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, values: ArrayLike) -> np.ndarray:
+        value = np.asarray(values)
         if self.open_ends:
             return (value > self.low) & (value < self.high)
         return (value >= self.low) & (value <= self.high)
 
 
-FAR_M, _TURNS_RAD = 1e8, 1e3
+# Beyond any map's coordinates.
+FAR_M = 1e8
+# Room for any angle that is meant, even in degrees, which gets a warning.
+_TURNS_RAD = 1e3
 _DELTA_UNIT = "share of the scatter amplitude; see delta_units"
 
 FIELDS: Mapping[str, Field] = {
@@ -88,12 +94,12 @@ SHAPE_LIMITS: Mapping[str, int] = {
 }
 
 
-def as_shape(name: str, value: Any) -> tuple[int, int]:
+def as_shape(name: str, value: object) -> Grid:
     """`bs_shape` or `irs_shape` as (rows, columns)."""
     return as_grid(name, value, SHAPE_LIMITS[name])
 
 
-def as_grid(name: str, value: Any, most: int) -> tuple[int, int]:
+def as_grid(name: str, value: object, most: int) -> Grid:
     """Two static counts, whose product is at most `most`."""
     if is_traced(value):
         raise ValueError(f"{name} is static: pass plain integers, not traced values")
@@ -107,12 +113,12 @@ def as_grid(name: str, value: Any, most: int) -> tuple[int, int]:
     return rows, columns
 
 
-def as_field(name: str, value: Any, num_bs: int | None = None) -> Any:
+def as_field(name: str, value: Numbers, num_bs: int | None = None) -> AnyArray:
     """`as_value` for a scenario's field."""
     return as_value(name, FIELDS[name], value, num_bs)
 
 
-def as_value(name: str, field: Field, value: Any, num_bs: int | None = None) -> Any:
+def as_value(name: str, field: Field, value: Numbers, num_bs: int | None = None) -> AnyArray:
     """A field as an array of its full shape: read-only float64 NumPy, unless it is traced.
 
     One entry of a per-BS field stands for all `num_bs`; None takes as many as there are.
@@ -139,7 +145,7 @@ def as_value(name: str, field: Field, value: Any, num_bs: int | None = None) -> 
     return array
 
 
-def _as_floats(name: str, value: Any) -> np.ndarray:
+def _as_floats(name: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -149,10 +155,10 @@ def _as_floats(name: str, value: Any) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
+def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray | np.bool]:
     """For each field, which scenarios along the leading axes have a value out of range."""
     batch = max(values[name].ndim - f.ndim for name, f in FIELDS.items() if not f.or_pair)
     for name, field in FIELDS.items():
         # A pair has one axis more than the other fields' batch.
         own = field.ndim + (field.or_pair and values[name].ndim > batch > 0)
-        yield ~field.contains(values[name]).all(axis=tuple(range(-own, 0)))
+        yield ~np.all(field.contains(values[name]), axis=tuple(range(-own, 0)))

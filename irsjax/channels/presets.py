@@ -69,6 +69,10 @@ def preset(name: str = DEFAULT_PRESET, **changes: Any) -> Any:
     "paper" is the paper's section VI, where the IRS hardly matters. "near_irs" moves the user
     to 20 m from the IRS, with less noise and a real CSI error, so that the design does matter.
     "office" is a site at 28 GHz: a surface at a junction lights 70 users in a side corridor.
+
+    Args:
+        name: one of those three.
+        changes: as for `Scenario.replace` or `Site.replace`.
     """
     if check_choice("preset", name, (*PRESETS, *SITE_PRESETS)) in SITE_PRESETS:
         return Site(**SITE_PRESETS[name]).replace(**changes)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from irsjax.channels.doubts import warn_of_slips
+from irsjax.channels.doubts import warn_of_doubts
 from irsjax.channels.fields import FIELDS
 from irsjax.channels.presets import PRESETS, SITE_PRESETS, preset
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
@@ -53,7 +53,7 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
             f"{changes['preset']!r}; leave one of them out"
         )
     changes |= parse_fields(given(flag_values, FIELD_NAMES))
-    warn_of_slips(changes)
+    warn_of_doubts(changes)
     return changes
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.channels.doubts import warn_of_slips
+from irsjax.channels.doubts import warn_of_doubts
 from irsjax.channels.fields import FIELDS
 from irsjax.commands.ranges import Range, parse_range
 from irsjax.files.quantities import (
@@ -48,7 +48,7 @@ def _joined(name: str, parts: list[Any]) -> np.ndarray:
         values = np.asarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
     except ValueError:
         raise ValueError(f"{name} has values of unequal length: {show(arrays)}") from None
-    warn_of_slips({target.field: values for target in targets_of(name)})
+    warn_of_doubts({target.field: values for target in targets_of(name)})
     return values
 
 

@@ -4,17 +4,19 @@ import decimal
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 from irsjax.numerics.checks import show
 
+Floats = float | list["Floats"]
+Words = str | Sequence["Words"]
 Convert = Callable[[float], float]
 
 _DECIMAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
 _PLAIN = rf"[-+]?(?:{_DECIMAL}(?:e[-+]?[0-9]+)?|infinity|inf|nan)"
 _MULTIPLE_OF_PI = rf"([-+]?)(?:({_DECIMAL})\*?)?pi(?:/({_DECIMAL}))?"
 _NUMBER = re.compile(f"{_MULTIPLE_OF_PI}|{_PLAIN}", re.IGNORECASE | re.ASCII)
+# Any float64 can be written out in full within this.
 _LONGEST_NUMBER = 400
 _LOOKALIKES = str.maketrans(
     {"−": "-", "π": "pi", "∞": "inf", "º": "°", "˚": "°", "µ": "u", "μ": "u"}
@@ -31,6 +33,7 @@ def _watts(dbm_of_one: int) -> Convert:
 
 
 def _power_ratio(db: float) -> float:
+    # Python raises where float64 overflows.
     return math.inf if db > 3080 else 10 ** (db / 10)
 
 
@@ -84,7 +87,7 @@ def parse_quantity(name: str, text: str, unit: str) -> float:
         raise ValueError(f"{name} cannot be a negative power, got {show(text)}") from None
 
 
-def parse_quantities(name: str, value: Any, unit: str) -> Any:
+def parse_quantities(name: str, value: object, unit: str) -> Floats:
     """A float or nested lists of floats in `unit`, from text, numbers or nested lists of both.
 
     Text may be `1,2;3,4`, MATLAB's `[1 2; 3 4]` or JSON's `[[1, 2], [3, 4]]`. Each number may
@@ -163,7 +166,7 @@ def _split_number(name: str, text: str, unit: str) -> tuple[float, str]:
     )
 
 
-def _each(name: str, value: Any, parse: Callable[[str], float]) -> Any:
+def _each(name: str, value: object, parse: Callable[[str], float]) -> Floats:
     if isinstance(value, list | tuple):
         return [_each(name, item, parse) for item in value]
     if isinstance(value, str):
@@ -174,11 +177,11 @@ def _each(name: str, value: Any, parse: Callable[[str], float]) -> Any:
     return float(str(value))
 
 
-def _flat(value: Any) -> list[str]:
-    return [word for item in value for word in _flat(item)] if isinstance(value, list) else [value]
+def _flat(value: Words) -> list[str]:
+    return [value] if isinstance(value, str) else [word for item in value for word in _flat(item)]
 
 
-def _split_list(name: str, text: str) -> tuple[Any, str]:
+def _split_list(name: str, text: str) -> tuple[Words, str]:
     """The nested words of a list, and the unit after its brackets."""
     body, shared = split_shared_unit(join_units(text).replace("(", "[").replace(")", "]"))
     if body.count("[") > 1:

@@ -38,7 +38,7 @@ class Record:
             leaves, rest = flatten(record)
             return list(zip(keys, leaves, strict=True)), rest
 
-        def unflatten(rest: tuple, leaves: Iterable) -> Self:
+        def unflatten(rest: tuple, leaves: Iterable) -> Record:
             return cls.unchecked(dict(zip(traced + fixed, (*leaves, *rest), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -86,4 +86,4 @@ def _accept_order(cls: type[Record], order: list[str]) -> None:
         else:
             init(self, **dict(zip(order, args, strict=False)), **kwargs)
 
-    cls.__init__ = either  # type: ignore[method-assign]
+    cls.__init__ = either  # type: ignore[method-assign, assignment]

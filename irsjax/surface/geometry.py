@@ -1,12 +1,12 @@
 """Steering vectors, path loss and Rician shares."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from irsjax.numerics.safe import phasor
+from irsjax.numerics.types import AnyArray
+from irsjax.surface.arrays import namespace
 
 
 def steering_vector(
@@ -16,8 +16,13 @@ def steering_vector(
 
     a[m, n] = exp(j 2π sin(elevation) (m Δr cos(azimuth) + n Δc sin(azimuth)))
 
-    `angles_rad` is (..., 2), as (azimuth, elevation). The result is (..., rows·columns).
-    `spacing_wavelengths` is one number, or the pair (Δr, Δc).
+    Args:
+        angles_rad: (..., 2), as (azimuth, elevation).
+        shape: the array's (rows, columns).
+        spacing_wavelengths: one number, or the pair (Δr, Δc).
+
+    Returns:
+        (..., rows·columns), complex, of modulus 1.
     """
     angles = jnp.asarray(angles_rad)
     azimuth, elevation = angles[..., :1], angles[..., 1:]
@@ -29,17 +34,18 @@ def steering_vector(
     return (rows[..., :, None] * columns[..., None, :]).reshape(*angles.shape[:-1], -1)
 
 
-def distance_m(first_xy_m: Any, second_xy_m: Any) -> Any:
+def distance_m(first_xy_m: AnyArray, second_xy_m: AnyArray) -> AnyArray:
     """Distance in the plane, for NumPy or JAX arrays of shape (..., 2)."""
     return ((first_xy_m - second_xy_m) ** 2).sum(axis=-1) ** 0.5
 
 
-def path_gain_db(length_m: Any, exponent: Any, reference_loss_db: Any) -> Any:
+def path_gain_db(length_m: AnyArray, exponent: AnyArray, reference_loss_db: AnyArray) -> AnyArray:
     """10 log₁₀ α = −reference loss − 10·exponent·log₁₀(length), for NumPy or JAX arrays."""
-    return -reference_loss_db - 10 * exponent * length_m.__array_namespace__().log10(length_m)
+    return -reference_loss_db - 10 * exponent * namespace(length_m).log10(length_m)
 
 
-def rician_shares(factor: Any) -> tuple[Any, Any]:
+def rician_shares(factor: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The line-of-sight and scattered shares of power, κ/(κ+1) and 1/(κ+1), up to κ = ∞."""
-    capped = factor.__array_namespace__().minimum(factor, 1e18)
+    # The cap spares ∞/∞, and rounds to a share of 1 in any precision.
+    capped = namespace(factor).minimum(factor, 1e18)
     return capped / (1 + capped), 1 / (1 + factor)

@@ -1,9 +1,11 @@
 """Whether a site and its paths fit together."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,13 +19,17 @@ from irsjax.channels.paths.table import (
     GAIN,
     INCOMING,
     OUTGOING,
+    Paths,
     node_names,
     shortest,
 )
-from irsjax.channels.scenario.source import too_strong
+from irsjax.channels.scenario.source import LEAST_ONWARD_DB, too_strong
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced
 from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot
+
+if TYPE_CHECKING:
+    from irsjax.channels.site.source import Site
 
 # The numbers in one padded array of every user's paths: 1 GiB in single precision.
 MAX_PATH_ENTRIES = 2**27
@@ -31,48 +37,52 @@ MAX_PATH_ENTRIES = 2**27
 _MOST_ABOVE_FREE_SPACE_DB = 19.5
 # A wall just behind a surface sends back up to half of the power. More is a wrong facing.
 _MOST_BEHIND = 0.8
+# Typed positions and frequencies are rounded, by up to this share and this much more.
+_ROUNDING, _ROUNDING_M = 0.01, 0.5
+# A path within this of the straight line's length is that line, and may be off it by this angle.
+_STRAIGHT_M, _MOST_OFF_DEG = 0.005, 5
 
 
 class PathWarning(UserWarning):
-    """A site's paths can be used, but something about them is probably a slip."""
+    """A site's paths can be used, but something about them is probably a mistake."""
 
 
-def check_paths(site: Any, before: Any = None) -> None:
-    """Refuse a site whose paths cannot give a model, and warn of likely slips.
+def check_paths(site: Site, paths: Paths, before: Site | None = None) -> None:
+    """Refuse a site whose paths cannot give a model, and warn of likely mistakes.
 
     Warnings that also hold for the site `before` it was changed are not given again.
     """
-    _check_links(site)
-    _check_size(site)
+    _check_links(site, paths)
+    _check_size(site, paths)
     if is_traced(site):
         return
-    _check_snr(site)
-    found = list(_slips(site))
+    _check_snr(site, paths)
+    found = list(_doubts(site, paths))
     if found and before is not None and before.paths is not None and not is_traced(before):
-        known = found if before is site else list(_slips(before))
+        known = found if before is site else list(_doubts(before, before.paths))
         found = [message for message in found if message not in known]
     for message in found:
         warnings.warn(message, PathWarning, stacklevel=4)
 
 
-def _rows(site: Any, kind: int, surface: int) -> np.ndarray:
+def _rows(paths: Paths, kind: int, surface: int) -> np.ndarray:
     """Which paths lead from the serving BS to a surface, or on from it."""
-    links = site.paths.links
+    links = paths.links
     wanted = (kind, 0, surface) if kind == INCOMING else (kind, surface)
     return (links[:, : len(wanted)] == np.array([wanted])).all(axis=1)
 
 
-def _unreached(site: Any, surface: int) -> str | None:
+def _unreached(paths: Paths, surface: int) -> str | None:
     for kind, ends in ((INCOMING, "bs0 to surface{}"), (OUTGOING, "surface{} to any user")):
-        if not _rows(site, kind, surface).any():
+        if not _rows(paths, kind, surface).any():
             return f"there is no path from {ends.format(surface)}"
     return None
 
 
-def _check_links(site: Any) -> None:
-    if not (site.paths.numbers("bs") == 0).any():
+def _check_links(site: Site, paths: Paths) -> None:
+    if not (paths.numbers("bs") == 0).any():
         raise ValueError("paths: none leaves bs0, the serving BS; nodes are counted from 0")
-    causes = [_unreached(site, surface) for surface in range(len(site.surfaces))]
+    causes = [_unreached(paths, surface) for surface in range(len(site.surfaces))]
     if all(causes):
         raise ValueError(
             f"paths: {causes[0]}, so the surface can do nothing; trace its centre, clear of any "
@@ -80,9 +90,9 @@ def _check_links(site: Any) -> None:
         )
 
 
-def _check_size(site: Any) -> None:
+def _check_size(site: Site, paths: Paths) -> None:
     outgoing, incoming, direct, other_incoming, other_direct = (
-        int(np.bincount(link, minlength=1).max()) for _, link, _ in bundle_rows(site)
+        int(np.bincount(link, minlength=1).max()) for _, link, _ in bundle_rows(site, paths)
     )
     stations, elements = site.base_stations, math.prod(site.irs_shape)
     others = (len(stations) - 1) * max(station.size for station in stations)
@@ -104,15 +114,13 @@ def _check_size(site: Any) -> None:
             )
 
 
-def _check_snr(site: Any) -> None:
+def _check_snr(site: Site, paths: Paths) -> None:
     """An estimate from the strongest paths, with every surface focused and seen head on."""
-    paths = site.paths
     kinds, gains, bs = paths.links[:, 0], paths.values[:, GAIN], paths.numbers("bs")
     cell = max(surface.pitch_m(site.wavelength_m).prod() for surface in site.surfaces)
     focus_db = 20 * np.log10(4 * np.pi * cell / site.wavelength_m**2 * math.prod(site.irs_shape))
     user_db = site.user_gains_dbi.max()
-    # The power at an element is held too, so a lossy second hop does not excuse it.
-    onward_db = max(gains[kinds == OUTGOING].max() + focus_db + user_db, -60)
+    onward_db = max(gains[kinds == OUTGOING].max() + focus_db + user_db, LEAST_ONWARD_DB)
     received = gains + np.where(kinds == DIRECT, user_db, onward_db)
     for index, station in enumerate(site.base_stations):
         peak_db = received[bs == index].max(initial=-np.inf) + 10 * math.log10(station.size)
@@ -121,9 +129,9 @@ def _check_snr(site: Any) -> None:
             raise ValueError(f"base_stations[{index}].{too_strong(peak_db)}")
 
 
-def _slips(site: Any) -> Iterator[str]:
+def _doubts(site: Site, paths: Paths) -> Iterator[str]:
     for check in (_nodes, _facings, _levels, _geometry):
-        yield from (f"paths: {message}" for message in check(site))
+        yield from (f"paths: {message}" for message in check(site, paths))
 
 
 def _named(node: str, numbers: np.ndarray) -> str:
@@ -131,8 +139,7 @@ def _named(node: str, numbers: np.ndarray) -> str:
     return names + f" and {len(numbers) - 4:,} more" * (len(numbers) > 4)
 
 
-def _nodes(site: Any) -> Iterator[str]:
-    paths = site.paths
+def _nodes(site: Site, paths: Paths) -> Iterator[str]:
     for node, group in (("bs", "base_stations"), ("surface", "surfaces")):
         numbers, count = np.unique(paths.numbers(node)), len(getattr(site, group))
         if len(extra := numbers[numbers >= count]):
@@ -140,7 +147,7 @@ def _nodes(site: Any) -> Iterator[str]:
     if len(silent := np.setdiff1d(np.arange(len(site.base_stations)), paths.numbers("bs"))):
         yield f"none leaves {_named('bs', silent)}, so no interference comes from there"
     for surface in range(len(site.surfaces)):
-        if cause := _unreached(site, surface):
+        if cause := _unreached(paths, surface):
             yield f"{cause}, so surfaces[{surface}] brings no signal"
     if len(lone := np.setdiff1d(np.arange(site.num_users), paths.numbers("user"))):
         yield (
@@ -149,10 +156,10 @@ def _nodes(site: Any) -> Iterator[str]:
         )
 
 
-def _facings(site: Any) -> Iterator[str]:
+def _facings(site: Site, paths: Paths) -> Iterator[str]:
     for index, surface in enumerate(site.surfaces):
         for kind, end, who in ((INCOMING, ARRIVAL, "serving BS"), (OUTGOING, DEPARTURE, "users")):
-            values = site.paths.values[_rows(site, kind, index)]
+            values = paths.values[_rows(paths, kind, index)]
             behind = dot(direction(values[:, end]), direction(surface.facing_deg)) <= 1e-9
             powers = 10 ** (values[:, GAIN] / 10)
             if powers[behind].sum() > _MOST_BEHIND * powers.sum():
@@ -163,15 +170,15 @@ def _facings(site: Any) -> Iterator[str]:
                 )
 
 
-def _levels(site: Any) -> Iterator[str]:
-    paths, frequency = site.paths, float(site.frequency_hz)
+def _levels(site: Site, paths: Paths) -> Iterator[str]:
+    frequency = float(site.frequency_hz)
     traced_at = paths.origin.frequency_hz
     excess = paths.values[:, GAIN] + 20 * np.log10(4 * np.pi * frequency * paths.values[:, DELAY])
-    if traced_at is not None and abs(traced_at / frequency - 1) > 0.01:
+    if traced_at is not None and abs(traced_at / frequency - 1) > _ROUNDING:
         yield f"they were traced at {traced_at:.6g} Hz, but frequency_hz is {frequency:.6g}"
     elif excess.max() > _MOST_ABOVE_FREE_SPACE_DB:
         yield (
-            f"one from {_link(site, excess.argmax())} is {excess.max():.0f} dB stronger than free "
+            f"one from {_link(paths, excess.argmax())} is {excess.max():.0f} dB stronger than free "
             "space; unless that is antennas' gain, gain_db holds powers in dBm (subtract the "
             "transmit power), or frequency_hz is not that of the trace"
         )
@@ -184,11 +191,11 @@ def _levels(site: Any) -> Iterator[str]:
         yield "traced phases give one known channel, so delta_cascaded and delta_direct do nothing"
 
 
-def _link(site: Any, row: Any) -> str:
-    return " to ".join(node_names(site.paths.links[row]))
+def _link(paths: Paths, row: int | np.integer) -> str:
+    return " to ".join(node_names(paths.links[row]))
 
 
-def _positions(site: Any, node: str, numbers: np.ndarray) -> np.ndarray:
+def _positions(site: Site, node: str, numbers: np.ndarray) -> np.ndarray:
     """Where these nodes are, or NaN where the site does not say."""
     unknown = np.full(3, np.nan)
     if node == "user":
@@ -199,9 +206,9 @@ def _positions(site: Any, node: str, numbers: np.ndarray) -> np.ndarray:
     return np.vstack([points, unknown])[np.minimum(numbers, len(points))]
 
 
-def _geometry(site: Any) -> Iterator[str]:
+def _geometry(site: Site, paths: Paths) -> Iterator[str]:
     """Each link's shortest path against the straight line between the site's positions."""
-    links, values = site.paths.links, site.paths.values
+    links, values = paths.links, paths.values
     rows = shortest(links, values)
     lines = np.zeros((len(rows), 3))
     for kind, (start, end) in enumerate(ENDS):
@@ -209,20 +216,22 @@ def _geometry(site: Any) -> Iterator[str]:
         starts, ends = links[rows[own], 1:].T
         lines[own] = _positions(site, end, ends) - _positions(site, start, starts)
     distance, length = np.sqrt(dot(lines, lines)), SPEED_OF_LIGHT * values[rows, DELAY]
-    short = np.flatnonzero(length < 0.99 * distance - 0.5)
+    short = np.flatnonzero(length < (1 - _ROUNDING) * distance - _ROUNDING_M)
     for i in short[:1]:
         yield (
-            f"one from {_link(site, rows[i])} is {length[i]:.4g} m long, but the site has them "
+            f"one from {_link(paths, rows[i])} is {length[i]:.4g} m long, but the site has them "
             f"{distance[i]:.4g} m apart; either the delays are not the true ones, or the "
             "positions, or their order, are not those of the trace"
         )
     for name, angles, sign in (("departure", DEPARTURE, 1), ("arrival", ARRIVAL, -1)):
         along = sign * dot(direction(values[rows, angles]), lines)
-        straight = (abs(length - distance) < 0.005) & (not len(short))
-        for i in np.flatnonzero(straight & (along < math.cos(math.radians(5)) * distance))[:1]:
+        straight = (abs(length - distance) < _STRAIGHT_M) & (not len(short))
+        for i in np.flatnonzero(
+            straight & (along < math.cos(math.radians(_MOST_OFF_DEG)) * distance)
+        )[:1]:
             off = math.degrees(math.acos(max(along[i] / distance[i], -1)))
             yield (
-                f"the {name} of the line of sight from {_link(site, rows[i])} is {off:.0f} degrees "
-                "off the site's positions; azimuths run from +x towards +y and elevations up from "
-                "the horizon, and both ends point away from their own node"
+                f"the {name} of the line of sight from {_link(paths, rows[i])} is {off:.0f} "
+                "degrees off the site's positions; azimuths run from +x towards +y and elevations "
+                "up from the horizon, and both ends point away from their own node"
             )

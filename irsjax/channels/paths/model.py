@@ -8,8 +8,10 @@ element at the distance d from that point, and θ off the surface's normal,
 At a BS it is the same without the square root. The cascade has the factor j.
 """
 
+from __future__ import annotations
+
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,44 +23,45 @@ from irsjax.channels.link import Link
 from irsjax.channels.paths import table
 from irsjax.channels.paths.slots import PathModel
 from irsjax.channels.protocol import Model
-from irsjax.channels.site.layout import padded_antennas
+from irsjax.channels.site.layout import Stations, stations_of
+from irsjax.channels.site.model import entry
 from irsjax.channels.site.slots import SiteModel
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, safe_sqrt, scaled
-from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot, ray
+from irsjax.numerics.types import AnyArray
+from irsjax.surface.arrays import SPEED_OF_LIGHT, Ray, direction, dot, ray
+
+if TYPE_CHECKING:
+    from irsjax.channels.site.source import Site
 
 # The BS's side of each link, which every user has in common.
 _SHARED = (".incoming", ".antennas", ".serving.los", ".interferers.los")
+# Rows of the table, the link that each belongs to, and the links' shape.
+Rows = tuple[np.ndarray, np.ndarray, tuple[int, ...]]
+# Padding comes from this far away, clear of every array.
+_FAR_M = 1e3
 
 
 class Bundle(NamedTuple):
     """The paths of several links, each padded with paths of no gain: (..., paths)."""
 
-    gain: Any  # complex
-    departure: Any  # (..., 3): the wave's source, as seen from the centre that the path leaves
-    arrival: Any  # the same, from the centre that it reaches
-    surface: Any  # the one that it meets
+    gain: Array  # complex
+    departure: Array  # (..., 3): the wave's source, as seen from the centre that the path leaves
+    arrival: Array  # the same, from the centre that it reaches
+    surface: Array  # the one that it meets
 
 
-class Stations(NamedTuple):
-    """Some BSs, padded to one number of antennas."""
-
-    antennas: Array  # (B, M, 3), relative to the centre
-    present: Array  # (B, M): 1 for an antenna, and 0 for padding
-    scale: Array  # (B,): √(P/σ²), with the antennas' gain
-
-
-def bundle_rows(site: Any) -> list[tuple[np.ndarray, np.ndarray, tuple[int, ...]]]:
-    """For each bundle: its rows of the table, the link that each belongs to, and the links' shape.
+def bundle_rows(site: Site, paths: table.Paths) -> list[Rows]:
+    """The rows of each bundle.
 
     They are the outgoing paths, and then the incoming and direct ones of the serving BS and of the
     interferers. The paths of a node that the site lacks are in none.
     """
-    paths, users, count = site.paths, site.num_users, len(site.base_stations)
+    users, count = site.num_users, len(site.base_stations)
     bs, surface, user = map(paths.numbers, ("bs", "surface", "user"))
 
-    def bundle(wanted: np.ndarray, kind: int, link: np.ndarray, *shape: int) -> Any:
+    def bundle(wanted: np.ndarray, kind: int, link: np.ndarray, *shape: int) -> Rows:
         (rows,) = np.nonzero(wanted & (paths.links[:, 0] == kind) & (surface < len(site.surfaces)))
         return rows, link[rows], shape
 
@@ -77,29 +80,28 @@ def _bundle(paths: table.Paths, rows: np.ndarray, link: np.ndarray, shape: tuple
     width, values = place.max(initial=0) + 1, paths.values[rows]
     length = SPEED_OF_LIGHT * values[:, table.DELAY, None]
 
-    def padded(part: np.ndarray, filler: float) -> np.ndarray:
+    def padded(part: np.ndarray, filler: float) -> Array:
         whole = np.full((np.prod(shape), width, *part.shape[1:]), filler, part.dtype)
         whole[link, place] = part
-        return whole.reshape(*shape, *whole.shape[1:])
+        return cast(Array, whole.reshape(*shape, *whole.shape[1:]))
 
     gain = 10 ** (values[:, table.GAIN] / 20) * np.exp(1j * np.radians(values[:, table.PHASE]))
     ends = (length * direction(values[:, end]) for end in (table.DEPARTURE, table.ARRIVAL))
     surface = paths.numbers("surface")[rows].astype(np.int32)
     return Bundle(
-        padded(gain, 0), padded(next(ends), 1e3), padded(next(ends), 1e3), padded(surface, 0)
+        padded(gain, 0), padded(next(ends), _FAR_M), padded(next(ends), _FAR_M), padded(surface, 0)
     )
 
 
-def build_model(site: Any, outage: Array) -> Model | Users:
+def build_model(site: Site, paths: table.Paths, outage: Array) -> Model | Users:
     """One user's model, or several users'. It is pure, and checks nothing."""
-    bundles = [_bundle(site.paths, *rows) for rows in bundle_rows(site)]
+    bundles = [_bundle(paths, *rows) for rows in bundle_rows(site, paths)]
     # The table goes in as arrays, so that one program serves every table of its size.
-    bare = jax.tree.map(lambda leaf: leaf, site)
-    vars(bare).update(paths=None, users=(), area=None, walls=())
+    bare = site.unchecked(vars(site) | {"paths": None, "users": (), "area": None, "walls": ()})
     return _build(bare, bundles, site.user_gains_dbi, site.user_weights, outage)
 
 
-def _spherical(sources: Array, offsets: Array, wavelength: Array) -> tuple[Any, Array]:
+def _spherical(sources: Array, offsets: Array, wavelength: AnyArray) -> tuple[Ray, Array]:
     """The lines from elements (n, 3) to sources (paths, 3), and (r/d)·exp(−j2π(d − r)/λ)."""
     line = ray(sources[:, None], -offsets[None])
     turns = line.extra / wavelength
@@ -107,7 +109,7 @@ def _spherical(sources: Array, offsets: Array, wavelength: Array) -> tuple[Any, 
     return line, scaled(wave, 1 - line.extra / line.length)
 
 
-def _at_elements(site: Any, gain: Array, sources: Array, surface: Array) -> Array:
+def _at_elements(site: Site, gain: Array, sources: Array, surface: Array) -> Array:
     """Each path's amplitude on every surface's elements, (paths, N). It meets only its own."""
     wavelength, surfaces = site.wavelength_m, site.surfaces
     owner = np.repeat(np.arange(len(surfaces)), [one.size for one in surfaces])
@@ -120,25 +122,25 @@ def _at_elements(site: Any, gain: Array, sources: Array, surface: Array) -> Arra
     return gain[:, None] * scaled(wave, jnp.where(surface[:, None] == owner[None], aperture, 0))
 
 
-def _stations(site: Any, which: slice) -> Stations:
+def _stations(site: Site, which: slice) -> Stations:
     nodes = site.base_stations[which]
     snr_db = jnp.array([node.power_dbm + node.gain_dbi for node in nodes]) - site.noise_dbm
-    antennas, present = padded_antennas(nodes, site.wavelength_m)
-    return Stations(jnp.asarray(antennas), jnp.asarray(present, snr_db.dtype), from_db(snr_db / 2))
+    return stations_of(nodes, site.wavelength_m, snr_db)
 
 
-def _waves(site: Any, station: Stations, incoming: Bundle, direct: Bundle) -> tuple[Array, ...]:
+def _waves(site: Site, station: Stations, incoming: Bundle, direct: Bundle) -> tuple[Array, ...]:
     """One BS's paths: at the elements (P, N), at its antennas (P, M), and direct (D, M)."""
 
     def at_antennas(bundle: Bundle) -> Array:
         wave = _spherical(bundle.departure, station.antennas, site.wavelength_m)[1]
         return scaled(wave, station.present[None])
 
-    gain = scaled(incoming.gain, station.scale)
+    scale = from_db(station.snr_db / 2)
+    gain = scaled(incoming.gain, scale)
     return (
         _at_elements(site, gain, incoming.arrival, incoming.surface),
         at_antennas(incoming),
-        scaled(direct.gain, station.scale)[:, None] * at_antennas(direct),
+        scaled(direct.gain, scale)[:, None] * at_antennas(direct),
     )
 
 
@@ -156,7 +158,7 @@ def _traced_link(count: Array, elements: Array, antennas: Array, direct: Array) 
 
 @program()
 def _build(
-    site: Any, bundles: list[Bundle], gains_dbi: Array, weights: Array, outage: Array
+    site: Site, bundles: list[Bundle], gains_dbi: Array, weights: Array, outage: Array
 ) -> Model | Users:
     outgoing, incoming, direct, other_incoming, other_direct = bundles
     serving, others = _stations(site, slice(1)), _stations(site, slice(1, None))
@@ -176,7 +178,7 @@ def _build(
         g = g if random else g.sum(axis=0, keepdims=True)
         leaked = jax.vmap(functools.partial(_waves, site))(others, other_incoming, other_direct)
         interferers = jax.vmap(link_of)(others.present.sum(axis=1), *leaked).replace(outgoing=g)
-        waves = _waves(site, *jax.tree.map(lambda leaf: leaf[0], (serving, incoming, direct)))
+        waves = _waves(site, *entry((serving, incoming, direct), 0))
         count = serving.present.sum()
         link = link_of(count, *waves)
         # The variance of an entry of G and of h, which one fixed channel does not have.
@@ -195,5 +197,5 @@ def _build(
 
     each = (outgoing, direct, other_direct, gains_dbi)
     if len(weights) == 1:
-        return model_of(jax.tree.map(lambda leaf: leaf[0], each))
+        return model_of(entry(each, 0))
     return Users.build(model_of, each, weights, _SHARED)

@@ -5,7 +5,6 @@ import numbers
 import warnings
 import zlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -104,12 +103,12 @@ class ChannelData:
 
     def take(self, indices_or_slice: ArrayLike | slice) -> "ChannelData":
         """The samples picked by an index, a list of indices, a Boolean mask or a slice."""
-        index: Any = indices_or_slice
+        given = indices_or_slice
         try:
-            index = index if isinstance(index, slice) else np.atleast_1d(index)
+            index = given if isinstance(given, slice) else np.atleast_1d(given)
             picked = np.arange(self.num_samples)[index]
         except (IndexError, TypeError, ValueError):
-            picked = np.empty(0)
+            picked = np.empty(0, int)
         if picked.ndim != 1 or picked.size == 0:
             raise ValueError(
                 "take needs a slice, a mask or whole indices that pick at least one of the "
@@ -152,7 +151,7 @@ class ChannelData:
         part._store({name: change(getattr(self, name)) for name in _LINKS}, self.irs_shape)
         return part
 
-    def _store(self, arrays: dict[str, np.ndarray], irs_shape: Any) -> None:
+    def _store(self, arrays: dict[str, np.ndarray], irs_shape: object) -> None:
         for name, array in arrays.items():
             view = array.view()
             view.flags.writeable = False
@@ -161,7 +160,7 @@ class ChannelData:
             object.__setattr__(self, "irs_shape", as_irs_shape(irs_shape, self.num_elements))
 
 
-def as_irs_shape(value: Any, num_elements: int) -> tuple[int, int]:
+def as_irs_shape(value: object, num_elements: int) -> tuple[int, int]:
     """(rows, columns), which must hold all the elements."""
     rows, columns = as_shape("irs_shape", value)
     if rows * columns != num_elements:
@@ -169,7 +168,7 @@ def as_irs_shape(value: Any, num_elements: int) -> tuple[int, int]:
     return rows, columns
 
 
-def from_canonical(arrays: dict[str, np.ndarray], irs_shape: Any = None) -> ChannelData:
+def from_canonical(arrays: dict[str, np.ndarray], irs_shape: object = None) -> ChannelData:
     """The data of arrays from `to_canonical`, whose sizes are known to fit."""
     data = object.__new__(ChannelData)
     data._store(_links(arrays), irs_shape)
@@ -229,7 +228,7 @@ def _links(given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return full if users > 1 else {name: array[:, 0] for name, array in full.items()}
 
 
-def _rows(array: np.ndarray, index: Any, count: int) -> np.ndarray:
+def _rows(array: np.ndarray, index: slice | np.ndarray, count: int) -> np.ndarray:
     if array.strides[0] == 0:  # A broadcast view stays one.
         return np.broadcast_to(array[:1], (count, *array.shape[1:]))
     return array[index]

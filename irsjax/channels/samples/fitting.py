@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError, csi_error, outage_of
 from irsjax.channels.fields import DELTA_UNITS, as_field
@@ -27,10 +28,12 @@ from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision, real_dtype
+from irsjax.numerics.types import Grid, Numbers
 
-Data = ChannelData | Mapping[str, Any]
+Data = ChannelData | Mapping[str, ArrayLike]
 
 _BLOCK_ENTRIES = 2**20
+# Below the first no receiver locks on, and above the second any would saturate.
 _PLAUSIBLE_SNR_DB = (-50, 90)
 
 
@@ -47,25 +50,30 @@ def as_data(data: Data) -> ChannelData:
             f"data must be a ChannelData or a dict such as {{'cascaded': G, 'direct': h}}, "
             f"got {type(data).__name__}"
         )
-    return ChannelData(**{check_choice("channel variable", k, AXES): data[k] for k in data})
+    return ChannelData(**{check_choice("channel variable", k, AXES): data[k] for k in data})  # type: ignore[arg-type]
 
 
 def sample_model(
     data: Data,
     *,
-    power_dbm: Any,
+    power_dbm: Numbers,
     noise_dbm: float,
     delta_cascaded: float = 0.0,
     delta_direct: float = 0.0,
     delta_units: str = "relative",
     success_probability: float = 0.95,
-    irs_shape: tuple[int, int] | None = None,
+    irs_shape: Grid | None = None,
 ) -> Any:
     """A model that is the samples themselves, for `design_phases`, `evaluate` and `transmit`.
 
-    The samples are true channels, and the other arguments are the `Scenario` fields of the same
-    names. δ is relative to the samples' scatter about their mean. Without `irs_shape` the
-    surface has the data's own shape, or else is one row. Data with a user axis gives a `Users`.
+    Args:
+        data: the true channels of S slots, as a `ChannelData` or a dict of its arguments. With a
+            user axis, the result is a `Users`.
+        power_dbm: one number, or (K + 1,) for the serving BS and K interferers.
+        noise_dbm: as for a `Scenario`, like `delta_units` and `success_probability`.
+        delta_cascaded: the CSI error, relative to the samples' scatter about their mean; and
+            likewise `delta_direct`.
+        irs_shape: (rows, columns). By default the data's own, or else one row.
     """
     deltas = (delta_cascaded, delta_direct)
 
@@ -96,19 +104,20 @@ def held_out_model(data: ChannelData, training: Any, **settings: Any) -> Any:
 def fit_model(
     data: Data,
     *,
-    power_dbm: Any,
+    power_dbm: Numbers,
     noise_dbm: float,
     delta_cascaded: float = 0.0,
     delta_direct: float = 0.0,
     delta_units: str = "relative",
     success_probability: float = 0.95,
-    irs_shape: tuple[int, int] | None = None,
+    irs_shape: Grid | None = None,
     rank: int | None = None,
 ) -> Any:
     """The Gaussian model with the samples' mean, and white scatter of the samples' power.
 
-    The arguments are as for `sample_model`. `rank` keeps only the strongest parts of each mean
-    and counts the rest as scatter.
+    Args:
+        data: as for `sample_model`, like all but the last argument.
+        rank: how many singular vectors of each mean to keep. The rest counts as scatter.
     """
     if rank is not None:
         rank = check_count("rank", rank, 1, limits.MAX_ANTENNAS)
@@ -159,20 +168,20 @@ class _Moments(NamedTuple):
 class _Levels(NamedTuple):
     snr: np.ndarray  # Pₖ/σ² for each BS
     serving: _Moments
-    irs_shape: tuple[int, int]
+    irs_shape: Grid
 
 
 def _for_each_user(
     build: Callable[[ChannelData, _Levels], Model],
     data: ChannelData,
-    power_dbm: Any,
+    power_dbm: Numbers,
     noise_dbm: float,
-    irs_shape: Any,
+    irs_shape: Grid | None,
 ) -> AnyModel:
-    power_dbm = as_field("power_dbm", power_dbm, data.num_interferers + 1)
-    if np.isneginf(power_dbm[0]):
+    powers = np.asarray(as_field("power_dbm", power_dbm, data.num_interferers + 1))
+    if np.isneginf(powers[0]):
         raise ValueError("power_dbm must be finite for the serving BS")
-    snr = 10 ** ((power_dbm - as_field("noise_dbm", noise_dbm)) / 10)
+    snr = 10 ** ((powers - float(as_field("noise_dbm", noise_dbm))) / 10)
     shape = data.irs_shape or (1, data.num_elements)
     shape = shape if irs_shape is None else as_irs_shape(irs_shape, data.num_elements)
     if data.irs_shape not in (None, shape):
@@ -238,7 +247,7 @@ _csi_error = program("num_elements", "num_antennas")(csi_error)
 
 
 def _csi(
-    levels: _Levels, deltas: tuple[Any, Any], units: str, success_probability: Any
+    levels: _Levels, deltas: tuple[float, float], units: str, success_probability: float
 ) -> CsiError:
     check_choice("delta_units", units, DELTA_UNITS)
     relative = []
@@ -267,9 +276,8 @@ def _fit_link(moments: _Moments, rank: int | None, gain: float) -> tuple[Link, n
     left, right = (left * strengths)[:, :rank], right[:rank]
     scatter = moments.scatter + _by_link(np.abs(moments.mean - left @ right) ** 2)
     size = np.sqrt(np.mean(np.abs(left) ** 2)) or 1.0
-    factor: Any = left.T / size
-    power: Any = gain * size**2
-    return Link(factor[:, :-1], factor[:, -1], power, scatter[0], scatter[1]), right
+    factor, powers = left.T / size, np.append(gain * size**2, scatter)
+    return Link(factor[:, :-1], factor[:, -1], *powers), right
 
 
 def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:
@@ -290,6 +298,5 @@ def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:
     else:
         values, vectors = np.linalg.eigh(sum(block.conj().T @ block for block in blocks))
         rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
-    factor: Any = rows[None]
-    zero: Any = np.zeros(1)
-    return in_precision(Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero))
+    factor, zero = in_precision((rows[None], np.zeros(1)))
+    return Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero)

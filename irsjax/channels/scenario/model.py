@@ -1,7 +1,9 @@
 """From a scenario's fields to its links and its model (the paper's section II)."""
 
+from __future__ import annotations
+
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,30 +18,35 @@ from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt, scaled
+from irsjax.numerics.types import AnyArray
+from irsjax.surface.arrays import namespace
 from irsjax.surface.geometry import distance_m, path_gain_db, rician_shares, steering_vector
+
+if TYPE_CHECKING:
+    from irsjax.channels.scenario.source import Scenario
 
 
 class LinkGains(NamedTuple):
     """Large-scale figures of each BS's links, along the last axis."""
 
-    direct_db: Any  # αₖ₀, with the blockage for BS 0
-    bs_irs_db: Any  # αₖᵣ
-    irs_user_db: Any  # αᵣ₀, with a last axis of one
-    los_share: Any  # τₖ
-    scatter_share: Any  # 1 − τₖ
+    direct_db: AnyArray  # αₖ₀, with the blockage for BS 0
+    bs_irs_db: AnyArray  # αₖᵣ
+    irs_user_db: AnyArray  # αᵣ₀, with a last axis of one
+    los_share: AnyArray  # τₖ
+    scatter_share: AnyArray  # 1 − τₖ
 
 
-def link_gains(s: Any) -> LinkGains:
+def link_gains(s: Scenario) -> LinkGains:
     """Path gains and Rician shares. Works on NumPy or JAX fields, with leading batch axes."""
     user, irs = s.user_xy_m[..., None, :], s.irs_xy_m[..., None, :]
 
-    def gain_db(first: Any, second: Any, exponent: Any) -> Any:
+    def gain_db(first: AnyArray, second: AnyArray, exponent: AnyArray) -> AnyArray:
         length = distance_m(first, second)
         return path_gain_db(length, exponent[..., None], s.reference_loss_db[..., None])
 
     direct = gain_db(s.bs_xy_m, user, s.exponent_direct)
     serving = np.arange(direct.shape[-1]) == 0
-    blockage = direct.__array_namespace__().where(serving, s.blockage_db[..., None], 0)
+    blockage = namespace(direct).where(serving, s.blockage_db[..., None], 0)
     los_in, scatter_in = rician_shares(s.rician_bs_irs)
     los_out, scatter_out = rician_shares(s.rician_irs_user[..., None])
     return LinkGains(
@@ -52,7 +59,7 @@ def link_gains(s: Any) -> LinkGains:
 
 
 @program()
-def build_model(s: Any, outage: Array) -> ChannelModel:
+def build_model(s: Scenario, outage: Array) -> ChannelModel:
     """Ḡₖ = √βₖ uₖ bₖ, with βₖ = αₖᵣ αᵣ₀ τₖ, uₖ = a(reflection) ⊙ conj(a(arrivalₖ)).
 
     bₖ is a(departureₖ), and each entry of Gₖ scatters with variance αₖᵣ αᵣ₀ (1 − τₖ).
@@ -88,13 +95,13 @@ def build_model(s: Any, outage: Array) -> ChannelModel:
     )
 
 
-def rician_links(key: Array, s: Any, bs: int) -> Links:
+def rician_links(key: Array, s: Scenario, bs: int) -> Links:
     """Rician H and hᵣ and Rayleigh h for one BS."""
     bs = check_count("bs", bs, 0, len(s.bs_xy_m) - 1)
     check_matrix_size(math.prod(s.irs_shape), math.prod(s.bs_shape))
     gains = link_gains(s)
 
-    def rician(scatter: Array, los: Array, factor: Array, gain_db: Array) -> Array:
+    def rician(scatter: Array, los: Array, factor: AnyArray, gain_db: AnyArray) -> Array:
         los_share, scatter_share = rician_shares(jnp.asarray(factor))
         amplitude = from_db(gain_db / 2)
         return scaled(los, amplitude * safe_sqrt(los_share)) + scaled(
@@ -117,7 +124,7 @@ def rician_links(key: Array, s: Any, bs: int) -> Links:
 class PhysicalModel(Physical):
     """A scenario whose slots are true Rician products."""
 
-    scenario: Any
+    scenario: Scenario
 
     def draw(self, key: Array) -> tuple[Channel, Channel]:
         true = rician_links(key, self.scenario, 0).cascade()

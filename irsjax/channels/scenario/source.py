@@ -29,43 +29,61 @@ from irsjax.channels.source import Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced
 from irsjax.numerics.records import Record, static
+from irsjax.numerics.types import AnyArray, Grid, Quantity, default
 from irsjax.surface.geometry import distance_m
 
 STATIC_FIELDS = (*SHAPE_LIMITS, "delta_units")
 FIELD_NAMES = (*FIELDS, *STATIC_FIELDS)
+# The power at an element must fit float32 too, so a second hop excuses no more of it than this.
+LEAST_ONWARD_DB = -60
 
 
 class Scenario(Record, Source, kw_only=True):
     """A serving BS, a user, an IRS and any number of interfering BSs: a frozen pytree.
 
     The two shapes and `delta_units` are static. Every other field is a traced array, checked
-    whenever it is concrete. A per-BS field takes one entry for each BS, or one for all.
-    With `delta_units="absolute"`, δ is the standard deviation of each entry's error, path loss
-    included; by default it is a share of the scattered part's. `spacing_wavelengths` is one
-    number, or a pair (between rows, between columns), and holds for the IRS and the BSs alike.
+    whenever it is concrete. Of B BSs the first serves, and one entry may stand for all B.
+
+    Args:
+        bs_xy_m: (B, 2). `user_xy_m` and `irs_xy_m` are (2,).
+        bs_shape: (rows, columns) of every BS's antennas, and `irs_shape` of the elements.
+        power_dbm: (B,), transmitted. `noise_dbm` is the user's.
+        exponent_direct: the path-loss exponent from a BS to the user, and likewise
+            `exponent_bs_irs` and `exponent_irs_user`.
+        rician_bs_irs: (B,), linear Rician factors. `rician_irs_user` is one number.
+        arrival_rad: (B, 2), the (azimuth, elevation) of each BS at the IRS.
+        departure_rad: (B, 2), those of the IRS at each BS.
+        reflection_rad: (2,), those of the user at the IRS.
+        delta_cascaded: the CSI error δ₁ of the cascade, and `delta_direct` δ₂ of the direct link.
+        success_probability: ρ, the share of slots whose rate the channel must carry.
+        reference_loss_db: the path loss at 1 m.
+        blockage_db: an extra loss on the serving BS's direct link.
+        spacing_wavelengths: one number, or (between rows, between columns), for IRS and BSs.
+        delta_units: "relative" makes δ a share of the scattered part's standard deviation, and
+            "absolute" that of each entry's error, path loss included.
     """
 
-    bs_xy_m: Any
-    user_xy_m: Any
-    irs_xy_m: Any
-    bs_shape: tuple[int, int] = static()
-    irs_shape: tuple[int, int] = static()
-    power_dbm: Any
-    noise_dbm: Any
-    exponent_direct: Any
-    exponent_bs_irs: Any
-    exponent_irs_user: Any
-    rician_bs_irs: Any
-    rician_irs_user: Any
-    arrival_rad: Any
-    departure_rad: Any
-    reflection_rad: Any
-    delta_cascaded: Any
-    delta_direct: Any
-    success_probability: Any
-    reference_loss_db: Any = 30.0
-    blockage_db: Any = 0.0
-    spacing_wavelengths: Any = 0.5
+    bs_xy_m: Quantity
+    user_xy_m: Quantity
+    irs_xy_m: Quantity
+    bs_shape: Grid = static()
+    irs_shape: Grid = static()
+    power_dbm: Quantity
+    noise_dbm: Quantity
+    exponent_direct: Quantity
+    exponent_bs_irs: Quantity
+    exponent_irs_user: Quantity
+    rician_bs_irs: Quantity
+    rician_irs_user: Quantity
+    arrival_rad: Quantity
+    departure_rad: Quantity
+    reflection_rad: Quantity
+    delta_cascaded: Quantity
+    delta_direct: Quantity
+    success_probability: Quantity
+    reference_loss_db: Quantity = default(30.0)
+    blockage_db: Quantity = default(0.0)
+    spacing_wavelengths: Quantity = default(0.5)
     delta_units: str = static(default="relative")
 
     def __post_init__(self) -> None:
@@ -138,7 +156,7 @@ def invalid(scenarios: Scenario) -> np.ndarray:
     return np.any(np.broadcast_arrays(*faults), axis=0)
 
 
-def _conflicts(s: Scenario) -> Iterator[tuple[np.ndarray, str]]:
+def _conflicts(s: Scenario) -> Iterator[tuple[AnyArray, str]]:
     """Rules between fields: where each is broken, and what to say of the first scenario."""
     user, irs = s.user_xy_m[..., None, :], s.irs_xy_m[..., None, :]
     with np.errstate(all="ignore"):
@@ -162,7 +180,7 @@ def _conflicts(s: Scenario) -> Iterator[tuple[np.ndarray, str]]:
             yield absolute_error_conflict(name, getattr(s, name), power)
 
 
-def serving_scatter(gains: LinkGains) -> dict[str, Any]:
+def serving_scatter(gains: LinkGains) -> dict[str, AnyArray]:
     """For each δ, the variance of the serving link's entries, of which its error is part."""
     cascade = 10 ** ((gains.bs_irs_db + gains.irs_user_db) / 10) * gains.scatter_share
     return {"delta_cascaded": cascade[..., 0], "delta_direct": 10 ** (gains.direct_db[..., 0] / 10)}
@@ -176,7 +194,9 @@ def too_strong(snr_db: float) -> str:
     )
 
 
-def absolute_error_conflict(name: str, delta: Any, scatter_power: Any) -> tuple[Any, str]:
+def absolute_error_conflict(
+    name: str, delta: AnyArray, scatter_power: AnyArray
+) -> tuple[AnyArray, str]:
     """Whether an absolute δ exceeds the scatter that it is part of, and the message for it."""
     most = np.sqrt(scatter_power)
     return delta > most * (1 + 1e-12), (

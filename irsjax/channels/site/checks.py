@@ -1,18 +1,24 @@
 """Rules between a site's entries. Each message names the entry at fault."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M
 from irsjax.channels.paths.table import Paths
-from irsjax.channels.scenario.source import too_strong
-from irsjax.channels.site.layout import centre_links
+from irsjax.channels.scenario.source import LEAST_ONWARD_DB, too_strong
+from irsjax.channels.site.layout import Hop, centre_links, placed_users
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import dot, frame
+
+if TYPE_CHECKING:
+    from irsjax.channels.site.source import Site
 
 _MOST = {
     "base_stations": limits.MAX_INTERFERERS + 1,
@@ -22,12 +28,13 @@ _MOST = {
 }
 
 
-def check_frequency(value: Any) -> None:
+def check_frequency(value: object) -> None:
     """Refuse a frequency that is surely not in hertz, and guess its unit."""
     number = (
         value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
     )
     if isinstance(number, int | float) and not isinstance(number, bool) and 0 < number < 1e6:
+        # No carrier in use is above 400 GHz, so a larger number is in MHz.
         unit, power = ("GHz", 9) if number < 400 else ("MHz", 6)
         raise ValueError(
             f"frequency_hz = {number:g} is surely not in hertz; "
@@ -35,7 +42,7 @@ def check_frequency(value: Any) -> None:
         )
 
 
-def listed(name: str, nodes: Any) -> Sequence[Any]:
+def listed(name: str, nodes: object) -> Sequence[Any]:
     """A list of nodes, of a length that is allowed."""
     nodes = () if nodes is None else nodes
     if not isinstance(nodes, list | tuple):
@@ -47,7 +54,7 @@ def listed(name: str, nodes: Any) -> Sequence[Any]:
     return nodes
 
 
-def check_site(site: Any) -> None:
+def check_site(site: Site) -> None:
     """Refuse a site whose entries are each sound, but do not fit together.
 
     One with no users at all may still be given `paths`, so only its model is refused.
@@ -71,11 +78,11 @@ def check_site(site: Any) -> None:
             _check_snr(site)
 
 
-def facing_away(site: Any) -> list[str]:
+def facing_away(site: Site) -> list[str]:
     """What to say of each surface that has the serving BS or some users behind it."""
     if site.paths is not None or not site.num_users or is_traced(site):
         return []
-    found, points = [], np.vstack([site.base_stations[0].position_m, site.user_positions])
+    found, points = [], np.vstack([site.base_stations[0].position_m, placed_users(site)[0]])
     for label, surface in _placed(site, ("surfaces",)):
         towards = points - surface.position_m
         behind = dot(towards, frame(surface.facing_deg)[0]) <= 1e-9 * np.sqrt(dot(towards, towards))
@@ -90,13 +97,13 @@ def facing_away(site: Any) -> list[str]:
     return found
 
 
-def _placed(site: Any, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:
+def _placed(site: Site, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:
     for group in groups:
         for index, node in enumerate(getattr(site, group)):
             yield f"{group}[{index}]", node
 
 
-def _check_paths(site: Any) -> None:
+def _check_paths(site: Site) -> None:
     if not isinstance(site.paths, Paths):
         raise ValueError(
             f"paths must be a table from read_paths (load_site reads it), got {show(site.paths)}"
@@ -109,7 +116,7 @@ def _check_paths(site: Any) -> None:
         )
 
 
-def _check_size(site: Any) -> None:
+def _check_size(site: Site) -> None:
     elements, stations = math.prod(site.irs_shape), site.base_stations
     # Interferers are padded to the largest of them.
     antennas = stations[0].size + (len(stations) - 1) * max([0, *(b.size for b in stations[1:])])
@@ -138,10 +145,10 @@ def _check_size(site: Any) -> None:
             raise ValueError(f"{what} come to {size:,}; the limit is {most:,}")
 
 
-def _check_gaps(site: Any) -> None:
+def _check_gaps(site: Site) -> None:
     """No node's centre may be on another's centre, or on one of its elements."""
     labels, arrays = zip(*_placed(site, ("base_stations", "surfaces")), strict=True)
-    points = np.vstack([*(array.position_m for array in arrays), site.user_positions])
+    points = np.vstack([*(array.position_m for array in arrays), placed_users(site)[0]])
     for index, array in enumerate(arrays):
         towards, pitch = points - array.position_m, array.pitch_m(site.wavelength_m)
         squared = dot(towards, towards)
@@ -168,19 +175,20 @@ def _check_gaps(site: Any) -> None:
             )
 
 
-def _check_snr(site: Any) -> None:
+def _check_snr(site: Site) -> None:
     """An estimate from the centres, with every surface focused and seen head on."""
     wavelength, stations = site.wavelength_m, site.base_stations
 
-    def gain_db(link: Any, exponent: Any) -> Any:
+    def gain_db(link: Hop, exponent: AnyArray) -> AnyArray:
         return link.gain_db - 5 * exponent * np.log10(dot(link.vector, link.vector))
 
-    incoming, outgoing, direct = centre_links(site, site.user_positions, site.user_gains_dbi)
+    incoming, outgoing, direct = centre_links(site, *placed_users(site))
     cell_db = 10 * np.log10([s.pitch_m(wavelength).prod() / (4 * np.pi) for s in site.surfaces])
     onward_db = gain_db(outgoing, site.exponent_irs_user).max(axis=0) + cell_db
     onward_db += 20 * np.log10([surface.size for surface in site.surfaces])
-    # The power at an element is held too, so a lossy second hop does not excuse it.
-    cascade_db = gain_db(incoming, site.exponent_bs_irs) + cell_db + np.maximum(onward_db, -60)
+    cascade_db = (
+        gain_db(incoming, site.exponent_bs_irs) + cell_db + np.maximum(onward_db, LEAST_ONWARD_DB)
+    )
     direct_db = gain_db(direct, site.exponent_direct) + 20 * np.log10(wavelength / (4 * np.pi))
     peak_db = np.maximum(cascade_db.max(axis=1), direct_db.max(axis=0))
     peak_db += [b.power_dbm + 10 * math.log10(b.size) - site.noise_dbm for b in stations]

@@ -4,65 +4,73 @@ A concrete site is laid out in float64 on the host. So the phase between two cen
 any range and in any coordinates, whatever the precision of the rest.
 """
 
+from __future__ import annotations
+
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import phasor, safe_sqrt, scaled
-from irsjax.surface.arrays import crosses, direction, dot, namespace, ray
+from irsjax.numerics.types import AnyArray, Grid
+from irsjax.surface.arrays import Ray, crosses, direction, dot, namespace, ray
+
+if TYPE_CHECKING:
+    from irsjax.channels.site.source import Site
 
 
 class Hop(NamedTuple):
     """Links between centres."""
 
-    vector: Any  # (..., 3), from the array (the surface, if there is one) to the other end
-    turns: Any  # the length in wavelengths, less a whole number
-    gain_db: Any  # antennas' gains, less walls' losses
+    vector: Array  # (..., 3), from the array (the surface, if there is one) to the other end
+    turns: Array  # the length in wavelengths, less a whole number
+    gain_db: Array  # antennas' gains, less walls' losses
 
 
 class Stations(NamedTuple):
     """Some BSs, padded to one number of antennas."""
 
-    antennas: Any  # (B, M, 3), relative to the centre
-    present: Any  # (B, M): 1 for an antenna, and 0 for padding
-    snr_db: Any  # (B,): the transmit power over the noise
-    incoming: Hop  # (B, S)
+    antennas: Array  # (B, M, 3), relative to the centre
+    present: Array  # (B, M): 1 for an antenna, and 0 for padding
+    snr_db: Array  # (B,): the transmit power over the noise
 
 
 class Layout(Record):
     """All that a site's model depends on."""
 
-    wavelength: Any
-    elements: Any  # (N, 3), relative to their surface's centre
-    owner: Any  # (N,): each element's surface
-    normals: Any  # (S, 3)
-    cell_areas: Any  # (S,)
+    wavelength: Array
+    elements: Array  # (N, 3), relative to their surface's centre
+    owner: Array  # (N,): each element's surface
+    normals: Array  # (S, 3)
+    cell_areas: Array  # (S,)
     serving: Stations
     interferers: Stations
+    incoming: Hop  # (B, S)
     outgoing: Hop  # (U, S)
     direct: Hop  # (U, B)
-    weights: Any  # (U,)
-    exponents: Any  # of H, g and the direct link
-    rician: Any  # likewise
-    deltas: Any  # (δ₁, δ₂)
-    irs_shape: tuple[int, int] = static()
+    weights: Array  # (U,)
+    exponents: Array  # of H, g and the direct link
+    rician: Array  # likewise
+    deltas: Array  # (δ₁, δ₂)
+    irs_shape: Grid = static()
     white: bool = static()
 
 
-def centre_links(site: Any, users: Any, user_gains_dbi: Any) -> tuple[Hop, Hop, Hop]:
+def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple[Hop, Hop, Hop]:
     """The hops between BSs and surfaces (B, S), users and surfaces (U, S), users and BSs (U, B)."""
     xp = namespace(site.frequency_hz)
 
-    def stacked(nodes: Any, name: str) -> Any:
+    def stacked(nodes: Sequence[Node], name: str) -> AnyArray:
         return xp.stack([getattr(node, name) for node in nodes])
 
-    def hop(ends: Any, arrays: Any, gain_db: Any) -> Hop:
+    def hop(ends: AnyArray, arrays: AnyArray, gain_db: AnyArray) -> Hop:
         vector = ends[:, None] - arrays[None]
         turns = xp.sqrt(dot(vector, vector)) / site.wavelength_m
         gain_db = xp.broadcast_to(gain_db, turns.shape)
@@ -72,7 +80,7 @@ def centre_links(site: Any, users: Any, user_gains_dbi: Any) -> tuple[Hop, Hop, 
             )
             crossed = crosses(ends[:, None, None], arrays[None, :, None], start, end)
             gain_db = gain_db - xp.where(crossed, loss, 0).sum(axis=-1)
-        return Hop(vector, turns - xp.round(turns), gain_db)
+        return Hop(xp.asarray(vector), turns - xp.round(turns), gain_db)
 
     stations, surfaces = (stacked(x, "position_m") for x in (site.base_stations, site.surfaces))
     gains, user_gains = stacked(site.base_stations, "gain_dbi"), user_gains_dbi[:, None]
@@ -83,45 +91,50 @@ def centre_links(site: Any, users: Any, user_gains_dbi: Any) -> tuple[Hop, Hop, 
     )
 
 
-def padded_antennas(stations: Any, wavelength: Any) -> tuple[Any, np.ndarray]:
-    """The `antennas` and `present` of `Stations`."""
-    xp, sizes = namespace(wavelength), np.array([station.size for station in stations], int)
+def stations_of(nodes: Sequence[BaseStation], wavelength: AnyArray, snr_db: Array) -> Stations:
+    """These BSs, each with its entry of `snr_db`."""
+    xp, sizes = namespace(wavelength), np.array([node.size for node in nodes], int)
     most = sizes.max(initial=1)
-    padded = [xp.pad(b.offsets_m(wavelength), ((0, most - b.size), (0, 0))) for b in stations]
-    present = (np.arange(most)[None] < sizes[:, None]).astype(float)
-    return xp.stack(padded) if stations else np.zeros((0, 1, 3)), present
+    padded = [xp.pad(b.offsets_m(wavelength), ((0, most - b.size), (0, 0))) for b in nodes]
+    present = xp.asarray(np.arange(most)[None] < sizes[:, None], snr_db.dtype)
+    return Stations(xp.stack(padded) if nodes else xp.zeros((0, 1, 3)), present, snr_db)
 
 
-def layout_of(site: Any, *others: Any) -> Layout:
-    """The layout of a site without paths. `others` are positions and gains in its users' place."""
-    if not site.num_users:
+def placed_users(site: Site) -> tuple[AnyArray, AnyArray]:
+    """The users' positions (U, 3) and gains (U,), of a site without paths."""
+    if (positions := site.user_positions) is None:
         raise ValueError("the site has no users: give users, an area, or paths")
+    return positions, site.user_gains_dbi
+
+
+def layout_of(site: Site, *others: AnyArray) -> Layout:
+    """The layout of a site without paths. `others` are positions and gains in its users' place."""
     if is_traced(site):
         return _traced_layout(site, *others)
     return _layout(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), site), *others)
 
 
-def _layout(site: Any, *others: Any) -> Layout:
+def _layout(site: Site, *others: AnyArray) -> Layout:
     xp, wavelength, surfaces = namespace(site.frequency_hz), site.wavelength_m, site.surfaces
-    users = others or (site.user_positions, site.user_gains_dbi)
+    users = others or placed_users(site)
     incoming, outgoing, direct = centre_links(site, *users)
     snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.noise_dbm
 
     def stations(which: slice) -> Stations:
-        antennas, present = padded_antennas(site.base_stations[which], wavelength)
-        return Stations(antennas, present, snr_db[which], Hop(*(part[which] for part in incoming)))
+        return stations_of(site.base_stations[which], wavelength, snr_db[which])
 
     return Layout(
-        wavelength=wavelength,
+        wavelength=xp.asarray(wavelength),
         elements=xp.concatenate([surface.offsets_m(wavelength) for surface in surfaces]),
         owner=xp.concatenate([xp.full(s.size, i, np.int32) for i, s in enumerate(surfaces)]),
         normals=direction(xp.stack([surface.facing_deg for surface in surfaces])),
         cell_areas=xp.stack([surface.pitch_m(wavelength) for surface in surfaces]).prod(axis=1),
         serving=stations(slice(1)),
         interferers=stations(slice(1, None)),
+        incoming=incoming,
         outgoing=outgoing,
         direct=direct,
-        weights=xp.ones(len(users[0])) if others else site.user_weights,
+        weights=xp.ones(len(users[0])) if others else xp.asarray(site.user_weights),
         exponents=xp.stack([site.exponent_bs_irs, site.exponent_irs_user, site.exponent_direct]),
         rician=xp.stack([site.rician_bs_irs, site.rician_irs_user, site.rician_direct]),
         deltas=xp.stack([site.delta_cascaded, site.delta_direct]),
@@ -140,7 +153,7 @@ class Wave(NamedTuple):
     modulus: Array
 
 
-def _wave(layout: Layout, hop: Hop, line: Any, aperture: Array, exponent: Array) -> Wave:
+def _wave(layout: Layout, hop: Hop, line: Ray, aperture: Array, exponent: Array) -> Wave:
     """aperture · gain · d^(−α/2) · exp(−j2πd/λ)."""
     level = hop.gain_db * (math.log(10) / 20) - exponent / 2 * jnp.log(line.length)
     modulus = aperture * jnp.exp(level)
@@ -158,9 +171,9 @@ def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> 
     return _wave(layout, hop, line, aperture, exponent)
 
 
-def incoming_wave(layout: Layout, station: Stations) -> Wave:
+def incoming_wave(layout: Layout, station: Stations, hop: Hop) -> Wave:
     """Hᵀ (M, N) for one BS, times √(P/σ²)."""
-    hop = station.incoming._replace(gain_db=station.incoming.gain_db + station.snr_db)
+    hop = hop._replace(gain_db=hop.gain_db + station.snr_db)
     wave = _at_elements(layout, hop, station.antennas, layout.exponents[0])
     present = station.present[:, None]
     return Wave(scaled(wave.value, present), wave.modulus * present)

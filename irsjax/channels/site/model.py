@@ -8,7 +8,7 @@ a, b and c are the line-of-sight shares of H, of g and of the direct link. The m
 """
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,11 @@ _SHARED = (
     *(f".{link}.{x}" for link in ("serving", "interferers") for x in ("los", "profile.kernels")),
     *(f".fading.{x}" for x in ("incoming", "root")),
 )
+Tree = TypeVar("Tree")
 
 
-def _entry(tree: Any, index: Any) -> Any:
+def entry(tree: Tree, index: int | slice) -> Tree:
+    """Every array of a pytree, indexed along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -64,10 +66,12 @@ def _kernels(layout: Layout, h: Wave, antennas: Array, correlation: Array | None
     return scaled(jnp.stack([scaled(mean + spread, not_b * correlation), b * spread]), 1 / antennas)
 
 
-def _link(layout: Layout, station: Stations, direct: Hop, correlation: Array | None) -> Link:
+def _link(
+    layout: Layout, station: Stations, incoming: Hop, direct: Hop, correlation: Array | None
+) -> Link:
     """One BS's link to one user, averaged over its antennas, without the user's side g."""
     (a, b, c), (_, _, not_c) = rician_shares(layout.rician)
-    h, row = incoming_wave(layout, station), direct_wave(layout, station, direct)
+    h, row = incoming_wave(layout, station, incoming), direct_wave(layout, station, direct)
     antennas = station.present.sum()
     return Link(
         los=scaled(h.value, safe_sqrt(a * b)),
@@ -79,8 +83,11 @@ def _link(layout: Layout, station: Stations, direct: Hop, correlation: Array | N
     )
 
 
-def _fading(layout: Layout, station: Stations, g: Wave, direct: Hop, root: Array | None) -> Fading:
-    waves = incoming_wave(layout, station), g, direct_wave(layout, station, direct)
+def _fading(layout: Layout, bs: int, station: Stations, g: Wave, direct: Hop) -> Fading:
+    """The links of the BS of that number to one user, whose hops to every BS are `direct`."""
+    incoming, direct = entry(layout.incoming, bs), entry(direct, bs)
+    root = None if (correlation := _correlation(layout)) is None else covariance_root(correlation)
+    waves = incoming_wave(layout, station, incoming), g, direct_wave(layout, station, direct)
     los, scatter = (safe_sqrt(shares) for shares in rician_shares(layout.rician))
     h, g, row = (Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves))
     return Fading(h, g, row, root)
@@ -89,19 +96,20 @@ def _fading(layout: Layout, station: Stations, g: Wave, direct: Hop, root: Array
 @program("physical")
 def build_model(layout: Layout, outage: Array, physical: bool) -> SiteModel | Users:
     """One user's model, or several users'. C itself is the profile, so σ² is 1 and n is vᴴCv."""
-    correlation, station = _correlation(layout), _entry(layout.serving, 0)
+    correlation, station = _correlation(layout), entry(layout.serving, 0)
 
-    def model_of(hops: tuple[Hop, Hop]) -> SiteModel:
-        g, direct = outgoing_wave(layout, hops[0]), hops[1]
+    def model_of(own: tuple[Hop, Hop]) -> SiteModel:
+        g, direct = outgoing_wave(layout, own[0]), own[1]
+        hops = layout.incoming, direct
         factors = g.modulus[None] if layout.white else jnp.stack([g.modulus, g.value])
 
         def to_user(link: Any) -> Link:
             profile = link.profile.replace(factors=factors)
             return link.replace(outgoing=g.value[None], profile=profile)
 
-        serving = to_user(_link(layout, station, _entry(direct, 0), correlation))
-        interferers = jax.vmap(_link, (None, 0, 0, None))(
-            layout, layout.interferers, _entry(direct, slice(1, None)), correlation
+        serving = to_user(_link(layout, station, *entry(hops, 0), correlation))
+        interferers = jax.vmap(_link, (None, 0, 0, 0, None))(
+            layout, layout.interferers, *entry(hops, slice(1, None)), correlation
         )
         scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
         model = SiteModel(
@@ -114,29 +122,23 @@ def build_model(layout: Layout, outage: Array, physical: bool) -> SiteModel | Us
         )
         if not physical:
             return model
-        root = None if correlation is None else covariance_root(correlation)
-        fading = _fading(layout, station, g, _entry(direct, 0), root)
-        return PhysicalSiteModel(**vars(model), fading=fading)
+        return PhysicalSiteModel(**vars(model), fading=_fading(layout, 0, station, g, direct))
 
     hops = (layout.outgoing, layout.direct)
     if len(layout.weights) == 1:
-        return model_of(_entry(hops, 0))
+        return model_of(entry(hops, 0))
     return Users.build(model_of, hops, layout.weights, _SHARED)
 
 
 @functools.partial(jax.jit, static_argnames=("bs", "antennas"))
 def site_links(key: Array, layout: Layout, bs: int, antennas: int) -> Links:
     """One draw of a BS's Rician links, in true units. Every BS has the same g."""
-    station = _entry(layout.interferers, bs - 1) if bs else _entry(layout.serving, 0)
-    station = Stations(
-        station.antennas[:antennas], station.present[:antennas], jnp.zeros(()), station.incoming
-    )
-    correlation = _correlation(layout)
-    root = None if correlation is None else covariance_root(correlation)
+    station = entry(layout.interferers, bs - 1) if bs else entry(layout.serving, 0)
+    station = Stations(station.antennas[:antennas], station.present[:antennas], jnp.zeros(()))
 
     def links(outgoing: Hop, direct: Hop, own: Array) -> Links:
         g = outgoing_wave(layout, outgoing)
-        return _fading(layout, station, g, _entry(direct, bs), root).links(key, own, bs)
+        return _fading(layout, bs, station, g, direct).links(key, own, bs)
 
     keys = draws.subkey(key, np.arange(len(layout.weights)))
     drawn = jax.vmap(links, out_axes=Links(None, 0, 0))(layout.outgoing, layout.direct, keys)  # type: ignore[arg-type]

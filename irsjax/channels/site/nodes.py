@@ -11,6 +11,7 @@ from irsjax.channels.fields import FAR_M, FIELDS, MIN_DISTANCE_M, Field, as_grid
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.records import Record, static
+from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity, default
 from irsjax.surface.arrays import element_offsets, namespace
 
 NODE_FIELDS: Mapping[str, Field] = {
@@ -43,7 +44,7 @@ class Part(Record):
         return type(other) is type(self) and self.to_dict() == other.to_dict()
 
     @classmethod
-    def check_keys(cls, fields: Any, prefix: str = "") -> None:
+    def check_keys(cls, fields: object, prefix: str = "") -> None:
         """Refuse a table with an unknown key, or without a needed one."""
         if not isinstance(fields, Mapping):
             raise ValueError(
@@ -55,7 +56,7 @@ class Part(Record):
                 check_choice("key", name, cls.field_names())
             except ValueError as error:
                 raise ValueError(f"{prefix}{name}: {error}" if prefix else str(error)) from None
-        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        for field in dataclasses.fields(cls):
             if field.default is dataclasses.MISSING and field.name not in fields:
                 raise ValueError(f"{prefix}{field.name} is missing")
 
@@ -79,12 +80,12 @@ class Node(Part):
     def _settle(self) -> None:
         """Rules between fields."""
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Numbers | None) -> Self:
         """Return a checked copy with the given fields changed."""
         return self.parse(self, **changes)
 
     @classmethod
-    def parse(cls, given: Any, prefix: str = "", /, **changes: Any) -> Self:
+    def parse(cls, given: Any, prefix: str = "", /, **changes: object) -> Self:
         """A checked node from one, or from a table of its fields. Messages start with `prefix`."""
         if isinstance(given, cls):
             if not changes and "_checked" in vars(given):
@@ -100,74 +101,108 @@ class Node(Part):
             raise ValueError(f"{prefix}{error}") from None
 
 
-class _Array(Node):
+class ArrayNode:
     """A flat, rectangular array. One spacing is set: a number, or (between rows, columns)."""
 
-    def _settle(self: Any) -> None:
+    position_m: Quantity
+    facing_deg: Quantity
+    shape: Grid
+    spacing_wavelengths: Quantity
+    spacing_m: Quantity
+
+    def _settle(self) -> None:
         if self.spacing_m is None and self.spacing_wavelengths is None:
-            default = as_value("spacing_wavelengths", NODE_FIELDS["spacing_wavelengths"], 0.5)
-            vars(self)["spacing_wavelengths"] = default
+            half = as_value("spacing_wavelengths", NODE_FIELDS["spacing_wavelengths"], 0.5)
+            vars(self)["spacing_wavelengths"] = half
         if self.spacing_m is not None and self.spacing_wavelengths is not None:
             raise ValueError("spacing_m and spacing_wavelengths are both given; keep one")
 
     @property
-    def size(self: Any) -> int:
+    def size(self) -> int:
         """The number of its elements or antennas."""
         return math.prod(self.shape)
 
-    def pitch_m(self: Any, wavelength_m: Any) -> Any:
+    def pitch_m(self, wavelength_m: AnyArray) -> AnyArray:
         """The distance between rows, then that between columns."""
         spacing = self.spacing_m
         spacing = self.spacing_wavelengths * wavelength_m if spacing is None else spacing
         return namespace(spacing).broadcast_to(spacing, (2,))
 
-    def offsets_m(self: Any, wavelength_m: Any) -> Any:
+    def offsets_m(self, wavelength_m: AnyArray) -> AnyArray:
         """Each element's place relative to the centre, (size, 3)."""
         return element_offsets(self.shape, self.facing_deg, self.pitch_m(wavelength_m))
 
 
-class BaseStation(_Array):
-    """An array of isotropic antennas, each with the gain `gain_dbi`."""
+class BaseStation(ArrayNode, Node):
+    """An array of isotropic antennas, each with the gain `gain_dbi`.
 
-    position_m: Any = None
+    Args:
+        position_m: (x, y, z) of its centre, with z up. Only traced paths make it optional.
+        power_dbm: transmitted, by all the antennas together.
+        facing_deg: (azimuth from +x towards +y, elevation) of its normal.
+        shape: (rows, columns) of its antennas.
+        spacing_wavelengths: one number, or (between rows, between columns); 0.5 by default.
+        spacing_m: the same in metres, in its place.
+    """
+
+    position_m: Quantity = default(None)
     _: dataclasses.KW_ONLY
-    power_dbm: Any
-    facing_deg: Any = (0.0, 0.0)
-    shape: tuple[int, int] = static(default=(1, 1))
-    spacing_wavelengths: Any = None
-    spacing_m: Any = None
-    gain_dbi: Any = 0.0
+    power_dbm: Quantity
+    facing_deg: Quantity = default((0.0, 0.0))
+    shape: Grid = static(default=(1, 1))
+    spacing_wavelengths: Quantity = default(None)
+    spacing_m: Quantity = default(None)
+    gain_dbi: Quantity = default(0.0)
 
     most_entries = limits.MAX_ANTENNAS
 
 
-class Surface(_Array):
-    """An IRS. Seen from the front, rows run from top to bottom and columns from left to right."""
+class Surface(ArrayNode, Node):
+    """An IRS. Seen from the front, rows run from top to bottom and columns from left to right.
 
-    position_m: Any = None
+    Args:
+        position_m: (x, y, z) of its centre, with z up. Only traced paths make it optional.
+        facing_deg: (azimuth from +x towards +y, elevation) of its normal.
+        shape: (rows, columns) of its elements.
+        spacing_wavelengths: one number, or (between rows, between columns); 0.5 by default.
+        spacing_m: the same in metres, in its place.
+    """
+
+    position_m: Quantity = default(None)
     _: dataclasses.KW_ONLY
-    facing_deg: Any
-    shape: tuple[int, int] = static()
-    spacing_wavelengths: Any = None
-    spacing_m: Any = None
+    facing_deg: Quantity
+    shape: Grid = static()
+    spacing_wavelengths: Quantity = default(None)
+    spacing_m: Quantity = default(None)
 
     most_entries = limits.MAX_ELEMENTS
 
 
 class User(Node):
-    """One isotropic antenna, and its weight among several users."""
+    """One isotropic antenna.
 
-    position_m: Any = None
-    gain_dbi: Any = 0.0
-    weight: Any = 1.0
+    Args:
+        position_m: (x, y, z). Only traced paths make it optional.
+        gain_dbi: the antenna's gain.
+        weight: its weight among several users.
+    """
+
+    position_m: Quantity = default(None)
+    gain_dbi: Quantity = default(0.0)
+    weight: Quantity = default(1.0)
 
 
 class Wall(Node):
-    """An upright absorber of endless height, between two points on the floor."""
+    """An upright absorber of endless height, between two points on the floor.
 
-    from_m: Any
-    to_m: Any
-    loss_db: Any
+    Args:
+        from_m: (x, y) of one end, and `to_m` of the other.
+        loss_db: the loss of a link that crosses it.
+    """
+
+    from_m: Quantity
+    to_m: Quantity
+    loss_db: Quantity
 
     def _settle(self) -> None:
         ends = (self.from_m, self.to_m)
@@ -176,17 +211,24 @@ class Wall(Node):
 
 
 class Area(Node):
-    """A level grid of `points` = (along x, along y) users, with both ends included."""
+    """A level grid of users, with both ends included.
 
-    x_m: Any
-    y_m: Any
-    z_m: Any
-    points: tuple[int, int] = static()
-    gain_dbi: Any = 0.0
+    Args:
+        x_m: (first, last), and likewise `y_m`.
+        z_m: the height.
+        points: the number of users (along x, along y).
+        gain_dbi: the gain of each one's antenna.
+    """
+
+    x_m: Quantity
+    y_m: Quantity
+    z_m: Quantity
+    points: Grid = static()
+    gain_dbi: Quantity = default(0.0)
 
     most_entries = limits.MAX_USERS
 
-    def positions_m(self) -> Any:
+    def positions_m(self) -> np.ndarray:
         """The users' positions, (U, 3), with x changing fastest."""
         xp = namespace(self)
         x, y = (

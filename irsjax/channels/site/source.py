@@ -14,6 +14,7 @@ from irsjax.channels.fields import FIELDS, Field, as_field, as_value
 from irsjax.channels.matrices import Links
 from irsjax.channels.paths import model as path_model
 from irsjax.channels.paths.checks import check_paths
+from irsjax.channels.paths.table import Paths
 from irsjax.channels.site import checks as site_checks
 from irsjax.channels.site.layout import layout_of
 from irsjax.channels.site.model import build_model, site_links
@@ -28,8 +29,10 @@ from irsjax.channels.site.nodes import (
     Wall,
 )
 from irsjax.channels.source import Index, Source
+from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.records import static
+from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity, default
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
 
 SITE_FIELDS: Mapping[str, Field] = {
@@ -67,28 +70,41 @@ class Site(Part, Source, kw_only=True):
     """BSs (the first serves), surfaces, walls, and `users` or an `area`: a frozen pytree.
 
     Counts, shapes and the two choices are static. All else is traced, and checked whenever it is
-    concrete. A node may be given as a table of its fields. With `paths`, the users are the path
-    table's, and `users` or `area` only places and weights them.
+    concrete. A node may be given as a table of its fields.
+
+    Args:
+        frequency_hz: the carrier's.
+        noise_dbm: the noise power at each user.
+        base_stations: a list of `BaseStation`, and likewise `surfaces`, `users` and `walls`.
+        area: an `Area` of users, in place of `users`.
+        exponent_direct: the path-loss exponent from a BS to a user, and likewise
+            `exponent_bs_irs` and `exponent_irs_user`.
+        rician_direct: that link's linear Rician factor, and likewise the other two.
+        scattering: "white", or "isotropic" for scatter that is correlated between elements.
+        delta_cascaded: as for a `Scenario`, like `delta_direct` and `success_probability`.
+        paths: traced `Paths`, in place of the exponents, Rician factors and walls. The users are
+            then the table's, and `users` or `area` only places and weights them.
+        path_phases: "random", or "traced" for the one channel that the paths' own phases give.
     """
 
-    frequency_hz: Any
-    noise_dbm: Any
+    frequency_hz: Quantity
+    noise_dbm: Quantity
     base_stations: Sequence[BaseStation]
     surfaces: Sequence[Surface]
     users: Sequence[User] = ()
     area: Area | None = None
     walls: Sequence[Wall] = ()
-    exponent_direct: Any = 2.0
-    exponent_bs_irs: Any = 2.0
-    exponent_irs_user: Any = 2.0
-    rician_direct: Any = 0.0
-    rician_bs_irs: Any = 10.0
-    rician_irs_user: Any = 10.0
+    exponent_direct: Quantity = default(2.0)
+    exponent_bs_irs: Quantity = default(2.0)
+    exponent_irs_user: Quantity = default(2.0)
+    rician_direct: Quantity = default(0.0)
+    rician_bs_irs: Quantity = default(10.0)
+    rician_irs_user: Quantity = default(10.0)
     scattering: str = static(default="white")
-    delta_cascaded: Any = 0.0
-    delta_direct: Any = 0.0
-    success_probability: Any = 0.95
-    paths: Any = None
+    delta_cascaded: Quantity = default(0.0)
+    delta_direct: Quantity = default(0.0)
+    success_probability: Quantity = default(0.95)
+    paths: Paths | None = None
     path_phases: str = static(default="random")
 
     def __post_init__(self) -> None:
@@ -110,7 +126,7 @@ class Site(Part, Source, kw_only=True):
             values["area"] = Area.parse(self.area, "area.")
         site_checks.check_site(self)
         if self.paths is not None:
-            check_paths(self, before)
+            check_paths(self, self.paths, before)
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with the given fields changed.
@@ -124,7 +140,7 @@ class Site(Part, Source, kw_only=True):
             values["area"] = None
         if "users" not in changes and changes.get("area") is not None:
             values["users"] = ()
-        edits: dict[tuple[str, int], dict[str, Any]] = {}
+        edits: dict[tuple[str, int], dict[str, object]] = {}
         # Entries come last, so that one node's own value wins over that for all.
         for name in sorted(changes.keys() - values.keys(), key=lambda x: (x.count("."), len(x))):
             _edit(values, edits, name, changes[name])
@@ -141,7 +157,7 @@ class Site(Part, Source, kw_only=True):
                 warnings.warn(message, FacingWarning, stacklevel=2)
         return site
 
-    def entries(self) -> dict[str, Any]:
+    def entries(self) -> dict[str, AnyArray | Grid | str]:
         """Every value that is set, but for `paths`, under the name that `replace` takes."""
         found = {name: getattr(self, name) for name in (*SITE_FIELDS, *CHOICES)}
         nodes = {f"{g}[{i}]": node for g in GROUPS for i, node in enumerate(getattr(self, g))}
@@ -180,7 +196,7 @@ class Site(Part, Source, kw_only=True):
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values, with `paths` by file name and checksum."""
 
-        def plain(name: str, value: Any) -> Any:
+        def plain(name: str, value: Any) -> object:
             if name in GROUPS:
                 return [node.to_dict() for node in value]
             if name == "paths":
@@ -206,18 +222,18 @@ class Site(Part, Source, kw_only=True):
         return cls(**fields)
 
     @property
-    def wavelength_m(self) -> Any:
+    def wavelength_m(self) -> np.ndarray:
         return SPEED_OF_LIGHT / self.frequency_hz
 
     @property
-    def irs_shape(self) -> tuple[int, int]:
+    def irs_shape(self) -> Grid:
         """One surface's shape. Several are one row of all their elements, surface after surface."""
         if len(self.surfaces) == 1:
             return self.surfaces[0].shape
         return 1, sum(surface.size for surface in self.surfaces)
 
     @property
-    def bs_shape(self) -> tuple[int, int]:
+    def bs_shape(self) -> Grid:
         """The serving BS's shape."""
         return self.base_stations[0].shape
 
@@ -228,7 +244,7 @@ class Site(Part, Source, kw_only=True):
         return placed if self.paths is None else max(placed, self.paths.num_users)
 
     @property
-    def user_positions(self) -> Any:
+    def user_positions(self) -> np.ndarray | None:
         """(U, 3), or None unless every user has a position."""
         if self.area:
             return self.area.positions_m()
@@ -237,23 +253,23 @@ class Site(Part, Source, kw_only=True):
         return namespace(positions).stack(positions) if known else None
 
     @property
-    def user_weights(self) -> Any:
+    def user_weights(self) -> np.ndarray:
         """(U,)."""
         return self._of_users("weight", 1.0)
 
     @property
-    def user_gains_dbi(self) -> Any:
+    def user_gains_dbi(self) -> np.ndarray:
         """(U,)."""
         return self._of_users("gain_dbi", self.area.gain_dbi if self.area else 0.0)
 
-    def _of_users(self, name: str, default: Any) -> Any:
-        values = [getattr(user, name) for user in self.users] or [default]
+    def _of_users(self, name: str, fallback: Numbers) -> np.ndarray:
+        values = [getattr(user, name) for user in self.users] or [fallback]
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
-    def build(self, outage: jax.Array, physical: bool = False) -> Any:
+    def build(self, outage: jax.Array, physical: bool = False) -> AnyModel:
         if self.paths is not None:
-            return path_model.build_model(self, outage)
+            return path_model.build_model(self, self.paths, outage)
         return build_model(layout_of(self), outage, physical)
 
     def links(self, key: jax.Array, bs: int) -> Links:

@@ -2,7 +2,6 @@
 
 import difflib
 import os
-from typing import Any
 
 from irsjax.channels.samples import axes as sample_axes
 from irsjax.channels.samples.axes import AXES, Layout, Reading
@@ -16,14 +15,15 @@ from irsjax.files.channels.specs import Spec, parse_spec
 from irsjax.files.containers.guarded import one_child
 from irsjax.files.containers.opening import list_stacked, refusing
 from irsjax.files.containers.stored import Contents, listing
-from irsjax.files.text import naming, show_path
+from irsjax.files.text import File, naming, show_path
 from irsjax.numerics.checks import check_choice
+from irsjax.numerics.types import Numbers
 
 _LEFT_OUT = "none"
 
 
 def read_channels(
-    path: str | os.PathLike[str] | None = None,
+    path: File | None = None,
     *,
     cascaded: str | None = None,
     bs_irs: str | None = None,
@@ -31,8 +31,8 @@ def read_channels(
     direct: str | None = None,
     interferer_cascaded: str | None = None,
     interferer_direct: str | None = None,
-    cascaded_gain_db: Any = None,
-    direct_gain_db: Any = None,
+    cascaded_gain_db: Numbers | str | None = None,
+    direct_gain_db: Numbers | str | None = None,
     element_order: str = "row",
     irs_shape: tuple[int, int] | None = None,
 ) -> ChannelData:

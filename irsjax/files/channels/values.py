@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from irsjax.numerics.checks import check_number
 
 ELEMENT_ORDERS = ("row", "column")
 
+# As for a scenario's powers and losses.
 _MOST_GAIN_DB = 300
 # Fading of unit power at one antenna may average just below 1.
 _MOST_POWER = 0.5
@@ -28,7 +28,7 @@ class GainWarning(UserWarning):
     """A passive link gains power."""
 
 
-def parse_gains(name: str, value: Any) -> list[float]:
+def parse_gains(name: str, value: object) -> list[float]:
     """One gain in dB for all BSs, or one for each."""
     gains = parse_quantities(name, value.tolist() if hasattr(value, "tolist") else value, "dB")
     gains = gains if isinstance(gains, list) and gains else [gains]
@@ -58,7 +58,7 @@ def apply_gains(arrays: dict[str, np.ndarray], link: str, gains_db: list[float])
 
 
 def order_elements(
-    arrays: dict[str, np.ndarray], sources: Mapping[str, Source], order: str, irs_shape: Any
+    arrays: dict[str, np.ndarray], sources: Mapping[str, Source], order: str, irs_shape: object
 ) -> tuple[int, int] | None:
     """Put the elements in row-major order, and return the surface's shape if it is known."""
     places = {n: FULL_AXES[n].index("element") for n in arrays if "element" in FULL_AXES[n]}

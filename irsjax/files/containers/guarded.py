@@ -15,12 +15,13 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from irsjax.files.containers import stored
 from irsjax.files.containers.stored import Contents, Index, Stored, UnreadableError, damaged
+from irsjax.files.text import Table
 
 _WORKER = os.path.join(os.path.dirname(__file__), "guarded_worker.py")
 # A read counts as stuck after this long, plus the time that a very slow drive would need.
@@ -56,7 +57,7 @@ def list_guarded(path: str, kind: str) -> Contents:
     return {name[1:]: entry for name, entry in found.items()}
 
 
-def _contents(node: dict[str, Any], file: dict[str, Any]) -> Contents:
+def _contents(node: Table, file: Table) -> Contents:
     """The arrays in a node of the child's tree, each by what it adds to the node's name."""
     if "fields" in node:
         mark = "/" if file["kind"] == "hdf5" else "."
@@ -76,9 +77,7 @@ def _contents(node: dict[str, Any], file: dict[str, Any]) -> Contents:
     return {"": node.get("problem") or stored.matlab_class(node["class"])}
 
 
-def _load(
-    file: dict[str, Any], number: int, shape: tuple[int, ...], order: int, index: Index
-) -> np.ndarray:
+def _load(file: Table, number: int, shape: tuple[int, ...], order: int, index: Index) -> np.ndarray:
     index += (slice(None),) * (len(shape) - len(index))
     picked = [range(length)[item] for length, item in zip(shape, index, strict=True)]
     ranges = [item for item in picked if isinstance(item, range)]
@@ -97,7 +96,7 @@ def _forward(picked: range) -> list[int]:
     return [first, last + 1, abs(picked.step) if last > first else 1]
 
 
-def _ask(request: dict[str, Any], work_bytes: int) -> tuple[dict[str, Any], np.ndarray]:
+def _ask(request: Table, work_bytes: int) -> tuple[Table, np.ndarray]:
     with one_child() as children:
         if not children:
             children.append(_start())
@@ -135,9 +134,7 @@ def _stop(children: list[subprocess.Popen[bytes]]) -> None:
             child.kill()
 
 
-def _exchange(
-    child: subprocess.Popen[bytes], request: dict[str, Any]
-) -> tuple[dict[str, Any], np.ndarray]:
+def _exchange(child: subprocess.Popen[bytes], request: Table) -> tuple[Table, np.ndarray]:
     asking, pipe = cast(io.BufferedWriter, child.stdin), cast(io.BufferedReader, child.stdout)
     stopped = damaged("the library that reads it crashed or stalled")
     with contextlib.suppress(OSError):  # A dead child shows in its missing answer.

@@ -8,6 +8,8 @@ cell or struct array), a `shape` and a `number` to ask for it by (an array), or 
 `problem` that says why it cannot be read. The axes of a `reversed` array are last to first.
 """
 
+from __future__ import annotations
+
 import contextlib
 import io
 import itertools
@@ -16,10 +18,16 @@ import os
 import struct
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+if TYPE_CHECKING:
+    import h5py
+
+    Stored: TypeAlias = np.ndarray | h5py.Dataset
+
+# A message to or from the parent, as JSON.
 Node = dict[str, Any]
 
 _PARTS = [("real", "imag"), ("r", "i"), ("re", "im")]
@@ -32,9 +40,9 @@ _TOO_DEEP = {"problem": "nested too deeply"}
 class _File:
     """An open file, whose arrays are numbered in the order in which they are listed."""
 
-    def __init__(self, request: dict[str, Any], closing: contextlib.ExitStack) -> None:
+    def __init__(self, request: Node, closing: contextlib.ExitStack) -> None:
         self.path, self.kind, self.most = request["path"], request["kind"], request["most"]
-        self.arrays: list[Callable[[], Any]] = []
+        self.arrays: list[Callable[[], Stored]] = []
         if self.kind in ("v4", "v5"):
             closing.enter_context(_memory_limit(os.path.getsize(self.path)))
             self.tree = {"fields": dict(itertools.islice(self._variables(), self.most))}
@@ -43,10 +51,10 @@ class _File:
 
         # Without a lock, files on network drives and files open in a notebook can be read too.
         self.hdf5 = closing.enter_context(h5py.File(self.path, "r", locking=False))
-        self.seen: set[Any] = set()
+        self.seen: set[object] = set()
         self.tree = self._group(self.hdf5, 0)
 
-    def _array(self, shape: tuple[int, ...], reverse: bool, get: Callable[[], Any]) -> Node:
+    def _array(self, shape: tuple[int, ...], reverse: bool, get: Callable[[], Stored]) -> Node:
         self.arrays.append(get)
         return {"shape": shape, "reversed": reverse, "number": len(self.arrays) - 1}
 
@@ -56,7 +64,7 @@ class _File:
         v4 = self.kind == "v4"
         for name, shape, kind in scipy.io.whosmat(self.path, False) if v4 else _headers(self.path):
 
-            def load(name: str = name, kind: str = kind) -> Any:
+            def load(name: str = name, kind: str = kind) -> np.ndarray:
                 value = scipy.io.loadmat(self.path, appendmat=False, variable_names=[name])[name]
                 if kind == "single":  # MATLAB stores whole numbers in the smallest type.
                     return value.astype("F" if np.iscomplexobj(value) else "f", copy=False).T
@@ -74,7 +82,7 @@ class _File:
                 except Exception:  # The other variables may be all that is needed.
                     yield name, {"problem": f"a {kind} array that is damaged or too large"}
 
-    def _value(self, value: Any, depth: int) -> Node:
+    def _value(self, value: object, depth: int) -> Node:
         """Describe what `loadmat` gave."""
         if depth > _MAX_DEPTH:
             return _TOO_DEEP
@@ -89,7 +97,7 @@ class _File:
             return _grid(value.shape, (self._value(one, depth + 1) for one in value.flat))
         return {"class": "logical" if value.dtype.kind == "b" else "char"}
 
-    def _group(self, group: Any, depth: int) -> Node:
+    def _group(self, group: h5py.Group, depth: int) -> Node:
         """Describe what is under `group`, without ever following a link out of the file."""
         import h5py
 
@@ -109,7 +117,7 @@ class _File:
                 fields[key] = self._object(node, depth)
         return {"fields": fields}
 
-    def _object(self, node: Any, depth: int) -> Node:
+    def _object(self, node: h5py.HLObject, depth: int) -> Node:
         import h5py
 
         if depth > _MAX_DEPTH:
@@ -196,7 +204,7 @@ def _parts(dtype: np.dtype) -> tuple[str, str] | None:
     return None
 
 
-def _read(source: Any, index: list[Any]) -> np.ndarray:
+def _read(source: Stored, index: list[int | list[int]]) -> np.ndarray:
     raw = np.asarray(source[tuple(i if isinstance(i, int) else slice(*i) for i in index)])
     parts = _parts(raw.dtype)
     if parts is None:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def stack(
     grid: tuple[int, ...],
     entries: Sequence[Contents],
     labels: Sequence[str] = (),
-    sharing: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
+    sharing: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext,
 ) -> Contents:
     """Join the arrays of one name in the entries of a container, which are in row-major order.
 
@@ -111,7 +111,7 @@ def stack(
                 f"in {places[1]}"
             )
         elif isinstance(first := found[0], Stored):
-            load = functools.partial(_load_stack, grid, found, sharing)
+            load = functools.partial(_load_stack, grid, cast(list[Stored], found), sharing)
             in_parts = first.reads_part or first.size <= MAX_DATA_ENTRIES
             contents[name] = Stored(grid + first.shape, load, in_parts, stacked=True)
         else:
@@ -120,7 +120,10 @@ def stack(
 
 
 def _load_stack(
-    grid: tuple[int, ...], entries: list[Any], sharing: Callable[[], Any], index: Index
+    grid: tuple[int, ...],
+    entries: list[Stored],
+    sharing: Callable[[], contextlib.AbstractContextManager],
+    index: Index,
 ) -> np.ndarray:
     picks = np.arange(len(entries)).reshape(grid)[index[: len(grid)]]
     with sharing():

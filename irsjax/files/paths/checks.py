@@ -1,4 +1,4 @@
-"""The checks that every source of paths goes through, and the usual slips that they catch."""
+"""The checks that every source of paths goes through, and the usual mistakes that they catch."""
 
 import warnings
 from collections.abc import Callable

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from irsjax.channels.paths.table import ARRIVAL, DEPARTURE, Origin
 from irsjax.files.containers.opening import list_contents, refusing
 from irsjax.files.containers.stored import NAMELESS
 from irsjax.files.paths.nodes import Trace
-from irsjax.files.text import read_table, show_path
+from irsjax.files.text import Table, read_table, show_path
 
 # In the order of a path's values. Powers are in dBW for 1 W sent, which makes them gains.
 _MATRICES = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
@@ -63,7 +62,7 @@ def _origin(folder: str) -> Origin:
     found = next(filter(os.path.isfile, places), None)
     params = {} if found is None else read_table(found, _MAX_PARAMS_BYTES)
 
-    def section(table: Any, key: str) -> dict[str, Any]:
+    def section(table: Table, key: str) -> Table:
         return table[key] if isinstance(table.get(key), dict) else {}
 
     sets, tracer = section(params, "txrx_sets"), section(params, "rt_params")

@@ -2,11 +2,23 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from irsjax.channels.paths.table import COLUMNS, DIRECT, ENDS, GAIN, INCOMING, OUTGOING, Origin
+from irsjax.channels.paths.table import (
+    COLUMNS,
+    DIRECT,
+    ENDS,
+    GAIN,
+    INCOMING,
+    OUTGOING,
+    Origin,
+    Selection,
+)
+from irsjax.channels.site.nodes import ArrayNode
+from irsjax.channels.site.source import Site
 from irsjax.numerics.checks import check_count, show
 
 # A transmitter and a receiver this close are one node.
@@ -28,10 +40,10 @@ class Trace(NamedTuple):
 
 def trace_rows(
     trace: Trace,
-    site: Any = None,
+    site: Site | None = None,
     base_stations: Sequence[int] | None = None,
     surfaces: Sequence[int] | None = None,
-    users: Any = None,
+    users: Selection | None = None,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The links and values of a trace's paths, and the number of users. See `read_paths`."""
     at = [_near(trace.receivers_m, point, _SAME_POINT_M) for point in trace.transmitters_m]
@@ -56,7 +68,7 @@ def trace_rows(
     return np.concatenate(links), np.concatenate(values), len(points)
 
 
-def _near(points: np.ndarray, point: Any, distance_m: float) -> np.ndarray:
+def _near(points: np.ndarray, point: ArrayLike, distance_m: float) -> np.ndarray:
     """The numbers of the points within this distance, nearest first."""
     distances = np.linalg.norm(points - np.asarray(point), axis=1)
     (found,) = np.nonzero(distances <= distance_m)
@@ -64,7 +76,11 @@ def _near(points: np.ndarray, point: Any, distance_m: float) -> np.ndarray:
 
 
 def _roles(
-    points: np.ndarray, at: list[np.ndarray], site: Any, base_stations: Any, surfaces: Any
+    points: np.ndarray,
+    at: list[np.ndarray],
+    site: Site | None,
+    base_stations: Sequence[int] | None,
+    surfaces: Sequence[int] | None,
 ) -> tuple[list[int], list[int]]:
     """Which transmitters are the base stations, and which the surfaces."""
     if site is not None and surfaces is None:
@@ -96,7 +112,7 @@ def _roles(
     return base_stations, surfaces
 
 
-def _placed(points: np.ndarray, nodes: Sequence[Any], name: str) -> list[int] | None:
+def _placed(points: np.ndarray, nodes: Sequence[ArrayNode], name: str) -> list[int] | None:
     """The transmitter at each of a site's nodes, if they all have positions."""
     if any(node.position_m is None for node in nodes):
         return None
@@ -112,14 +128,14 @@ def _placed(points: np.ndarray, nodes: Sequence[Any], name: str) -> list[int] | 
     return found
 
 
-def _numbers(name: str, given: Any, count: int) -> list[int]:
+def _numbers(name: str, given: Sequence[int], count: int) -> list[int]:
     numbers = [check_count(f"each of {name}", t, 0, count - 1) for t in np.atleast_1d(given)]
     if len(set(numbers)) < len(numbers):
         raise ValueError(f"{name} names a transmitter twice: {show(numbers)}")
     return numbers
 
 
-def _picked(points: np.ndarray, users: Any) -> np.ndarray:
+def _picked(points: np.ndarray, users: Selection | None) -> np.ndarray:
     if users is None:
         return points
     try:
@@ -134,5 +150,5 @@ def _picked(points: np.ndarray, users: Any) -> np.ndarray:
     return picked
 
 
-def _show(point: Any) -> str:
+def _show(point: ArrayLike) -> str:
     return f"({', '.join(f'{x:.6g}' for x in np.asarray(point))})"

@@ -1,28 +1,33 @@
 """Sionna RT: what its path solver returns, and running it on a site's nodes."""
 
+from __future__ import annotations
+
 import collections
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irsjax.channels.paths.table import GAIN, Origin
 from irsjax.files.paths.nodes import Trace
 
+if TYPE_CHECKING:
+    from sionna import rt
 
-def join_runs(runs: Sequence[Any]) -> Trace:
+
+def join_runs(runs: Sequence[rt.Paths]) -> Trace:
     """The solver's results as one trace. A node is known in each run by its position."""
     if not runs or not all(hasattr(run, "cir") for run in runs):
         got = ", ".join(type(run).__name__ for run in runs) or "nothing"
         raise ValueError(f"give one or more results of sionna.rt.PathSolver, got {got}")
     transmitters: dict[tuple, int] = {}
     receivers: dict[tuple, int] = {}
-    blocks: dict[Any, list[Any]] = collections.defaultdict(list)
+    blocks: dict[int, list[tuple[np.ndarray, np.ndarray]]] = collections.defaultdict(list)
     for run in runs:
         values = _values(run)
-        targets = _number(run.targets, receivers)
-        for column, source in enumerate(_number(run.sources, transmitters)):
+        targets = _number(run.targets.numpy(), receivers)
+        for column, source in enumerate(_number(run.sources.numpy(), transmitters)):
             # A link that was traced twice counts once.
             new = ~np.isin(targets, np.concatenate([[], *(done for done, _ in blocks[source])]))
             blocks[source].append((targets[new], values[new, column]))
@@ -35,17 +40,17 @@ def join_runs(runs: Sequence[Any]) -> Trace:
     return Trace(next(points), next(points), blocks.__getitem__, origin)
 
 
-def _number(points: Any, known: dict[tuple, int]) -> np.ndarray:
+def _number(points: np.ndarray, known: dict[tuple, int]) -> np.ndarray:
     """Each point's number among all the runs'. Two at one place in one run stay apart."""
     seen: collections.Counter = collections.Counter()
     numbers = []
-    for point in map(tuple, points.numpy().T.tolist()):
+    for point in map(tuple, points.T.tolist()):
         seen[point] += 1
         numbers.append(known.setdefault((*point, seen[point]), len(known)))
     return np.array(numbers)
 
 
-def _values(run: Any) -> np.ndarray:
+def _values(run: rt.Paths) -> np.ndarray:
     """(receivers, transmitters, paths, 7)."""
     if run.tx_array.num_ant != 1 or run.rx_array.num_ant != 1:
         raise ValueError(
@@ -70,12 +75,12 @@ def _values(run: Any) -> np.ndarray:
 
 
 def run_solver(
-    scene: Any,
+    scene: rt.Scene,
     frequency_hz: float,
     runs: Sequence[tuple[np.ndarray, np.ndarray]],
     polarization: str,
-    options: dict[str, Any],
-) -> list[Any]:
+    options: dict[str, object],
+) -> list[rt.Paths]:
     """Trace from each run's first points to its second, between single isotropic antennas."""
     try:
         from sionna import rt
@@ -98,13 +103,13 @@ def run_solver(
     return results
 
 
-def _clear(scene: Any) -> None:
+def _clear(scene: rt.Scene) -> None:
     for name in (*scene.transmitters, *scene.receivers):
         scene.remove(name)
 
 
 @contextlib.contextmanager
-def _borrowed(scene: Any, frequency_hz: float) -> Iterator[None]:
+def _borrowed(scene: rt.Scene, frequency_hz: float) -> Iterator[None]:
     """The scene at this frequency. Afterwards it has its own devices, arrays and frequency."""
     devices = [*scene.transmitters.values(), *scene.receivers.values()]
     arrays, frequency = (scene.tx_array, scene.rx_array), scene.frequency

@@ -4,7 +4,6 @@ import io
 import os
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from irsjax.files.containers import guarded
 from irsjax.files.containers.opening import list_contents, refusing
 from irsjax.files.patterns.grids import parse_grid
 from irsjax.files.patterns.values import VARIABLES, Pattern, from_grid, from_states, from_variables
-from irsjax.files.text import naming, read_text, show_path
+from irsjax.files.text import File, naming, read_text, show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
 from irsjax.surface.hardware import Hardware, check_hardware
@@ -29,7 +28,7 @@ _EXPORTED = (*VARIABLES.values(), "v", "amplitudes", "states", "amplitude_curve"
 
 
 def read_pattern(
-    path: str | os.PathLike[str], values: str | None = None, hardware: Hardware | None = None
+    path: File, values: str | None = None, hardware: Hardware | None = None
 ) -> Pattern:
     """Read a pattern from a CSV, .mat or hex file, such as `irsjax export` writes.
 
@@ -61,7 +60,7 @@ def read_pattern(
         return from_grid(_as_grid("it", grid), "degrees" if in_degrees else values, hardware)
 
 
-def _holds_arrays(path: str | os.PathLike[str]) -> bool:
+def _holds_arrays(path: File) -> bool:
     if not os.path.isfile(path):
         return False
     with refusing(os.fspath(path)), open(path, "rb") as file:
@@ -135,7 +134,7 @@ def to_csv(values: ArrayLike) -> bytes:
     return "".join(",".join(map(str, row)) + "\n" for row in grid.tolist()).encode("ascii")
 
 
-def to_mat(variables: Mapping[str, Any]) -> bytes:
+def to_mat(variables: Mapping[str, object]) -> bytes:
     """A MATLAB v5 file of arrays and strings. The same variables give the same bytes.
 
     Whole numbers become doubles, since MATLAB rounds all arithmetic with integers. Several strings

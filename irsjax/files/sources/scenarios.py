@@ -1,37 +1,36 @@
 """Scenario fields as people write them, in a file or in a flag."""
 
-import os
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from irsjax.channels import presets
-from irsjax.channels.doubts import warn_of_slips
+from irsjax.channels.doubts import warn_of_doubts
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field
 from irsjax.channels.presets import DEFAULT_PRESET
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
-from irsjax.files.quantities import UNITS, parse_quantities
-from irsjax.files.text import naming, read_table
+from irsjax.files.quantities import UNITS, Floats, parse_quantities
+from irsjax.files.text import File, Table, naming, read_table
 from irsjax.numerics.checks import check_choice, show
 
 # Room for a saved design of the largest surface, which may stand as a scenario file.
 MAX_FILE_BYTES = 2**26
 
 
-def load_scenario(path: str | os.PathLike[str], preset: str = DEFAULT_PRESET) -> Scenario:
+def load_scenario(path: File, preset: str = DEFAULT_PRESET) -> Scenario:
     """Read a TOML or JSON file of scenario fields, or the scenario of a saved design.
 
-    Fields that the file leaves out come from the preset that its `preset` key names, or else from
-    `preset`.
+    Args:
+        path: the file.
+        preset: gives the fields that the file leaves out, unless its own `preset` key names one.
     """
     fields = read_fields(path)
     base = presets.preset(fields.pop("preset", preset))
-    warn_of_slips(fields)
+    warn_of_doubts(fields)
     with naming(path):
         return base.replace(**fields)
 
 
-def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_fields(path: File) -> Table:
     """A file's fields and its `preset` key, parsed but not yet checked against each other."""
     table = read_table(path, MAX_FILE_BYTES)
     with naming(path):
@@ -48,7 +47,7 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     return fields
 
 
-def parse_fields(table: Mapping[str, Any]) -> dict[str, Any]:
+def parse_fields(table: Mapping[str, object]) -> Table:
     """Turn any text among the values into numbers, and refuse a name that is not a field."""
     return {
         check_choice("scenario field", name, FIELD_NAMES): _parse_field(name, value)
@@ -78,31 +77,31 @@ def parse_shape(name: str, text: str) -> list[int]:
     return [int(side) for side in sides]
 
 
-def parse_values(name: str, value: Any, field: Field | None) -> Any:
+def parse_values(name: str, value: object, field: Field | None) -> Floats:
     """Numbers in the unit of `name`. A list is refused where the field is one number."""
-    value = parse_quantities(name, value, unit_of(name))
-    if field and field.ndim == 0 and not field.or_pair and isinstance(value, list):
-        raise ValueError(f"{name} must be one number, with a point for decimals, got {show(value)}")
-    return value
+    values = parse_quantities(name, value, unit_of(name))
+    if field and field.ndim == 0 and not field.or_pair and isinstance(values, list):
+        raise ValueError(
+            f"{name} must be one number, with a point for decimals, got {show(values)}"
+        )
+    return values
 
 
-def stripped(value: Any) -> Any:
+def stripped(value: object) -> object:
     """A name without the spaces around it. Anything else is left to be refused."""
     return value.strip() if isinstance(value, str) else value
 
 
-def _parse_field(name: str, value: Any) -> Any:
+def _parse_field(name: str, value: object) -> object:
     if name == "delta_units":
         return check_choice(name, stripped(value), DELTA_UNITS)
     if name in SHAPE_LIMITS:
         if isinstance(value, str):
             return parse_shape(name, value)
         return parse_quantities(name, value, "no unit")
-    value = parse_values(name, value, FIELDS[name])
-    if FIELDS[name].ndim == 2 and _is_flat(value) and len(value) > 2 and len(value) % 2 == 0:
-        return [value[first : first + 2] for first in range(0, len(value), 2)]
-    return value
-
-
-def _is_flat(value: Any) -> bool:
-    return isinstance(value, list) and not any(isinstance(item, list) for item in value)
+    values = parse_values(name, value, FIELDS[name])
+    if FIELDS[name].ndim == 2 and isinstance(values, list):
+        flat = not any(isinstance(item, list) for item in values)
+        if flat and len(values) > 2 and len(values) % 2 == 0:
+            return [values[first : first + 2] for first in range(0, len(values), 2)]
+    return values

@@ -3,12 +3,11 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from irsjax.channels import presets
-from irsjax.channels.doubts import warn_of_slips
+from irsjax.channels.doubts import warn_of_doubts
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.channels.site.checks import listed
@@ -16,16 +15,16 @@ from irsjax.channels.site.nodes import Area, Node
 from irsjax.channels.site.source import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.files.paths.reading import read_paths
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
-from irsjax.files.text import naming, read_table, show_path
+from irsjax.files.text import File, Table, naming, read_table, show_path
 from irsjax.numerics.checks import check_choice, show
-
-File = str | os.PathLike[str]
 
 
 def load_site(path: File, paths: File | Paths | None = None) -> Site:
     """Read a site from a TOML or JSON file, or that of a saved design.
 
-    The file's own `paths` is found relative to the file. `paths` here takes its place.
+    Args:
+        path: the file. The `paths` that it names are found relative to it.
+        paths: a `Paths`, or their file or folder, in place of those.
     """
     table = read_table(path, MAX_FILE_BYTES)
     with naming(path):
@@ -46,7 +45,7 @@ def paths_files(path: File) -> list[str]:
     return places_of(site.get("paths"), os.path.dirname(path)) if isinstance(site, dict) else []
 
 
-def places_of(named: Any, folder: File) -> list[str]:
+def places_of(named: object, folder: File) -> list[str]:
     """Where to look for the paths that a site file names, or that a saved result records."""
     record = named if isinstance(named, dict) else {"file": named}
     if not isinstance(name := record.get("file"), str) or not (name := name.strip()):
@@ -60,9 +59,7 @@ def places_of(named: Any, folder: File) -> list[str]:
     return [file for file in dict.fromkeys(places) if os.path.exists(file)] or files
 
 
-def site_from_table(
-    table: Mapping[str, Any], folder: File = "", paths: File | Paths | None = None
-) -> Site:
+def site_from_table(table: Table, folder: File = "", paths: File | Paths | None = None) -> Site:
     """A site from nested values that may hold text such as "28 GHz". A null is left out.
 
     A `preset` key names a site that gives the fields left out. The table's `paths` is read
@@ -73,11 +70,11 @@ def site_from_table(
         raise ValueError("it sets nothing; give frequency_hz, noise_dbm, BSs, surfaces and users")
     base, named = given.pop("preset", None), given.pop("paths", None)
     fields = {_site_key(name): _parse(name, value) for name, value in given.items()}
-    warn_of_slips({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
+    warn_of_doubts({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
     if base is not None:
         base = check_choice("site preset", stripped(base), presets.SITE_PRESETS)
 
-    def site_of(fields: dict[str, Any]) -> Site:
+    def site_of(fields: Table) -> Site:
         return Site.from_dict(fields) if base is None else presets.preset(base, **fields)
 
     if paths is not None or named is not None:
@@ -103,7 +100,7 @@ class MissingPathsError(ValueError):
     """The paths that a site names cannot be read, or are not those that it recorded."""
 
 
-def parse_entry(name: str, value: Any) -> Any:
+def parse_entry(name: str, value: object) -> Any:
     """The value for a name that `Site.replace` takes, from text or numbers, with any units."""
     if name in CHOICES:
         return stripped(value)
@@ -121,7 +118,7 @@ def _site_key(name: str) -> str:
     return check_choice("key", name, Site.field_names())
 
 
-def _parse(name: str, value: Any) -> Any:
+def _parse(name: str, value: object) -> object:
     if name == "area":
         return _node(Area, name, value)
     if name not in GROUPS:
@@ -131,7 +128,7 @@ def _parse(name: str, value: Any) -> Any:
     return [_node(GROUPS[name], f"{name}[{index}]", node) for index, node in enumerate(nodes)]
 
 
-def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
+def _node(kind: type[Node], label: str, table: Any) -> Table:
     if isinstance(table, dict):
         table = {name: value for name, value in table.items() if value is not None}
         for name in (name for name in table if name in Site.field_names()):
@@ -142,7 +139,7 @@ def _node(kind: type[Node], label: str, table: Any) -> dict[str, Any]:
     return {name: parse_entry(f"{label}.{name}", value) for name, value in table.items()}
 
 
-def _named_paths(named: Any, folder: File, site: Site) -> Paths:
+def _named_paths(named: object, folder: File, site: Site) -> Paths:
     """The table that a site file names, or that a saved result records with its checksum."""
     if not (files := places_of(named, folder)):
         raise MissingPathsError(f"paths must name a path table's file, got {show(named)}; give one")
