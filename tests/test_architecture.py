@@ -17,6 +17,7 @@ LAYERS = [
 
 # Where a result saves or draws itself, or a study is given a file's name. None runs on import.
 UPWARD = {
+    "channels.paths.table": {"files.paths.table", "files.paths.reading"},
     "studies.sweeps.table": {"files.sweeps.tables", "plots.sweep"},
     "studies.sweeps.entry": {"files.sweeps.checkpoints"},
     "studies.paper.figures": {"files.paper", "plots.paper"},
@@ -60,9 +61,17 @@ def test_jax_is_used_in_public_and_the_core_needs_no_other_front_end():
                 assert name.split(".")[0] not in ("matplotlib", "absl", "h5py"), (module, name)
 
 
+def running(node):
+    """The nodes of a tree, but for those that only a type checker reads."""
+    if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        yield node
+        for child in ast.iter_child_nodes(node):
+            yield from running(child)
+
+
 def test_no_import_cycle():
     graph = {
-        module: own_modules(ast.walk(tree)) - UPWARD.get(module, set())
+        module: own_modules(running(tree)) - UPWARD.get(module, set())
         for module, tree in MODULES.items()
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)

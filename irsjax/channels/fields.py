@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_count, is_traced, show
 from irsjax.numerics.safe import real_dtype
-from irsjax.numerics.types import AnyArray, Grid, Numbers
+from irsjax.numerics.types import Grid, Numbers
 
 # Nodes closer than this are at one point, where path loss has no meaning.
 MIN_DISTANCE_M = 0.01
@@ -113,12 +114,12 @@ def as_grid(name: str, value: object, most: int) -> Grid:
     return rows, columns
 
 
-def as_field(name: str, value: Numbers, num_bs: int | None = None) -> AnyArray:
+def as_field(name: str, value: Numbers, num_bs: int | None = None) -> np.ndarray:
     """`as_value` for a scenario's field."""
     return as_value(name, FIELDS[name], value, num_bs)
 
 
-def as_value(name: str, field: Field, value: Numbers, num_bs: int | None = None) -> AnyArray:
+def as_value(name: str, field: Field, value: Numbers, num_bs: int | None = None) -> np.ndarray:
     """A field as an array of its full shape: read-only float64 NumPy, unless it is traced.
 
     One entry of a per-BS field stands for all `num_bs`; None takes as many as there are.
@@ -136,7 +137,7 @@ def as_value(name: str, field: Field, value: Numbers, num_bs: int | None = None)
     if not field.per_bs:
         array = array.reshape(shape)
     if traced:
-        return jnp.broadcast_to(array, shape)
+        return cast(np.ndarray, jnp.broadcast_to(array, shape))
     inside = field.contains(array)
     if not inside.all():
         raise ValueError(f"{name} must be in {field.allowed}, got {array[~inside][0]:g}")

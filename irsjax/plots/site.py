@@ -13,7 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.site.layout import Layout, layout_of
+from irsjax.channels.site.layout import Layout, layout_of, placed_users
 from irsjax.channels.site.model import build_model
 from irsjax.channels.site.nodes import Area, BaseStation, Surface
 from irsjax.channels.site.source import Site
@@ -65,7 +65,7 @@ def rates_at(site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLi
 def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
     if site.paths is None:
-        return rates_at(site, v, site.user_positions, site.user_gains_dbi)
+        return rates_at(site, v, *placed_users(site))
     model = channel_model(site)
     both = jax.device_put((v, np.zeros_like(v)))
     return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in both])
@@ -75,7 +75,7 @@ def plan_bounds(site: Site) -> np.ndarray:
     """The lower left and upper right corners: the nodes, the walls near them, and a margin."""
     arrays: tuple[BaseStation | Surface, ...] = (*site.base_stations, *site.surfaces)
     placed = [array.position_m for array in arrays if array.position_m is not None]
-    points = np.vstack([*placed, site.user_positions])[:, :2]
+    points = np.vstack([*placed, placed_users(site)[0]])[:, :2]
     low, high = points.min(axis=0), points.max(axis=0)
     span = max((high - low).max(), 0.2)
     if site.walls:
@@ -90,7 +90,7 @@ def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -
     """The plan with the designed surface, and without one, in one scale of colours."""
     from matplotlib.colors import PowerNorm
 
-    bounds, users = plan_bounds(site), site.user_positions
+    bounds, users = plan_bounds(site), placed_users(site)[0]
     height = float(np.median(users[:, 2]))
     values = rates if site.paths is not None else _rate_maps(site, v, bounds, height)
     # Rates beside a BS would leave the users too few colours.

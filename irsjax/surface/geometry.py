@@ -1,11 +1,13 @@
 """Steering vectors, path loss and Rician shares."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from irsjax.numerics.safe import phasor
-from irsjax.numerics.types import AnyArray
+from irsjax.numerics.types import AnyArray, Same
 from irsjax.surface.arrays import namespace
 
 
@@ -34,9 +36,9 @@ def steering_vector(
     return (rows[..., :, None] * columns[..., None, :]).reshape(*angles.shape[:-1], -1)
 
 
-def distance_m(first_xy_m: AnyArray, second_xy_m: AnyArray) -> AnyArray:
+def distance_m(first_xy_m: Same, second_xy_m: Same) -> Same:
     """Distance in the plane, for NumPy or JAX arrays of shape (..., 2)."""
-    return ((first_xy_m - second_xy_m) ** 2).sum(axis=-1) ** 0.5
+    return cast(Same, ((first_xy_m - second_xy_m) ** 2).sum(axis=-1) ** 0.5)
 
 
 def path_gain_db(length_m: AnyArray, exponent: AnyArray, reference_loss_db: AnyArray) -> AnyArray:

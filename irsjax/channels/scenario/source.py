@@ -138,16 +138,13 @@ class Scenario(Record, Source, kw_only=True):
         fields = vars(self) | {n: np.repeat(getattr(self, n)[None], count, axis=0) for n in FIELDS}
         fields |= {name: x if name in FIELDS else x[0] for name, x in changes.items()}
         check_choice("delta_units", fields["delta_units"], DELTA_UNITS)
-        return unchecked(fields | {name: as_shape(name, fields[name]) for name in SHAPE_LIMITS})
+        return self.unchecked(fields | {n: as_shape(n, fields[n]) for n in SHAPE_LIMITS})
 
     def doubtful(self, changes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         return invalid(self.batch(changes, count))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
-
-
-unchecked = Scenario.unchecked
 
 
 def invalid(scenarios: Scenario) -> np.ndarray:

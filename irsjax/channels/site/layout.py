@@ -100,8 +100,8 @@ def stations_of(nodes: Sequence[BaseStation], wavelength: AnyArray, snr_db: Arra
     return Stations(xp.stack(padded) if nodes else xp.zeros((0, 1, 3)), present, snr_db)
 
 
-def placed_users(site: Site) -> tuple[AnyArray, AnyArray]:
-    """The users' positions (U, 3) and gains (U,), of a site without paths."""
+def placed_users(site: Site) -> tuple[np.ndarray, np.ndarray]:
+    """The users' positions (U, 3) and gains (U,), of a site that places them."""
     if (positions := site.user_positions) is None:
         raise ValueError("the site has no users: give users, an area, or paths")
     return positions, site.user_gains_dbi

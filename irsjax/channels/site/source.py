@@ -32,7 +32,7 @@ from irsjax.channels.source import Index, Source
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.records import static
-from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity, default
+from irsjax.numerics.types import Grid, Numbers, Quantity, default
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
 
 SITE_FIELDS: Mapping[str, Field] = {
@@ -157,7 +157,7 @@ class Site(Part, Source, kw_only=True):
                 warnings.warn(message, FacingWarning, stacklevel=2)
         return site
 
-    def entries(self) -> dict[str, AnyArray | Grid | str]:
+    def entries(self) -> dict[str, Any]:
         """Every value that is set, but for `paths`, under the name that `replace` takes."""
         found = {name: getattr(self, name) for name in (*SITE_FIELDS, *CHOICES)}
         nodes = {f"{g}[{i}]": node for g in GROUPS for i, node in enumerate(getattr(self, g))}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import irsjax
 from irsjax.channels.fields import FIELDS
-from irsjax.channels.scenario.source import invalid, unchecked
+from irsjax.channels.scenario.source import invalid
 
 ALONE = {"bs_xy_m": [[0, 0]], "arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]}
 
@@ -103,7 +103,7 @@ def test_values_are_checked_after_a_pytree_operation():
 def test_the_batch_check_agrees_with_the_constructor(name, value):
     base = irsjax.preset()
     changed = np.full_like(getattr(base, name), value)
-    batch = unchecked(vars(base) | {name: np.stack([getattr(base, name), changed])})
+    batch = base.unchecked(vars(base) | {name: np.stack([getattr(base, name), changed])})
     try:
         base.replace(**{name: changed})
         refused = False
