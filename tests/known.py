@@ -13,7 +13,9 @@ def _cases(group, fields):
     cases = {}
     for name, table in _ALL[group].items():
         base = cases[table.pop("like")][fields] if "like" in table else {}
-        cases[name] = {key: table.pop(key) for key in _FIGURES & set(table)} | {fields: base | table}
+        cases[name] = {key: table.pop(key) for key in _FIGURES & set(table)} | {
+            fields: base | table
+        }
     return cases
 
 

@@ -16,6 +16,14 @@ import irsjax
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG_RUNNING = ("3_exact_rate_and_certificate", "5_own_channels_and_hardware", "8_cover_an_office")
+QUICK = ("architecture", "commands", "ray-tracing", "sweeps", "1_first_design")
+
+
+def cases(paths):
+    return [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem not in QUICK))
+        for path in paths
+    ]
 
 
 def blocks(page):
@@ -43,7 +51,7 @@ def _as_a_user(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", cases(filter(blocks, PAGES)))
 def test_snippets_run(page, cli):
     namespace = {}
     for language, code in blocks(page):
@@ -60,7 +68,7 @@ def test_snippets_run(page, cli):
             Path(named[1]).write_text(code)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", cases(sorted((ROOT / "notebooks").glob("*.ipynb"))))
 def test_notebooks_run(path, request):
     if path.stem in LONG_RUNNING:
         request.getfixturevalue("optimised")

@@ -112,6 +112,7 @@ SINGLE |= {"arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]}
 
 
 @pytest.mark.parametrize("base", [{}, SINGLE], ids=["near_irs", "1x1_alone"])
+@pytest.mark.slow
 def test_values_and_gradients_are_finite_at_the_edges(base, precision):
     for edge in EDGES:
         scenario = irsjax.preset(**base, **edge)

@@ -46,6 +46,7 @@ def test_lossy_states_come_close_to_enumeration():
     assert 0.98 * best < found.objective_value < best * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_it_finds_narrow_nulls_and_never_falls_below_slow_phases():
     # With hardly any fading, no slot can beat the proven slow optimum by much.
     changes = {"rician_bs_irs": 1e6, "rician_irs_user": 1e6, "exponent_direct": 8}

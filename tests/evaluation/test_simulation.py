@@ -29,6 +29,7 @@ def within(found, expected, error, sigmas=4.5):
 
 
 @pytest.mark.parametrize("bs_shape", [(1, 1), (2, 2)])
+@pytest.mark.slow
 def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     scenario, count = SMALL.replace(bs_shape=bs_shape), 20_000
     model, key = irsjax.channel_model(scenario), np.array([1, 2], np.uint32)
@@ -103,6 +104,7 @@ def test_the_sample_count_is_an_input_so_memory_cannot_grow_with_it():
     assert simulation._simulate._cache_size() == before
 
 
+@pytest.mark.slow
 def test_physical_channel_matches_numpy_and_warns():
     rng, oracle, count = np.random.default_rng(1), Oracle(SMALL), 20_000
     v = np.asarray(aligned(SMALL))

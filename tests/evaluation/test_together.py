@@ -148,6 +148,7 @@ def test_what_does_not_carry_over_is_refused(model, channels):
             call()
 
 
+@pytest.mark.slow
 def test_phases_in_every_slot_beat_the_slow_ones_on_the_same_samples(model):
     found = per_slot(KEY, model, initial_v=V)
     assert found.slow.sum_rate == near(irsjax.evaluate(model, V).sum_rate)
@@ -160,6 +161,7 @@ def test_phases_in_every_slot_beat_the_slow_ones_on_the_same_samples(model):
 @pytest.mark.parametrize(
     ("power_dbm", "no_surface", "slow"), [(0, 0.8411, 1.19), (5, 1.5308, 1.94)]
 )
+@pytest.mark.slow
 def test_the_published_channels(power_dbm, no_surface, slow):
     path = Path(os.environ.get("IRSJAX_TEST_DATA", "missing")) / "four_users.npz"
     if not path.exists():

@@ -81,6 +81,7 @@ def test_pipe_is_written_through(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_redirected_standard_output_keeps_its_order(tmp_path):
     code = (
         "from irsjax.files.atomic import atomic_write\nprint(1)\n"

@@ -95,6 +95,7 @@ def reference(bs_shape):
 @pytest.mark.parametrize(
     ("bs_shape", "bits"), [((4, 4), 32), ((1, 1), 64)], ids=["float32", "float64_one_antenna"]
 )
+@pytest.mark.slow
 def test_gradients_at_the_edges(bs_shape, bits):
     fields, v, sizes, values, expected = reference(bs_shape)
     with jax.enable_x64(bits == 64):

@@ -152,6 +152,7 @@ def test_a_search_cut_short(white):
     check_loud_and_quiet(lambda seed: random_model(seed, white=white), TORUS, "er", None, 1)
 
 
+@pytest.mark.slow
 def test_a_rate_rule():
     check(lambda seed: (random_model(seed), TORUS[::3], "gp2"), 0.95)
 
@@ -167,6 +168,7 @@ def test_one_bit(precision):
 @pytest.mark.parametrize(
     ("objective", "rounds", "least"), [("er", 1, 0.8), ("goodput_gp2", 16, 0.5)]
 )
+@pytest.mark.slow
 def test_lossy_states(objective, rounds, least):
     every = patterns(LOSSY.coefficients, 5)
     model_of = functools.partial(random_model, size=5, rank=1)
@@ -202,6 +204,7 @@ def test_many_users(combine, count, white):
     check_loud_and_quiet(lambda seed: random_users(seed, count, combine, white), TORUS)
 
 
+@pytest.mark.slow
 def test_the_worst_of_many_users_in_float64(float64):
     check_loud_and_quiet(lambda seed: random_users(seed, 20, "worst"), TORUS)
 

@@ -35,6 +35,7 @@ def torus(size, steps):
 @pytest.mark.parametrize(
     ("irs", "bs", "interferers"), [((8, 8), (4, 4), 2), ((2, 2), (2, 2), 6), ((4, 4), (1, 2), 10)]
 )
+@pytest.mark.slow
 def test_no_local_search_beats_the_bound_or_the_design(irs, bs, interferers, precision):
     rng, gaps = np.random.default_rng(precision + interferers), []
     for trial in range(50):
@@ -51,6 +52,7 @@ def test_no_local_search_beats_the_bound_or_the_design(irs, bs, interferers, pre
 
 
 @pytest.mark.parametrize("objective", means.OBJECTIVES)
+@pytest.mark.slow
 def test_no_point_of_a_tiny_surface_beats_the_bound_or_the_design(objective):
     rng, grid = np.random.default_rng(5), torus(3, 24)
     for trial in range(20 if objective != "goodput_exact" else 6):
@@ -62,6 +64,7 @@ def test_no_point_of_a_tiny_surface_beats_the_bound_or_the_design(objective):
 
 
 @pytest.mark.parametrize("objective", ["ergodic_rate", "goodput_gp2"])
+@pytest.mark.slow
 def test_true_rates_are_certified_tightly(objective):
     model, design = solve(irsjax.preset(), objective)
     proxy = solve(irsjax.preset(), means.RULE_OF[objective])[1]

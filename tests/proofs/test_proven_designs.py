@@ -1,13 +1,11 @@
 """Bounds on real sites, samples and hardware, and what the result says of them."""
 
-import json
-import os
 import re
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from known import HARD_LAYOUTS, MANY_USERS, ONE_USER
 from oracle import chirp
 
 import irsjax
@@ -15,13 +13,6 @@ from irsjax.proofs import bounds
 from irsjax.solvers.shortfall import shortfall
 
 KEY = jax.random.key(0)
-DATA = Path(os.environ.get("IRSJAX_TEST_DATA", "missing"))
-
-
-def known(name):
-    if not (path := DATA.parent / name).exists():
-        pytest.skip(f"there is no {name} beside IRSJAX_TEST_DATA")
-    return json.loads(path.read_text())
 
 
 def shapes(site):
@@ -36,7 +27,7 @@ def office(side, users=None, **changes):
 
 @pytest.mark.parametrize("name", ["street", "line_of_sight", "correlated_rayleigh"])
 def test_sites(name):
-    case = known("sites.json")["one_user"][name]
+    case = ONE_USER[name]
     model = irsjax.channel_model(irsjax.Site(**case["site"]))
     design = irsjax.design_phases(KEY, model, "er", "certified")
     assert design.objective_value == pytest.approx(case["best_er"], rel=1e-4)
@@ -45,7 +36,7 @@ def test_sites(name):
 
 
 def test_the_worst_user_of_the_office():
-    case = known("sites.json")["many_users"]["office"]
+    case = MANY_USERS["office"]
     model = irsjax.channel_model(irsjax.preset("office"))
     with pytest.warns(irsjax.ShortfallWarning, match=r"reach 0\.4\d+% of the upper bound"):
         found = irsjax.certify(model, chirp(1024), combine="worst")
@@ -55,7 +46,7 @@ def test_the_worst_user_of_the_office():
 
 
 def test_the_dual_does_not_cycle_on_sixteen_interferers():
-    case = known("hard-layouts.json")["sixteen_interferers"]
+    case = HARD_LAYOUTS["sixteen_interferers"]
     model = irsjax.channel_model(irsjax.preset(**case["changes"]))
     design = irsjax.design_phases(KEY, model, "er", "certified")
     assert design.objective_value >= 0.999 * case["best_er"]

@@ -27,6 +27,7 @@ def design(model, *args, key=KEY, **kwargs):
 
 @pytest.mark.parametrize("solver", ["ssca", "optax"])
 @pytest.mark.parametrize("objective", ["er", "gp1", "gp2", "exact"])
+@pytest.mark.slow
 def test_defaults_reach_the_optimum_on_both_presets(solver, objective):
     for name, best in BEST.items():
         for seed in range(3):
@@ -156,6 +157,7 @@ def test_jit_and_vmap_equal_single_calls():
 
 
 @pytest.mark.parametrize(("solver", "tolerance"), [("certified", 2e-3), ("ssca", 0.05)])
+@pytest.mark.slow
 def test_gradients_follow_the_moving_optimum(solver, tolerance, float64):
     """GP1's goodput is not stationary at `er`'s optimum, so this needs the phases' own gradient."""
 

@@ -1,13 +1,10 @@
 """SSCA for one user, where the optimum is narrow or the objective is nearly flat."""
 
-import json
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import optax
 import pytest
+from known import HARD_LAYOUTS
 from oracle import Oracle, chirp
 from scipy import optimize
 
@@ -16,7 +13,6 @@ from irsjax import SSCA
 from irsjax.solvers.choice import resolve_solver
 
 KEY = jax.random.key(0)
-DATA = Path(os.environ.get("IRSJAX_TEST_DATA", "missing"))
 # The shapes are those of the presets, whose programs other tests compile.
 NARROW = irsjax.preset(
     rician_bs_irs=1e4,
@@ -35,10 +31,9 @@ def best(model, objective="er"):
     return irsjax.design_phases(KEY, model, objective, "certified").objective_value
 
 
+@pytest.mark.slow
 def test_the_hard_layouts(precision):
-    if not (path := DATA.parent / "hard-layouts.json").is_file():
-        pytest.skip("there is no hard-layouts.json beside IRSJAX_TEST_DATA")
-    for name, case in json.loads(path.read_text()).items():
+    for name, case in HARD_LAYOUTS.items():
         model = irsjax.channel_model(irsjax.preset(**case["changes"]))
         for seed in range(10):
             found = design(model, key=jax.random.key(seed)).objective_value

@@ -1,12 +1,9 @@
 """One pattern for several users."""
 
-import json
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
+from known import MANY_USERS
 from scipy import optimize
 
 import irsjax
@@ -16,7 +13,6 @@ from irsjax.objectives.combination import combine, soft_combine
 from irsjax.solvers import driver
 
 KEY = jax.random.key(0)
-DATA = Path(os.environ.get("IRSJAX_TEST_DATA", "missing"))
 SIZE = 16
 
 
@@ -133,8 +129,6 @@ def test_the_soft_combination_tends_to_the_true_one(kind, values):
 
 @pytest.mark.parametrize("kind", ["fair", "worst"])
 def test_the_office(kind):
-    if not (path := DATA.parent / "sites.json").is_file():
-        pytest.skip("there is no sites.json beside IRSJAX_TEST_DATA")
-    best = json.loads(path.read_text())["many_users"]["office"]["best_er"][kind]
+    best = MANY_USERS["office"]["best_er"][kind]
     found = design(irsjax.channel_model(irsjax.preset("office")), combine=kind).objective_value
     assert 10 * np.log10(found / best) >= -0.15

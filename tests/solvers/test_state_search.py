@@ -35,6 +35,7 @@ def small_office(**changes):
     ],
     ids=["worst", "isotropic_mean_lossy"],
 )
+@pytest.mark.slow
 def test_several_users_match_exhaustive_search(changes, combine, hardware):
     model = served(small_office(**changes), combine)
     patterns = np.array(list(itertools.product(hardware.coefficients.conj(), repeat=13)))

@@ -51,6 +51,7 @@ def test_phase_bits_beat_rounding(bits, floor):
     ids=["1_bit", "2_lossy_bits", "measured_gp1", "enumerated"],
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_small_surfaces_match_exhaustive_search(hardware, shape, objective):
     rng, patterns = np.random.default_rng(0), every_pattern(hardware, np.prod(shape))
     score = jax.jit(jax.vmap(lambda m, v: means.value(objective, m, v), (None, 0)))
@@ -72,6 +73,7 @@ def test_small_surfaces_match_exhaustive_search(hardware, shape, objective):
 
 @pytest.mark.parametrize("bits", [1, 2, 3])
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_large_surface_has_the_known_loss(bits):
     scenario = irsjax.preset(
         irs_shape=(48, 48), bs_xy_m=[[0, 0]], arrival_rad=[0.21, 0.93], departure_rad=[1, 1]

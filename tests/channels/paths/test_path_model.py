@@ -1,4 +1,3 @@
-import json
 import os
 import warnings
 from pathlib import Path
@@ -6,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from known import MANY_USERS
 from path_tables import FIELDS, site_with, table, whole_channel
 from scipy import stats
 
@@ -195,19 +195,21 @@ def test_paths_that_give_no_model_are_refused(paths, changes, message):
 
 @pytest.mark.filterwarnings("ignore:paths. those of bs1")
 @pytest.mark.parametrize("name", ["canyon", "factory"])
+@pytest.mark.slow
 def test_real_traces_have_their_reference_figures(name):
     folder = Path(os.environ.get("IRSJAX_TEST_DATA", "missing"))
     if not (folder / f"{name}.csv").exists():
         pytest.skip("IRSJAX_TEST_DATA does not hold the traces")
-    case = json.loads((folder.parent / "sites.json").read_text())["many_users"][name]
+    case = MANY_USERS[name]
     model = channel_model(Site(**case["site"], paths=read_paths(folder / f"{name}.csv")))
     v = np.exp(-0.1j * np.arange(model.num_elements) ** 2)
     each = np.asarray(jax.jit(lambda m: m.map(lambda one: objective_value(one, v)))(model))
     found = {"fair": stats.gmean(each), "worst": each.min(), "first_user": each[0]}
-    assert len(each) == case["users"]
+    assert len(each) == case["num_users"]
     assert found == pytest.approx(case["chirp_er"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_design_is_scored_as_on_samples_of_its_channel():
     site = site_with(**DELTAS)
     model = jax.device_get(channel_model(site)).user(0)

@@ -58,6 +58,7 @@ def test_figures_are_plain_means(count):
 
 
 @pytest.mark.filterwarnings("ignore::irsjax.OutageWarning")
+@pytest.mark.slow
 def test_csi_error_on_samples_is_that_of_the_physical_channel():
     v = irsjax.aligned_phases(irsjax.channel_model(SCENARIO))
     found = irsjax.evaluate(irsjax.sample_model(physical(20_000), **LEVELS, **ERRORS), v)
@@ -85,6 +86,7 @@ def test_design_matches_many_start_search(solver):
 
 @pytest.mark.filterwarnings("ignore::irsjax.OutageWarning")
 @pytest.mark.parametrize("objective", ["er", "gp1", "gp2", "exact"])
+@pytest.mark.slow
 def test_designs_from_samples_approach_the_models_optimum(objective):
     model = irsjax.channel_model(SCENARIO)
     result = irsjax.design_from_samples(
@@ -123,6 +125,7 @@ def test_an_overfitted_null_is_reported_and_kept_from_transmit():
     np.testing.assert_allclose(rates, np.log2(1 + expected), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_figures_on_samples(float64):
     model, phases = irsjax.sample_model(physical(3), **LEVELS, **ERRORS), np.arange(16.0)
     rate = jax.jit(
@@ -170,6 +173,7 @@ def test_a_rank_one_fit_with_a_direct_mean_is_certified():
 
 
 @pytest.mark.parametrize("objective", ["er", "ergodic_rate"])
+@pytest.mark.slow
 def test_hardware_on_samples_matches_exhaustive_search(objective):
     data, hardware = two_clusters(40, 14), irsjax.Hardware(states=[1, 0.56j])
     model = irsjax.sample_model(data, **LEVELS)
@@ -179,6 +183,7 @@ def test_hardware_on_samples_matches_exhaustive_search(objective):
     assert design.objective_value == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_all_zero_samples_give_zero_rates():
     data = {"cascaded": np.zeros((400, 16, 2))}
     result = irsjax.design_from_samples(KEY, data, holdout=0, **LEVELS, **ERRORS)

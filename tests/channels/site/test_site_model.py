@@ -1,14 +1,11 @@
 """A site's model against an independent one, closed forms, measurements and brute force."""
 
-import json
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known import MANY_USERS, ONE_USER
 from site_oracle import LIGHT, YARD, Oracle
 
 from irsjax import channel_model, preset, terms
@@ -79,14 +76,6 @@ def test_users_share_the_side_of_the_bs():
     assert max(leaf.size for leaf in leaves) == 70 * 1024
 
 
-@pytest.fixture(scope="module")
-def cases():
-    path = Path(os.environ.get("IRSJAX_TEST_DATA", "missing")).parent / "sites.json"
-    if not path.exists():
-        pytest.skip("no reference values for sites")
-    return json.loads(path.read_text())
-
-
 def chirp(model):
     return np.exp(-0.1j * np.arange(model.num_elements) ** 2)
 
@@ -96,18 +85,17 @@ def mean_sinr(model, v):
     return (los + model.num_antennas * (scatter - error) + error) / interference
 
 
-def test_reference_sites(cases, precision):
+def test_reference_sites(precision):
     rtol = 1e-4 if precision == 64 else 2e-3
-    for name, case in cases["one_user"].items():
+    for name, case in ONE_USER.items():
         model = channel_model(Site.from_dict(case["site"]))
         v = chirp(model)
         found = [*powers(model, v)[:3], mean_sinr(model, v), mean_sinr(model, 0 * v)]
-        wanted = [case["chirp"][key] for key in ("los", "scatter", "interference", "er")]
-        np.testing.assert_allclose(found, [*wanted, case["no_irs_er"]], rtol, err_msg=name)
+        np.testing.assert_allclose(found, [*case["chirp"], case["no_irs_er"]], rtol, err_msg=name)
 
 
-def test_reference_office(cases, precision):
-    case, model = cases["many_users"]["office"], channel_model(preset("office"))
+def test_reference_office(precision):
+    case, model = MANY_USERS["office"], channel_model(preset("office"))
     assert preset("office") == Site.from_dict(case["site"])
     er = mean_sinr(model, chirp(model))
     found = {"fair": np.exp(np.log(er).mean()), "worst": er.min(), "first_user": er[0]}
@@ -196,6 +184,7 @@ def drawn(model):
 
 @pytest.mark.parametrize("scattering", SCATTERING)
 @pytest.mark.parametrize("build", [channel_model, physical_model])
+@pytest.mark.slow
 def test_slots_have_the_moments_of_brute_force(build, scattering):
     site = Site(**YARD, scattering=scattering)
     oracle, (_, scatter, _, error) = Oracle(site), expected(site, 0)
@@ -231,6 +220,7 @@ def test_links_are_in_true_units_and_every_bs_has_the_same_g():
         np.testing.assert_allclose(links.direct[1], oracle.direct, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_vmap_and_no_new_program_when_nodes_move(float64):
     site, traces = Site(**YARD, scattering="isotropic"), []
     site = site.replace(users=site.users[:1])

@@ -175,6 +175,7 @@ def test_truncated(tmp_path, kind):
 
 @pytest.mark.parametrize("kind", ["npz", "npz_compressed", "v6", "v7"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_each_damaged_byte_is_refused_or_read(tmp_path, kind):
     path = save(tmp_path / "a", kind, cascaded=draw(2, 2, 2))
     whole, refused = path.read_bytes(), 0

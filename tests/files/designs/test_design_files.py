@@ -52,6 +52,7 @@ def test_the_samples_fixture():
     assert saved.result["scenario"]["noise_dbm"] == -30
 
 
+@pytest.mark.slow
 def test_a_design_saved_from_python_works_with_the_commands(cli, tmp_path):
     scenario = irsjax.load_design(FIXTURES / "design_v1_hardware.json").scenario
     hardware = irsjax.Hardware(phase_bits=2, amplitude=irsjax.PhaseDependentAmplitude())

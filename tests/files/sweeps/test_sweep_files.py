@@ -39,6 +39,7 @@ def table():
     return run(vary, {"ours": "proposed", ODD_NAME: "no_irs"})
 
 
+@pytest.mark.slow
 def test_pandas_and_xarray_agree_with_the_axes(table):
     frame = pandas.DataFrame(table.to_dict())
     assert " ".join(frame) == (
