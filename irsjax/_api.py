@@ -23,8 +23,7 @@ from irsjax.channels.users import Users
 from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.holdout import SampleDesign, design_from_samples
 from irsjax.evaluation.merit import LinkBudget, evaluate, link_budget
-from irsjax.evaluation.per_slot import PerSlot, per_slot
-from irsjax.evaluation.reports import MeasuredRates, Report, Trial
+from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.simulation import OutageWarning, simulate
 from irsjax.evaluation.transmission import Calibration, Slot, transmit
 from irsjax.files.cache import enable_cache
@@ -37,8 +36,8 @@ from irsjax.files.patterns.values import Pattern
 from irsjax.files.sources.scenarios import load_scenario
 from irsjax.files.sources.sites import load_site
 from irsjax.files.sweeps.tables import load_sweep
-from irsjax.objectives.batches import sampled_objective
-from irsjax.objectives.means import objective_value
+from irsjax.objectives.posing import objective_value, sampled_objective
+from irsjax.objectives.report import MeasuredRates, PerSlot, Report, Trial
 from irsjax.objectives.wmmse import wmmse
 from irsjax.plots.design import plot_design
 from irsjax.solvers.certified import Certified

@@ -1,12 +1,11 @@
 """The paper's terms: gₖ and I for the interferers, and g₀ for each rate rule.
 
 All are in the model's units, where the noise is 1 and each transmit power is folded in.
-n is ‖v‖², or the like for scatter with a profile. `ideal` holds |vₙ| at 1, as a solver does
-while it differentiates.
+n is ‖v‖², or the like for scatter with a profile.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +14,31 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError
+from irsjax.channels.ensemble import check_model
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
 from irsjax.channels.protocol import Model
-from irsjax.channels.users import AnyModel, check_model
+from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.marcum import marcum_p, power_quantile
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import abs2, in_precision, ratio, safe_sqrt, scaled
 from irsjax.surface.phases import as_v
 
+T = TypeVar("T")
+
 # Past this x/d, three terms of the exact rule's expansion are good to 1e-9.
 _ASYMPTOTIC_RATIO = 45_000.0
 
 
-def g_k(interferers: Link, v: Array, ideal: bool = False) -> Array:
+def g_k(interferers: Link, v: Array) -> Array:
     """Pₖ gₖ(v) for each interferer, where gₖ = βₖ|vᴴuₖ|² + n σₖ² + αₖ₀ (Theorem 1)."""
-    return interferers.los_power(v) + interferers.scatter_power(v, ideal)
+    return interferers.los_power(v) + interferers.scatter_power(v)
 
 
-def interference(interferers: Link, v: Array, ideal: bool = False) -> Array:
+def interference(interferers: Link, v: Array) -> Array:
     """I(v) = Σₖ Pₖ gₖ(v) + σ²."""
-    return g_k(interferers, v, ideal).sum() + 1
+    return g_k(interferers, v).sum() + 1
 
 
 class Uncertainty(NamedTuple):
@@ -45,7 +47,7 @@ class Uncertainty(NamedTuple):
     error: Array  # d = n d₁ + d₂
     radius: Array  # ε₁√n + ε₂
     outage: Array  # 1 − ρ
-    onset: Any = 0.0  # √(n d₁) + √d₂, which has the one-sided slopes of √d where d is 0
+    onset: Array | float = 0.0  # √(n d₁) + √d₂, which has the one-sided slopes of √d where d is 0
 
     @property
     def deviation(self) -> Array:
@@ -62,6 +64,11 @@ def uncertainty(csi: CsiError, n: ArrayLike) -> Uncertainty:
     return Uncertainty(n * csi.cascaded + csi.direct, radius, csi.outage, onset)
 
 
+def uncertainty_of(model: Model, v: Array) -> Uncertainty:
+    """The error of a model's effective channel under the phases v."""
+    return uncertainty(model.csi, model.reflected(v))
+
+
 class Statistics(NamedTuple):
     """All that the phases change. Every figure of merit is a function of these."""
 
@@ -71,13 +78,13 @@ class Statistics(NamedTuple):
     uncertainty: Uncertainty
 
 
-def statistics(model: Model, v: Array, ideal: bool = False) -> Statistics:
+def statistics(model: Model, v: Array) -> Statistics:
     """S, s², I and the error for phases v. Every model has E‖ê‖² = S + M s²."""
     return Statistics(
         model.estimated.los_power(v),
-        model.estimated.scatter_power(v, ideal),
-        interference(model.interferers, v, ideal),
-        uncertainty(model.csi, model.reflected(v, ideal)),
+        model.estimated.scatter_power(v),
+        interference(model.interferers, v),
+        uncertainty_of(model, v),
     )
 
 
@@ -169,7 +176,12 @@ def rate(power: Array, interference: Array) -> Array:
 
 
 def gk(model: AnyModel, v: Array) -> Array:
-    """Each interferer's mean power over the noise, Pₖ gₖ(v)/σ², of shape (K,)."""
+    """Each interferer's mean power over the noise, Pₖ gₖ(v)/σ², of shape (K,).
+
+    Args:
+        model: any model. Several users add a leading axis.
+        v: (N,), of any modulus.
+    """
     check_model(model)
     return _gk(model, as_v(v, model.irs_shape))
 
@@ -179,11 +191,17 @@ def _gk(model: AnyModel, v: Array) -> Array:
     return in_precision(model).map(lambda one: g_k(one.interferers, v))
 
 
-def g0(model: AnyModel, v: Array, estimate: Channel | tuple[Any, Any], rule: str = "er") -> Array:
+def g0(
+    model: AnyModel, v: Array, estimate: Channel | tuple[ArrayLike, ArrayLike], rule: str = "er"
+) -> Array:
     """P₀g₀/σ²: the signal power over the noise that a rule counts on, for one slot's estimate.
 
-    `estimate` is (Ĝ, ĥᴴ), as `draw_estimate` gives it. It may have leading axes, of which the
-    last is that of the users, if there are several.
+    Args:
+        model: any model.
+        v: (N,).
+        estimate: (Ĝ, ĥᴴ), of shapes (..., N, M) and (..., M), as `draw_estimate` gives it. With
+            several users, the last of the leading axes is theirs.
+        rule: "er", "gp1", "gp2" or "exact".
     """
     check_model(model)
     v, channel = as_v(v, model.irs_shape), as_estimate(estimate, cascade_shape(model))
@@ -192,11 +210,16 @@ def g0(model: AnyModel, v: Array, estimate: Channel | tuple[Any, Any], rule: str
 
 @program("rule")
 def _g0(model: AnyModel, v: Array, estimate: Channel, rule: str) -> Array:
-    def one(model: Model, row: Array) -> Array:
-        x = abs2(scaled(row, model.amplitude_scale)).sum(axis=-1)
-        return RULES[rule](x, uncertainty(model.csi, model.reflected(v))).power
+    def one(model: Model, rows: Array) -> Array:
+        x = abs2(scaled(rows, model.amplitude_scale)).sum(axis=-1, keepdims=True)
+        return RULES[rule](x, uncertainty_of(model, v)).power
 
-    rows = effective(estimate, v)
-    if not model.user_shape:
-        return in_precision(model).map(one, rows)
-    return jnp.moveaxis(in_precision(model).map(one, jnp.moveaxis(rows, -2, 0)), 0, -1)
+    return over_rows(in_precision(model), one, effective(estimate, v))[..., 0]
+
+
+def over_rows(users: AnyModel, function: Callable[..., T], rows: Array, *each: Array) -> T:
+    """`users.map` over rows (..., *user_shape, M), with the users' axes put back as they were."""
+    front = tuple(range(len(users.user_shape)))
+    back = tuple(axis - len(front) - 1 for axis in front)
+    found = users.map(function, jnp.moveaxis(rows, back, front), *each)
+    return jax.tree.map(lambda part: jnp.moveaxis(part, front, back), found)

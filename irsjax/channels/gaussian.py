@@ -1,18 +1,18 @@
 """The Gaussian kind of model, whose figures all come from quadrature."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, white_noise
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
+from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import product, safe_sqrt, scaled
-
-_ENTRIES_AT_ONCE = 2**22
 
 
 class ChannelModel(
@@ -39,8 +39,8 @@ class ChannelModel(
         """The mean, and the scatter s² = n σ₀² + α₀₀ − d that is not error."""
         return self.serving.times(1.0, 1 - self.csi.cascaded_share, 1 - self.csi.direct_share)
 
-    def reflected(self, v: Array, ideal: bool = False) -> Any:
-        return self.serving.reflected(v, ideal)
+    def reflected(self, v: Array) -> ArrayLike:
+        return self.serving.reflected(v)
 
     def steady(self) -> Self:
         return self.replace(serving=self.serving.times(1.0, 0.0, 0.0))
@@ -63,18 +63,18 @@ class ChannelModel(
         estimate = Channel(mean.cascaded + scatter.cascaded, mean.direct + scatter.direct)
         return estimate, white(1, self.csi.cascaded, self.csi.direct)
 
-    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """One user's come from whole matrices, as in the paper. Many users take the short cut."""
         slots = super().slots if draw.user is None else self.gaussian_slots
-        return slots(draw, v, ideal)
+        return slots(draw, v)
 
-    def gaussian_slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+    def gaussian_slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """`slots` from 2M variates each, where whole matrices would take 2M(N + 1)."""
         link, white = self.estimated, self.white_rows(draw, 2)
         mean = scaled(link.amplitudes(v), safe_sqrt(link.los_gain))
         mean = mean if self.departure is None else product("r,rm->m", mean, self.departure)
-        estimate = mean[None] + scaled(white[0], safe_sqrt(link.scatter_power(v, ideal)))
-        error = self.reflected(v, ideal) * self.csi.cascaded + self.csi.direct
+        estimate = mean[None] + scaled(white[0], safe_sqrt(link.scatter_power(v)))
+        error = self.reflected(v) * self.csi.cascaded + self.csi.direct
         return estimate, scaled(white[1], safe_sqrt(error))
 
     def white_rows(self, draw: Draw, count: int) -> Array:
@@ -91,8 +91,7 @@ class Physical(ChannelModel):
     @property
     def num_slots(self) -> int:
         """Fewer where so many whole matrices would not fit in memory."""
-        fitting = _ENTRIES_AT_ONCE // (self.num_elements * self.num_antennas)
-        return min(super().num_slots, max(fitting, 1))
+        return at_once(self.num_elements * self.num_antennas, super().num_slots)
 
 
 def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:

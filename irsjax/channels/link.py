@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax.numerics.records import Record
+from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
-from irsjax.numerics.sums import total
 
 
 class Profile(Record):
@@ -53,6 +52,7 @@ class Link(Record):
     # many users share `los`. With an offset, Q is 1.
     outgoing: Array | None = None
     profile: Profile | None = None  # None is the identity
+    held: bool = static(default=False)  # whether white scatter is that of |vₙ| = 1, whatever v is
 
     @property
     def white(self) -> bool:
@@ -67,7 +67,7 @@ class Link(Record):
     def amplitudes(self, v: Array) -> Array:
         """`los` conj(v) + `offset`, of shape (..., rank)."""
         rows = self.los * jnp.broadcast_to(v.conj(), self.los.shape)
-        sums = total(rows) if self.outgoing is None else _pairs(self.outgoing, rows)
+        sums = rows.sum(axis=-1) if self.outgoing is None else _pairs(self.outgoing, rows)
         reflected = sums.reshape(*self.los.shape[:-2], self.rank)
         return reflected if self.offset is None else reflected + self.offset
 
@@ -75,15 +75,15 @@ class Link(Record):
         """The power of the mean effective channel."""
         return self.los_gain * abs2(self.amplitudes(v)).sum(axis=-1)
 
-    def reflected(self, v: Array, ideal: bool = False) -> ArrayLike:
-        """n = vᴴCv/σ², which is ‖v‖² without a profile. `ideal` holds |vₙ| at 1."""
+    def reflected(self, v: Array) -> ArrayLike:
+        """n = vᴴCv/σ², which is ‖v‖² without a profile."""
         if self.profile is None:
-            return float(len(v)) if ideal else abs2(v).sum()
-        return self.profile.form(None if ideal and self.white else v)
+            return float(len(v)) if self.held else abs2(v).sum()
+        return self.profile.form(None if self.held and self.white else v)
 
-    def scatter_power(self, v: Array, ideal: bool = False) -> Array:
+    def scatter_power(self, v: Array) -> Array:
         """The variance of each entry of the effective channel."""
-        return self.reflected(v, ideal) * self.cascaded_scatter + self.direct_scatter
+        return self.reflected(v) * self.cascaded_scatter + self.direct_scatter
 
     def rows(self) -> Array:
         """Every BS's rows [los, offset] with the gain folded in: the power is ‖rows conj([v; 1])‖².

@@ -5,19 +5,20 @@ near 1e-13 W would overflow float32 gradients. Whole matrices stay in true units
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, effective
 from irsjax.numerics import draws
-from irsjax.numerics.records import Record, static
+from irsjax.numerics.records import static
 from irsjax.numerics.safe import abs2, scaled
 
 # Figures that need slots draw them from this key, so that they repeat.
@@ -29,11 +30,11 @@ class Draw(NamedTuple):
 
     key: Array
     size: int | None = None  # None: all of its samples, or else its `num_slots`
-    first: Any = 0  # slots from different ranges [first, first + size) are independent
-    user: Any = None  # a number that tells apart users who are in the same slots
+    first: Array | int = 0  # slots from different ranges [first, first + size) are independent
+    user: Array | None = None  # a number that tells apart users who are in the same slots
 
     @classmethod
-    def chunk(cls, key: Array, model: Any, size: int, index: Any) -> "Draw":
+    def chunk(cls, key: Array, model: Ensemble, size: int, index: Array | int) -> "Draw":
         """The chunk of that index: `size` new slots, or one more pass over a model's samples."""
         if model.num_samples is not None:
             return cls(draws.subkey(key, index))
@@ -46,7 +47,7 @@ class Draw(NamedTuple):
         )
 
 
-class Model(Record):
+class Model(Ensemble):
     """One user's channels. A new kind gives `num_antennas`, `signal`, `estimated` and `draw`.
 
     The rest have defaults, which a kind overrides where it knows a quicker way.
@@ -61,8 +62,6 @@ class Model(Record):
     gaussian: ClassVar[bool] = False
     # Whether `estimated` holds for any modulus of v, and not only for ideal elements.
     exact_mean: ClassVar[bool] = True
-    # As `Users` has them.
-    user_shape: ClassVar[tuple[int, ...]] = ()
     serve: ClassVar[str] = "in_turn"
 
     @property
@@ -98,9 +97,9 @@ class Model(Record):
         """The same for the estimate, E‖ê‖²."""
         raise NotImplementedError
 
-    def reflected(self, v: Array, ideal: bool = False) -> Any:
-        """The n in the error's power n·d₁ + d₂. `ideal` holds |vₙ| at 1."""
-        return float(len(v)) if ideal else abs2(v).sum()
+    def reflected(self, v: Array) -> ArrayLike:
+        """The n in the error's power n·d₁ + d₂."""
+        return float(len(v)) if self.interferers.held else abs2(v).sum()
 
     def draw(self, key: Array) -> tuple[Channel, Channel]:
         """One slot's estimate and its error, as whole matrices."""
@@ -111,29 +110,25 @@ class Model(Record):
         index = draw.first + jnp.arange(draw.size or self.num_slots)
         return jax.vmap(self.draw)(draws.subkey(draw.own_key(), index))
 
-    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """Each slot's estimated effective channel ê and its error, (slots, M), in model units."""
         estimate, error = (
             scaled(effective(part, v), self.amplitude_scale) for part in self.channels(draw)
         )
         return estimate, error
 
-    def thinned(self, most: int) -> Self:
-        """A model with at most this many `num_slots`, for searches that score many phases."""
-        return self
-
-    def resampled(self, key: Array, size: int) -> Self:
-        """A mini-batch of its samples, if it holds any."""
-        return self
-
     def steady(self) -> Self:
         """The model without the serving link's scatter, where that can be told from its mean."""
         return self
 
-    def map(self, function: Callable[..., Any], *each: Any, batch_size: int | None = None) -> Any:
-        """`function(model, *each)`. With several users, it is mapped over them."""
-        return function(self, *each)
+    @property
+    def sole(self) -> Self:
+        return self
 
-    def transform(self, function: Callable[[Any], Any]) -> Self:
-        """`function(model)`, where that returns a model of the same kind."""
-        return function(self)
+    def reached(self) -> Array:
+        """Whether some phases bring the user any power."""
+        return self.signal.is_heard()
+
+    def check(self) -> None:
+        if jnp.ndim(self.amplitude_scale):
+            raise ValueError("model holds a batch of models; use jax.vmap")

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
+from irsjax.channels.ensemble import check_model
 from irsjax.channels.matrices import Channel, Links, check_matrix_size
-from irsjax.channels.protocol import Draw
-from irsjax.channels.users import AnyModel, check_model
+from irsjax.channels.users import AnyModel
 from irsjax.numerics.draws import key_words
 
 Index = tuple[int | slice, ...]
@@ -118,9 +118,4 @@ def _draw(key: Array, model: AnyModel) -> tuple[Channel, Channel]:
     if model.num_samples is not None:
         raise ValueError("model must come from channel_model or fit_model; samples are not drawn")
     check_matrix_size(model.num_elements, model.num_antennas, *model.user_shape)
-    words = key_words(key)
-    if not model.user_shape:
-        return model.draw(words)
-    numbers = np.arange(model.user_shape[0], dtype=np.uint32)
-    drawn = model.map(lambda one, user: one.channels(Draw(words, 1, user=user)), numbers)
-    return jax.tree.map(lambda part: part[:, 0], drawn)
+    return model.draw(key_words(key))

@@ -1,4 +1,4 @@
-"""Many users: a batch of models that share the phases."""
+"""Many users: a batch of models, each with figures of its own."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -6,136 +6,106 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
-from irsjax.channels.csi import CsiError
-from irsjax.channels.protocol import Model
+from irsjax.channels.ensemble import Batch, Ensemble, check_model
+from irsjax.channels.matrices import Channel
+from irsjax.channels.protocol import Draw, Model
+from irsjax.channels.reductions import REDUCTIONS, Reduction
 from irsjax.numerics.checks import check_choice, is_traced, show
-from irsjax.numerics.records import Record, static
+from irsjax.numerics.records import static
 from irsjax.numerics.safe import ratio, real_dtype
 
-COMBINES = ("fair", "mean", "worst")
+COMBINES = tuple(REDUCTIONS)
 SERVES = ("in_turn", "together")
+AnyModel = Ensemble
+Weights = ArrayLike | Sequence[float] | None
 
 
-class Users(Record):
-    """Several users' models, with their weights. It goes wherever one model does."""
+class Users(Batch):
+    """Several users' models, with their weights. It goes wherever one model does.
 
-    each: Model  # every array has a leading axis of users, but for those named in `shared`
-    weights: Array  # (U,), as given
-    shared: tuple[str, ...] = static(default=())  # paths such as ".serving.los", or their starts
+    Args:
+        each: a list of U models of one kind and size, or one model whose arrays have a leading
+            axis of U.
+        weights: (U,), at least 0.
+        shared: the starts of the paths of arrays that lack that axis, such as ".serving.los".
+        combine: how the objectives of users served in turn become one.
+        serve: "in_turn" or "together".
+    """
+
+    each: Model
+    weights: Array
+    shared: tuple[str, ...] = static(default=())
     combine: str = static(default="fair")
     serve: str = static(default="in_turn")
+
+    def __post_init__(self) -> None:
+        if isinstance(self.each, list | tuple):
+            weights = as_weights(self.weights, len(self.each))
+            vars(self).update(each=_stacked(self.each), weights=weights)
+        elif isinstance(self.weights, list | tuple):
+            vars(self)["weights"] = as_weights(self.weights, len(self.weights))
 
     @classmethod
     def build(
         cls, model_of: Callable[[Any], Model], own: Any, weights: Array, shared: Sequence[str] = ()
     ) -> Self:
         """`model_of` mapped over `own`. The `shared` arrays must not depend on its argument."""
-        first = jax.eval_shape(lambda own: model_of(jax.tree.map(lambda x: x[0], own)), own)
-        each = jax.vmap(model_of, out_axes=_axes(first, tuple(shared)))(own)
-        return cls(each, weights, tuple(shared))
+        return cls(cls.stack(model_of, own, shared), weights, tuple(shared))
 
     @property
     def num_users(self) -> int:
-        return self.weights.shape[-1]
+        return self.size
 
     @property
     def user_shape(self) -> tuple[int, ...]:
-        """The axes that each figure has."""
-        return (self.num_users,)
+        return (self.size,)
 
-    def user(self, index: Any) -> Model:
-        """One user's own model."""
-        tree: Any
-        leaves, tree = jax.tree.flatten(self.each)
-        return tree.unflatten(
-            [x[index] if own else x for x, own in zip(leaves, self._own(), strict=True)]
-        )
-
-    def map(self, function: Callable[..., Any], *each: Any, batch_size: int | None = None) -> Any:
-        """`function(model, *each)` for every user, `batch_size` at a time to bound the memory."""
-        if batch_size is None or batch_size >= self.num_users:
-            axes = (_axes(self.each, self.shared), *[0] * len(each))
-            return jax.vmap(function, axes)(self.each, *each)
-        model = jax.tree.map(jnp.asarray, self)
-
-        def chunk(index: Array) -> Any:
-            part = model.replace(each=model.user(index), weights=model.weights[index])
-            return part.map(function, *jax.tree.map(lambda x: jnp.asarray(x)[index], each))
-
-        # The last chunk repeats the last user, so that one program serves every chunk.
-        count = -(-self.num_users // batch_size)
-        index = np.minimum(np.arange(count * batch_size), self.num_users - 1)
-        found = lax.map(chunk, index.reshape(count, batch_size))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.num_users], found)
-
-    def transform(self, function: Callable[[Any], Any]) -> Self:
-        """The users of `function(model)`, where that returns a model of the same kind."""
-        axes = _axes(jax.eval_shape(lambda users: function(users.user(0)), self), self.shared)
-        mapped = jax.vmap(function, (_axes(self.each, self.shared),), axes)
-        return self.replace(each=mapped(self.each))
-
-    def thinned(self, most: int) -> Self:
-        return self.transform(lambda model: model.thinned(most))
-
-    def resampled(self, key: Array, size: int) -> Self:
-        return self.transform(lambda model: model.resampled(key, size))
+    @property
+    def reduction(self) -> Reduction:
+        return REDUCTIONS[self.combine]
 
     def reached(self) -> Array:
-        """Which users some phases bring any power."""
-        return self.map(lambda model: model.signal.is_heard())
+        """Which users some phases bring any power, (U,)."""
+        return self.map(lambda model: model.reached())
 
     def shares(self) -> Array:
         """The weights in a combination: they sum to 1 over the users that are reached."""
         weights = jnp.where(self.reached(), self.weights, 0)
         return ratio(weights, weights.sum())
 
-    @property
-    def csi(self) -> CsiError:
-        return self.each.csi
+    def draw(self, key: Array) -> tuple[Channel, Channel]:
+        """Every user's estimate and error in one slot."""
+        numbers = np.arange(self.size, dtype=np.uint32)
+        drawn = self.map(lambda one, user: one.channels(Draw(key, 1, user=user)), numbers)
+        return jax.tree.map(lambda part: part[:, 0], drawn)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _COMMON:
-            return getattr(self.each, name)
-        raise AttributeError(f"several users have no one {name!r}; model.user(u) is one's model")
-
-    def _own(self) -> list[bool]:
-        paths = jax.tree.leaves_with_path(self.each)
-        return [not jax.tree_util.keystr(path).startswith(self.shared) for path, _ in paths]
+    def check(self) -> None:
+        check_choice("combine", self.combine, COMBINES)
+        check_choice("serve", self.serve, SERVES)
+        super().check()
 
 
-# What all the users have in common. A model works these out from its arrays' last axes.
-_COMMON = frozenset(
-    ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
-) | {"gaussian", "exact_mean"}
-
-AnyModel = Model | Users
-
-
-def _axes(model: Model, shared: tuple[str, ...]) -> Any:
-    return jax.tree.map_with_path(
-        lambda path, _: None if jax.tree_util.keystr(path).startswith(shared) else 0, model
-    )
-
-
-def check_model(model: AnyModel) -> None:
-    """Refuse anything but one unbatched model."""
-    if not isinstance(model, AnyModel):
+def _stacked(models: Sequence[Model]) -> Model:
+    for model in models:
+        check_model(model)
+    outlines = [(jax.tree.structure(m), list(map(jnp.shape, jax.tree.leaves(m)))) for m in models]
+    if models[0].user_shape or any(outline != outlines[0] for outline in outlines):
         raise ValueError(
-            f"model must come from channel_model, fit_model or sample_model, "
-            f"got {type(model).__name__}"
+            "each must list single users' models of one kind, with the same surface, antennas "
+            "and number of interferers"
         )
-    batch = jnp.ndim(model.weights) - 1 if model.user_shape else jnp.ndim(model.amplitude_scale)  # type: ignore[union-attr]
-    if batch:
-        raise ValueError("model holds a batch of models; use jax.vmap")
+    xp = jnp if is_traced(models) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *models)
 
 
-def as_weights(weights: Any, count: int) -> Any:
+def as_weights(weights: Weights, count: int) -> Array:
     """Checked weights for `count` users. None weighs them alike."""
     weights = np.ones(count) if weights is None else weights
-    array = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights)
-    if array.dtype.kind not in "iuf" or array.shape != (count,):
+    array: Any = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights)
+    if array.dtype.kind not in "iuf" or array.shape != (count,) or not count:
         raise ValueError(f"weights must be {count} numbers, one for each user, got {show(array)}")
     if not is_traced(array) and not (np.isfinite(array).all() and array.min() >= 0 < array.max()):
         raise ValueError(f"weights must be finite, at least 0 and not all 0, got {show(array)}")
@@ -143,9 +113,12 @@ def as_weights(weights: Any, count: int) -> Any:
 
 
 def served(
-    model: AnyModel, combine: str | None = None, serve: str | None = None, weights: Any = None
-) -> Any:
-    """The checked model, with its users combined, served and weighted so. None changes nothing."""
+    model: Ensemble, combine: str | None = None, serve: str | None = None, weights: Weights = None
+) -> Ensemble:
+    """The checked model, with its users combined, served and weighted so. None changes nothing.
+
+    One user stays a plain model, unless it is served "together" and so has a weight that counts.
+    """
     check_model(model)
     changes: dict[str, Any] = {}
     if combine is not None:
@@ -156,4 +129,6 @@ def served(
         changes["weights"] = as_weights(weights, (*model.user_shape, 1)[0])
     if combine is not None and (serve or model.serve) == "together":
         raise ValueError("combine is for users served in turn; together maximises the sum rate")
+    if not model.user_shape and serve == "together":
+        model = Users([model], None)  # type: ignore[arg-type]
     return model.replace(**changes) if model.user_shape else model

@@ -15,6 +15,7 @@ from irsjax.files.quantities import parse_number, parse_quantity
 from irsjax.files.sources.scenarios import unit_of
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
+from irsjax.objectives.posing import pose
 from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
@@ -119,7 +120,7 @@ def solver_options(flag_values: flags.FlagValues) -> dict[str, Any]:
 def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = None) -> Solver:
     """The solver for this model, with its options."""
     options = solver_options(flag_values)
-    return dataclasses.replace(resolve_solver(flag_values.solver, model), **options)
+    return dataclasses.replace(resolve_solver(flag_values.solver, model and pose(model)), **options)
 
 
 def hardware_from_flags(flag_values: flags.FlagValues) -> Hardware | None:

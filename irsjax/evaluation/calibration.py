@@ -13,17 +13,14 @@ from irsjax import terms
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.source import Source
 from irsjax.channels.users import AnyModel
-from irsjax.evaluation.simulation import (
-    USERS_AT_ONCE,
-    OutageWarning,
-    chunk_size,
-    model_to_draw,
-)
+from irsjax.evaluation.simulation import TURNS_AT_ONCE, OutageWarning, model_to_draw
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count, is_traced
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.means import beamformed
+from irsjax.objectives.posing import pose
+from irsjax.objectives.problem import Problem
 from irsjax.surface.phases import as_v
 
 MOST_CALIBRATION_SLOTS = 10**7
@@ -41,11 +38,17 @@ def calibrate(
 
     Each slot's received power is turned into its probability under the Gaussian model. A slot
     fails when that is below the nominal outage, so the (1 − ρ) order statistic restores ρ on
-    average over slots. The arguments are as for `simulate`, whose draws differ even for one key.
+    average over slots.
+
+    Args:
+        key: a JAX key. `simulate` draws other slots from the same one.
+        scenario: as for `simulate`, as is `channel`.
+        v: the phases, (N,).
+        samples: the number of slots.
     """
     model = model_to_draw(scenario, channel)
-    if model.serve == "together":
-        raise ValueError("calibration is for the exact rule, which users served together lack")
+    problem = pose(model)
+    problem.check_rule("exact", calibrated=True)
     samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
     outage = None if is_traced(model.csi.outage) else float(np.max(model.csi.outage))
     if outage and (samples + 1) * outage < 1 - 1e-6:
@@ -53,7 +56,7 @@ def calibrate(
             f"samples must be at least {math.ceil(1 / outage):,} to calibrate "
             f"for this success_probability, got {samples:,}"
         )
-    found = _calibrate(draws.key_words(key), model, as_v(v, model.irs_shape), samples)
+    found = _calibrate(draws.key_words(key), problem, as_v(v, model.irs_shape), samples)
     if not is_traced(found) and np.min(found.nominal_outage) < 1.01 * _LEAST_OUTAGE < (outage or 0):
         warnings.warn(
             "the channel is too far from Gaussian to calibrate: even a nominal outage of "
@@ -65,15 +68,15 @@ def calibrate(
 
 
 @functools.partial(jax.jit, static_argnames="samples")
-def _calibrate(key: Array, model: AnyModel, v: Array, samples: int) -> Calibration:
-    key = draws.subkey(key, np.uint32(2**32 - 1))
-    return in_precision(model).map(
-        lambda one: _order_statistic(key, one, v, samples), batch_size=USERS_AT_ONCE
+def _calibrate(key: Array, problem: Problem, v: Array, samples: int) -> Calibration:
+    key, size = draws.subkey(key, np.uint32(2**32 - 1)), problem.chunk_slots
+    return in_precision(problem.ensemble).map(
+        lambda one: _order_statistic(key, one, v, samples, size), batch_size=TURNS_AT_ONCE
     )
 
 
-def _order_statistic(key: Array, model: Model, v: Array, samples: int) -> Calibration:
-    size, error = chunk_size(model), terms.uncertainty(model.csi, model.reflected(v)).error
+def _order_statistic(key: Array, model: Model, v: Array, samples: int, size: int) -> Calibration:
+    error = terms.uncertainty_of(model, v).error
 
     def levels(chunk: Array) -> Array:
         x, excess = beamformed(*model.slots(Draw.chunk(key, model, size, chunk), v))

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.samples.fitting import Data, as_data, held_out_model, sample_model
-from irsjax.channels.users import AnyModel, served
+from irsjax.channels.users import AnyModel, Weights, served
 from irsjax.evaluation.calibration import calibrate as calibrate_rule
 from irsjax.evaluation.merit import evaluate, link_budget
-from irsjax.evaluation.reports import Trial
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics import draws
 from irsjax.numerics.records import Record, static
 from irsjax.objectives.means import Objective
+from irsjax.objectives.report import Report
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import Design, design_phases
 from irsjax.surface.hardware import Hardware
@@ -26,7 +26,7 @@ class SampleDesign(Record):
     """The result of `design_from_samples`."""
 
     design: Design  # its objective_value is on the training samples
-    report: Trial  # on the held-out samples, or on all where none are held out
+    report: Report  # on the held-out samples, or on all where none are held out
     calibration: Calibration | None
     training: AnyModel
     held_out: AnyModel | None
@@ -43,10 +43,9 @@ class SampleDesign(Record):
         return dict(self._settings)
 
 
-def warn_of_overfit(training: AnyModel, held_out: AnyModel | None, v: Any) -> None:
+def warn_of_overfit(training: AnyModel, held_out: AnyModel | None, v: Array) -> None:
     """Warn where the phases null the training samples' interference but not other samples'."""
-    each: Any = getattr(training, "each", training)
-    if held_out is None or not each.interferers.los.size:
+    if held_out is None or not training.user(0).interferers.los.size:
         return
     seen, fresh = (
         np.logaddexp(0, link_budget(model, v).interference_db * np.log(10) / 10)
@@ -71,7 +70,7 @@ def design_from_samples(
     calibrate: bool = False,
     combine: str | None = None,
     serve: str | None = None,
-    weights: Any = None,
+    weights: Weights = None,
     **settings: Any,
 ) -> SampleDesign:
     """Design phases from channel samples, and score them on samples that were held out.
@@ -91,7 +90,7 @@ def design_from_samples(
     held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = calibrate_rule(words, training, design.v) if calibrate else None
-    report: Any = evaluate(held_out or training, design.v, objective, calibration=calibration)
+    report = evaluate(held_out or training, design.v, objective, calibration=calibration)
     warn_of_overfit(training, held_out, design.v)
     plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
     frozen = tuple((name, tuple(x) if isinstance(x, list) else x) for name, x in plain.items())

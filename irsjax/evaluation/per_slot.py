@@ -12,16 +12,16 @@ from jax import Array, lax
 from irsjax import terms
 from irsjax.channels.matrices import Channel, check_matrix_size
 from irsjax.channels.protocol import Draw, Model
-from irsjax.channels.users import AnyModel, Users, served
+from irsjax.channels.users import AnyModel, Users
 from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.moments import standard_error
-from irsjax.evaluation.reports import MeasuredRates, Rates, rates_of
 from irsjax.evaluation.simulation import OutageWarning
-from irsjax.evaluation.transmission import check_serving
+from irsjax.evaluation.transmission import pose_for_figures
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import in_precision, scaled
 from irsjax.objectives import means, together
+from irsjax.objectives.report import PerSlot, Report
 from irsjax.objectives.wmmse import user_rates
 from irsjax.solvers.slot_phases import Slots, num_starts, realisable, slot_phases
 from irsjax.surface.hardware import Hardware, check_hardware
@@ -33,13 +33,6 @@ _FEWEST_SLOTS, _MOST_SLOTS = 8, 512
 # The products in one step from every start of every slot, which sets the default slot count.
 _BUDGET = 2**24
 _ENTRIES_AT_ONCE = 2**18
-
-
-class PerSlot(MeasuredRates):
-    """The result of `per_slot`."""
-
-    slow: Rates | None  # what `initial_v` gives, which the figures are to be compared with
-    gain_error: Rates | None  # the standard error of each figure's difference from `slow`
 
 
 def per_slot(
@@ -68,10 +61,7 @@ def per_slot(
         serve: "in_turn" or "together", in place of the model's own.
         weights: for the sum rate of users served together.
     """
-    model = served(model, None, serve, weights)
-    at_once = check_serving(model, serve, weights, None)
-    if at_once:
-        together.check_together(model)
+    at_once = pose_for_figures(model, "er", serve, weights).serve == "together"
     check_hardware(hardware)
     key, count = draws.key_words(key), (*model.user_shape, 1)[0]
     check_matrix_size(model.num_elements, model.num_antennas, count if at_once else 1)
@@ -131,11 +121,11 @@ def _per_slot(
     return _summary(found[0], found[1], reference, slots, whole)
 
 
-def _summary(own: Rates, kept: Rates | None, reference: Any, slots: int, whole: bool) -> PerSlot:
+def _summary(own: Report, kept: Report | None, reference: Any, slots: int, whole: bool) -> PerSlot:
     """The means over the slots. `whole` says that these are all the samples behind `reference`."""
     each = jax.tree.map
 
-    def moments(rates: Rates) -> tuple[Rates, Rates]:
+    def moments(rates: Report) -> tuple[Report, Report]:
         errors = each(lambda x: standard_error(x.var(axis=-1), slots), rates)
         return each(lambda x: x.mean(axis=-1), rates), errors
 
@@ -143,8 +133,8 @@ def _summary(own: Rates, kept: Rates | None, reference: Any, slots: int, whole: 
     slow = gain_error = None
     if reference is not None:
         gain, gain_error = moments(each(jnp.subtract, own, kept))
-        slow, measured = rates_of(reference), hasattr(reference, "standard_error")
-        spread = rates_of(reference.standard_error) if measured else each(jnp.zeros_like, slow)
+        slow, measured = _rates_of(reference), reference.standard_error is not None
+        spread = _rates_of(reference.standard_error) if measured else each(jnp.zeros_like, slow)
         # Where the slow phases fade and the slot's own do not, pairing would only add noise.
         paired = each(lambda a, b, x, y: (a <= b) | (x < y), gain_error, error, mean, slow)
         if paired.sum_rate is not None:  # The users' rates must still add up to it.
@@ -153,14 +143,18 @@ def _summary(own: Rates, kept: Rates | None, reference: Any, slots: int, whole: 
         if not whole:
             error = each(jnp.where, paired, each(jnp.hypot, gain_error, spread), error)
     count = jnp.asarray(slots)
-    return PerSlot(
-        **vars(mean), standard_error=error, samples=count, slow=slow, gain_error=gain_error
+    return PerSlot(**vars(mean)).replace(
+        standard_error=error, samples=count, slow=slow, gain_error=gain_error
     )
+
+
+def _rates_of(r: Report) -> Report:
+    return Report(r.objective_value, {}, r.ergodic_rate, goodput=r.goodput, sum_rate=r.sum_rate)
 
 
 def _each_slot(
     key: Array, users: Users, slow: Array | None, hardware: Hardware | None, slots: int
-) -> tuple[Rates, Rates | None]:
+) -> tuple[Report, Report | None]:
     """Each slot's figures along a last axis: with its own phases, and with the slow ones."""
     count = users.num_users
     entries = users.num_elements * (count * users.num_antennas + 8 * num_starts(count))
@@ -171,7 +165,7 @@ def _each_slot(
         drawn = model.channels(Draw(key, size, first, user))
         return jax.tree.map(lambda part: scaled(part, model.amplitude_scale), drawn)
 
-    def chunk(first: Array) -> tuple[Rates, Rates | None]:
+    def chunk(first: Array) -> tuple[Report, Report | None]:
         drawn = users.map(
             lambda model, user: one(model, user, first), np.arange(count, dtype=np.uint32)
         )
@@ -189,7 +183,7 @@ def _each_slot(
     return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:])[:slots], 0, -1), found)
 
 
-def _score(users: Users, estimate: Channel, error: Channel, v: Array, w: Array | None) -> Rates:
+def _score(users: Users, estimate: Channel, error: Channel, v: Array, w: Array | None) -> Report:
     """Each slot's figures on the true channel, for its row of v."""
     slots = Slots(users, estimate, ideal=False)
     rows, missed, interference = (
@@ -204,7 +198,7 @@ def _score(users: Users, estimate: Channel, error: Channel, v: Array, w: Array |
         rates = terms.rate(jnp.maximum(x + excess, 0), interference)
     if users.serve == "together":
         total = together.sum_rate(rates, users.weights)
-        return Rates(total, rates, total, {})
+        return Report(total, ergodic_rate=rates, sum_rate=total)
     model = users.user(0)
 
     def values(x: Array, interference: Array, v: Array) -> list[Array]:
@@ -213,4 +207,4 @@ def _score(users: Users, estimate: Channel, error: Channel, v: Array, w: Array |
         return [means.slot_value(name, x, interference[0], u)[0] for name in names]
 
     er, *goodput = jax.vmap(values)(x, interference, v)
-    return Rates(er, rates[:, 0], None, dict(zip(terms.GOODPUT_RULES, goodput, strict=True)))
+    return Report(er, {}, rates[:, 0], goodput=dict(zip(terms.GOODPUT_RULES, goodput, strict=True)))

@@ -1,6 +1,5 @@
-"""Unbiased mini-batch estimates of the objectives, for ideal elements."""
+"""Unbiased mini-batch estimates of each user's objective."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,18 +12,17 @@ from irsjax import terms
 from irsjax.channels.gaussian import draw_scalars, mirrored, scalar_power
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import AnyModel, check_model
-from irsjax.numerics import draws, limits
-from irsjax.numerics.checks import check_count
-from irsjax.numerics.safe import abs2, in_precision, ratio, safe_sqrt
-from irsjax.objectives import means, together
-from irsjax.objectives.means import Objective
-from irsjax.surface.phases import as_v
+from irsjax.channels.users import AnyModel
+from irsjax.numerics import draws
+from irsjax.numerics.chunks import CACHE
+from irsjax.numerics.safe import abs2, ratio, safe_sqrt
+from irsjax.objectives import means
+from irsjax.objectives.means import Objective, has_closed_form
 from irsjax.terms import Statistics
 
-# Scalar draws up to this count are made before the loop, where they vectorise best.
-_MOST_DRAWN_AHEAD = 2**18
+# The share of `er`'s rate that guides a clamped objective: below rounding wherever that is not 0.
 _TRACE = 1e-15
+# Past this shift of z, a slot's weight exp(−shift²) leaves float32's range.
 _MOST_SHIFT = 8.0
 
 
@@ -33,11 +31,6 @@ class Estimator(NamedTuple):
 
     draws: Any  # one entry for each iteration, along the leading axis
     value: Callable[[Array, Any], Array]  # of v and one iteration's entry
-
-
-def has_closed_form(objective: Objective, model: AnyModel) -> bool:
-    """Whether ideal elements' objective follows from the statistics, with no slots."""
-    return model.serve == "in_turn" and (model.gaussian or (objective == "er" and model.exact_mean))
 
 
 def estimator(
@@ -64,10 +57,6 @@ def estimator(
     def of(estimate: Callable[[Model, Array, Any], Array]) -> Estimator:
         return Estimator(keys, lambda v, key: model.map(lambda one: estimate(one, v, key)))
 
-    if model.serve == "together":
-        users: Any = model
-        whole = None if size else together.fixed_draw(users)
-        return Estimator(keys, lambda v, k: together.batch_value(whole or slots(k), users, v, True))
     if callable(objective):
         return of(
             lambda one, v, k: means.user_value(
@@ -81,10 +70,10 @@ def estimator(
         return value + trace * terms.rate(power, stats.interference) if trace else value
 
     def from_slots(one: Model, v: Array, key: Array | None) -> Array:
-        value = means.drawn_mean(name, one, slots(key), v, ideal=True)
+        value = means.drawn_mean(name, one, slots(key), v)
         if not trace:
             return value
-        return value + trace * jnp.log1p(means.drawn_mean("er", one, slots(key), v, ideal=True))
+        return value + trace * jnp.log1p(means.drawn_mean("er", one, slots(key), v))
 
     if not model.gaussian and (size or not has_closed_form(name, model)):
         return of(from_slots)
@@ -92,7 +81,7 @@ def estimator(
     def of_statistics(entries: Any, estimate: Callable[..., Array]) -> Estimator:
         def value(v: Array, entry: Any) -> Array:
             def of_user(one: Model) -> Array:
-                stats = terms.statistics(one, v, ideal=True)
+                stats = terms.statistics(one, v)
                 power = stats.los + antennas * stats.scatter
                 return traced(estimate(one, stats, v, entry), power, stats)
 
@@ -107,7 +96,7 @@ def estimator(
         return _mean_value(name, stats, scalar_power(stats.los, stats.scatter, z, gamma), weights)
 
     def from_matrices(one: Model, stats: Statistics, v: Array, key: Array) -> Array:
-        return _mean_value(name, stats, abs2(one.slots(slots(key), v, ideal=True)[0]).sum(axis=-1))
+        return _mean_value(name, stats, abs2(one.slots(slots(key), v)[0]).sum(axis=-1))
 
     if not size:
         return of_statistics(
@@ -116,7 +105,8 @@ def estimator(
     if sampler == "matrix":
         check_matrix_size(model.num_elements, antennas, size)
         return of_statistics(keys, from_matrices)
-    ahead = iterations * size <= _MOST_DRAWN_AHEAD
+    # Scalar draws vectorise best before the loop.
+    ahead = iterations * size <= CACHE
     entries = draw_scalars(key, iterations, size, antennas) if ahead else keys
     return of_statistics(entries, from_scalars)
 
@@ -139,25 +129,3 @@ def _aimed(name: str, stats: Statistics, antennas: int, z: Array) -> tuple[Array
     needed = safe_sqrt(needed - (antennas - 0.5) * stats.scatter) - safe_sqrt(stats.los)
     shift = jnp.clip(ratio(needed, safe_sqrt(stats.scatter)), 0, _MOST_SHIFT)
     return z + shift, jnp.exp(-shift * (2 * z + shift))
-
-
-def sampled_objective(
-    key: Array, model: AnyModel, v: Array, objective: Objective = "er", batch_size: int | None = 10
-) -> Array:
-    """The objective's mean over one mini-batch of slots, as `SSCA.step` takes it.
-
-    As in the paper, ‖v‖² is held at N. For unit-modulus v the estimate and its gradient along the
-    unit circle are unbiased. Several users have one value each.
-    """
-    check_model(model)
-    size = check_count(
-        "batch_size", 10 if batch_size is None else batch_size, 1, limits.MAX_BATCH_SIZE
-    )
-    draws.check_key(key)
-    return _sampled(key, model, as_v(v, model.irs_shape), means.check_objective(objective), size)
-
-
-@functools.partial(jax.jit, static_argnames=("objective", "size"))
-def _sampled(key: Array, model: AnyModel, v: Array, objective: Objective, size: int) -> Array:
-    batches = estimator(draws.key_words(key), objective, in_precision(model), 1, size)
-    return batches.value(v, jax.tree.map(lambda entries: entries[0], batches.draws))

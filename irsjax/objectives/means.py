@@ -10,12 +10,8 @@ from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice
-from irsjax.numerics.programs import program
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
-from irsjax.numerics.safe import abs2, in_precision, ratio, real_dtype, safe_sqrt, scaled
-from irsjax.objectives import together
-from irsjax.objectives.combination import combined, users_at_once
-from irsjax.surface.phases import as_v
+from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.terms import Statistics, Uncertainty
 
 Objective = str | Callable[[Any, Array], Array]
@@ -32,6 +28,11 @@ OBJECTIVES = tuple(RULE_OF)
 def check_objective(objective: Objective) -> Objective:
     """A built-in objective's name, or a function of (model, v)."""
     return objective if callable(objective) else check_choice("objective", objective, OBJECTIVES)
+
+
+def has_closed_form(objective: Objective, model: AnyModel) -> bool:
+    """Whether a user's objective follows from the statistics, with no slots."""
+    return model.gaussian or (objective == "er" and model.exact_mean)
 
 
 def slot_value(name: str, x: Array, interference: Array, u: Uncertainty) -> Array:
@@ -73,17 +74,17 @@ def beamformed(estimate: Array, error: Array) -> tuple[Array, Array]:
     return x, 2 * root * along.real + abs2(along)
 
 
-def drawn_mean(name: str, model: Model, draw: Draw, v: Array, ideal: bool = False) -> Array:
+def drawn_mean(name: str, model: Model, draw: Draw, v: Array) -> Array:
     """A built-in objective as a mean over drawn slots."""
-    x, excess = beamformed(*model.slots(draw, v, ideal))
-    interference = terms.interference(model.interferers, v, ideal)
+    x, excess = beamformed(*model.slots(draw, v))
+    interference = terms.interference(model.interferers, v)
     if name == "ergodic_rate":
         return terms.rate(x + excess, interference).mean()
-    u = terms.uncertainty(model.csi, model.reflected(v, ideal))
+    u = terms.uncertainty_of(model, v)
     return slot_mean(name, x, interference, u)
 
 
-def user_value(objective: Objective, model: Model, v: Array, ideal: bool = False) -> Array:
+def user_value(objective: Objective, model: Model, v: Array) -> Array:
     """One user's objective: in closed form where it has one, else a mean over fixed slots."""
     if callable(objective):
         result = jnp.asarray(objective(model, v))
@@ -92,46 +93,15 @@ def user_value(objective: Objective, model: Model, v: Array, ideal: bool = False
                 f"objective must return one real number, got {result.dtype} of shape {result.shape}"
             )
         return result.astype(real_dtype())
-    if model.gaussian or (objective == "er" and model.exact_mean):
-        return expected_value(objective, terms.statistics(model, v, ideal), model.num_antennas)
-    return drawn_mean(objective, model, Draw(jnp.asarray(FIXED_KEY)), v, ideal)
+    if has_closed_form(objective, model):
+        return expected_value(objective, terms.statistics(model, v), model.num_antennas)
+    return drawn_mean(objective, model, Draw(jnp.asarray(FIXED_KEY)), v)
 
 
-def value(objective: Objective, model: AnyModel, v: Array, ideal: bool = False) -> Array:
-    """The objective at v. That of several users is the combination of theirs.
+def value(objective: Objective, model: AnyModel, v: Array) -> Array:
+    """To be replaced by `Problem.value`."""
+    from irsjax.objectives.in_turn import InTurn
+    from irsjax.objectives.together import Alone, Together
 
-    Users served together have the mean of their weighted sum rate.
-    """
-    if model.serve == "together":
-        together.check_together(model, objective)
-        if model.user_shape != (1,):
-            return together.mean_sum_rate(model, v, ideal)
-        alone = model.map(lambda one: user_value("ergodic_rate", one, v, ideal))
-        return together.sum_rate(alone, model.weights)  # type: ignore[union-attr]
-    each = model.map(
-        lambda one: user_value(objective, one, v, ideal), batch_size=users_at_once(model)
-    )
-    return combined(model, each)
-
-
-def objective_value(
-    model: AnyModel,
-    v: Array,
-    objective: Objective = "er",
-    *,
-    combine: str | None = None,
-    serve: str | None = None,
-    weights: Any = None,
-) -> Array:
-    """The objective at v, such as P₀E[g₀]/I, with no sampling noise on a Gaussian model.
-
-    The arguments are as for `design_phases`. v may have any modulus. With serve="together" it is
-    the mean of Σ weight·rate, in bit/s/Hz.
-    """
-    model = together.serving(model, combine, serve, weights)
-    return _objective_value(model, as_v(v, model.irs_shape), check_objective(objective))
-
-
-@program("objective")
-def _objective_value(model: AnyModel, v: Array, objective: Objective) -> Array:
-    return value(objective, in_precision(model), v)
+    kind = InTurn if model.serve == "in_turn" else Alone if model.sole else Together
+    return kind(model, objective).value(v)

@@ -1,22 +1,28 @@
 """Several users served at once: the mean of Σ weight·rate, with beamformers from WMMSE."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import AnyModel, Users, as_weights, served
+from irsjax.channels.users import Users, served
+from irsjax.numerics import draws
 from irsjax.numerics.checks import show
-from irsjax.numerics.safe import product, scaled
+from irsjax.numerics.chunks import at_once
+from irsjax.numerics.safe import abs2, product, scaled
+from irsjax.objectives.batches import Estimator
+from irsjax.objectives.in_turn import InTurn
+from irsjax.objectives.problem import Problem
+from irsjax.objectives.report import MeasuredRates, Report
 from irsjax.objectives.wmmse import user_rates, wmmse
 
 # A slot's work grows as the square of this.
 MAX_USERS = 256
-_ENTRIES_AT_ONCE = 2**22
+# A mean over slots may take this many of WMMSE's U²M products, but has no fewer slots than this.
+_PRODUCTS, _FEWEST_SLOTS = 2**24, 256
 
 
 class Rows(NamedTuple):
@@ -26,88 +32,165 @@ class Rows(NamedTuple):
     true: Array  # eᵤ/√Iᵤ
 
 
-def check_together(model: AnyModel, objective: Any = "er") -> None:
-    """Refuse what does not carry over to users who are served at once."""
-    if objective not in ("er", "ergodic_rate"):
-        name = "an objective of your own" if callable(objective) else show(objective)
-        raise ValueError(
-            f"serve='together' maximises the sum rate, and cannot take {name}: "
-            "rate rules and their objectives are for users served in turn"
-        )
-    if (count := (*model.user_shape, 1)[0]) > MAX_USERS:
-        raise ValueError(
-            f"serve='together' takes at most {MAX_USERS} users, got {count:,}; serve them in turn"
-        )
-
-
-def serving(
-    model: AnyModel, combine: str | None = None, serve: str | None = None, weights: Any = None
-) -> Any:
-    """`served`, where even one user who is served "together" becomes a `Users`."""
-    model = served(model, combine, serve, weights)
-    if model.user_shape or serve != "together":
-        return model
-    each = jax.tree.map(
-        lambda leaf: (leaf if hasattr(leaf, "shape") else np.asarray(leaf))[None], model
-    )
-    return Users(each, as_weights(weights, 1), serve="together")
-
-
-def over_noise(model: Model, v: Array, estimate: Array, error: Any, ideal: bool = False) -> Rows:
+def over_noise(model: Model, v: Array, estimate: Array, error: Array) -> Rows:
     """One user's estimated effective channel and its error, as `Rows`."""
-    noise = terms.interference(model.interferers, v, ideal)
-    unknown = terms.uncertainty(model.csi, model.reflected(v, ideal)).error
+    noise = terms.interference(model.interferers, v)
     return Rows(
-        scaled(estimate, jax.lax.rsqrt(noise + unknown)),
-        scaled(estimate + error, jax.lax.rsqrt(noise)),
+        scaled(estimate, lax.rsqrt(noise + terms.uncertainty_of(model, v).error)),
+        scaled(estimate + error, lax.rsqrt(noise)),
     )
-
-
-def drawn_rows(draw: Draw, users: Users, v: Array, ideal: bool = False) -> Rows:
-    """Every user's channel in the same slots."""
-
-    def one(model: Model, user: Array) -> Rows:
-        return over_noise(model, v, *model.slots(draw._replace(user=user), v, ideal), ideal)
-
-    at_once = max(_ENTRIES_AT_ONCE // (users.slot_entries * (draw.size or users.num_slots)), 1)
-    # Samples are in memory already.
-    at_once = users.num_users if users.num_samples else at_once
-    rows = users.map(one, np.arange(users.num_users, dtype=np.uint32), batch_size=at_once)
-    return Rows(*(part.swapaxes(0, 1) for part in rows))
-
-
-def batch_value(draw: Draw, users: Users, v: Array, ideal: bool = False) -> Array:
-    """Σ weight·rate over one mini-batch, for a solver. Its gradient holds W fixed.
-
-    rateᵤ = log₂(1 + |êᵤwᵤ|² / (Σ over j ≠ u of |êᵤwⱼ|² + dᵤ‖W‖² + Iᵤ))
-    """
-    rows = drawn_rows(draw, users, v, ideal).estimated
-    return sum_rate(user_rates(rows, wmmse(rows, users.weights)).mean(axis=0), users.weights)
-
-
-def true_rates(draw: Draw, users: Users, v: Array, ideal: bool = False) -> Array:
-    """The rates, (slots, U), that the true channels give beamformers made from the estimates."""
-    rows = drawn_rows(draw, users, v, ideal)
-    return user_rates(rows.true, wmmse(rows.estimated, users.weights))
-
-
-def chunk_slots(users: Users) -> int:
-    """The slots behind a mean: all the samples, or fewer slots the more each one costs."""
-    affordable = max(2**24 // (users.num_users**2 * users.num_antennas), 256)
-    return users.num_samples or min(users.num_slots, affordable)
-
-
-def fixed_draw(users: Users) -> Draw:
-    """That many slots, which are always the same."""
-    return Draw.chunk(jnp.asarray(FIXED_KEY), users, chunk_slots(users), 0)
-
-
-def mean_sum_rate(users: Any, v: Array, ideal: bool = False) -> Array:
-    """The mean of Σ weight·rate on the true channels, over slots that are always the same."""
-    rates = true_rates(fixed_draw(users), users, v, ideal)
-    return sum_rate(rates.mean(axis=0), users.weights)
 
 
 def sum_rate(rates: Array, weights: Array) -> Array:
     """Σ weight·rate over the last axis, with the weights as given."""
     return product("...u,u->...", rates, weights)
+
+
+class Together(Problem):
+    """The objective is the weighted sum of the rates that the true channels give."""
+
+    ensemble: Users
+
+    measured = MeasuredRates
+
+    def check(self) -> None:
+        if self.objective not in ("er", "ergodic_rate"):
+            name = "an objective of your own" if callable(self.objective) else show(self.objective)
+            raise ValueError(
+                f"serve='together' maximises the sum rate, and cannot take {name}: "
+                "rate rules and their objectives are for users served in turn"
+            )
+        if (count := self.ensemble.size) > MAX_USERS:
+            raise ValueError(
+                f"serve='together' takes at most {MAX_USERS} users, got {count:,}; "
+                "serve them in turn"
+            )
+
+    def check_rule(self, rule: str | None, calibrated: bool) -> None:
+        if calibrated:
+            raise ValueError(
+                "serve='together' takes no calibration: it is for the exact rule, which users "
+                "served together lack"
+            )
+        if rule is not None:
+            raise ValueError(
+                f"serve='together' takes no rate rule, got {rule!r}: "
+                "the rules are for users served in turn"
+            )
+
+    def values(self, v: Array) -> Array:
+        return sum_rate(self._true_rates(self._fixed_draw(), v).mean(axis=0), self.ensemble.weights)
+
+    def estimator(
+        self,
+        key: Array,
+        iterations: int,
+        batch_size: int | None,
+        sampler: str = "scalar",
+        *,
+        guided: bool = False,
+    ) -> Estimator:
+        """Its gradient holds W fixed.
+
+        rateᵤ = log₂(1 + |êᵤwᵤ|² / (Σ over j ≠ u of |êᵤwⱼ|² + dᵤ‖W‖² + Iᵤ))
+        """
+
+        def value(v: Array, key: Array | None) -> Array:
+            draw = self._fixed_draw() if key is None else Draw(key, batch_size)
+            rows, weights = self._rows(draw, v).estimated, self.ensemble.weights
+            return sum_rate(user_rates(rows, wmmse(rows, weights)).mean(axis=0), weights)
+
+        return Estimator(draws.subkey(key, jnp.arange(iterations)) if batch_size else None, value)
+
+    @property
+    def unprovable(self) -> str:
+        return "no bound is known on the sum rate of users served together"
+
+    @property
+    def starts(self) -> int:
+        return 8
+
+    @property
+    def batch_size(self) -> int:
+        return 32
+
+    @property
+    def chunk_slots(self) -> int:
+        users = self.ensemble
+        affordable = at_once(users.size**2 * users.num_antennas, budget=_PRODUCTS)
+        return users.num_samples or min(users.num_slots, max(affordable, _FEWEST_SLOTS))
+
+    def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
+        rates = self._true_rates(draw, v)
+        total = sum_rate(rates, self.ensemble.weights)
+        return Report(total, ergodic_rate=rates.T, sum_rate=total)
+
+    def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
+        """The rates count the estimation error as noise."""
+
+        def one(model: Model, rows: Array) -> Array:
+            rows = scaled(rows, model.amplitude_scale)
+            return over_noise(model, v, rows, rows).estimated
+
+        rows = terms.over_rows(self.ensemble, one, rows)
+        beamformers = wmmse(rows, self.ensemble.weights)
+        sound = jnp.isfinite(abs2(rows).sum(axis=-1))
+        return beamformers, jnp.where(sound, user_rates(rows, beamformers), jnp.nan)
+
+    def _fixed_draw(self) -> Draw:
+        return Draw.chunk(jnp.asarray(FIXED_KEY), self.ensemble, self.chunk_slots, 0)
+
+    def _rows(self, draw: Draw, v: Array) -> Rows:
+        """Every user's channel in the same slots."""
+        users = self.ensemble
+
+        def one(model: Model, user: Array) -> Rows:
+            return over_noise(model, v, *model.slots(draw._replace(user=user), v))
+
+        # Samples are in memory already.
+        entries = 1 if users.num_samples else users.slot_entries * (draw.size or users.num_slots)
+        rows = users.map(one, np.arange(users.size, dtype=np.uint32), batch_size=at_once(entries))
+        return Rows(*(part.swapaxes(0, 1) for part in rows))
+
+    def _true_rates(self, draw: Draw, v: Array) -> Array:
+        """The rates, (slots, U), that the true channels give the estimates' beamformers."""
+        rows = self._rows(draw, v)
+        return user_rates(rows.true, wmmse(rows.estimated, self.ensemble.weights))
+
+
+class Alone(Together):
+    """One user has nobody to share with, so its sum rate is its weight times its ergodic rate."""
+
+    def simplest(self) -> Problem:
+        return InTurn(self.ensemble.user(0), "ergodic_rate", self.control)
+
+    def values(self, v: Array) -> Array:
+        return self.ensemble.weights[0] * self.simplest().value(v)
+
+    @property
+    def iterations(self) -> int:
+        return self.simplest().iterations
+
+    @property
+    def noiseless(self) -> bool:
+        return self.ensemble.gaussian
+
+    def exact_report(self, v: Array, nominal: Array) -> Report:
+        rate = self.simplest().value(v)
+        total = self.ensemble.weights[0] * rate
+        error = Report(0 * total, ergodic_rate=0 * rate[None], sum_rate=0 * total)
+        return MeasuredRates(total, rate[None], total, {}, error, jnp.asarray(0))
+
+
+# To be replaced by `pose` and the problem's methods.
+
+
+def check_together(model: Users, objective: str = "er") -> None:
+    Together(served(model, serve="together"), objective).check()
+
+
+def batch_value(draw: Draw, users: Users, v: Array) -> Array:
+    return Together(users).estimator(draw.key, 1, draw.size).value(v, draw.key)
+
+
+serving = served

@@ -58,15 +58,14 @@ def score(model: Model, objective: str, moduli: Moduli) -> Score:
     """One user's objective. It rises with S and falls with I."""
     signal, antennas, ideal = model.estimated, model.num_antennas, not moduli.lossy
 
-    def uniform(link: Link, modulus: float) -> tuple[Array, bool]:
-        v = jnp.full(model.num_elements, modulus * link.white, complex_dtype())
-        return v, ideal and link.white
+    def uniform(link: Link, modulus: float) -> Array:
+        return jnp.full(model.num_elements, modulus * link.white, complex_dtype())
 
     def spread(modulus: float) -> tuple[Array, terms.Uncertainty]:
         at = uniform(signal, modulus)
-        return signal.scatter_power(*at), terms.uncertainty(model.csi, model.reflected(*at))
+        return signal.scatter_power(at), terms.uncertainty(model.csi, model.reflected(at))
 
-    floor = 1 + model.interferers.scatter_power(*uniform(model.interferers, moduli.least)).sum()
+    floor = 1 + model.interferers.scatter_power(uniform(model.interferers, moduli.least)).sum()
     scatter, error = spread(moduli.most)
     constant = antennas * scatter + error.error
     if not signal.white:
@@ -90,7 +89,7 @@ def score(model: Model, objective: str, moduli: Moduli) -> Score:
 def _with_noise(model: Model, signal: Link, constant: Array, least: float) -> tuple[Link, Array]:
     """Cover the change δ in the samples' estimator noise: (√S + δ)² ≤ (1 + t)(S + δ²/t)."""
     v, draw = jnp.full(model.num_elements, least, complex_dtype()), Draw(jnp.asarray(FIXED_KEY))
-    change = model.slots(draw, v)[1] - model.slots(draw, v, ideal=True)[1]
+    change = model.slots(draw, v)[1] - model.held().slots(draw, v)[1]
     shift = safe_sqrt(abs2(change).sum(axis=-1).mean())
     typical = safe_sqrt(abs2(signal.rows()).sum()) + shift
     return signal.times(1 + ratio(shift, typical), 1.0, 1.0), constant + shift * (shift + typical)

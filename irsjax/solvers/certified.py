@@ -81,7 +81,7 @@ def _implicit_jvp(objective: str, solver: Certified, primals: Any, tangents: Any
 
     def slope(angles: Array, model: Model) -> Array:
         def score(angles: Array) -> Array:
-            return scale * means.value(objective, model, v * phasor(angles), ideal=True)
+            return scale * means.value(objective, model.held(), v * phasor(angles))
 
         return jax.grad(score)(angles)
 

@@ -1,28 +1,32 @@
 """`design_phases`: the one entry to every solver, and the result that they share."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from irsjax.channels.users import AnyModel, check_model, served
+from irsjax.channels.ensemble import check_model
+from irsjax.channels.users import AnyModel, Weights, served
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
-from irsjax.objectives import means, together
 from irsjax.objectives.means import Objective, check_objective
+from irsjax.objectives.posing import pose
+from irsjax.objectives.problem import Problem
 from irsjax.proofs import bounds
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
+from irsjax.solvers.strategy import Strategy
+from irsjax.surface.control import control_of
 from irsjax.surface.hardware import Hardware, check_hardware
 from irsjax.surface.phases import as_v, to_phases
 
@@ -92,7 +96,7 @@ def design_phases(
     certify: bool = True,
     combine: str | None = None,
     serve: str | None = None,
-    weights: Any = None,
+    weights: Weights = None,
     progress: bool | None = None,
 ) -> Design:
     """Choose the surface's slow phase shifts.
@@ -115,12 +119,20 @@ def design_phases(
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
     bound and the choice of hardware states count as constants.
     """
-    model = together.serving(model, combine, serve, weights)
-    check_objective(objective)
-    if model.serve == "together":
-        together.check_together(model, objective)
-    check_hardware(hardware)
-    solver = resolve_solver(solver, model)
+    problem = pose(model, objective, hardware, combine, serve, weights)
+    return solve(key, problem, solver, initial_v, certify, progress)
+
+
+def solve(
+    key: Array,
+    problem: Problem,
+    solver: str | Solver = "ssca",
+    initial_v: Array | None = None,
+    certify: bool = True,
+    progress: bool | None = None,
+) -> Design:
+    """`design_phases` for a problem."""
+    model, objective, solver = problem.ensemble, problem.objective, resolve_solver(solver, problem)
     if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:
@@ -128,39 +140,44 @@ def design_phases(
             raise ValueError("initial_v has no effect on solver 'certified', which is global")
         initial_v = as_v(initial_v, model.irs_shape, "initial_v")
     draws.check_key(key)
-    certify = certify and no_certificate_reason(model, objective, hardware) is None
+    if not isinstance(solver, Certified) and (idle := Strategy.of(problem, solver).idle_options()):
+        warnings.warn(
+            f"the solver's {' and '.join(idle)} can have no effect, as this objective does not "
+            "draw the Gaussian model's slots",
+            stacklevel=3,
+        )
+    certify = certify and bounds.obstacle(model, objective) is None
     entries = math.prod((*model.user_shape, model.num_elements, model.num_antennas))
     wanted = progress or (progress is None and entries * (model.num_samples or 1) >= LONG_WORK)
     found = None
     if wanted and not isinstance(solver, Certified) and not is_traced((key, model, initial_v)):
         with progress_bar(progress, solver.iterations, "iterations") as advance:
-            found = iterate_with_progress(key, model, objective, solver, initial_v, advance)
-    design = _design(key, model, initial_v, found, objective, solver, hardware, certify)
+            found = iterate_with_progress(key, problem, solver, initial_v, advance)
+    design = _design(key, problem, initial_v, found, solver, certify)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
     return design
 
 
-@program("objective", "solver", "hardware", "certify")
+@program("solver", "certify")
 def _design(
     key: Array,
-    model: Any,
+    problem: Problem,
     initial_v: Array | None,
     found: tuple[Array, History | None] | None,
-    objective: Any,
     solver: Solver,
-    hardware: Hardware | None,
     certify: bool,
 ) -> Design:
-    key, model = draws.key_words(key), in_precision(model)
+    key, problem = draws.key_words(key), in_precision(problem)
+    model, objective, hardware = problem.ensemble, problem.objective, problem.control.hardware
     history = indices = ideal_value = proof = None
     if isinstance(solver, Certified):
         v, bound = certified.solve(bounds.alone(model), objective, solver)
     else:
-        v, history = found or iterate(key, model, objective, solver, initial_v)
+        v, history = found or iterate(key, problem, solver, initial_v)
     if hardware is not None:
-        ideal_value = means.value(objective, model, v)
+        ideal_value = problem.value(v)
         v, indices = discrete.realise(key, model, objective, hardware, v)
-    value = means.value(objective, model, v)
+    value = problem.value(v)
     if certify and isinstance(solver, Certified) and hardware is None:
         proof = bounds.Proof(bound, jax.lax.stop_gradient(value))
     elif certify:
@@ -176,8 +193,8 @@ def _design(
         objective=objective,
         solver=solver,
         hardware=hardware,
-        combine=model.combine if model.user_shape and model.serve == "in_turn" else None,
-        serve=model.serve if model.user_shape else None,
+        combine=problem.combine,
+        serve=problem.serve,
         **(none if proof is None else vars(_certificate(model, hardware, proof, value))),
     )
 
@@ -190,19 +207,6 @@ def _certificate(
 
     attainable = None if proof.attained is None else gap(proof.attained)
     return Certificate(proof.bound, gap(value), attainable, bounds.kind(model, hardware))
-
-
-def _infeasible(v: Any, hardware: Hardware | None) -> Any:
-    """Whether v is no pattern of these elements."""
-    xp: Any = jnp if is_traced(v) else np
-    if hardware is None:
-        return abs(abs(v) - 1).max() > 1e-5
-    if (states := hardware.coefficients) is not None:
-        return abs(v.conj()[:, None] - states.astype(v.dtype)[None]).min(axis=1).max() > 1e-4
-    assert hardware.amplitude is not None
-    # An element that is off has no phase.
-    wanted = hardware.amplitude.curve(xp, -xp.angle(v))
-    return abs(abs(v) - xp.where(v == 0, hardware.amplitude.minimum, wanted)).max() > 1e-3
 
 
 def certify(
@@ -221,7 +225,7 @@ def certify(
     model = served(model, combine)
     v = as_v(v, model.irs_shape)
     reason = no_certificate_reason(model, objective, hardware)
-    if reason or (not is_traced(v) and _infeasible(v, hardware)):
+    if reason or (not is_traced(v) and control_of(hardware).excludes(v)):
         return None
     certificate = _certify(model, v, objective, hardware)
     warn_of_shortfall(certificate, None, model.user_shape > (1,))
@@ -232,8 +236,8 @@ def certify(
 def _certify(model: Any, v: Array, objective: str, hardware: Hardware | None) -> Certificate:
     model = in_precision(model)
     proof = bounds.prove(model, objective, hardware)
-    proof = proof._replace(bound=jnp.where(_infeasible(v, hardware), jnp.nan, proof.bound))
-    return _certificate(model, hardware, proof, means.value(objective, model, v))
+    proof = proof._replace(bound=jnp.where(control_of(hardware).excludes(v), jnp.nan, proof.bound))
+    return _certificate(model, hardware, proof, pose(model, objective).value(v))
 
 
 def aligned_phases(model: AnyModel) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +16,7 @@ class Goal:
     # Of those too: rises with `total`, and like the logarithm of an SINR. None if the sign is open.
     merit: Callable[[Array], Array] | None = None
     exact: bool = False  # whether `values` is the same function in every iteration
-    changed: Any = False  # whether `merit` is not that of the last iteration
+    changed: Array | bool = False  # whether `merit` is not that of the last iteration
     leakage: Array | None = None  # `leakage_rows`, where `merit` falls as ln I does
 
     def __call__(self, v: Array) -> Array:

@@ -61,6 +61,7 @@ class Optax:
     batch_size: int | None = None
     history: bool = False
     sampler: ClassVar[str] = "scalar"
+    starts: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))

@@ -71,7 +71,7 @@ def warn_of_shortfall(result: Any, solver: Any, many_users: bool) -> None:
     share = None if ideal is None or not bound else float(ideal) / float(bound)
     details = (solver, result.bound_kind, result.attainable_gap, many_users, share)
     if message := shortfall(gap, *details):
-        warnings.warn(message, ShortfallWarning, stacklevel=3)
+        warnings.warn(message, ShortfallWarning, stacklevel=4)
 
 
 def _is_certified(solver: Any) -> bool:

@@ -63,8 +63,8 @@ class Slots(NamedTuple):
         """I and d, each (S·K, U)."""
 
         def one(model: Any, v: Array) -> tuple[Array, Array]:
-            error = terms.uncertainty(model.csi, model.reflected(v, self.ideal)).error
-            return terms.interference(model.interferers, v, self.ideal), error
+            error = terms.uncertainty(model.csi, model.reflected(v)).error
+            return terms.interference(model.interferers, v), error
 
         return jax.vmap(lambda v: self.users.map(lambda model: one(model, v)))(v)
 

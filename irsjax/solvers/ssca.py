@@ -17,6 +17,10 @@ from irsjax.solvers.goal import Goal
 Schedule = float | Callable[[Array], Array]
 
 _MOST_STARTS = 1024
+# The paper gives no L, T or step sizes. These reach 98% of the optimum on the reference cases.
+PAPERS_BATCH = 10
+_CONSTANT_ITERATIONS, _NOISY_ITERATIONS = 300, 200
+_AVERAGING_DECAY, _STEP_DECAY = 0.55, 0.6
 
 
 class Usual(int):
@@ -38,7 +42,7 @@ class SSCAState(NamedTuple):
     curvature: Curvature | None  # what the surrogate has beside τ
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class SSCA:
     """Algorithm 1, by default with a surrogate that follows the objective's curvature.
 
@@ -49,7 +53,8 @@ class SSCA:
         starts: runs from different phases, of which the best is kept. None is 1 for one user.
         tau: a constant curvature, in units of the objective, for the paper's own surrogate.
         averaging_decay: the a in ρₜ = t^−a, or ρₜ as a function of t = 1, 2, …. None is 2/(t + 1)
-            where τ adapts, and t^−0.55 where it is constant.
+            where τ adapts, and t^−0.55 where it is constant. To give it is to ask for mini-batches,
+            as exact steps have nothing to average.
         step_decay: the same for ωₜ. None is 1 where τ adapts, and t^−0.6 where it is constant.
         sampler: "scalar" for the fast path, "matrix" for whole estimates. They agree in law.
         literal: run it as printed: τ is constant (None takes the first mean|c₁|), and iterates
@@ -76,20 +81,37 @@ class SSCA:
                 "iterations", self.iterations, 1, limits.MAX_ITERATIONS
             )
         elif not self.adaptive:
-            checked["iterations"] = 300
-        elif self.batch_size is not None or self.sampler == "matrix":
-            checked["iterations"] = Usual(max(self.iterations, 200))
+            checked["iterations"] = _CONSTANT_ITERATIONS
+        elif self.draws:
+            checked["iterations"] = Usual(max(self.iterations, _NOISY_ITERATIONS))
         for name, most in (("batch_size", limits.MAX_BATCH_SIZE), ("starts", _MOST_STARTS)):
             if getattr(self, name) is not None:
                 checked[name] = check_count(name, getattr(self, name), 1, most)
         if self.batch_size is None and self.sampler == "matrix":
-            checked["batch_size"] = 10
+            checked["batch_size"] = PAPERS_BATCH
         if self.tau is not None:
             checked["tau"] = check_number("tau", self.tau, 1e-30, 1e30)
         for name in ("averaging_decay", "step_decay"):
             if (decay := getattr(self, name)) is not None and not callable(decay):
                 checked[name] = check_number(name, decay, 0, 1)
         vars(self).update(checked)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SSCA) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple:
+        """A count that was left out may still be raised, so it differs from the same one given."""
+        return *vars(self).values(), isinstance(self.iterations, Usual)
+
+    @property
+    def draws(self) -> bool:
+        """Whether its settings ask for mini-batches, even where the whole mean is as cheap."""
+        asked = self.batch_size is not None or self.averaging_decay is not None
+        return asked or self.sampler == "matrix" or not self.adaptive
 
     @property
     def adaptive(self) -> bool:
@@ -119,7 +141,8 @@ class SSCA:
         """
         goal = objective if isinstance(objective, Goal) else Goal(objective)
         t = (state.iteration + 1).astype(real_dtype())
-        usual = (2 / (t + 1), jnp.ones_like(t)) if self.adaptive else (t**-0.55, t**-0.6)
+        constant = (t**-_AVERAGING_DECAY, t**-_STEP_DECAY)
+        usual = (2 / (t + 1), jnp.ones_like(t)) if self.adaptive else constant
         rho, omega = map(_scheduled, (self.averaging_decay, self.step_decay), (t, t), usual)
         if self.adaptive:
             new, gamma = _adaptive_step(state, goal, rho, omega)
@@ -135,16 +158,23 @@ class SSCA:
         self, state: SSCAState, goal: Goal, rho: Array, omega: Array
     ) -> tuple[SSCAState, Array]:
         """v ← (1−ωₜ) v + ωₜ (τv + c₁)/|τv + c₁| (Theorem 5)."""
-        gamma, pullback = jax.vjp(goal.values, state.v)
-        c0 = state.c0 + rho * (gamma - state.c0)
-        c1 = scaled(state.c1, 1 - rho) + scaled(
-            pullback(jax.grad(goal.total)(c0))[0].conj(), rho / 2
-        )
+        gamma, c0, slope_of = _observe(state, goal, rho)
+        c1 = scaled(state.c1, 1 - rho) + scaled(slope_of(goal.total), rho)
         tau = safe_sqrt(abs2(c1)).mean() if self.tau is None else jnp.full_like(rho, self.tau)
         tau = jnp.where(state.tau > 0, state.tau, tau)
         target = unit(state.v + scaled(c1, ratio(1.0, tau)), state.v)
         v = state.v + scaled(target - state.v, omega)
         return state._replace(v=v if self.literal else unit(v), c0=c0, c1=c1, tau=tau), gamma
+
+
+def _observe(state: SSCAState, goal: Goal, rho: Array) -> tuple[Array, Array, Callable]:
+    """This batch's γ, the new c₀, and the way to ∂f/∂v* for a function f of c₀.
+
+    The users' gradients are weighted by f's slope at c₀, which keeps f outside the expectation.
+    """
+    gamma, pullback = jax.vjp(goal.values, state.v)
+    c0 = state.c0 + rho * (gamma - state.c0)
+    return gamma, c0, lambda f: scaled(pullback(jax.grad(f)(c0))[0].conj(), 0.5)
 
 
 def _adaptive_step(
@@ -163,11 +193,10 @@ def _adaptive_step(
         gamma, bias = state.c0, None
         blind = (state.iteration == 0) | goal.changed
     else:
-        gamma, pullback = jax.vjp(goal.values, state.v)
         rho = jnp.where(state.iteration == 0, 1, rho)
-        state = state._replace(c0=state.c0 + rho * (gamma - state.c0))
-        state = state._replace(scale=_scale(state, goal, state.c0))
-        seen = scaled(pullback(jax.grad(goal.merit_of)(state.c0, state.scale))[0].conj(), 0.5)
+        gamma, c0, slope_of = _observe(state, goal, rho)
+        state = state._replace(c0=c0, scale=_scale(state, goal, c0))
+        seen = slope_of(lambda c0: goal.merit_of(c0, state.scale))
         bias = scaled(state.c1 - seen, jnp.where(goal.changed, 0, 1 - rho))
         state, blind = state._replace(c1=seen + bias), jnp.zeros((), bool)
 

@@ -1,7 +1,6 @@
 """Where the solvers start."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.channels.users import AnyModel
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, safe_sqrt, scaled, tiny, unit
-from irsjax.numerics.sums import total
 from irsjax.solvers.curvature import solve_gram
 
-_MOST_SAMPLES = 1024
-_MOST_ROUNDS = 64
+# A start need only be rough, so it reads few samples and takes few rounds.
+_MOST_SAMPLES, _MOST_ROUNDS = 1024, 64
+# No element's weight in `nulling` falls below this share of the mean, or it could not come back.
 _LEAST_WEIGHT = 1e-4
 
 
@@ -27,10 +26,8 @@ def aligned(model: AnyModel, rounds: int = 40) -> Array:
     projected power iteration. For several users, it is that of the weighted mean of their powers.
     """
     model = model.thinned(_MOST_SAMPLES)
-    if model.user_shape == (1,):
-        model = model.user(0)  # type: ignore[union-attr]
-    if not model.user_shape:
-        link = model.signal
+    if sole := model.sole:
+        model, link = sole, sole.signal
         if _is_beam(link):
             return unit(link.los[0])
         rows = link.rows()
@@ -57,11 +54,11 @@ def nulling(model: Model, v: Array, leakage: Array) -> Array:
 
     def improve(_: int, last: Array) -> Array:
         sizes = safe_sqrt(abs2(last))
-        inverse = ratio(len(x), total(sizes))
+        inverse = ratio(len(x), sizes.sum())
         pull = v if beam else _pull(model, unit(scaled(last, inverse), x))
         root = lax.rsqrt(sizes * inverse + _LEAST_WEIGHT)
         rows = scaled(leakage.conj(), root[None])
-        push = solve_gram(rows, 1 / len(x), total(rows * scaled(pull, root)[None]))
+        push = solve_gram(rows, 1 / len(x), (rows * scaled(pull, root)[None]).sum(axis=-1))
         return pull - (push[:, None] * leakage).sum(axis=0)
 
     # The larger the surface, the smaller the share of its signal that a deep null may keep.
@@ -73,7 +70,7 @@ def _is_beam(link: Link) -> bool:
     return len(link.los) == 1 and link.offset is None and link.outgoing is None and link.white
 
 
-def _pull(model: Any, x: Array) -> Array:
+def _pull(model: AnyModel, x: Array) -> Array:
     """The direction of ∂/∂x* of the mean signal power, for x = [v; 1] times any one phase.
 
     With the direct link's phase free as well, all the elements turn towards it in one round.
@@ -86,8 +83,7 @@ def _pull(model: Any, x: Array) -> Array:
         return link.los_power(x[:-1]) + one.num_antennas * spread
 
     def log_power(x: Array) -> Array:
-        powers = model.map(lambda one: power(one, x))
-        return jnp.log((model.weights @ powers if model.user_shape else powers) + tiny())
+        return jnp.log(model.average(model.map(lambda one: power(one, x))) + tiny())
 
     pull = jax.grad(log_power)(x).conj()
     return scaled(pull, ratio(1.0, safe_sqrt(abs2(pull)).mean()))

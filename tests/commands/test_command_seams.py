@@ -10,7 +10,7 @@ from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, 
 
 import irsjax
 from irsjax.commands import summary
-from irsjax.evaluation.reports import MeasuredRates
+from irsjax.objectives.report import MeasuredRates
 from irsjax.studies.runs import keys
 from irsjax.studies.sweeps import entry, kernel
 from irsjax.studies.sweeps.grid import Grid

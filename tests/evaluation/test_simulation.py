@@ -11,8 +11,8 @@ from irsjax import terms
 from irsjax.channels import matrices
 from irsjax.channels.gaussian import draw_scalars, scalar_power
 from irsjax.evaluation import simulation
-from irsjax.objectives import means
 from irsjax.objectives.batches import estimator
+from irsjax.objectives.posing import pose
 
 pytestmark = pytest.mark.usefixtures("optimised")
 KEY = jax.random.key(0)
@@ -51,10 +51,10 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     @jax.jit
     def gradients():
         def of(sampler):
-            batches = estimator(key, "gp2", model, 2000, 10, sampler)
+            batches = estimator(key, "gp2", model.held(), 2000, 10, sampler)
             return jax.vmap(lambda d: along_circle(lambda v: batches.value(v, d)))(batches.draws)
 
-        return of("scalar"), of("matrix"), along_circle(lambda v: means.value("gp2", model, v))
+        return of("scalar"), of("matrix"), along_circle(lambda v: pose(model, "gp2").value(v))
 
     *sampled, exact = gradients()
     for values in sampled:
@@ -99,9 +99,9 @@ def test_success_interval_is_wilsons():
 def test_the_sample_count_is_an_input_so_memory_cannot_grow_with_it():
     model, v = irsjax.channel_model(SMALL), aligned(SMALL)
     irsjax.simulate(KEY, model, v, samples=100)
-    before = simulation._simulate._cache_size()
+    before = simulation._measure._cache_size()
     irsjax.simulate(KEY, model, v, samples=5000)
-    assert simulation._simulate._cache_size() == before
+    assert simulation._measure._cache_size() == before
 
 
 @pytest.mark.slow

@@ -10,11 +10,9 @@ from site_oracle import YARD, Oracle
 from together_oracle import rates, textbook_wmmse
 
 import irsjax
-from irsjax.channels.protocol import Draw
 from irsjax.channels.users import served
 from irsjax.evaluation.per_slot import per_slot
-from irsjax.evaluation.sum_rates import measure_together
-from irsjax.objectives import together
+from irsjax.objectives.posing import pose
 
 KEY = jax.random.key(0)
 # The published channels' shape and weights, so that their tests share these programs.
@@ -60,12 +58,12 @@ def test_evaluate_and_transmit_match_textbook_wmmse(model, channels):
 
 
 def test_the_gradient_with_fixed_beamformers_is_the_true_one(model):
-    draw = Draw(np.zeros(2, np.uint32), 20)
+    key, problem = np.zeros(2, np.uint32), pose(model).held()
 
     @jax.jit
     @jax.value_and_grad
     def at(angles):
-        return together.batch_value(draw, model, jnp.exp(1j * angles), ideal=True)
+        return problem.estimator(key, 1, 20).value(jnp.exp(1j * angles), key)
 
     def slope_over_difference(angles):
         gradient = np.asarray(at(angles)[1])
@@ -92,7 +90,7 @@ def test_a_site_with_errors_and_an_interferer_matches_whole_matrices():
         delta_direct=0.3,
     )
     users, v = served(irsjax.channel_model(site), serve="together"), V[:4]
-    report = measure_together(KEY, users, v, 5000)
+    report = irsjax.simulate(KEY, users, v, 5000)
 
     def slot(key):
         return irsjax.draw_estimate(key, users), irsjax.draw_error(key, users)
@@ -129,7 +127,8 @@ def test_transmit_notices_what_changed_since_its_last_call(model, channels):
 
 
 def test_what_does_not_carry_over_is_refused(model, channels):
-    calibration, crowd = irsjax.Calibration(0.1), model.replace(weights=np.ones(257))
+    calibration, one = irsjax.Calibration(0.1), model.user(0)
+    crowd = irsjax.Users([one] * 257, np.ones(257), serve="together")
     for call, message in [
         (lambda: irsjax.evaluate(model, V, "gp2"), "cannot take 'gp2'"),
         (lambda: irsjax.objective_value(model, V, "goodput_exact"), "served in turn"),

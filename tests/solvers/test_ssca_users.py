@@ -8,8 +8,9 @@ from scipy import optimize
 
 import irsjax
 from irsjax import SSCA
+from irsjax.channels.reductions import REDUCTIONS
 from irsjax.channels.users import Users
-from irsjax.objectives.combination import combine, soft_combine
+from irsjax.objectives.posing import pose
 from irsjax.solvers import driver
 
 KEY = jax.random.key(0)
@@ -112,7 +113,7 @@ def test_clamped_users_are_lifted_and_a_hopeless_one_does_no_harm():
 def test_chunks_give_the_same_design():
     model, seen = users([0, 0.7, 1.5, 2.5]), []
     solver = SSCA(100)
-    v, history = driver.iterate_with_progress(KEY, model, "er", solver, None, seen.append)
+    v, history = driver.iterate_with_progress(KEY, pose(model), solver, None, seen.append)
     assert seen == [10] * 10
     assert history is None
     expected = value(model)
@@ -123,8 +124,12 @@ def test_chunks_give_the_same_design():
 @pytest.mark.parametrize("values", [[2.0, 5, 0.1], [-2.0, -5, -9], [-3.0, 5, 0]])
 def test_the_soft_combination_tends_to_the_true_one(kind, values):
     values, shares = np.float32(values), np.float32([0.5, 0.5, 0])
-    expected = float(combine(kind, values, shares))
-    assert soft_combine(kind, values, shares, 1000.0) == pytest.approx(expected, rel=1e-3)
+    expected = values[:2].min() if kind == "worst" else values[:2].mean()
+    assert REDUCTIONS[kind](values, shares) == expected
+    # At sharpness 400, the least value's share of a half leaves a factor of 2^(1/400).
+    slack = 2 ** (np.sign(expected) / 400) if kind == "worst" else 1
+    smooth = REDUCTIONS[kind].smooth(values, shares, 3)
+    assert smooth == pytest.approx(expected * slack, rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["fair", "worst"])

@@ -1,6 +1,6 @@
 """The kind of model that is a sum of paths, each with a new uniform phase in every slot."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,9 @@ class PathModel(Model):
     slot_count: int = static(default=2048)
 
     @property
-    def outgoing(self) -> Any:
+    def outgoing(self) -> Array:
         """g_q, (Q, N). Every BS's paths leave by these, so the interferers' link holds them."""
+        assert self.interferers.outgoing is not None
         return self.interferers.outgoing
 
     @property
@@ -49,7 +50,8 @@ class PathModel(Model):
     def signal(self) -> Link:
         zero = jnp.zeros_like(self.amplitude_scale)
         direct = abs2(self.direct).sum() / self.num_antennas
-        return Link(self.incoming, None, zero + self.num_antennas, zero, direct, self.outgoing)
+        gain, held = zero + self.num_antennas, self.interferers.held
+        return Link(self.incoming, None, gain, zero, direct, self.outgoing, held=held)
 
     @property
     def estimated(self) -> Link:
@@ -66,7 +68,7 @@ class PathModel(Model):
         """The direct paths stand for the direct link's scatter."""
         return self.replace(direct=jnp.zeros_like(self.direct))
 
-    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """The surface acts through one Q × P matrix, whatever the number of slots."""
         csi, zero = self.csi, jnp.zeros(())
         key, incoming, outgoing, direct = self._turns(draw)
@@ -74,7 +76,7 @@ class PathModel(Model):
         arriving = product("sq,qp->sp", outgoing, pairs) * incoming
         reflected = product("sp,pm->sm", arriving, self.antennas)
         cascaded_noise, direct_noise = estimator_noise(csi)
-        deviation = safe_sqrt(self.reflected(v, ideal) * cascaded_noise + direct_noise)
+        deviation = safe_sqrt(self.reflected(v) * cascaded_noise + direct_noise)
         noise = scaled(draws.complex_normal(key, 0, direct.shape), deviation)
         error = mmse_error(reflected, zero, csi.cascaded_share, noise)
         error += mmse_error(direct, zero, csi.direct_share, zero)

@@ -42,7 +42,7 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
         """The estimates that `slots` makes from the fixed key, for ideal elements."""
         true, prior = self.samples.cascaded, self.mean.cascaded[None]
         cascaded = true - scaled(true - prior, self.csi.cascaded_share)
-        offset = self.slots(Draw(FIXED_KEY), jnp.zeros_like(prior[0, :, 0]), ideal=True)[0]
+        offset = self.held().slots(Draw(FIXED_KEY), jnp.zeros_like(prior[0, :, 0]))[0]
         link = self.replace(samples=self.samples._replace(cascaded=cascaded)).signal
         return link.replace(offset=offset.ravel())
 
@@ -66,7 +66,7 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
         key = draws.subkey(draw.own_key(), draw.first)
         return mmse_estimate(key, true, self.mean, self.csi, self.amplitude_scale)
 
-    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """The samples that `resampled` picks, with every entry estimated by linear MMSE.
 
         The surface sums N entries' independent noises into one Gaussian, so M variates for each
@@ -81,7 +81,7 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
         direct, mean_direct = scaled(samples.direct, scale), scaled(self.mean.direct, scale)
         cascaded_noise, direct_noise = estimator_noise(csi)
         noise = draws.complex_normal(draw.own_key(), 0, direct.shape)
-        noise = scaled(noise, safe_sqrt(self.reflected(v, ideal) * cascaded_noise + direct_noise))
+        noise = scaled(noise, safe_sqrt(self.reflected(v) * cascaded_noise + direct_noise))
         error = mmse_error(reflected, mean_reflected[None], csi.cascaded_share, noise)
         error += mmse_error(direct, mean_direct[None], csi.direct_share, jnp.zeros(()))
         return reflected + direct - error, error

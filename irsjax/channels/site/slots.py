@@ -104,7 +104,7 @@ class PhysicalSiteModel(Physical, SiteModel):
         keys = (draws.subkey(key, index) for key in (draw.own_key(), draw.key))
         return jax.vmap(self.draw)(*keys)
 
-    def slots(self, draw: Draw, v: Array, ideal: bool = False) -> tuple[Array, Array]:
+    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """Given g, white scatter in H reaches each antenna as one Gaussian, so H is not drawn.
 
         It is drawn where its elements are correlated, or where users are in the same slots.
@@ -121,7 +121,7 @@ class PhysicalSiteModel(Physical, SiteModel):
         mean = product("n,mn->m", fading.outgoing.value * v.conj(), h.value)
         scatter = scaled(white[1], fading.direct.modulus[None])
         cascaded, direct = estimator_noise(csi)
-        noise = scaled(white[2], safe_sqrt(self.reflected(v, ideal) * cascaded + direct))
+        noise = scaled(white[2], safe_sqrt(self.reflected(v) * cascaded + direct))
         error = mmse_error(cascade, mean[None], csi.cascaded_share, noise)
         error = error + scaled(scatter, csi.direct_share)
         return cascade + fading.direct.value[None] + scatter - error, error

@@ -17,7 +17,7 @@ from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.designs.loading import from_result
 from irsjax.numerics.checks import is_traced, show
-from irsjax.objectives.means import objective_value
+from irsjax.objectives.posing import objective_value
 from irsjax.solvers.design import Design
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.design import Run
@@ -95,7 +95,7 @@ def _result(
     else:
         report = evaluate(model, design.v, design.objective, calibration=calibration)
     pool, record = keys.pool_of(model), where.channels or {}
-    measured = hasattr(report, "standard_error")
+    measured = report.standard_error is not None
     values = {
         **where.keys(),
         **keys.design_keys(design),

@@ -11,10 +11,10 @@ from jax import Array
 from irsjax._version import __version__
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.scenario.source import Scenario
-from irsjax.evaluation.reports import Trial
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.progress import progress_bar
+from irsjax.objectives.report import Trial
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.paper import verdicts

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.scenario.source import Scenario
-from irsjax.evaluation.reports import Report, Trial
 from irsjax.evaluation.simulation import OutageWarning, simulate
+from irsjax.objectives.report import Report, Trial
 from irsjax.studies.paper.designs import OTHERS, PROPOSED, Outcome
 from irsjax.terms import GOODPUT_RULES
 

@@ -13,6 +13,7 @@ from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.programs import other_threads
 from irsjax.objectives.means import OBJECTIVES
+from irsjax.objectives.posing import pose
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design, design_phases, no_certificate_reason
 from irsjax.studies.runs import keys, scoring, setting
@@ -74,7 +75,9 @@ def run_design(
     where = where.serving(combine, serve, weights)
     if where.model.num_samples is not None and "sampler" in (solver_options or {}):
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
-    solver = dataclasses.replace(resolve_solver(solver, where.model), **(solver_options or {}))
+    solver = dataclasses.replace(
+        resolve_solver(solver, pose(where.model)), **(solver_options or {})
+    )
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, "physical", seed)
 
     with other_threads(1) as start:

@@ -1,6 +1,5 @@
 """Figures of merit and designs as the keys of a result object."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -11,14 +10,14 @@ import numpy as np
 
 from irsjax._version import __version__
 from irsjax.channels.users import Users
-from irsjax.evaluation.reports import Report
 from irsjax.numerics.programs import program
+from irsjax.objectives import report
 from irsjax.objectives.combination import combine
 from irsjax.solvers.design import Design
 from irsjax.studies.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
 
 CONFIDENCE = 0.95
-FIGURES = tuple(field.name for field in dataclasses.fields(Report))
+FIGURES = report.FIGURES[:-1]
 GRIDS = ("phases_rad", "amplitudes", "state_indices")
 # Every key of a result object, in order. One that does not apply is null.
 KEYS = (

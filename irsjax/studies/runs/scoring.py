@@ -12,7 +12,6 @@ from irsjax.channels.users import AnyModel
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.per_slot import per_slot
-from irsjax.evaluation.reports import objective_of
 from irsjax.evaluation.simulation import OutageWarning, check_drawable, simulate
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import check_count
@@ -176,7 +175,14 @@ def _row(report: Any, pool: keys.Pool) -> dict[str, Any]:
 def _per_slot_row(found: Any, objective: str, pool: keys.Pool) -> dict[str, Any]:
     """Its figures, the error of its rate, and the share of that rate which slow phases keep."""
     name = "ergodic_rate" if found.sum_rate is None else "sum_rate"
-    row = _row(found.replace(objective_value=objective_of(objective, found)), pool)
+    row = _row(
+        found.replace(
+            objective_value=found.objective_value
+            if objective == "er"
+            else found.value_of(objective)
+        ),
+        pool,
+    )
     slow, error = (_row(rates, pool)[name] for rates in (found.slow, found.standard_error))
     share = slow / row[name] if row[name] else 1.0
     return row | {"standard_error": error, "slots": int(found.samples), "share_kept": share}

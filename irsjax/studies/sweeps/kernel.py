@@ -22,7 +22,6 @@ from irsjax.channels.source import Source
 from irsjax.channels.users import AnyModel
 from irsjax.evaluation.merit import evaluate
 from irsjax.evaluation.per_slot import per_slot
-from irsjax.evaluation.reports import objective_of
 from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
 from irsjax.objectives.combination import combined
 from irsjax.objectives.means import Objective
@@ -211,6 +210,13 @@ def block_per_slot(key: Array, models: AnyModel, v: Array, method: Method) -> Ar
 
     def one(model: AnyModel, v: Array) -> Array:
         found = per_slot(key, model, hardware=method.hardware, initial_v=v)
-        return _figures(model, found.replace(objective_value=objective_of(method.objective, found)))
+        return _figures(
+            model,
+            found.replace(
+                objective_value=found.objective_value
+                if method.objective == "er"
+                else found.value_of(method.objective)
+            ),
+        )
 
     return jax.vmap(one)(models, v)

@@ -17,6 +17,7 @@ from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.means import Objective, check_objective
+from irsjax.objectives.posing import pose
 from irsjax.objectives.together import check_together
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.ssca import SSCA
@@ -77,7 +78,7 @@ def make_study(
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
     check_hardware(hardware)
     objective, model = check_objective(objective), outline(grid.source, users)
-    solver = resolve_solver(solver, model)
+    solver = resolve_solver(solver, model and pose(model))
     if model is not None and model.serve == "together":
         check_together(model, rule or objective)
     if users.weights is not None:  # A static argument must be hashable.

@@ -1,0 +1,216 @@
+"""Models that share the phases, with weights and a reduction. One model is an ensemble of one."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from irsjax.channels.csi import CsiError
+from irsjax.channels.link import Link
+from irsjax.channels.matrices import Channel
+from irsjax.channels.reductions import Reduction
+from irsjax.numerics.records import Record
+from irsjax.numerics.safe import real_dtype
+
+if TYPE_CHECKING:
+    from irsjax.channels.protocol import Model
+
+T = TypeVar("T")
+
+
+class Ensemble(Record):
+    """What solvers, proofs and reports see of the channels. The defaults are those of one model."""
+
+    if TYPE_CHECKING:  # A model has these as fields or constants, and a batch asks its members.
+
+        @property
+        def irs_shape(self) -> tuple[int, int]: ...
+        @property
+        def csi(self) -> CsiError: ...
+        @property
+        def serve(self) -> str: ...
+        @property
+        def gaussian(self) -> bool: ...
+        @property
+        def exact_mean(self) -> bool: ...
+        @property
+        def num_elements(self) -> int: ...
+        @property
+        def num_antennas(self) -> int: ...
+        @property
+        def num_samples(self) -> int | None: ...
+        @property
+        def num_slots(self) -> int: ...
+        @property
+        def slot_entries(self) -> int: ...
+        @property
+        def sole(self) -> "Model | None": ...
+        def draw(self, key: Array) -> tuple[Channel, Channel]: ...
+        def reached(self) -> Array: ...
+
+    @property
+    def user_shape(self) -> tuple[int, ...]:
+        """The axes that each figure has."""
+        return ()
+
+    @property
+    def reduction(self) -> Reduction:
+        return Reduction()
+
+    def shares(self) -> Array:
+        """The weights in the reduction, which sum to 1."""
+        return jnp.ones((), real_dtype())
+
+    def reduce(self, values: Array) -> Array:
+        """One objective from the members' own."""
+        return self.reduction(values, self.shares())
+
+    def average(self, values: Array) -> Array:
+        """The weighted mean of a figure over the members."""
+        return values
+
+    def user(self, index: Any) -> Any:
+        """One member."""
+        return self
+
+    def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
+        """`function(member, *each)` for every member, `batch_size` at a time."""
+        return function(self, *each)
+
+    def transform(self, function: Callable[[Any], Any]) -> Self:
+        """The ensemble of `function(model)`, where that returns a model of the same kind."""
+        return function(self)
+
+    def thinned(self, most: int) -> Self:
+        """The same with at most this many `num_slots`, for searches that score many phases."""
+        return self
+
+    def resampled(self, key: Array, size: int) -> Self:
+        """A mini-batch of its samples, if it holds any."""
+        return self
+
+    def held(self) -> Self:
+        """The same with white scatter and its error as they are for |vₙ| = 1, whatever v is.
+
+        The paper holds ‖v‖² at N in this way while it differentiates.
+        """
+
+        def is_link(part: object) -> bool:
+            return isinstance(part, Link)
+
+        return jax.tree.map(
+            lambda part: part.replace(held=True) if is_link(part) else part, self, is_leaf=is_link
+        )
+
+    def check(self) -> None:
+        """Refuse an ensemble whose arrays have axes that it does not account for."""
+
+
+class Batch(Ensemble):
+    """Members of one kind and size, stacked along a leading axis.
+
+    A subclass has the fields `each`, `weights` and `shared`. Every array of `each` has the axis,
+    but for those whose path, such as ".serving.los", starts with one of `shared`.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def each(self) -> Any: ...
+        @property
+        def weights(self) -> Array: ...
+        @property
+        def shared(self) -> tuple[str, ...]: ...
+
+    @staticmethod
+    def stack(member_of: Callable[[Any], T], own: Any, shared: Sequence[str] = ()) -> T:
+        """`member_of` mapped over `own`. The `shared` arrays must not depend on its argument."""
+        first = jax.eval_shape(lambda own: member_of(jax.tree.map(lambda x: x[0], own)), own)
+        return jax.vmap(member_of, out_axes=_axes(first, tuple(shared)))(own)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _COMMON:
+            return getattr(self.each, name)
+        raise AttributeError(f"several users have no one {name!r}; model.user(u) is one's model")
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return self.weights.shape[-1]
+
+    @property
+    def sole(self) -> "Model | None":
+        """Its one model, where it has no more."""
+        return self.user(0).sole if self.size == 1 else None
+
+    def average(self, values: Array) -> Array:
+        return jnp.average(values, axis=0, weights=self.weights)
+
+    def user(self, index: Any) -> Any:
+        return jax.tree.map_with_path(
+            lambda path, x: x if _is_shared(path, self.shared) else x[index], self.each
+        )
+
+    def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
+        if batch_size is None or batch_size >= self.size:
+            axes = (_axes(self.each, self.shared), *[0] * len(each))
+            return jax.vmap(function, axes)(self.each, *each)
+        whole = jax.tree.map(jnp.asarray, self)
+
+        def chunk(index: Array) -> T:
+            part = whole.replace(each=whole.user(index), weights=whole.weights[index])
+            return part.map(function, *jax.tree.map(lambda x: jnp.asarray(x)[index], each))
+
+        # The last chunk repeats the last member, so that one program serves every chunk.
+        count = -(-self.size // batch_size)
+        index = np.minimum(np.arange(count * batch_size), self.size - 1)
+        found = lax.map(chunk, index.reshape(count, batch_size))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], found)
+
+    def transform(self, function: Callable[[Any], Any]) -> Self:
+        def inner(member: Ensemble) -> Ensemble:
+            return member.transform(function)
+
+        axes = _axes(jax.eval_shape(lambda batch: inner(batch.user(0)), self), self.shared)
+        return self.replace(each=jax.vmap(inner, (_axes(self.each, self.shared),), axes)(self.each))
+
+    def thinned(self, most: int) -> Self:
+        return self.transform(lambda model: model.thinned(most))
+
+    def resampled(self, key: Array, size: int) -> Self:
+        return self.transform(lambda model: model.resampled(key, size))
+
+    def check(self) -> None:
+        if jnp.ndim(self.weights) != 1:
+            raise ValueError("model holds a batch of models; use jax.vmap")
+        leaves = jax.tree.leaves_with_path(self.each)
+        counts = {jnp.shape(x)[:1] for path, x in leaves if not _is_shared(path, self.shared)}
+        if not isinstance(self.each, Ensemble) or counts != {(self.size,)}:
+            raise ValueError(f"each must be a list of {self.size} models, one for each weight")
+
+
+# What all the members have in common, and their errors. A model reads its arrays' last axes.
+_COMMON = frozenset(
+    ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
+) | {"gaussian", "exact_mean", "csi"}
+
+
+def _is_shared(path: Any, shared: tuple[str, ...]) -> bool:
+    return jax.tree_util.keystr(path).startswith(shared)
+
+
+def _axes(member: Any, shared: tuple[str, ...]) -> Any:
+    return jax.tree.map_with_path(lambda path, _: None if _is_shared(path, shared) else 0, member)
+
+
+def check_model(model: Ensemble) -> None:
+    """Refuse anything but one unbatched model."""
+    if not isinstance(model, Ensemble):
+        raise ValueError(
+            f"model must come from channel_model, fit_model or sample_model, "
+            f"got {type(model).__name__}"
+        )
+    model.check()

@@ -1,0 +1,77 @@
+"""One user's figures of merit: their means by quadrature, or their values in single slots.
+
+`nominal` is the outage asked of the `exact` rule. The others are bounds, and are not calibrated.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irsjax import terms
+from irsjax.channels.protocol import Model
+from irsjax.numerics.quadrature import power_nodes
+from irsjax.numerics.safe import ratio, real_dtype
+from irsjax.objectives import means
+from irsjax.objectives.report import Report
+from irsjax.terms import GOODPUT_RULES, RULES, Uncertainty
+
+
+def theorem_1_bound(er: Array) -> Array:
+    """log₂(1 + P₀E[g₀]/I), which bounds the ergodic rate where the error is Gaussian or absent."""
+    return jnp.log1p(er) / math.log(2)
+
+
+def _assumed(u: Uncertainty, rule: str, nominal: Array) -> Uncertainty:
+    return u._replace(outage=nominal) if rule == "exact" else u
+
+
+def by_quadrature(model: Model, v: Array, nominal: Array) -> Report:
+    """Every figure of a Gaussian model, for the objective `er`."""
+    stats, antennas, rules = terms.statistics(model, v), model.num_antennas, GOODPUT_RULES
+    assumed = [_assumed(stats.uncertainty, rule, nominal) for rule in rules]
+    # The rules go through each step together, which keeps the compiled program small.
+    kinks = jnp.stack([terms.threshold(rule, u) for rule, u in zip(rules, assumed, strict=True)])
+    x, weights = jax.vmap(lambda kink: power_nodes(stats.los, stats.scatter, antennas, kink))(kinks)
+    each = [RULES[rule](x[i], assumed[i]) for i, rule in enumerate(rules)]
+    g0 = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+    failure = terms.outage_given_estimate(x, g0, stats.uncertainty.error)
+    rates = terms.rate(g0.power, stats.interference)
+    slots = jnp.stack([ratio(g0.power, stats.interference), rates, failure, rates * (1 - failure)])
+    sinr, rate, outage, throughput = (slots * weights[None]).sum(axis=-1)
+
+    def by_rule(values: Array) -> dict[str, Array]:
+        return dict(zip(rules, values, strict=True))
+
+    er = means.expected_value("er", stats, antennas)
+    return Report(
+        objective_value=er,
+        objective_values={"er": er, **by_rule(sinr)},
+        ergodic_rate=means.expected_value("ergodic_rate", stats, antennas),
+        ergodic_rate_bound=theorem_1_bound(er),
+        goodput=by_rule((1 - model.csi.outage) * rate),
+        success_probability=by_rule(1 - outage),
+        throughput=by_rule(throughput),
+    )
+
+
+def by_slot(model: Model, v: Array, nominal: Array, estimate: Array, error: Array) -> Report:
+    """What happens in slots of these estimated effective channels and errors, (slots, M)."""
+    x, excess = means.beamformed(estimate, error)
+    interference, u = terms.interference(model.interferers, v), terms.uncertainty_of(model, v)
+    g0 = {rule: function(x, _assumed(u, rule, nominal)) for rule, function in RULES.items()}
+    rates = {rule: terms.rate(g0[rule].power, interference) for rule in GOODPUT_RULES}
+    success = {
+        rule: ((excess >= -g0[rule].margin) | (g0[rule].power <= 0)).astype(real_dtype())
+        for rule in rates
+    }
+    values = {rule: ratio(g.power, interference) for rule, g in g0.items()}
+    return Report(
+        objective_value=values["er"],
+        objective_values=values,
+        ergodic_rate=terms.rate(jnp.maximum(x + excess, 0), interference),
+        goodput={rule: (1 - model.csi.outage) * rate for rule, rate in rates.items()},
+        success_probability=success,
+        throughput={rule: rate * success[rule] for rule, rate in rates.items()},
+    )

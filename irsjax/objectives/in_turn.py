@@ -1,0 +1,167 @@
+"""Users who take turns, as in the paper: each has its own slots, beamformer and rate."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from irsjax import terms
+from irsjax.channels.protocol import Draw, Model
+from irsjax.channels.reductions import Reduction
+from irsjax.numerics.checks import check_choice
+from irsjax.numerics.chunks import CACHE, at_once
+from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled
+from irsjax.objectives import batches, figures, means
+from irsjax.objectives.problem import Problem, T
+from irsjax.objectives.report import Report, Trial
+
+# Quadrature holds about this many numbers for one objective, and for a whole report.
+_OBJECTIVE_ENTRIES, _REPORT_ENTRIES = 2**7, 2**14
+# A longer chunk of slots is no quicker, and a short simulation would waste most of it.
+_MOST_CHUNK_SLOTS = 1024
+# A mean over slots settles more slowly than a closed form.
+_ITERATIONS_ON_SLOTS = 100
+
+
+class InTurn(Problem):
+    """The objective is the reduction of each user's own."""
+
+    measured = Trial
+
+    def check_rule(self, rule: str | None, calibrated: bool) -> str:
+        rule = check_choice("rule", "gp2" if rule is None else rule, terms.RULES)
+        if calibrated and rule != "exact":
+            raise ValueError(f"calibration applies to rule='exact' only, got rule={rule!r}")
+        return rule
+
+    @property
+    def reduction(self) -> Reduction:
+        return self.ensemble.reduction
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.ensemble.user_shape
+
+    def shares(self) -> Array:
+        return self.ensemble.shares()
+
+    def values(self, v: Array) -> Array:
+        users = self.ensemble
+        slots = _OBJECTIVE_ENTRIES if users.gaussian else users.num_slots * users.num_antennas
+        return users.map(
+            lambda one: means.user_value(self.objective, one, v),
+            batch_size=at_once(max(slots, users.num_elements)),
+        )
+
+    def estimator(
+        self,
+        key: Array,
+        iterations: int,
+        batch_size: int | None,
+        sampler: str = "scalar",
+        *,
+        guided: bool = False,
+    ) -> batches.Estimator:
+        settings = (iterations, batch_size, sampler)
+        return batches.estimator(key, self.objective, self.ensemble, *settings, guided=guided)
+
+    @property
+    def closed_form(self) -> bool:
+        return means.has_closed_form(self.objective, self.ensemble)
+
+    @property
+    def unprovable(self) -> str | None:
+        if callable(self.objective):
+            return "nothing is known of how a user's own objective depends on the phases"
+        return None
+
+    @property
+    def iterations(self) -> int:
+        return max(super().iterations, 0 if self.ensemble.gaussian else _ITERATIONS_ON_SLOTS)
+
+    @property
+    def batch_size(self) -> int:
+        return 64
+
+    def simplest(self) -> Problem:
+        return self.replace(ensemble=self.sole or self.ensemble)
+
+    @property
+    def noiseless(self) -> bool:
+        return self.ensemble.gaussian
+
+    @property
+    def chunk_slots(self) -> int:
+        users = self.ensemble
+        return users.num_samples or at_once(users.slot_entries, _MOST_CHUNK_SLOTS, CACHE)
+
+    @property
+    def report_slots(self) -> int:
+        """So many that a success of 0.95 has a standard error of 0.002."""
+        return 10_000
+
+    def each_turn(self, function: Callable[..., T], *each: Any, batch_size: int | None) -> T:
+        return self.ensemble.map(
+            lambda one, *own: function(self.replace(ensemble=one), *own),
+            *each,
+            batch_size=batch_size,
+        )
+
+    def exact_report(self, v: Array, nominal: Array) -> Report:
+        def one(model: Model, nominal: Array) -> Report:
+            report = figures.by_quadrature(model, v, nominal)
+            if not callable(self.objective):
+                return report
+            return report.replace(objective_value=means.user_value(self.objective, model, v))
+
+        return self.ensemble.map(one, nominal, batch_size=at_once(_REPORT_ENTRIES))
+
+    def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
+        return self.ensemble.map(lambda one: figures.by_slot(one, v, nominal, *one.slots(draw, v)))
+
+    def completed(self, report: Report, v: Array) -> Report:
+        er, error = report.objective_value, report.standard_error
+        assert error is not None
+        error = error.replace(ergodic_rate_bound=error.objective_value / (1 + er) / math.log(2))
+        if callable(self.objective):
+            error = error.replace(objective_value=jnp.zeros_like(er))
+            report = report.replace(objective_value=self.value(v))
+        return report.replace(
+            ergodic_rate_bound=figures.theorem_1_bound(er),
+            standard_error=error,
+            target_success=1 - self.ensemble.csi.outage,
+        )
+
+    def sharpened(self, report: Report, v: Array) -> Report:
+        if not means.has_closed_form("er", self.ensemble):
+            return report
+
+        def with_er(report: Report, er: Array) -> Report:
+            return report.replace(
+                objective_value=report.objective_value if callable(self.objective) else er,
+                objective_values=report.objective_values | {"er": er},
+                ergodic_rate_bound=figures.theorem_1_bound(er),
+            )
+
+        er = self.replace(objective="er").values(v)
+        assert report.standard_error is not None
+        error = with_er(report.standard_error, jnp.zeros_like(er))
+        return with_er(report, er).replace(standard_error=error)
+
+    def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
+        """w = êᴴ/‖ê‖, and log₂(1 + P₀g₀/I) (Theorems 2 to 4)."""
+
+        def one(model: Model, rows: Array, nominal: Array) -> tuple[Array, Array]:
+            rows = scaled(rows, model.amplitude_scale)
+            x = abs2(rows).sum(axis=-1)[..., None]
+            first_antenna = jnp.broadcast_to(jnp.arange(rows.shape[-1]) == 0, rows.shape)
+            matched = scaled(rows.conj(), ratio(1.0, safe_sqrt(x)))
+            u = terms.uncertainty_of(model, v)._replace(outage=nominal)
+            power = terms.RULES[str(rule)](x, u).power
+            rate = terms.rate(power, terms.interference(model.interferers, v))
+            return jnp.where(x == 0, first_antenna, matched), jnp.where(x < jnp.inf, rate, jnp.nan)
+
+        beamformers, rates = terms.over_rows(self.ensemble, one, rows, nominal)
+        return beamformers, rates[..., 0]

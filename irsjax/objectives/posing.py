@@ -1,0 +1,88 @@
+"""From a user's arguments to a `Problem`, and to its value."""
+
+from jax import Array
+
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.users import Weights, served
+from irsjax.numerics import draws, limits
+from irsjax.numerics.checks import check_count
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import in_precision
+from irsjax.objectives.in_turn import InTurn
+from irsjax.objectives.means import Objective, check_objective
+from irsjax.objectives.problem import Problem
+from irsjax.objectives.together import Alone, Together
+from irsjax.surface.control import Control, control_of
+from irsjax.surface.hardware import Hardware
+from irsjax.surface.phases import as_v
+
+
+def pose(
+    model: Ensemble,
+    objective: Objective = "er",
+    hardware: Hardware | Control | None = None,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Weights = None,
+) -> Problem:
+    """The checked problem, for the arguments of `design_phases`. None leaves it to the model."""
+    ensemble = served(model, combine, serve, weights)
+    kind: type[Problem] = InTurn
+    if ensemble.serve == "together":
+        kind = Alone if ensemble.user_shape == (1,) else Together
+    problem = kind(ensemble, check_objective(objective), control_of(hardware))
+    problem.check()
+    return problem
+
+
+def objective_value(
+    model: Ensemble,
+    v: Array,
+    objective: Objective = "er",
+    *,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Weights = None,
+) -> Array:
+    """The objective at v, such as P₀E[g₀]/I, with no sampling noise on a Gaussian model.
+
+    Args:
+        model: any model.
+        v: (N,), of any modulus.
+        objective: as for `design_phases`, as are `combine`, `serve` and `weights`. With
+            serve="together" it is the mean of Σ weight·rate, in bit/s/Hz.
+    """
+    problem = pose(model, objective, None, combine, serve, weights)
+    return _value(problem, as_v(v, model.irs_shape))
+
+
+@program()
+def _value(problem: Problem, v: Array) -> Array:
+    return in_precision(problem).value(v)
+
+
+def sampled_objective(
+    key: Array, model: Ensemble, v: Array, objective: Objective = "er", batch_size: int | None = 10
+) -> Array:
+    """The objective's mean over one mini-batch of slots, as `SSCA.step` takes it.
+
+    As in the paper, ‖v‖² is held at N. For unit-modulus v the estimate and its gradient along the
+    unit circle are unbiased.
+
+    Args:
+        key: a JAX key.
+        model: any model. Users served in turn have one value each, (U,).
+        v: (N,).
+        objective: as for `design_phases`.
+        batch_size: L, the number of slots.
+    """
+    problem = pose(model, objective)
+    size = 10 if batch_size is None else batch_size
+    size = check_count("batch_size", size, 1, limits.MAX_BATCH_SIZE)
+    draws.check_key(key)
+    return _sampled(key, problem, as_v(v, model.irs_shape), size)
+
+
+@program("size")
+def _sampled(key: Array, problem: Problem, v: Array, size: int) -> Array:
+    return in_precision(problem).held().estimate(draws.key_words(key), v, size)

@@ -1,0 +1,184 @@
+"""What is to be maximised. A solver, a proof, a report or a sweep sees no more than this."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+from jax import Array
+
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.protocol import Draw, Model
+from irsjax.channels.reductions import Reduction
+from irsjax.numerics.records import Record, static
+from irsjax.objectives.batches import Estimator
+from irsjax.objectives.means import Objective
+from irsjax.objectives.report import Report
+from irsjax.surface.control import Control
+
+T = TypeVar("T")
+
+
+class Problem(Record):
+    """An ensemble, an objective and a control. Each way of serving the users is a subclass.
+
+    `nominal`, below, is the outage that each user asks of the `exact` rule.
+    """
+
+    ensemble: Ensemble
+    objective: Objective = static(default="er")
+    control: Control = static(default=Control())
+
+    # The class of its measured reports.
+    measured: ClassVar[type[Report]]
+
+    # For results.
+
+    @property
+    def serve(self) -> str | None:
+        """How its users are served, or None for a plain model."""
+        return self.ensemble.serve if self.ensemble.user_shape else None
+
+    @property
+    def combine(self) -> str | None:
+        """The name of the reduction, where one applies."""
+        return self.reduction.name
+
+    def check(self) -> None:
+        """Refuse an objective or an ensemble that this way of serving cannot take."""
+
+    def check_rule(self, rule: str | None, calibrated: bool) -> str | None:
+        """The rate rule to send by, where None asks for the usual. Refuses what has no effect."""
+        raise NotImplementedError
+
+    # The objective.
+
+    @property
+    def reduction(self) -> Reduction:
+        """What makes one number of `values`."""
+        return Reduction()
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """The shape of `values`, and so of SSCA's c₀."""
+        return ()
+
+    def shares(self) -> Array:
+        """The weights of `values` in the reduction."""
+        return Ensemble.shares(self.ensemble)
+
+    def values(self, v: Array) -> Array:
+        """The parts of the objective at v, (N,): exact, or over slots that are always the same."""
+        raise NotImplementedError
+
+    def reduce(self, values: Array) -> Array:
+        return self.reduction(values, self.shares())
+
+    def value(self, v: Array) -> Array:
+        """The objective at v."""
+        return self.reduce(self.values(v))
+
+    def estimator(
+        self,
+        key: Array,
+        iterations: int,
+        batch_size: int | None,
+        sampler: str = "scalar",
+        *,
+        guided: bool = False,
+    ) -> Estimator:
+        """Unbiased estimates of `values`, one for each iteration, as in `batches.estimator`."""
+        raise NotImplementedError
+
+    def estimate(self, key: Array, v: Array, batch_size: int) -> Array:
+        """`values` over one mini-batch of slots."""
+        batches = self.estimator(key, 1, batch_size)
+        return batches.value(v, jax.tree.map(lambda entries: entries[0], batches.draws))
+
+    # For solvers and proofs.
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether the objective of ideal elements follows from the statistics, with no slots."""
+        return False
+
+    @property
+    def unprovable(self) -> str | None:
+        """Why the objective is no function of quadratic forms in v, or None where it is one."""
+        raise NotImplementedError
+
+    @property
+    def starts(self) -> int:
+        """The runs that SSCA needs. Several users' objectives have many local maxima."""
+        return self.ensemble.reduction.starts
+
+    @property
+    def iterations(self) -> int:
+        """The iterations that SSCA needs in each."""
+        return self.reduction.iterations
+
+    @property
+    def batch_size(self) -> int:
+        """The slots for each of them, where they must be drawn."""
+        raise NotImplementedError
+
+    @property
+    def sole(self) -> Model | None:
+        """The one model behind the objective, where there are no more."""
+        return self.ensemble.sole
+
+    def simplest(self) -> "Problem":
+        """A problem with the same optimum, in which a batch of one model is that model."""
+        return self
+
+    def relaxed(self) -> Self:
+        """The problem that the iterative solvers climb."""
+        return self.replace(control=self.control.relaxed)
+
+    def held(self) -> Self:
+        """The problem with ‖v‖² held at N, as it is for its control unless that is lossy."""
+        return self if self.control.moduli.lossy else self.replace(ensemble=self.ensemble.held())
+
+    def thinned(self, most: int) -> Self:
+        """The problem on at most this many slots."""
+        return self.replace(ensemble=self.ensemble.thinned(most))
+
+    # For reports.
+
+    @property
+    def noiseless(self) -> bool:
+        """Whether `exact_report` applies."""
+        return False
+
+    @property
+    def chunk_slots(self) -> int:
+        """The slots that `outcomes` is asked for at once."""
+        raise NotImplementedError
+
+    @property
+    def report_slots(self) -> int:
+        """The slots behind a report for which no count is given."""
+        return self.chunk_slots
+
+    def each_turn(self, function: Callable[..., T], *each: Any, batch_size: int | None) -> T:
+        """`function(problem, *each)` for each set of users who share their slots."""
+        return function(self, *each)
+
+    def exact_report(self, v: Array, nominal: Array) -> Report:
+        """Every figure, with no sampling noise."""
+        raise NotImplementedError
+
+    def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
+        """For one turn, the figures of single slots, which lie along every array's last axis."""
+        raise NotImplementedError
+
+    def completed(self, report: Report, v: Array) -> Report:
+        """One turn's means of `outcomes`, with the figures that are no such means."""
+        return report
+
+    def sharpened(self, report: Report, v: Array) -> Report:
+        """A measured report, with closed forms in place of the figures that have them."""
+        return report
+
+    def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
+        """Beamformers and rates for estimated effective channels (..., *user_shape, M)."""
+        raise NotImplementedError

@@ -1,0 +1,121 @@
+"""The figures of merit of one set of phases, exact or measured."""
+
+import dataclasses
+import statistics
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from irsjax.numerics.checks import check_number
+from irsjax.numerics.records import Record
+
+FIGURES = (
+    *("objective_value", "objective_values", "ergodic_rate", "ergodic_rate_bound"),
+    *("goodput", "success_probability", "throughput", "sum_rate"),
+)
+# A rule misses ρ when ρ is this many standard errors above it: a false alarm in 1,000 runs.
+_MISS_SIGMAS = 3.09
+
+
+def _by_rule() -> Any:
+    return dataclasses.field(default_factory=dict)
+
+
+class Report(Record):
+    """Figures of merit, each with the users' axis if there is one. Rates are in bit/s/Hz.
+
+    Each dict is keyed by rate rule. A figure that does not apply is None, or an empty dict.
+
+    Attributes:
+        objective_value: that of the objective that was asked for.
+        objective_values: P₀E[g₀]/I, for "er" too.
+        ergodic_rate: the mean of what the true channel carries.
+        ergodic_rate_bound: Theorem 1's.
+        goodput: ρ E[r], as the paper defines it.
+        success_probability: the share of slots whose rate the channel carries.
+        throughput: E[r · success], which is what is really delivered.
+        standard_error: each figure's, where they were measured on slots.
+        samples: the number of independent channels behind measured figures.
+        target_success: ρ, beside measured successes.
+        sum_rate: Σ weight·rate, for users served together.
+        slow: from `per_slot`, what the slow phases give.
+        gain_error: from `per_slot`, the standard error of each figure's difference from `slow`.
+    """
+
+    objective_value: Array
+    objective_values: dict[str, Array] = _by_rule()
+    ergodic_rate: Array = None  # type: ignore[assignment]
+    ergodic_rate_bound: Array | None = None
+    goodput: dict[str, Array] = _by_rule()
+    success_probability: dict[str, Array] = _by_rule()
+    throughput: dict[str, Array] = _by_rule()
+    standard_error: "Report | None" = None
+    samples: Array | None = None
+    target_success: Array | None = None
+    sum_rate: Array | None = None
+    slow: "Report | None" = None
+    gain_error: "Report | None" = None
+
+    def figures(self) -> "Report":
+        """The figures alone, without what is known of their errors."""
+        return Report(**{name: getattr(self, name) for name in FIGURES})
+
+    def value_of(self, objective: str) -> Array | None:
+        """A built-in objective's value among these figures, or None where they lack it."""
+        named = {f"goodput_{rule}": value for rule, value in self.goodput.items()}
+        named |= self.objective_values | {"ergodic_rate": self.ergodic_rate}
+        return named.get(objective) if self.sum_rate is None else self.sum_rate
+
+    def interval(self, confidence: float = 0.95) -> tuple["Report", "Report"]:
+        """Each figure's lower and upper confidence limits: Wilson's for success, else normal."""
+        confidence = check_number("confidence", confidence, 1e-6, 1 - 1e-12)
+        sigmas = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+        return self._limit(-sigmas), self._limit(sigmas)
+
+    def missed_rules(self) -> list[str]:
+        """The rules whose success is below ρ by more than sampling error. Not for use in jit."""
+        if self.target_success is None:
+            return []
+        limits = self._limit(_MISS_SIGMAS).success_probability
+        return [rule for rule, limit in limits.items() if np.any(limit < self.target_success)]
+
+    def _limit(self, sigmas: float) -> "Report":
+        if self.standard_error is None or self.samples is None:
+            return self.figures()
+        limit = jax.tree.map(lambda x, e: x + sigmas * e, self.figures(), self.standard_error)
+        wilson = {
+            rule: _wilson(share, self.samples, sigmas)
+            for rule, share in self.success_probability.items()
+        }
+        return limit.replace(success_probability=wilson)
+
+
+def _wilson(share: Array, count: Array, sigmas: float) -> Array:
+    """One end of the score interval of a proportion (Wilson, 1927)."""
+    weight = sigmas**2 / count
+    spread = (abs(share * (1 - share)) / count + weight / (4 * count)) ** 0.5
+    return ((share + weight / 2 + sigmas * spread) / (1 + weight)).clip(0, 1)
+
+
+# These three add nothing to `Report`. They say where one came from.
+
+
+class Trial(Report):
+    """A `Report` of users served in turn, measured on random slots or on channel samples."""
+
+
+class MeasuredRates(Report):
+    """A `Report` of users served together."""
+
+    def __init__(self, *figures: Any, **named: Any) -> None:
+        order = ("objective_value", "ergodic_rate", "sum_rate", "goodput", "standard_error")
+        order += ("samples", "slow", "gain_error")  # type: ignore[assignment]
+        Report.__init__(self, **dict(zip(order[: len(figures)], figures, strict=True)), **named)
+
+
+class PerSlot(MeasuredRates):
+    """A `Report` from `per_slot`."""
+
+    __init__ = MeasuredRates.__init__

@@ -1,0 +1,152 @@
+"""What may be set on a surface: parameters, and the vector v that they give."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax.numerics.checks import is_traced
+from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
+from irsjax.surface.hardware import Hardware, check_hardware
+
+# Continuous phases are searched on this many states first. A step of 11° costs under 0.02 dB.
+_SEARCH_GRID = 32
+
+
+class Moduli(NamedTuple):
+    """The range of |vₙ|."""
+
+    least: float = 1.0
+    most: float = 1.0
+
+    @property
+    def lossy(self) -> bool:
+        return self.least < 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Control:
+    """Ideal phases, whose parameters are v itself. Every other control overrides some of this.
+
+    A control is static: it is part of a compiled program, so it must be hashable.
+    """
+
+    @property
+    def hardware(self) -> Hardware | None:
+        """How a result records it."""
+        return None
+
+    @property
+    def relaxed(self) -> "Control":
+        """The smooth control that a solver climbs under, before its result is fitted to this."""
+        return Control()
+
+    @property
+    def moduli(self) -> Moduli:
+        return Moduli()
+
+    @property
+    def states(self) -> np.ndarray | None:
+        """The reflection coefficients conj(vₙ) that an element can have, if they are few."""
+        return None
+
+    @property
+    def grid(self) -> np.ndarray | None:
+        """The coefficients to search after the relaxed design, or None where that is the design."""
+        return self.states
+
+    def init(self, v: Array) -> Array:
+        """The parameters that come nearest to v, (N,)."""
+        return self.project(v)
+
+    def project(self, parameters: Array) -> Array:
+        """The nearest parameters that are allowed."""
+        return unit(parameters)
+
+    def coefficients(self, parameters: Array) -> Array:
+        """The v, (N,), of these parameters."""
+        return parameters
+
+    def nearest(self, v: Array) -> Array:
+        """The nearest v that can be set."""
+        return self.coefficients(self.init(v))
+
+    def excludes(self, v: Array | np.ndarray) -> Array | np.bool_:
+        """Whether v cannot be set, beyond the rounding of a saved pattern."""
+        return (jnp if is_traced(v) else np).abs(abs(v) - 1.0).max() > 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class _Real(Control):
+    elements: Hardware
+
+    @property
+    def hardware(self) -> Hardware:
+        return self.elements
+
+
+class LossyPhases(_Real):
+    """Any phase, at the amplitude that goes with it. The parameters are unit phasors."""
+
+    @property
+    def moduli(self) -> Moduli:
+        assert self.elements.amplitude is not None
+        return Moduli(self.elements.amplitude.minimum, 1.0)
+
+    @property
+    def grid(self) -> np.ndarray:
+        return self.elements.on_grid(_SEARCH_GRID)
+
+    def coefficients(self, parameters: Array) -> Array:
+        assert self.elements.amplitude is not None
+        return scaled(parameters, self.elements.amplitude(-jnp.angle(parameters)))
+
+    def excludes(self, v: Array | np.ndarray) -> Array | np.bool_:
+        xp, amplitude = jnp if is_traced(v) else np, self.elements.amplitude
+        assert amplitude is not None
+        # An element that is off has no phase.
+        wanted = xp.where(v == 0, amplitude.minimum, amplitude.curve(xp, -xp.angle(v)))
+        return abs(abs(v) - wanted).max() > 1e-3
+
+
+class FewStates(_Real):
+    """One of a few reflection coefficients for each element. The parameters are their indices."""
+
+    @property
+    def states(self) -> np.ndarray:
+        return np.asarray(self.elements.coefficients)
+
+    @property
+    def moduli(self) -> Moduli:
+        sizes = abs(self.states)
+        return (
+            Moduli() if self.elements.lossless else Moduli(sizes.min().item(), sizes.max().item())
+        )
+
+    def init(self, v: Array) -> Array:
+        return abs2(v[:, None] - self._values[None]).argmin(axis=1)
+
+    def project(self, parameters: Array) -> Array:
+        return jnp.clip(parameters, 0, len(self.states) - 1)
+
+    def coefficients(self, parameters: Array) -> Array:
+        return jnp.asarray(self._values)[parameters]
+
+    def excludes(self, v: Array | np.ndarray) -> Array | np.bool_:
+        return abs(v[:, None] - self._values[None]).min(axis=1).max() > 1e-4
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self.states.conj().astype(complex_dtype())
+
+
+def control_of(hardware: Hardware | Control | None) -> Control:
+    """The control of a user's `hardware` argument. None stands for ideal elements."""
+    if isinstance(hardware, Control):
+        return hardware
+    check_hardware(hardware)
+    if hardware is None:
+        return Control()
+    return LossyPhases(hardware) if hardware.coefficients is None else FewStates(hardware)
