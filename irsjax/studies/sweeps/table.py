@@ -46,6 +46,11 @@ class SweepTable:
         self.settings = settings
         self._figures = _read_only(figures)
 
+    @classmethod
+    def of(cls, table: "SweepTable") -> "SweepTable":
+        """The same results, as this class."""
+        return cls(table.axes, table._figures, table.settings)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The length of each axis."""
