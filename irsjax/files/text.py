@@ -13,7 +13,7 @@ File = str | os.PathLike[str]
 # Parsed TOML or JSON, whose values are yet to be checked.
 Table = dict[str, Any]
 
-# No file of ours is a quarter as deep. Code that recurses over a table is safe within it.
+# Far deeper than any site or design, and shallow enough for code that recurses over a table.
 MAX_DEPTH = 32
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.

@@ -13,6 +13,7 @@ from irsjax.channels.fields import as_shape
 from irsjax.channels.samples import axes as sample_axes
 from irsjax.channels.samples.axes import AXES, FULL_AXES, Reading
 from irsjax.channels.samples.checks import as_numeric, only_layout, why_real
+from irsjax.numerics.chunks import CACHE, at_once
 
 # In the order of the checksum, which saved designs record.
 _LINKS = ("direct", "interferer_cascaded", "interferer_direct", "cascaded")
@@ -136,7 +137,7 @@ class ChannelData:
         """CRC-32 of the samples, which tells whether a later run has the same ones."""
         total = 0
         for array in (getattr(self, name) for name in _LINKS):
-            step = max(2**20 // max(array[0].size, 1), 1)
+            step = at_once(array[0].size, budget=CACHE)
             for first in range(0, len(array), step):
                 total = zlib.crc32(np.asarray(array[first : first + step]).tobytes(), total)
         return total

@@ -26,13 +26,13 @@ from irsjax.channels.scenario.source import absolute_error_conflict, too_strong
 from irsjax.channels.users import AnyModel, Users
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
+from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision, real_dtype
 from irsjax.numerics.types import Grid, Numbers
 
 Data = ChannelData | Mapping[str, ArrayLike]
 
-_BLOCK_ENTRIES = 2**20
 # Below the first no receiver locks on, and above the second any would saturate.
 _PLAUSIBLE_SNR_DB = (-50, 90)
 
@@ -219,7 +219,7 @@ def _interferer(data: ChannelData, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _blocks(cascaded: np.ndarray, direct: np.ndarray, snr: float) -> Iterator[np.ndarray]:
     """The samples as (samples, N + 1, M) blocks, in float64 and the model's units."""
-    step = max(_BLOCK_ENTRIES // cascaded[0].size, 1)
+    step = at_once(cascaded[0].size)
     for first in range(0, len(direct), step):
         parts = cascaded[first : first + step], direct[first : first + step, None]
         block = np.concatenate(parts, axis=1, dtype=np.complex128)

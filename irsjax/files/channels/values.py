@@ -14,6 +14,7 @@ from irsjax.files.channels.arrays import Source
 from irsjax.files.containers.stored import Contents
 from irsjax.files.quantities import parse_quantities
 from irsjax.numerics.checks import check_number
+from irsjax.numerics.chunks import CACHE, at_once
 
 ELEMENT_ORDERS = ("row", "column")
 
@@ -21,7 +22,6 @@ ELEMENT_ORDERS = ("row", "column")
 _MOST_GAIN_DB = 300
 # Fading of unit power at one antenna may average just below 1.
 _MOST_POWER = 0.5
-_BLOCK_ENTRIES = 2**18
 
 
 class GainWarning(UserWarning):
@@ -123,6 +123,6 @@ def warn_of_gain(data: ChannelData) -> None:
 def _energy(array: np.ndarray) -> float:
     if not any(array.strides):  # A missing link.
         return float(abs(array.flat[0])) ** 2 * array.size if array.size else 0.0
-    step = max(_BLOCK_ENTRIES // max(array[0].size, 1), 1)
+    step = at_once(array[0].size, budget=CACHE)
     blocks = (array[first : first + step] for first in range(0, len(array), step))
     return sum(float(np.vdot(block, block).real) for block in blocks)

@@ -15,6 +15,7 @@ from irsjax.files.containers import guarded, npz, octave, stored
 from irsjax.files.containers.stored import Contents, UnreadableError, damaged
 from irsjax.files.text import read_text, show_path
 
+# Text is parsed whole, and takes many times its size in memory.
 MAX_TEXT_BYTES = 2**28
 
 _TORCH_MAGIC = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"

@@ -57,6 +57,7 @@ def check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
         lambda x: abs(x) > 1e12,
         "an angle so large has lost its digits; give it modulo 360",
     )
+    # Radians reach about a quarter turn, and no more than 2π.
     # A line of sight alone has azimuths 180 apart.
     for name, part, least in (
         ("angle", values[:, DEPARTURE.start :], 2),

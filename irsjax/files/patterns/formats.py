@@ -19,6 +19,7 @@ from irsjax.surface.hardware import Hardware, check_hardware
 
 _BOARD_SHAPE = (16, 16)
 _HEX = re.compile(r"[!#]?0x([0-9a-f\s]*)|([0-9a-f]{64})", re.IGNORECASE)
+# Room for a complex number in full precision, and as much again, for each element.
 _MAX_TEXT_BYTES = 128 * limits.MAX_ELEMENTS
 # Room for the diagonal matrix of a 32×32 surface.
 _MAX_ENTRIES = 4 * limits.MAX_ELEMENTS

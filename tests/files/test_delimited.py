@@ -1,0 +1,57 @@
+"""The rules that every text table shares."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from irsjax.files.delimited import grid_rows, number, read_columns, real
+
+
+@pytest.fixture(scope="module")
+def columns(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "t.csv"
+
+    def read(text, names=("state", "gain_db")):
+        path.write_text(text)
+        rows = read_columns(path, names, 10_000)
+        return {line: list(map(real, names, cells)) for line, cells in rows}
+
+    return read
+
+
+def grid(text, thousands=False):
+    return {row.line: list(map(number, row.words)) for row in grid_rows(text, thousands)}
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(
+    st.lists(st.lists(st.floats(-999, 999), min_size=2, max_size=2), min_size=1, max_size=4),
+    st.sampled_from([(",", "."), (" ", "."), (";", "."), (";", ","), ("\t", ",")]),
+    st.sampled_from(["{}", '"{}"']),
+    st.sampled_from(["", "# 1, 2", "% 3", "// 4", "```", "#####", '"# five"']),
+)
+def test_both_kinds_of_table_give_the_same_rows_and_lines(columns, rows, marks, quoted, skipped):
+    separator, point = marks
+    lines = [separator.join(quoted.format(x).replace(".", point) for x in row) for row in rows]
+    body = "".join(f"{skipped}\n{line}\n" for line in lines)
+    expected = {3 + 2 * index: row for index, row in enumerate(rows)}
+    assert grid(f"\n{body}") == expected
+    assert columns(f"State{separator}Gain_(dB)\n{body}") == expected
+
+
+@pytest.mark.parametrize("cell", ["#REF!", "#N/A", "#DIV/0!", "#NAME?", "####"])
+def test_a_spreadsheets_error_is_no_comment(columns, cell):
+    assert grid(f"1,2\n{cell},3") == {1: [1, 2], 2: [None, 3]}
+    with pytest.raises(ValueError, match="state is '#"):
+        columns(f"state,gain_db\n{cell},3")
+
+
+def test_a_mark_that_may_separate_thousands_is_not_read_as_a_decimal_one():
+    assert grid('"1,234","5"', thousands=True) == {1: [None, 5]}
+    assert grid("1.234;5,5", thousands=True) == {1: [None, 5.5]}
+
+
+def test_a_header_may_stand_in_a_comment_or_below_one(columns):
+    assert columns("# state,gain_db\n1,2") == {2: [1, 2]}
+    assert columns("# state,gain_db\n\ngain_db;state\n1;2") == {4: [2, 1]}
+    assert columns("Run 3\npower\n-70", ["power"]) == {3: [-70]}
