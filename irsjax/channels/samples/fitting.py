@@ -7,10 +7,11 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError, csi_error, outage_of
@@ -147,7 +148,7 @@ def _fitted(rank: int | None, errors: tuple, data: ChannelData, levels: "_Levels
         serving=in_precision(serving),
         interferers=in_precision(interferers),
         csi=csi,
-        departure=in_precision(departure),
+        departure=in_precision(cast(Array, departure)),
         amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
         irs_shape=levels.irs_shape,
     )
@@ -298,5 +299,5 @@ def _exact_interference(data: ChannelData, snr: np.ndarray) -> Link:
     else:
         values, vectors = np.linalg.eigh(sum(block.conj().T @ block for block in blocks))
         rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
-    factor, zero = in_precision((rows[None], np.zeros(1)))
+    factor, zero = (in_precision(cast(Array, x)) for x in (rows[None], np.zeros(1)))
     return Link(factor[..., :-1], factor[..., -1], zero + 1, zero, zero)

@@ -19,7 +19,7 @@ HOW_TO_NAME = (
     "imaginary), and two of one name are merged"
 )
 
-# A hint tries so many of a file's arrays, which keeps a refusal quick, and offers so many readings.
+# These keep a hint quick, and short: the arrays that it tries, and the readings that it offers.
 _MOST_TRIED = 24
 _MOST_CHOICES = 3
 _PART_WORDS = [("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q")]

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from irsjax.files.delimited import grid_rows, number
+from irsjax.files.delimited import grid_rows, is_missing, number
 from irsjax.files.quantities import parse_number
 from irsjax.numerics.checks import show
 
@@ -22,7 +22,9 @@ def parse_grid(text: str) -> tuple[np.ndarray, bool]:
         last = max((column for column, word in enumerate(words) if word), default=0)
         in_degrees = [_DEGREES.fullmatch(word) for word in words[: last + 1]]
         row = [_angle(m[1] if m else word) for word, m in zip(words, in_degrees, strict=False)]
-        if not rows and all(value is None for value in row):
+        # A rule of dashes may underline a title, but n/a stands for a value.
+        is_lost = is_missing(words[0].strip("-"))
+        if not rows and all(value is None for value in row) and not is_lost:
             continue
         for column, value in enumerate(row):
             if value is None or not np.isfinite(value):

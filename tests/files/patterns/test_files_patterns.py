@@ -134,6 +134,7 @@ def test_a_guess_is_announced(write, content, hardware, warning, degrees):
         ("about 0,1.5\n2,3", None, None, "line 1, column 1"),
         ("0,1.5\n\n2,NaN", None, None, "line 3, column 2"),
         ("#DIV/0!,1.5\n2,3", None, None, "line 1, column 1"),
+        ("#DIV/0!\n1.5\n2", None, None, "line 1, column 1"),
         ("0,1.5\n2,", None, None, "line 2 has 1"),
         ("0,(90)", "degrees", None, "column 2"),
         ("", None, None, "empty"),
