@@ -1,16 +1,17 @@
-"""Every scenario field's shape, unit and range, for Python, flags and files alike."""
+"""Checked fields: their shapes, units and ranges, for Python, flags and files alike."""
 
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from irsjax.numerics import limits
-from irsjax.numerics.checks import check_count, is_traced, show
+from irsjax.numerics.checks import check_choice, check_count, is_traced, show
+from irsjax.numerics.records import Record
 from irsjax.numerics.safe import real_dtype
 from irsjax.numerics.types import Grid, Numbers
 
@@ -163,3 +164,38 @@ def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray | np.b
         # A pair has one axis more than the other fields' batch.
         own = field.ndim + (field.or_pair and values[name].ndim > batch > 0)
         yield ~np.all(field.contains(values[name]), axis=tuple(range(-own, 0)))
+
+
+class Stated(Record):
+    """A scenario, a site or a part of one. It checks its fields, wherever those are concrete."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields that are set, as plain numbers, lists and dicts."""
+        values = {name: getattr(self, name) for name in self.field_names()}
+        return {name: _plain(x) for name, x in values.items() if x is not None}
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.to_dict() == other.to_dict()
+
+    @classmethod
+    def check_keys(cls, fields: object, prefix: str = "") -> None:
+        """Refuse a table with an unknown key, or without a needed one."""
+        if not isinstance(fields, Mapping):
+            raise ValueError(
+                f"{prefix[:-1] or 'a site'} must be a {cls.__name__} or a table of its fields, "
+                f"got {show(fields)}"
+            )
+        for name in fields:
+            try:
+                check_choice("key", name, cls.field_names())
+            except ValueError as error:
+                raise ValueError(f"{prefix}{name}: {error}" if prefix else str(error)) from None
+        for field in dataclasses.fields(cls):
+            if field.default is dataclasses.MISSING and field.name not in fields:
+                raise ValueError(f"{prefix}{field.name} is missing")
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return value.to_dict() if isinstance(value, Stated) else np.asarray(value).tolist()

@@ -8,11 +8,11 @@ import sys
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from irsjax.files.text import show_path
+from irsjax.files.text import File, show_path
 from irsjax.numerics.checks import show
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
+def check_writable(path: File) -> None:
     """Raise ValueError if `atomic_write(path)` would fail, so that no work is wasted."""
     with _refusing(path):
         if not _is_stream(path):
@@ -21,7 +21,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
             os.unlink(temporary)
 
 
-def make_folder(name: str, folder: str | os.PathLike[str]) -> None:
+def make_folder(name: str, folder: File) -> None:
     """Create the folder that the argument `name` gives, unless it is there."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder).strip():
         raise ValueError(f"{name} must be a folder's name, got {show(folder)}")
@@ -33,7 +33,7 @@ def make_folder(name: str, folder: str | os.PathLike[str]) -> None:
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: File) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` when the block ends without error.
 
     A symbolic link is followed, and an existing file keeps its mode. A device, a pipe or this
@@ -62,7 +62,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def _refusing(path: str | os.PathLike[str]) -> Iterator[None]:
+def _refusing(path: File) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:
@@ -76,7 +76,7 @@ def _refusing(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"cannot write {show_path(path)}: {cause}") from error
 
 
-def _is_stream(path: str | os.PathLike[str]) -> bool:
+def _is_stream(path: File) -> bool:
     """Whether `path` must be written in place. Raises if it cannot be written at all."""
     name = os.fspath(path)
     if not name.strip() or "\0" in name:
@@ -96,7 +96,7 @@ def _is_stream(path: str | os.PathLike[str]) -> bool:
     return not stat.S_ISREG(status.st_mode)
 
 
-def _standard_descriptor(path: str | os.PathLike[str]) -> int | None:
+def _standard_descriptor(path: File) -> int | None:
     """1 or 2 if `path` is standard output or error, which may be redirected to a regular file."""
     for descriptor in (1, 2):
         with contextlib.suppress(OSError):
@@ -105,7 +105,7 @@ def _standard_descriptor(path: str | os.PathLike[str]) -> int | None:
     return None
 
 
-def _open_stream(path: str | os.PathLike[str]) -> BinaryIO:
+def _open_stream(path: File) -> BinaryIO:
     descriptor = _standard_descriptor(path)
     if descriptor is None:
         return open(path, "wb")

@@ -166,7 +166,7 @@ def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
             if len(site.surfaces) > 1:
                 box = {"fc": _SURFACE, "ec": "none", "boxstyle": "round,pad=0.15"}
                 place: Style = {"xytext": (7, 5), "textcoords": "offset points"}
-                axes.annotate(str(index), surface.position_m[:2], size=7, bbox=box, **place)
+                axes.annotate(str(index), tuple(surface.position_m[:2]), size=7, bbox=box, **place)
     if site.paths is None:
         _draw_users(site, draw)
 

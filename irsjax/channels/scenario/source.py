@@ -12,6 +12,7 @@ from irsjax.channels.fields import (
     FIELDS,
     MIN_DISTANCE_M,
     SHAPE_LIMITS,
+    Stated,
     as_field,
     as_shape,
     out_of_range,
@@ -28,7 +29,7 @@ from irsjax.channels.scenario.model import (
 from irsjax.channels.source import Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, is_traced
-from irsjax.numerics.records import Record, static
+from irsjax.numerics.records import static
 from irsjax.numerics.types import AnyArray, Grid, Quantity, default
 from irsjax.surface.geometry import distance_m
 
@@ -38,7 +39,7 @@ FIELD_NAMES = (*FIELDS, *STATIC_FIELDS)
 LEAST_ONWARD_DB = -60
 
 
-class Scenario(Record, Source, kw_only=True):
+class Scenario(Stated, Source, kw_only=True):
     """A serving BS, a user, an IRS and any number of interfering BSs: a frozen pytree.
 
     The two shapes and `delta_units` are static. Every other field is a traced array, checked
@@ -122,10 +123,6 @@ class Scenario(Record, Source, kw_only=True):
                     changes.setdefault(name, value[0])
         return super().replace(**changes)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The fields as plain numbers and lists; `Scenario(**fields)` reverses it."""
-        return {name: np.asarray(getattr(self, name)).tolist() for name in self.field_names()}
-
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
         model = build_model(self, outage)
         return PhysicalModel(**vars(model), scenario=self) if physical else model
@@ -142,9 +139,6 @@ class Scenario(Record, Source, kw_only=True):
 
     def doubtful(self, changes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         return invalid(self.batch(changes, count))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scenario) and self.to_dict() == other.to_dict()
 
 
 def invalid(scenarios: Scenario) -> np.ndarray:

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from irsjax.channels.fields import FAR_M, FIELDS, MIN_DISTANCE_M, Field, as_grid, as_value
+from irsjax.channels.fields import FAR_M, FIELDS, MIN_DISTANCE_M, Field, Stated, as_grid, as_value
 from irsjax.numerics import limits
-from irsjax.numerics.checks import check_choice, is_traced, show
-from irsjax.numerics.records import Record, static
+from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.records import static
 from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity, default
 from irsjax.surface.arrays import element_offsets, namespace
 
@@ -32,36 +32,7 @@ NODE_FIELDS: Mapping[str, Field] = {
 _OTHER_SPACING = {"spacing_m": "spacing_wavelengths", "spacing_wavelengths": "spacing_m"}
 
 
-class Part(Record):
-    """A site or a part of one. It checks its fields, wherever those are concrete."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields that are set, as plain numbers and lists."""
-        values = {name: getattr(self, name) for name in self.field_names()}
-        return {name: np.asarray(x).tolist() for name, x in values.items() if x is not None}
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self.to_dict() == other.to_dict()
-
-    @classmethod
-    def check_keys(cls, fields: object, prefix: str = "") -> None:
-        """Refuse a table with an unknown key, or without a needed one."""
-        if not isinstance(fields, Mapping):
-            raise ValueError(
-                f"{prefix[:-1] or 'a site'} must be a {cls.__name__} or a table of its fields, "
-                f"got {show(fields)}"
-            )
-        for name in fields:
-            try:
-                check_choice("key", name, cls.field_names())
-            except ValueError as error:
-                raise ValueError(f"{prefix}{name}: {error}" if prefix else str(error)) from None
-        for field in dataclasses.fields(cls):
-            if field.default is dataclasses.MISSING and field.name not in fields:
-                raise ValueError(f"{prefix}{field.name} is missing")
-
-
-class Node(Part):
+class Node(Stated):
     """A part of a site. Its messages start with the field's name, so that a site can add to it."""
 
     most_entries: ClassVar[int] = 0  # of its static grid

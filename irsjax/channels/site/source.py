@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from irsjax.channels.fields import FIELDS, Field, as_field, as_value
+from irsjax.channels.fields import FIELDS, Field, Stated, as_field, as_value
 from irsjax.channels.matrices import Links
 from irsjax.channels.paths import model as path_model
 from irsjax.channels.paths.checks import check_paths
@@ -23,7 +23,6 @@ from irsjax.channels.site.nodes import (
     Area,
     BaseStation,
     Node,
-    Part,
     Surface,
     User,
     Wall,
@@ -66,7 +65,7 @@ class FacingWarning(UserWarning):
     """The serving BS or a user is behind a surface, and gets nothing from it."""
 
 
-class Site(Part, Source, kw_only=True):
+class Site(Stated, Source, kw_only=True):
     """BSs (the first serves), surfaces, walls, and `users` or an `area`: a frozen pytree.
 
     Counts, shapes and the two choices are static. All else is traced, and checked whenever it is
@@ -195,16 +194,8 @@ class Site(Part, Source, kw_only=True):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values, with `paths` by file name and checksum."""
-
-        def plain(name: str, value: Any) -> object:
-            if name in GROUPS:
-                return [node.to_dict() for node in value]
-            if name == "paths":
-                return value.record()
-            return value.to_dict() if name == "area" else np.asarray(value).tolist()
-
-        values = {name: getattr(self, name) for name in self.field_names()}
-        return {name: plain(name, value) for name, value in values.items() if value is not None}
+        record = None if self.paths is None else self.paths.record()
+        return Stated.to_dict(self.unchecked(vars(self) | {"paths": record}))
 
     def __eq__(self, other: object) -> bool:
         """Traced paths count by their content, wherever their file is."""
