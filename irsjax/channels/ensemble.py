@@ -1,7 +1,7 @@
 """Models that share the phases, with weights and a reduction. One model is an ensemble of one."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,23 @@ class Ensemble(Record):
     def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
         """`function(member, *each)` for every member, `batch_size` at a time."""
         return function(self, *each)
+
+    @property
+    def model_shape(self) -> tuple[int, ...]:
+        """The axes of its models, through every level of nesting."""
+        return ()
+
+    def map_models(self, function: Callable[..., T]) -> T:
+        """`function(model)` for every model, along those axes."""
+        return function(self)
+
+    def model_shares(self) -> Array:
+        """Each model's share of the whole."""
+        return self.shares()
+
+    def first(self) -> "Model":
+        """The first model, which has the kind and the sizes of them all."""
+        return cast("Model", self)
 
     def transform(self, function: Callable[[Any], Any]) -> Self:
         """The ensemble of `function(model)`, where that returns a model of the same kind."""
@@ -169,6 +186,19 @@ class Batch(Ensemble):
         index = np.minimum(np.arange(count * batch_size), self.size - 1)
         found = lax.map(chunk, index.reshape(count, batch_size))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], found)
+
+    @property
+    def model_shape(self) -> tuple[int, ...]:
+        return (self.size, *self.each.model_shape)
+
+    def map_models(self, function: Callable[..., T]) -> T:
+        return self.map(lambda member: member.map_models(function))
+
+    def model_shares(self) -> Array:
+        return self.map(lambda member, share: share * member.model_shares(), self.shares())
+
+    def first(self) -> "Model":
+        return self.user(0).first()
 
     def transform(self, function: Callable[[Any], Any]) -> Self:
         def inner(member: Ensemble) -> Ensemble:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.reductions import Reduction
+from irsjax.channels.users import Users
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled
@@ -23,6 +25,12 @@ _OBJECTIVE_ENTRIES, _REPORT_ENTRIES = 2**7, 2**14
 _MOST_CHUNK_SLOTS = 1024
 # A mean over slots settles more slowly than a closed form.
 _ITERATIONS_ON_SLOTS = 100
+_QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
+
+
+def slot_cost(users: Ensemble) -> int:
+    """Roughly the operations in one user's slot. A Gaussian model draws no whole matrices."""
+    return 64 + (0 if users.gaussian else users.slot_entries // 4)
 
 
 class InTurn(Problem):
@@ -85,6 +93,15 @@ class InTurn(Problem):
     def batch_size(self) -> int:
         return 64
 
+    @property
+    def cost(self) -> int:
+        users = self.ensemble
+        each = users.num_slots * slot_cost(users)
+        if self.closed_form:
+            quadrature = (self.objective != "er") * _QUADRATURE_COST
+            each = users.num_elements * users.num_antennas // 8 + quadrature
+        return math.prod(users.model_shape) * each
+
     def simplest(self) -> Problem:
         return self.replace(ensemble=self.sole or self.ensemble)
 
@@ -120,6 +137,15 @@ class InTurn(Problem):
 
     def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
         return self.ensemble.map(lambda one: figures.by_slot(one, v, nominal, *one.slots(draw, v)))
+
+    def sharers(self) -> Users:
+        return Users([self.sole], None)  # type: ignore[arg-type]
+
+    def slot_report(self, v: Array, rows: Array, rates: Array) -> Report:
+        model, x = self.ensemble.first(), abs2(rows).sum(axis=-1)
+        given = terms.interference(model.interferers, v), terms.uncertainty_of(model, v)
+        goodput = {r: means.slot_value(f"goodput_{r}", x, *given)[0] for r in terms.GOODPUT_RULES}
+        return Report(means.slot_value("er", x, *given)[0], ergodic_rate=rates[0], goodput=goodput)
 
     def completed(self, report: Report, v: Array) -> Report:
         er, error = report.objective_value, report.standard_error

@@ -9,6 +9,7 @@ from jax import Array
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.reductions import Reduction
+from irsjax.channels.users import Users
 from irsjax.numerics.records import Record, static
 from irsjax.objectives.batches import Estimator
 from irsjax.objectives.means import Objective
@@ -126,6 +127,15 @@ class Problem(Record):
         """The one model behind the objective, where there are no more."""
         return self.ensemble.sole
 
+    @property
+    def cost(self) -> int:
+        """Roughly the operations in one `value`, from which a search sizes itself."""
+        raise NotImplementedError
+
+    def rough_values(self, v: Array, slots: int) -> Array:
+        """`values` for a search, which may take only this many slots where that is quicker."""
+        return self.values(v)
+
     def simplest(self) -> "Problem":
         """A problem with the same optimum, in which a batch of one model is that model."""
         return self
@@ -169,6 +179,14 @@ class Problem(Record):
 
     def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
         """For one turn, the figures of single slots, which lie along every array's last axis."""
+        raise NotImplementedError
+
+    def sharers(self) -> Users:
+        """For one turn, the users who are in its slots."""
+        raise NotImplementedError
+
+    def slot_report(self, v: Array, rows: Array, rates: Array) -> Report:
+        """One slot's figures, from its sharers' estimated rows (U, M) and true rates (U,)."""
         raise NotImplementedError
 
     def completed(self, report: Report, v: Array) -> Report:

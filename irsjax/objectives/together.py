@@ -14,7 +14,7 @@ from irsjax.numerics.checks import show
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import abs2, product, scaled
 from irsjax.objectives.batches import Estimator
-from irsjax.objectives.in_turn import InTurn
+from irsjax.objectives.in_turn import InTurn, slot_cost
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import MeasuredRates, Report
 from irsjax.objectives.wmmse import user_rates, wmmse
@@ -120,6 +120,23 @@ class Together(Problem):
         affordable = at_once(users.size**2 * users.num_antennas, budget=_PRODUCTS)
         return users.num_samples or min(users.num_slots, max(affordable, _FEWEST_SLOTS))
 
+    @property
+    def cost(self) -> int:
+        users, antennas = self.ensemble, self.ensemble.num_antennas
+        beamforming = 40 * antennas * (users.size + antennas)  # over all of WMMSE's iterations
+        return users.size * users.num_slots * (slot_cost(users) + beamforming)
+
+    def rough_values(self, v: Array, slots: int) -> Array:
+        key = jnp.asarray(FIXED_KEY)
+        return self.estimator(key, 1, slots).value(v, key)
+
+    def sharers(self) -> Users:
+        return self.ensemble
+
+    def slot_report(self, v: Array, rows: Array, rates: Array) -> Report:
+        total = sum_rate(rates, self.ensemble.weights)
+        return Report(total, ergodic_rate=rates, sum_rate=total)
+
     def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
         rates = self._true_rates(draw, v)
         total = sum_rate(rates, self.ensemble.weights)
@@ -187,10 +204,6 @@ class Alone(Together):
 
 def check_together(model: Users, objective: str = "er") -> None:
     Together(served(model, serve="together"), objective).check()
-
-
-def batch_value(draw: Draw, users: Users, v: Array) -> Array:
-    return Together(users).estimator(draw.key, 1, draw.size).value(v, draw.key)
 
 
 serving = served

@@ -17,13 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from irsjax.channels.ensemble import Batch
 from irsjax.channels.link import Link
-from irsjax.channels.users import Users
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled, tiny
+from irsjax.objectives.problem import Problem
 from irsjax.proofs.forms import Form, count_rows, limit, unit_rows
 from irsjax.proofs.mixture import gather, mixture
 from irsjax.proofs.relaxation import MOMENTUM, element_scales, scattered
-from irsjax.proofs.score import Moduli, score
+from irsjax.proofs.score import score
 
 
 class _Schedule(NamedTuple):
@@ -36,7 +37,7 @@ class _Schedule(NamedTuple):
 
 
 # `mean` has its p at once. That of `worst` follows a minimum, and needs more steps and damping.
-_SCHEDULES = {
+SCHEDULES = {
     "fair": _Schedule(60, 10, 0.8, 0.3),
     "mean": _Schedule(0, 70, 0.8, 0.3),
     "worst": _Schedule(140, 50, 0.7, 0.5),
@@ -72,9 +73,11 @@ def _stiffness(link: Link) -> Array:
     return roots * roots.sum()
 
 
-def upper_bound(users: Users, moduli: Moduli) -> Array:
+def upper_bound(problem: Problem) -> Array:
     """A value that the users' combined `er` cannot exceed."""
-    kind, count, shares = users.combine, users.num_users, users.shares()
+    users, moduli, shares = problem.ensemble, problem.control.moduli, problem.shares()
+    assert isinstance(users, Batch)
+    kind, count = str(problem.reduction.name), users.size
     signals = gather(users, lambda one: score(one, "er", moduli).signal)
     others = gather(users, lambda one: one.interferers)
     constant, floor = users.map(lambda one: score(one, "er", moduli)[1:3])
@@ -83,7 +86,7 @@ def upper_bound(users: Users, moduli: Moduli) -> Array:
     counted = shares > 0
     exact = kind == "worst" and count_rows(others.one()) > 0
     logs = jnp.log(jnp.where(counted, 1 if kind == "worst" else shares, 1))
-    moving, settling, inertia, rate = _SCHEDULES[kind]
+    moving, settling, inertia, rate = SCHEDULES[kind]
 
     def forms(v: Array) -> tuple[Array, Array]:
         v = scaled(v, scales[:, None])

@@ -1,15 +1,15 @@
 """Many users' quadratic forms, and their weighted sum, without a matrix for each user."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from irsjax.channels.ensemble import Batch
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
-from irsjax.channels.users import Users
 from irsjax.numerics.safe import complex_dtype, scaled
 from irsjax.proofs.forms import Form, count_rows, is_white, stays_thin
 
@@ -18,17 +18,19 @@ class Links(NamedTuple):
     """One link of each user. The arrays that they share have no axis of users."""
 
     link: Link
-    axes: Any
+    axes: Link | int  # as `vmap` takes them: 0 where nothing is shared
     users: int
 
-    def map(self, function: Callable[..., Any], *each: Any) -> Any:
+    def map(self, function: Callable[..., Array], *each: Array) -> Array:
         """`function(link, *each)` for every user."""
         axes = (self.axes, *[0] * len(each))
         return jax.vmap(function, axes, axis_size=self.users)(self.link, *each)
 
     def one(self) -> Link:
         """The shapes of one user's link."""
-        each = jax.eval_shape(lambda: self.map(lambda link: link))
+        each = jax.eval_shape(
+            jax.vmap(lambda link: link, (self.axes,), 0, None, self.users), self.link
+        )
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), each)
 
     def powers(self, v: Array) -> Array:
@@ -36,27 +38,27 @@ class Links(NamedTuple):
         return self.map(lambda link: _power(link, v))
 
 
-def gather(users: Users, link_of: Callable[[Model], Link]) -> Links:
+def gather(users: Batch, link_of: Callable[[Model], Link]) -> Links:
     """The users' links, where the BS's side stays one array if it is the same for all."""
 
-    def common(path: Any) -> bool:
+    def common(path: tuple) -> bool:
         return jax.tree_util.keystr(path).endswith((".los", ".kernels"))
 
     def parts(model: Model) -> tuple[dict, Link]:
         link = link_of(model)
         return {str(path): x for path, x in jax.tree.leaves_with_path(link) if common(path)}, link
 
-    def own(path: Any, _: Any) -> int | None:
+    def own(path: tuple, _: Array) -> int | None:
         return None if jax.tree_util.keystr(path).startswith(users.shared) else 0
 
     try:
         each = jax.tree.map_with_path(own, users.each)
         shared, link = jax.vmap(parts, (each,), (None, 0))(users.each)
     except ValueError:  # vmap found that they differ
-        return Links(users.map(link_of), 0, users.num_users)
+        return Links(users.map(link_of), 0, users.size)
     axes = jax.tree.map_with_path(lambda path, _: None if common(path) else 0, link)
     link = jax.tree.map_with_path(lambda path, x: shared.get(str(path), x), link)
-    return Links(link, axes, users.num_users)
+    return Links(link, axes, users.size)
 
 
 def _power(link: Link, v: Array) -> Array:
@@ -113,14 +115,16 @@ def _gram(rows: Array, weights: Array) -> Array:
     return scaled(rows, weights[:, None]).T @ rows.conj()
 
 
-def _shared_means(link: Any, weights: Array) -> Array:
+def _shared_means(link: Link, weights: Array) -> Array:
     """The mixture of the means, whose block in v is (Σᵤ pᵤ ggᴴ) ∘ (HHᴴ) for each BS."""
+    assert link.outgoing is not None
     count, paths, size = link.outgoing.shape
     los = link.los.reshape(-1, *link.los.shape[-2:])
     gains = link.los_gain.reshape(count, -1) * weights[:, None]
+    outgoing = link.outgoing.reshape(-1, size)
 
     def add(block: Array, bs: tuple[Array, Array]) -> tuple[Array, None]:
-        users = _gram(link.outgoing.reshape(-1, size), jnp.repeat(bs[1], paths))
+        users = _gram(outgoing, jnp.repeat(bs[1], paths))
         return block + users * (bs[0].T @ bs[0].conj()), None
 
     block = lax.scan(add, jnp.zeros((size, size), complex_dtype()), (los, gains.T))[0]

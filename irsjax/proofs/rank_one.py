@@ -25,7 +25,8 @@ from irsjax.numerics.safe import (
 )
 from irsjax.proofs.cuts import Cut, Start, State, Step, Target
 from irsjax.proofs.relaxation import element_scales
-from irsjax.proofs.score import Moduli, score
+from irsjax.proofs.score import score
+from irsjax.surface.control import Moduli
 
 # |r| is smoothed to √(|r|² + ε²). That moves only the choice of λ; its line is always valid.
 _SMOOTHING = 1e-4

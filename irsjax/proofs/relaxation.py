@@ -17,7 +17,8 @@ from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, complex_dtype, epsilon, ratio, real_dtype, scaled, unit
 from irsjax.proofs.cuts import Cut, Start, State, Step, Target
 from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
-from irsjax.proofs.score import Moduli, score
+from irsjax.proofs.score import score
+from irsjax.surface.control import Moduli
 
 # The rank of V. The relaxed optimum seldom has more, and too few only loosen the bound.
 COLUMNS = 8

@@ -18,28 +18,7 @@ from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics.quadrature import power_nodes
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, safe_sqrt
 from irsjax.objectives import means
-from irsjax.surface.hardware import Hardware
-
-
-class Moduli(NamedTuple):
-    """The range of |vₙ|."""
-
-    least: float = 1.0
-    most: float = 1.0
-
-    @property
-    def lossy(self) -> bool:
-        return self.least < 1
-
-
-def moduli_of(hardware: Hardware | None) -> Moduli:
-    """The least and the greatest modulus of an element."""
-    if hardware is None or hardware.lossless:
-        return Moduli()
-    if (states := hardware.coefficients) is not None:
-        return Moduli(float(abs(states).min()), float(abs(states).max()))
-    assert hardware.amplitude is not None
-    return Moduli(hardware.amplitude.minimum, 1.0)
+from irsjax.surface.control import Moduli
 
 
 class Score(NamedTuple):

@@ -2,22 +2,24 @@
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.channels.protocol import Model
-from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_count, check_number
 from irsjax.numerics.safe import abs2, phasor, ratio, unit
-from irsjax.objectives import means
-from irsjax.objectives.means import Objective
+from irsjax.objectives.problem import Problem
 from irsjax.proofs import bounds, cuts
 from irsjax.proofs.forms import count_rows
 from irsjax.proofs.rank_one import RankOne
 from irsjax.solvers.polish import polish
+from irsjax.surface.control import Control
+
+_SETTLED = 3e-4  # a search's gap below this is that of its own grid and tolerances
+_RIDGE = 1e-5  # on a curvature of order 1, for elements that reflect nothing
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,60 +44,54 @@ class Certified:
         )
 
 
-def obstacle(model: AnyModel, objective: Objective) -> str | None:
+def obstacle(problem: Problem) -> str | None:
     """Why this solver does not apply, or None where it does."""
-    if model.user_shape > (1,):
+    if math.prod(problem.ensemble.model_shape) > 1:
         return "it designs for one user"
-    return bounds.obstacle(model, objective)
+    return bounds.obstacle(problem)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def solve(model: Model, objective: str, solver: Certified) -> tuple[Array, Array]:
-    """The best phases, and the upper bound."""
-    problem = bounds.problem(model, objective)
-    found = cuts.search(problem, solver.rounds, solver.tolerance)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def solve(problem: Problem, solver: Certified) -> tuple[Array, Array]:
+    """The best unit-modulus phases, (N,), and their upper bound, where there is no `obstacle`."""
+    model = problem.ensemble.first()
+    dual = bounds.dual(model, str(problem.objective), Control())
+    found = cuts.search(dual, solver.rounds, solver.tolerance)
     v = found.v
     # Without interferers, the aligned phases of a rank-one signal are the best.
-    if solver.restarts and (count_rows(model.interferers) or type(problem) is not RankOne):
+    if solver.restarts and (count_rows(model.interferers) or type(dual) is not RankOne):
         # The relaxed value is no goal where the search stopped well short of its own cuts.
-        goal = found.relaxed_value * (1 - solver.tolerance + found.gap * (found.gap > 3e-4))
-        v = polish(problem, found, goal, solver.restarts)
+        goal = found.relaxed_value * (1 - solver.tolerance + found.gap * (found.gap > _SETTLED))
+        v = polish(dual, found, goal, solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
-    return v, bounds.widened(cuts.upper_bound(problem, found))
+    return v, bounds.widened(cuts.upper_bound(dual, found), Control())
 
 
 @solve.defjvp
-def _solve_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -> Any:
-    # This rule is traced later than the design, outside its `program`.
-    with jax.default_matmul_precision("highest"):
-        return _implicit_jvp(objective, solver, primals, tangents)
-
-
-def _implicit_jvp(objective: str, solver: Certified, primals: Any, tangents: Any) -> Any:
+# This rule is traced later than the design, outside its `program`.
+@jax.default_matmul_precision("highest")
+def _implicit_jvp(solver: Certified, primals: tuple, tangents: tuple) -> tuple:
     """How the optimum moves, from the implicit function theorem on ∇F = 0 in the angles."""
-    (model,), (model_tangent,) = primals, tangents
-    v, bound = solve(model, objective, solver)
-    size = model.num_elements
-    scale = ratio(float(size), lax.stop_gradient(means.value(objective, model, v)))
+    (problem,), (v, bound) = primals, solve(*primals, solver)
+    scale = ratio(float(len(v)), lax.stop_gradient(problem.value(v)))
 
-    def slope(angles: Array, model: Model) -> Array:
-        def score(angles: Array) -> Array:
-            return scale * means.value(objective, model.held(), v * phasor(angles))
+    def slope(angles: Array, problem: Problem) -> Array:
+        held = problem.relaxed().held()
+        return jax.grad(lambda angles: scale * held.value(v * phasor(angles)))(angles)
 
-        return jax.grad(score)(angles)
-
+    model = problem.ensemble.first()
     zero = jnp.zeros_like(v.real)
-    forcing = jax.jvp(lambda m: slope(zero, m), (model,), (model_tangent,))[1]
-    hessian = jax.linearize(lambda angles: slope(angles, model), zero)[1]
+    forcing = jax.jvp(lambda problem: slope(zero, problem), primals, tangents)[1]
+    hessian = jax.linearize(lambda angles: slope(angles, problem), zero)[1]
     # Without a direct link's mean, turning every phase together changes nothing: pin that down.
     offsets = (link.offset for link in (model.estimated, model.interferers))
     free_turn = sum(abs2(offset).sum() for offset in offsets if offset is not None) == 0
 
     def curvature(angles: Array) -> Array:
-        return 1e-5 * angles - hessian(angles) + free_turn * angles.mean()
+        return _RIDGE * angles - hessian(angles) + free_turn * angles.mean()
 
-    def conjugate_gradient(product: Any, vector: Array) -> Array:
+    def conjugate_gradient(product: Callable, vector: Array) -> Array:
         return jax.scipy.sparse.linalg.cg(product, vector, tol=1e-6, maxiter=500)[0]
 
     # Called bare, cg cannot be transposed here, which reverse mode needs.

@@ -2,14 +2,13 @@
 
 import math
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.ensemble import check_model
-from irsjax.channels.users import AnyModel, Weights, served
+from irsjax.channels.users import AnyModel, Weights
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.programs import program
@@ -26,8 +25,7 @@ from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
 from irsjax.solvers.strategy import Strategy
-from irsjax.surface.control import control_of
-from irsjax.surface.hardware import Hardware, check_hardware
+from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v, to_phases
 
 # Users × elements × antennas, times any samples, from which a design takes many seconds.
@@ -80,9 +78,8 @@ def no_certificate_reason(
     model: AnyModel, objective: Objective = "er", hardware: Hardware | None = None
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
-    check_model(model)
-    check_hardware(hardware)
-    return bounds.obstacle(model, check_objective(objective))
+    problem = pose(model, hardware=hardware)
+    return bounds.obstacle(problem.replace(objective=check_objective(objective)))
 
 
 def design_phases(
@@ -132,8 +129,8 @@ def solve(
     progress: bool | None = None,
 ) -> Design:
     """`design_phases` for a problem."""
-    model, objective, solver = problem.ensemble, problem.objective, resolve_solver(solver, problem)
-    if isinstance(solver, Certified) and (reason := certified.obstacle(model, objective)):
+    model, solver = problem.ensemble, resolve_solver(solver, problem)
+    if isinstance(solver, Certified) and (reason := certified.obstacle(problem)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:
         if isinstance(solver, Certified):
@@ -146,7 +143,7 @@ def solve(
             "draw the Gaussian model's slots",
             stacklevel=3,
         )
-    certify = certify and bounds.obstacle(model, objective) is None
+    certify = certify and bounds.obstacle(problem) is None
     entries = math.prod((*model.user_shape, model.num_elements, model.num_antennas))
     wanted = progress or (progress is None and entries * (model.num_samples or 1) >= LONG_WORK)
     found = None
@@ -168,20 +165,20 @@ def _design(
     certify: bool,
 ) -> Design:
     key, problem = draws.key_words(key), in_precision(problem)
-    model, objective, hardware = problem.ensemble, problem.objective, problem.control.hardware
+    model, control = problem.ensemble, problem.control
     history = indices = ideal_value = proof = None
     if isinstance(solver, Certified):
-        v, bound = certified.solve(bounds.alone(model), objective, solver)
+        v, bound = certified.solve(problem, solver)
     else:
         v, history = found or iterate(key, problem, solver, initial_v)
-    if hardware is not None:
+    if control.grid is not None:
         ideal_value = problem.value(v)
-        v, indices = discrete.realise(key, model, objective, hardware, v)
+        v, indices = discrete.realise(key, problem, v)
     value = problem.value(v)
-    if certify and isinstance(solver, Certified) and hardware is None:
+    if certify and isinstance(solver, Certified) and control.grid is None:
         proof = bounds.Proof(bound, jax.lax.stop_gradient(value))
     elif certify:
-        proof = bounds.prove(model, objective, hardware)
+        proof = bounds.prove(problem)
     none = dict.fromkeys(("objective_upper_bound", "optimality_gap"))
     return Design(
         v=v,
@@ -190,23 +187,22 @@ def _design(
         history=history,
         state_indices=None if indices is None else indices.reshape(model.irs_shape),
         ideal_objective_value=ideal_value,
-        objective=objective,
+        objective=problem.objective,
         solver=solver,
-        hardware=hardware,
+        hardware=control.hardware,
         combine=problem.combine,
         serve=problem.serve,
-        **(none if proof is None else vars(_certificate(model, hardware, proof, value))),
+        **(none if proof is None else vars(_certificate(problem, proof, value))),
     )
 
 
-def _certificate(
-    model: AnyModel, hardware: Hardware | None, proof: bounds.Proof, value: Array
-) -> Certificate:
+def _certificate(problem: Problem, proof: bounds.Proof, value: Array) -> Certificate:
     def gap(value: Array) -> Array:
         return ratio(proof.bound - value, proof.bound)
 
     attainable = None if proof.attained is None else gap(proof.attained)
-    return Certificate(proof.bound, gap(value), attainable, bounds.kind(model, hardware))
+    kind = bounds.kind(problem.ensemble, problem.control)
+    return Certificate(proof.bound, gap(value), attainable, kind)
 
 
 def certify(
@@ -222,22 +218,22 @@ def certify(
     v must have unit modulus, or be a pattern of the `hardware`. Any other gives None, or under
     jit NaN. The arguments are as for `design_phases`.
     """
-    model = served(model, combine)
+    problem = pose(model, hardware=hardware, combine=combine)
+    problem = problem.replace(objective=check_objective(objective))
     v = as_v(v, model.irs_shape)
-    reason = no_certificate_reason(model, objective, hardware)
-    if reason or (not is_traced(v) and control_of(hardware).excludes(v)):
+    if bounds.obstacle(problem) or (not is_traced(v) and problem.control.excludes(v)):
         return None
-    certificate = _certify(model, v, objective, hardware)
+    certificate = _certify(problem, v)
     warn_of_shortfall(certificate, None, model.user_shape > (1,))
     return certificate
 
 
-@program("objective", "hardware")
-def _certify(model: Any, v: Array, objective: str, hardware: Hardware | None) -> Certificate:
-    model = in_precision(model)
-    proof = bounds.prove(model, objective, hardware)
-    proof = proof._replace(bound=jnp.where(control_of(hardware).excludes(v), jnp.nan, proof.bound))
-    return _certificate(model, hardware, proof, pose(model, objective).value(v))
+@program()
+def _certify(problem: Problem, v: Array) -> Certificate:
+    problem = in_precision(problem)
+    proof = bounds.prove(problem)
+    proof = proof._replace(bound=jnp.where(problem.control.excludes(v), jnp.nan, proof.bound))
+    return _certificate(problem, proof, problem.value(v))
 
 
 def aligned_phases(model: AnyModel) -> Array:

@@ -1,4 +1,4 @@
-"""Fit ideal phases to real elements, and then optimise for those elements."""
+"""Fit the relaxed design to what the control allows, and then optimise for that."""
 
 import itertools
 import math
@@ -7,71 +7,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.users import AnyModel
-from irsjax.numerics.safe import complex_dtype, scaled
-from irsjax.objectives import means
-from irsjax.objectives.means import Objective
-from irsjax.solvers.coordinates import stand_in
+from irsjax.numerics.chunks import at_once
+from irsjax.numerics.safe import complex_dtype
+from irsjax.objectives.problem import Problem
 from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.state_search import MOST_STARTS, plan, search, search_slots, value_cost
-from irsjax.surface.hardware import Hardware
+from irsjax.solvers.stand_in import StandIn
+from irsjax.solvers.state_search import MOST_STARTS, Effort, search, search_slots
 
-_MOST_ENUMERATED = 4096
-_COST_AT_ONCE = 2**22
-_CONTINUOUS_GRID = 32
+_MOST_ENUMERATED = 4096  # patterns, up to which trying all costs no more than a search
+_FINALISTS = 3  # that are scored again on all the slots, where the search saw only some
+_REFINING_STEPS = 400  # of Adam, which starts within one step of the grid
 
 
-def realise(
-    key: Array, model: AnyModel, objective: Objective, hardware: Hardware, ideal: Array
-) -> tuple[Array, Array | None]:
-    """The best v found for the hardware, and its state indices if it has states.
+def realise(key: Array, problem: Problem, relaxed: Array) -> tuple[Array, Array | None]:
+    """The best v found from the `relaxed` design, (N,), and its state indices if it has states.
 
-    The objective sees the elements' true ‖v‖², so their loss counts in the scatter and error.
+    The control must have a `grid`. The objective sees the elements' true ‖v‖², so their loss counts
+    in the scatter and the error.
     """
-    model, ideal = lax.stop_gradient((model, ideal))
-    coefficients = hardware.coefficients
-    grid = hardware.on_grid(_CONTINUOUS_GRID) if coefficients is None else coefficients
-    states = jnp.asarray(grid, complex_dtype())
-    indices = _best_states(key, model, objective, states, ideal)
-    if coefficients is not None:
-        return states[indices].conj(), indices
-    return _refine(model, objective, hardware, jnp.exp(-2j * jnp.pi * indices / len(grid))), None
+    problem, relaxed = lax.stop_gradient((problem, relaxed))
+    grid = jnp.asarray(problem.control.grid, complex_dtype())
+    indices = _best_states(key, problem, grid, relaxed)
+    v = grid[indices].conj()
+    return (_refine(problem, v), None) if problem.control.states is None else (v, indices)
 
 
-def _best_states(
-    key: Array, model: AnyModel, objective: Objective, states: Array, ideal: Array
-) -> Array:
-    size, count, few = len(ideal), len(states), model.thinned(search_slots(model))
+def _best_states(key: Array, problem: Problem, states: Array, relaxed: Array) -> Array:
+    size, count, few = len(relaxed), len(states), problem.thinned(search_slots(problem))
+    thinned = few.ensemble.num_slots < problem.ensemble.num_slots
 
-    def best(model: AnyModel, candidates: Array, keep: int) -> Array:
-        fitting = max(_COST_AT_ONCE // (value_cost(model, objective) + size), 1)
+    def best(problem: Problem, candidates: Array, keep: int) -> Array:
+        # A batch that divides the candidates leaves no remainder to compile.
+        fitting = 2 ** int(math.log2(at_once(problem.cost + size)))
         values = lax.map(
-            lambda indices: means.value(objective, model, states[indices].conj()),
+            lambda indices: problem.value(states[indices].conj()),
             candidates,
-            batch_size=math.gcd(len(candidates), MOST_STARTS, 2 ** int(math.log2(fitting))),
+            batch_size=math.gcd(len(candidates), MOST_STARTS, fitting),
         )
         return _leaders(candidates, values, keep)
 
     if size * math.log2(count) <= math.log2(_MOST_ENUMERATED):
         candidates = jnp.array(list(itertools.product(range(count), repeat=size)), jnp.int32)
-        if few.num_slots < model.num_slots:
-            candidates = best(few, candidates, MOST_STARTS)
-        return best(model, candidates, 1)[0]
+        return best(problem, best(few, candidates, MOST_STARTS) if thinned else candidates, 1)[0]
 
     # Golden-ratio turns stay evenly spread whatever symmetry the states have.
     turns = np.exp(1j * np.pi * (np.sqrt(5) - 1) * np.arange(MOST_STARTS)).astype(complex_dtype())
     rounded = lax.map(
-        lambda turn: (ideal[:, None] * (turn * states)[None]).real.argmax(axis=1).astype(jnp.int32),
+        lambda turn: (relaxed[:, None] * (turn * states)[None]).real.argmax(1).astype(jnp.int32),
         turns,
     )
-    problem = stand_in(model if objective == "er" and model.serve == "in_turn" else few)
-    work = plan(few, objective, problem, count)
-    if work.starts < MOST_STARTS:
-        rounded = best(few, rounded, work.starts)
-    found, values = search(key, few, objective, problem, states, rounded, work)
-    if model.serve == "in_turn" and model.exact_mean and few.num_slots == model.num_slots:
+    # `er` is the stand-in itself, which can afford every sample.
+    whole = problem.objective == "er" and not problem.unprovable
+    proxy = StandIn.of((problem if whole else few).ensemble)
+    effort = Effort.of(few, proxy, count)
+    if effort.starts < MOST_STARTS:
+        rounded = best(few, rounded, effort.starts)
+    found, values = search(key, few, proxy, states, rounded, effort)
+    if problem.closed_form and not thinned:
         return _leaders(found, values, 1)[0]
-    return best(model, jnp.concatenate([_leaders(found, values, 3), rounded[:1]]), 1)[0]
+    return best(problem, jnp.concatenate([_leaders(found, values, _FINALISTS), rounded[:1]]), 1)[0]
 
 
 def _leaders(candidates: Array, values: Array, keep: int) -> Array:
@@ -79,21 +73,16 @@ def _leaders(candidates: Array, values: Array, keep: int) -> Array:
     return candidates[order]
 
 
-def _refine(model: AnyModel, objective: Objective, hardware: Hardware, start: Array) -> Array:
-    """Leave the grid: gradient ascent on continuous phases whose amplitude follows them."""
-    amplitude, few = hardware.amplitude, model.thinned(search_slots(model))
-    assert amplitude is not None
-    steps = 400
-    solver = Optax(iterations=steps)
+def _refine(problem: Problem, start: Array) -> Array:
+    """Leave the grid: gradient ascent on the control's continuous phases."""
+    control, few = problem.control, problem.thinned(search_slots(problem))
+    solver = Optax(iterations=_REFINING_STEPS)
 
-    def lossy(v: Array) -> Array:
-        return scaled(v, amplitude(-jnp.angle(v)))
+    def score(phases: Array) -> Array:
+        return few.value(control.coefficients(phases))
 
-    def score(v: Array) -> Array:
-        return means.value(objective, few, lossy(v))
-
-    start = start.astype(complex_dtype())
-    state = lax.fori_loop(0, steps, lambda _, s: solver.step(s, score)[0], solver.init(start))
-    options = jnp.stack([lossy(start), lossy(solver.result(state))])
-    values = lax.map(lambda v: means.value(objective, model, v), options)
+    state = solver.init(control.init(start))
+    state = lax.fori_loop(0, _REFINING_STEPS, lambda _, s: solver.step(s, score)[0], state)
+    options = jnp.stack([start, control.coefficients(solver.result(state))])
+    values = lax.map(problem.value, options)
     return jnp.where(values[1] > values[0], options[1], options[0])

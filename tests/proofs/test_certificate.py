@@ -10,6 +10,7 @@ from oracle import Oracle, chirp, random_scenario
 
 import irsjax
 from irsjax.objectives import means
+from irsjax.objectives.posing import pose
 
 KEY = jax.random.key(0)
 # The rounding tolerance that the manual states, by precision.
@@ -23,7 +24,7 @@ def solve(scenario, objective, solver="certified"):
 
 @jax.jit(static_argnums=0)
 def values(objective, model, candidates):
-    return jax.vmap(lambda v: means.value(objective, model, v))(candidates)
+    return jax.vmap(pose(model, objective).value)(candidates)
 
 
 def torus(size, steps):

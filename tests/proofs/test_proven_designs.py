@@ -9,8 +9,10 @@ from known import HARD_LAYOUTS, MANY_USERS, ONE_USER
 from oracle import chirp
 
 import irsjax
+from irsjax.objectives.posing import pose
 from irsjax.proofs import bounds
 from irsjax.solvers.shortfall import shortfall
+from irsjax.surface.control import control_of
 
 KEY = jax.random.key(0)
 
@@ -60,7 +62,7 @@ def test_one_bit_has_its_own_bound():
     # The best pattern known has 33.754, and continuous phases 50.29.
     assert 33.754 <= found.objective_upper_bound <= 33.754 * 1.01
     assert found.bound_kind == "hardware"
-    assert bounds.kind(shapes(office(4, users=1)), hardware) == "relaxed"
+    assert bounds.kind(shapes(office(4, users=1)), control_of(hardware)) == "relaxed"
 
 
 def test_reasons():
@@ -73,7 +75,7 @@ def test_reasons():
 
 
 def test_a_large_surface_needs_no_square_matrix():
-    program = str(jax.make_jaxpr(lambda m: bounds.prove(m, "er"))(shapes(office(128, users=1))))
+    program = str(jax.make_jaxpr(lambda m: bounds.prove(pose(m)))(shapes(office(128, users=1))))
     sizes = [np.prod(list(map(int, s.split(",")))) for s in re.findall(r"\[([\d,]+)\]", program)]
     assert 16_385 < max(sizes) < 32 * 16_385
 

@@ -9,12 +9,17 @@ import irsjax
 from irsjax import Hardware
 from irsjax.channels.site.source import Site
 from irsjax.channels.users import served
-from irsjax.objectives import means
+from irsjax.objectives.posing import pose
 from irsjax.solvers import discrete
+from irsjax.solvers.stand_in import StandIn
 
 KEY = np.array([0, 1], np.uint32)
 ONE_BIT = Hardware(phase_bits=1)
-realise = jax.jit(discrete.realise, static_argnums=(2, 3))
+
+
+@jax.jit(static_argnums=(2, 3))
+def realise(key, model, objective, hardware, v):
+    return discrete.realise(key, pose(model, objective, hardware), v)
 
 
 def small_office(**changes):
@@ -39,7 +44,7 @@ def small_office(**changes):
 def test_several_users_match_exhaustive_search(changes, combine, hardware):
     model = served(small_office(**changes), combine)
     patterns = np.array(list(itertools.product(hardware.coefficients.conj(), repeat=13)))
-    values = np.asarray(jax.jit(jax.vmap(lambda v: means.value("er", model, v)))(patterns))
+    values = np.asarray(jax.jit(jax.vmap(pose(model).value))(patterns))
     v, indices = realise(KEY, model, "er", hardware, np.ones(13, np.complex64))
     np.testing.assert_allclose(np.conj(v), hardware.coefficients[indices], atol=1e-6)
     found = values[int("".join(map(str, np.asarray(indices))), 2)]
@@ -70,3 +75,22 @@ def test_two_bits_on_256_elements_reach_the_best_known_design():
     model = irsjax.channel_model(scenario)
     v, _ = realise(KEY, model, "er", Hardware(phase_bits=2), model.serving.los[0])
     assert Oracle(scenario).er(np.asarray(v)) >= 1030.7
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_the_stand_in_keeps_each_models_own_side_of_the_bs(nested):
+    office = small_office()
+
+    def turned(user, turn):
+        one = office.user(user)
+        los = one.serving.los * np.exp(1j * turn * np.arange(13) ** 2).astype(np.complex64)
+        return one.replace(serving=one.serving.replace(los=los))
+
+    models = [turned(user, user) for user in range(3)]
+    ensemble = irsjax.Users(models, [1, 2, 1])
+    if nested:
+        ensemble = irsjax.Users(jax.tree.map(lambda x: np.stack([x, x]), ensemble), [3, 1])
+    c = np.exp(1j * np.arange(13)).astype(np.complex64)
+    found = jax.jit(lambda e: StandIn.of(e).slopes("er", c).value)(ensemble)
+    expected = [irsjax.objective_value(model, c.conj()) for model in models]
+    np.testing.assert_allclose(found, expected * (1 + nested), rtol=1e-4)

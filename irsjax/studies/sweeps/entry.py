@@ -35,6 +35,7 @@ from irsjax.studies.sweeps.grid import Grid
 from irsjax.studies.sweeps.kernel import FIGURES, Serving
 from irsjax.studies.sweeps.study import BUILT_IN, Schemes, Study, make_study, trace_own_code
 from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
+from irsjax.surface.control import control_of
 from irsjax.surface.hardware import Hardware
 
 
@@ -200,4 +201,4 @@ def _bound_kind(study: Study, group: int) -> tuple[str, bool]:
     many = "site" in study.grid.source.record() and point.num_users > 1
     if study.method.hardware is None:
         return "ideal", many
-    return bounds.kind(study.method.users.outline(point), study.method.hardware), many
+    return bounds.kind(study.method.users.outline(point), control_of(study.method.hardware)), many
