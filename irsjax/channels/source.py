@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -21,6 +21,10 @@ class Source:
     """A frozen pytree of what the user states."""
 
     success_probability: Any
+    if TYPE_CHECKING:  # A field of some sources, and a property of others.
+
+        @property
+        def irs_shape(self) -> tuple[int, int]: ...
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with the given fields changed."""

@@ -9,13 +9,12 @@ from typing import Any
 from absl import flags
 
 from irsjax.channels.doubts import warn_of_doubts
-from irsjax.channels.users import AnyModel
 from irsjax.commands.options import INTEGER, NUMBER, SWITCH, Option, given
 from irsjax.files.quantities import parse_number, parse_quantity
 from irsjax.files.sources.scenarios import unit_of
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
-from irsjax.objectives.posing import pose
+from irsjax.objectives.problem import Problem
 from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
@@ -117,10 +116,10 @@ def solver_options(flag_values: flags.FlagValues) -> dict[str, Any]:
     return options
 
 
-def solver_from_flags(flag_values: flags.FlagValues, model: AnyModel | None = None) -> Solver:
-    """The solver for this model, with its options."""
+def solver_from_flags(flag_values: flags.FlagValues, problem: Problem | None = None) -> Solver:
+    """The solver for this problem, with its options."""
     options = solver_options(flag_values)
-    return dataclasses.replace(resolve_solver(flag_values.solver, model and pose(model)), **options)
+    return dataclasses.replace(resolve_solver(flag_values.solver, problem), **options)
 
 
 def hardware_from_flags(flag_values: flags.FlagValues) -> Hardware | None:

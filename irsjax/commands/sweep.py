@@ -22,13 +22,12 @@ from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
+from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import key_from_seed
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import ALIASES
 from irsjax.studies.sweeps.entry import sweep
-from irsjax.studies.sweeps.kernel import Serving
-from irsjax.studies.sweeps.study import outline
 from irsjax.studies.sweeps.table import NUMBERS
 
 FLAGS = {
@@ -108,7 +107,7 @@ def run(flag_values: flags.FlagValues) -> None:
         source,
         dict(vary.items()),
         flag_values.objective,
-        solver_flags.solver_from_flags(flag_values, outline(source, Serving(**users))),
+        solver_flags.solver_from_flags(flag_values, Posing(**users).outline(source)),
         schemes=schemes or "proposed",
         rule=flag_values.rule,
         hardware=solver_flags.hardware_from_flags(flag_values),

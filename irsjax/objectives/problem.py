@@ -197,6 +197,11 @@ class Problem(Record):
         """A measured report, with closed forms in place of the figures that have them."""
         return report
 
+    def pooled(self, report: Report) -> Report:
+        """The users' figures as one: the objective's reduction, and weighted means of the rest."""
+        means = jax.tree.map(self.ensemble.average, report.figures().replace(objective_value=None))
+        return means.replace(objective_value=jax.tree.map(self.reduce, report.objective_value))
+
     def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
         """Beamformers and rates for estimated effective channels (..., *user_shape, M)."""
         raise NotImplementedError

@@ -142,6 +142,11 @@ class Together(Problem):
         total = sum_rate(rates, self.ensemble.weights)
         return Report(total, ergodic_rate=rates.T, sum_rate=total)
 
+    def pooled(self, report: Report) -> Report:
+        """The mean rate follows from the sum rate, and so do its error and its limits."""
+        assert report.sum_rate is not None
+        return report.figures().replace(ergodic_rate=report.sum_rate / self.ensemble.weights.sum())
+
     def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
         """The rates count the estimation error as noise."""
 

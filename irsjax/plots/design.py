@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from functools import partial, singledispatch
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -32,12 +32,24 @@ if TYPE_CHECKING:
     from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
+    # A figure, its empty panels, and what draws each.
+    Arrangement = tuple[Figure, np.ndarray, Sequence[Callable[[Axes], None]]]
+
 Drawn = Design | SampleDesign | SavedDesign | Run
 
 _FLOOR_DB = -40  # the darkest colour of a beam pattern
 _MOST_POINTS = 2000  # of a convergence curve: more than a panel has pixels
 _MOST_LABELS = 6  # interferers with a marker of their own
 _BLOCK = 1024  # rows of a surface at once: 16 MB of steering phases on the finest grid
+
+
+class Shown(NamedTuple):
+    """What is drawn of a design."""
+
+    v: np.ndarray
+    phases: np.ndarray
+    values: Json  # its figures, by the names of a result's keys
+    rates: tuple[np.ndarray, str] | None  # as `_known_rates` gives them
 
 
 def plot_design(
@@ -72,30 +84,9 @@ def plot_design(
     else:
         raise ValueError("design must be one result of design_phases, run_design or load_design")
     phases = np.asarray(design.phases_rad)
-    panels: list[Callable[[Axes], None]] = [
-        functools.partial(_objective, values),
-        functools.partial(_phase_map, phases),
-    ]
-    if scenario is None:
-        panels.append(functools.partial(_phase_counts, phases))
-        if known is not None:
-            panels[2] = functools.partial(draw_distribution, *known)
-        figure, axes = new_figure(1, 3)
-    elif not isinstance(scenario, Scenario | Site) or scenario.irs_shape != phases.shape:
+    if not isinstance(scenario, Source | None) or (scenario and scenario.irs_shape != phases.shape):
         raise ValueError(f"scenario must be a Scenario or a Site whose irs_shape is {phases.shape}")
-    elif isinstance(scenario, Scenario):
-        weights = np.asarray(design.v).conj().reshape(phases.shape)
-        panels += [functools.partial(draw, weights, scenario) for draw in (_outgoing, _incoming)]
-        figure, axes = new_figure(2, 2, (9, 7.6))
-    else:
-        v = np.asarray(design.v)
-        # Traced rates are slow to measure again. The plan is always of users served in turn.
-        reuse = known is not None and known[1] == "in_turn" and scenario.paths is not None
-        rates = known[0] if known and reuse else user_rates(scenario, v)
-        spread = functools.partial(draw_distribution, *(known or (rates, "in_turn")))
-        panels = [functools.partial(_surface_phases, phases, scenario), panels[0]]
-        panels = [spread] * (scenario.num_users > 1) + panels
-        figure, axes = _site_figure(scenario, v, rates, len(panels))
+    figure, axes, panels = _arrange(scenario, Shown(np.asarray(design.v), phases, values, known))
     with styled():
         for draw, panel in zip(panels, axes.flat, strict=True):
             draw(panel)
@@ -104,11 +95,40 @@ def plot_design(
     return figure
 
 
+@singledispatch
+def _arrange(source: Source | None, shown: Shown) -> Arrangement:
+    """The panels that need no geometry. A kind of source that has one registers its own."""
+    last = partial(_phase_counts, shown.phases)
+    last = partial(draw_distribution, *shown.rates) if shown.rates else last
+    first = [partial(_objective, shown.values), partial(_phase_map, shown.phases)]
+    return *new_figure(1, 3), [*first, last]
+
+
+def _with_beams(scenario: Scenario, shown: Shown) -> Arrangement:
+    weights = shown.v.conj().reshape(shown.phases.shape)
+    first = [partial(_objective, shown.values), partial(_phase_map, shown.phases)]
+    beams = [partial(draw, weights, scenario) for draw in (_outgoing, _incoming)]
+    return *new_figure(2, 2, (9, 7.6)), [*first, *beams]
+
+
+def _with_plans(site: Site, shown: Shown) -> Arrangement:
+    v, phases, values, known = shown
+    # Traced rates are slow to measure again. The plan is always of users served in turn.
+    reuse = known is not None and known[1] == "in_turn" and site.paths is not None
+    rates = known[0] if known and reuse else user_rates(site, v)
+    panels = [partial(draw_distribution, *(known or (rates, "in_turn")))] * (site.num_users > 1)
+    panels += [partial(_surface_phases, phases, site), partial(_objective, values)]
+    return *_site_figure(site, v, rates, len(panels)), panels
+
+
+_arrange.register(Scenario, _with_beams)
+_arrange.register(Site, _with_plans)
+
+
 def _known_rates(design: Drawn) -> tuple[np.ndarray, str] | None:
     """Several users' rates with the surface and without, and how they were served."""
     if isinstance(design, SampleDesign) and design.model.user_shape:
-        nothing: Any = np.zeros_like(design.design.v)
-        bare = evaluate(design.model, nothing)
+        bare = evaluate(design.model, 0 * design.design.v)
         return np.stack([design.report.ergodic_rate, bare.ergodic_rate]), design.model.serve
     result = design.result if isinstance(design, Run | SavedDesign) else {}
     names, users = ("ergodic_rate", "no_irs_ergodic_rate"), result.get("users") or ()
@@ -191,7 +211,9 @@ def _objective(values: Json, axes: Axes) -> None:
 
 
 def _phase_ticks(axis: Axis | Colorbar) -> None:
-    axis.set_ticks(np.pi * np.arange(5) / 2, labels=["0", "π/2", "π", "3π/2", "2π"])
+    axis.set_ticks(
+        [np.pi * quarter / 2 for quarter in range(5)], labels=["0", "π/2", "π", "3π/2", "2π"]
+    )
 
 
 def _phase_map(phases: np.ndarray, axes: Axes) -> None:

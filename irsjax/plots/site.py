@@ -19,6 +19,7 @@ from irsjax.channels.site.nodes import Area, BaseStation, Surface
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.merit import evaluate
+from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.means import user_value
 from irsjax.plots.style import COLOURS, Style
@@ -28,8 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RATE = "ergodic rate (bit/s/Hz)"
-# A map's points times what each one costs, in all and at once.
-_MAP_ENTRIES, _CHUNK_ENTRIES = 3 * 2**23, 2**20
+# A map's points times what each one costs: about a second's work.
+_MAP_ENTRIES = 3 * 2**23
+# The quadrature's nodes for each point, and the most points that a site's few users are padded to.
+_NODES, _MOST_AT_ONCE = 128, 1024
 # A map has from 40 × 40 cells to about 180 × 180.
 _FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
 _SURFACE = "#00E0C6"
@@ -46,13 +49,13 @@ def _point_cost(site: Site) -> int:
     elements, stations = math.prod(site.irs_shape), len(site.base_stations)
     per_element = 1 + sum(station.size for station in site.base_stations) // 64
     per_element += (site.scattering != "white") * stations * elements // 32
-    return elements * per_element + len(site.walls) * (stations + len(site.surfaces)) + 128
+    return elements * per_element + len(site.walls) * (stations + len(site.surfaces)) + _NODES
 
 
 def rates_at(site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike) -> np.ndarray:
     """The rate of a user at each point, with the phases v and with no surface: (2, points)."""
     count = len(points_m)
-    size = max(_CHUNK_ENTRIES // (math.prod(site.irs_shape) + len(site.walls) + 128), 2)
+    size = max(at_once(math.prod(site.irs_shape) + len(site.walls) + _NODES, _MOST_AT_ONCE), 2)
     gains, v = np.broadcast_to(gains_dbi, count), np.asarray(v, complex_dtype())
     outage, found = outage_of(site.success_probability), []
     for first in range(0, count, size):

@@ -1,41 +1,41 @@
 """Ways to choose the phases: the proposed design, the paper's four baselines, and two floors.
 
-A scheme is a function `scheme(key, model, objective, solver)` that returns v. All are scored
-with the true interference, and beamform on the estimate.
+A scheme is a function `scheme(key, model, objective, solver)` that returns v, (N,). Its
+arguments are those of `design_phases`. All are scored with the true interference, and beamform on
+the estimate.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Model
-from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
 from irsjax.numerics.safe import complex_dtype, phasor
 from irsjax.objectives.means import RULE_OF, Objective
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import aligned_phases, design_phases
 
-Scheme = Callable[[Array, AnyModel, Objective, str | Solver], Array]
+Scheme = Callable[[Array, Ensemble, Objective, str | Solver], Array]
 
 
-def proposed(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
+def proposed(key: Array, model: Ensemble, objective: Objective, solver: str | Solver) -> Array:
     """The solver on the objective."""
     return design_phases(key, model, objective, solver, certify=False).v
 
 
 def nonrobust_no_interference(
-    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
+    key: Array, model: Ensemble, objective: Objective, solver: str | Solver
 ) -> Array:
     """Phases aligned to the serving line of sight: v = u₀."""
     return aligned_phases(model)
 
 
 def nonrobust_interference(
-    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
+    key: Array, model: Ensemble, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best mean SINR if the CSI were perfect and BS 1 the only interferer."""
 
@@ -46,7 +46,7 @@ def nonrobust_interference(
 
 
 def robust_no_interference(
-    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
+    key: Array, model: Ensemble, objective: Objective, solver: str | Solver
 ) -> Array:
     """The proposed design with every Pₖ = 0.
 
@@ -59,7 +59,7 @@ def robust_no_interference(
 
 
 def robust_interference(
-    key: Array, model: AnyModel, objective: Objective, solver: str | Solver
+    key: Array, model: Ensemble, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best SINR of the lines of sight alone: P₀‖vᴴḠ₀‖²/(σ² + Σₖ Pₖ‖vᴴḠₖ‖²).
 
@@ -72,17 +72,17 @@ def robust_interference(
     return _best_sinr(key, model.transform(lines_of_sight))
 
 
-def random(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
+def random(key: Array, model: Ensemble, objective: Objective, solver: str | Solver) -> Array:
     """One draw of independent, uniform phases."""
     return phasor(2 * jnp.pi * draws.uniform(draws.key_words(key), 0, (model.num_elements,)))
 
 
-def no_irs(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
+def no_irs(key: Array, model: Ensemble, objective: Objective, solver: str | Solver) -> Array:
     """No surface at all: v = 0."""
     return jnp.zeros(model.num_elements, complex_dtype())
 
 
-def per_slot(key: Array, model: AnyModel, objective: Objective, solver: str | Solver) -> Array:
+def per_slot(key: Array, model: Ensemble, objective: Objective, solver: str | Solver) -> Array:
     """Stands, in a sweep, for phases that are designed anew in every slot. It has no one v."""
     raise ValueError("per_slot has no fixed phases; call irsjax.per_slot, or name it in a sweep")
 
@@ -107,9 +107,14 @@ def default_rule(scheme: str, objective: Objective) -> str:
     return own if scheme == "proposed" and own is not None and own != "er" else "gp1"
 
 
-def _rank_one(model: Any) -> bool:
+def _rank_one(model: Ensemble) -> bool:
     """Whether the phases reach one user's signal through a single amplitude."""
-    return not model.user_shape and model.gaussian and model.signal.white and model.signal.rank == 1
+    return (
+        isinstance(model, Model)
+        and model.gaussian
+        and model.signal.white
+        and model.signal.rank == 1
+    )
 
 
 def _with_interferers(model: Model, share: Array) -> Model:
@@ -117,7 +122,7 @@ def _with_interferers(model: Model, share: Array) -> Model:
     return model.replace(interferers=model.interferers.times(share, share, share))
 
 
-def _best_sinr(key: Array, model: AnyModel) -> Array:
+def _best_sinr(key: Array, model: Ensemble) -> Array:
     """The phases with the best mean SINR under perfect CSI."""
 
     def perfect(one: Model) -> Model:

@@ -54,6 +54,7 @@ def test_the_summary_says_whether_the_irs_matters(cli):
     assert "hardly matters" not in near
 
 
+@pytest.mark.slow
 def test_a_saved_design_holds_enough_to_run_it_again(cli):
     options = ("--iterations=20", "--tau=0.5", "--literal", "--step_decay=0.7", "--sampler=matrix")
     result = result_of(cli, "design", SMALL, "--seed=5", "--precision=32", "--out=d.json", *options)
@@ -80,6 +81,7 @@ def test_lossy_states_and_their_loss(cli):
     assert "No pattern of this hardware exceeds" in text
 
 
+@pytest.mark.slow
 def test_phase_dependent_amplitude_reloads_whole(cli):
     result_of(cli, "design", SMALL, "--amplitude_minimum=0.4", "--out=d.json")
     saved = irsjax.load_design("d.json")
@@ -101,6 +103,7 @@ def test_samples_are_split_and_scored_as_in_python(cli, float64):
     )
 
 
+@pytest.mark.slow
 def test_a_fitted_model_of_rank_one_is_certified(cli):
     arrays = write_site("site.npz")
     args = ("--channels=site.npz", *LEVELS, "--rank=1", "--solver=certified", "--irs_shape=2x3")
@@ -129,6 +132,7 @@ def test_a_fitted_model_of_rank_one_is_certified(cli):
         },
     ],
 )
+@pytest.mark.slow
 def test_the_public_data_by_flags_alone(cli, specs):
     if not (folder := os.environ.get("IRSJAX_TEST_DATA")):
         pytest.skip("IRSJAX_TEST_DATA does not name the public data's folder")
@@ -245,6 +249,7 @@ def test_certified_says_where_it_does_not_apply(cli):
     assert_refused(cli("design", *args), "does not apply", "ssca")
 
 
+@pytest.mark.slow
 def test_a_bar_counts_the_iterations_and_changes_nothing(cli):
     code, out, err = cli("design", SMALL, "--progress", "--json")
     assert code == 0 and "60/60" in err

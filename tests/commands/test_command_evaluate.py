@@ -81,6 +81,7 @@ def test_simulated_figures_stand_at_the_top_level(cli):
     assert "95% interval" in cli("evaluate", IDEAL, "--samples=100")[1]
 
 
+@pytest.mark.slow
 def test_calibration_restores_the_target_and_is_kept_only_while_it_holds(cli):
     scenario = irsjax.load_scenario(FIXTURES / "scenario.toml")
     scenario = scenario.replace(user_xy_m=(300, -19), rician_irs_user=1)

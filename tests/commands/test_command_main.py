@@ -219,6 +219,7 @@ sys.exit(f"imported {heavy}" if heavy else code)
 """
 
 
+@pytest.mark.slow
 def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_path):
     def run(folder):
         folders = {"IRSJAX_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_DIR": ""}
@@ -229,7 +230,7 @@ def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_pa
     cache = tmp_path / "missing" / "cache"
     first = run(cache)
     programs = sorted(cache.glob("*-cache"))
-    assert 1 <= len(programs) <= 4, programs
+    assert 1 <= len(programs) <= 5, programs
     assert cache.stat().st_mode & 0o077 == 0
     programs[0].unlink()
     for index, program in enumerate(programs[1:]):

@@ -1,6 +1,7 @@
 """Where sites, traced paths, saved results and sweeps meet."""
 
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -9,13 +10,10 @@ import pytest
 from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, write_site
 
 import irsjax
-from irsjax.commands import summary
-from irsjax.objectives.report import MeasuredRates
-from irsjax.studies.runs import keys
-from irsjax.studies.sweeps import entry, kernel
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.study import make_study
 
+KEY = np.zeros(2, np.uint32)
+SCENARIO = irsjax.load_scenario(FIXTURES / "scenario.toml")
 STREET = irsjax.load_site(FIXTURES / "street.toml")
 TABLE = """from,to,gain_db,phase_deg,delay_s,departure_azimuth_deg,departure_elevation_deg,\
 arrival_azimuth_deg,arrival_elevation_deg
@@ -99,13 +97,20 @@ def test_two_names_for_one_entry_are_not_two_axes(names):
         Grid(STREET, {"power_dbm": each, "base_stations[0].power_dbm": [2, 3]})
 
 
-def test_a_sweep_knows_the_kind_of_its_bounds():
-    method = ("er", "ssca", irsjax.Hardware(phase_bits=1), kernel.Serving(), True)
-    kinds = [
-        entry._bound_kind(make_study(np.zeros(2, "u4"), Grid(s, {}), *method, "proposed", None), 0)
-        for s in (irsjax.preset(), STREET)
-    ]
-    assert kinds == [("hardware", False), ("relaxed", True)]
+@pytest.mark.slow
+@pytest.mark.parametrize(("source", "relaxed"), [(SCENARIO, False), (STREET, True)])
+def test_a_sweeps_warning_knows_the_kind_of_its_bounds(source, relaxed):
+    """States have their own bound for one user. For many, the bound is that of ideal elements."""
+    narrow = irsjax.Hardware(states=[1, 1j**0.1])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = irsjax.sweep(KEY, source, {"noise_dbm": [-90]}, hardware=narrow)
+        design = irsjax.design_phases(
+            KEY, irsjax.channel_model(source.replace(noise_dbm=-90)), hardware=narrow
+        )
+    assert table["optimality_gap"].item() == pytest.approx(design.optimality_gap, abs=1e-5)
+    blamed = [str(w.message) for w in caught if "proposed designs fall short" in str(w.message)]
+    assert ["includes the hardware's loss" in text for text in blamed] == [True] * relaxed
+    assert (design.bound_kind == "relaxed") == relaxed
 
 
 def test_phases_for_other_surfaces_are_refused(cli):
@@ -127,11 +132,22 @@ def test_a_design_finds_its_own_paths_from_any_folder(monkeypatch):
     np.testing.assert_array_equal(found.paths.values, site.paths.values)
 
 
-def test_the_mean_rate_of_users_served_together_has_the_sums_error():
-    errors = dict.fromkeys(MeasuredRates.__dataclass_fields__)
-    errors |= {"objective_value": 0.1, "sum_rate": 0.1, "ergodic_rate": np.array([1.0, 1.0])}
-    figures = keys.figure_keys(MeasuredRates(**errors), keys.Pool(np.array([1.0, 3.0])))
-    assert figures["ergodic_rate"] == pytest.approx(0.025)
+def test_figures_of_users_served_together_are_those_of_the_slots_by_hand():
+    """The users' rates rise and fall against each other, so their errors must not be added."""
+    # Each user has an antenna of its own, and one slot in turn. All the power then goes to it.
+    gains = np.random.default_rng(0).uniform(2, 3, 20)
+    direct = np.zeros((20, 2, 2), complex)
+    direct[np.arange(20), np.arange(20) % 2, np.arange(20) % 2] = gains
+    data = {"cascaded": np.zeros((20, 2, 4, 2), complex) + 1e-9, "direct": direct}
+    Path("p.csv").write_text("0.5,2,0.5,2\n")
+    options = {"power_dbm": 0, "noise_dbm": 0, "serve": "together", "weights": [2, 3]}
+    result = irsjax.run_evaluation(irsjax.read_pattern("p.csv"), data, **options).result
+    sums = np.log2(1 + gains**2) * np.tile([2, 3], 10)
+    assert result["sum_rate"] == pytest.approx(sums.mean(), rel=1e-5)
+    assert result["ergodic_rate"] == pytest.approx(sums.mean() / 5, rel=1e-5)
+    error = sums.std(ddof=1) / 20**0.5
+    assert result["standard_error"]["sum_rate"] == pytest.approx(error, rel=1e-4)
+    assert result["standard_error"]["ergodic_rate"] == pytest.approx(error / 5, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -183,11 +199,21 @@ def test_a_site_that_is_taken_for_a_scenario_is_told_its_own_words(cli):
 
 
 def test_weights_on_unreached_users_alone_get_a_warning():
-    zeros = np.zeros(2)
-    report = MeasuredRates(**dict.fromkeys(MeasuredRates.__dataclass_fields__))
-    report = report.replace(objective_value=zeros, ergodic_rate=zeros)
+    cascaded = np.ones((20, 2, 4, 2), complex) * [[[1]], [[0]]]
+    Path("p.csv").write_text("0.5,2,0.5,2\n")
+
+    def run(weights):
+        options = {"power_dbm": 0, "noise_dbm": 0, "weights": weights}
+        pattern = irsjax.read_pattern("p.csv")
+        return irsjax.run_evaluation(pattern, {"cascaded": cascaded}, **options).result
+
     with pytest.warns(UserWarning, match="nothing reaches any user who has a weight"):
-        keys.user_keys(report, keys.Pool(np.array([0.0, 1.0]), np.array([True, False]), "fair"))
+        assert run([0, 1])["objective_value"] == 0
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = run([1, 1])
+    assert not any("nothing reaches" in str(warning.message) for warning in caught)
+    assert [user["reached"] for user in result["users"]] == [True, False]
+    assert result["objective_value"] == pytest.approx(2 * abs(2 * np.exp([0.5j, 2j]).sum()) ** 2)
 
 
 @pytest.mark.parametrize("delta", [0, 0.5])
@@ -213,30 +239,33 @@ def test_theorem_1_is_called_a_bound_only_where_it_is_one(cli, source, channel, 
     assert ("rate's bound" in out, "rate at the mean SINR" in out) == (bounded, not bounded)
 
 
-def test_a_sweeps_plot_claims_no_bound_on_traced_paths():
-    axes = {"noise_dbm": np.array([-90.0, -80.0]), "scheme": np.array(["proposed"])}
-    settings = {"objective": "er", "site": {"paths": {"checksum": 1}}}
-    (panel,) = irsjax.SweepTable(axes, np.ones((2, 1, 7)), settings).plot("ergodic_rate_bound").axes
-    assert panel.get_ylabel() == "Rate at the mean SINR (bit/s/Hz)"
+def test_a_sweeps_plot_claims_a_bound_but_on_traced_paths():
+    traced = irsjax.load_site("traced.toml", paths="data/paths.csv")
+    labels = []
+    for source in (traced, SCENARIO):
+        table = irsjax.sweep(KEY, source, {"noise_dbm": [-90]}, schemes="no_irs")
+        labels += [panel.get_ylabel() for panel in table.plot("ergodic_rate_bound").axes]
+    assert labels == ["Rate at the mean SINR (bit/s/Hz)", "Bound on the ergodic rate (bit/s/Hz)"]
 
 
-def test_a_sum_rates_loss_to_hardware_is_a_rate():
-    result = {"objective": "er", "serve": "together", "channels": None}
-    result |= {"hardware": {"phase_bits": 1, "states": None, "amplitude": None}}
-    result |= {"ideal_objective_value": 4.0, "hardware_loss_db": keys.ratio_db(4.0, 3.0)}
-    assert "is 1.0000 bit/s/Hz" in " ".join(summary._hardware(result))
+@pytest.mark.slow
+def test_one_user_served_together_keeps_its_weight_and_loses_a_rate_to_hardware(cli):
+    args = ("design", SMALL, "--serve=together", "--weights=2", "--iterations=2", "--phase_bits=1")
+    made = result_of(cli, *args, "--out=d.json")
+    alone = irsjax.evaluate(irsjax.channel_model(SCENARIO), irsjax.load_design("d.json").v)
+    assert made["sum_rate"] == pytest.approx(2 * alone.ergodic_rate)
+    assert result_of(cli, "evaluate", "--design=d.json")["sum_rate"] == pytest.approx(
+        made["sum_rate"]
+    )
+    words = " ".join(cli("evaluate", "--design=d.json")[1].split())
+    assert "1 user served together" in words
+    loss = made["ideal_objective_value"] - made["sum_rate"]
+    assert loss > 1e-3 and f"ideal elements is {loss:.4f} bit/s/Hz" in words
 
 
-def test_one_user_served_together_keeps_its_weight(cli):
-    args = ("--serve=together", "--weights=2", "--iterations=2", "--out=d.json")
-    made = result_of(cli, "design", SMALL, *args)
-    assert made["sum_rate"] == pytest.approx(2 * made["users"][0]["ergodic_rate"])
-    again = result_of(cli, "evaluate", "--design=d.json")
-    assert again["sum_rate"] == pytest.approx(made["sum_rate"])
-    assert "1 user served together" in cli("evaluate", "--design=d.json")[1]
-
-
-def test_an_export_warns_of_amplitudes_that_no_hardware_explains(cli):
-    write_design("d.json", STREET, made_by="evaluate", amplitudes=[[0.5] * 16])
-    code, _, err = cli("export", "--design=d.json")
-    assert code == 0 and "omit the elements' amplitudes" in err
+@pytest.mark.parametrize("amplitude", [0.5, 1])
+def test_an_export_warns_of_amplitudes_that_no_hardware_explains(cli, amplitude):
+    write_design("d.json", STREET, made_by="evaluate", amplitudes=[[amplitude] * 16])
+    code, out, err = cli("export", "--design=d.json")
+    assert (code, "omit the elements' amplitudes" in err) == (0, amplitude < 1)
+    assert np.array(out.split(","), float).tolist() == [1] * 16

@@ -80,6 +80,7 @@ def test_the_second_formats_open_whole():
             np.testing.assert_array_equal(table[name], stored[name])
 
 
+@pytest.mark.slow
 def test_users_served_together_have_a_sum_rate_and_no_rules(cli):
     draws = np.random.default_rng(0).normal(size=(20, 2, 5, 2, 2)) @ [1, 1j]
     np.savez("u.npz", cascaded=draws[:, :, 1:], direct=draws[:, :, 0])

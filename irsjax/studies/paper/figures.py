@@ -14,7 +14,7 @@ from irsjax.channels.scenario.source import Scenario
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.progress import progress_bar
-from irsjax.objectives.report import Trial
+from irsjax.objectives.report import Report
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.paper import verdicts
@@ -165,7 +165,7 @@ def _simulate(
     points: list[dict[str, Outcome]],
     samples: int,
     progress: bool,
-) -> list[dict[str, Trial]]:
+) -> list[dict[str, Report]]:
     """Fresh draws at each point."""
     # The solver takes the key's first subkeys, so these count down from the last.
     keys = np.asarray(draws.subkey(key, 2**32 - 2 - np.arange(len(points), dtype=np.uint32)))

@@ -10,7 +10,7 @@ from jax import Array
 
 from irsjax.channels.scenario.source import Scenario
 from irsjax.evaluation.simulation import OutageWarning, simulate
-from irsjax.objectives.report import Report, Trial
+from irsjax.objectives.report import Report
 from irsjax.studies.paper.designs import OTHERS, PROPOSED, Outcome
 from irsjax.terms import GOODPUT_RULES
 
@@ -49,9 +49,9 @@ class Panel(NamedTuple):
 
 def simulate_point(
     key: Array, scenario: Scenario, point: Mapping[str, Outcome], samples: int
-) -> dict[str, Trial]:
+) -> dict[str, Report]:
     """Each scheme on the same whole-matrix draws. Schemes with equal phases share one trial."""
-    trials: dict[bytes, Trial] = {}
+    trials: dict[bytes, Report] = {}
     with warnings.catch_warnings():
         # Every rule keeps its promise on the Gaussian model, so these would be false alarms.
         warnings.simplefilter("ignore", OutageWarning)
@@ -66,7 +66,7 @@ def make_panel(
     varied: str,
     x: np.ndarray,
     points: list[dict[str, Outcome]],
-    trials: list[dict[str, Trial]] | None,
+    trials: list[dict[str, Report]] | None,
     rule: str | None,
 ) -> Panel:
     """One panel. `rule` is every scheme's rate rule; None means the paper's choice for each."""
@@ -83,7 +83,9 @@ def make_panel(
         if trials is None or scheme == "per_slot":
             return Curve(values, rule)
         own = [trial[scheme] for trial in trials]
-        return Curve(values, rule, along(own), along([trial.standard_error for trial in own]))
+        return Curve(
+            values, rule, along(own), along([t.standard_error for t in own if t.standard_error])
+        )
 
     sources = dict(_sources(metric, rule))
     proposed = {scheme for scheme, *_ in sources.values()} & set(PROPOSED)

@@ -2,24 +2,31 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.samples.fitting import Data, as_data
 from irsjax.channels.source import Source
-from irsjax.numerics.checks import check_choice
+from irsjax.channels.users import Weights
+from irsjax.evaluation.holdout import SampleDesign
+from irsjax.evaluation.transmission import Calibration
+from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.programs import other_threads
 from irsjax.objectives.means import OBJECTIVES
-from irsjax.objectives.posing import pose
+from irsjax.objectives.posing import objective_value
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design, design_phases, no_certificate_reason
+from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, scoring, setting
-from irsjax.studies.settings import key_from_seed, precision_bits
+from irsjax.studies.settings import Json, key_from_seed, precision_bits
 from irsjax.surface.hardware import Hardware
 
+# The usual 80/20 split.
 HOLDOUT = 0.2
 _TRAINED_ON = ("checksum", "samples", "holdout", "split_seed")
 
@@ -27,7 +34,7 @@ _TRAINED_ON = ("checksum", "samples", "holdout", "split_seed")
 class Run(NamedTuple):
     """What `run_design` and `run_evaluation` return, and `save_design` takes."""
 
-    result: dict[str, Any]  # the object that --json prints
+    result: Json  # the object that --json prints
     source: Source | None  # the scenario or site behind it; None for channel samples
     design: Design | None = None  # from `run_design` only
 
@@ -37,12 +44,12 @@ def run_design(
     objective: str = "er",
     solver: str | Solver = "ssca",
     *,
-    solver_options: Mapping[str, Any] | None = None,
+    solver_options: Json | None = None,
     hardware: Hardware | None = None,
     seed: int = 0,
     combine: str | None = None,
     serve: str | None = None,
-    weights: Any = None,
+    weights: Weights = None,
     per_slot: bool = False,
     calibrate: bool = False,
     calibration_samples: int | None = None,
@@ -51,53 +58,96 @@ def run_design(
     rank: int | None = None,
     origin: Mapping[str, str] | None = None,
     progress: bool | None = None,
-    **fields: Any,
+    **fields: object,
 ) -> Run:
     """Design, calibrate, score and compare, as `irsjax design` does.
 
     Args:
         source: a `Scenario`, a `Site`, or channel samples.
+        objective: a built-in one's name, as for `design_phases`. So are `solver`, `hardware`,
+            `combine`, `serve`, `weights` and `progress`.
+        seed: the N of `jax.random.key(N)`, for the design and for every draw and split.
+        per_slot: also compare with phases that are designed anew in every slot.
+        calibrate: calibrate the `exact` rule, on `calibration_samples` slots.
+        holdout: the share of channel samples that the figures come from, and the design does not.
+        fit: design on a Gaussian model fitted to the samples, whose mean has this `rank`.
         solver_options: settings that replace the solver's defaults for this model.
         origin: where the samples were read from, as the text of the flags, for the record.
         **fields: changes to the source. Samples need `power_dbm` and `noise_dbm`.
-
-    The other arguments are the command's flags of the same names.
     """
     key = key_from_seed(seed)
     check_choice("objective", objective, OBJECTIVES)
+    posing = Posing(objective, hardware, combine, serve, weights)
     if isinstance(source, Source):
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
-        where = setting.source_setting(source.replace(**fields))
+        where = setting.source_setting(source.replace(**fields), posing)
     else:
         use = setting.SampleUse(HOLDOUT, seed).changed(holdout, fit, rank)
         levels = setting.sample_fields(fields, {})
-        where = setting.sample_setting(as_data(source), origin or {}, levels, use)
-    where = where.serving(combine, serve, weights)
-    if where.model.num_samples is not None and "sampler" in (solver_options or {}):
+        where = setting.sample_setting(as_data(source), posing, origin or {}, levels, use)
+    model = where.problem.ensemble
+    if model.num_samples is not None and "sampler" in (solver_options or {}):
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
-    solver = dataclasses.replace(
-        resolve_solver(solver, pose(where.model)), **(solver_options or {})
-    )
+    solver = dataclasses.replace(resolve_solver(solver, where.problem), **(solver_options or {}))
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, "physical", seed)
 
     with other_threads(1) as start:
-        start(functools.partial(scoring.warm_up, where, objective))
-        design = design_phases(
-            key, where.model, objective, solver, hardware=hardware, progress=progress
-        )
+        start(functools.partial(scoring.warm_up, where))
+        design = design_phases(key, model, objective, solver, hardware=hardware, progress=progress)
         design = jax.device_get(design)
-    result = keys.design_keys(design) | {
-        "seed": seed,
-        "no_certificate_reason": no_certificate_reason(where.model, objective, hardware),
-    }
-    v, calibration, draws = np.asarray(design.v), None, None
-    if where.channels is not None:
-        result["trained_on"] = {name: where.channels[name] for name in _TRAINED_ON}
-        where.warn_of_overfit(v)
-    if tuning is not None:
-        calibration = scoring.calibration_key(where, v, tuning)
-        if where.source is not None:
-            draws = tuning._replace(samples=scoring.DEFAULT_SLOTS)
-    per_slot_seed = seed if per_slot else None
-    result |= scoring.score(where, v, objective, calibration, draws, hardware, per_slot_seed)
+    result = _made(design, where, seed)
+    result["no_certificate_reason"] = no_certificate_reason(model, objective, hardware)
+    where.warn_of_overfit(design.v)
+    calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
+    audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
+    result |= scoring.score(where, design.v, calibration, audit, seed if per_slot else None)
     return Run(keys.result_object("design", precision_bits(), result), where.source, design)
+
+
+def result_of(
+    design: Design | SampleDesign,
+    source: Source | Ensemble | None,
+    seed: int | None,
+    calibration: Calibration | None,
+    weights: Weights,
+) -> Json:
+    """The result object of a design that was made in Python. The arguments are `save_design`'s."""
+    split = None
+    if isinstance(design, SampleDesign):
+        if source is not None:
+            raise ValueError("a design from samples holds its own settings; give no scenario")
+        split, source, calibration = design, design.training, calibration or design.calibration
+        design = design.design
+    if not isinstance(design, Design) or is_traced(design) or design.v.ndim != 1:
+        raise ValueError("design must be one result of design_phases or design_from_samples")
+    posing = Posing(design.objective, design.hardware, design.combine, design.serve, weights)
+    if isinstance(source, Source):
+        where = setting.source_setting(source, posing)
+    elif isinstance(source, Ensemble):
+        where = setting.model_setting(source, posing, split)
+    else:
+        raise ValueError(
+            f"scenario must be the design's Scenario, Site or model, got {show(source)}"
+        )
+    _check_match(design, where.problem.ensemble)
+    calibrated = {"nominal_outage": calibration.nominal_outage} if calibration else None
+    result = _made(design, where, seed) | scoring.figures(where, design.v, calibrated, None)
+    return keys.result_object("python", np.finfo(design.v.dtype).bits, result)
+
+
+def _made(design: Design, where: setting.Setting, seed: int | None) -> Json:
+    """The pattern, and how and from what it was made."""
+    trained_on = {name: where.channels[name] for name in _TRAINED_ON if name in where.channels}
+    return keys.design_keys(design) | {"seed": seed, "trained_on": trained_on or None}
+
+
+def _check_match(design: Design, model: Ensemble) -> None:
+    """Keep a certificate from being saved beside a scenario that it is not for."""
+    if design.phases_rad.shape == model.irs_shape:
+        values = (objective_value(model, design.v, design.objective), design.objective_value)
+        dtypes = {jax.dtypes.result_type(leaf) for leaf in jax.tree.leaves((values, model))}
+        tolerance = 1e-4 if np.dtype(np.float32) in dtypes else 1e-8
+        if math.isclose(*map(float, values), rel_tol=tolerance):
+            return
+    advice = ", with the same weights" if model.user_shape else ""
+    raise ValueError(f"scenario must be the one that the design was made for{advice}")

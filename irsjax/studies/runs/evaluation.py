@@ -5,24 +5,27 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import jax
 
 from irsjax.channels.fields import as_shape
 from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
-from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
+from irsjax.channels.users import Weights
 from irsjax.evaluation.simulation import CHANNELS, check_drawable
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
+from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, overlap, scoring, setting
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
-from irsjax.studies.settings import CUSTOM, hardware_to_json, key_from_seed, precision_bits
+from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, key_from_seed, precision_bits
 
 if TYPE_CHECKING:
     from irsjax.files.patterns.values import Pattern
@@ -44,7 +47,7 @@ def run_evaluation(
     seed: int | None = None,
     combine: str | None = None,
     serve: str | None = None,
-    weights: Any = None,
+    weights: Weights = None,
     per_slot: bool = False,
     calibrate: bool = False,
     calibration_samples: int | None = None,
@@ -52,7 +55,7 @@ def run_evaluation(
     fit: bool | None = None,
     rank: int | None = None,
     origin: Mapping[str, str] | None = None,
-    **fields: Any,
+    **fields: object,
 ) -> Run:
     """Score given phases, as `irsjax evaluate` does.
 
@@ -60,8 +63,11 @@ def run_evaluation(
         design: a saved design or its file, or the result of `read_pattern`.
         source: a `Scenario`, a `Site`, channel samples, or a preset's name. By default, what the
             design was made for.
+        objective: a built-in one's name. By default the design's, as is `seed`.
+        samples: simulate this many slots.
+        channel: "gaussian" or "physical", for the simulation and the calibration.
 
-    The other arguments are as for `run_design`, or are the command's flags of the same names.
+    The other arguments are as for `run_design`.
     """
     from irsjax.files.designs.loading import as_saved
 
@@ -70,25 +76,25 @@ def run_evaluation(
     seed = (saved.seed or 0) if seed is None else seed
     key_from_seed(seed)
     on_own = source is None and saved.result.get("channels") is not None
-    if on_own or not isinstance(source, Source | str | None):
-        given: Any = source
-        data = None if given is None else as_data(given)
-        use = (holdout, fit, rank)
-        where = _on_samples(saved, data, origin or {}, fields, use, seed, calibrate)
-    else:
+    posing = Posing(objective, saved.hardware, combine, serve, weights)
+    if isinstance(source, Source | str | None) and not on_own:
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
-        where = _on_source(saved, source, fields)
-    where = _served_as_saved(saved, where, source is None, combine, serve, weights)
-    saved = reshaped(saved, where.model.irs_shape)
+        where = setting.source_setting(_source(saved, source, fields), posing)
+    else:
+        data = None if isinstance(source, Source | str | None) else as_data(source)
+        use = (holdout, fit, rank)
+        where = _on_samples(saved, data, posing, origin or {}, fields, use, seed, calibrate)
+    where = _served_as_saved(saved, where, source is None)
+    model, saved = where.problem.ensemble, reshaped(saved, where.model.irs_shape)
     draws = _draws(where, samples, channel, calibrate, seed)
     kind = channel or "physical"
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, kind, seed)
-    channels, trained_on = where.channels or {}, saved.result.get("trained_on")
+    channels, trained_on = where.channels, saved.result.get("trained_on")
     splits = not on_own and channels.get("held_out_samples") and channels["split_seed"] == seed
     if given_seed is not None and not (draws or tuning or splits or per_slot):
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
-    v: Any = saved.v
+    v = jax.device_get(saved.v)
     if channels:
         channels["seen_samples"] = overlap.seen_samples(trained_on, channels)
         made_from_these = channels["checksum"] == (trained_on or {}).get("checksum")
@@ -98,19 +104,20 @@ def run_evaluation(
     calibration = saved.result.get("calibration")
     if tuning is not None:
         calibration = scoring.calibration_key(where, v, tuning)
-    elif where.model.serve == "together":
+    elif where.problem.serve == "together":
         calibration = None
     elif calibration is not None and not unchanged:
         calibration = None
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
-    hardware, per_slot_seed = saved.hardware, seed if per_slot else None
-    result = scoring.score(where, v, objective, calibration, draws, hardware, per_slot_seed)
-    reason = no_certificate_reason(where.model, objective, hardware)
-    certificate = None if reason else certify(where.model, v, objective, hardware=hardware)
-    if certificate is None and reason is None:
+    hardware = saved.hardware
+    result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
+    reason = no_certificate_reason(model, objective, hardware)
+    if certificate := certify(model, v, objective, hardware=hardware):
+        result |= keys.certificate_keys(certificate)
+    elif reason is None:
         reason = "the amplitudes are not all 1"
     result |= {
-        **keys.certificate_keys(certificate),
+        "objective": objective,
         "no_certificate_reason": reason,
         "trained_on": trained_on,
         "seed": saved.seed,
@@ -140,24 +147,24 @@ def _objective(given: str | None, saved: SavedDesign) -> str:
     return "er"
 
 
-def _on_source(saved: SavedDesign, source: Any, changes: dict[str, Any]) -> Setting:
+def _source(saved: SavedDesign, given: Source | str | None, changes: Json) -> Source:
     """The source that is given, or the design's own. A preset takes the design's shape."""
-    if source is None and saved.scenario is None and saved.result.get("site"):
+    if given is None and saved.scenario is None and saved.result.get("site"):
         file = saved.result["site"]["paths"]["file"]
         cause = f"({file}) are missing or have changed" if file else "came from no file"
         raise ValueError(f"the design's traced paths {cause}; give --paths")
-    source = source or saved.scenario or DEFAULT_PRESET
-    if isinstance(source, str):
-        source, shape = preset(source), saved.phases_rad.shape
+    given, shape = given or saved.scenario or DEFAULT_PRESET, saved.phases_rad.shape
+    source = preset(given) if isinstance(given, str) else given
+    if isinstance(given, str):
         if saved.scenario is not None or shape[0] > 1:
             changes.setdefault("irs_shape", shape)
         elif "irs_shape" not in changes and math.prod(source.irs_shape) != shape[1]:
             raise ValueError(f"give --irs_shape, to lay out the design's {shape[1]} elements")
     source = source.replace(**changes)
-    if isinstance(source, Site):
-        _check_surfaces(saved, [surface.shape for surface in source.surfaces])
+    if "site" in (record := source.record()):
+        _check_surfaces(saved, list(map(tuple, record.get("surfaces", [source.irs_shape]))))
     reshaped(saved, source.irs_shape)
-    return setting.source_setting(source)
+    return source
 
 
 def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:
@@ -173,17 +180,17 @@ def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:
 def _on_samples(
     saved: SavedDesign,
     data: ChannelData | None,
+    posing: Posing,
     origin: Mapping[str, str],
-    changes: dict[str, Any],
-    use: tuple[Any, Any, Any],
+    changes: Json,
+    use: tuple[float | None, bool | None, int | None],
     seed: int,
     calibrate: bool,
 ) -> Setting:
     """The samples that are given, or else the design's own. Known ones keep their split."""
     inherited, record = saved.result.get("scenario") or {}, saved.result.get("channels") or {}
     if saved.scenario is not None:
-        known_fields = (name for name in _CARRIED_TO_SAMPLES if hasattr(saved.scenario, name))
-        inherited = {name: getattr(saved.scenario, name) for name in known_fields}
+        inherited = {k: x for k, x in saved.scenario.to_dict().items() if k in _CARRIED_TO_SAMPLES}
     own = data is None
     shape = (data and data.irs_shape) or saved.phases_rad.shape
     fields = setting.sample_fields(changes, {**inherited, "irs_shape": shape})
@@ -205,24 +212,24 @@ def _on_samples(
         default = SampleUse(holdout or 0.0, int(split_seed or 0), bool(fit), rank)
     if calibrate and not default.holdout:
         default = dataclasses.replace(default, holdout=CALIBRATION_HOLDOUT)
-    where = setting.sample_setting(data, origin, fields, default.changed(*use))
+    where = setting.sample_setting(data, posing, origin, fields, default.changed(*use))
     if own and known is not record:
         _warn("the channel samples have changed since the design was saved")
     return where
 
 
-def _served_as_saved(
-    saved: SavedDesign, where: Setting, own: bool, combine: Any, serve: Any, weights: Any
-) -> Setting:
+def _served_as_saved(saved: SavedDesign, where: Setting, own: bool) -> Setting:
     """What is not given is as the design had it. Another site brings its own weights."""
     users = saved.result.get("users") or ()
+    _, _, combine, serve, weights = where.posing
     serve = serve or (None if combine else saved.result.get("serve"))
     if serve != "together":
         combine = combine or saved.result.get("combine")
     as_many = len(users) == math.prod(where.model.user_shape)
-    if weights is None and (own or not where.is_site) and as_many:
+    if weights is None and (own or "site" not in where.record) and as_many:
         weights = [user.get("weight", 1) for user in users]
-    return where.serving(combine, serve, weights)
+    posing = where.posing._replace(combine=combine, serve=serve, weights=weights)
+    return dataclasses.replace(where, posing=posing)
 
 
 def _draws(
@@ -253,7 +260,7 @@ def _draws(
 def _unchanged(saved: SavedDesign, where: Setting) -> bool:
     """Whether these are the channels and the settings that the design was saved with."""
     before, record = saved.result.get("scenario") or {}, saved.result.get("channels")
-    if where.channels is None or record is None:
+    if not where.channels or record is None:
         paths = [
             (site or {}).get("paths") or {} for site in (saved.result.get("site"), where.fields)
         ]

@@ -3,21 +3,23 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from irsjax._version import __version__
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
-from irsjax.objectives import report
-from irsjax.objectives.combination import combine
-from irsjax.solvers.design import Design
-from irsjax.studies.settings import CUSTOM, hardware_to_json, solver_to_json, strict_json
+from irsjax.numerics.safe import in_precision
+from irsjax.objectives.problem import Problem
+from irsjax.objectives.report import FIGURES, Report
+from irsjax.solvers.design import Certificate, Design
+from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, solver_to_json, strict_json
+from irsjax.surface.control import Control
 
 CONFIDENCE = 0.95
-FIGURES = report.FIGURES[:-1]
 GRIDS = ("phases_rad", "amplitudes", "state_indices")
 # Every key of a result object, in order. One that does not apply is null.
 KEYS = (
@@ -26,7 +28,6 @@ KEYS = (
     *("solver", "hardware", "calibration", "surfaces"),
     *GRIDS,
     *FIGURES,
-    "sum_rate",
     *("objective_upper_bound", "optimality_gap", "bound_kind", "no_certificate_reason"),
     *("ideal_objective_value", "hardware_loss_db", "link_budget", "comparison"),
     *("sampling", "standard_error", "confidence_interval", "quadrature", "users"),
@@ -36,7 +37,7 @@ VERSION_2_KEYS = ("site", "surfaces", "combine", "serve", "users", "sum_rate")
 FORMAT_VERSION = 2
 
 
-def result_object(made_by: str, precision: int, values: Mapping[str, Any]) -> dict[str, Any]:
+def result_object(made_by: str, precision: int, values: Json) -> Json:
     """Every key in order, as strict JSON values, in the oldest format that holds them."""
     newer = any(values.get(key) is not None for key in VERSION_2_KEYS)
     newer |= "per_slot" in (values.get("comparison") or {})
@@ -51,7 +52,7 @@ def result_object(made_by: str, precision: int, values: Mapping[str, Any]) -> di
     return strict_json({k: values.get(k) for k in KEYS if newer or k not in VERSION_2_KEYS})
 
 
-def finite(name: str, value: Any) -> Any:
+def finite(name: str, value: object) -> Any:
     """`value` as plain numbers, refusing NaN and infinity anywhere in it."""
     value = jax.device_get(value)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(value)):
@@ -61,107 +62,79 @@ def finite(name: str, value: Any) -> Any:
     return strict_json(value)
 
 
-class Pool(NamedTuple):
-    """How the users' figures become one. The default is for a single user."""
-
-    weights: Any = None  # as given
-    reached: Any = None
-    combine: str | None = None  # None for users served together
-
-    def mean(self, values: Any) -> Any:
-        """The weighted mean."""
-        return values if self.weights is None else np.average(values, weights=self.weights)
-
-    def objective(self, values: Any) -> Any:
-        """The combination, unless it is one number already."""
-        if not np.ndim(values):
-            return values
-        if self.combine is None:
-            return self.weights @ values
-        shares = self.weights * self.reached
-        return np.asarray(
-            _combine(self.combine, np.maximum(values, 0), shares / (shares.sum() or 1))
-        )
+def pooled(problem: Problem, report: Report) -> Report:
+    """`Problem.pooled` in NumPy. Figures with no axis need no program."""
+    if np.ndim(report.ergodic_rate):
+        report = _pooled(problem.replace(objective="er", control=Control()), report.figures())
+    return jax.device_get(report)
 
 
-def pool_of(model: Any) -> Pool:
-    """The pool of a model's users."""
-    if not model.user_shape:
-        return Pool()
-    kind = model.combine if model.serve == "in_turn" else None
-    return Pool(np.asarray(model.weights, float), np.asarray(_reached(model)), kind)
+_pooled = program()(lambda problem, report: in_precision(problem).pooled(report))
+_reached = program()(Users.reached)
 
 
-_reached, _combine = program()(Users.reached), program("kind")(combine)
+def weights_of(model: Ensemble) -> np.ndarray:
+    """The users' weights, as given: (U,)."""
+    return np.asarray(model.weights if isinstance(model, Users) else [1], float)
 
 
-def figure_keys(report: Any, pool: Pool) -> dict[str, Any]:
-    """A report's figures, by name. Users served together have no rate rules, but a sum rate."""
-    report = jax.device_get(report)
-    figures = {name: jax.tree.map(pool.mean, getattr(report, name, None)) for name in FIGURES[1:]}
-    figures["objective_value"] = pool.objective(report.objective_value)
-    if getattr(report, "sum_rate", None) is not None:
-        figures["sum_rate"] = report.sum_rate
-        # This holds for their errors and limits too, where the users' own would overstate them.
-        figures["ergodic_rate"] = report.sum_rate / np.sum(pool.weights)
-    return {
-        name: finite(name, None if isinstance(x, dict) and not x else x)
-        for name, x in figures.items()
-    }
+def figure_keys(problem: Problem, report: Report) -> Json:
+    """A report's pooled figures, by name. One that does not apply is None."""
+    figures = vars(pooled(problem, report))
+    found = {name: finite(name, figures[name]) for name in FIGURES}
+    found = {name: None if value == {} else value for name, value in found.items()}
+    return {k: x for k, x in found.items() if x is not None or k not in VERSION_2_KEYS}
 
 
-def trial_keys(
-    trial: Any, pool: Pool, channel: str, slots: int | None = None, seed: int | None = None
-) -> dict[str, Any]:
+def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
     """Measured figures, with how they were measured and how sure they are, if that is known.
 
     Users share their random draws, so a pooled figure's error takes theirs as fully correlated.
     """
     trial = jax.device_get(trial)
-    figures, samples = figure_keys(trial, pool), int(np.max(trial.samples))
-    sampling = {"channel": channel, "samples": samples, "slots": slots, "seed": seed}
-    found = figures | {
-        "sampling": sampling | {"missed_rules": getattr(trial, "missed_rules", list)()}
-    }
+    assert trial.samples is not None and trial.standard_error is not None
+    figures, samples = figure_keys(problem, trial), int(np.max(trial.samples))
+    sampling = sampling | {"samples": samples, "missed_rules": trial.missed_rules()}
+    found = figures | {"sampling": sampling}
     if samples == 1:
         return found | {"standard_error": None, "confidence_interval": None}
-    low, high = (figure_keys(limit, pool) for limit in trial.interval(CONFIDENCE))
-    errors = figure_keys(trial.standard_error, pool)
-    if pool.combine is not None:
-        raised = pool.objective(trial.objective_value + trial.standard_error.objective_value)
+    low, high = (figure_keys(problem, limit) for limit in trial.interval(CONFIDENCE))
+    errors = figure_keys(problem, trial.standard_error)
+    if problem.combine is not None:  # A combination is not linear in the users' values.
+        value = trial.objective_value + trial.standard_error.objective_value
+        raised = pooled(problem, trial.replace(objective_value=value)).objective_value
         errors["objective_value"] = float(raised) - figures["objective_value"]
     interval = {"confidence": CONFIDENCE, "low": low, "high": high}
     return found | {"standard_error": errors, "confidence_interval": interval}
 
 
-def user_keys(report: Any, pool: Pool, positions: Any = None) -> dict[str, Any]:
-    """Each user's own figures, and how they were served. Nothing for a single user."""
-    if pool.weights is None:
+def user_keys(problem: Problem, report: Report, positions: np.ndarray | None = None) -> Json:
+    """Each user's own figures, and how they were served. Nothing for a plain model."""
+    if problem.serve is None:
         return {}
-    if not np.any(pool.weights * pool.reached):
+    weights, reached = weights_of(problem.ensemble), np.asarray(_reached(problem.ensemble))
+    if not np.any(weights * reached):
         warnings.warn(
             "nothing reaches any user who has a weight, so all phases score 0", stacklevel=1
         )
-    report = jax.device_get(report)
-    own = report.objective_value if np.ndim(report.objective_value) else report.ergodic_rate
-    goodput = finite("goodput", getattr(report, "goodput", None) or {})
+    own = report.objective_value if problem.value_shape else report.ergodic_rate
+    goodput, unknown = finite("goodput", report.goodput), [None] * len(weights)
     columns = {
-        "position_m": [None] * len(own) if positions is None else strict_json(positions),
-        "weight": pool.weights.tolist(),
-        "reached": pool.reached.tolist(),
+        "position_m": unknown if positions is None else strict_json(positions),
+        "weight": weights.tolist(),
+        "reached": reached.tolist(),
         "objective_value": finite("objective_value", own),
         "ergodic_rate": finite("ergodic_rate", report.ergodic_rate),
-        "goodput": _rows(goodput) if goodput else [None] * len(own),
+        "goodput": _rows(goodput) if goodput else unknown,
     }
-    serve = "together" if pool.combine is None else "in_turn"
-    return {"combine": pool.combine, "serve": serve, "users": _rows(columns)}
+    return {"combine": problem.combine, "serve": problem.serve, "users": _rows(columns)}
 
 
-def _rows(columns: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def _rows(columns: Mapping[str, list]) -> list[Json]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def design_keys(design: Design) -> dict[str, Any]:
+def design_keys(design: Design) -> Json:
     """The pattern, how it was made, its certificate, and what the hardware costs."""
     design, hardware = jax.device_get(design), design.hardware
     amplitudes = np.abs(design.v).reshape(design.phases_rad.shape)
@@ -169,7 +142,7 @@ def design_keys(design: Design) -> dict[str, Any]:
     ideal = finite("ideal_objective_value", design.ideal_objective_value)
     value = finite("objective_value", design.objective_value)
     return {
-        "objective": design.objective if isinstance(design.objective, str) else CUSTOM,
+        "objective": CUSTOM if callable(design.objective) else design.objective,
         "solver": solver_to_json(design.solver),
         "hardware": hardware_to_json(hardware),
         "phases_rad": finite("phases_rad", design.phases_rad),
@@ -181,11 +154,11 @@ def design_keys(design: Design) -> dict[str, Any]:
     }
 
 
-def certificate_keys(certified: Any) -> dict[str, Any]:
-    """The bound and the gap of a `Design` or a `Certificate`."""
+def certificate_keys(proven: Design | Certificate) -> Json:
+    """The bound and the gap."""
     names = ("objective_upper_bound", "optimality_gap")
-    figures = {name: finite(name, getattr(certified, name, None)) for name in names}
-    return figures | {"bound_kind": getattr(certified, "bound_kind", None)}
+    figures = {name: finite(name, vars(proven)[name]) for name in names}
+    return figures | {"bound_kind": proven.bound_kind}
 
 
 def ratio_db(value: float, reference: float) -> float:

@@ -1,19 +1,23 @@
 """What a design is made for or scored on: a scenario, a site, or a user's channel samples."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jax import Array
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fields import FIELDS, as_field, as_shape
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import fit_model, held_out_model, sample_model
-from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import Source, channel_model
 from irsjax.evaluation import holdout
+from irsjax.evaluation.holdout import SampleDesign
 from irsjax.numerics.checks import check_choice
-from irsjax.objectives.together import serving
+from irsjax.objectives.problem import Problem
+from irsjax.studies.posing import Posing
+from irsjax.studies.settings import Json
 
 # The scenario fields that still mean something when the channels come from samples.
 SAMPLE_FIELDS = (
@@ -35,44 +39,41 @@ _SAMPLE_DEFAULTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """The channels of one run. `fields` and `channels` are the result's keys for them."""
+    """The channels of one run, and what is asked of them."""
 
-    model: Any  # what the phases are designed on, and certified for
-    fields: dict[str, Any]
-    source: Any = None  # the scenario or site
-    channels: dict[str, Any] | None = None
-    training: Any = None
-    scored: Any = None  # the samples behind the figures; None for the model's own
+    record: Json  # the result's keys for the channels
+    posing: Posing
+    model: Ensemble  # what the phases are designed on, and certified for
+    source: Source | None = None  # the scenario or site
+    training: Ensemble | None = None  # the samples to calibrate on
+    scored: Ensemble | None = None  # the samples behind the figures; None for the model's own
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return self.posing.of(self.model)
+
+    @functools.cached_property
+    def scored_problem(self) -> Problem:
+        return self.posing.of(self.scored or self.model)
 
     @property
-    def is_site(self) -> bool:
-        return self.source is not None and not isinstance(self.source, Scenario)
+    def fields(self) -> Json:
+        """Those of the scenario, the site or the samples."""
+        return self.record.get("site") or self.record["scenario"]
+
+    @property
+    def channels(self) -> Json:
+        """The record of the samples, which is empty where there are none."""
+        return self.record.get("channels", {})
 
     @property
     def perfect_csi(self) -> bool:
         """Whether every estimate is the true channel."""
         return not (self.fields["delta_cascaded"] or self.fields["delta_direct"])
 
-    @property
-    def user_positions(self) -> Any:
-        return self.source.user_positions if self.is_site else None
-
-    def keys(self) -> dict[str, Any]:
-        """The result's record of this setting."""
-        if not self.is_site:
-            return {"scenario": self.fields, "channels": self.channels}
-        shapes = [list(surface.shape) for surface in self.source.surfaces]
-        return {"site": self.fields, "surfaces": shapes if len(shapes) > 1 else None}
-
-    def serving(self, combine: str | None, serve: str | None, weights: Any) -> "Setting":
-        """The setting with its users combined, served and weighted so."""
-        models = {name: getattr(self, name) for name in ("model", "training", "scored")}
-        changes = {n: serving(m, combine, serve, weights) for n, m in models.items() if m}
-        return dataclasses.replace(self, **changes)
-
-    def warn_of_overfit(self, v: Any) -> None:
+    def warn_of_overfit(self, v: Array) -> None:
         """Warn where a null on the training samples does not carry over to held-out ones."""
-        if self.channels and self.channels["held_out_samples"]:
+        if self.training and self.channels["held_out_samples"]:
             holdout.warn_of_overfit(self.training, self.scored, v)
 
 
@@ -95,14 +96,14 @@ class SampleUse:
         return SampleUse(holdout, self.split_seed, fit is not False, rank)
 
 
-def refuse_sample_use(**given: Any) -> None:
+def refuse_sample_use(**given: object) -> None:
     """Refuse the options that mean nothing without channel samples."""
     for name, value in given.items():
         if value is not None:
             raise ValueError(f"--{name} has no effect without channel samples; give --channels")
 
 
-def plain_fields(values: Mapping[str, Any]) -> dict[str, Any]:
+def plain_fields(values: Json) -> Json:
     """Checked settings for channel samples, as plain values. Equal powers become one."""
     fields = {}
     for name, value in values.items():
@@ -115,7 +116,7 @@ def plain_fields(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: fields[name] for name in SAMPLE_FIELDS if fields.get(name) is not None}
 
 
-def sample_fields(changes: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
+def sample_fields(changes: Json, saved: Json) -> Json:
     """The settings for samples: the changes, over those saved, over the defaults."""
     for name in changes:
         if name not in SAMPLE_FIELDS:
@@ -129,13 +130,25 @@ def sample_fields(changes: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[
     return fields
 
 
-def source_setting(source: Source) -> Setting:
+def source_setting(source: Source, posing: Posing) -> Setting:
     """The setting of a scenario or a site."""
-    return Setting(channel_model(source), source.to_dict(), source)
+    return Setting(source.record(), posing, channel_model(source), source)
+
+
+def model_setting(model: Ensemble, posing: Posing, split: SampleDesign | None) -> Setting:
+    """The setting of a model from samples, as far as it is known."""
+    channels: Json = {"fit": model.gaussian}
+    held = split.held_out if split else None
+    if model.num_samples is not None:
+        fresh = (held and held.num_samples) or 0
+        count = model.num_samples + fresh
+        channels |= {"samples": count, "holdout": fresh / count, "held_out_samples": fresh}
+    fields = plain_fields((split.settings if split else {}) | {"irs_shape": model.irs_shape})
+    return Setting({"scenario": fields, "channels": channels}, posing, model, scored=held)
 
 
 def sample_setting(
-    data: ChannelData, origin: Mapping[str, str], fields: dict[str, Any], use: SampleUse
+    data: ChannelData, posing: Posing, origin: Mapping[str, str], fields: Json, use: SampleUse
 ) -> Setting:
     """The setting of channel samples, split as `design_from_samples` splits them."""
     kept, held = data.split(use.holdout, use.split_seed)
@@ -155,4 +168,6 @@ def sample_setting(
         **vars(use),
     }
     fields = fields | {"irs_shape": list(model.irs_shape)}
-    return Setting(model, fields, None, channels, training, scored)
+    return Setting(
+        {"scenario": fields, "channels": channels}, posing, model, None, training, scored
+    )

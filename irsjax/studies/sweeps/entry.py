@@ -2,10 +2,10 @@
 
 import hashlib
 import json
+import math
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +14,14 @@ from numpy.typing import ArrayLike
 
 from irsjax._version import __version__
 from irsjax.channels.source import Source
+from irsjax.channels.users import Weights
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.objectives.means import Objective
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver
 from irsjax.studies.gaps import warn_of_worst
+from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import proposed
 from irsjax.studies.settings import (
     CUSTOM,
@@ -32,10 +34,9 @@ from irsjax.studies.settings import (
 from irsjax.studies.sweeps import hosts, runner
 from irsjax.studies.sweeps.axes import AxisName
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.kernel import FIGURES, Serving
+from irsjax.studies.sweeps.kernel import FIGURES
 from irsjax.studies.sweeps.study import BUILT_IN, Schemes, Study, make_study, trace_own_code
 from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
-from irsjax.surface.control import control_of
 from irsjax.surface.hardware import Hardware
 
 
@@ -51,7 +52,7 @@ def sweep(
     hardware: Hardware | None = None,
     combine: str | None = None,
     serve: str | None = None,
-    weights: ArrayLike | None = None,
+    weights: Weights = None,
     certify: bool = True,
     chunk_size: int | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
@@ -76,7 +77,7 @@ def sweep(
             its objective's rule, and the others have "gp1".
         hardware: real elements. The proposed design is made for them, and the other schemes are
             rounded to the nearest state.
-        combine: as in `design_phases`, as are `serve` and `weights`. With several users,
+        combine: as in `design_phases`, as are `serve` and `weights`, (U,). With several users,
             `objective_value` is the combination, and the other figures are weighted means.
         certify: also prove each point's bound, for `optimality_gap`. False is quicker.
         chunk_size: the points between two checkpoints, rounded up to a block for each device.
@@ -88,10 +89,8 @@ def sweep(
     No result depends on the last four. Under `jax.distributed`, every process must make the same
     call, and each gets the whole table.
     """
-    options = Serving(combine, serve, weights)
-    study = make_study(
-        key, Grid(scenario, vary), objective, solver, hardware, options, certify, schemes, rule
-    )
+    posing = Posing(objective, hardware, combine, serve, weights)
+    study = make_study(key, Grid(scenario, vary), posing, solver, certify, schemes, rule)
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
     settings = _settings(study)
@@ -114,19 +113,18 @@ def sweep(
 
 
 def _settings(study: Study) -> Json:
-    objective, solver, hardware, *_ = study.method
-    source: Json = {"scenario": study.grid.source.to_dict()}
-    users = study.method.users._asdict()
-    is_site = "site" in study.grid.source.record()
-    if is_site:
-        groups = range(study.grid.num_groups)
-        users["num_users"] = max(_one_point(study, group).num_users for group in groups)
-        source = {"site": source["scenario"], **users}
-    elif users["serve"] == "together":  # In turn, these change nothing for one user.
+    (objective, hardware, combine, serve, weights), solver, *_ = study.method
+    source = study.grid.source.record()
+    source.pop("surfaces", None)  # Their shapes may vary.
+    users = {"combine": combine, "serve": serve, "weights": weights}
+    if newer := "scenario" not in source:
+        models = (study.outline(group).ensemble for group in range(study.grid.num_groups))
+        source |= users | {"num_users": max(math.prod(model.user_shape) for model in models)}
+    elif serve == "together":  # In turn, these change nothing for one user.
         source |= users
     return strict_json(
         {
-            "format_version": FORMAT_VERSION if is_site else 1,
+            "format_version": FORMAT_VERSION if newer else 1,
             "irsjax_version": __version__,
             "seed": draws.seed_of(study.key),
             "precision": precision_bits(),
@@ -180,7 +178,11 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
     gaps = gaps[:, :, chosen.index(proposed)]
     # The kind of bound and the number of users can change with the array sizes.
     groups = np.flatnonzero((gaps[..., 0] > 0).any(axis=1)).tolist()
-    kinds = {group: _bound_kind(study, group) for group in groups}
+    problems = {group: study.outline(group) for group in groups}
+    kinds = {
+        group: (bounds.kind(p.ensemble, p.control), p.value_shape > (1,))
+        for group, p in problems.items()
+    }
 
     def describe(index: int) -> str:
         return study.grid.describe(*divmod(index, gaps.shape[1]))
@@ -189,16 +191,3 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
         alike = np.array([kinds.get(group) == kind for group in range(len(gaps))])
         own = np.where(alike[:, None, None], gaps, np.nan)
         warn_of_worst(own.reshape(-1, 2), describe, study.method.solver, *kind)
-
-
-def _one_point(study: Study, group: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], study.first_point(group))
-
-
-def _bound_kind(study: Study, group: int) -> tuple[str, bool]:
-    """What a group's bounds cover, and whether they are for several users."""
-    point = _one_point(study, group)
-    many = "site" in study.grid.source.record() and point.num_users > 1
-    if study.method.hardware is None:
-        return "ideal", many
-    return bounds.kind(study.method.users.outline(point), control_of(study.method.hardware)), many

@@ -1,9 +1,8 @@
 """All that decides a sweep's result, checked before any work starts."""
 
 import functools
-import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,64 +10,50 @@ from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.scenario.source import Scenario
-from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import complex_dtype
-from irsjax.objectives.means import Objective, check_objective
-from irsjax.objectives.posing import pose
-from irsjax.objectives.together import check_together
+from irsjax.objectives.problem import Problem
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.ssca import SSCA
+from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import SCHEMES, Scheme, default_rule, per_slot
+from irsjax.studies.settings import CUSTOM, solver_to_json
 from irsjax.studies.sweeps import kernel
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.surface.hardware import Hardware, check_hardware
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
 
 _BY_NAME = {**SCHEMES, "per_slot": per_slot}
 BUILT_IN = {scheme: name for name, scheme in _BY_NAME.items()}
-_LONGEST_NAME = 100
+_LONGEST_NAME = 100  # for a legend
 
 
 class Study(NamedTuple):
     """A checked sweep."""
 
-    key: np.ndarray
+    key: Array
     grid: Grid
     method: kernel.Method
     schemes: dict[str, Scheme]
     rules: dict[str, str]  # the rate rule behind each scheme's goodput
 
-    def first_point(self, group: int) -> Any:
-        """A batch of one point, which has the group's shapes."""
-        return self.grid.batch(group, np.zeros(1, int))
+    def outline(self, group: int) -> Problem:
+        """The problem at one of a group's points, without its numbers."""
+        point = jax.tree.map(lambda leaf: leaf[0], self.grid.batch(group, np.zeros(1, int)))
+        return self.method.posing.outline(point)
 
     def block_size(self, group: int) -> int:
         """The points that one device takes at once."""
-        point = jax.tree.map(lambda leaf: leaf[0], self.first_point(group))
-        return kernel.block_size(
-            self.method.users.outline(point), self.grid.group_size, self.method
-        )
-
-
-def outline(source: Source, users: kernel.Serving) -> Any:
-    """The source's model without its numbers, or None for a scenario, which is the default."""
-    if isinstance(source, Scenario) and all(option is None for option in users):
-        return None
-    return users.outline(source)
+        return kernel.block_size(self.outline(group), self.grid.group_size, self.method.solver)
 
 
 def make_study(
     key: Array,
     grid: Grid,
-    objective: Objective,
+    posing: Posing,
     solver: str | Solver,
-    hardware: Hardware | None,
-    users: kernel.Serving,
     certify: bool,
     schemes: Schemes,
     rule: str | None,
@@ -76,38 +61,32 @@ def make_study(
     """Check every setting and every point."""
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
-    check_hardware(hardware)
-    objective, model = check_objective(objective), outline(grid.source, users)
-    solver = resolve_solver(solver, model and pose(model))
-    if model is not None and model.serve == "together":
-        check_together(model, rule or objective)
-    if users.weights is not None:  # A static argument must be hashable.
-        users = users._replace(weights=tuple(np.ravel(users.weights).tolist()))
-    method = kernel.Method(objective, solver, hardware, users, bool(certify))
+    problem = posing.outline(grid.source)
+    solver = resolve_solver(solver, problem)
+    method = kernel.Method(posing.hashable(), solver, bool(certify))
     if rule is not None:
-        check_choice("rule", rule, GOODPUT_RULES)
+        problem.check_rule(check_choice("rule", rule, GOODPUT_RULES), calibrated=False)
     named = _named_schemes(schemes)
     rules = {
-        name: rule or default_rule(BUILT_IN.get(scheme, ""), objective)
+        name: rule or default_rule(BUILT_IN.get(scheme, ""), posing.objective)
         for name, scheme in named.items()
     }
     grid.check(len(named))
-    study = Study(np.asarray(key_words(key)), grid, method, named, rules)
+    study = Study(jax.device_get(key_words(key)), grid, method, named, rules)
     if isinstance(solver, SSCA) and solver.sampler == "matrix":
-        for point in map(study.first_point, range(grid.num_groups)):
-            sizes = math.prod(point.irs_shape), math.prod(point.bs_shape)
-            check_matrix_size(*sizes, solver.batch_size or 1)
+        for group in range(grid.num_groups):
+            model = study.outline(group).ensemble
+            check_matrix_size(model.num_elements, model.num_antennas, solver.batch_size or 1)
     return study
 
 
 def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
-    entries: list[tuple[Any, Any]] = []
+    entries: list[tuple[str, str | Scheme]] = []
     if isinstance(schemes, Mapping):
         entries += schemes.items()
     else:
-        several = isinstance(schemes, Iterable) and not isinstance(schemes, str)
-        listed: Any = schemes if several else [schemes]
-        for entry in listed:
+        alone = isinstance(schemes, str) or not isinstance(schemes, Iterable)
+        for entry in cast(Iterable[str | Scheme], [schemes] if alone else schemes):
             if isinstance(entry, str):
                 entries += SCHEMES.items() if entry == "all" else [(entry, entry)]
             else:
@@ -115,9 +94,7 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
                 entries.append((name if name.isidentifier() else f"scheme_{len(entries)}", entry))
     named: dict[str, Scheme] = {}
     for name, entry in entries:
-        scheme: Any = (
-            entry if callable(entry) else _BY_NAME[check_choice("scheme", entry, _BY_NAME)]
-        )
+        scheme = entry if callable(entry) else _BY_NAME[check_choice("scheme", entry, _BY_NAME)]
         fits = isinstance(name, str) and name.strip() and len(name) <= _LONGEST_NAME
         if not (fits and name.isprintable()):
             raise ValueError(
@@ -133,35 +110,31 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
     return named
 
 
-def trace_own_code(study: Study) -> list[Any]:
+def trace_own_code(study: Study) -> list[jax.stages.Traced]:
     """The traced programs that hold the user's functions, at every array size.
 
     A faulty function is thus refused before the work.
     """
-    objective, solver, *_ = study.method
-    own_method = callable(objective) or any(
-        callable(part) or hasattr(part, "update") for part in vars(solver).values()
-    )
+    posing, solver, *_ = study.method
+    own_method = callable(posing.objective) or CUSTOM in solver_to_json(solver).values()
     own = {n: s for n, s in study.schemes.items() if own_method or s not in BUILT_IN}
     own = {name: scheme for name, scheme in own.items() if scheme is not per_slot}
-    programs, build = [], functools.partial(kernel.block_models, users=study.method.users)
+    programs = []
     for group in range(study.grid.num_groups if own else 0):
-        points = study.grid.batch(group, np.zeros(study.block_size(group), int))
-        models = jax.eval_shape(build, points, outage_of(points.success_probability))
-        if callable(objective):
-            v = jax.ShapeDtypeStruct(
-                (study.block_size(group), models.num_elements), complex_dtype()
-            )
-            programs.append(_trace("objective", kernel.block_scores, models, v, objective))
+        points = study.grid.batch(group, np.zeros(size := study.block_size(group), int))
+        models = jax.eval_shape(kernel.block_models, points, outage_of(points.success_probability))
+        if callable(posing.objective):
+            v = jax.ShapeDtypeStruct((size, models.num_elements), complex_dtype())
+            programs.append(_trace("objective", kernel.score, posing, (), study.key, models, v))
         for name, scheme in own.items():
-            arguments = (study.key, models, scheme, study.method)
-            programs.append(_trace(f"scheme {name!r}", kernel.block_phases, *arguments))
+            arguments = (posing, (scheme, solver), study.key, models, None)
+            programs.append(_trace(f"scheme {name!r}", kernel.choose_phases, *arguments))
     return programs
 
 
-def _trace(name: str, program: Any, *arguments: Any) -> Any:
+def _trace(name: str, *arguments: object) -> jax.stages.Traced:
     try:
-        return program.trace(*arguments)
+        return kernel.each_point.trace(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{name} must work under jax.jit: use jax.numpy, and jnp.where in place of if "

@@ -9,14 +9,17 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from oracle import Oracle
 
 import irsjax
 from irsjax.studies.paper import verdicts
 from irsjax.studies.paper.claims import BASELINES
+from irsjax.studies.paper.designs import solve
+from irsjax.studies.paper.panels import Curve, Panel
 
 KEY = np.zeros(2, np.uint32)
 DOCS = Path(__file__).parents[3] / "docs" / "paper-results.md"
-pytestmark = pytest.mark.usefixtures("float64", "optimised")
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 @functools.cache
@@ -46,6 +49,7 @@ def _row(results, preset, metric, varied, x):
         ("irs_x_m", 270, {"irs_xy_m": (270, -20)}),
     ],
 )
+@pytest.mark.slow
 def test_a_point_equals_the_plain_computation(results, varied, x, changes):
     model = irsjax.channel_model(irsjax.preset("near_irs", **changes))
     ergodic, goodput = (
@@ -64,6 +68,7 @@ def test_a_point_equals_the_plain_computation(results, varied, x, changes):
 
 
 @pytest.mark.parametrize("rule", ["gp1", "gp2", "exact"])
+@pytest.mark.slow
 def test_each_goodput_design_has_its_own_objective_and_rule(results, rule):
     model = irsjax.channel_model(irsjax.preset("near_irs", delta_cascaded=0.7, delta_direct=0.7))
     v = irsjax.design_phases(KEY, model, rule, certify=False).v
@@ -71,6 +76,7 @@ def test_each_goodput_design_has_its_own_objective_and_rule(results, rule):
     assert shown == pytest.approx(float(irsjax.evaluate(model, v).goodput[rule]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_known_values(results):
     paper = _row(results, "paper", "ergodic_rate", "irs_x_m", 300)
     assert paper["proposed"] == pytest.approx(2.1754, abs=1e-4)
@@ -80,11 +86,13 @@ def test_known_values(results):
     assert np.log2(1 + convergence["aligned"][0]) == pytest.approx(4.90, abs=0.02)
 
 
+@pytest.mark.slow
 def test_every_point_carries_its_gap(results):
     for name, table in results["near_irs"].data.items():
         assert "_vs_" not in name or np.all(abs(table["optimality_gap"] - 0.005) <= 0.005), name
 
 
+@pytest.mark.slow
 def test_the_docs_have_both_presets_verdicts(results):
     text = DOCS.read_text(encoding="utf-8")
     columns = [(name, metric) for name in results for metric in ("ergodic_rate", "goodput")]
@@ -104,6 +112,7 @@ def test_the_docs_have_both_presets_verdicts(results):
     assert verdicts.RULES in " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_coinciding_curves_differ_without_colour(results):
     figure = results["paper"].figure("goodput_vs_irs_side")
     lines = figure.axes[0].lines
@@ -122,6 +131,7 @@ def test_coinciding_curves_differ_without_colour(results):
         results["paper"].figure("goodput_delta")
 
 
+@pytest.mark.slow
 def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
@@ -173,6 +183,34 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
     saved = json.loads((folder / "settings.json").read_text())
     assert irsjax.Scenario(**saved["scenario"]) == irsjax.preset("near_irs")
     assert (saved["seed"], saved["samples"], saved["rule"]) == (0, 250, "gp2")
+
+
+def test_padded_points_have_their_own_surfaces_figures_and_are_saved(tmp_path, monkeypatch):
+    # One objective in place of four, since each is compiled apart.
+    monkeypatch.setattr("irsjax.studies.paper.designs.PROPOSED", {"proposed_er": "er"})
+    monkeypatch.setattr("irsjax.studies.paper.designs.OTHERS", {"no_irs": irsjax.SCHEMES["no_irs"]})
+    base = irsjax.preset(irs_shape=(2, 2), bs_shape=(2, 1))
+    scenarios = [base.replace(irs_shape=(side, side)) for side in (1, 2, 3)]
+    points, convergence = solve(KEY, base, scenarios, irsjax.SSCA(20), True, False)
+    for scenario, point in zip(scenarios, points, strict=True):
+        oracle, (v, row) = Oracle(scenario), point["proposed_er"]
+        assert row["objective_value"] == pytest.approx(oracle.er(v), rel=1e-6)
+        assert 0 <= row["optimality_gap"] < 0.01
+        assert point["no_irs"].row["objective_value"] == pytest.approx(oracle.er(0 * v), rel=1e-6)
+    assert convergence.optimum == pytest.approx(
+        points[1]["proposed_er"].row["objective_value"], rel=1e-3
+    )
+    assert convergence.aligned <= convergence.objective_value[-1] <= convergence.optimum * 1.0001
+
+    x, rates = np.arange(1, 4), [point["proposed_er"].row["ergodic_rate"] for point in points]
+    panel = Panel("ergodic_rate", "irs_side", x, {"proposed": Curve(np.array(rates))})
+    name, settings = "ergodic_rate_vs_irs_side", {"rule": None}
+    figures = irsjax.PaperFigures(
+        {name: panel.columns()}, [], settings, base, {name: panel}, convergence
+    )
+    figures.save(tmp_path)
+    assert np.loadtxt(tmp_path / f"{name}.csv", delimiter=",", skiprows=1)[:, 1].tolist() == rates
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

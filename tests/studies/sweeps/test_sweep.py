@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import irsjax
+from irsjax.studies.posing import Posing
 from irsjax.studies.sweeps import kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -60,6 +61,7 @@ def test_sizes_take_their_place_among_the_axes():
         assert_row(table, (*index, 0), point, np.ones(shape))
 
 
+@pytest.mark.slow
 def test_all_schemes_and_their_rules():
     vary = {"delta": [0.2, 0.6]}
     table = run(vary, "gp2", schemes=["all", flat])
@@ -78,6 +80,7 @@ def test_all_schemes_and_their_rules():
     np.testing.assert_array_equal(same["goodput"], same["goodput_exact"])
 
 
+@pytest.mark.slow
 def test_hardware_is_designed_for_by_one_scheme_and_rounded_to_by_the_rest():
     hardware = irsjax.Hardware(phase_bits=2)
     table = run(schemes=["proposed", "nonrobust_no_interference", "no_irs"], hardware=hardware)
@@ -107,6 +110,7 @@ def test_lossy_hardware_acts_on_the_physical_phase(hardware, reflections):
     assert_row(table, (0, 0), BASE.replace(noise_dbm=-110), np.conj(reflections))
 
 
+@pytest.mark.slow
 def test_a_users_objective_is_designed_for_and_reported():
     def signal(model, v):
         return model.serving.los_power(v)
@@ -137,6 +141,7 @@ def test_other_values_fields_and_keys_compile_nothing(caplog):
     assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_single_precision_keeps_a_success_probability_near_one():
     vary = {"success_probability": [0.9, 1 - 1e-10]}
     double = run(vary, schemes=flat)
@@ -170,18 +175,9 @@ def test_progress_goes_to_standard_error(capsys):
 
 
 def test_blocks_shrink_as_arrays_grow():
-    method = kernel.Method("er", SOLVER, None)
-    sizes = [
-        kernel.block_size(method.users.outline(BASE.replace(irs_shape=(side, side))), 10**6, method)
-        for side in (8, 64, 512)
-    ]
-    assert (
-        sizes[0]
-        > sizes[1]
-        > sizes[2]
-        == 1
-        == kernel.block_size(method.users.outline(BASE), 1, method)
-    )
+    outlines = [Posing().outline(BASE.replace(irs_shape=(side, side))) for side in (8, 64, 512)]
+    sizes = [kernel.block_size(problem, 10**6, SOLVER) for problem in outlines]
+    assert sizes[0] > sizes[1] > sizes[2] == 1 == kernel.block_size(outlines[0], 1, SOLVER)
 
 
 @pytest.mark.parametrize(

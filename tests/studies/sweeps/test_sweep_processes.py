@@ -81,6 +81,7 @@ def test_three_devices_equal_one(alone, tmp_path):
     assert_same(tmp_path / "three.npz", alone)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(cli, tmp_path):
     points, folder = ["--vary=noise_dbm=-110:-90:1600", "--devices=1"], tmp_path / "run"
     resumable = [*points, f"--checkpoint_dir={folder}", f"--out={tmp_path / 'resumed.npz'}"]
@@ -102,6 +103,7 @@ def test_a_killed_sweep_resumes_to_the_same_result(cli, tmp_path):
     assert_same(tmp_path / "resumed.npz", tmp_path / "whole.npz")
 
 
+@pytest.mark.slow
 def test_two_unequal_processes_equal_one(alone, isolated, tmp_path):
     common = [*COMMAND, *POINTS]
     first = [*common, *joining(0), "--devices=1", "--out=two.npz", "--checkpoint_dir=shared"]
@@ -114,6 +116,7 @@ def test_two_unequal_processes_equal_one(alone, isolated, tmp_path):
     assert [(tmp_path / f"out{n}").read_text() for n in (0, 1)] == ["Wrote two.npz\n", ""]
 
 
+@pytest.mark.slow
 def test_two_slurm_tasks_resume_what_one_process_began(alone, isolated, tmp_path):
     kept, *lost = sorted((tmp_path / "run").glob("chunk-*"))
     for path in lost:
@@ -133,6 +136,7 @@ def test_two_slurm_tasks_resume_what_one_process_began(alone, isolated, tmp_path
 @pytest.mark.parametrize(
     ("seeds", "message"), [((0, 1), "different sweeps"), ((1, 1), "other settings (seed)")]
 )
+@pytest.mark.slow
 def test_a_refusal_reaches_both_processes(alone, isolated, tmp_path, seeds, message):
     commands = [
         [*COMMAND, *POINTS, *joining(n), f"--seed={seed}", "--out=two.npz", "--checkpoint_dir=run"]
