@@ -121,6 +121,7 @@ def test_values_and_gradients_are_finite_at_the_edges(base, precision):
             assert np.isfinite(leaf).all(), (edge, path)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(float64):
     scenario, phases = irsjax.preset(), 0.1 * np.arange(64) ** 2
     by_field, by_phase = everything(scenario, phases)[1]

@@ -37,6 +37,7 @@ def test_with_one_antenna_each_user_in_turn_has_every_path_aligned():
     assert found.slow is found.sum_rate is None
 
 
+@pytest.mark.slow
 def test_lossy_states_come_close_to_enumeration():
     model, cascaded, direct = one_antenna()
     states = [0.9, 0.6j, -0.8 - 0.1j]

@@ -132,6 +132,7 @@ def test_physical_channel_matches_numpy_and_warns():
         assert within(trial.success_probability[rule], success, error)
 
 
+@pytest.mark.slow
 def test_calibration_restores_the_target_with_more_goodput_than_gp2():
     model, v, count = irsjax.channel_model(SMALL), aligned(SMALL), 40_000
     calibration = irsjax.calibrate(KEY, SMALL, v, samples=count)

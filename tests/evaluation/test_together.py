@@ -75,6 +75,7 @@ def test_the_gradient_with_fixed_beamformers_is_the_true_one(model):
     assert np.median(abs(np.array(ratios) - 1)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_site_with_errors_and_an_interferer_matches_whole_matrices():
     site = irsjax.Site(
         frequency_hz=3e9,
@@ -104,6 +105,7 @@ def test_a_site_with_errors_and_an_interferer_matches_whole_matrices():
     assert report.samples == 5000
 
 
+@pytest.mark.slow
 def test_one_user_served_together_is_served_as_ever():
     model = irsjax.channel_model(irsjax.preset("near_irs", delta_cascaded=0, delta_direct=0))
     estimate = irsjax.draw_estimate(KEY, model)
@@ -173,6 +175,7 @@ def test_the_published_channels(power_dbm, no_surface, slow):
 
 
 @pytest.mark.filterwarnings("ignore::irsjax.channels.site.source.FacingWarning")
+@pytest.mark.slow
 def test_the_physical_channel_is_not_swapped_for_the_gaussian_one():
     """One element's Rayleigh product fades more deeply. Only the first user has any weight."""
     site = irsjax.Site(**YARD).replace(irs_shape=(1, 1), bs_shape=(1, 1), exponent_direct=8)

@@ -143,11 +143,13 @@ def test_rank_one(precision):
     check_loud_and_quiet(lambda seed: random_model(seed, rank=1, direct=False), TORUS)
 
 
+@pytest.mark.slow
 def test_correlated_scatter(precision):
     check(lambda seed: (random_model(seed, white=False), TORUS), 0.97)
 
 
 @pytest.mark.parametrize("white", [True, False])
+@pytest.mark.slow
 def test_a_search_cut_short(white):
     check_loud_and_quiet(lambda seed: random_model(seed, white=white), TORUS, "er", None, 1)
 

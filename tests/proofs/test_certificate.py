@@ -78,6 +78,7 @@ def test_true_rates_are_certified_tightly(objective):
     assert 0 <= design.optimality_gap < 1e-3
 
 
+@pytest.mark.slow
 def test_a_rough_search_still_gives_a_valid_bound():
     rng = np.random.default_rng(6)
     for trial in range(20):
@@ -98,6 +99,7 @@ def test_any_design_reports_its_gap():
     )
 
 
+@pytest.mark.slow
 def test_vmap_equals_single_calls():
     def run(x):
         design = solve(irsjax.preset(user_xy_m=[x, 0]), "er")[1]

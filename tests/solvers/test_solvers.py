@@ -57,6 +57,7 @@ def test_a_seed_repeats(precision):
 
 
 @pytest.mark.parametrize("solver", ["ssca", "certified"])
+@pytest.mark.slow
 def test_a_model_outlives_a_change_of_precision(solver):
     model = model_of()
     with jax.enable_x64(True):
@@ -93,6 +94,7 @@ def test_the_literal_variant_is_algorithm_1(float64):
     ],
     ids=["matrix", "literal", "drawn_in_the_loop", "lbfgs", "sgd", "mini_batch"],
 )
+@pytest.mark.slow
 def test_other_settings(solver, share):
     result = design(model_of(), "er", solver)
     assert result.objective_value >= share * BEST["near_irs"]["er"]

@@ -48,6 +48,7 @@ def test_a_narrow_null_with_and_without_draws():
         assert oracle.er(np.asarray(design(model, "er", solver).v)) >= 0.999 * best(model)
 
 
+@pytest.mark.slow
 def test_a_clamped_objective_that_hardly_any_slot_passes():
     model = irsjax.channel_model(irsjax.preset(delta_cascaded=0.9, rician_bs_irs=[0.8, 10, 10]))
     report = irsjax.evaluate(model, design(model, "gp1").v)
@@ -93,6 +94,7 @@ def test_it_never_ends_below_its_start():
     assert wild.objective_value >= (1 - 1e-4) * top.objective_value
 
 
+@pytest.mark.slow
 def test_samples_whose_interference_has_full_rank():
     rng, size, count = np.random.default_rng(0), 80, 60
 

@@ -94,6 +94,7 @@ def test_a_batch_of_one_user_is_that_user():
     np.testing.assert_allclose(*map(irsjax.aligned_phases, (batch, model)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_clamped_users_are_lifted_and_a_hopeless_one_does_no_harm():
     solver = SSCA(60, 10)
     model = users([0, 0.7, 1.5, 2.5], delta_cascaded=[0.7] * 4)
@@ -133,6 +134,7 @@ def test_the_soft_combination_tends_to_the_true_one(kind, values):
 
 
 @pytest.mark.parametrize("kind", ["fair", "worst"])
+@pytest.mark.slow
 def test_the_office(kind):
     best = MANY_USERS["office"]["best_er"][kind]
     found = design(irsjax.channel_model(irsjax.preset("office")), combine=kind).objective_value

@@ -52,6 +52,7 @@ def test_several_users_match_exhaustive_search(changes, combine, hardware):
     assert values.max() > 1.05 * max(values[0], values[-1])
 
 
+@pytest.mark.slow
 def test_nulls_come_back_after_quantisation():
     scenario = irsjax.preset(
         irs_shape=(48, 48),
@@ -70,6 +71,7 @@ def test_nulls_come_back_after_quantisation():
     assert found > 0.6 * (2 / np.pi) ** 2 * irsjax.objective_value(silent, aligned)
 
 
+@pytest.mark.slow
 def test_two_bits_on_256_elements_reach_the_best_known_design():
     scenario = irsjax.preset(irs_shape=(16, 16))
     model = irsjax.channel_model(scenario)

@@ -84,6 +84,7 @@ def test_a_large_surface_has_the_known_loss(bits):
     )
 
 
+@pytest.mark.slow
 def test_phase_dependent_amplitude_is_a_local_optimum_and_beats_ignoring_it():
     scenario, hardware = irsjax.preset(), Hardware(amplitude=PhaseDependentAmplitude())
     oracle, result = Oracle(scenario), design(scenario, hardware)

@@ -72,6 +72,7 @@ def test_csi_error_on_samples_is_that_of_the_physical_channel():
 
 
 @pytest.mark.parametrize("solver", ["ssca", "optax"])
+@pytest.mark.slow
 def test_design_matches_many_start_search(solver):
     data, rng = two_clusters(400), np.random.default_rng(2)
     design = irsjax.design_phases(KEY, irsjax.sample_model(data, **LEVELS), "er", solver)

@@ -201,6 +201,7 @@ def test_slots_have_the_moments_of_brute_force(build, scattering):
             agree(spread[:, 0] * spread[:, 1].conj(), brute[:, 0] * brute[:, 1].conj())
 
 
+@pytest.mark.slow
 def test_users_in_one_slot_share_only_the_scatter_of_h():
     twins = Site(**YARD).replace(users=YARD["users"][:1] * 2)
     oracle = Oracle(twins)

@@ -74,6 +74,7 @@ def test_a_design_saved_from_python_works_with_the_commands(cli, tmp_path):
     assert rows == [",".join(map(str, row)) for row in design.state_indices.tolist()]
 
 
+@pytest.mark.slow
 def test_a_design_from_samples_saved_from_python(cli, tmp_path, float64):
     arrays, path = write_site(tmp_path / "site.npz"), tmp_path / "d.json"
     site = irsjax.design_from_samples(jax.random.key(0), arrays, power_dbm=30, noise_dbm=-80)
