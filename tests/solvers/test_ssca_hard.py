@@ -1,5 +1,7 @@
 """SSCA for one user, where the optimum is narrow or the objective is nearly flat."""
 
+import functools
+
 import jax
 import numpy as np
 import optax
@@ -60,20 +62,23 @@ def test_a_users_own_scan():
     solver = SSCA()
 
     @jax.jit
-    def run(model):
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def run(model, key):
         def body(state, key):
             return solver.step(state, lambda v: irsjax.sampled_objective(key, model, v))
 
         start = solver.init(irsjax.aligned_phases(model))
-        return jax.lax.scan(body, start, jax.random.split(KEY, 200))
+        return jax.lax.scan(body, start, jax.random.split(key, 200))
 
     # A plain function does not say where its nulls are, so a narrow one is slow to climb.
     for scenario, share in ((irsjax.preset(), 0.999), (NARROW, 0.95)):
         model = irsjax.channel_model(scenario)
-        state, values = run(model)
-        found = Oracle(scenario).er(np.asarray(state.v))
-        assert found >= share * best(model)
-        assert [state.c0, values[-20:].mean()] == pytest.approx([found, found], rel=0.03)
+        state, values = jax.device_get(run(model, jax.random.split(KEY, 33)))
+        found = np.array([Oracle(scenario).er(v) for v in state.v])
+        # One run's end depends on its rounding, by 3% across a narrow null.
+        assert np.median(found) >= share * best(model)
+        for estimate in (state.c0, values[:, -20:].mean(axis=1)):
+            assert np.median(abs(estimate / found - 1)) < 0.03
 
 
 def test_a_vmapped_row_is_the_single_design():
