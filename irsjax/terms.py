@@ -14,11 +14,10 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError
-from irsjax.channels.ensemble import check_model
+from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
 from irsjax.channels.protocol import Model
-from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.marcum import marcum_p, power_quantile
 from irsjax.numerics.programs import program
@@ -175,7 +174,7 @@ def rate(power: Array, interference: Array) -> Array:
     return jnp.log1p(ratio(power, interference)) / jnp.log(2.0)
 
 
-def gk(model: AnyModel, v: Array) -> Array:
+def gk(model: Ensemble, v: Array) -> Array:
     """Each interferer's mean power over the noise, Pₖ gₖ(v)/σ², of shape (K,).
 
     Args:
@@ -187,12 +186,12 @@ def gk(model: AnyModel, v: Array) -> Array:
 
 
 @program()
-def _gk(model: AnyModel, v: Array) -> Array:
+def _gk(model: Ensemble, v: Array) -> Array:
     return in_precision(model).map(lambda one: g_k(one.interferers, v))
 
 
 def g0(
-    model: AnyModel, v: Array, estimate: Channel | tuple[ArrayLike, ArrayLike], rule: str = "er"
+    model: Ensemble, v: Array, estimate: Channel | tuple[ArrayLike, ArrayLike], rule: str = "er"
 ) -> Array:
     """P₀g₀/σ²: the signal power over the noise that a rule counts on, for one slot's estimate.
 
@@ -209,7 +208,7 @@ def g0(
 
 
 @program("rule")
-def _g0(model: AnyModel, v: Array, estimate: Channel, rule: str) -> Array:
+def _g0(model: Ensemble, v: Array, estimate: Channel, rule: str) -> Array:
     def one(model: Model, rows: Array) -> Array:
         x = abs2(scaled(rows, model.amplitude_scale)).sum(axis=-1, keepdims=True)
         return RULES[rule](x, uncertainty_of(model, v)).power
@@ -217,7 +216,7 @@ def _g0(model: AnyModel, v: Array, estimate: Channel, rule: str) -> Array:
     return over_rows(in_precision(model), one, effective(estimate, v))[..., 0]
 
 
-def over_rows(users: AnyModel, function: Callable[..., T], rows: Array, *each: Array) -> T:
+def over_rows(users: Ensemble, function: Callable[..., T], rows: Array, *each: Array) -> T:
     """`users.map` over rows (..., *user_shape, M), with the users' axes put back as they were."""
     front = tuple(range(len(users.user_shape)))
     back = tuple(axis - len(front) - 1 for axis in front)

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import check_model
+from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.matrices import Channel, Links, check_matrix_size
-from irsjax.channels.users import AnyModel
 from irsjax.numerics.draws import key_words
 
 Index = tuple[int | slice, ...]
@@ -87,7 +86,7 @@ def channel_model(scenario: Source) -> Any:
     return source.build(outage_of(source.success_probability))
 
 
-def physical_model(scenario: Source) -> AnyModel:
+def physical_model(scenario: Source) -> Ensemble:
     """`channel_model`, with slots from the physical channel."""
     source = _checked(scenario)
     return source.build(outage_of(source.success_probability), physical=True)
@@ -106,17 +105,17 @@ def draw_physical(key: Array, scenario: Source) -> tuple[Channel, Channel]:
     return _draw(key, physical_model(scenario))
 
 
-def draw_estimate(key: Array, model: AnyModel) -> Channel:
+def draw_estimate(key: Array, model: Ensemble) -> Channel:
     """The paper's estimate (Ĝ, ĥ): Gaussian around the mean, with the scatter that is not error."""
     return _draw(key, model)[0]
 
 
-def draw_error(key: Array, model: AnyModel) -> Channel:
+def draw_error(key: Array, model: Ensemble) -> Channel:
     """The paper's error (ΔG, Δh). It is independent of `draw_estimate`, even for the same key."""
     return _draw(key, model)[1]
 
 
-def _draw(key: Array, model: AnyModel) -> tuple[Channel, Channel]:
+def _draw(key: Array, model: Ensemble) -> tuple[Channel, Channel]:
     """One slot. Several users have a leading axis."""
     check_model(model)
     if model.num_samples is not None:

@@ -19,7 +19,6 @@ from irsjax.numerics.safe import ratio, real_dtype
 
 COMBINES = tuple(REDUCTIONS)
 SERVES = ("in_turn", "together")
-AnyModel = Ensemble
 Weights = ArrayLike | Sequence[float] | None
 
 

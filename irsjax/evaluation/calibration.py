@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.source import Source
-from irsjax.channels.users import AnyModel
 from irsjax.evaluation.simulation import TURNS_AT_ONCE, OutageWarning, model_to_draw
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics import draws
@@ -29,7 +29,7 @@ _LEAST_OUTAGE = 1e-12
 
 def calibrate(
     key: Array,
-    scenario: Source | AnyModel,
+    scenario: Source | Ensemble,
     v: Array,
     samples: int = 40_000,
     channel: str = "physical",

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.samples.fitting import Data, as_data, held_out_model, sample_model
-from irsjax.channels.users import AnyModel, Weights, served
+from irsjax.channels.users import Weights, served
 from irsjax.evaluation.calibration import calibrate as calibrate_rule
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.transmission import Calibration
@@ -28,12 +29,12 @@ class SampleDesign(Record):
     design: Design  # its objective_value is on the training samples
     report: Report  # on the held-out samples, or on all where none are held out
     calibration: Calibration | None
-    training: AnyModel
-    held_out: AnyModel | None
+    training: Ensemble
+    held_out: Ensemble | None
     _settings: tuple[tuple[str, Any], ...] = static()
 
     @property
-    def model(self) -> AnyModel:
+    def model(self) -> Ensemble:
         """The model for `transmit`. Its interference is that of samples the design has not seen."""
         return self.held_out or self.training
 
@@ -43,7 +44,7 @@ class SampleDesign(Record):
         return dict(self._settings)
 
 
-def warn_of_overfit(training: AnyModel, held_out: AnyModel | None, v: Array) -> None:
+def warn_of_overfit(training: Ensemble, held_out: Ensemble | None, v: Array) -> None:
     """Warn where the phases null the training samples' interference but not other samples'."""
     if held_out is None or not training.user(0).interferers.los.size:
         return

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.users import AnyModel
+from irsjax.channels.ensemble import Ensemble
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import ratio, real_dtype, safe_sqrt
 
 T = TypeVar("T")
 
 
-def count_passes(model: AnyModel, slots: int) -> int | None:
+def count_passes(model: Ensemble, slots: int) -> int | None:
     """The passes over a model's samples that make so many slots, or None if it has none."""
     if model.num_samples is None:
         return None

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import draw_scalars, mirrored, scalar_power
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import AnyModel
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import CACHE
 from irsjax.numerics.safe import abs2, ratio, safe_sqrt
@@ -33,23 +33,25 @@ class Estimator(NamedTuple):
     value: Callable[[Array, Any], Array]  # of v and one iteration's entry
 
 
-def estimator(
-    key: Array,
-    objective: Objective,
-    model: AnyModel,
-    iterations: int,
-    batch_size: int | None,
-    sampler: str = "scalar",
-    *,
-    guided: bool = False,
-) -> Estimator:
-    """Mini-batches of `batch_size` slots; None means the exact objective at every iteration.
+class Sampling(NamedTuple):
+    """What to draw for a solver."""
 
-    A clamped objective is flat where no slot passes its threshold. `guided` adds a trace of `er`,
-    which shows a solver the way out, and aims the scalar draws at the slots that count.
-    """
-    antennas, size = model.num_antennas, batch_size or 0
-    keys = draws.subkey(key, jnp.arange(iterations)) if size else None
+    iterations: int
+    batch_size: int | None  # the slots in each; None means the exact objective every time
+    sampler: str = "scalar"
+    # A clamped objective is flat where no slot passes its threshold. Guidance adds a trace of `er`,
+    # which shows a solver the way out, and aims the scalar draws at the slots that count.
+    guided: bool = False
+
+    def keys(self, key: Array) -> Array | None:
+        """A key for each iteration that draws."""
+        return draws.subkey(key, jnp.arange(self.iterations)) if self.batch_size else None
+
+
+def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampling) -> Estimator:
+    """The estimator for users who are served in turn."""
+    iterations, batch_size, sampler, guided = sampling
+    antennas, size, keys = model.num_antennas, batch_size or 0, sampling.keys(key)
 
     def slots(key: Array | None) -> Draw:
         return Draw(jnp.asarray(FIXED_KEY)) if key is None else Draw(key, size)

@@ -16,6 +16,7 @@ from irsjax.numerics.checks import check_choice
 from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled
 from irsjax.objectives import batches, figures, means
+from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.problem import Problem, T
 from irsjax.objectives.report import Report, Trial
 
@@ -63,17 +64,8 @@ class InTurn(Problem):
             batch_size=at_once(max(slots, users.num_elements)),
         )
 
-    def estimator(
-        self,
-        key: Array,
-        iterations: int,
-        batch_size: int | None,
-        sampler: str = "scalar",
-        *,
-        guided: bool = False,
-    ) -> batches.Estimator:
-        settings = (iterations, batch_size, sampler)
-        return batches.estimator(key, self.objective, self.ensemble, *settings, guided=guided)
+    def estimator(self, key: Array, sampling: Sampling) -> Estimator:
+        return batches.estimator(key, self.objective, self.ensemble, sampling)
 
     @property
     def closed_form(self) -> bool:

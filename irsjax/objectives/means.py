@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
@@ -30,7 +30,7 @@ def check_objective(objective: Objective) -> Objective:
     return objective if callable(objective) else check_choice("objective", objective, OBJECTIVES)
 
 
-def has_closed_form(objective: Objective, model: AnyModel) -> bool:
+def has_closed_form(objective: Objective, model: Ensemble) -> bool:
     """Whether a user's objective follows from the statistics, with no slots."""
     return model.gaussian or (objective == "er" and model.exact_mean)
 
@@ -96,12 +96,3 @@ def user_value(objective: Objective, model: Model, v: Array) -> Array:
     if has_closed_form(objective, model):
         return expected_value(objective, terms.statistics(model, v), model.num_antennas)
     return drawn_mean(objective, model, Draw(jnp.asarray(FIXED_KEY)), v)
-
-
-def value(objective: Objective, model: AnyModel, v: Array) -> Array:
-    """To be replaced by `Problem.value`."""
-    from irsjax.objectives.in_turn import InTurn
-    from irsjax.objectives.together import Alone, Together
-
-    kind = InTurn if model.serve == "in_turn" else Alone if model.sole else Together
-    return kind(model, objective).value(v)

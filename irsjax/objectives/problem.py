@@ -11,7 +11,7 @@ from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.reductions import Reduction
 from irsjax.channels.users import Users
 from irsjax.numerics.records import Record, static
-from irsjax.objectives.batches import Estimator
+from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.means import Objective
 from irsjax.objectives.report import Report
 from irsjax.surface.control import Control
@@ -78,21 +78,13 @@ class Problem(Record):
         """The objective at v."""
         return self.reduce(self.values(v))
 
-    def estimator(
-        self,
-        key: Array,
-        iterations: int,
-        batch_size: int | None,
-        sampler: str = "scalar",
-        *,
-        guided: bool = False,
-    ) -> Estimator:
-        """Unbiased estimates of `values`, one for each iteration, as in `batches.estimator`."""
+    def estimator(self, key: Array, sampling: Sampling) -> Estimator:
+        """Unbiased estimates of `values`, one for each iteration."""
         raise NotImplementedError
 
     def estimate(self, key: Array, v: Array, batch_size: int) -> Array:
         """`values` over one mini-batch of slots."""
-        batches = self.estimator(key, 1, batch_size)
+        batches = self.estimator(key, Sampling(1, batch_size))
         return batches.value(v, jax.tree.map(lambda entries: entries[0], batches.draws))
 
     # For solvers and proofs.

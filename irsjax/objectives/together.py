@@ -8,12 +8,11 @@ from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import Users, served
-from irsjax.numerics import draws
+from irsjax.channels.users import Users
 from irsjax.numerics.checks import show
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import abs2, product, scaled
-from irsjax.objectives.batches import Estimator
+from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.in_turn import InTurn, slot_cost
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import MeasuredRates, Report
@@ -81,26 +80,18 @@ class Together(Problem):
     def values(self, v: Array) -> Array:
         return sum_rate(self._true_rates(self._fixed_draw(), v).mean(axis=0), self.ensemble.weights)
 
-    def estimator(
-        self,
-        key: Array,
-        iterations: int,
-        batch_size: int | None,
-        sampler: str = "scalar",
-        *,
-        guided: bool = False,
-    ) -> Estimator:
+    def estimator(self, key: Array, sampling: Sampling) -> Estimator:
         """Its gradient holds W fixed.
 
         rateᵤ = log₂(1 + |êᵤwᵤ|² / (Σ over j ≠ u of |êᵤwⱼ|² + dᵤ‖W‖² + Iᵤ))
         """
 
         def value(v: Array, key: Array | None) -> Array:
-            draw = self._fixed_draw() if key is None else Draw(key, batch_size)
+            draw = self._fixed_draw() if key is None else Draw(key, sampling.batch_size)
             rows, weights = self._rows(draw, v).estimated, self.ensemble.weights
             return sum_rate(user_rates(rows, wmmse(rows, weights)).mean(axis=0), weights)
 
-        return Estimator(draws.subkey(key, jnp.arange(iterations)) if batch_size else None, value)
+        return Estimator(sampling.keys(key), value)
 
     @property
     def unprovable(self) -> str:
@@ -128,7 +119,7 @@ class Together(Problem):
 
     def rough_values(self, v: Array, slots: int) -> Array:
         key = jnp.asarray(FIXED_KEY)
-        return self.estimator(key, 1, slots).value(v, key)
+        return self.estimator(key, Sampling(1, slots)).value(v, key)
 
     def sharers(self) -> Users:
         return self.ensemble
@@ -202,13 +193,3 @@ class Alone(Together):
         total = self.ensemble.weights[0] * rate
         error = Report(0 * total, ergodic_rate=0 * rate[None], sum_rate=0 * total)
         return MeasuredRates(total, rate[None], total, {}, error, jnp.asarray(0))
-
-
-# To be replaced by `pose` and the problem's methods.
-
-
-def check_together(model: Users, objective: str = "er") -> None:
-    Together(served(model, serve="together"), objective).check()
-
-
-serving = served

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax.channels.ensemble import check_model
-from irsjax.channels.users import AnyModel, Weights
+from irsjax.channels.ensemble import Ensemble, check_model
+from irsjax.channels.users import Weights
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.programs import program
@@ -75,7 +75,7 @@ class Design(Record):
 
 
 def no_certificate_reason(
-    model: AnyModel, objective: Objective = "er", hardware: Hardware | None = None
+    model: Ensemble, objective: Objective = "er", hardware: Hardware | None = None
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
     problem = pose(model, hardware=hardware)
@@ -84,7 +84,7 @@ def no_certificate_reason(
 
 def design_phases(
     key: Array,
-    model: AnyModel,
+    model: Ensemble,
     objective: Objective = "er",
     solver: str | Solver = "ssca",
     *,
@@ -206,7 +206,7 @@ def _certificate(problem: Problem, proof: bounds.Proof, value: Array) -> Certifi
 
 
 def certify(
-    model: AnyModel,
+    model: Ensemble,
     v: Array,
     objective: Objective = "er",
     *,
@@ -236,7 +236,7 @@ def _certify(problem: Problem, v: Array) -> Certificate:
     return _certificate(problem, proof, problem.value(v))
 
 
-def aligned_phases(model: AnyModel) -> Array:
+def aligned_phases(model: Ensemble) -> Array:
     """The v that maximises the mean signal power and ignores interference: u₀ for a scenario."""
     check_model(model)
     return _aligned(model)

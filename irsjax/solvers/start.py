@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
-from irsjax.channels.users import AnyModel
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, safe_sqrt, scaled, tiny, unit
 from irsjax.solvers.curvature import solve_gram
 
@@ -19,7 +19,7 @@ _MOST_SAMPLES, _MOST_ROUNDS = 1024, 64
 _LEAST_WEIGHT = 1e-4
 
 
-def aligned(model: AnyModel, rounds: int = 40) -> Array:
+def aligned(model: Ensemble, rounds: int = 40) -> Array:
     """The phases that maximise the mean signal power and ignore interference.
 
     For a rank-one line of sight that is v = u₀. Otherwise it is a local maximum, reached by
@@ -70,7 +70,7 @@ def _is_beam(link: Link) -> bool:
     return len(link.los) == 1 and link.offset is None and link.outgoing is None and link.white
 
 
-def _pull(model: AnyModel, x: Array) -> Array:
+def _pull(model: Ensemble, x: Array) -> Array:
     """The direction of ∂/∂x* of the mean signal power, for x = [v; 1] times any one phase.
 
     With the direct link's phase free as well, all the elements turn towards it in one round.

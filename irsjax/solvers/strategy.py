@@ -19,7 +19,7 @@ from irsjax.numerics import draws
 from irsjax.numerics.chunks import MEMORY
 from irsjax.numerics.safe import phasor, real_dtype, scaled, unit
 from irsjax.objectives import means
-from irsjax.objectives.batches import Estimator
+from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.problem import Problem
 from irsjax.solvers import start
 from irsjax.solvers.curvature import leakage_rows
@@ -108,8 +108,8 @@ class Strategy:
 
     def estimator(self, key: Array) -> Estimator:
         """Each iteration's draws, and the users' values on them."""
-        settings = (self.solver.iterations, self.batch_size, self.solver.sampler)
-        return self.problem.held().estimator(key, *settings, guided=True)
+        sampling = Sampling(self.solver.iterations, self.batch_size, self.solver.sampler, True)
+        return self.problem.held().estimator(key, sampling)
 
     def init(self, v: Array) -> Any:
         """The solver's first state."""

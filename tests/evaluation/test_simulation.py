@@ -11,7 +11,7 @@ from irsjax import terms
 from irsjax.channels import matrices
 from irsjax.channels.gaussian import draw_scalars, scalar_power
 from irsjax.evaluation import simulation
-from irsjax.objectives.batches import estimator
+from irsjax.objectives.batches import Sampling, estimator
 from irsjax.objectives.posing import pose
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -51,7 +51,7 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     @jax.jit
     def gradients():
         def of(sampler):
-            batches = estimator(key, "gp2", model.held(), 2000, 10, sampler)
+            batches = estimator(key, "gp2", model.held(), Sampling(2000, 10, sampler))
             return jax.vmap(lambda d: along_circle(lambda v: batches.value(v, d)))(batches.draws)
 
         return of("scalar"), of("matrix"), along_circle(lambda v: pose(model, "gp2").value(v))

@@ -12,6 +12,7 @@ from together_oracle import rates, textbook_wmmse
 import irsjax
 from irsjax.channels.users import served
 from irsjax.evaluation.per_slot import per_slot
+from irsjax.objectives.batches import Sampling
 from irsjax.objectives.posing import pose
 
 KEY = jax.random.key(0)
@@ -63,7 +64,7 @@ def test_the_gradient_with_fixed_beamformers_is_the_true_one(model):
     @jax.jit
     @jax.value_and_grad
     def at(angles):
-        return problem.estimator(key, 1, 20).value(jnp.exp(1j * angles), key)
+        return problem.estimator(key, Sampling(1, 20)).value(jnp.exp(1j * angles), key)
 
     def slope_over_difference(angles):
         gradient = np.asarray(at(angles)[1])

@@ -15,6 +15,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError, csi_error, outage_of
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fields import DELTA_UNITS, as_field
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
@@ -24,7 +25,7 @@ from irsjax.channels.samples.axes import AXES
 from irsjax.channels.samples.data import ChannelData, as_irs_shape
 from irsjax.channels.samples.model import SampleModel
 from irsjax.channels.scenario.source import absolute_error_conflict, too_strong
-from irsjax.channels.users import AnyModel, Users
+from irsjax.channels.users import Users
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.numerics.chunks import at_once
@@ -178,7 +179,7 @@ def _for_each_user(
     power_dbm: Numbers,
     noise_dbm: float,
     irs_shape: Grid | None,
-) -> AnyModel:
+) -> Ensemble:
     powers = np.asarray(as_field("power_dbm", power_dbm, data.num_interferers + 1))
     if np.isneginf(powers[0]):
         raise ValueError("power_dbm must be finite for the serving BS")

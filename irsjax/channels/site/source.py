@@ -10,6 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fields import FIELDS, Field, Stated, as_field, as_value
 from irsjax.channels.matrices import Links
 from irsjax.channels.paths import model as path_model
@@ -28,7 +29,6 @@ from irsjax.channels.site.nodes import (
     Wall,
 )
 from irsjax.channels.source import Index, Source
-from irsjax.channels.users import AnyModel
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.records import static
 from irsjax.numerics.types import Grid, Numbers, Quantity, default
@@ -258,7 +258,7 @@ class Site(Stated, Source, kw_only=True):
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
-    def build(self, outage: jax.Array, physical: bool = False) -> AnyModel:
+    def build(self, outage: jax.Array, physical: bool = False) -> Ensemble:
         if self.paths is not None:
             return path_model.build_model(self, self.paths, outage)
         return build_model(layout_of(self), outage, physical)
