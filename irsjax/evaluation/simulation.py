@@ -136,7 +136,7 @@ def shared_by_objectives(problem: Problem) -> Problem:
 
 def for_objective(report: Report, objective: Objective) -> Report:
     """That report, with a built-in objective's value in place of `er`'s."""
-    if callable(objective):
+    if callable(objective) or objective == "er":
         return report
     error = report.standard_error and for_objective(report.standard_error, objective)
     return report.replace(objective_value=report.value_of(objective), standard_error=error)

@@ -107,7 +107,7 @@ def test_a_sweeps_warning_knows_the_kind_of_its_bounds(source, relaxed):
         design = irsjax.design_phases(
             KEY, irsjax.channel_model(source.replace(noise_dbm=-90)), hardware=narrow
         )
-    assert table["optimality_gap"].item() == pytest.approx(design.optimality_gap, abs=1e-5)
+    assert table["optimality_gap"].item() == pytest.approx(float(design.optimality_gap), abs=1e-5)
     blamed = [str(w.message) for w in caught if "proposed designs fall short" in str(w.message)]
     assert ["includes the hardware's loss" in text for text in blamed] == [True] * relaxed
     assert (design.bound_kind == "relaxed") == relaxed
@@ -253,7 +253,7 @@ def test_one_user_served_together_keeps_its_weight_and_loses_a_rate_to_hardware(
     args = ("design", SMALL, "--serve=together", "--weights=2", "--iterations=2", "--phase_bits=1")
     made = result_of(cli, *args, "--out=d.json")
     alone = irsjax.evaluate(irsjax.channel_model(SCENARIO), irsjax.load_design("d.json").v)
-    assert made["sum_rate"] == pytest.approx(2 * alone.ergodic_rate)
+    assert made["sum_rate"] == pytest.approx(2 * float(alone.ergodic_rate))
     assert result_of(cli, "evaluate", "--design=d.json")["sum_rate"] == pytest.approx(
         made["sum_rate"]
     )

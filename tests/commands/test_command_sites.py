@@ -54,6 +54,7 @@ def test_a_sites_result_holds_every_user_and_comes_back(cli):
     assert irsjax.load_design("p.json").result["goodput"] == pytest.approx(made["goodput"])
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_site_reports_what_design_gives(cli):
     axis = "surfaces[0].facing_deg[0]"
     code, out, err = cli("sweep", STREET, f"--vary={axis}=-100,80", "--noprogress", "--out=s.npz")

@@ -121,9 +121,13 @@ def score(
     """`figures`, the link budget, and the comparison with other phases."""
     result, problem = figures(setting, v, calibrated, draws), setting.scored_problem
     # The rivals are all uncalibrated, and scored alike.
-    patterns = {"design": v, "aligned": aligned_phases(setting.model), "no_irs": 0 * v}
+    patterns = {
+        "design": v,
+        "aligned": jax.device_get(aligned_phases(setting.model)),
+        "no_irs": 0 * v,
+    }
     with warnings.catch_warnings(action="ignore", category=OutageWarning):
-        reports = {name: report_on(problem, x) for name, x in jax.device_get(patterns).items()}
+        reports = {name: report_on(problem, x) for name, x in patterns.items()}
     comparison = {name: _row(setting.problem, report) for name, report in reports.items()}
     if per_slot_seed is not None:
         comparison["per_slot"] = _per_slot_row(setting, v, per_slot_seed)

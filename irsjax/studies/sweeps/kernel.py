@@ -20,6 +20,7 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.source import Source
 from irsjax.evaluation.merit import report_on
 from irsjax.evaluation.per_slot import per_slot
+from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.objectives.problem import Problem
@@ -100,7 +101,9 @@ def score(key: Array, problem: Problem, v: Array) -> tuple[Array, Array | np.boo
 def score_per_slot(key: Array, problem: Problem, v: Array) -> tuple[Array, bool]:
     """The same for phases that are designed anew in every slot, from the slow phases v."""
     found = per_slot(key, problem.ensemble, hardware=problem.control.hardware, initial_v=v)
-    value = None if callable(problem.objective) else found.value_of(problem.objective)
+    # A user's own objective is of one v, so it does not apply.
+    own = callable(problem.objective)
+    value = None if own else for_objective(found, problem.objective).objective_value
     return _figures(problem, found.replace(objective_value=value)), True
 
 

@@ -122,6 +122,20 @@ def test_a_users_objective_is_designed_for_and_reported():
     assert table.settings["objective"] == "custom"
 
 
+@pytest.mark.slow
+def test_phases_in_every_slot_have_the_figures_of_per_slot_in_a_sweep_and_in_a_run():
+    model = irsjax.channel_model(BASE)
+    v = irsjax.design_phases(KEY, model, "er", SOLVER).v
+    found = irsjax.per_slot(KEY, model, initial_v=v)
+    table = run({"noise_dbm": [BASE.noise_dbm]}, schemes="per_slot")
+    result = irsjax.run_design(BASE, "er", SOLVER, seed=3, per_slot=True).result
+    assert list(result["comparison"]) == ["design", "aligned", "no_irs", "per_slot"]
+    for name in ("objective_value", "ergodic_rate"):
+        figures = [table[name].item(), result["comparison"]["per_slot"][name]]
+        assert figures == pytest.approx([float(getattr(found, name))] * 2, rel=1e-6)
+    assert np.isnan(table["optimality_gap"]).all()
+
+
 def test_chunk_size_changes_no_bit():
     whole = run().to_dict()
     for size in (1, 9, 1000):
