@@ -1,5 +1,6 @@
 """`design_phases`: the one entry to every solver, and the result that they share."""
 
+import dataclasses
 import math
 import warnings
 
@@ -24,6 +25,7 @@ from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
+from irsjax.solvers.ssca import SSCA
 from irsjax.solvers.strategy import Strategy
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v, to_phases
@@ -130,6 +132,8 @@ def solve(
 ) -> Design:
     """`design_phases` for a problem."""
     model, solver = problem.ensemble, resolve_solver(solver, problem)
+    if isinstance(solver, SSCA):  # The design records the count that ran, as if it were given.
+        solver = dataclasses.replace(solver, iterations=int(solver.iterations))
     if isinstance(solver, Certified) and (reason := certified.obstacle(problem)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:

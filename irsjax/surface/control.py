@@ -75,7 +75,8 @@ class Control:
 
     def excludes(self, v: Array | np.ndarray) -> Array | np.bool_:
         """Whether v cannot be set, beyond the rounding of a saved pattern."""
-        return (jnp if is_traced(v) else np).abs(abs(v) - 1.0).max() > 1e-5
+        xp = jnp if is_traced(v) else np
+        return xp.abs(xp.abs(v) - 1).max() > 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
