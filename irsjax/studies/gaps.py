@@ -8,20 +8,25 @@ import numpy as np
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.shortfall import ShortfallWarning, shortfall
 
+# Spares a large sweep from asking `shortfall` about every row. It passes far larger gaps.
+_SURELY_CLOSE = 0.01
+
 
 def warn_of_worst(
     gaps: np.ndarray,
     describe: Callable[[int], str],
+    kind: Callable[[int], tuple[str, bool]],
     solver: Solver,
-    bound_kind: str = "ideal",
-    many_users: bool = False,
 ) -> None:
-    """`gaps` has a row for each design: its optimality gap and its attainable gap, or NaN."""
-    messages = {
-        int(index): message
-        for index in np.flatnonzero(gaps[:, 0] > 0)
-        if (message := shortfall(gaps[index, 0], solver, bound_kind, gaps[index, 1], many_users))
-    }
+    """`gaps` has a row for each design: its optimality gap and its attainable gap, or NaN.
+
+    `kind` gives a row's `bound_kind`, and whether it is for several users.
+    """
+    messages = {}
+    for index in np.flatnonzero(gaps[:, 0] > _SURELY_CLOSE).tolist():
+        bound_kind, many = kind(index)
+        if message := shortfall(gaps[index, 0], solver, bound_kind, gaps[index, 1], many):
+            messages[index] = message
     if messages:
         worst = max(messages, key=lambda index: gaps[index, 0])
         warnings.warn(

@@ -24,7 +24,7 @@ from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import design_phases
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies import schemes
-from irsjax.studies.paper.padding import corner, padded
+from irsjax.studies.paper.padding import padded
 from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import SCHEMES, Scheme
 from irsjax.studies.sweeps import kernel
@@ -66,15 +66,9 @@ def solve(
     per_slot: bool,
 ) -> tuple[list[dict[str, Outcome]], Convergence]:
     """Each scenario's outcomes by scheme, and the solver's convergence at `base`."""
-    largest = max(scenarios, key=lambda each: np.prod(each.irs_shape))
-    whole = jax.device_get(channel_model(largest))
-    models = [
-        jax.device_get(channel_model(each))
-        if each.irs_shape in (base.irs_shape, largest.irs_shape)
-        else corner(whole, each.irs_shape[0])
-        for each in scenarios
-    ]
-    wide = [padded(model, whole.irs_shape) for model in models]
+    models = [jax.device_get(channel_model(each)) for each in scenarios]
+    largest = max(models, key=lambda model: model.num_elements).irs_shape
+    wide = [padded(model, largest) for model in models]
     # The printed algorithm's τ is a mean over the elements, which padding would dilute.
     designed = models if isinstance(solver, SSCA) and solver.literal else wide
     method = kernel.Method(Posing(), solver, quick=True)

@@ -134,7 +134,9 @@ def paper_figures(
         for (varied, x), point in zip(places, points, strict=True)
         for name in PROPOSED
     }
-    warn_of_worst(np.array(list(gaps.values())), list(gaps).__getitem__, solver)
+    warn_of_worst(
+        np.array(list(gaps.values())), list(gaps).__getitem__, lambda _: ("ideal", False), solver
+    )
     trials = [] if samples is None else _simulate(words, scenarios, points, samples, progress)
     panels = {}
     for name, (metric, varied) in _PANELS.items():

@@ -1,6 +1,6 @@
 """Surfaces of every size as models of one shape, so that they share their compiled programs.
 
-All of this works on NumPy copies of a scenario's model, and compiles nothing.
+This works on NumPy copies of a scenario's model, and compiles nothing.
 """
 
 import math
@@ -9,28 +9,6 @@ import numpy as np
 
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
-
-
-def corner(model: ChannelModel, side: int) -> ChannelModel:
-    """The model of the surface's first `side` rows and columns.
-
-    Steering vectors start at that corner, so only GP1's radius ε₁ has to be found again.
-    """
-    from scipy.special import gammainccinv
-
-    def cut(link: Link) -> Link:
-        leading = link.los.shape[:-1]
-        grid = link.los.reshape(*leading, *model.irs_shape)
-        return link.replace(los=grid[..., :side, :side].reshape(*leading, side * side))
-
-    csi = model.csi
-    quantile = gammainccinv(model.num_antennas * side * side, float(csi.outage))
-    return model.replace(
-        serving=cut(model.serving),
-        interferers=cut(model.interferers),
-        csi=csi.replace(cascaded_radius=np.sqrt(csi.cascaded * float(quantile))),
-        irs_shape=(side, side),
-    )
 
 
 def padded(model: ChannelModel, shape: tuple[int, int]) -> ChannelModel:

@@ -1,5 +1,6 @@
 """`sweep`: check a study, run it, and record what is behind its table."""
 
+import functools
 import hashlib
 import json
 import math
@@ -176,18 +177,16 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
     if proposed not in chosen or not hosts.is_first():
         return
     gaps = gaps[:, :, chosen.index(proposed)]
-    # The kind of bound and the number of users can change with the array sizes.
-    groups = np.flatnonzero((gaps[..., 0] > 0).any(axis=1)).tolist()
-    problems = {group: study.outline(group) for group in groups}
-    kinds = {
-        group: (bounds.kind(p.ensemble, p.control), p.value_shape > (1,))
-        for group, p in problems.items()
-    }
+    size = study.grid.group_size
 
-    def describe(index: int) -> str:
-        return study.grid.describe(*divmod(index, gaps.shape[1]))
+    @functools.cache
+    def kind(group: int) -> tuple[str, bool]:
+        problem = study.outline(group)
+        return bounds.kind(problem.ensemble, problem.control), problem.value_shape > (1,)
 
-    for kind in dict.fromkeys(kinds.values()):
-        alike = np.array([kinds.get(group) == kind for group in range(len(gaps))])
-        own = np.where(alike[:, None, None], gaps, np.nan)
-        warn_of_worst(own.reshape(-1, 2), describe, study.method.solver, *kind)
+    warn_of_worst(
+        gaps.reshape(-1, 2),
+        lambda index: study.grid.describe(*divmod(index, size)),
+        lambda index: kind(index // size),
+        study.method.solver,
+    )

@@ -1,12 +1,10 @@
 """The loop over chunks: devices, processes, checkpoints and the progress bar."""
 
-import collections
-import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 import jax
@@ -23,7 +21,7 @@ Devices = int | Sequence[jax.Device] | None
 
 # For each device: enough work that a checkpoint's writing and the processes' exchange cost little.
 _BLOCKS_PER_CHUNK = 64
-# Each device's queue, which keeps it busy while the results are taken in order.
+# The blocks that each device is dealt at once, so that it seldom waits for the others.
 _BLOCKS_AHEAD = 8
 # Restored rows go to the other processes in messages of about a megabyte.
 _POINTS_SENT_AT_ONCE = 4096
@@ -136,7 +134,7 @@ def _compute(
     devices: list[jax.Device],
     advance: Callable[[int], object],
 ) -> bytes:
-    """The points' rows."""
+    """The points' rows. Their blocks are dealt to the devices, with a thread for each."""
     wide, matmul = real_dtype() == np.float64, jax.config.values["jax_default_matmul_precision"]
 
     def block(device: jax.Device, batch: Source) -> np.ndarray:
@@ -144,36 +142,16 @@ def _compute(
         with jax.enable_x64(wide), jax.default_matmul_precision(matmul):
             return kernel.run_block(device, study.key, batch, study.schemes.values(), study.method)
 
-    # Lanes past the end repeat the last point.
-    starts, finished = points[::size], []
-    batches = (study.grid.batch(group, np.minimum(s + np.arange(size), points[-1])) for s in starts)
-    with contextlib.closing(_dealt(block, devices, batches)) as blocks:
-        for start, rows in zip(starts, blocks, strict=True):
-            finished.append(rows[: points.stop - start].tobytes())
-            advance(min(size, points.stop - start))
+    finished = []
+    with ThreadPoolExecutor(len(devices)) as pool:
+        deal = pool.map if len(devices) > 1 else map
+        for first in range(0, len(points), length := size * len(devices) * _BLOCKS_AHEAD):
+            starts = points[first : first + length : size]
+            # Lanes past the end repeat the last point.
+            lanes = (np.minimum(start + np.arange(size), points[-1]) for start in starts)
+            batches = (study.grid.batch(group, numbers) for numbers in lanes)
+            found = deal(block, itertools.cycle(devices), batches)
+            for start, rows in zip(starts, found, strict=True):
+                finished.append(rows[: points.stop - start].tobytes())
+                advance(min(size, points.stop - start))
     return b"".join(finished)
-
-
-def _dealt(
-    block: Callable[[jax.Device, Source], np.ndarray],
-    devices: list[jax.Device],
-    batches: Iterator[Source],
-) -> Generator[np.ndarray, None, None]:
-    """Deal the blocks to the devices, which have a thread each, and yield the results in order."""
-    if len(devices) == 1:
-        yield from (block(devices[0], batch) for batch in batches)
-        return
-    threads = [ThreadPoolExecutor(1) for _ in devices]
-    waiting: collections.deque[Future[np.ndarray]] = collections.deque()
-    try:
-        for batch, (thread, device) in zip(
-            batches, itertools.cycle(zip(threads, devices, strict=True))
-        ):
-            waiting.append(thread.submit(block, device, batch))
-            if len(waiting) > _BLOCKS_AHEAD * len(devices):
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        for thread in threads:
-            thread.shutdown(wait=False, cancel_futures=True)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import irsjax
 from irsjax.studies.paper import studies
-from irsjax.studies.paper.padding import corner, padded
+from irsjax.studies.paper.padding import padded
 
 
 def test_the_ranges_of_the_paper_preset():
@@ -73,11 +73,10 @@ def test_absolute_errors_become_the_same_shares(float64):
 
 
 @pytest.mark.parametrize("modulus", [0, 1])
-def test_a_padded_corner_has_the_figures_of_the_small_surface(float64, modulus):
+def test_a_padded_model_has_the_figures_of_the_small_surface(float64, modulus):
     small, shape = _model(irsjax.preset()), (16, 16)
-    cut = corner(_model(irsjax.preset(irs_shape=shape)), 8)
-    _assert_same(cut, small)
     v = modulus * small.serving.los[0] * np.exp(0.3j * np.sin(np.arange(64)))
     _assert_same(
-        irsjax.evaluate(padded(cut, shape), np.pad(v, (0, 192), "edge")), irsjax.evaluate(small, v)
+        irsjax.evaluate(padded(small, shape), np.pad(v, (0, 192), "edge")),
+        irsjax.evaluate(small, v),
     )
