@@ -17,7 +17,7 @@ LAYERS = [
 
 # Where a result saves or draws itself, or a study is given a file's name. None runs on import.
 UPWARD = {
-    "channels.paths.table": {"files.paths.table", "files.paths.reading"},
+    "channels.paths.table": {"files.paths.table", "files.paths.nodes", "files.paths.sionna"},
     "studies.sweeps.table": {"files.sweeps.tables", "plots.sweep"},
     "studies.sweeps.entry": {"files.sweeps.checkpoints"},
     "studies.paper.figures": {"files.paper", "plots.paper"},

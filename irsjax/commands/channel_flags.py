@@ -4,7 +4,7 @@ from absl import flags
 
 from irsjax.channels.samples.axes import AXES, FULL_AXES
 from irsjax.commands.options import Option, given
-from irsjax.files.channels.source import PLACE_KEYS
+from irsjax.files.channels.reading import PLACE_KEYS
 
 _MEANINGS = {
     "cascaded": "the cascade G = diag(IRS-to-user row) H",

@@ -15,7 +15,7 @@ from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
-from irsjax.files.channels.source import read_source, source_files
+from irsjax.files.channels.reading import read_source, source_files
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.runs.design import HOLDOUT, run_design

@@ -19,7 +19,7 @@ from irsjax.commands import outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
-from irsjax.files.channels.source import read_source, source_files
+from irsjax.files.channels.reading import read_source, source_files
 from irsjax.files.designs.loading import as_saved, load_design, own_files
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.numerics import limits

@@ -1,6 +1,5 @@
 """The one place where text files are decoded and parsed."""
 
-import codecs
 import contextlib
 import json
 import os
@@ -16,14 +15,6 @@ Table = dict[str, Any]
 # Far deeper than any site or design, and shallow enough for code that recurses over a table.
 MAX_DEPTH = 32
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
 # TOML may also start with "[", but then a name follows.
 _JSON_START = re.compile(r"\s*(\{|\[[\s\[]*[-\d{\]])")
 
@@ -53,15 +44,17 @@ def read_text(path: File, max_bytes: int) -> str:
         raise ValueError(f"cannot read {name}: it is a folder; give a file")
     try:
         with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
             # A read reserves all that it may return, so a file of known size asks for no more.
-            raw = file.read(min(os.fstat(file.fileno()).st_size or max_bytes, max_bytes) + 1)
+            raw = file.read((size or max_bytes) + 1) if size <= max_bytes else b""
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from error
-    if len(raw) > max_bytes:
+    if max(size, len(raw)) > max_bytes:
         raise ValueError(f"{name} is larger than the limit of {max_bytes:,} bytes")
-    encoding = _encoding(raw)
+    # It goes by the byte-order mark, or else by the zero bytes of a first character in ASCII.
+    encoding = json.detect_encoding(raw)
     try:
-        text = raw.decode(encoding, "replace" if encoding == "utf-8" else "strict")
+        text = raw.decode(encoding, "replace" if encoding.startswith("utf-8") else "strict")
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
@@ -94,30 +87,11 @@ def read_table(path: File, max_bytes: int) -> Table:
     return table
 
 
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    # Without a mark, the zero bytes of the first character give it away: in TOML and in JSON
-    # that character is ASCII.
-    if raw[:3] == b"\0\0\0":
-        return "utf-32-be"
-    if raw[1:4] == b"\0\0\0":
-        return "utf-32-le"
-    if raw[:1] == b"\0":
-        return "utf-16-be"
-    return "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
-
-
-class _DuplicateKeyError(ValueError):
-    """Carries a key that one JSON object has twice."""
-
-
 def _unique(pairs: list[tuple[str, object]]) -> Table:
     table = {}
     for key, value in pairs:
         if key in table:
-            raise _DuplicateKeyError(key)
+            raise ValueError(f"the key {key[:60]!r} appears twice in one object")
         table[key] = value
     return table
 
@@ -125,14 +99,12 @@ def _unique(pairs: list[tuple[str, object]]) -> Table:
 def _cause(error: ValueError, text: str) -> str:
     if not text.strip():
         return "it is empty"
-    if isinstance(error, _DuplicateKeyError):
-        return f"the key {error.args[0][:60]!r} appears twice in one object"
     if isinstance(error, json.JSONDecodeError):
         return f"{error.msg.removesuffix(' at')} (at line {error.lineno}, column {error.colno})"
     if isinstance(error, tomllib.TOMLDecodeError):
         last = len(text.rstrip("\n").split("\n"))
         return str(error).replace("at end of document", f"at line {last}, the end of the file")
-    return "a number has too many digits"
+    return "a number has too many digits" if "int_max_str_digits" in str(error) else str(error)
 
 
 def _too_deep(table: Table) -> bool:

@@ -130,9 +130,9 @@ class Paths:
         Trace with one antenna at each node, and with each surface's centre as both a receiver
         and a transmitter. The other arguments are as for `read_paths`.
         """
-        from irsjax.files.paths.reading import from_runs
+        from irsjax.files.paths import nodes, sionna
 
-        return from_runs(runs, site, base_stations, surfaces, users)
+        return nodes.from_trace(sionna.join_runs(runs), site, base_stations, surfaces, users)
 
     def ranks(self) -> np.ndarray:
         """Each path's place in its link, from 0 for the strongest."""

@@ -7,6 +7,7 @@ and `column` into `element`.
 
 import itertools
 import math
+import warnings
 from collections.abc import Collection, Mapping
 
 from irsjax.numerics import limits
@@ -218,3 +219,45 @@ def _shared_sizes(variable: str, shape: Shape, reading: Reading, fixed: bool) ->
     if variable.startswith("interferer"):
         sizes["interferer antenna"] = sizes.pop("antenna")
     return sizes
+
+
+def only_layout(shapes: dict[str, Shape], has_users: bool) -> Layout:
+    """The one reading of arrays that are in canonical order."""
+    check_variables(shapes)
+    for name, shape in shapes.items():
+        check_entries(name, shape)
+    plain = {name: canonical_readings(name, shape) for name, shape in shapes.items()}
+    users = {name: user_readings(name, shape) for name, shape in shapes.items()}
+    found = layouts(shapes, users) if has_users else []
+    found = found or fitting_layouts(shapes, plain, users, shapes)
+    if not found:
+        expected = "; ".join(
+            f"{name} has shape {shape} for ({', '.join(AXES[name])})"
+            for name, shape in shapes.items()
+        )
+        raise ValueError(f"the channel sizes do not match: {expected}")
+    for name, shape in shapes.items():
+        sizes = [axis_sizes(name, shape, one[name]) for one in found]
+        axes = FULL_AXES[name] if any(one.get("user", 1) > 1 for one in sizes) else AXES[name]
+        full = {tuple(one[axis] for axis in axes) for one in sizes}
+        if len(full) > 1:
+            raise ValueError(
+                f"{name} has the ambiguous shape {shape}: reshape it to "
+                f"{' or '.join(map(str, sorted(full)))}, for ({', '.join(axes)})"
+            )
+    check_limits(shapes, found[0])
+    warn_of_hidden_users(shapes, found[0], "add a direct of (sample, user, 1), or use irs_user")
+    return found[0]
+
+
+def warn_of_hidden_users(shapes: dict[str, Shape], layout: Layout, cure: str) -> None:
+    """Warn where a cascade that was read as (S, N, M, 1) fits (S, U, N, 1) just as well."""
+    if len(shapes.get("cascaded", ())) != 4 or "user" in layout["cascaded"]:
+        return
+    users = {name: user_readings(name, shape) for name, shape in shapes.items()}
+    if min(shapes["cascaded"][1:3]) > 1 and layouts(shapes, users):
+        warnings.warn(
+            f"cascaded has shape {shapes['cascaded']}, and is read as (sample, element, antenna); "
+            f"for users of one antenna, {cure}",
+            stacklevel=4,
+        )

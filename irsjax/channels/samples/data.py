@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from irsjax.channels.fields import as_shape
 from irsjax.channels.samples import axes as sample_axes
 from irsjax.channels.samples.axes import AXES, FULL_AXES, Reading
-from irsjax.channels.samples.checks import as_numeric, only_layout, why_real
 from irsjax.numerics.chunks import CACHE, at_once
 
 # In the order of the checksum, which saved designs record.
@@ -59,11 +58,11 @@ class ChannelData:
         irs_shape: tuple[int, int] | None = None,
     ) -> None:
         values = (cascaded, bs_irs, irs_user, direct, interferer_cascaded, interferer_direct)
-        given = {n: as_numeric(n, v) for n, v in zip(AXES, values, strict=True) if v is not None}
+        given = {n: _as_numeric(n, v) for n, v in zip(AXES, values, strict=True) if v is not None}
         shapes = {n: a.shape for n, a in given.items() if not sample_axes.is_absent(n, a.shape)}
         # `dataclasses.replace` passes empty interferer arrays, which show a user axis.
         users = any(sample_axes.has_no_interferers(array.shape) for array in given.values())
-        layout = only_layout(shapes, users)
+        layout = sample_axes.only_layout(shapes, users)
         self._store(_links({n: to_canonical(n, given[n], layout[n]) for n in layout}), irs_shape)
         main = next(iter(given))
         if not any(map(np.iscomplexobj, given.values())) and given[main].min() < given[main].max():
@@ -136,10 +135,9 @@ class ChannelData:
     def checksum(self) -> int:
         """CRC-32 of the samples, which tells whether a later run has the same ones."""
         total = 0
-        for array in (getattr(self, name) for name in _LINKS):
-            step = at_once(array[0].size, budget=CACHE)
-            for first in range(0, len(array), step):
-                total = zlib.crc32(np.asarray(array[first : first + step]).tobytes(), total)
+        for name in _LINKS:
+            for block in in_blocks(getattr(self, name)):
+                total = zlib.crc32(block.tobytes(), total)
         return total
 
     def __repr__(self) -> str:
@@ -189,6 +187,12 @@ def to_canonical(variable: str, array: np.ndarray, reading: Reading) -> np.ndarr
     return array.transpose(order).reshape(tuple(sizes.values()))
 
 
+def in_blocks(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Runs of samples, so that a link which is a broadcast view is never copied whole."""
+    step = at_once(array[0].size, budget=CACHE)
+    return (array[first : first + step] for first in range(0, len(array), step))
+
+
 def complex_type(dtype: np.dtype) -> type[np.complexfloating]:
     """Single precision stays single."""
     return np.complex64 if dtype.char in "efF" else np.complex128
@@ -233,3 +237,30 @@ def _rows(array: np.ndarray, index: slice | np.ndarray, count: int) -> np.ndarra
     if array.strides[0] == 0:  # A broadcast view stays one.
         return np.broadcast_to(array[:1], (count, *array.shape[1:]))
     return array[index]
+
+
+def why_real(values: np.ndarray) -> str:
+    """The likely reason why a link is real, and its cure."""
+    low, high = values.min(), values.max()
+    if high < -10 or (low > 10 and high < 300):
+        return "they look like dB; convert each to 10**(gain_db/20) * exp(1j*phase)"
+    if low >= 0:
+        return "they look like magnitudes or powers, and a design needs the phases too"
+    return (
+        "the imaginary parts were probably dropped or kept apart; in a file, join them with "
+        "complex(RE,IM) or the axis part"
+    )
+
+
+def _as_numeric(name: str, value: ArrayLike) -> np.ndarray:
+    """`value` as an array of real or complex numbers."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or drop those samples")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of concrete numbers") from error
+    if array.dtype.kind not in "iufc":
+        hint = "; read_channels reads files" if array.dtype.kind == "U" else ""
+        raise ValueError(f"{name} must hold real or complex numbers, not {array.dtype}{hint}")
+    return array

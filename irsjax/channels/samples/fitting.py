@@ -3,7 +3,6 @@
 This is NumPy code that runs once, in float64, a block of samples at a time. It is not for jit.
 """
 
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -123,36 +122,29 @@ def fit_model(
     """
     if rank is not None:
         rank = check_count("rank", rank, 1, limits.MAX_ANTENNAS)
-    errors = ((delta_cascaded, delta_direct), delta_units, success_probability)
-    build = functools.partial(_fitted, rank, errors)
-    return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
 
-
-def _fitted(rank: int | None, errors: tuple, data: ChannelData, levels: "_Levels") -> ChannelModel:
-    serving, departure = _fit_link(levels.serving, rank, 1.0)
-    kept = levels.serving._replace(
-        scatter=np.array([serving.cascaded_scatter, serving.direct_scatter])
-    )
-    csi = _csi(levels._replace(serving=kept), *errors)
-    per_antenna = 1 / data.interferer_direct.shape[-1]
-    links = [
-        _fit_link(_moments(*_interferer(data, k), snr), rank, per_antenna)[0]
-        for k, snr in enumerate(levels.snr[1:])
-    ]
-    if links:
-        interferers = jax.tree.map(lambda *leaves: np.stack(leaves), *links)
-    else:
-        interferers = jax.tree.map(
-            lambda leaf: np.zeros((0, *np.shape(leaf)), np.result_type(leaf)), serving
+    def build(data: ChannelData, levels: _Levels) -> ChannelModel:
+        serving, departure = _fit_link(levels.serving, rank, 1.0)
+        scatter = np.array([serving.cascaded_scatter, serving.direct_scatter])
+        kept = levels._replace(serving=levels.serving._replace(scatter=scatter))
+        csi = _csi(kept, (delta_cascaded, delta_direct), delta_units, success_probability)
+        per_antenna = 1 / data.interferer_direct.shape[-1]
+        links = [
+            _fit_link(_moments(*_interferer(data, k), snr), rank, per_antenna)[0]
+            for k, snr in enumerate(levels.snr[1:])
+        ]
+        # With no interferer, the serving link lends its shapes to an empty stack.
+        others = jax.tree.map(lambda *leaves: np.stack(leaves)[: len(links)], *links or [serving])
+        return ChannelModel(
+            serving=in_precision(serving),
+            interferers=in_precision(others),
+            csi=csi,
+            departure=in_precision(cast(Array, departure)),
+            amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
+            irs_shape=levels.irs_shape,
         )
-    return ChannelModel(
-        serving=in_precision(serving),
-        interferers=in_precision(interferers),
-        csi=csi,
-        departure=in_precision(cast(Array, departure)),
-        amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
-        irs_shape=levels.irs_shape,
-    )
+
+    return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
 
 
 class _Moments(NamedTuple):

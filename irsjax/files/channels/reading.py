@@ -1,11 +1,13 @@
-"""Channel samples from array files and tables of text."""
+"""Channel samples from array files and tables of text, named by keywords or by flags."""
 
 import difflib
 import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
 
 from irsjax.channels.samples import axes as sample_axes
 from irsjax.channels.samples.axes import AXES, Layout, Reading
-from irsjax.channels.samples.checks import warn_of_hidden_users
 from irsjax.channels.samples.data import ChannelData, from_canonical
 from irsjax.files.channels import arrays as channel_arrays
 from irsjax.files.channels import hints
@@ -13,12 +15,18 @@ from irsjax.files.channels import values as channel_values
 from irsjax.files.channels.arrays import Source
 from irsjax.files.channels.specs import Spec, parse_spec
 from irsjax.files.containers.guarded import one_child
-from irsjax.files.containers.opening import list_stacked, refusing
+from irsjax.files.containers.opening import list_stacked, matching_files, refusing
 from irsjax.files.containers.stored import Contents, listing
+from irsjax.files.sources.scenarios import parse_shape
 from irsjax.files.text import File, naming, show_path
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.types import Numbers
 
+# The flags that say where samples are. A saved design records their text.
+PLACE_KEYS = ("channels", *AXES)
+SOURCE_KEYS = (*PLACE_KEYS, "cascaded_gain_db", "direct_gain_db", "element_order", "irs_shape")
+# No receiver is this noisy, so the channels must have been scaled by the noise.
+_NORMALISED_NOISE_DBM = -30
 _LEFT_OUT = "none"
 
 
@@ -186,5 +194,26 @@ def _only_layout(sources: dict[str, Source], files: dict[str, Contents]) -> Layo
     with naming(*files):
         sample_axes.check_limits(shapes, found[0])
     if "cascaded" in canonical:
-        warn_of_hidden_users(shapes, found[0], "name the axes sample,user,element,antenna")
+        sample_axes.warn_of_hidden_users(
+            shapes, found[0], "name the axes sample,user,element,antenna"
+        )
     return found[0]
+
+
+def source_files(source: Mapping[str, str]) -> list[str]:
+    """The files that the channel flags name. A `*` that matches nothing stays as it is."""
+    specs = [parse_spec(name, source[name]) for name in AXES if name in source]
+    names = [source.get("channels"), *(part.file for spec in specs for part in spec.parts())]
+    patterns = [os.path.expanduser(name) for name in names if name]
+    return [path for pattern in patterns for path in matching_files(pattern) or [pattern]]
+
+
+def read_source(source: Mapping[str, str], noise_dbm: float | None = None) -> ChannelData:
+    """The samples that the channel flags name. Beside a normalised noise, a link may gain power."""
+    options: dict[str, Any] = dict(source)
+    if "irs_shape" in options:
+        options["irs_shape"] = parse_shape("irs_shape", options["irs_shape"])
+    with warnings.catch_warnings():
+        if noise_dbm is not None and noise_dbm >= _NORMALISED_NOISE_DBM:
+            warnings.simplefilter("ignore", channel_values.GainWarning)
+        return read_channels(options.pop("channels", None), **options)

@@ -6,15 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from irsjax.channels.samples import data as sample_data
 from irsjax.channels.samples.axes import FULL_AXES, GRID
-from irsjax.channels.samples.checks import why_real
-from irsjax.channels.samples.data import ChannelData, as_irs_shape, complex_type
+from irsjax.channels.samples.data import ChannelData, as_irs_shape, complex_type, why_real
 from irsjax.files.channels import hints
 from irsjax.files.channels.arrays import Source
 from irsjax.files.containers.stored import Contents
 from irsjax.files.quantities import parse_quantities
 from irsjax.numerics.checks import check_number
-from irsjax.numerics.chunks import CACHE, at_once
 
 ELEMENT_ORDERS = ("row", "column")
 
@@ -107,7 +106,10 @@ def warn_of_gain(data: ChannelData) -> None:
     flags: dict[str, None] = {}
     for link in ("cascaded", "direct"):
         for name, share in ((link, 1), (f"interferer_{link}", max(data.num_interferers, 1))):
-            if (power := _energy(getattr(data, name)) / count / share) > _MOST_POWER:
+            blocks = sample_data.in_blocks(getattr(data, name))
+            if (
+                power := sum(float(np.vdot(b, b).real) for b in blocks) / count / share
+            ) > _MOST_POWER:
                 gains.append(f"{10 * math.log10(power):+.1f} dB in {name}")
                 flags[f"--{link}_gain_db"] = None
     if gains:
@@ -118,11 +120,3 @@ def warn_of_gain(data: ChannelData) -> None:
             GainWarning,
             stacklevel=3,
         )
-
-
-def _energy(array: np.ndarray) -> float:
-    if not any(array.strides):  # A missing link.
-        return float(abs(array.flat[0])) ** 2 * array.size if array.size else 0.0
-    step = at_once(array[0].size, budget=CACHE)
-    blocks = (array[first : first + step] for first in range(0, len(array), step))
-    return sum(float(np.vdot(block, block).real) for block in blocks)

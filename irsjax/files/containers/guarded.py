@@ -68,32 +68,23 @@ def _contents(node: Table, file: Table) -> Contents:
         }
     if "entries" in node:
         entries = [_contents(child, file) for child in node["entries"]]
-        return stored.stack(tuple(node["grid"]), entries, sharing=one_child)
+        return stored.stack(tuple(node["grid"]), entries)
     if "shape" in node:
-        order = -1 if node["reversed"] else 1
-        shape = tuple(node["shape"][::order])
-        load = functools.partial(_load, file, node["number"], shape, order)
+        shape = tuple(node["shape"])
+        load = functools.partial(_load, file, node["number"], shape)
         return {"": Stored(shape, load, reads_part=file["kind"] in ("v7.3", "hdf5"))}
-    return {"": node.get("problem") or stored.matlab_class(node["class"])}
+    advice = ", to be converted with full" * (node.get("class") == "sparse")
+    return {"": node.get("problem") or f"a MATLAB {node['class']} array{advice}"}
 
 
-def _load(file: Table, number: int, shape: tuple[int, ...], order: int, index: Index) -> np.ndarray:
+def _load(file: Table, number: int, shape: tuple[int, ...], index: Index) -> np.ndarray:
     index += (slice(None),) * (len(shape) - len(index))
-    picked = [range(length)[item] for length, item in zip(shape, index, strict=True)]
-    ranges = [item for item in picked if isinstance(item, range)]
-    if not all(ranges):
-        return np.empty([len(item) for item in ranges])
-    # HDF5 reads only forwards, so a backward slice is flipped afterwards.
-    forward = [item if isinstance(item, int) else _forward(item) for item in picked]
-    work = max(os.path.getsize(file["path"]), 16 * math.prod(map(len, ranges)))
-    array = _ask(file | {"number": number, "index": forward[::order]}, work)[1]
-    flips = tuple(slice(None, None, 1 if item.step > 0 else -1) for item in ranges)
-    return (array.T if order < 0 else array)[flips]
-
-
-def _forward(picked: range) -> list[int]:
-    first, last = sorted((picked[0], picked[-1]))
-    return [first, last + 1, abs(picked.step) if last > first else 1]
+    items = [i if isinstance(i, int) else (i.start, i.stop, i.step) for i in index]
+    count = math.prod(
+        len(range(n)[i]) for n, i in zip(shape, index, strict=True) if isinstance(i, slice)
+    )
+    work = max(os.path.getsize(file["path"]), 16 * count)
+    return _ask(file | {"number": number, "index": items}, work)[1]
 
 
 def _ask(request: Table, work_bytes: int) -> tuple[Table, np.ndarray]:

@@ -5,7 +5,7 @@ of JSON with another, followed by an array's bytes if one was asked for.
 
 A file is listed as a tree. A node has `fields` (a struct or a group), a `grid` of `entries` (a
 cell or struct array), a `shape` and a `number` to ask for it by (an array), or else a `class` or
-`problem` that says why it cannot be read. The axes of a `reversed` array are last to first.
+`problem` that says why it cannot be read.
 """
 
 from __future__ import annotations
@@ -18,17 +18,16 @@ import os
 import struct
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     import h5py
 
-    Stored: TypeAlias = np.ndarray | h5py.Dataset
-
 # A message to or from the parent, as JSON.
 Node = dict[str, Any]
+Index = tuple[int | slice, ...]
 
 _PARTS = [("real", "imag"), ("r", "i"), ("re", "im")]
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
@@ -42,7 +41,7 @@ class _File:
 
     def __init__(self, request: Node, closing: contextlib.ExitStack) -> None:
         self.path, self.kind, self.most = request["path"], request["kind"], request["most"]
-        self.arrays: list[Callable[[], Stored]] = []
+        self.arrays: list[Callable[[Index], np.ndarray]] = []
         if self.kind in ("v4", "v5"):
             closing.enter_context(_memory_limit(os.path.getsize(self.path)))
             self.tree = {"fields": dict(itertools.islice(self._variables(), self.most))}
@@ -54,9 +53,9 @@ class _File:
         self.seen: set[object] = set()
         self.tree = self._group(self.hdf5, 0)
 
-    def _array(self, shape: tuple[int, ...], reverse: bool, get: Callable[[], Stored]) -> Node:
+    def _array(self, shape: tuple[int, ...], get: Callable[[Index], np.ndarray]) -> Node:
         self.arrays.append(get)
-        return {"shape": shape, "reversed": reverse, "number": len(self.arrays) - 1}
+        return {"shape": shape, "number": len(self.arrays) - 1}
 
     def _variables(self) -> Iterator[tuple[str, Node]]:
         import scipy.io
@@ -64,21 +63,21 @@ class _File:
         v4 = self.kind == "v4"
         for name, shape, kind in scipy.io.whosmat(self.path, False) if v4 else _headers(self.path):
 
-            def load(name: str = name, kind: str = kind) -> np.ndarray:
+            def load(index: Index, name: str = name, kind: str = kind) -> np.ndarray:
                 value = scipy.io.loadmat(self.path, appendmat=False, variable_names=[name])[name]
                 if kind == "single":  # MATLAB stores whole numbers in the smallest type.
-                    return value.astype("F" if np.iscomplexobj(value) else "f", copy=False).T
-                return value.T
+                    value = value.astype("F" if np.iscomplexobj(value) else "f", copy=False)
+                return value[index] if index else value
 
             if name == "__function_workspace__":  # MATLAB's own bookkeeping.
                 continue
             if kind.startswith(_MATLAB_NUMBERS):
-                yield name, self._array(tuple(map(int, shape[::-1])), True, load)
+                yield name, self._array(tuple(map(int, shape)), load)
             elif kind not in ("cell", "struct"):
                 yield name, {"class": kind}
             else:
                 try:
-                    yield name, self._value(load().T, 0)
+                    yield name, self._value(load(()), 0)
                 except Exception:  # The other variables may be all that is needed.
                     yield name, {"problem": f"a {kind} array that is damaged or too large"}
 
@@ -89,7 +88,7 @@ class _File:
         if type(value) is not np.ndarray:
             return {"class": "sparse" if hasattr(value, "nnz") else "object"}
         if value.dtype.kind in "iufc":
-            return self._array(value.shape[::-1], True, lambda: value.T)
+            return self._array(value.shape, value.__getitem__)
         if names := value.dtype.names:
             fields = ({n: self._value(one[n], depth + 1) for n in names} for one in value.flat)
             return _grid(value.shape, ({"fields": one} for one in fields))
@@ -142,14 +141,16 @@ class _File:
         if not kind.startswith(_MATLAB_NUMBERS):
             return {"class": kind if kind.isidentifier() else "object"}
         if node.shape is None or "MATLAB_empty" in attributes:
-            return self._array((0, 0), reverse, lambda: np.empty((0, 0)))
+            return self._array((0, 0), np.empty((0, 0)).__getitem__)
         if dtype.kind not in "iufc" and _parts(dtype) is None:
             return {"problem": f"an array of {dtype.name}"}
         filters = (settings.get_filter(i)[0] for i in range(settings.get_nfilters()))
         if not all(map(h5py.h5z.filter_avail, filters)):
             return {"problem": "compressed by a plug-in that is not installed, and not by gzip"}
         reference = node.ref
-        return self._array(node.shape, reverse, lambda: self.hdf5[reference])
+        if reverse:
+            return self._array(node.shape[::-1], lambda i: _read(self.hdf5[reference], i[::-1]).T)
+        return self._array(node.shape, lambda i: _read(self.hdf5[reference], i))
 
 
 def _grid(shape: tuple[int, ...], nodes: Iterable[Node]) -> Node:
@@ -204,11 +205,18 @@ def _parts(dtype: np.dtype) -> tuple[str, str] | None:
     return None
 
 
-def _read(source: Stored, index: list[int | list[int]]) -> np.ndarray:
-    raw = np.asarray(source[tuple(i if isinstance(i, int) else slice(*i) for i in index)])
-    parts = _parts(raw.dtype)
-    if parts is None:
-        return np.asarray(raw, order="C")
+def _read(dataset: h5py.Dataset, index: Index) -> np.ndarray:
+    # HDF5 reads only forwards, so a backward slice is flipped afterwards.
+    forward, flips = list(index), []
+    for axis, item in enumerate(index):
+        if isinstance(item, slice):
+            picked = range(dataset.shape[axis])[item]
+            flips.append(slice(None, None, 1 if picked.step > 0 else -1))
+            picked = picked[flips[-1]]
+            forward[axis] = slice(picked.start, picked.stop, picked.step)
+    raw = np.asarray(np.asarray(dataset[tuple(forward)])[tuple(flips)])
+    if (parts := _parts(raw.dtype)) is None:
+        return raw
     array = np.empty(raw.shape, "F" if raw.dtype[parts[0]].char in "ef" else "D")
     array.real, array.imag = raw[parts[0]], raw[parts[1]]
     return array
@@ -226,7 +234,8 @@ def main() -> None:
                 file = _File(request, closing)
             head: Node = file.tree
             if "number" in request:
-                array = _read(file.arrays[request["number"]](), request["index"])
+                index = tuple(i if isinstance(i, int) else slice(*i) for i in request["index"])
+                array = np.asarray(file.arrays[request["number"]](index), order="C")
                 head = {"shape": array.shape, "dtype": array.dtype.str}
         except Exception as error:
             head = {"error": str(error), "memory": isinstance(error, MemoryError)}

@@ -1,24 +1,18 @@
 """NumPy's .npz and .npy files."""
 
+import contextlib
 import functools
 import math
 import os
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
 
-from irsjax.files.containers.stored import (
-    NAMELESS,
-    Contents,
-    Index,
-    Stored,
-    UnreadableError,
-    check_count,
-    damaged,
-)
+from irsjax.files.containers import stored
+from irsjax.files.containers.stored import Contents, Index, Stored, UnreadableError, damaged
 
 PYTORCH = (
     "it is a PyTorch file, whose pickled objects are never loaded; convert it with "
@@ -35,55 +29,46 @@ def list_npz(path: str) -> Contents:
             raise UnreadableError(PYTORCH)
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
             raise UnreadableError("it is a spreadsheet or a document; save the table as CSV")
-        check_count(len(archive.infolist()))
+        stored.check_count(len(archive.infolist()))
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
-                load = functools.partial(_load_member, path, member)
                 with archive.open(member) as file:
-                    contents[member.filename[:-4]] = _describe(file, load)
+                    reopen = functools.partial(_open_member, path, member)
+                    contents[member.filename[:-4]] = _describe(file, member.file_size, reopen)
     return contents
 
 
 def list_npy(path: str) -> Contents:
     """List the one array of a .npy file, under the name "array"."""
-
-    def load(index: Index) -> np.ndarray:
-        with open(path, "rb") as file:
-            return _load(file, os.path.getsize(path), index)
-
     with open(path, "rb") as file:
-        return {NAMELESS: _describe(file, load)}
+        return {stored.NAMELESS: _describe(file, os.path.getsize(path), lambda: open(path, "rb"))}
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _describe(
+    file: IO[bytes], size: int, reopen: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
+) -> Stored | str:
     npy = np.lib.format
     read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
     with warnings.catch_warnings(action="ignore"):
         shape, _, dtype = read(file)
+    room = size - file.tell()
+
+    def load(index: Index) -> np.ndarray:
+        if math.prod(shape) * dtype.itemsize > room:
+            raise damaged(f"too few bytes for an array of shape {shape}")
+        with reopen() as file, warnings.catch_warnings(action="ignore"):
+            return npy.read_array(file, allow_pickle=False)[index]
+
     if min(shape, default=0) < 0:
         raise damaged(f"an array has shape {shape}")
-    return shape, dtype
-
-
-def _describe(file: IO[bytes], load: Callable[[Index], np.ndarray]) -> Stored | str:
-    shape, dtype = _header(file)
     if dtype.hasobject:
         return "pickled Python objects, which are never loaded"
     return Stored(shape, load) if dtype.kind in "iufc" else f"an array of {dtype.name}"
 
 
-def _load_member(path: str, member: zipfile.ZipInfo, index: Index) -> np.ndarray:
+@contextlib.contextmanager
+def _open_member(path: str, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        array = _load(file, member.file_size, index)
+        yield file
         if file.read(1):  # Only a read to the end checks the CRC.
             raise damaged("an array is longer than its header says")
-    return array
-
-
-def _load(file: IO[bytes], size: int, index: Index) -> np.ndarray:
-    shape, dtype = _header(file)
-    if math.prod(shape) * dtype.itemsize > size - file.tell():
-        raise damaged(f"too few bytes for an array of shape {shape}")
-    file.seek(0)
-    with warnings.catch_warnings(action="ignore"):
-        return np.lib.format.read_array(file, allow_pickle=False)[index]

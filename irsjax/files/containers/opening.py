@@ -64,10 +64,7 @@ def list_stacked(pattern: str) -> Contents:
         return list_contents(pattern)
     if not paths:
         raise ValueError(f"cannot read {show_path(pattern)}: no file matches it")
-    with guarded.one_child():
-        files = [list_contents(path) for path in paths]
-    labels = [show_path(path) for path in paths]
-    return stored.stack((len(paths),), files, labels, guarded.one_child)
+    return stored.stack((len(paths),), list(map(list_contents, paths)), list(map(show_path, paths)))
 
 
 @contextlib.contextmanager
@@ -115,8 +112,6 @@ def _list_text(path: str) -> Contents:
         "it is not a .npz, .npy, .mat or HDF5 file, nor a table of numbers in text of up to "
         f"{MAX_TEXT_BYTES >> 20} MB; use numpy.savez, or save -v7 in MATLAB or Octave"
     )
-    if os.path.getsize(path) > MAX_TEXT_BYTES:
-        raise other
     try:
         text = read_text(path, MAX_TEXT_BYTES)
     except ValueError:

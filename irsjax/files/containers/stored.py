@@ -1,6 +1,5 @@
 """What every array container reports about its variables before any of them is loaded."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -57,11 +56,6 @@ def check_count(count: int) -> None:
         )
 
 
-def matlab_class(name: str) -> str:
-    """The phrase for a MATLAB variable that is not a full numeric array."""
-    return f"a MATLAB {name} array{', to be converted with full' * (name == 'sparse')}"
-
-
 def in_memory(array: np.ndarray) -> Stored:
     """An array that had to be parsed to be listed."""
     return Stored(array.shape, lambda index: np.array(array[index]))
@@ -87,14 +81,11 @@ def listing(path: str, contents: Contents) -> str:
 
 
 def stack(
-    grid: tuple[int, ...],
-    entries: Sequence[Contents],
-    labels: Sequence[str] = (),
-    sharing: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext,
+    grid: tuple[int, ...], entries: Sequence[Contents], labels: Sequence[str] = ()
 ) -> Contents:
     """Join the arrays of one name in the entries of a container, which are in row-major order.
 
-    The container's axes come first, without those of length 1. Loading happens within `sharing`.
+    The container's axes come first, without those of length 1.
     """
     if len(entries) == 1:
         return entries[0]
@@ -111,7 +102,7 @@ def stack(
                 f"in {places[1]}"
             )
         elif isinstance(first := found[0], Stored):
-            load = functools.partial(_load_stack, grid, cast(list[Stored], found), sharing)
+            load = functools.partial(_load_stack, grid, cast(list[Stored], found))
             in_parts = first.reads_part or first.size <= MAX_DATA_ENTRIES
             contents[name] = Stored(grid + first.shape, load, in_parts, stacked=True)
         else:
@@ -119,13 +110,7 @@ def stack(
     return contents
 
 
-def _load_stack(
-    grid: tuple[int, ...],
-    entries: list[Stored],
-    sharing: Callable[[], contextlib.AbstractContextManager],
-    index: Index,
-) -> np.ndarray:
+def _load_stack(grid: tuple[int, ...], entries: list[Stored], index: Index) -> np.ndarray:
     picks = np.arange(len(entries)).reshape(grid)[index[: len(grid)]]
-    with sharing():
-        arrays = [entries[pick].load(index[len(grid) :]) for pick in np.ravel(picks)]
+    arrays = [entries[pick].load(index[len(grid) :]) for pick in np.ravel(picks)]
     return np.reshape(np.stack(arrays), np.shape(picks) + np.shape(arrays[0]))

@@ -13,7 +13,7 @@ from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
 from irsjax.channels.site.source import Site
 from irsjax.channels.users import COMBINES, SERVES
 from irsjax.evaluation.transmission import Calibration, check_calibration
-from irsjax.files.channels.source import SOURCE_KEYS
+from irsjax.files.channels.reading import SOURCE_KEYS
 from irsjax.files.paths.reading import Paths
 from irsjax.files.sources.scenarios import parse_fields
 from irsjax.files.sources.sites import MissingPathsError, site_from_table

@@ -11,7 +11,7 @@ import numpy as np
 from irsjax._version import __version__
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.source import Source
-from irsjax.files.channels.source import read_source, source_files
+from irsjax.files.channels.reading import read_source, source_files
 from irsjax.files.designs import checks as parts
 from irsjax.files.paths.reading import Paths
 from irsjax.files.patterns.values import Pattern

@@ -1,12 +1,15 @@
 """The checks that every source of paths goes through, and the usual mistakes that they catch."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M
-from irsjax.channels.paths.table import ARRIVAL, COLUMNS, DELAY, DEPARTURE, GAIN, PHASE, shortest
+from irsjax.channels.paths import table
+from irsjax.channels.paths.table import ARRIVAL, COLUMNS, DELAY, DEPARTURE, GAIN, PHASE
+from irsjax.files.delimited import row_name
+from irsjax.files.text import show_path
 from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot
 
 # 3,000 km. Any real table in nanoseconds or microseconds has a larger number.
@@ -15,11 +18,41 @@ MAX_DELAY_S = 0.01
 LEAST_GAIN_DB = -900.0
 _ELEVATIONS = [DEPARTURE.stop - 1, ARRIVAL.stop - 1]
 _ZENITH = "if the angles are from the zenith, as Sionna's theta is, give 90 minus each"
+_BACK = (
+    "an arrival must point back along the path, so turn its azimuth by 180 and change its "
+    "elevation's sign"
+)
 
 
-def check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
-    """Refuse paths that cannot be real. `where` names the place of a row, for the message."""
+def checked_paths(
+    links: np.ndarray,
+    values: np.ndarray,
+    users: int,
+    origin: table.Origin,
+    lines: np.ndarray | None = None,
+) -> table.Paths:
+    """The paths among these rows, of which some may have no gain at all.
 
+    table.Paths that cannot be real are refused, by their `lines` in a table or else by their nodes.
+    """
+    (real,) = np.nonzero(~(values[:, GAIN] <= LEAST_GAIN_DB))
+    links, values = links[real], values[real]
+    name = "the trace" if origin.file is None else show_path(origin.file)
+
+    def where(row: int) -> str:
+        if lines is not None:
+            return row_name(name, lines[real[row]])
+        return "{}, {} to {}".format(name, *table.node_names(links[row]))
+
+    _check_values(values, where)
+    for row, doubt in _doubts(links, values):
+        warnings.warn(f"{where(row)}{doubt}", stacklevel=3)
+    if (links[:, 0] == table.INCOMING).all():
+        raise ValueError(f"{name} has no path to any user")
+    return table.Paths(links, values, users, origin)
+
+
+def _check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
     def refuse(columns: list[int], bad: Callable[[np.ndarray], np.ndarray], cause: str) -> None:
         found = np.argwhere(bad(values[:, columns]))
         if len(found):
@@ -57,6 +90,10 @@ def check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
         lambda x: abs(x) > 1e12,
         "an angle so large has lost its digits; give it modulo 360",
     )
+
+
+def _doubts(links: np.ndarray, values: np.ndarray) -> Iterator[tuple[int, str]]:
+    """The likely mistakes, each with its first row."""
     # Radians reach about a quarter turn, and no more than 2π.
     # A line of sight alone has azimuths 180 apart.
     for name, part, least in (
@@ -64,35 +101,19 @@ def check_values(values: np.ndarray, where: Callable[[int], str]) -> None:
         ("phase", values[:, PHASE], 8),
     ):
         if len(np.unique(part, axis=0)) >= least and 1.5 < abs(part).max() < 6.284:
-            warnings.warn(
-                f"{where(0)}: no {name} from here on is beyond 2π, so they look like radians; "
-                "they are read as degrees",
-                stacklevel=2,
-            )
-
-
-def check_repeats(links: np.ndarray, values: np.ndarray, where: Callable[[int], str]) -> None:
-    """Warn of a path that is there twice, and so counts twice."""
+            cause = f"no {name} from here on is beyond 2π, so they look like radians"
+            yield 0, f": {cause}; they are read as degrees"
     rows = np.hstack([links, values])
     order = np.lexsort(rows.T)
     repeats = order[1:][(rows[order[1:]] == rows[order[:-1]]).all(axis=1)]
     if len(repeats):
-        warnings.warn(
-            f"{where(repeats.min())} repeats an earlier path exactly; every copy counts as a path "
-            f"of its own ({len(repeats):,} in all)",
-            stacklevel=2,
-        )
-
-
-def check_arrivals(links: np.ndarray, values: np.ndarray, where: Callable[[int], str]) -> None:
-    """Warn where lines of sight seem to have the same direction at both ends."""
-    first = shortest(links, values)
+        effect = f"every copy counts as a path of its own ({len(repeats):,} in all)"
+        yield repeats.min(), f" repeats an earlier path exactly; {effect}"
+    first = table.shortest(links, values)
     cosines = dot(direction(values[first, DEPARTURE]), direction(values[first, ARRIVAL]))
     alike = first[cosines > 1 - 1e-6]
     if 5 * len(alike) > len(first) and not (cosines < 1e-6 - 1).any():
-        warnings.warn(
-            f"{where(alike.min())}: the link's shortest path has the same direction at both ends; "
-            "an arrival must point back along the path, so turn its azimuth by 180 and change "
-            "its elevation's sign",
-            stacklevel=2,
+        yield (
+            alike.min(),
+            f": the link's shortest path has the same direction at both ends; {_BACK}",
         )

@@ -7,18 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsjax.channels.paths.table import (
-    COLUMNS,
-    DIRECT,
-    ENDS,
-    GAIN,
-    INCOMING,
-    OUTGOING,
-    Origin,
-    Selection,
-)
+from irsjax.channels.paths import table
+from irsjax.channels.paths.table import DIRECT, ENDS, GAIN, INCOMING, OUTGOING, Origin, Selection
 from irsjax.channels.site.nodes import ArrayNode
 from irsjax.channels.site.source import Site
+from irsjax.files.paths.checks import checked_paths
 from irsjax.numerics.checks import check_count, show
 
 # A transmitter and a receiver this close are one node.
@@ -38,14 +31,14 @@ class Trace(NamedTuple):
     origin: Origin
 
 
-def trace_rows(
+def from_trace(
     trace: Trace,
     site: Site | None = None,
     base_stations: Sequence[int] | None = None,
     surfaces: Sequence[int] | None = None,
     users: Selection | None = None,
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The links and values of a trace's paths, and the number of users. See `read_paths`."""
+) -> table.Paths:
+    """A trace's paths, with the roles that the arguments of `read_paths` give its nodes."""
     at = [_near(trace.receivers_m, point, _SAME_POINT_M) for point in trace.transmitters_m]
     base_stations, surfaces = _roles(trace.transmitters_m, at, site, base_stations, surfaces)
     points = np.setdiff1d(np.arange(len(trace.receivers_m)), np.concatenate(at))
@@ -54,7 +47,7 @@ def trace_rows(
     user_of[points] = np.arange(len(points))
     for number, transmitter in enumerate(surfaces):
         surface_of[at[transmitter][:1]] = number
-    links, values = [np.zeros((0, 3), int)], [np.zeros((0, len(COLUMNS)))]
+    links, values = [np.zeros((0, 3), int)], [np.zeros((0, len(table.COLUMNS)))]
     ends = {INCOMING: surface_of, DIRECT: user_of, OUTGOING: user_of}
     for name, transmitters in (("bs", base_stations), ("surface", surfaces)):
         kinds = [kind for kind in ends if ENDS[kind][0] == name]
@@ -65,7 +58,7 @@ def trace_rows(
                     row, path = np.nonzero((end >= 0)[:, None] & ~np.isnan(block[..., GAIN]))
                     links.append(np.stack(np.broadcast_arrays(kind, number, end[row]), axis=1))
                     values.append(block[row, path])
-    return np.concatenate(links), np.concatenate(values), len(points)
+    return checked_paths(np.concatenate(links), np.concatenate(values), len(points), trace.origin)
 
 
 def _near(points: np.ndarray, point: ArrayLike, distance_m: float) -> np.ndarray:
@@ -96,7 +89,7 @@ def _roles(
             warnings.warn(
                 "every transmitter also receives, so all are taken as base stations; to say "
                 "which are surfaces, give surfaces=[...] or site=...",
-                stacklevel=5,
+                stacklevel=4,
             )
     surfaces = _numbers("surfaces", surfaces, len(points))
     if base_stations is None:

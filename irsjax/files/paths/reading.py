@@ -1,55 +1,19 @@
 """Traced paths from any source: a table, a DeepMIMO folder or a Sionna RT scene."""
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from irsjax.channels.paths.table import GAIN, INCOMING, Origin, Paths, Selection, node_names
+from irsjax.channels.paths.table import INCOMING, Origin, Paths, Selection
 from irsjax.channels.site.source import Site
 from irsjax.files.containers import guarded
-from irsjax.files.delimited import row_name
 from irsjax.files.paths import deepmimo, sionna
-from irsjax.files.paths.checks import LEAST_GAIN_DB, check_arrivals, check_repeats, check_values
-from irsjax.files.paths.nodes import Trace, trace_rows
+from irsjax.files.paths.checks import checked_paths
+from irsjax.files.paths.nodes import from_trace
 from irsjax.files.paths.table import read_rows
-from irsjax.files.text import File, show_path
+from irsjax.files.text import File
 from irsjax.numerics.checks import check_choice, show
-
-
-def from_runs(runs: Sequence[object], *roles: Any) -> Paths:
-    """`Paths.from_sionna`. The `roles` are the arguments of `trace_rows`."""
-    if len(runs) == 1 and isinstance(runs[0], list | tuple):
-        runs = runs[0]
-    return _from_trace(sionna.join_runs(runs), *roles)
-
-
-def _from_trace(trace: Trace, *roles: Any) -> Paths:
-    links, values, num_users = trace_rows(trace, *roles)
-
-    def where(row: int) -> str:
-        return "{}, {} to {}".format(_name(trace.origin), *node_names(links[row]))
-
-    return _checked(links, values, num_users, trace.origin, where)
-
-
-def _checked(
-    links: np.ndarray, values: np.ndarray, users: int, origin: Origin, where: Callable[[int], str]
-) -> Paths:
-    """The paths among these rows, of which some may have no gain at all."""
-    (real,) = np.nonzero(~(values[:, GAIN] <= LEAST_GAIN_DB))
-    links, values = links[real], values[real]
-    check_values(values, lambda row: where(real[row]))
-    for check in (check_repeats, check_arrivals):
-        check(links, values, lambda row: where(real[row]))
-    if (links[:, 0] == INCOMING).all():
-        raise ValueError(f"{_name(origin)} has no path to any user")
-    return Paths(links, values, users, origin)
-
-
-def _name(origin: Origin) -> str:
-    return "the trace" if origin.file is None else show_path(origin.file)
 
 
 def read_paths(
@@ -79,8 +43,7 @@ def read_paths(
     chosen = any(choice is not None for choice in (base_stations, surfaces, users))
     if os.path.isdir(path):
         with guarded.one_child():
-            trace = deepmimo.read_trace(path)
-            paths = _from_trace(trace, site, base_stations, surfaces, users)
+            paths = from_trace(deepmimo.read_trace(path), site, base_stations, surfaces, users)
         # A saved result names its paths' file only if that alone brings them back.
         origin = paths.origin._replace(file=None if chosen else path)
         return Paths(paths.links, paths.values, paths.num_users, origin)
@@ -90,7 +53,7 @@ def read_paths(
             "base_stations, surfaces and users are for a folder; a table names its own"
         )
     count = links[links[:, 0] != INCOMING, 2].max(initial=-1) + 1
-    return _checked(links, values, count, Origin(path), lambda row: row_name(path, lines[row]))
+    return checked_paths(links, values, count, Origin(path), lines)
 
 
 def trace_paths(scene: object, site: Site, *, polarization: str = "V", **options: object) -> Paths:

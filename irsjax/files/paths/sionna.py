@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 def join_runs(runs: Sequence[rt.Paths]) -> Trace:
     """The solver's results as one trace. A node is known in each run by its position."""
+    if len(runs) == 1 and isinstance(runs[0], list | tuple):
+        runs = runs[0]
     if not runs or not all(hasattr(run, "cir") for run in runs):
         got = ", ".join(type(run).__name__ for run in runs) or "nothing"
         raise ValueError(f"give one or more results of sionna.rt.PathSolver, got {got}")

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from irsjax.files.containers import guarded
 from irsjax.files.containers.opening import list_contents, refusing
-from irsjax.files.patterns.grids import parse_grid
+from irsjax.files.delimited import grid_rows, is_missing, number
 from irsjax.files.patterns.values import VARIABLES, Pattern, from_grid, from_states, from_variables
+from irsjax.files.quantities import parse_number
 from irsjax.files.text import File, naming, read_text, show_path
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
 from irsjax.surface.hardware import Hardware, check_hardware
 
+_DEGREES = re.compile(r"(.*?)\s*(?:°|deg|degrees?)", re.IGNORECASE)
 _BOARD_SHAPE = (16, 16)
 _HEX = re.compile(r"[!#]?0x([0-9a-f\s]*)|([0-9a-f]{64})", re.IGNORECASE)
 # Room for a complex number in full precision, and as much again, for each element.
@@ -55,7 +57,7 @@ def read_pattern(
             raise ValueError("it is JSON, not a pattern; a saved design is read by --design")
         if match := _HEX.fullmatch(re.sub(r"```.*|[\"']", "", text).strip()):
             return _from_hex("".join((match[1] or match[2] or "").split()), values, hardware)
-        grid, in_degrees = parse_grid(text)
+        grid, in_degrees = _parse_grid(text)
         if in_degrees and values not in (None, "degrees"):
             raise ValueError(f"its values are marked as degrees; leave out --values={values}")
         return from_grid(_as_grid("it", grid), "degrees" if in_degrees else values, hardware)
@@ -176,3 +178,44 @@ def to_hex(state_indices: ArrayLike, num_states: int | None) -> bytes:
     if not np.isin(bits, (0, 1)).all():
         raise ValueError("the hex format needs every state index to be 0 or 1")
     return f"!0x{np.packbits(bits == 1).tobytes().hex().upper()}\n".encode("ascii")
+
+
+def _parse_grid(text: str) -> tuple[np.ndarray, bool]:
+    """The rows and columns of a CSV or spaced table, and whether its cells are marked as degrees.
+
+    Comments, code fences, empty rows and the lines of words above the numbers are passed over.
+    """
+    rows: list[list[complex]] = []
+    marks = set()
+    for line, cells, words in grid_rows(text, thousands=False):
+        last = max((column for column, word in enumerate(words) if word), default=0)
+        in_degrees = [_DEGREES.fullmatch(word) for word in words[: last + 1]]
+        row = [_angle(m[1] if m else word) for word, m in zip(words, in_degrees, strict=False)]
+        # A rule of dashes may underline a title, but n/a stands for a value.
+        is_lost = is_missing(words[0].strip("-"))
+        if not rows and all(value is None for value in row) and not is_lost:
+            continue
+        for column, value in enumerate(row):
+            if value is None or not np.isfinite(value):
+                raise ValueError(
+                    f"line {line}, column {column + 1} must be a finite number, got "
+                    f"{show(cells[column])}; save the values alone, without labels"
+                )
+            if value:
+                marks.add(bool(in_degrees[column]))
+        if rows and len(row) != len(rows[0]):
+            raise ValueError(f"line {line} has {len(row)} values, and the first {len(rows[0])}")
+        rows.append([value or 0 for value in row])
+    if not rows:
+        raise ValueError("it holds no numbers" if text.strip() else "it is empty")
+    if len(marks) > 1:
+        raise ValueError("only some of its values are marked as degrees; mark all or none")
+    return np.array(rows), True in marks
+
+
+def _angle(word: str) -> complex | None:
+    """A number, or a multiple of π."""
+    try:
+        return parse_number("", word.removesuffix("rad"))
+    except ValueError:
+        return number(word)

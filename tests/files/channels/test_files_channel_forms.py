@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from irsjax.channels.samples.data import ChannelData
-from irsjax.files.channels.reading import read_channels
-from irsjax.files.channels.source import SOURCE_KEYS, read_source, source_files
+from irsjax.files.channels.reading import SOURCE_KEYS, read_channels, read_source, source_files
 
 pytestmark = [pytest.mark.usefixtures("shared_child"), pytest.mark.filterwarnings("error")]
 

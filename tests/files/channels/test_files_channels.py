@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from irsjax.channels.samples.axes import AXES
-from irsjax.files.channels.reading import read_channels
-from irsjax.files.channels.source import read_source
+from irsjax.files.channels.reading import read_channels, read_source
 from irsjax.files.channels.specs import Spec, parse_spec, resolve_index
 
 pytestmark = pytest.mark.usefixtures("shared_child")
