@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
@@ -23,6 +24,7 @@ from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
+from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.solvers.choice import Solver
@@ -78,7 +80,7 @@ def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
     return 1 << (at_once(max(entries, batch), wanted, _BLOCK_ENTRIES).bit_length() - 1)
 
 
-def choose_phases(key: Array, problem: Problem, _: None, scheme: Scheme, solver: Solver) -> Array:
+def choose_phases(key: Array, problem: Problem, scheme: Scheme, solver: Solver) -> Array:
     """One point's v. The proposed design is made for the hardware; others are rounded to it."""
     model, objective, hardware = problem.ensemble, problem.objective, problem.control.hardware
     if scheme is schemes.proposed:
@@ -92,9 +94,16 @@ def choose_phases(key: Array, problem: Problem, _: None, scheme: Scheme, solver:
     return jnp.where(jnp.isfinite(v), problem.control.nearest(v), jnp.nan)
 
 
-def score(key: Array, problem: Problem, v: Array) -> tuple[Array, Array | np.bool_]:
-    """One point's FIGURES, and whether v is outside what the problem's bound covers."""
-    figures = _figures(problem, report_on(problem, v))
+def score(key: Array, problem: Problem, v: Array, choice: Array | None) -> tuple[Array, ArrayLike]:
+    """One point's FIGURES, and whether v is outside what the problem's bound covers.
+
+    `choice` picks one of OBJECTIVES in place of the problem's, so that they share one program.
+    """
+    report = report_on(problem, v)
+    if choice is not None:
+        values = jnp.asarray([for_objective(report, name).objective_value for name in OBJECTIVES])
+        report = report.replace(objective_value=values[choice])
+    figures = _figures(problem, report)
     return jnp.where(jnp.isfinite(v).all(), figures, jnp.nan), problem.control.excludes(v)
 
 
@@ -133,10 +142,10 @@ def _each_point(
     options: tuple[Hashable, ...],
     key: Array,
     models: Ensemble,
-    v: Array | None,
+    *each: Array | None,
 ) -> Any:
-    """`step(key, problem, v, *options)` for each of a block's models and phases."""
-    return jax.vmap(lambda model, v: step(key, posing.of(model), v, *options))(models, v)
+    """`step(key, problem, *each, *options)` for each of a block's models."""
+    return jax.vmap(lambda one, *own: step(key, posing.of(one), *own, *options))(models, *each)
 
 
 _STATIC = ("step", "posing", "options")
@@ -167,11 +176,19 @@ def run_models(
     # Phases in every slot start from the proposed ones.
     slow = [schemes.proposed if scheme is schemes.per_slot else scheme for scheme in chosen]
     phases = {
-        scheme: run(choose_phases, posing, (scheme, method.solver), key, models, None)
+        scheme: run(choose_phases, posing, (scheme, method.solver), key, models)
         for scheme in dict.fromkeys(slow)
     }
-    steps = [score_per_slot if scheme is schemes.per_slot else score for scheme in chosen]
-    scores = [run(f, posing, (), key, models, phases[s]) for f, s in zip(steps, slow, strict=True)]
+    shared, choice = posing, None
+    if not callable(posing.objective):
+        shared = posing._replace(objective="er")
+        choice = np.full(len(phases[slow[0]]), list(OBJECTIVES).index(posing.objective))
+    scores = [
+        run(score_per_slot, posing, (), key, models, phases[schemes.proposed])
+        if scheme is schemes.per_slot
+        else run(score, shared, (), key, models, phases[scheme], choice)
+        for scheme in chosen
+    ]
     rows, excluded = (np.stack(part, axis=1) for part in zip(*jax.device_get(scores), strict=True))
     gaps = np.full((*excluded.shape, len(GAPS)), np.nan, rows.dtype)
     if method.certify and not excluded.all():

@@ -125,9 +125,10 @@ def trace_own_code(study: Study) -> list[jax.stages.Traced]:
         models = jax.eval_shape(kernel.block_models, points, outage_of(points.success_probability))
         if callable(posing.objective):
             v = jax.ShapeDtypeStruct((size, models.num_elements), complex_dtype())
-            programs.append(_trace("objective", kernel.score, posing, (), study.key, models, v))
+            arguments: tuple = (posing, (), study.key, models, v, None)
+            programs.append(_trace("objective", kernel.score, *arguments))
         for name, scheme in own.items():
-            arguments = (posing, (scheme, solver), study.key, models, None)
+            arguments = (posing, (scheme, solver), study.key, models)
             programs.append(_trace(f"scheme {name!r}", kernel.choose_phases, *arguments))
     return programs
 
