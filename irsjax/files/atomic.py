@@ -41,7 +41,9 @@ def atomic_write(path: File) -> Iterator[BinaryIO]:
     """
     with _refusing(path):
         if _is_stream(path):
-            with _open_stream(path) as stream:
+            if descriptor := _standard_descriptor(path):
+                (sys.stdout if descriptor == 1 else sys.stderr).flush()
+            with open(descriptor or path, "wb", closefd=not descriptor) as stream:
                 yield stream
             return
         target = os.path.realpath(path)
@@ -103,14 +105,6 @@ def _standard_descriptor(path: File) -> int | None:
             if os.path.samestat(os.stat(path), os.fstat(descriptor)):
                 return descriptor
     return None
-
-
-def _open_stream(path: File) -> BinaryIO:
-    descriptor = _standard_descriptor(path)
-    if descriptor is None:
-        return open(path, "wb")
-    (sys.stdout if descriptor == 1 else sys.stderr).flush()
-    return open(descriptor, "wb", closefd=False)
 
 
 def _open_beside(target: str) -> tuple[str, BinaryIO]:

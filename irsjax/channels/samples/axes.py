@@ -99,13 +99,18 @@ def axis_sizes(variable: str, shape: Shape, reading: Reading) -> dict[str, int]:
 
 
 def readings(axes: tuple[str, ...], shape: Shape, *, any_order: bool = False) -> list[Reading]:
-    """Every way to name the axes that are longer than 1, by default in the order of `axes`."""
+    """Every way to name the axes that are longer than 1, by default in the order of `axes`.
+
+    Where no axis has length 1, the element axis is never among those that were dropped.
+    """
     long = [position for position, length in enumerate(shape) if length != 1]
     choose = itertools.permutations if any_order else itertools.combinations
+    needs_elements = "element" in axes and min(shape, default=1) > 1
     found = []
     for names in choose(axes, len(long)):
         named = dict(zip(long, names, strict=True))
-        found.append(tuple(named.get(position) for position in range(len(shape))))
+        if "element" in names or not needs_elements:
+            found.append(tuple(named.get(position) for position in range(len(shape))))
     return found
 
 
@@ -116,12 +121,7 @@ def canonical_readings(variable: str, shape: Shape) -> list[Reading]:
     if len(shape) >= len(axes) and not is_vector:
         extra = shape[len(axes) :]
         return [axes + (None,) * len(extra)] if math.prod(extra) == 1 else []
-    return _with_elements(variable, shape, readings(axes, shape))
-
-
-def free_readings(variable: str, shape: Shape) -> list[Reading]:
-    """The readings of an array whose axes may be in any order."""
-    return _with_elements(variable, shape, readings(AXES[variable], shape, any_order=True))
+    return readings(axes, shape)
 
 
 def user_readings(variable: str, shape: Shape, *, any_order: bool = False) -> list[Reading]:
@@ -137,7 +137,7 @@ def user_readings(variable: str, shape: Shape, *, any_order: bool = False) -> li
             return [axes + (None,) * (len(shape) - len(axes))]
         if len(shape) < len(axes) and variable in ("cascaded", "irs_user"):
             return []  # It could as well be one user's, in another order.
-    found = _with_elements(variable, shape, readings(axes, shape, any_order=any_order))
+    found = readings(axes, shape, any_order=any_order)
     return [reading for reading in found if {"sample", "user"} <= set(reading)]
 
 
@@ -189,27 +189,10 @@ def fitting_layouts(
     return layouts(shapes, both) or layouts(shapes, both, fixed=True)
 
 
-def sizes_of(shapes: Mapping[str, Shape], layout: Layout) -> dict[str, int]:
-    """The serving links' counts of samples, users, elements and antennas."""
-    sizes: dict[str, int] = {}
-    for name in ("cascaded", "bs_irs", "irs_user", "direct"):
-        if name in layout:
-            own = axis_sizes(name, shapes[name], layout[name])
-            sizes |= {axis: max(length, sizes.get(axis, 1)) for axis, length in own.items()}
-    return sizes
-
-
 def _distinct(shape: Shape, found: list[Reading]) -> list[Reading]:
     """One of the readings that differ only in axes of length 1."""
     long = [position for position, length in enumerate(shape) if length != 1]
     return list({tuple(reading[p] for p in long): reading for reading in found[::-1]}.values())
-
-
-def _with_elements(variable: str, shape: Shape, found: list[Reading]) -> list[Reading]:
-    """The element axis is never among those that were dropped."""
-    if "element" in AXES[variable] and min(shape, default=1) > 1:
-        return [reading for reading in found if "element" in reading]
-    return found
 
 
 def _shared_sizes(variable: str, shape: Shape, reading: Reading, fixed: bool) -> dict[str, int]:

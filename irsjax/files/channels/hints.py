@@ -104,7 +104,7 @@ def example(contents: Contents) -> str:
     if not guesses or ranks.count(min(ranks)) > 1:
         return HOW_TO_NAME
     attempt, layout = guesses[ranks.index(min(ranks))]
-    sizes = sample_axes.sizes_of(_shapes(attempt), layout)
+    sizes = _sizes(attempt, layout)
     counts = [f"{n} {axis}{'s' * (n > 1)}" for axis, n in sizes.items() if axis != "user" or n > 1]
     return (
         f"name the arrays and their true axes; for {', '.join(counts)}, that may be as in "
@@ -138,7 +138,7 @@ def layout_problem(
     if found:
         return f"the axes are ambiguous; say which is which, as in {_choices(arrays, found)}"
     for name, source in sources.items():
-        if not source.stated and not sample_axes.readings(FULL_AXES[name], source.shape):
+        if not source.stated and sum(n != 1 for n in source.shape) > len(FULL_AXES[name]):
             return f"{name} has too many axes in shape {source.shape}; {HOW_TO_NAME}"
     sizes = ", ".join(
         f"{name} is {source.shape} for ({', '.join(source.spec.axes or AXES[name])})"
@@ -191,32 +191,29 @@ def _channel_arrays(contents: Contents) -> list[_Array]:
     return arrays if len(shapes) == 1 else []
 
 
-def _shapes(arrays: Mapping[str, _Array]) -> dict[str, Shape]:
-    return {name: array.shape for name, array in arrays.items()}
-
-
 def _in_any_order(arrays: Mapping[str, _Array], *, fixed: bool = False) -> list[Layout]:
     """Only `bs_irs`, by lacking it, shows that an extra axis is the users'."""
 
     def options(name: str, array: _Array, users: bool) -> list[Reading]:
         shape = tuple(1 if p == array.part else n for p, n in enumerate(array.shape))
         whole = tuple(n for p, n in enumerate(array.shape) if p != array.part)
-        found = sample_axes.free_readings(name, shape)
+        found = sample_axes.readings(AXES[name], shape, any_order=True)
         found += sample_axes.user_readings(name, shape, any_order=True) if users else []
         if "element" in AXES[name] and max(whole, default=1) > 1:
             found = [reading for reading in found if "element" in reading]
         return [tuple("part" if p == array.part else a for p, a in enumerate(r)) for r in found]
 
+    shapes = {name: array.shape for name, array in arrays.items()}
     for users in (False, True)[: 1 + ("bs_irs" in arrays)]:
         choices = {name: options(name, array, users) for name, array in arrays.items()}
-        if found := sample_axes.layouts(_shapes(arrays), choices, fixed=fixed):
+        if found := sample_axes.layouts(shapes, choices, fixed=fixed):
             return found
     return []
 
 
 def _unlikeliness(arrays: Mapping[str, _Array], layout: Layout) -> tuple[int, ...]:
     """Most files have more elements than antennas, round counts of both, and samples at an end."""
-    sizes = sample_axes.sizes_of(_shapes(arrays), layout)
+    sizes = _sizes(arrays, layout)
     orders = [
         [axis for axis in reading if axis not in (None, "part")] for reading in layout.values()
     ]
@@ -255,3 +252,10 @@ def _flags(arrays: Mapping[str, _Array], layout: Layout) -> str:
         axes = spec.axes if any("*" in axis for axis in spec.axes) else axes
         flags.append(spec._replace(variable=name, axes=axes).flag())
     return " ".join(flags)
+
+
+def _sizes(arrays: Mapping[str, _Array], layout: Layout) -> dict[str, int]:
+    """The serving links' counts of samples, users, elements and antennas."""
+    serving = [name for name in layout if not name.startswith("interferer")]
+    each = [sample_axes.axis_sizes(name, arrays[name].shape, layout[name]) for name in serving]
+    return {axis: max(own.get(axis, 1) for own in each) for axis in FULL_AXES["cascaded"]}

@@ -170,7 +170,7 @@ def _readings(source: Source) -> tuple[list[Reading], list[Reading]]:
         return [source.stated], []
     if not _is_canonical(source):
         users = sample_axes.user_readings(name, shape, any_order=True)
-        return sample_axes.free_readings(name, shape), users
+        return sample_axes.readings(AXES[name], shape, any_order=True), users
     users = sample_axes.user_readings(name, shape)
     if source.parts[0].stored.stacked and min(shape[:2], default=1) > 1:
         # There may be a cell or a file for each user as well as for each sample.

@@ -10,20 +10,7 @@ from irsjax.files.containers.stored import Index
 
 SYNTAX = "[FILE:]NAME[SLICE][:AXES]"
 
-_SUFFIXES = (
-    ".mat",
-    ".npz",
-    ".npy",
-    ".h5",
-    ".hdf5",
-    ".hdf",
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".pt",
-    ".pth",
-)
+_FILE_SUFFIX = re.compile(r"(?i)\.(mat|np[yz]|h5|hdf5?|[ct]sv|txt|dat|pth?)\Z")
 _ALL_AXES = (*FULL_AXES["interferer_cascaded"], *GRID, "part")
 _AXIS_NAMES = {axis + end: axis for axis in _ALL_AXES for end in ("", "s")}
 _NUMBER = r"(-?[0-9]{1,18})"
@@ -75,7 +62,7 @@ def parse_spec(variable: str, text: str) -> Spec:
     parts = []
     for word in words:
         word, own = _split_slice(word.strip()) if both else (word, "")
-        file, _, name = (word, "", "") if word.lower().endswith(_SUFFIXES) else word.rpartition(":")
+        file, _, name = (word, "", "") if _FILE_SUFFIX.search(word) else word.rpartition(":")
         faulty = both and (len(words) != 2 or not word or (own and index))
         if faulty or not text.strip() or set(name) & set("[]()'"):
             raise ValueError(

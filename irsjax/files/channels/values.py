@@ -101,14 +101,12 @@ def warn_if_real(
 
 def warn_of_gain(data: ChannelData) -> None:
     """Warn of links that deliver about as much power as they are given, or more."""
-    count = data.num_samples * (data.num_users or 1)
     gains = []
     flags: dict[str, None] = {}
     for link in ("cascaded", "direct"):
         for name, share in ((link, 1), (f"interferer_{link}", max(data.num_interferers, 1))):
-            blocks = sample_data.in_blocks(getattr(data, name))
             if (
-                power := sum(float(np.vdot(b, b).real) for b in blocks) / count / share
+                power := _energy(getattr(data, name)) / (data.num_users or 1) / share
             ) > _MOST_POWER:
                 gains.append(f"{10 * math.log10(power):+.1f} dB in {name}")
                 flags[f"--{link}_gain_db"] = None
@@ -120,3 +118,9 @@ def warn_of_gain(data: ChannelData) -> None:
             GainWarning,
             stacklevel=3,
         )
+
+
+def _energy(array: np.ndarray) -> float:
+    """The mean over the samples. A missing or fixed link repeats its first."""
+    array = array if array.strides[0] else array[:1]
+    return sum(float(np.vdot(b, b).real) for b in sample_data.in_blocks(array)) / len(array)

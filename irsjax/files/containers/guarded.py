@@ -88,14 +88,24 @@ def _load(file: Table, number: int, shape: tuple[int, ...], index: Index) -> np.
 
 
 def _ask(request: Table, work_bytes: int) -> tuple[Table, np.ndarray]:
+    stopped = damaged("the library that reads it crashed or stalled")
     with one_child() as children:
         if not children:
             children.append(_start())
         child = children[0]
+        asking, pipe = cast(io.BufferedWriter, child.stdin), cast(io.BufferedReader, child.stdout)
         watchdog = threading.Timer(_PATIENCE_S + work_bytes / _SLOWEST_BYTES_PER_S, child.kill)
         watchdog.start()
         try:
-            head, array = _exchange(child, request)
+            with contextlib.suppress(OSError):  # A dead child shows in its missing answer.
+                asking.write(json.dumps(request).encode() + b"\n")
+                asking.flush()
+            if not (line := pipe.readline()).endswith(b"\n"):
+                raise stopped
+            head = json.loads(line)
+            array = np.empty(head.get("shape", 0), head.get("dtype", "d"))
+            if pipe.readinto(array.reshape(-1).view(np.uint8).data) != array.nbytes:
+                raise stopped
         except BaseException:
             _stop(children)
             raise
@@ -123,19 +133,3 @@ def _stop(children: list[subprocess.Popen[bytes]]) -> None:
     while children:
         with contextlib.suppress(OSError), children.pop() as child:
             child.kill()
-
-
-def _exchange(child: subprocess.Popen[bytes], request: Table) -> tuple[Table, np.ndarray]:
-    asking, pipe = cast(io.BufferedWriter, child.stdin), cast(io.BufferedReader, child.stdout)
-    stopped = damaged("the library that reads it crashed or stalled")
-    with contextlib.suppress(OSError):  # A dead child shows in its missing answer.
-        asking.write(json.dumps(request).encode() + b"\n")
-        asking.flush()
-    line = pipe.readline()
-    if not line.endswith(b"\n"):
-        raise stopped
-    head = json.loads(line)
-    array = np.empty(head.get("shape", 0), head.get("dtype", "d"))
-    if pipe.readinto(array.reshape(-1).view(np.uint8).data) != array.nbytes:
-        raise stopped
-    return head, array

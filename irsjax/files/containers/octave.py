@@ -18,13 +18,10 @@ _PUNCTUATION = str.maketrans("(,)", "   ")
 _Block = tuple[str, str, str]
 
 
-def is_octave(text: str) -> bool:
-    """Whether a text starts as Octave's files do."""
-    return _START.search(text, 0, 2**12) is not None
-
-
-def list_octave(text: str) -> Contents:
-    """The variables of a text. A struct's field is named `struct.field`."""
+def list_octave(text: str) -> Contents | None:
+    """The variables of a text, or None if it is not Octave's. A field is named `struct.field`."""
+    if not _START.search(text, 0, 2**12):
+        return None
     _, *words = _START.split(text)
     if not text.endswith("\n"):  # Its last number may have lost digits.
         raise damaged("its last line is incomplete")

@@ -116,8 +116,8 @@ def _list_text(path: str) -> Contents:
         text = read_text(path, MAX_TEXT_BYTES)
     except ValueError:
         raise other from None
-    if octave.is_octave(text):
-        return octave.list_octave(text)
+    if (contents := octave.list_octave(text)) is not None:
+        return contents
     if (table := channel_text.parse_table(text)) is None:
         raise other
     return {stored.NAMELESS: stored.in_memory(table)}

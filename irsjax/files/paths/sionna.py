@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import collections
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -94,7 +93,13 @@ def run_solver(
         raise ValueError(f"scene must come from sionna.rt.load_scene, got {type(scene).__name__}")
     antenna = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization=polarization)
     solver, results = rt.PathSolver(deterministic=True), []
-    with _borrowed(scene, frequency_hz):
+    # Afterwards the scene has its own devices, arrays and frequency again.
+    devices = [*scene.transmitters.values(), *scene.receivers.values()]
+    arrays, frequency = (scene.tx_array, scene.rx_array), scene.frequency
+    retuned = np.float32(frequency[0]) != np.float32(frequency_hz)
+    try:
+        if retuned:
+            scene.frequency = frequency_hz
         scene.tx_array = scene.rx_array = antenna
         for sources, targets in runs:
             _clear(scene)
@@ -102,24 +107,6 @@ def run_solver(
                 for number, point in enumerate(points.tolist()):
                     scene.add(kind(f"irsjax-{kind.__name__}-{number}", position=point))
             results.append(solver(scene, **options))
-    return results
-
-
-def _clear(scene: rt.Scene) -> None:
-    for name in (*scene.transmitters, *scene.receivers):
-        scene.remove(name)
-
-
-@contextlib.contextmanager
-def _borrowed(scene: rt.Scene, frequency_hz: float) -> Iterator[None]:
-    """The scene at this frequency. Afterwards it has its own devices, arrays and frequency."""
-    devices = [*scene.transmitters.values(), *scene.receivers.values()]
-    arrays, frequency = (scene.tx_array, scene.rx_array), scene.frequency
-    retuned = np.float32(frequency[0]) != np.float32(frequency_hz)
-    try:
-        if retuned:
-            scene.frequency = frequency_hz
-        yield
     finally:
         _clear(scene)
         for device in devices:
@@ -128,3 +115,9 @@ def _borrowed(scene: rt.Scene, frequency_hz: float) -> Iterator[None]:
         scene._tx_array, scene._rx_array = arrays
         if retuned:
             scene.frequency = frequency
+    return results
+
+
+def _clear(scene: rt.Scene) -> None:
+    for name in (*scene.transmitters, *scene.receivers):
+        scene.remove(name)

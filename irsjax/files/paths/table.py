@@ -1,10 +1,10 @@
 """The path table: a CSV with one row for each path."""
 
 import functools
+import itertools
 import math
 import re
 from array import array
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -47,16 +47,13 @@ def write_rows(path: File, paths: Paths) -> None:
     """Write the table. A user with no path gets one row, whose gain is -inf."""
     lone = np.setdiff1d(np.arange(paths.num_users), paths.numbers("user"))
     nothing = [-math.inf] + [0] * (len(COLUMNS) - 1)
-
-    def rows() -> Iterator[tuple]:
-        yield HEADER
-        for link, values in zip(paths.links, paths.values, strict=True):
-            yield (*node_names(link), *values.tolist())
-        for user in lone:
-            yield (*node_names((DIRECT, 0, user)), *nothing)
-
+    rows = itertools.chain(
+        [HEADER],
+        ((*node_names(a), *b.tolist()) for a, b in zip(paths.links, paths.values, strict=True)),
+        ((*node_names((DIRECT, 0, user)), *nothing) for user in lone),
+    )
     with atomic_write(path) as file:
-        file.writelines(f"{','.join(map(str, row))}\n".encode() for row in rows())
+        file.writelines(f"{','.join(map(str, row))}\n".encode() for row in rows)
 
 
 @functools.lru_cache(256)
