@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,8 +12,7 @@ from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, white_noise
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
-from irsjax.numerics.chunks import at_once
-from irsjax.numerics.safe import product, safe_sqrt, scaled
+from irsjax.numerics.safe import epsilon, product, ratio, safe_sqrt, scaled
 
 
 class ChannelModel(
@@ -52,16 +52,20 @@ class ChannelModel(
         return Channel(columns[:-1], columns[-1])
 
     def draw(self, key: Array) -> tuple[Channel, Channel]:
-        """The paper's independent estimate and error, for scatter without a profile."""
+        """The paper's independent estimate and error."""
         link, mean = self.estimated, self.mean_channel()
-
-        def white(stream: int, *variances: Array) -> Channel:
-            deviations = (safe_sqrt(variance) / self.amplitude_scale for variance in variances)
-            return white_noise(key, stream, mean.cascaded.shape, *deviations)
-
-        scatter = white(0, link.cascaded_scatter, link.direct_scatter)
+        scatter = self._scatter(key, 0, link.cascaded_scatter, link.direct_scatter)
         estimate = Channel(mean.cascaded + scatter.cascaded, mean.direct + scatter.direct)
-        return estimate, white(1, self.csi.cascaded, self.csi.direct)
+        return estimate, self._scatter(key, 1, self.csi.cascaded, self.csi.direct)
+
+    def _scatter(self, key: Array, stream: int, cascaded: Array, direct: Array) -> Channel:
+        """Columns of covariance `cascaded` times the profile, and a direct row, in true units."""
+        shape = (self.num_elements, self.num_antennas)
+        columns, row = white_noise(key, stream, shape, (cascaded, direct), self.amplitude_scale)
+        profile = self.serving.replace(cascaded_scatter=jnp.ones_like(cascaded)).covariance()
+        if self.serving.white:
+            return Channel(scaled(columns, safe_sqrt(profile)[:, None]), row)
+        return Channel(product("nk,km->nm", covariance_root(profile), columns), row)
 
     def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """One user's come from whole matrices, as in the paper. Many users take the short cut."""
@@ -83,15 +87,24 @@ class ChannelModel(
         return draws.complex_normal(draws.subkey(draw.own_key(), draw.first), 0, shape)
 
 
-class Physical(ChannelModel):
-    """A model with the Gaussian one's statistics, whose slots are true products of links."""
+class SiteModel(ChannelModel):
+    """The Gaussian model of a site, which is too large for its slots to be whole matrices."""
 
-    slots = Model.slots
+    slots = ChannelModel.gaussian_slots
 
     @property
-    def num_slots(self) -> int:
-        """Fewer where so many whole matrices would not fit in memory."""
-        return at_once(self.num_elements * self.num_antennas, super().num_slots)
+    def slot_entries(self) -> int:
+        return 2 * self.num_antennas
+
+
+def covariance_root(covariance: Array) -> Array:
+    """An L with LLᴴ = `covariance`, to rounding, even where that is singular."""
+    deviation = safe_sqrt(jnp.diagonal(covariance).real)
+    inverse, size = ratio(1.0, deviation), len(deviation)
+    unit = covariance * inverse[:, None] * inverse[None]
+    lift = 16 * epsilon() * jax.lax.stop_gradient(abs(unit).sum(axis=1).max() + size**0.5)
+    lower = jnp.linalg.cholesky(unit + lift * jnp.eye(size))
+    return lower * (deviation / jnp.sqrt(1 + lift))[:, None]
 
 
 def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:

@@ -47,9 +47,13 @@ def check_matrix_size(num_elements: int, num_antennas: int, count: int = 1) -> N
 
 
 def white_noise(
-    key: Array, stream: int, shape: tuple[int, ...], cascaded: Any, direct: Any
+    key: Array, stream: int, shape: tuple[int, ...], variances: tuple[Array, Array], scale: Array
 ) -> Channel:
-    """Independent Gaussian entries of these standard deviations, for a cascade of this shape."""
+    """Independent Gaussian entries, for a cascade of this shape and its direct link.
+
+    The `variances` are in a model's units, whose amplitudes are `scale` times the true ones.
+    """
+    cascaded, direct = (safe_sqrt(variance) / scale for variance in variances)
     white = draws.complex_normal(key, stream, (*shape[:-2], shape[-2] + 1, shape[-1]))
     return Channel(scaled(white[..., :-1, :], cascaded), scaled(white[..., -1, :], direct))
 
@@ -58,16 +62,16 @@ def mmse_estimate(
     key: Array, true: Channel, mean: Channel, csi: CsiError, scale: Array
 ) -> tuple[Channel, Channel]:
     """The linear MMSE estimate of each entry, and its error. `true` may have leading axes."""
-    deviations = (safe_sqrt(variance) / scale for variance in estimator_noise(csi))
-    noise = white_noise(key, 1, true.cascaded.shape, *deviations)
-    error = Channel(
-        *(
-            mmse_error(part, jnp.broadcast_to(centre, part.shape), share, added)
-            for part, centre, share, added in zip(
-                true, mean, (csi.cascaded_share, csi.direct_share), noise, strict=True
-            )
-        )
-    )
+    noise = white_noise(key, 1, true.cascaded.shape, estimator_noise(csi), scale)
+    return estimate_under(noise, true, mean, csi)
+
+
+def estimate_under(
+    noise: Channel, true: Channel, mean: Channel, csi: CsiError
+) -> tuple[Channel, Channel]:
+    """`mmse_estimate` for a given draw of the estimator's noise."""
+    centres = map(jnp.broadcast_to, mean, (part.shape for part in true))
+    error = Channel(*map(mmse_error, true, centres, (csi.cascaded_share, csi.direct_share), noise))
     return Channel(true.cascaded - error.cascaded, true.direct - error.direct), error
 
 

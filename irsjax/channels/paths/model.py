@@ -19,13 +19,13 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
+from irsjax.channels.gaussian import SiteModel
 from irsjax.channels.link import Link
 from irsjax.channels.paths import table
 from irsjax.channels.paths.slots import PathModel
 from irsjax.channels.protocol import Model
 from irsjax.channels.site.layout import Stations, stations_of
 from irsjax.channels.site.model import entry
-from irsjax.channels.site.slots import SiteModel
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, safe_sqrt, scaled

@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
-from irsjax.channels.gaussian import ChannelModel, Physical
+from irsjax.channels.fading import Fading, PhysicalModel, Wave
+from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
-from irsjax.channels.matrices import Channel, Links, check_matrix_size, mmse_estimate
-from irsjax.numerics import draws
-from irsjax.numerics.checks import check_count
+from irsjax.channels.matrices import check_matrix_size
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray
@@ -58,8 +57,8 @@ def link_gains(s: Scenario) -> LinkGains:
     )
 
 
-@program()
-def build_model(s: Scenario, outage: Array) -> ChannelModel:
+@program("physical")
+def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
     """Ḡₖ = √βₖ uₖ bₖ, with βₖ = αₖᵣ αᵣ₀ τₖ, uₖ = a(reflection) ⊙ conj(a(arrivalₖ)).
 
     bₖ is a(departureₖ), and each entry of Gₖ scatters with variance αₖᵣ αᵣ₀ (1 − τₖ).
@@ -85,7 +84,7 @@ def build_model(s: Scenario, outage: Array) -> ChannelModel:
         # The cap is for rounding alone, so it must not halve the gradient.
         deltas -= jax.lax.stop_gradient(jnp.maximum(deltas - 1, 0))
     departure = steering_vector(s.departure_rad[:1], s.bs_shape, s.spacing_wavelengths)
-    return ChannelModel(
+    model = ChannelModel(
         serving=serving.replace(los_gain=num_antennas * serving.los_gain),
         interferers=jax.tree.map(lambda leaf: leaf[1:], links),
         csi=csi_error(deltas, scatter, outage, num_elements, num_antennas),
@@ -93,39 +92,24 @@ def build_model(s: Scenario, outage: Array) -> ChannelModel:
         amplitude_scale=scale,
         irs_shape=s.irs_shape,
     )
+    return PhysicalModel(**vars(model), fading=fading_of(s, 0, scale)) if physical else model
 
 
-def rician_links(key: Array, s: Scenario, bs: int) -> Links:
-    """Rician H and hᵣ and Rayleigh h for one BS."""
-    bs = check_count("bs", bs, 0, len(s.bs_xy_m) - 1)
+def fading_of(s: Scenario, bs: int, scale: Array | float = 1.0) -> Fading:
+    """Rician H and hᵣ and Rayleigh h for one BS, whose own two links are multiplied by `scale`."""
     check_matrix_size(math.prod(s.irs_shape), math.prod(s.bs_shape))
     gains = link_gains(s)
 
-    def rician(scatter: Array, los: Array, factor: AnyArray, gain_db: AnyArray) -> Array:
-        los_share, scatter_share = rician_shares(jnp.asarray(factor))
-        amplitude = from_db(gain_db / 2)
-        return scaled(los, amplitude * safe_sqrt(los_share)) + scaled(
-            scatter, amplitude * safe_sqrt(scatter_share)
-        )
+    def wave(phasors: Array, amplitude: Array) -> Wave:
+        value = scaled(phasors.astype(complex_dtype()), amplitude)
+        return Wave(value, jnp.broadcast_to(amplitude, value.shape))
 
     arrival = steering_vector(s.arrival_rad[bs], s.irs_shape, s.spacing_wavelengths)
     departure = steering_vector(s.departure_rad[bs], s.bs_shape, s.spacing_wavelengths)
     reflection = steering_vector(s.reflection_rad, s.irs_shape, s.spacing_wavelengths)
-    los = jnp.outer(arrival.conj(), departure).astype(complex_dtype())
-    white = draws.complex_normal(key, 3 + bs, (len(arrival) + 1, len(departure)))
-    shared = draws.complex_normal(key, 2, arrival.shape)
-    return Links(
-        rician(white[:-1], los, s.rician_bs_irs[bs], gains.bs_irs_db[bs]),
-        rician(shared, reflection, s.rician_irs_user, gains.irs_user_db[0]),
-        scaled(white[-1], from_db(gains.direct_db[bs] / 2)),
+    waves = (
+        wave(jnp.outer(departure, arrival.conj()), scale * from_db(gains.bs_irs_db[bs] / 2)),
+        wave(reflection, from_db(gains.irs_user_db[0] / 2)),
+        wave(departure, scale * from_db(gains.direct_db[bs] / 2)),
     )
-
-
-class PhysicalModel(Physical):
-    """A scenario whose slots are true Rician products."""
-
-    scenario: Scenario
-
-    def draw(self, key: Array) -> tuple[Channel, Channel]:
-        true = rician_links(key, self.scenario, 0).cascade()
-        return mmse_estimate(key, true, self.mean_channel(), self.csi, self.amplitude_scale)
+    return Fading.of(waves, jnp.array([s.rician_bs_irs[bs], s.rician_irs_user, 0.0]))

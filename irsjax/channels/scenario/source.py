@@ -19,16 +19,10 @@ from irsjax.channels.fields import (
 )
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Links
-from irsjax.channels.scenario.model import (
-    LinkGains,
-    PhysicalModel,
-    build_model,
-    link_gains,
-    rician_links,
-)
+from irsjax.channels.scenario.model import LinkGains, build_model, fading_of, link_gains
 from irsjax.channels.source import Source
 from irsjax.numerics import limits
-from irsjax.numerics.checks import check_choice, is_traced
+from irsjax.numerics.checks import check_choice, check_count, is_traced
 from irsjax.numerics.records import static
 from irsjax.numerics.types import AnyArray, Grid, Quantity, default
 from irsjax.surface.geometry import distance_m
@@ -124,11 +118,11 @@ class Scenario(Stated, Source, kw_only=True):
         return super().replace(**changes)
 
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
-        model = build_model(self, outage)
-        return PhysicalModel(**vars(model), scenario=self) if physical else model
+        return build_model(self, outage, physical)
 
     def links(self, key: jax.Array, bs: int) -> Links:
-        return rician_links(key, self, bs)
+        bs = check_count("bs", bs, 0, len(self.bs_xy_m) - 1)
+        return fading_of(self, bs).links(key, key, bs)
 
     def batch(self, changes: Mapping[str, np.ndarray], count: int) -> "Scenario":
         """All at once, with no check of the numbers."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irsjax.channels.fading import Wave
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
@@ -144,13 +145,6 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
 
 
 _traced_layout = jax.jit(_layout)
-
-
-class Wave(NamedTuple):
-    """A line of sight. Its modulus is kept, since that of a complex zero has no gradient."""
-
-    value: Array
-    modulus: Array
 
 
 def _wave(layout: Layout, hop: Hop, line: Ray, aperture: Array, exponent: Array) -> Wave:

@@ -16,18 +16,18 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
+from irsjax.channels.fading import Fading, PhysicalModel, Wave
+from irsjax.channels.gaussian import ChannelModel, SiteModel, covariance_root
 from irsjax.channels.link import Link, Profile
 from irsjax.channels.matrices import Links
 from irsjax.channels.site.layout import (
     Hop,
     Layout,
     Stations,
-    Wave,
     direct_wave,
     incoming_wave,
     outgoing_wave,
 )
-from irsjax.channels.site.slots import Fading, PhysicalSiteModel, SiteModel, covariance_root
 from irsjax.channels.users import Users
 from irsjax.numerics import draws
 from irsjax.numerics.programs import program
@@ -88,17 +88,15 @@ def _fading(layout: Layout, bs: int, station: Stations, g: Wave, direct: Hop) ->
     incoming, direct = entry(layout.incoming, bs), entry(direct, bs)
     root = None if (correlation := _correlation(layout)) is None else covariance_root(correlation)
     waves = incoming_wave(layout, station, incoming), g, direct_wave(layout, station, direct)
-    los, scatter = (safe_sqrt(shares) for shares in rician_shares(layout.rician))
-    h, g, row = (Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves))
-    return Fading(h, g, row, root)
+    return Fading.of(waves, layout.rician, root)
 
 
 @program("physical")
-def build_model(layout: Layout, outage: Array, physical: bool) -> SiteModel | Users:
+def build_model(layout: Layout, outage: Array, physical: bool) -> ChannelModel | Users:
     """One user's model, or several users'. C itself is the profile, so σ² is 1 and n is vᴴCv."""
     correlation, station = _correlation(layout), entry(layout.serving, 0)
 
-    def model_of(own: tuple[Hop, Hop]) -> SiteModel:
+    def model_of(own: tuple[Hop, Hop]) -> ChannelModel:
         g, direct = outgoing_wave(layout, own[0]), own[1]
         hops = layout.incoming, direct
         factors = g.modulus[None] if layout.white else jnp.stack([g.modulus, g.value])
@@ -122,7 +120,7 @@ def build_model(layout: Layout, outage: Array, physical: bool) -> SiteModel | Us
         )
         if not physical:
             return model
-        return PhysicalSiteModel(**vars(model), fading=_fading(layout, 0, station, g, direct))
+        return PhysicalModel(**vars(model), fading=_fading(layout, 0, station, g, direct))
 
     hops = (layout.outgoing, layout.direct)
     if len(layout.weights) == 1:

@@ -1,57 +1,27 @@
-"""A site's random slots: Gaussian ones, and true products of Rician links."""
+"""The physical channel of a scenario or a site: true products of Rician links."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.csi import estimator_noise, mmse_error
-from irsjax.channels.gaussian import ChannelModel, Physical
-from irsjax.channels.matrices import Channel, Links
+from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.matrices import Channel, Links, estimate_under
 from irsjax.channels.protocol import Draw
-from irsjax.channels.site.layout import Wave
 from irsjax.numerics import draws
-from irsjax.numerics.safe import abs2, epsilon, product, ratio, safe_sqrt, scaled
+from irsjax.numerics.chunks import at_once
+from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
+from irsjax.surface.geometry import rician_shares
 
 
-def covariance_root(covariance: Array) -> Array:
-    """An L with LLᴴ = `covariance`, to rounding, even where that is singular."""
-    deviation = safe_sqrt(jnp.diagonal(covariance).real)
-    inverse, size = ratio(1.0, deviation), len(deviation)
-    unit = covariance * inverse[:, None] * inverse[None]
-    lift = 16 * epsilon() * jax.lax.stop_gradient(abs(unit).sum(axis=1).max() + size**0.5)
-    lower = jnp.linalg.cholesky(unit + lift * jnp.eye(size))
-    return lower * (deviation / jnp.sqrt(1 + lift))[:, None]
+class Wave(NamedTuple):
+    """A line of sight. Its modulus is kept, since that of a complex zero has no gradient."""
 
-
-class SiteModel(ChannelModel):
-    """The Gaussian model of a site, whose scatter differs between elements."""
-
-    @property
-    def slot_entries(self) -> int:
-        return 2 * self.num_antennas
-
-    def draw(self, key: Array) -> tuple[Channel, Channel]:
-        link, mean = self.estimated, self.mean_channel()
-        scatter = self._scatter(key, 0, link.cascaded_scatter, link.direct_scatter)
-        estimate = Channel(mean.cascaded + scatter.cascaded, mean.direct + scatter.direct)
-        return estimate, self._scatter(key, 1, self.csi.cascaded, self.csi.direct)
-
-    slots = ChannelModel.gaussian_slots
-
-    def _scatter(self, key: Array, stream: int, cascaded: Array, direct: Array) -> Channel:
-        """Columns of covariance `cascaded` times the profile, and a direct row, in true units."""
-        white = draws.complex_normal(key, stream, (self.num_elements + 1, self.num_antennas))
-        profile = self.serving.replace(cascaded_scatter=jnp.ones_like(cascaded)).covariance()
-        if self.serving.white:
-            columns = scaled(white[:-1], safe_sqrt(profile)[:, None])
-        else:
-            columns = product("nk,km->nm", covariance_root(profile), white[:-1])
-        return Channel(
-            scaled(columns, safe_sqrt(cascaded) / self.amplitude_scale),
-            scaled(white[-1], safe_sqrt(direct) / self.amplitude_scale),
-        )
+    value: Array
+    modulus: Array
 
 
 class Fading(NamedTuple):
@@ -61,6 +31,15 @@ class Fading(NamedTuple):
     outgoing: Wave  # g (N,)
     direct: Wave  # (M,), times √(P/σ²)
     root: Array | None  # of the correlation R between elements; None is the identity
+
+    @classmethod
+    def of(cls, waves: Sequence[Wave], factors: Array, root: Array | None = None) -> Self:
+        """The three links, from their lines of sight at full power and their Rician factors."""
+        los, scatter = (safe_sqrt(shares) for shares in rician_shares(factors))
+        h, g, row = (
+            Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves)
+        )
+        return cls(h, g, row, root)
 
     def drawn(self, link: Wave, key: Array, stream: int, slots: tuple[int, ...] = ()) -> Array:
         """Draws of H or of g."""
@@ -81,10 +60,15 @@ class Fading(NamedTuple):
         )
 
 
-class PhysicalSiteModel(Physical, SiteModel):
-    """A site whose slots are true Rician products, with linear MMSE estimates."""
+class PhysicalModel(ChannelModel):
+    """The Gaussian model's statistics, with true Rician products and linear MMSE estimates."""
 
     fading: Fading
+
+    @property
+    def num_slots(self) -> int:
+        """Fewer where so many whole matrices would not fit in memory."""
+        return at_once(self.num_elements * self.num_antennas, super().num_slots)
 
     @property
     def slot_entries(self) -> int:
@@ -95,9 +79,7 @@ class PhysicalSiteModel(Physical, SiteModel):
         links = self.fading.links(key if common is None else common, key)
         true = Channel(*(scaled(part, 1 / self.amplitude_scale) for part in links.cascade()))
         noise = self._scatter(key, 1, *estimator_noise(self.csi))
-        shares = (self.csi.cascaded_share, self.csi.direct_share)
-        error = Channel(*map(mmse_error, true, self.mean_channel(), shares, noise))
-        return Channel(true.cascaded - error.cascaded, true.direct - error.direct), error
+        return estimate_under(noise, true, self.mean_channel(), self.csi)
 
     def channels(self, draw: Draw) -> tuple[Channel, Channel]:
         index = draw.first + jnp.arange(draw.size or self.num_slots)
