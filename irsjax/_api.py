@@ -49,8 +49,7 @@ from irsjax.solvers.design import (
     design_phases,
     no_certificate_reason,
 )
-from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.optax_trial import OptimizerWarning
+from irsjax.solvers.optax_solver import Optax, OptimizerWarning
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCA, SSCAState
 from irsjax.studies.paper.figures import PaperFigures, paper_figures

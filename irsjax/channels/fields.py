@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
@@ -54,6 +55,8 @@ class Field:
 FAR_M = 1e8
 # Room for any angle that is meant, even in degrees, which gets a warning.
 _TURNS_RAD = 1e3
+# A full turn, however it was rounded.
+_TURN_RAD = 6.3
 _DELTA_UNIT = "share of the scatter amplitude; see delta_units"
 
 FIELDS: Mapping[str, Field] = {
@@ -164,6 +167,34 @@ def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray | np.b
         # A pair has one axis more than the other fields' batch.
         own = field.ndim + (field.or_pair and values[name].ndim > batch > 0)
         yield ~np.all(field.contains(values[name]), axis=tuple(range(-own, 0)))
+
+
+def warn_of_doubts(fields: Mapping[str, object]) -> None:
+    """Warn of allowed values that are more likely a slip in the unit or the sign. Others pass."""
+    for name, value in fields.items():
+        if is_traced([value]):
+            continue
+        try:
+            values = np.asarray(value, float)
+        except (TypeError, ValueError):
+            continue
+        allowed = FIELDS[name].contains(values) if name in FIELDS else np.isfinite(values)
+        if values.size and np.all(allowed) and (doubt := _doubt(name, values)):
+            warnings.warn(f"{name} {doubt}", stacklevel=2)
+
+
+def _doubt(name: str, values: np.ndarray) -> str | None:
+    largest = values.flat[np.abs(values).argmax()]
+    if name.endswith("_rad") and abs(largest) > _TURN_RAD:
+        return (
+            f"is in radians, and {largest:g} is beyond 2π; for degrees, write {largest:g}deg in a "
+            "flag or file, or use numpy.radians"
+        )
+    if name == "reference_loss_db" and (least := values.min()) < 0:
+        return f"is a loss, so {least:g} amplifies; a path gain of {least:g} dB is {-least:g} here"
+    if name == "noise_dbm" and values.min() > 0 and largest < 1e-3:
+        return f"is in dBm, so {largest:g} is about 1 mW; for watts, write {largest:g}W"
+    return None
 
 
 class Stated(Record):

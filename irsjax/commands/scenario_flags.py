@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from irsjax.channels.doubts import warn_of_doubts
-from irsjax.channels.fields import FIELDS
+from irsjax.channels.fields import FIELDS, warn_of_doubts
 from irsjax.channels.presets import PRESETS, SITE_PRESETS, preset
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
 from irsjax.commands.options import Option, given

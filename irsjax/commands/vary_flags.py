@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.channels.doubts import warn_of_doubts
-from irsjax.channels.fields import FIELDS
+from irsjax.channels.fields import FIELDS, warn_of_doubts
 from irsjax.commands.ranges import Range, parse_range
 from irsjax.files.quantities import (
     check_last_unit,

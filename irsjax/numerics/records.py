@@ -32,16 +32,12 @@ class Record:
 
         def flatten(record: Self) -> tuple[list, tuple]:
             values = vars(record)
-            return [values[name] for name in traced], tuple(values[name] for name in fixed)
-
-        def flatten_with_keys(record: Self) -> tuple[list, tuple]:
-            leaves, rest = flatten(record)
-            return list(zip(keys, leaves, strict=True)), rest
+            return [(key, values[key.name]) for key in keys], tuple(values[name] for name in fixed)
 
         def unflatten(rest: tuple, leaves: Iterable) -> Record:
             return cls.unchecked(dict(zip(traced + fixed, (*leaves, *rest), strict=True)))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
         if also_ordered:
             _accept_order(cls, also_ordered.split())
 

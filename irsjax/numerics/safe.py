@@ -1,6 +1,5 @@
 """Small numerical helpers whose gradients stay finite at zero."""
 
-import functools
 from typing import TypeVar
 
 import jax
@@ -101,14 +100,9 @@ def from_db(db: ArrayLike) -> Array:
     return jnp.exp(jnp.multiply(db, float(np.log(10) / 10)))
 
 
-@functools.cache
-def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.polynomial.legendre.leggauss(count)
-
-
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
-    nodes, weights = _legendre(count)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     return ((nodes + 1) / 2).astype(real_dtype()), (weights / 2).astype(real_dtype())
 
 

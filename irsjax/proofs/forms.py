@@ -54,8 +54,7 @@ class Form(NamedTuple):
 
     def diagonal(self) -> Array:
         if self.rows is None:
-            own = lax.slice(self.matrix.ravel(), [0], [self.matrix.size], [len(self.matrix) + 1])
-            return jnp.maximum(own.real, 0)
+            return jnp.maximum(jnp.diagonal(self.matrix).real, 0)
         return abs2(self.rows).sum(axis=0)
 
     def apply(self, v: Array) -> Array:

@@ -4,8 +4,7 @@ import re
 from collections.abc import Mapping
 
 from irsjax.channels import presets
-from irsjax.channels.doubts import warn_of_doubts
-from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field
+from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field, warn_of_doubts
 from irsjax.channels.presets import DEFAULT_PRESET
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
 from irsjax.files.quantities import UNITS, Floats, parse_quantities

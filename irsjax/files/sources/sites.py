@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from irsjax.channels import presets
-from irsjax.channels.doubts import warn_of_doubts
+from irsjax.channels.fields import warn_of_doubts
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.channels.site.checks import listed
