@@ -157,10 +157,10 @@ def test_a_channel_beyond_calibration_is_reported():
         rician_irs_user=0,
         rician_bs_irs=np.inf,
         blockage_db=60,
-        success_probability=0.9999,
+        success_probability=0.99999,
     )
     with pytest.warns(irsjax.OutageWarning, match="too far from Gaussian"):
-        irsjax.calibrate(KEY, scenario, np.eye(16)[0])
+        irsjax.calibrate(KEY, scenario, np.eye(16)[0], samples=200_000)
 
 
 def test_a_perfect_estimate_needs_no_calibration():
