@@ -139,11 +139,6 @@ def prove(problem: Problem, rounds: int = ROUNDS) -> Proof:
     if (model := problem.sole) is None:
         return Proof(widened(many.upper_bound(problem), control), None)
     posed = dual(model, str(problem.objective), control)
-    # The commonest case has a program of half the size.
-    if problem.objective == "er" and type(posed) is RankOne:
-        bound, value = posed.mean_bound()
-    else:
-        found = cuts.search(posed, rounds, TOLERANCE)
-        bound, value = cuts.upper_bound(posed, found), found.value
+    found = cuts.search(posed, rounds, TOLERANCE)
     attains = posed.attains and kind(model, control) != "relaxed"
-    return Proof(widened(bound, control), value if attains else None)
+    return Proof(widened(cuts.upper_bound(posed, found), control), found.value if attains else None)

@@ -96,37 +96,6 @@ class RankOne:
             MOST_PRICE * self.cap,
         )
 
-    def mean_bound(self) -> tuple[Array, Array]:
-        """A bound on `er`, and the `er` of some phases, from one line and with no search.
-
-        `er` is (A² + c)/(1 + q²) in suitable units. If a²/x + b²/(x + c) = 1, Cauchy-Schwarz turns
-        the line A ≤ a + bq into A² ≤ x + (x + c)q², so that `er` ≤ x + c. This minimises x over λ.
-        """
-        # A smaller c only raises x.
-        c = jnp.minimum(ratio(self._score.constant, self._unit**2), 1e15)
-
-        def measure(multiplier: Array) -> tuple[Array, Array]:
-            a = jnp.sqrt(abs2(self.u - self.spread(multiplier))).sum() + self.rounding
-            t = a * a + (multiplier**2).sum() * (1 + 8 * epsilon()) - c
-            root = jnp.sqrt(t * t + 4 * a * a * c)
-            return a, jnp.where(t > 0, (t + root) / 2, 2 * a * a * c / (root - t))
-
-        def advance(s: tuple) -> tuple:
-            multiplier, w, count, _, a, x, least = s
-            price = jnp.minimum(a * (x + c) / (2 * x), MOST_PRICE * self.cap)
-            multiplier, w, going = self._newton(price, multiplier, w, a)
-            a, x = measure(multiplier)
-            return multiplier, w, count + 1, going, a, x, jnp.fmin(x, least)
-
-        multiplier, w = self.start().state
-        # λ = 0 is the aligned phases' line, and with no interferer the only one.
-        a = self.cap + self.rounding
-        s = (multiplier, w, 0, True, a, a * a, a * a)
-        if len(multiplier):
-            s = lax.while_loop(lambda s: s[3] & (s[2] < _MOST_NEWTON_STEPS), advance, s)
-        bound = (self._unit**2 * s[-1] + self._score.constant) / self._score.floor
-        return bound, self.value(*self.point(unit(s[1])))
-
     def _solve_dual(self, price: Array, multiplier: Array, w: Array) -> tuple[Array, Array]:
         """The λ that minimises ‖u − Bλ‖₁ + ‖λ‖²/(4μ), from a warm start.
 
@@ -141,13 +110,11 @@ class RankOne:
             start,
         )[:2]
 
-    def _newton(
-        self, price: Array, multiplier: Array, last: Array, norm: Array | None = None
-    ) -> tuple[Array, Array, Array]:
+    def _newton(self, price: Array, multiplier: Array, last: Array) -> tuple[Array, Array, Array]:
         """A step on λ and w = r/|r| together, and whether more are needed.
 
         Unlike Newton's method on λ alone, this needs no line search where entries of r = u − Bλ
-        pass through zero (Chan, Golub and Mulet, 1999). Given `norm` = ‖r‖₁, μ moves with it.
+        pass through zero (Chan, Golub and Mulet, 1999).
         """
         columns = self.columns
 
@@ -161,8 +128,6 @@ class RankOne:
         left = jnp.concatenate([columns.real, columns.imag, -along(last)], axis=1)
         right = jnp.concatenate([columns.real, columns.imag, pull], axis=1)
         hessian, slope = (left * jnp.tile(inverse, 3)[None]) @ right.T, pull.sum(axis=1)
-        if norm is not None:
-            hessian += slope[:, None] * slope[None] / norm
         step = regularised_solve((hessian + hessian.T) / 2, price, slope - multiplier / (2 * price))
         change = -self.spread(step)
         radial = (change * direction.conj()).real
@@ -173,7 +138,7 @@ class RankOne:
         turned = abs2(w - scaled(r, lax.rsqrt(abs2(r) + _SMOOTHING**2)))
         gap = (jnp.sqrt(abs2(r)) * turned).sum()
         gap = gap + price * ((self.leakage(w) - multiplier / (2 * price)) ** 2).sum()
-        going = gap > _LEAST_GAP * (len(w) if norm is None else norm)
+        going = gap > _LEAST_GAP * len(w)
         # A w on the circle leaves no curvature along r, and full steps to it can cycle.
         return multiplier, w + scaled(last - w, 0.1 * going), going
 
