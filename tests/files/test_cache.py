@@ -25,6 +25,7 @@ def loads():
 
 assert not loads()
 folder = cache.enable_cache(sys.argv[1])
+assert jax.config.jax_compilation_cache_max_size > 0, "the size limit needs filelock; install it"
 # Programs kept with no size limit have no record of their last use. Only the older has to go.
 older, newer, other = folder / "jit_a-0-cache", folder / "jit_b-0-cache", folder / "notes.txt"
 for written, path in enumerate((other, older, newer), 1):
@@ -47,7 +48,7 @@ def test_a_damaged_entry_is_written_again_and_the_size_is_bounded(tmp_path):
         text=True,
         env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""},
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
 
 
 def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
