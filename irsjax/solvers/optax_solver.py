@@ -84,7 +84,7 @@ class Optax:
                 "batch_size", self.batch_size, 1, limits.MAX_BATCH_SIZE
             )
         if self.optimizer is not None:
-            _check_optimizer(self)
+            check_optimizer(self)
 
     def _transformation(self) -> GradientTransformation:
         import optax
@@ -161,7 +161,7 @@ class OptimizerWarning(UserWarning):
     """An optimiser falls short on a problem that the default one solves."""
 
 
-def _check_optimizer(solver: Optax) -> None:
+def check_optimizer(solver: Optax) -> None:
     """Refuse an `Optax` whose optimiser fails or goes the wrong way, and warn if it is slow."""
     try:
         found = _trial(solver)
