@@ -1,9 +1,7 @@
 """Random variates from a JAX key.
 
-The generator is JAX's own, Threefry-2x32, bit for bit. It is spelled out here because on the
-CPU `jax.random` runs it as a loop over whole arrays and discards half of its output, which
-made it most of a design's time. Each variate takes 32 bits in either precision, so a seed gives
-the same draws, to rounding, in float32 and float64.
+The generator is JAX's own, Threefry-2x32, and both words of each hash are used. Each variate takes
+32 bits in either precision, so a seed gives the same draws, to rounding, in float32 and float64.
 
 A `stream` is a whole number that picks one of a key's independent sequences.
 """
@@ -15,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
 
 from irsjax.numerics.checks import show
 from irsjax.numerics.safe import real_dtype
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SUBKEY_STREAM = 2**32 - 1
 
 
@@ -57,20 +55,10 @@ def seed_of(key: Array | np.ndarray) -> int:
     return int.from_bytes(np.asarray(key_words(key)).astype(">u4").tobytes())
 
 
-@jax.jit
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """The 20-round Threefry-2x32 hash of the counters (x, y), which have one shape."""
-    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    x, y = lax.add(x, words[0]), lax.add(y, words[1])
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            x = lax.add(x, y)
-            high = lax.shift_left(y, np.uint32(bits))
-            y = lax.bitwise_or(high, lax.shift_right_logical(y, np.uint32(32 - bits)))
-            y = lax.bitwise_xor(x, y)
-        x = lax.add(x, words[group % 3])
-        y = lax.add(y, lax.add(words[(group + 1) % 3], np.uint32(group)))
-    return x, y
+    """The Threefry-2x32 hash of the counters (x, y), which have one shape."""
+    first, second = threefry2x32_p.bind(key[0], key[1], x, y)
+    return first, second
 
 
 def subkey(key: Array, index: ArrayLike) -> Array:

@@ -104,19 +104,3 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return ((nodes + 1) / 2).astype(real_dtype()), (weights / 2).astype(real_dtype())
-
-
-def solve_positive(matrix: Array, vector: Array) -> Array:
-    """Solve a symmetric positive-definite system.
-
-    Small ones use Gauss-Jordan steps, which vectorise under vmap and do not load LAPACK.
-    """
-    size = len(vector)
-    if size > 16:
-        return jnp.linalg.solve(matrix, vector)
-
-    def eliminate(i: Array, rows: Array) -> Array:
-        pivot = rows[i] / rows[i, i]
-        return jnp.where((jnp.arange(size) == i)[:, None], pivot, rows - rows[:, i, None] * pivot)
-
-    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, vector]))[:, -1]

@@ -63,16 +63,12 @@ def gather(users: Batch, link_of: Callable[[Model], Link]) -> Links:
 
 def _power(link: Link, v: Array) -> Array:
     """A link's form, summed over V's columns, in products that many users can share."""
-    v, last = v[:-1].conj(), v[-1].conj()
-    los = link.los.reshape(-1, len(v))
-    if link.outgoing is None:
-        amplitudes = (los @ v)[None]
-    else:
-        amplitudes = jnp.tensordot(link.outgoing, los.T[:, :, None] * v[:, None], 1)
-    if link.offset is not None:
-        amplitudes += link.offset.reshape(1, -1, 1) * last[None, None]
-    powers = (amplitudes * amplitudes.conj()).real.sum(axis=(0, 2))
-    power = (link.los_gain * powers.reshape(link.los.shape[:-1]).sum(axis=-1)).sum()
+
+    def mean_power(column: Array) -> Array:
+        offset = None if link.offset is None else link.offset * column[-1].conj()
+        return link.replace(offset=offset).los_power(column[:-1])
+
+    power, v = jax.vmap(mean_power, 1)(v).sum(), v[:-1].conj()
     if is_white(link):
         return power
     assert link.profile is not None

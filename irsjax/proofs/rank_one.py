@@ -20,7 +20,6 @@ from irsjax.numerics.safe import (
     real_dtype,
     safe_sqrt,
     scaled,
-    solve_positive,
     unit,
 )
 from irsjax.proofs.cuts import Cut, Start, State, Step, Target
@@ -166,4 +165,4 @@ def slope_of(multiplier: Array) -> Array:
 def regularised_solve(matrix: Array, price: Array, vector: Array) -> Array:
     """Solve (matrix + I/2μ) x = vector, with a little more where interferers coincide."""
     ridged = matrix * (1 + 4 * epsilon()) + 0.5 / price
-    return solve_positive(jnp.where(np.eye(len(vector), dtype=bool), ridged, matrix), vector)
+    return jnp.linalg.solve(jnp.where(np.eye(len(vector), dtype=bool), ridged, matrix), vector)

@@ -16,7 +16,6 @@ from irsjax.numerics.safe import (
     real_dtype,
     safe_sqrt,
     scaled,
-    solve_positive,
     unit,
 )
 
@@ -52,7 +51,7 @@ def solve_gram(rows: Array, ridge: Array | float, vector: Array) -> Array:
     """(ridge·identity + rows rowsᴴ)⁻¹ vector, with a little more ridge where rounding needs it."""
     gram = product("in,jn->ij", rows, rows.conj())
     eye = np.eye(len(rows), dtype=real_dtype())
-    return solve_positive(gram + eye * (ridge + 8 * epsilon() * gram.real), vector)
+    return jnp.linalg.solve(gram + eye * (ridge + 8 * epsilon() * gram.real), vector)
 
 
 def turned(v: Array, turn: Array) -> Array:
