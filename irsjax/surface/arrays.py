@@ -87,20 +87,37 @@ def sinc_correlation(offsets_wavelengths: Array) -> Array:
     return jnp.sinc(2 * jnp.sqrt(dot(apart, apart) + 1e-14))
 
 
-def crosses(start: AnyArray, end: AnyArray, wall_from: AnyArray, wall_to: AnyArray) -> AnyArray:
-    """Whether a line strictly crosses a wall, seen from above. Points are (..., 2) or (..., 3).
+def crossings(
+    start: AnyArray, end: AnyArray, wall_from: AnyArray, wall_to: AnyArray, clear_m: float = 0.0
+) -> tuple[AnyArray, AnyArray]:
+    """Whether a line crosses a wall if moved a hair to its left, and if to its right.
 
-    Within a millionth of a radian it only touches, so that rounding does not decide.
+    Points are (..., 2) or (..., 3), and are seen from above. Both of the line's ends must be over
+    `clear_m` off the wall. A hair is a millionth of the line, so that rounding does not decide.
     """
     xp = namespace(start, end, wall_from, wall_to)
 
-    def side(origin: AnyArray, towards: AnyArray, point: AnyArray) -> AnyArray:
-        (ax, ay), (bx, by) = (
-            (p[..., 0] - origin[..., 0], p[..., 1] - origin[..., 1]) for p in (towards, point)
+    def left_of(origin: AnyArray, towards: AnyArray, *points: AnyArray) -> list[AnyArray]:
+        """The line's length, and then each point's distance to its left times that length."""
+        x, y = (towards[..., i] - origin[..., i] for i in range(2))
+        turns = (
+            x * (p[..., 1] - origin[..., 1]) - y * (p[..., 0] - origin[..., 0]) for p in points
         )
-        turn = ax * by - ay * bx
-        return xp.sign(turn) * (abs(turn) > 1e-6 * abs(ax * bx + ay * by))
+        return [xp.sqrt(x * x + y * y), *turns]
 
-    return (side(start, end, wall_from) * side(start, end, wall_to) < 0) & (
-        side(wall_from, wall_to, start) * side(wall_from, wall_to, end) < 0
-    )
+    length, first, last = left_of(start, end, wall_from, wall_to)
+    width, near, far = left_of(wall_from, wall_to, start, end)
+    hair, margin = 1e-6 * length**2, (1e-6 * length + clear_m) * width
+    apart = ((near > margin) & (far < -margin)) | ((near < -margin) & (far > margin))
+    return apart & ((first > hair) != (last > hair)), apart & ((first < -hair) != (last < -hair))
+
+
+def wall_loss_db(
+    start: AnyArray, end: AnyArray, wall_from: AnyArray, wall_to: AnyArray, loss_db: AnyArray
+) -> AnyArray:
+    """What a line loses in the walls, which lie along the last axis of `loss_db`.
+
+    Through a wall's end it takes the better side: it passes a free end, and pays once at a joint.
+    """
+    xp, sides = namespace(start, end, wall_from, loss_db), crossings(start, end, wall_from, wall_to)
+    return xp.minimum(*(xp.where(crossed, loss_db, 0).sum(axis=-1) for crossed in sides))

@@ -21,7 +21,7 @@ from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import phasor, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray, Grid
-from irsjax.surface.arrays import Ray, crosses, direction, dot, namespace, ray
+from irsjax.surface.arrays import Ray, direction, dot, namespace, ray, wall_loss_db
 
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
@@ -79,8 +79,8 @@ def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple
             start, end, loss = (
                 stacked(site.walls, name)[None, None] for name in ("from_m", "to_m", "loss_db")
             )
-            crossed = crosses(ends[:, None, None], arrays[None, :, None], start, end)
-            gain_db = gain_db - xp.where(crossed, loss, 0).sum(axis=-1)
+            line = ends[:, None, None], arrays[None, :, None]
+            gain_db = gain_db - wall_loss_db(*line, start, end, loss)
         return Hop(xp.asarray(vector), turns - xp.round(turns), gain_db)
 
     stations, surfaces = (stacked(x, "position_m") for x in (site.base_stations, site.surfaces))

@@ -178,7 +178,11 @@ class Wall(Node):
     def _settle(self) -> None:
         ends = (self.from_m, self.to_m)
         if not is_traced(ends) and math.dist(*ends) < MIN_DISTANCE_M:
-            raise ValueError(f"to_m is the same point as from_m, {show(ends[0])}: it has no length")
+            gap = f"only {math.dist(*ends):.3g} m from" if math.dist(*ends) else "the same point as"
+            raise ValueError(
+                f"to_m is {gap} from_m, {show(ends[0])}; a wall must be at least "
+                f"{MIN_DISTANCE_M} m long, and its ends are in metres"
+            )
 
 
 class Area(Node):

@@ -10,7 +10,6 @@ from site_oracle import YARD
 from irsjax import channel_model, preset
 from irsjax.channels.site.nodes import Area, Surface, User
 from irsjax.channels.site.source import FacingWarning, Site
-from irsjax.surface.arrays import crosses
 
 SITE = Site(**YARD)
 GRID = {"x_m": (4, 6), "y_m": (1, 2), "z_m": 1.5, "points": (3, 2)}
@@ -78,6 +77,7 @@ def test_an_area_includes_its_ends_with_x_fastest_and_replaces_the_users():
         ),
         ({"area": GRID | {"y_m": (1, 3), "z_m": 2}}, "area: its point [5.0, 3.0, 2.0] is on top"),
         ({"walls[0].to_m": (3, -3)}, "walls[0].to_m is the same point"),
+        ({"walls[0].to_m": (3, -2.995)}, "only 0.005 m from from_m, [3.0, -3.0]; a wall must be"),
         ({"walls[0].loss_db": -3}, "walls[0].loss_db must be in"),
         ({"area": GRID, "users": YARD["users"]}, "both given"),
         ({"users[0].weight": 0, "users[1].weight": 0}, "must not all be 0"),
@@ -113,12 +113,3 @@ def test_facing_away_warns_once():
     site.replace(noise_dbm=-70)
     with pytest.warns(FacingWarning, match=r"surfaces\[0\] faces away from the user,"):
         Site(**YARD | {"users": [User((5, 4, 2))]})
-
-
-@pytest.mark.parametrize(
-    ("end", "crossed"),
-    [((2, 0.5), True), ((1, 0.5), False), ((3, 3), False), ((2, 2.1), False), ((0.5, 0), False)],
-)
-def test_only_a_strict_crossing_counts(end, crossed):
-    points = (np.multiply(point, 0.1) + 0.3 for point in ((0, 0), end, (1, -1), (1, 1)))
-    assert crosses(*points) == crossed
