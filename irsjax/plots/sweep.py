@@ -66,7 +66,7 @@ def plot_table(
     """The work of `SweepTable.plot`."""
     if column is None:
         column = "objective_value" if _has_users(table.settings) else "ergodic_rate"
-    values = table[check_choice("column to plot", column, NUMBERS)]
+    values = table[check_choice("column to plot", column, (*NUMBERS, *table.extras))]
     axes = dict(table.axes)
     if not isinstance(at, Mapping | None):
         raise ValueError(f"at must map axes to one value each, got {show(at)}")

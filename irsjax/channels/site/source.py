@@ -212,6 +212,24 @@ class Site(Stated, Source, kw_only=True):
         cls.check_keys(fields)
         return cls(**fields)
 
+    def centred(self) -> Self:
+        """The same site about its first surface, so that float32 holds any map's coordinates.
+
+        It is not checked again, and may have leading batch axes.
+        """
+        origin = self.surfaces[0].position_m
+        if self.paths is not None or origin is None:
+            return self
+        x, y = origin[..., :1], origin[..., 1:2]
+        flat = origin * np.array([1, 1, 0]).reshape(*[1] * (origin.ndim - 1), 3)
+        shifts = {"position_m": flat, "x_m": x, "y_m": y, "polygon_m": origin[..., None, :2]}
+        shifts |= dict.fromkeys(("from_m", "to_m"), origin[..., :2])
+
+        def moved(path: tuple, leaf: np.ndarray) -> np.ndarray:
+            return leaf - shifts[path[-1].name] if path[-1].name in shifts else leaf
+
+        return jax.tree.map_with_path(moved, self)
+
     @property
     def wavelength_m(self) -> np.ndarray:
         return SPEED_OF_LIGHT / self.frequency_hz

@@ -152,7 +152,7 @@ def _check_keys(table: Json) -> None:
     # What a result of its version never had cannot have been misspelt.
     later = ("bound_kind", *(keys.VERSION_2_KEYS if version == 1 else ()))
     absent = [key for key in keys.KEYS if key not in table and key not in later]
-    for key in table.keys() - set(keys.KEYS):
+    for key in table.keys() - {*keys.KEYS, *keys.LATER_KEYS}:
         if nearest := difflib.get_close_matches(key[:100].lower(), absent, n=1, cutoff=0.85):
             raise ValueError(f"unknown key {show(key)} (did you mean {nearest[0]!r}?)")
     source = "site" if table.get("site") and not table.get("channels") else "scenario"

@@ -115,7 +115,7 @@ def _matlab_variables(table: SweepTable) -> dict[str, Any]:
         "format_version": float(table.settings["format_version"]),
         "axis_names": list(variables),
         **variables,
-        **{name: table[name] for name in NUMBERS},
+        **{name: table[name] for name in (*NUMBERS, *table.extras)},
         "failed": table["status"] != "ok",
     }
 
@@ -133,7 +133,7 @@ def load_sweep(path: Path) -> SweepTable:
 
 
 def _table(arrays: np.lib.npyio.NpzFile) -> SweepTable:
-    if (version := arrays.get("format_version", 1)) not in (1, FORMAT_VERSION):
+    if (version := arrays.get("format_version", 1)) not in range(1, FORMAT_VERSION + 1):
         raise UnreadableError(
             f"it has format_version {show(version)}, and this irsjax reads up to {FORMAT_VERSION}; "
             "upgrade irsjax"
@@ -149,6 +149,7 @@ def _table(arrays: np.lib.npyio.NpzFile) -> SweepTable:
     figures = [arrays[name] for name in FIGURES]
     # The first release proved no bounds.
     figures.append(arrays[STORED[-1]] if STORED[-1] in arrays else np.nan * figures[0])
+    figures += [arrays[name] for name in settings.get("columns", ())]
     if len(axes) > MAX_AXES + 1 or any(f.shape != shape or f.dtype.kind != "f" for f in figures):
         raise damaged(f"its figures do not fit its axes, of shape {shape}")
     if any(settings["rules"].get(name) not in GOODPUT_RULES for name in axes["scheme"].tolist()):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -34,7 +34,10 @@ KEYS = (
 )
 # A result that needs none of these leaves them out, and has version 1.
 VERSION_2_KEYS = ("site", "surfaces", "combine", "serve", "users", "sum_rate")
-FORMAT_VERSION = 2
+# Keys that are written only where they apply, each with the test of whether a reader that skipped
+# it would misread the rest. If so, the result has version 3.
+LATER_KEYS: dict[str, Callable[[Any], bool]] = {}
+FORMAT_VERSION = 3
 
 
 def result_object(made_by: str, precision: int, values: Json) -> Json:
@@ -42,14 +45,17 @@ def result_object(made_by: str, precision: int, values: Json) -> Json:
     newer = any(values.get(key) is not None for key in VERSION_2_KEYS)
     newer |= "per_slot" in (values.get("comparison") or {})
     newer |= np.ndim((values.get("scenario") or {}).get("spacing_wavelengths", 0)) > 0
+    later = {key: values[key] for key in LATER_KEYS if values.get(key) is not None}
+    newest = any(LATER_KEYS[key](value) for key, value in later.items())
     values = {
         **values,
-        "format_version": FORMAT_VERSION if newer else 1,
+        "format_version": FORMAT_VERSION if newest else 2 if newer else 1,
         "irsjax_version": __version__,
         "made_by": made_by,
         "precision": precision,
     }
-    return strict_json({k: values.get(k) for k in KEYS if newer or k not in VERSION_2_KEYS})
+    usual = {k: values.get(k) for k in KEYS if newer or newest or k not in VERSION_2_KEYS}
+    return strict_json(usual | later)
 
 
 def finite(name: str, value: object) -> Any:

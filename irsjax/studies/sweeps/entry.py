@@ -35,7 +35,7 @@ from irsjax.studies.settings import (
 from irsjax.studies.sweeps import hosts, runner
 from irsjax.studies.sweeps.axes import AxisName
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.kernel import FIGURES
+from irsjax.studies.sweeps.kernel import FIGURES, ROW
 from irsjax.studies.sweeps.study import BUILT_IN, Schemes, Study, make_study, trace_own_code
 from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
 from irsjax.surface.hardware import Hardware
@@ -107,10 +107,10 @@ def sweep(
         store = Checkpoint(checkpoint_dir, identity)
     results = runner.run(study, devices, chunk_size, store, progress)
     _warn_of_failures(study, np.isnan(results[..., FIGURES.index("ergodic_rate")]))
-    _warn_of_shortfall(study, results[..., -2:])
+    _warn_of_shortfall(study, results[..., len(FIGURES) : len(ROW)])
     axes = {axis.name: axis.values for axis in study.grid.axes}
     axes["scheme"] = np.array(list(study.schemes))
-    return SweepTable(axes, study.grid.arrange(results[..., :-1]), settings)
+    return SweepTable(axes, study.grid.arrange(np.delete(results, len(ROW) - 1, axis=-1)), settings)
 
 
 def _settings(study: Study) -> Json:
@@ -123,9 +123,10 @@ def _settings(study: Study) -> Json:
         source |= users | {"num_users": max(math.prod(model.user_shape) for model in models)}
     elif serve == "together":  # In turn, these change nothing for one user.
         source |= users
+    extra = {"columns": study.method.extra_names} if study.method.extras else {}
     return strict_json(
         {
-            "format_version": FORMAT_VERSION if newer else 1,
+            "format_version": FORMAT_VERSION if extra else 2 if newer else 1,
             "irsjax_version": __version__,
             "seed": draws.seed_of(study.key),
             "precision": precision_bits(),
@@ -137,6 +138,7 @@ def _settings(study: Study) -> Json:
             "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
             "rules": study.rules,
             "certify": study.method.certify,
+            **extra,
         }
     )
 

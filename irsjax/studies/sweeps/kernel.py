@@ -7,7 +7,7 @@ are shared out. (Under `jax.shard_map`, one device and several differ in the las
 The model, each scheme and the scoring are separate programs, which later sweeps use again.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
+from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
@@ -54,6 +55,19 @@ _SMALL_BLOCK, _LARGE_BLOCK = 8, 64
 _SEARCHED_PATTERNS = 32
 
 
+class Extra(NamedTuple):
+    """Columns that only some sweeps have. They follow ROW."""
+
+    names: tuple[str, ...]
+    # Of (key, problem, v, source) at one point: a number for each name.
+    compute: Callable[[Array, Problem, Array, Source], Sequence[ArrayLike]]
+
+
+def extra_columns(source: Source, problem: Problem) -> tuple[Extra, ...]:
+    """Those of a sweep over this source."""
+    return ()
+
+
 class Method(NamedTuple):
     """How the phases are chosen and scored, whatever the scheme."""
 
@@ -61,6 +75,11 @@ class Method(NamedTuple):
     solver: Solver
     certify: bool = False
     quick: bool = False  # whether to compile quickly, and let small blocks run more slowly
+    extras: tuple[Extra, ...] = ()
+
+    @property
+    def extra_names(self) -> list[str]:
+        return [name for extra in self.extras for name in extra.names]
 
 
 def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
@@ -142,7 +161,7 @@ def _each_point(
     options: tuple[Hashable, ...],
     key: Array,
     models: Ensemble,
-    *each: Array | None,
+    *each: Array | Source | None,
 ) -> Any:
     """`step(key, problem, *each, *options)` for each of a block's models."""
     return jax.vmap(lambda one, *own: step(key, posing.of(one), *own, *options))(models, *each)
@@ -163,9 +182,22 @@ def block_models(points: Source, outage: Array) -> Ensemble:
 def run_block(
     device: jax.Device, key: Array, points: Source, chosen: Iterable[Scheme], method: Method
 ) -> np.ndarray:
-    """The figures of one block of NumPy points, as (points, schemes, ROW)."""
+    """The figures of one block of NumPy points, as (points, schemes, ROW and the extras)."""
     points, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-    return run_models(key, block_models(points, outage), list(chosen), method)[0]
+    models, chosen = block_models(points, outage), list(chosen)
+    rows, phases = run_models(key, models, chosen, method)
+    for extra in method.extras:
+        options = (method.posing, (extra.compute,), key, models)
+        more = np.stack([each_point(_extra, *options, v, points) for v in phases], axis=1)
+        # Phases in every slot have no one v, and a row that failed has no figures.
+        absent = np.isnan(rows[..., FIGURES.index("ergodic_rate")])
+        absent |= np.array([[scheme is schemes.per_slot for scheme in chosen]])
+        rows = np.concatenate([rows, np.where(absent[..., None], np.nan, more)], axis=2)
+    return rows
+
+
+def _extra(key: Array, problem: Problem, v: Array, source: Source, compute: Callable) -> Array:
+    return jnp.asarray(compute(key, problem, v, source), real_dtype())
 
 
 def run_models(

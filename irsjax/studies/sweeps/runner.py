@@ -61,7 +61,12 @@ def run(
 ) -> np.ndarray:
     """Every point's figures, as (groups, points, schemes, ROW), on every process."""
     grid, size = study.grid, study.grid.group_size
-    shape = (grid.num_groups, size, len(study.schemes), len(kernel.ROW))
+    shape = (
+        grid.num_groups,
+        size,
+        len(study.schemes),
+        len(kernel.ROW) + len(study.method.extra_names),
+    )
     results = np.zeros((grid.num_groups * size, *shape[2:]), real_dtype())
     offered = [int(count) for count in hosts.share(lambda: b"%d" % len(_local_devices(devices)))]
     done = np.zeros(len(results), bool) if store is None else _resume(store, results)

@@ -63,7 +63,8 @@ def make_study(
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
     problem = posing.outline(grid.source)
     solver = resolve_solver(solver, problem)
-    method = kernel.Method(posing.hashable(), solver, bool(certify))
+    extras = kernel.extra_columns(grid.source, problem)
+    method = kernel.Method(posing.hashable(), solver, bool(certify), extras=extras)
     if rule is not None:
         problem.check_rule(check_choice("rule", rule, GOODPUT_RULES), calibrated=False)
     named = _named_schemes(schemes)

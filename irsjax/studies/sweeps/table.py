@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-# Only a site's sweep needs version 2.
-FORMAT_VERSION = 2
+# A site's sweep needs version 2, and one with columns of its own version 3.
+FORMAT_VERSION = 3
 STORED = (*FIGURES, "optimality_gap")
 NUMBERS = (*FIGURES, "goodput", "optimality_gap")
 COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
@@ -37,14 +37,17 @@ class SweepTable:
     Attributes:
         axes: each axis's values by name, in order.
         settings: the seed, scenario, objective, solver and all else behind the results.
+        columns: the names of the columns, of which `extras` are those that only some sweeps have.
     """
 
-    columns = COLUMNS
+    columns: tuple[str, ...] = COLUMNS
 
     def __init__(self, axes: Mapping[str, np.ndarray], figures: np.ndarray, settings: Json) -> None:
         self.axes = {name: _read_only(values) for name, values in axes.items()}
         self.settings = settings
         self._figures = _read_only(figures)
+        self.extras = tuple(settings.get("columns", ()))
+        self.columns = (*COLUMNS, *self.extras)
 
     @classmethod
     def of(cls, table: "SweepTable") -> "SweepTable":
@@ -60,12 +63,12 @@ class SweepTable:
         return math.prod(self.shape)
 
     def __iter__(self) -> Iterator[str]:
-        return iter((*self.axes, *COLUMNS))
+        return iter((*self.axes, *self.columns))
 
     def __getitem__(self, name: str | tuple[str, str]) -> np.ndarray:
         """A column on the axes, a column of one scheme, or an axis's values."""
         schemes = self.axes["scheme"].tolist()
-        if isinstance(name, tuple) and len(name) == 2 and name[0] in COLUMNS:
+        if isinstance(name, tuple) and len(name) == 2 and name[0] in self.columns:
             return self[name[0]][..., schemes.index(check_choice("scheme", name[1], schemes))]
         name = check_choice("column", axis_name(name), list(self))
         if name in self.axes:
@@ -75,11 +78,11 @@ class SweepTable:
         if name == "goodput":
             picks = [FIGURES.index(f"goodput_{self.settings['rules'][s]}") for s in schemes]
             return self._figures[..., np.arange(len(schemes)), picks]
-        return self._figures[..., STORED.index(name)]
+        return self._figures[..., (*STORED, *self.extras).index(name)]
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
-        return f"SweepTable({sizes}; columns: {', '.join(COLUMNS)})"
+        return f"SweepTable({sizes}; columns: {', '.join(self.columns)})"
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Flat columns with a row for each point and scheme, as `pandas.DataFrame` takes them."""
@@ -98,7 +101,7 @@ class SweepTable:
         import xarray
 
         return xarray.Dataset(
-            {name: (list(self.axes), np.array(self[name])) for name in COLUMNS},
+            {name: (list(self.axes), np.array(self[name])) for name in self.columns},
             {name: v if v.ndim == 1 else labels(v) for name, v in self.axes.items()},
             {"settings": json.dumps(self.settings)},
         )
@@ -140,7 +143,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
 def flat_columns(table: SweepTable, length: int) -> Iterator[dict[str, np.ndarray]]:
     """The table's rows, `length` at a time. The last axis varies fastest."""
     fields = [dict(_field_columns(name, values)) for name, values in table.axes.items()]
-    results = {name: table[name] for name in COLUMNS}
+    results = {name: table[name] for name in table.columns}
     for start in range(0, len(table), length):
         steps = np.unravel_index(np.arange(start, min(start + length, len(table))), table.shape)
         columns = {

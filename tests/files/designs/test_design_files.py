@@ -93,7 +93,7 @@ def test_a_design_from_samples_saved_from_python(cli, tmp_path, float64):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"format_version": 3, "phases_rad": "anything"}, "newer .* upgrade irsjax"),
+        ({"format_version": 4, "phases_rad": "anything"}, "newer .* upgrade irsjax"),
         ({"format_version": "1"}, "format_version"),
         ({"phases_rad": None}, "lacks phases_rad"),
         ({"phases_rad": [[0, 0, 0]]}, "irs_shape is 2x3"),

@@ -89,7 +89,7 @@ def test_a_file_of_format_1_still_loads_and_is_right():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "upgrade irsjax"),
+        ({"format_version": 4}, "upgrade irsjax"),
         ({"settings": None}, "not a saved sweep"),
         ({"settings": b"[]"}, "damaged"),
         ({"goodput_gp1": np.ones(3)}, "do not fit"),
