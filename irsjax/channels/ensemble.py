@@ -98,7 +98,7 @@ class Ensemble(Record):
         return cast("Model", self)
 
     def transform(self, function: Callable[[Any], Any]) -> Self:
-        """The ensemble of `function(model)`, where that returns a model of the same kind."""
+        """The ensemble of `function(model)`, where that returns a model."""
         return function(self)
 
     def thinned(self, most: int) -> Self:
@@ -204,8 +204,21 @@ class Batch(Ensemble):
         def inner(member: Ensemble) -> Ensemble:
             return member.transform(function)
 
-        axes = _axes(jax.eval_shape(lambda batch: inner(batch.user(0)), self), self.shared)
-        return self.replace(each=jax.vmap(inner, (_axes(self.each, self.shared),), axes)(self.each))
+        shared = self.shared
+
+        def outline(batch: Batch) -> Ensemble:
+            """A model of another kind shares the arrays that it keeps, wherever it puts them."""
+            nonlocal shared
+            found = inner(member := batch.user(0))
+            before, after = map(jax.tree.leaves_with_path, (member, found))
+            if [path for path, _ in before] != [path for path, _ in after]:
+                common = {id(x) for path, x in before if _is_shared(path, self.shared)}
+                shared = tuple(jax.tree_util.keystr(path) for path, x in after if id(x) in common)
+            return found
+
+        axes = _axes(jax.eval_shape(outline, self), shared)
+        each = jax.vmap(inner, (_axes(self.each, self.shared),), axes)(self.each)
+        return self.replace(each=each, shared=shared)
 
     def thinned(self, most: int) -> Self:
         return self.transform(lambda model: model.thinned(most))

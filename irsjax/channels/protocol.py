@@ -57,6 +57,8 @@ class Model(Ensemble):
     csi: CsiError
     amplitude_scale: Array  # √(P₀/σ²), which turns a true channel into the model's units
     irs_shape: tuple[int, int] = static()
+    # The shapes of several surfaces, whose elements `irs_shape` puts in one row.
+    surfaces: tuple[tuple[int, int], ...] = static(default=(), kw_only=True)
 
     # Whether the estimate is Gaussian, so that `estimated` gives its whole law.
     gaussian: ClassVar[bool] = False

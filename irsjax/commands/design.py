@@ -64,6 +64,7 @@ def run(flag_values: flags.FlagValues) -> None:
         fv.solver,
         solver_options=options,
         hardware=hardware,
+        group=fv.group,
         origin=origin,
         progress=fv.progress,
         **run_flags.run_options(fv),

@@ -84,7 +84,9 @@ def run(flag_values: flags.FlagValues) -> None:
         source = fv.preset if fv.preset in SITE_PRESETS else source
         if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):
             source = source or DEFAULT_PRESET
-    options = given(fv, ("objective", "samples", "channel")) | run_flags.run_options(fv) | fields
+    options = (
+        given(fv, ("objective", "group", "samples", "channel")) | run_flags.run_options(fv) | fields
+    )
     outputs.report(fv, run_evaluation(saved, source, origin=origin, **options))
 
 

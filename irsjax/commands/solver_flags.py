@@ -39,6 +39,10 @@ _AMPLITUDE = {
     "steepness": "The exponent κ [no unit].",
 }
 HARDWARE_FLAGS = {
+    "group": Option(
+        "The elements that share one setting: column, row, or a tile as ROWSxCOLUMNS. "
+        "Default: each element has its own."
+    ),
     "phase_bits": Option(
         f"Each element has 2^B evenly spaced phases [bits], 1 to {limits.MAX_PHASE_BITS}. "
         "Default: continuous phases.",

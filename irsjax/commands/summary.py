@@ -62,6 +62,8 @@ def _heading(result: Result) -> Iterator[str]:
         _count(interferers, "interferer"),
     ]
     parts[0] += "s" * (len(shapes) > 1)
+    if group := result.get("group"):
+        parts[0] += f" driven by {group}{' tile' * group[0].isdigit()}s"
     if users := result.get("users"):
         parts.append(f"{_count(len(users), 'user')} served {result['serve'].replace('_', ' ')}")
     yield ", ".join(parts)
@@ -283,6 +285,8 @@ def _certificate(result: Result) -> Iterator[str]:
         "relaxed": f"Even better elements cannot exceed {limit}, "
         "so the gap includes the hardware's loss.",
     }[result["bound_kind"]]
+    if result.get("group"):
+        claim = f"With these groups, {claim[0].lower()}{claim[1:]}"
     yield from _prose(f"Certificate: {share}% of the proven upper bound is reached{scope}. {claim}")
 
 

@@ -111,6 +111,7 @@ def run(flag_values: flags.FlagValues) -> None:
         schemes=schemes or "proposed",
         rule=flag_values.rule,
         hardware=solver_flags.hardware_from_flags(flag_values),
+        group=flag_values.group,
         **users,
         certify=flag_values.certify,
         chunk_size=flag_values.chunk_size,

@@ -21,11 +21,14 @@ from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import CACHE, at_once, even_chunks
 from irsjax.numerics.safe import in_precision, scaled
+from irsjax.objectives.folding import folded
+from irsjax.objectives.posing import control_on
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import PerSlot, Report
 from irsjax.solvers.slot_phases import slot_phases
 from irsjax.solvers.slots import slots_for
-from irsjax.surface.control import Control, control_of
+from irsjax.surface.control import Control
+from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v
 
@@ -41,7 +44,8 @@ def per_slot(
     key: Array,
     model: Ensemble,
     *,
-    hardware: Hardware | None = None,
+    hardware: Hardware | Control | None = None,
+    group: Group = None,
     slots: int | None = None,
     initial_v: Array | None = None,
     serve: str | None = None,
@@ -56,6 +60,7 @@ def per_slot(
         key: a JAX key.
         model: any model.
         hardware: real elements.
+        group: the elements that share a setting, as for `design_phases`.
         slots: how many to design for. The default is 8 to 512, the fewer the larger the problem.
             Of channel samples it takes at most that many, evenly spread, and each once.
         initial_v: (N,), the slow phases, which become a start in every slot. Where that cuts the
@@ -63,7 +68,8 @@ def per_slot(
         serve: "in_turn" or "together", in place of the model's own.
         weights: (U,), for the sum rate of users served together.
     """
-    problem = pose_for_figures(model, "er", serve, weights).replace(control=control_of(hardware))
+    problem = pose_for_figures(model, "er", serve, weights)
+    problem = problem.replace(control=control_on(model, grouped(hardware, group)))
     if problem.ensemble.model_shape != problem.ensemble.user_shape:
         raise ValueError("per_slot needs one channel for each user, and this model has several")
     count = math.prod(model.user_shape)
@@ -103,7 +109,8 @@ def _per_slot(
 ) -> PerSlot:
     problem, slow, reference = lax.stop_gradient((in_precision(problem), slow, reference))
     whole = (problem.ensemble.num_samples or math.inf) <= slots
-    problem = problem.thinned(slots)
+    slow = None if slow is None else problem.control.shared(slow)
+    problem = folded(problem.thinned(slots))
     slots, turns = problem.ensemble.num_samples or slots, problem.value_shape
     own, kept = problem.each_turn(
         lambda turn, number: _each_slot(draws.subkey(key, number), turn, slow, slots),

@@ -1,5 +1,6 @@
 """From a user's arguments to a `Problem`, and to its value."""
 
+import jax
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
@@ -30,9 +31,18 @@ def pose(
     kind: type[Problem] = InTurn
     if ensemble.serve == "together":
         kind = Alone if ensemble.user_shape == (1,) else Together
-    problem = kind(ensemble, check_objective(objective), control_of(hardware))
+    problem = kind(ensemble, check_objective(objective), control_on(ensemble, hardware))
     problem.check()
     return problem
+
+
+def control_on(model: Ensemble, hardware: Hardware | Control | None) -> Control:
+    """The control of a `hardware` argument, with any groups laid out on the model's surfaces."""
+    control = control_of(hardware)
+    if control.tiling is None:
+        return control
+    first = jax.eval_shape(lambda model: model.first(), model)
+    return control.on(first.surfaces or (first.irs_shape,))
 
 
 def objective_value(

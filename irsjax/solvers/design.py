@@ -16,6 +16,7 @@ from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
+from irsjax.objectives.folding import folded, folded_outline
 from irsjax.objectives.means import Objective, check_objective
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
@@ -27,6 +28,8 @@ from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
 from irsjax.solvers.ssca import SSCA
 from irsjax.solvers.strategy import Strategy
+from irsjax.surface.control import Control
+from irsjax.surface.groups import Group, Tiling, grouped
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v, to_phases
 
@@ -66,6 +69,7 @@ class Design(Record):
     bound_kind: str | None = static(default=None)
     combine: str | None = static(default=None)  # None for one user, and for users served together
     serve: str | None = static(default=None)  # None for one user
+    group: str | None = static(default=None)  # which elements share a setting
 
     @property
     def hardware_loss_db(self) -> Array | None:
@@ -77,10 +81,13 @@ class Design(Record):
 
 
 def no_certificate_reason(
-    model: Ensemble, objective: Objective = "er", hardware: Hardware | None = None
+    model: Ensemble,
+    objective: Objective = "er",
+    hardware: Hardware | Control | None = None,
+    group: Group = None,
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
-    problem = pose(model, hardware=hardware)
+    problem = folded_outline(pose(model, hardware=grouped(hardware, group)))
     return bounds.obstacle(problem.replace(objective=check_objective(objective)))
 
 
@@ -90,7 +97,8 @@ def design_phases(
     objective: Objective = "er",
     solver: str | Solver = "ssca",
     *,
-    hardware: Hardware | None = None,
+    hardware: Hardware | Control | None = None,
+    group: Group = None,
     initial_v: Array | None = None,
     certify: bool = True,
     combine: str | None = None,
@@ -108,6 +116,7 @@ def design_phases(
             returns the number to maximise.
         solver: an `SSCA`, `Certified` or `Optax`, or one's name in lower case.
         hardware: real elements to optimise for, starting from the solver's ideal phases.
+        group: the elements that share one setting: "column", "row", or a tile such as "2x4".
         initial_v: where SSCA or Optax starts. The default is the aligned phases, with noise.
         certify: also compute the upper bound and the gap, where they apply.
         combine: for several users served in turn: "fair" (the default), "mean" or "worst".
@@ -118,7 +127,7 @@ def design_phases(
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
     bound and the choice of hardware states count as constants.
     """
-    problem = pose(model, objective, hardware, combine, serve, weights)
+    problem = pose(model, objective, grouped(hardware, group), combine, serve, weights)
     return solve(key, problem, solver, initial_v, certify, progress)
 
 
@@ -131,6 +140,8 @@ def solve(
     progress: bool | None = None,
 ) -> Design:
     """`design_phases` for a problem."""
+    control, shape = problem.control, problem.ensemble.irs_shape
+    problem = folded(problem)
     model, solver = problem.ensemble, resolve_solver(solver, problem)
     if isinstance(solver, SSCA):  # The design records the count that ran, as if it were given.
         solver = dataclasses.replace(solver, iterations=int(solver.iterations))
@@ -139,7 +150,7 @@ def solve(
     if initial_v is not None:
         if isinstance(solver, Certified):
             raise ValueError("initial_v has no effect on solver 'certified', which is global")
-        initial_v = as_v(initial_v, model.irs_shape, "initial_v")
+        initial_v = control.shared(as_v(initial_v, shape, "initial_v"))
     draws.check_key(key)
     if not isinstance(solver, Certified) and (idle := Strategy.of(problem, solver).idle_options()):
         warnings.warn(
@@ -156,7 +167,16 @@ def solve(
             found = iterate_with_progress(key, problem, solver, initial_v, advance)
     design = _design(key, problem, initial_v, found, solver, certify)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
-    return design
+    return design if control.tiling is None else _expanded(design, control.tiling, shape)
+
+
+@program("tiling", "shape")
+def _expanded(design: Design, tiling: Tiling, shape: tuple[int, int]) -> Design:
+    """A design of the groups, on every element."""
+    grids = design.phases_rad, design.state_indices
+    phases, indices = jax.tree.map(lambda x: tiling.expand(x.ravel()).reshape(shape), grids)
+    v = tiling.expand(design.v)
+    return design.replace(v=v, phases_rad=phases, state_indices=indices, group=tiling.name)
 
 
 @program("solver", "certify")
@@ -214,18 +234,20 @@ def certify(
     v: Array,
     objective: Objective = "er",
     *,
-    hardware: Hardware | None = None,
+    hardware: Hardware | Control | None = None,
+    group: Group = None,
     combine: str | None = None,
 ) -> Certificate | None:
     """The certificate for any phases, or None where none applies.
 
-    v must have unit modulus, or be a pattern of the `hardware`. Any other gives None, or under
-    jit NaN. The arguments are as for `design_phases`.
+    v must have unit modulus, or be a pattern of the `hardware` and `group`. Any other gives None,
+    or under jit NaN. The arguments are as for `design_phases`.
     """
-    problem = pose(model, hardware=hardware, combine=combine)
+    problem = pose(model, hardware=grouped(hardware, group), combine=combine)
     problem = problem.replace(objective=check_objective(objective))
     v = as_v(v, model.irs_shape)
-    if bounds.obstacle(problem) or (not is_traced(v) and problem.control.excludes(v)):
+    excluded = not is_traced(v) and problem.control.excludes(v)
+    if excluded or bounds.obstacle(folded_outline(problem)):
         return None
     certificate = _certify(problem, v)
     warn_of_shortfall(certificate, None, model.user_shape > (1,))
@@ -235,9 +257,9 @@ def certify(
 @program()
 def _certify(problem: Problem, v: Array) -> Certificate:
     problem = in_precision(problem)
-    proof = bounds.prove(problem)
+    proof = bounds.prove(small := folded(problem))
     proof = proof._replace(bound=jnp.where(problem.control.excludes(v), jnp.nan, proof.bound))
-    return _certificate(problem, proof, problem.value(v))
+    return _certificate(small, proof, problem.value(v))
 
 
 def aligned_phases(model: Ensemble) -> Array:

@@ -12,6 +12,7 @@ from irsjax.channels.users import Weights
 from irsjax.objectives.means import Objective
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
+from irsjax.surface.control import Control
 from irsjax.surface.hardware import Hardware
 
 
@@ -19,7 +20,7 @@ class Posing(NamedTuple):
     """The arguments of `pose`, after its model."""
 
     objective: Objective = "er"
-    hardware: Hardware | None = None
+    hardware: Hardware | Control | None = None
     combine: str | None = None
     serve: str | None = None
     weights: Weights = None

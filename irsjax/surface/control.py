@@ -1,7 +1,7 @@
 """What may be set on a surface: parameters, and the vector v that they give."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,9 @@ from jax import Array
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import abs2, complex_dtype, scaled, unit
 from irsjax.surface.hardware import Hardware, check_hardware
+
+if TYPE_CHECKING:
+    from irsjax.surface.groups import Tiling
 
 # Continuous phases are searched on this many states first. A step of 11° costs under 0.02 dB.
 _SEARCH_GRID = 32
@@ -44,6 +47,25 @@ class Control:
         return Control()
 
     @property
+    def tiling(self) -> "Tiling | None":
+        """Which elements share a setting, if any do."""
+        return None
+
+    @property
+    def ungrouped(self) -> "Control":
+        """The control of one setting."""
+        return self
+
+    @property
+    def group(self) -> str | None:
+        """How a result records its groups."""
+        return self.tiling.name if self.tiling else None
+
+    def on(self, surfaces: tuple[tuple[int, int], ...]) -> "Control":
+        """The control on surfaces of these shapes."""
+        return self
+
+    @property
     def moduli(self) -> Moduli:
         return Moduli()
 
@@ -56,6 +78,14 @@ class Control:
     def grid(self) -> np.ndarray | None:
         """The coefficients to search after the relaxed design, or None where that is the design."""
         return self.states
+
+    def shared(self, v: Array) -> Array:
+        """One value for each setting, from one for each element."""
+        return v
+
+    def splits(self, v: Array | np.ndarray) -> Array | np.bool_:
+        """Whether elements differ that must share a setting."""
+        return np.False_
 
     def init(self, v: Array) -> Array:
         """The parameters that come nearest to v, (N,)."""

@@ -17,6 +17,7 @@ from irsjax.channels.paths import model as path_model
 from irsjax.channels.paths.checks import check_paths
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.site import checks as site_checks
+from irsjax.channels.site.directions import placed_users
 from irsjax.channels.site.layout import layout_of
 from irsjax.channels.site.model import build_model, site_links
 from irsjax.channels.site.nodes import (
@@ -120,6 +121,7 @@ class Site(Stated, Source, kw_only=True):
             check_choice(name, values[name], choices)
         for name, kind in GROUPS.items():
             nodes = site_checks.listed(name, values[name])
+            nodes = placed_users(nodes, values["surfaces"]) if kind is User else nodes
             values[name] = tuple(kind.parse(x, f"{name}[{i}].") for i, x in enumerate(nodes))
         if self.area is not None:
             values["area"] = Area.parse(self.area, "area.")
@@ -278,8 +280,11 @@ class Site(Stated, Source, kw_only=True):
 
     def build(self, outage: jax.Array, physical: bool = False) -> Ensemble:
         if self.paths is not None:
-            return path_model.build_model(self, self.paths, outage)
-        return build_model(layout_of(self), outage, physical)
+            model = path_model.build_model(self, self.paths, outage)
+        else:
+            model = build_model(layout_of(self), outage, physical)
+        shapes = tuple(surface.shape for surface in self.surfaces)
+        return model.transform(lambda one: one.replace(surfaces=shapes)) if shapes[1:] else model
 
     def links(self, key: jax.Array, bs: int) -> Links:
         """With several users, `irs_user` and `direct` have a leading axis of them."""

@@ -24,6 +24,7 @@ from irsjax.studies.runs import keys
 from irsjax.studies.runs.saved import SavedDesign, with_grids
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, plain_fields
 from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
+from irsjax.surface.groups import group_name
 from irsjax.terms import GOODPUT_RULES
 
 _NUMBERS = (
@@ -96,6 +97,8 @@ def from_result(
     given = {key: value for key, value in table.items() if value is not None}
     scenario: Source | None = None
     shape = None
+    if "group" in given:
+        table = table | {"group": group_name(given["group"])}
     if "trained_on" in given:
         parts.check_channels("trained_on", given["trained_on"])
     if "channels" in given:

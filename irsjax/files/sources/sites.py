@@ -11,9 +11,11 @@ from irsjax.channels.fields import warn_of_doubts
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.channels.site.checks import listed
-from irsjax.channels.site.nodes import Area, Node
+from irsjax.channels.site.directions import DIRECTION_FIELDS
+from irsjax.channels.site.nodes import Area, Node, User
 from irsjax.channels.site.source import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.files.paths.reading import read_paths
+from irsjax.files.quantities import parse_quantities
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
 from irsjax.files.text import File, Table, naming, read_table, show_path
 from irsjax.numerics.checks import check_choice, show
@@ -135,8 +137,19 @@ def _node(kind: type[Node], label: str, table: Any) -> Table:
             raise ValueError(
                 f"{label}.{name} belongs to the site itself; in TOML, put it above the first table"
             )
+        if kind is User and table.keys() & DIRECTION_FIELDS.keys():
+            return {name: _direction(f"{label}.{name}", name, x) for name, x in table.items()}
     kind.check_keys(table, f"{label}.")
     return {name: parse_entry(f"{label}.{name}", value) for name, value in table.items()}
+
+
+def _direction(label: str, name: str, value: object) -> object:
+    """An entry of users who are given by direction. It may be a range."""
+    if isinstance(value, dict):
+        return {key: _direction(f"{label}.{key}", name, x) for key, x in value.items()}
+    if name in DIRECTION_FIELDS and isinstance(value, str):
+        return parse_quantities(label, value, DIRECTION_FIELDS[name].unit)
+    return value if name in (*DIRECTION_FIELDS, "surface") else parse_entry(label, value)
 
 
 def _named_paths(named: object, folder: File, site: Site) -> Paths:

@@ -24,6 +24,7 @@ from irsjax.solvers.design import Design, design_phases, no_certificate_reason
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, scoring, setting
 from irsjax.studies.settings import Json, key_from_seed, precision_bits
+from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
 
 # The usual 80/20 split.
@@ -46,6 +47,7 @@ def run_design(
     *,
     solver_options: Json | None = None,
     hardware: Hardware | None = None,
+    group: Group = None,
     seed: int = 0,
     combine: str | None = None,
     serve: str | None = None,
@@ -65,7 +67,7 @@ def run_design(
     Args:
         source: a `Scenario`, a `Site`, or channel samples.
         objective: a built-in one's name, as for `design_phases`. So are `solver`, `hardware`,
-            `combine`, `serve`, `weights` and `progress`.
+            `group`, `combine`, `serve`, `weights` and `progress`.
         seed: the N of `jax.random.key(N)`, for the design and for every draw and split.
         per_slot: also compare with phases that are designed anew in every slot.
         calibrate: calibrate the `exact` rule, on `calibration_samples` slots.
@@ -77,7 +79,8 @@ def run_design(
     """
     key = key_from_seed(seed)
     check_choice("objective", objective, OBJECTIVES)
-    posing = Posing(objective, hardware, combine, serve, weights)
+    control = grouped(hardware, group)
+    posing = Posing(objective, control, combine, serve, weights)
     if isinstance(source, Source):
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
         where = setting.source_setting(source.replace(**fields), posing)
@@ -93,10 +96,10 @@ def run_design(
 
     with other_threads(1) as start:
         start(functools.partial(scoring.warm_up, where))
-        design = design_phases(key, model, objective, solver, hardware=hardware, progress=progress)
+        design = design_phases(key, model, objective, solver, hardware=control, progress=progress)
         design = jax.device_get(design)
     result = _made(design, where, seed)
-    result["no_certificate_reason"] = no_certificate_reason(model, objective, hardware)
+    result["no_certificate_reason"] = no_certificate_reason(model, objective, control)
     where.warn_of_overfit(design.v)
     calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
     audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None

@@ -26,6 +26,7 @@ from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
 from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, key_from_seed, precision_bits
+from irsjax.surface.groups import Group, grouped
 
 if TYPE_CHECKING:
     from irsjax.files.patterns.values import Pattern
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 CALIBRATION_HOLDOUT = 0.5
 # What a design made for a scenario brings to channel samples. There δ defaults to 0.
 _CARRIED_TO_SAMPLES = ("power_dbm", "noise_dbm", "success_probability")
+_SAME_GOAL = ("objective", "combine", "group")
 _SAME_SAMPLES = ("checksum", "held_out_samples", "split_seed", "fit", "rank")
 
 
@@ -42,6 +44,7 @@ def run_evaluation(
     source: Source | Data | str | None = None,
     *,
     objective: str | None = None,
+    group: Group = None,
     samples: int | None = None,
     channel: str | None = None,
     seed: int | None = None,
@@ -63,7 +66,7 @@ def run_evaluation(
         design: a saved design or its file, or the result of `read_pattern`.
         source: a `Scenario`, a `Site`, channel samples, or a preset's name. By default, what the
             design was made for.
-        objective: a built-in one's name. By default the design's, as is `seed`.
+        objective: a built-in one's name. By default the design's, as are `group` and `seed`.
         samples: simulate this many slots.
         channel: "gaussian" or "physical", for the simulation and the calibration.
 
@@ -76,7 +79,8 @@ def run_evaluation(
     seed = (saved.seed or 0) if seed is None else seed
     key_from_seed(seed)
     on_own = source is None and saved.result.get("channels") is not None
-    posing = Posing(objective, saved.hardware, combine, serve, weights)
+    hardware = grouped(saved.hardware, group or saved.group)
+    posing = Posing(objective, hardware, combine, serve, weights)
     if isinstance(source, Source | str | None) and not on_own:
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
         where = setting.source_setting(_source(saved, source, fields), posing)
@@ -94,7 +98,11 @@ def run_evaluation(
     if given_seed is not None and not (draws or tuning or splits or per_slot):
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
-    v = jax.device_get(saved.v)
+    v, control = jax.device_get(saved.v), where.problem.control
+    if control.splits(v):
+        raise ValueError(
+            f"the pattern differs within a group, so it is not for --group={control.group}"
+        )
     if channels:
         channels["seen_samples"] = overlap.seen_samples(trained_on, channels)
         made_from_these = channels["checksum"] == (trained_on or {}).get("checksum")
@@ -109,7 +117,6 @@ def run_evaluation(
     elif calibration is not None and not unchanged:
         calibration = None
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
-    hardware = saved.hardware
     result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
     reason = no_certificate_reason(model, objective, hardware)
     if certificate := certify(model, v, objective, hardware=hardware):
@@ -122,13 +129,14 @@ def run_evaluation(
         "trained_on": trained_on,
         "seed": saved.seed,
         "solver": saved.result.get("solver"),
-        "hardware": hardware_to_json(hardware),
+        "hardware": hardware_to_json(saved.hardware),
+        "group": control.group,
         "phases_rad": saved.phases_rad,
         "amplitudes": None if saved.result.get("amplitudes") is None else saved.amplitudes,
         "state_indices": saved.state_indices,
     }
     loss = {key: saved.result.get(key) for key in ("ideal_objective_value", "hardware_loss_db")}
-    same_goal = all(result.get(key) == saved.result.get(key) for key in ("objective", "combine"))
+    same_goal = all(result.get(key) == saved.result.get(key) for key in _SAME_GOAL)
     if unchanged and same_goal and weights is None and None not in loss.values():
         result |= loss
     return Run(keys.result_object("evaluate", precision_bits(), result), where.source)

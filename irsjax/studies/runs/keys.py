@@ -151,6 +151,7 @@ def design_keys(design: Design) -> Json:
         "objective": CUSTOM if callable(design.objective) else design.objective,
         "solver": solver_to_json(design.solver),
         "hardware": hardware_to_json(hardware),
+        "group": design.group,
         "phases_rad": finite("phases_rad", design.phases_rad),
         "amplitudes": None if lossless else finite("amplitudes", amplitudes),
         "state_indices": strict_json(design.state_indices),

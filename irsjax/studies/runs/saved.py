@@ -40,6 +40,11 @@ class SavedDesign:
     folder: str = os.curdir  # of its file: the second place to look for its channels
 
     @property
+    def group(self) -> str | None:
+        """Which elements share a setting, as `design_phases` takes it."""
+        return self.result.get("group")
+
+    @property
     def v(self) -> np.ndarray:
         """The flat vector amplitude·exp(−jφ), for `evaluate`, `simulate` and `transmit`."""
         return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()

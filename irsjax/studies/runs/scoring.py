@@ -177,7 +177,7 @@ def _row(problem: Problem, report: Report) -> Json:
 def _per_slot_row(setting: Setting, v: Array, seed: int) -> Json:
     """Its figures, the error of its rate, and the share of that rate which slow phases keep."""
     problem, model = setting.problem, setting.scored_problem.ensemble
-    found = per_slot(key_from_seed(seed), model, hardware=problem.control.hardware, initial_v=v)
+    found = per_slot(key_from_seed(seed), model, hardware=problem.control, initial_v=v)
     assert found.slow and found.standard_error and found.samples is not None
     row = _row(problem, for_objective(found, problem.objective))
     name = "sum_rate" if "sum_rate" in row else "ergodic_rate"

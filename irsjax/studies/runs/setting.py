@@ -18,6 +18,7 @@ from irsjax.numerics.checks import check_choice
 from irsjax.objectives.problem import Problem
 from irsjax.studies.posing import Posing
 from irsjax.studies.settings import Json
+from irsjax.surface.control import control_of
 
 # The scenario fields that still mean something when the channels come from samples.
 SAMPLE_FIELDS = (
@@ -167,6 +168,8 @@ def sample_setting(
         "interferers": data.num_interferers,
         **vars(use),
     }
+    if control_of(posing.hardware).group and model.irs_shape[0] == 1 and "irs_shape" not in fields:
+        raise ValueError("--group needs the surface's rows and columns; give --irs_shape")
     fields = fields | {"irs_shape": list(model.irs_shape)}
     return Setting(
         {"scenario": fields, "channels": channels}, posing, model, None, training, scored

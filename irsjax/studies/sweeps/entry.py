@@ -18,6 +18,7 @@ from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
+from irsjax.objectives.folding import folded_outline
 from irsjax.objectives.means import Objective
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver
@@ -38,6 +39,8 @@ from irsjax.studies.sweeps.grid import Grid
 from irsjax.studies.sweeps.kernel import FIGURES, ROW
 from irsjax.studies.sweeps.study import BUILT_IN, Schemes, Study, make_study, trace_own_code
 from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
+from irsjax.surface.control import control_of
+from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
 
 
@@ -51,6 +54,7 @@ def sweep(
     schemes: Schemes = ("proposed",),
     rule: str | None = None,
     hardware: Hardware | None = None,
+    group: Group = None,
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
@@ -78,6 +82,7 @@ def sweep(
             its objective's rule, and the others have "gp1".
         hardware: real elements. The proposed design is made for them, and the other schemes are
             rounded to the nearest state.
+        group: as in `design_phases`. In the other schemes, a group takes its mean phase.
         combine: as in `design_phases`, as are `serve` and `weights`, (U,). With several users,
             `objective_value` is the combination, and the other figures are weighted means.
         certify: also prove each point's bound, for `optimality_gap`. False is quicker.
@@ -90,7 +95,7 @@ def sweep(
     No result depends on the last four. Under `jax.distributed`, every process must make the same
     call, and each gets the whole table.
     """
-    posing = Posing(objective, hardware, combine, serve, weights)
+    posing = Posing(objective, grouped(hardware, group), combine, serve, weights)
     study = make_study(key, Grid(scenario, vary), posing, solver, certify, schemes, rule)
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
@@ -115,7 +120,7 @@ def sweep(
 
 def _settings(study: Study) -> Json:
     (objective, hardware, combine, serve, weights), solver, *_ = study.method
-    source = study.grid.source.record()
+    source, control = study.grid.source.record(), control_of(hardware)
     source.pop("surfaces", None)  # Their shapes may vary.
     users = {"combine": combine, "serve": serve, "weights": weights}
     if newer := "scenario" not in source:
@@ -134,7 +139,8 @@ def _settings(study: Study) -> Json:
             "vary": {axis.name: axis.values for axis in study.grid.axes},
             "objective": CUSTOM if callable(objective) else objective,
             "solver": solver_to_json(solver),
-            "hardware": hardware_to_json(hardware),
+            "hardware": hardware_to_json(control.hardware),
+            **({"group": control.group} if control.group else {}),
             "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
             "rules": study.rules,
             "certify": study.method.certify,
@@ -183,7 +189,7 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
 
     @functools.cache
     def kind(group: int) -> tuple[str, bool]:
-        problem = study.outline(group)
+        problem = folded_outline(study.outline(group))
         return bounds.kind(problem.ensemble, problem.control), problem.value_shape > (1,)
 
     warn_of_worst(

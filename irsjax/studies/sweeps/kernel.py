@@ -33,6 +33,7 @@ from irsjax.solvers.design import aligned_phases, certify, solve
 from irsjax.studies import schemes
 from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import Scheme
+from irsjax.surface.control import Control
 from irsjax.surface.phases import as_v
 from irsjax.terms import GOODPUT_RULES
 
@@ -101,14 +102,14 @@ def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
 
 def choose_phases(key: Array, problem: Problem, scheme: Scheme, solver: Solver) -> Array:
     """One point's v. The proposed design is made for the hardware; others are rounded to it."""
-    model, objective, hardware = problem.ensemble, problem.objective, problem.control.hardware
+    model, objective = problem.ensemble, problem.objective
     if scheme is schemes.proposed:
         return solve(key, problem, solver, certify=False).v
     chosen = scheme(jax.random.wrap_key_data(key, impl="threefry2x32"), model, objective, solver)
     if not isinstance(chosen, Array | np.ndarray):
         raise ValueError(f"it must return v as an array, got {type(chosen).__name__}")
     v = jnp.asarray(as_v(chosen, model.irs_shape))
-    if hardware is None or scheme is schemes.no_irs:
+    if problem.control == Control() or scheme is schemes.no_irs:
         return v
     return jnp.where(jnp.isfinite(v), problem.control.nearest(v), jnp.nan)
 
@@ -128,7 +129,7 @@ def score(key: Array, problem: Problem, v: Array, choice: Array | None) -> tuple
 
 def score_per_slot(key: Array, problem: Problem, v: Array) -> tuple[Array, bool]:
     """The same for phases that are designed anew in every slot, from the slow phases v."""
-    found = per_slot(key, problem.ensemble, hardware=problem.control.hardware, initial_v=v)
+    found = per_slot(key, problem.ensemble, hardware=problem.control, initial_v=v)
     # A user's own objective is of one v, so it does not apply.
     own = callable(problem.objective)
     value = None if own else for_objective(found, problem.objective).objective_value
@@ -148,7 +149,7 @@ def prove(key: Array, problem: Problem, v: Array | None) -> tuple[Array | float,
     """One point's upper bound and attainable gap, or NaN."""
     model, control = problem.ensemble, problem.control
     v = control.nearest(aligned_phases(model)) if v is None else v
-    found = certify(model, v, problem.objective, hardware=control.hardware)
+    found = certify(model, v, problem.objective, hardware=control)
     if found is None:
         return jnp.nan, jnp.nan
     attainable = jnp.nan if found.attainable_gap is None else found.attainable_gap

@@ -1,0 +1,55 @@
+"""A problem whose elements are grouped, as a smaller one that solvers and proofs take as it is."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from irsjax.channels.grouped import Grouped
+from irsjax.channels.protocol import Model
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import in_precision
+from irsjax.objectives.problem import Problem
+from irsjax.surface.groups import Tiling
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnElements:
+    """An objective of one's own, which still gets the whole model and every element's v."""
+
+    objective: Callable[[Model, Array], Array]
+
+    def __call__(self, model: Grouped, u: Array) -> Array:
+        return self.objective(model.inner, model.tiling.expand(u))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fold:
+    """Equal for equal groups, so that an ensemble which keeps it does not compile again."""
+
+    tiling: Tiling
+
+    def __call__(self, model: Model) -> Grouped:
+        return Grouped.of(model, self.tiling)
+
+
+def folded(problem: Problem) -> Problem:
+    """The problem in the groups' settings, which is the problem itself where there are none."""
+    return problem if problem.control.tiling is None else _folded(problem)
+
+
+def folded_outline(problem: Problem) -> Problem:
+    """`folded`, for a caller who needs only the shapes."""
+    return problem if problem.control.tiling is None else jax.eval_shape(_folded, problem)
+
+
+@program()
+def _folded(problem: Problem) -> Problem:
+    objective, control = problem.objective, problem.control
+    assert control.tiling is not None
+    return problem.replace(
+        ensemble=in_precision(problem.ensemble).transform(_Fold(control.tiling)),
+        objective=_OnElements(objective) if callable(objective) else objective,
+        control=control.ungrouped,
+    )
