@@ -85,8 +85,8 @@ def test_the_design_is_that_of_exhaustive_search(name):
         design = irsjax.design_phases(KEY, model, hardware=BITS, group="column")
     labels = np.array([0, 1, 2, 3] * 2 + [4, 5] * 4)[: model.num_elements]
     patterns = np.array(list(itertools.product([1, -1 + 0j], repeat=labels.max() + 1)))[:, labels]
-    values = jax.jit(jax.vmap(lambda v: irsjax.objective_value(model, v)))(patterns)
-    assert design.objective_value == pytest.approx(values.max(), rel=1e-4)
+    values = np.array(jax.jit(jax.vmap(lambda v: irsjax.objective_value(model, v)))(patterns))
+    assert float(design.objective_value) == pytest.approx(values.max(), rel=1e-4)
     assert design.objective_upper_bound >= values.max()
     assert np.abs(patterns - np.asarray(design.v)).max(axis=1).min() < 1e-5
     assert design.state_indices.shape == model.irs_shape
@@ -101,7 +101,9 @@ def test_an_objective_of_ones_own_gets_every_element():
         return 9 + (v * target.conj()).real.sum()
 
     design = irsjax.design_phases(KEY, MODELS["scenario"](), near, group="row")
-    assert design.objective_value == pytest.approx(9 + abs(target.reshape(2, 4).sum(1)).sum(), 1e-3)
+    assert float(design.objective_value) == pytest.approx(
+        9 + abs(target.reshape(2, 4).sum(1)).sum(), 1e-3
+    )
 
 
 @pytest.mark.slow

@@ -36,7 +36,9 @@ KEYS = (
 VERSION_2_KEYS = ("site", "surfaces", "combine", "serve", "users", "sum_rate")
 # Keys that are written only where they apply, each with the test of whether a reader that skipped
 # it would misread the rest. If so, the result has version 3.
-LATER_KEYS: dict[str, Callable[[Any], bool]] = {}
+LATER_KEYS: dict[str, Callable[[Any], bool]] = {
+    "group": bool,
+}
 FORMAT_VERSION = 3
 
 
