@@ -57,6 +57,8 @@ def seed_of(key: Array | np.ndarray) -> int:
 
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The Threefry-2x32 hash of the counters (x, y), which have one shape."""
+    # Under vmap, the primitive fails unless both counters have every mapped axis.
+    x, y = x | (y & 0), y | (x & 0)
     first, second = threefry2x32_p.bind(key[0], key[1], x, y)
     return first, second
 
