@@ -17,6 +17,7 @@ from irsjax.channels.csi import CsiError
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
+from irsjax.channels.posterior import Posterior
 from irsjax.channels.protocol import Model
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.marcum import marcum_p, power_quantile
@@ -144,6 +145,41 @@ RULES: Mapping[str, Callable[[Array, Uncertainty], G0]] = {
 GOODPUT_RULES = ("gp1", "gp2", "exact")
 
 
+def matched(rows: Array) -> Array:
+    """w = êᴴ/‖ê‖ for rows (..., M), or the first antenna alone where ê is zero (Theorem 2)."""
+    x = abs2(rows).sum(axis=-1, keepdims=True)
+    first_antenna = jnp.broadcast_to(jnp.arange(rows.shape[-1]) == 0, rows.shape)
+    return jnp.where(x == 0, first_antenna, scaled(rows.conj(), ratio(1.0, safe_sqrt(x))))
+
+
+def slot_rule(
+    model: Model, v: Array, rule: str, nominal: Array | None = None
+) -> Callable[[Array], G0]:
+    """A rule's g₀ as a function of estimated rows (..., M), in the model's units.
+
+    `exact` uses the model's `posterior`. With a calibration's `nominal` outage it has the paper's
+    law instead, which is what `calibrate` corrects. The other rules are bounds, and stay the paper's.
+    """
+    u, law = uncertainty_of(model, v), None
+    if rule == "exact":
+        law = model.posterior(v) if nominal is None else None
+        u = u if nominal is None else u._replace(outage=nominal)
+
+    def g0(rows: Array) -> G0:
+        x = abs2(rows).sum(axis=-1)
+        return RULES[rule](x, u) if law is None else _g0_given(law, rows, x, u)
+
+    return g0
+
+
+def _g0_given(law: Posterior, rows: Array, x: Array, u: Uncertainty) -> G0:
+    """`g0_exact` about the beamformed channel's conditional mean, with its conditional variance."""
+    shift, variance = law.along(rows, matched(rows))
+    excess = 2 * safe_sqrt(x) * shift.real + abs2(shift)
+    power, margin = g0_exact(jnp.maximum(x + excess, 0), u._replace(error=variance))
+    return G0(power, margin - excess)
+
+
 def threshold(rule: str, u: Uncertainty) -> ArrayLike:
     """The x up to which the rule's g₀ is zero."""
     if rule == "gp1":
@@ -210,8 +246,7 @@ def g0(
 @program("rule")
 def _g0(model: Ensemble, v: Array, estimate: Channel, rule: str) -> Array:
     def one(model: Model, rows: Array) -> Array:
-        x = abs2(scaled(rows, model.amplitude_scale)).sum(axis=-1, keepdims=True)
-        return RULES[rule](x, uncertainty_of(model, v)).power
+        return slot_rule(model, v, rule)(scaled(rows, model.amplitude_scale)).power[..., None]
 
     return over_rows(in_precision(model), one, effective(estimate, v))[..., 0]
 

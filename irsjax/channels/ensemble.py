@@ -35,6 +35,8 @@ class Ensemble(Record):
         @property
         def gaussian(self) -> bool: ...
         @property
+        def physical(self) -> bool: ...
+        @property
         def exact_mean(self) -> bool: ...
         @property
         def num_elements(self) -> int: ...
@@ -238,7 +240,7 @@ class Batch(Ensemble):
 # What all the members have in common, and their errors. A model reads its arrays' last axes.
 _COMMON = frozenset(
     ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
-) | {"gaussian", "exact_mean", "csi"}
+) | {"gaussian", "physical", "exact_mean", "csi"}
 
 
 def _is_shared(path: Any, shared: tuple[str, ...]) -> bool:

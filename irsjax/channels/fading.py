@@ -1,20 +1,25 @@
 """The physical channel of a scenario or a site: true products of Rician links."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax.channels.csi import estimator_noise, mmse_error
-from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.matrices import Channel, Links, estimate_under
-from irsjax.channels.protocol import Draw
+from irsjax.channels.csi import estimator_noise
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.gaussian import ChannelModel, SiteModel
+from irsjax.channels.matrices import Channel, Links, check_matrix_size, estimate_under
+from irsjax.channels.posterior import Posterior, factors, gram, independent
+from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
-from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
-from irsjax.surface.geometry import rician_shares
+from irsjax.numerics.safe import abs2, phasor, product, ratio, safe_sqrt, scaled
+
+# Hutchinson's (1990) probes of a correlated surface's tr P². They find it to 1/√(32 n), for n
+# independent elements, and it only sets a correction of the order of 1/n.
+_PROBES = 32
 
 
 class Wave(NamedTuple):
@@ -30,25 +35,25 @@ class Fading(NamedTuple):
     incoming: Wave  # Hᵀ (M, N), times √(P/σ²)
     outgoing: Wave  # g (N,)
     direct: Wave  # (M,), times √(P/σ²)
-    root: Array | None  # of the correlation R between elements; None is the identity
+    correlation: Array | None  # R, between the elements; None is the identity
+    root: Array | None  # L, with LLᵀ = R
 
     @classmethod
-    def of(cls, waves: Sequence[Wave], factors: Array, root: Array | None = None) -> Self:
-        """The three links, from their lines of sight at full power and their Rician factors."""
-        los, scatter = (safe_sqrt(shares) for shares in rician_shares(factors))
+    def of(cls, waves: Sequence[Wave], shares: Array, correlation: Array | None = None) -> Self:
+        """The three links, from their lines of sight at full power and `rician_shares`."""
+        los, scatter = safe_sqrt(shares)
         h, g, row = (
             Wave(scaled(w.value, los[i]), w.modulus * scatter[i]) for i, w in enumerate(waves)
         )
-        return cls(h, g, row, root)
+        return cls(h, g, row, correlation, None if correlation is None else factors(correlation)[0])
 
-    def drawn(self, link: Wave, key: Array, stream: int, slots: tuple[int, ...] = ()) -> Array:
+    def drawn(
+        self, link: Wave, key: Array, stream: Array | int, slots: tuple[int, ...] = ()
+    ) -> Array:
         """Draws of H or of g."""
         white = draws.complex_normal(key, stream, (*slots, *link.value.shape))
-        if self.root is not None:
-            parts = product("nk,...k->...n", self.root, jnp.stack([white.real, white.imag]))
-            white = jax.lax.complex(parts[0], parts[1])
         mean, deviation = (jnp.broadcast_to(part, white.shape) for part in link)
-        return mean + scaled(white, deviation)
+        return mean + scaled(_times(self.root, white), deviation)
 
     def links(self, common: Array, own: Array, bs: int = 0) -> Links:
         """One slot. H comes from the key that the users have in common."""
@@ -59,11 +64,81 @@ class Fading(NamedTuple):
             self.direct.value + scaled(white, self.direct.modulus),
         )
 
+    def cascade_scatter(self, v: Array) -> tuple[Array, Array]:
+        """What g's scatter meets on H's line of sight, (M, N), and H's own mean variance, (M,).
+
+        The first is common to the antennas, and the second is independent between them.
+        """
+        h, (g, deviation), r = self.incoming, self.outgoing, self.correlation
+        steady, fading = (scaled(x[None], h.modulus) for x in (v.conj() * g, scaled(v, deviation)))
+        own = _form(r, steady) + _form(None if r is None else r * r, fading)
+        return h.value * scaled(v.conj(), deviation)[None], own
+
+    def cascade_sampler(self, v: Array) -> Callable[[Array, Array], Array]:
+        """Draws of vᴴ(G − Ḡ), from a key and CN(0, 1) variates (slots, M), with no N in their cost.
+
+        Given g it is Gaussian, with a mean that is linear in g, and a variance in proportion to
+        Q = zᴴPz + 2 Re(cᴴz) + constant, for g's white scatter z. So M + 1 combinations y of z are
+        drawn as they are. The rest of Q is a gamma variate of the right mean and variance.
+        """
+        (g, deviation), r = self.outgoing, self.correlation
+        common, own = self.cascade_scatter(v)
+        t = scaled(v.conj(), safe_sqrt((self.incoming.modulus**2).mean(axis=0)))
+        steady, fading = t * g, scaled(t, deviation)
+        total = _form(r, steady) + _form(None if r is None else r * r, fading)
+        steady, fading = (scaled(x, ratio(1.0, safe_sqrt(total))) for x in (steady, fading))
+        rows = jnp.vstack([common, fading * _times(r, steady).conj()])
+        spread = _times(r, rows)
+        root, whiten = factors(gram(rows, spread))
+        basis = jnp.vstack([steady, fading[None] * product("km,mn->kn", whiten, spread).conj()])
+        form = gram(basis, _times(r, basis))
+        rest = jnp.maximum(1 - jnp.trace(form).real, 0)
+        variance = self._square_trace(fading) - abs2(form[1:, 1:]).sum()
+        skew = jnp.clip(ratio(variance, rest**2), 0, 1) / 9
+
+        def sample(key: Array, white: Array) -> Array:
+            y = draws.complex_normal(key, 1, (len(white), len(rows)))
+            # Wilson and Hilferty's (1931) cube of a normal variate.
+            gamma = 1 - skew + safe_sqrt(2 * skew) * draws.real_normal(key, 2, (len(white),))
+            lifted = jnp.hstack([jnp.ones_like(y[:, :1]), y])
+            q = (product("si,ij->sj", lifted, form) * lifted.conj()).real.sum(axis=1)
+            q += rest * jnp.maximum(gamma, 0) ** 3
+            return product("sk,mk->sm", y, root[:-1]) + scaled(white, safe_sqrt(jnp.outer(q, own)))
+
+        return sample
+
+    def _square_trace(self, diagonal: Array) -> Array:
+        """tr P², for P = Lᵀ D R Dᴴ L."""
+        if self.root is None:
+            return (abs2(diagonal) ** 2).sum()
+        size = len(diagonal)
+        probes = jnp.eye(size, dtype=diagonal.dtype)
+        if size > _PROBES:
+            turns = draws.uniform(jnp.asarray(FIXED_KEY), 0, (_PROBES, size))
+            probes = phasor(2 * jnp.pi * turns) / _PROBES**0.5
+        inner = _times(self.correlation, _times(self.root, probes) * diagonal[None])
+        return _form(self.correlation, inner * diagonal.conj()[None]).sum()
+
+
+def _times(matrix: Array | None, rows: Array) -> Array:
+    """A real matrix times each complex row. None is the identity."""
+    if matrix is None:
+        return rows
+    parts = product("nk,...k->...n", matrix, jnp.stack([rows.real, rows.imag]))
+    return jax.lax.complex(parts[0], parts[1])
+
+
+def _form(matrix: Array | None, rows: Array) -> Array:
+    """Each row's quadratic form in that matrix."""
+    return jnp.maximum((_times(matrix, rows) * rows.conj()).real.sum(axis=-1), 0)
+
 
 class PhysicalModel(ChannelModel):
     """The Gaussian model's statistics, with true Rician products and linear MMSE estimates."""
 
     fading: Fading
+
+    physical: ClassVar[bool] = True
 
     @property
     def num_slots(self) -> int:
@@ -72,8 +147,23 @@ class PhysicalModel(ChannelModel):
 
     @property
     def slot_entries(self) -> int:
-        rows = 1 if self.fading.root is None else self.num_antennas + 1
-        return rows * self.num_elements + 4 * self.num_antennas
+        return self.num_elements + 4 * self.num_antennas
+
+    def stand_in(self) -> ChannelModel:
+        """The Gaussian model with the same mean powers."""
+        fields = {name: x for name, x in vars(self).items() if name != "fading"}
+        return (SiteModel if self.rician is None else ChannelModel)(**fields)
+
+    def steady(self) -> ChannelModel:  # type: ignore[override]
+        return self.stand_in().steady()
+
+    def posterior(self, v: Array) -> Posterior:
+        fading = self.fading
+        common, own = fading.cascade_scatter(v)
+        cascaded = gram(common, _times(fading.correlation, common)) + jnp.diag(own)
+        covariances = independent(cascaded, jnp.diag(fading.direct.modulus**2))
+        mean = self._mean_cascade(v) + fading.direct.value
+        return Posterior.of(self.csi, self.reflected(v), mean, covariances)
 
     def draw(self, key: Array, common: Array | None = None) -> tuple[Channel, Channel]:
         links = self.fading.links(key if common is None else common, key)
@@ -89,21 +179,68 @@ class PhysicalModel(ChannelModel):
     def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """Given g, white scatter in H reaches each antenna as one Gaussian, so H is not drawn.
 
-        It is drawn where its elements are correlated, or where users are in the same slots.
+        It is drawn, an antenna at a time, where its elements are correlated or where users are in
+        the same slots.
         """
-        fading, csi, white = self.fading, self.csi, self.white_rows(draw, 3)
+        fading, white = self.fading, self.white_rows(draw, 3)
         h, slots = fading.incoming, (white.shape[1],)
         own, common = (draws.subkey(key, draw.first) for key in (draw.own_key(), draw.key))
         weights = fading.drawn(fading.outgoing, own, 2, slots) * v.conj()[None]
+
+        def at_antenna(each: tuple[Wave, Array]) -> Array:
+            return (weights * fading.drawn(each[0], common, each[1], slots)).sum(axis=1)
+
         if fading.root is None and draw.user is None:
             variance = product("sn,mn->sm", abs2(weights), h.modulus**2)
             cascade = product("sn,mn->sm", weights, h.value) + scaled(white[0], safe_sqrt(variance))
         else:
-            cascade = product("sn,smn->sm", weights, fading.drawn(h, common, 3, slots))
-        mean = product("n,mn->m", fading.outgoing.value * v.conj(), h.value)
-        scatter = scaled(white[1], fading.direct.modulus[None])
-        cascaded, direct = estimator_noise(csi)
-        noise = scaled(white[2], safe_sqrt(self.reflected(v) * cascaded + direct))
-        error = mmse_error(cascade, mean[None], csi.cascaded_share, noise)
-        error = error + scaled(scatter, csi.direct_share)
-        return cascade + fading.direct.value[None] + scatter - error, error
+            cascade = jax.lax.map(at_antenna, (h, 3 + jnp.arange(self.num_antennas))).T
+        return self._estimated(v, cascade - self._mean_cascade(v)[None], white[1:])
+
+    def quick_slots(self, v: Array) -> Callable[[Draw], tuple[Array, Array]]:
+        sample = self.fading.cascade_sampler(v)
+
+        def slots(draw: Draw) -> tuple[Array, Array]:
+            white, key = self.white_rows(draw, 3), draws.subkey(draw.own_key(), draw.first)
+            return self._estimated(v, sample(key, white[0]), white[1:])
+
+        return slots
+
+    def _mean_cascade(self, v: Array) -> Array:
+        fading = self.fading
+        return product("n,mn->m", fading.outgoing.value * v.conj(), fading.incoming.value)
+
+    def _estimated(self, v: Array, cascade: Array, white: Array) -> tuple[Array, Array]:
+        """ê and its error, from the cascade's scatter, and variates for h and for the estimator."""
+        csi, row = self.csi, self.fading.direct
+        scatter, (cascaded, direct) = scaled(white[0], row.modulus[None]), estimator_noise(csi)
+        noise = scaled(white[1], safe_sqrt(self.reflected(v) * cascaded + direct))
+        error = scaled(cascade, csi.cascaded_share) + scaled(scatter, csi.direct_share) - noise
+        return (self._mean_cascade(v) + row.value)[None] + cascade + scatter - error, error
+
+
+def on_channel(ensemble: Ensemble, physical: bool) -> Ensemble:
+    """The ensemble with true products, or with their stand-in, where its models know of both."""
+
+    def products(model: Model) -> Model:
+        if not isinstance(model, ChannelModel) or model.rician is None or model.departure is None:
+            return model
+        check_matrix_size(model.num_elements, model.num_antennas)
+        link, antennas = model.serving, model.num_antennas
+        beam = model.departure[0] * antennas**0.5
+        cascade = safe_sqrt(link.los_gain / antennas + link.cascaded_scatter)
+        waves = (
+            steady_wave(jnp.broadcast_to(beam[:, None], (antennas, model.num_elements)), cascade),
+            steady_wave(link.los[0], jnp.ones_like(cascade)),
+            steady_wave(beam, safe_sqrt(link.direct_scatter)),
+        )
+        return PhysicalModel(**vars(model), fading=Fading.of(waves, model.rician))
+
+    if physical == ensemble.physical or not ensemble.gaussian:
+        return ensemble
+    return ensemble.transform(products if physical else PhysicalModel.stand_in)
+
+
+def steady_wave(phasors: Array, amplitude: Array) -> Wave:
+    """A line of sight with one amplitude everywhere."""
+    return Wave(scaled(phasors, amplitude), jnp.broadcast_to(amplitude, phasors.shape))

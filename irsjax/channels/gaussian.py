@@ -1,18 +1,19 @@
 """The Gaussian kind of model, whose figures all come from quadrature."""
 
+import dataclasses
 import math
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, white_noise
+from irsjax.channels.posterior import factors
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
-from irsjax.numerics.safe import epsilon, product, ratio, safe_sqrt, scaled
+from irsjax.numerics.safe import product, safe_sqrt, scaled
 
 
 class ChannelModel(
@@ -23,6 +24,8 @@ class ChannelModel(
     serving: Link
     # (R, M), orthonormal rows: the mean cascade's factor on the BS side. None is the identity.
     departure: Array | None
+    # A scenario's `rician_shares` of H, g and h, (2, 3), from which its true products follow.
+    rician: Array | None = dataclasses.field(default=None, kw_only=True)
 
     gaussian: ClassVar[bool] = True
 
@@ -65,7 +68,7 @@ class ChannelModel(
         profile = self.serving.replace(cascaded_scatter=jnp.ones_like(cascaded)).covariance()
         if self.serving.white:
             return Channel(scaled(columns, safe_sqrt(profile)[:, None]), row)
-        return Channel(product("nk,km->nm", covariance_root(profile), columns), row)
+        return Channel(product("nk,km->nm", factors(profile)[0], columns), row)
 
     def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """One user's come from whole matrices, as in the paper. Many users take the short cut."""
@@ -95,16 +98,6 @@ class SiteModel(ChannelModel):
     @property
     def slot_entries(self) -> int:
         return 2 * self.num_antennas
-
-
-def covariance_root(covariance: Array) -> Array:
-    """An L with LLᴴ = `covariance`, to rounding, even where that is singular."""
-    deviation = safe_sqrt(jnp.diagonal(covariance).real)
-    inverse, size = ratio(1.0, deviation), len(deviation)
-    unit = covariance * inverse[:, None] * inverse[None]
-    lift = 16 * epsilon() * jax.lax.stop_gradient(abs(unit).sum(axis=1).max() + size**0.5)
-    lower = jnp.linalg.cholesky(unit + lift * jnp.eye(size))
-    return lower * (deviation / jnp.sqrt(1 + lift))[:, None]
 
 
 def draw_scalars(key: Array, batches: int, size: int, num_antennas: int) -> tuple[Array, Array]:

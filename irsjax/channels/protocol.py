@@ -5,6 +5,7 @@ near 1e-13 W would overflow float32 gradients. Whole matrices stay in true units
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -17,6 +18,7 @@ from irsjax.channels.csi import CsiError
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, effective
+from irsjax.channels.posterior import Posterior
 from irsjax.numerics import draws
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import abs2, scaled
@@ -60,8 +62,10 @@ class Model(Ensemble):
     # The shapes of several surfaces, whose elements `irs_shape` puts in one row.
     surfaces: tuple[tuple[int, int], ...] = static(default=(), kw_only=True)
 
-    # Whether the estimate is Gaussian, so that `estimated` gives its whole law.
+    # Whether solvers and proofs take the estimate as Gaussian, with `estimated` as its whole law.
     gaussian: ClassVar[bool] = False
+    # Whether that law only stands in for true products of links, which the reports are of.
+    physical: ClassVar[bool] = False
     # Whether `estimated` holds for any modulus of v, and not only for ideal elements.
     exact_mean: ClassVar[bool] = True
     serve: ClassVar[str] = "in_turn"
@@ -118,6 +122,14 @@ class Model(Ensemble):
             scaled(effective(part, v), self.amplitude_scale) for part in self.channels(draw)
         )
         return estimate, error
+
+    def quick_slots(self, v: Array) -> Callable[[Draw], tuple[Array, Array]]:
+        """`slots` for one user's report, which may come from a law that is only very near."""
+        return lambda draw: self.slots(draw, v)
+
+    def posterior(self, v: Array) -> Posterior | None:
+        """The error's law given ê. None is the paper's: white, and independent of ê."""
+        return None
 
     def steady(self) -> Self:
         """The model without the serving link's scatter, where that can be told from its mean."""

@@ -11,8 +11,10 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.matrices import Channel, Links, check_matrix_size
+from irsjax.numerics.checks import check_choice
 from irsjax.numerics.draws import key_words
 
+CHANNELS = ("gaussian", "physical")
 Index = tuple[int | slice, ...]
 
 
@@ -37,8 +39,25 @@ class Source:
         """The model, as a pure function that checks nothing. `outage` is 1 − ρ.
 
         The slots of a `physical` model are true products of links, with linear MMSE estimates.
+        Each source has its own default.
         """
         raise NotImplementedError
+
+    def model(self, outage: Array, channel: str | None = None) -> Any:
+        """`build` for a channel by its name. None is the source's own."""
+        if channel is None:
+            return self.build(outage)
+        return self.build(outage, check_choice("channel", channel, CHANNELS) == "physical")
+
+    @property
+    def traced(self) -> bool:
+        """Whether its channel is given path by path, and so has no Gaussian stand-in."""
+        return getattr(self, "paths", None) is not None
+
+    def check_channel(self, channel: str | None) -> None:
+        """Refuse to make a study on a channel that it lacks."""
+        if channel == "gaussian" and self.traced:
+            raise ValueError("channel 'gaussian' has no effect on traced paths, which are physical")
 
     def links(self, key: Array, bs: int) -> Links:
         """One draw of a BS's physical links."""
@@ -80,16 +99,17 @@ def _checked(source: Source) -> Source:
     return source.replace()
 
 
-def channel_model(scenario: Source) -> Any:
-    """The statistics of a scenario's or a site's links. Several users give a `Users`."""
-    source = _checked(scenario)
-    return source.build(outage_of(source.success_probability))
+def channel_model(scenario: Source, channel: str | None = None) -> Any:
+    """The statistics of a scenario's or a site's links. Several users give a `Users`.
 
-
-def physical_model(scenario: Source) -> Ensemble:
-    """`channel_model`, with slots from the physical channel."""
+    Args:
+        scenario: a `Scenario` or a `Site`.
+        channel: what its figures, its draws and its `exact` rule are of. "physical", a site's
+            default, is true products of Rician links. "gaussian", a scenario's, is the paper's
+            model, with the same mean powers. Traced paths are their own channel under either.
+    """
     source = _checked(scenario)
-    return source.build(outage_of(source.success_probability), physical=True)
+    return source.model(outage_of(source.success_probability), channel)
 
 
 def draw_links(key: Array, scenario: Source, bs: int = 0) -> Links:
@@ -102,16 +122,16 @@ def draw_physical(key: Array, scenario: Source) -> tuple[Channel, Channel]:
 
     The error has the paper's variance, but depends on the estimate.
     """
-    return _draw(key, physical_model(scenario))
+    return _draw(key, channel_model(scenario, "physical"))
 
 
 def draw_estimate(key: Array, model: Ensemble) -> Channel:
-    """The paper's estimate (Ĝ, ĥ): Gaussian around the mean, with the scatter that is not error."""
+    """One slot's estimate (Ĝ, ĥ), on the model's own channel."""
     return _draw(key, model)[0]
 
 
 def draw_error(key: Array, model: Ensemble) -> Channel:
-    """The paper's error (ΔG, Δh). It is independent of `draw_estimate`, even for the same key."""
+    """The error (ΔG, Δh) of that key's estimate. On a Gaussian model it is independent of it."""
     return _draw(key, model)[1]
 
 

@@ -34,6 +34,7 @@ FLAGS = {
     **solver_flags.SOLVER_FLAGS,
     **solver_flags.HARDWARE_FLAGS,
     **run_flags.USER_FLAGS,
+    **run_flags.CHANNEL_FLAGS,
     **run_flags.SCORING_FLAGS,
     **site_flags.FLAGS,
     **scenario_flags(),
@@ -67,6 +68,7 @@ def run(flag_values: flags.FlagValues) -> None:
         group=fv.group,
         origin=origin,
         progress=fv.progress,
+        channel=fv.channel,
         **run_flags.run_options(fv),
         **fields,
     )

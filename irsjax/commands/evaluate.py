@@ -50,7 +50,8 @@ FLAGS = {
     ),
     "channel": Option(
         "What to simulate: gaussian (the paper's model) or physical (Rician products with MMSE "
-        "estimates). Default: gaussian, or physical with --calibrate."
+        "estimates). Default: as designed, which is physical for a site or with --calibrate, "
+        "and else gaussian."
     ),
     "seed": Option(
         "The seed of the draws, and of the split of new samples. Default: as saved.", INTEGER

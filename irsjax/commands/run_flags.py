@@ -25,6 +25,12 @@ USER_FLAGS_OVER_SAVED = {
     name: Option(option.help.replace("Default: ", "Default: as saved, or else "))
     for name, option in USER_FLAGS.items()
 }
+CHANNEL_FLAGS = {
+    "channel": Option(
+        "What the figures are of: physical (true products of Rician links) or gaussian (the "
+        "paper's model). Default: physical for a site and for phases in every slot, else gaussian."
+    )
+}
 SCORING_FLAGS = {
     "per_slot": Option(
         "Also design the phases anew in every slot, and say what share of that rate the slow "

@@ -122,13 +122,11 @@ def _difference(result: Result, value: float, reference: float) -> str:
 def _comparison(result: Result) -> Iterator[str]:
     table = result["comparison"]
     ours, others = table["design"], {"no IRS": table["no_irs"], "aligned phases": table["aligned"]}
-    sampled = result["sampling"] is not None and result["sampling"]["channel"] == "samples"
-    basis = " (Gaussian model)" if result["quadrature"] and not sampled else ""
     titles = (
         "sum rate" if _together(result) else "objective",
         "mean rate" if result.get("users") else "ergodic rate",
     )
-    yield _header(f"Phases{basis}", *titles)
+    yield _header("Phases", *titles)
     for label, row in {"this design": ours, **others}.items():
         yield _row(label, f"{row['objective_value']:.6g}", f"{row['ergodic_rate']:.4f}")
     for label, row in others.items():
@@ -145,9 +143,13 @@ def _comparison(result: Result) -> Iterator[str]:
         yield "The aligned phases are those of ideal elements."
     if fast := table.get("per_slot"):
         rate = fast["sum_rate" if _together(result) else "ergodic_rate"]
+        of = f" of the {fast['channel']} channel" if "channel" in fast else ""
+        other = fast.get("channel", result.get("channel")) != result.get("channel")
+        there = f" There they give {rate * fast['share_kept']:.4f}." * other
         yield from _prose(
             f"Phases designed anew in every slot give {rate:.4f} bit/s/Hz (from "
-            f"{fast['slots']:,} slots). These slow phases keep {fast['share_kept']:.1%} of that."
+            f"{fast['slots']:,} slots{of}). These slow phases keep {fast['share_kept']:.1%} of "
+            f"that.{there}"
         )
 
 
@@ -176,7 +178,8 @@ def _basis(result: Result) -> str:
     if sampling is None:
         return "by quadrature on the Gaussian model"
     if sampling["channel"] != "samples":
-        return f"from {sampling['samples']:,} slots of the {sampling['channel']} channel"
+        each = " each" * bool(result.get("combine"))
+        return f"from {sampling['samples']:,} slots{each} of the {sampling['channel']} channel"
     channels = result["channels"]
     fresh = channels["held_out_samples"] and channels["seen_samples"] == 0
     kind = "held-out sample" if fresh else "sample"
@@ -190,6 +193,16 @@ def _theorem_1_holds(result: Result) -> bool:
     return perfect_csi or sampling is None or sampling["channel"] == "gaussian"
 
 
+def _never_fails(result: Result) -> bool:
+    """Whether there is no CSI error to speak of, so that every rule sends what the slot carries."""
+    if _together(result):
+        return False
+    same = (
+        math.isclose(x, result["ergodic_rate"], rel_tol=1e-4) for x in result["throughput"].values()
+    )
+    return all(same) and min(result["success_probability"].values()) == 1
+
+
 def _rates(result: Result) -> Iterator[str]:
     target = _fields(result)["success_probability"]
     decimals = min(max(4, math.ceil(1 - math.log10(1 - target))), 9)
@@ -199,6 +212,9 @@ def _rates(result: Result) -> Iterator[str]:
         bound: ("ergodic_rate_bound",),
         **{f"goodput, {rule}": ("goodput", rule) for rule in GOODPUT_RULES},
     }
+    if certain := _never_fails(result):
+        # The paper's goodput would take 1 − ρ off a rate that is always delivered.
+        rows = dict(list(rows.items())[:2]) | {"delivered, any rule": ("throughput", "exact")}
     if together := _together(result):
         rows = {"weighted sum rate": ("sum_rate",), "mean rate of a user": ("ergodic_rate",)}
     means = ", as weighted means" if result.get("combine") else ""
@@ -211,7 +227,7 @@ def _rates(result: Result) -> Iterator[str]:
                 line += f"   success {success:.{decimals}f} (target {target:.9g})"
             yield line
     else:
-        rules = () if together else GOODPUT_RULES
+        rules = () if together or certain else GOODPUT_RULES
         rows |= {f"success, {rule}": ("success_probability", rule) for rule in rules}
         interval, model = result["confidence_interval"], result["quadrature"]
         yield (
@@ -229,6 +245,8 @@ def _rates(result: Result) -> Iterator[str]:
         verdict = f"Missed by {', '.join(missed)}" if missed else "No rule misses it"
         if rules:
             yield f"The target success is {target:.9g}. {verdict}, allowing for sampling error."
+    if certain:
+        yield "With no CSI error, no slot fails."
     if (calibration := result["calibration"]) is not None:
         channel = calibration.get("channel")
         where = {None: "", "samples": " on the samples"}.get(channel, f" on the {channel} channel")
@@ -238,6 +256,12 @@ def _rates(result: Result) -> Iterator[str]:
 
 def _at(table: Result, path: tuple[str, ...]) -> float:
     return table[path[0]] if len(path) == 1 else table[path[0]][path[1]]
+
+
+def _stands_in(result: Result) -> bool:
+    """Whether the solver's objective is the Gaussian model's, and differs from the printed one."""
+    physical = result.get("channel") == "physical" and bool(result["quadrature"])
+    return physical and (result["objective"] != "er" or _together(result))
 
 
 def _hardware(result: Result) -> Iterator[str]:
@@ -255,6 +279,7 @@ def _hardware(result: Result) -> Iterator[str]:
         rate = f"{ideal * (1 - 10 ** (-loss / 10)):.4f} bit/s/Hz"
         amount = f"{loss:.2f} dB" if _objective_is_sinr(result) else rate
         where = " on the training samples" if result["channels"] else ""
+        where = where or " on the Gaussian model" * _stands_in(result)
         text += f" The loss against ideal elements is {amount}; they reach {ideal:.6g}{where}."
     yield from _prose(text)
 
@@ -287,6 +312,8 @@ def _certificate(result: Result) -> Iterator[str]:
     }[result["bound_kind"]]
     if result.get("group"):
         claim = f"With these groups, {claim[0].lower()}{claim[1:]}"
+    if _stands_in(result):
+        claim += f" There this design has {result['quadrature']['objective_value']:.6g}."
     yield from _prose(f"Certificate: {share}% of the proven upper bound is reached{scope}. {claim}")
 
 

@@ -32,7 +32,7 @@ def calibrate(
     scenario: Source | Ensemble,
     v: Array,
     samples: int = 40_000,
-    channel: str = "physical",
+    channel: str | None = "physical",
 ) -> Calibration:
     """The nominal outage at which the `exact` rule delivers ρ on a non-Gaussian channel.
 
@@ -42,7 +42,7 @@ def calibrate(
 
     Args:
         key: a JAX key. `simulate` draws other slots from the same one.
-        scenario: as for `simulate`, as is `channel`.
+        scenario: as for `simulate`, as is `channel`, which is "physical" unless it is given.
         v: the phases, (N,).
         samples: the number of slots.
     """

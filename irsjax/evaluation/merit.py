@@ -7,7 +7,12 @@ from irsjax import terms
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.protocol import FIXED_KEY, Model
 from irsjax.channels.users import Weights
-from irsjax.evaluation.simulation import for_objective, measure, shared_by_objectives
+from irsjax.evaluation.simulation import (
+    for_objective,
+    measure,
+    shared_by_objectives,
+    warn_of_outage,
+)
 from irsjax.evaluation.transmission import Calibration, nominal_outage, pose_for_figures
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record
@@ -29,14 +34,14 @@ def evaluate(
 ) -> Report:
     """The rates, goodputs and true success probabilities of some phases.
 
-    On a Gaussian model they come from quadrature, with no sampling noise. Otherwise they are means
-    over slots that are always the same, and have a `standard_error`.
+    On the Gaussian channel they come from quadrature, with no sampling noise. On any other, such as
+    a site's, they are means over slots that are always the same, and have a `standard_error`.
 
     Args:
         model: any model. With several users, each figure has an axis of them.
         v: (N,), of any modulus: zeros stand for no IRS.
-        objective: the figure that `objective_value` holds. Pass `design.objective` to compare it
-            with a design's own value or bound.
+        objective: the figure that `objective_value` holds. A design's own value and bound are
+            those of `objective_value`, which on the physical channel agrees only for "er".
         calibration: the result of `calibrate`, for the `exact` rule.
         serve: "together" gives each user's `ergodic_rate` and the `sum_rate`, and no goodput.
         weights: (U,), for that sum rate, in place of the model's own.
@@ -47,14 +52,26 @@ def evaluate(
 
 def report_on(problem: Problem, v: Array, calibration: Calibration | None = None) -> Report:
     """`evaluate` for a problem."""
+    return warn_of_outage(silent_report(problem, v, calibration), calibration is not None)
+
+
+def silent_report(
+    problem: Problem,
+    v: Array,
+    calibration: Calibration | None = None,
+    *,
+    key: Array = FIXED_KEY,
+    slots: int | None = None,
+) -> Report:
+    """The same with no warning. A caller that pools many may give each a key, and fewer slots."""
     if not problem.noiseless:
-        return measure(FIXED_KEY, problem, v, problem.report_slots, calibration, sharpen=True)
+        return measure(key, problem, v, slots or problem.report_slots, calibration, sharpen=True)
     nominal = nominal_outage(problem, calibration)
     return for_objective(_exact(shared_by_objectives(problem), v, nominal), problem.objective)
 
 
 @program()
-def _exact(problem: Problem, v: Array, nominal: Array) -> Report:
+def _exact(problem: Problem, v: Array, nominal: Array | None) -> Report:
     return in_precision(problem).exact_report(v, in_precision(nominal))
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.fading import on_channel
 from irsjax.channels.matrices import Channel, check_matrix_size
 from irsjax.channels.protocol import Draw, Model
+from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
-from irsjax.evaluation.merit import report_on, with_users
+from irsjax.evaluation.merit import silent_report, with_users
 from irsjax.evaluation.moments import standard_error
-from irsjax.evaluation.simulation import OutageWarning
+from irsjax.evaluation.simulation import model_to_draw
 from irsjax.evaluation.transmission import pose_for_figures
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
@@ -42,7 +43,7 @@ _BUDGET = 2**24
 
 def per_slot(
     key: Array,
-    model: Ensemble,
+    model: Source | Ensemble,
     *,
     hardware: Hardware | Control | None = None,
     group: Group = None,
@@ -50,6 +51,7 @@ def per_slot(
     initial_v: Array | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    channel: str | None = None,
 ) -> Report:
     """The mean rates when the phases are designed for each slot's estimate.
 
@@ -58,7 +60,7 @@ def per_slot(
 
     Args:
         key: a JAX key.
-        model: any model.
+        model: any model, or a `Scenario` or a `Site`.
         hardware: real elements.
         group: the elements that share a setting, as for `design_phases`.
         slots: how many to design for. The default is 8 to 512, the fewer the larger the problem.
@@ -67,7 +69,11 @@ def per_slot(
             noise, a figure is `evaluate`'s for them plus the mean gain over them on the same slots.
         serve: "in_turn" or "together", in place of the model's own.
         weights: (U,), for the sum rate of users served together.
+        channel: "gaussian" or "physical". The default is true products of the links wherever
+            the model knows them, as a scenario's does.
     """
+    model = model_to_draw(model, channel)
+    model = on_channel(model, True) if channel is None else model
     problem = pose_for_figures(model, "er", serve, weights)
     problem = problem.replace(control=control_on(model, grouped(hardware, group)))
     if problem.ensemble.model_shape != problem.ensemble.user_shape:
@@ -82,8 +88,7 @@ def per_slot(
     slow = reference = None
     if initial_v is not None:
         slow = _nearest(problem.control, as_v(initial_v, model.irs_shape, "initial_v"))
-        with warnings.catch_warnings(action="ignore", category=OutageWarning):
-            reference = report_on(problem.relaxed(), slow)
+        reference = silent_report(problem.relaxed(), slow)
     return with_users(_per_slot(key, problem, slow, reference, slots), model.user_shape)
 
 

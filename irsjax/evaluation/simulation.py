@@ -1,6 +1,6 @@
 """Monte Carlo over whole channel matrices, or over a user's samples."""
 
-import functools
+import math
 import warnings
 
 import jax
@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble, check_model
+from irsjax.channels.fading import on_channel
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.protocol import Draw
-from irsjax.channels.source import Source, channel_model, physical_model
+from irsjax.channels.source import CHANNELS, Source, channel_model
 from irsjax.channels.users import Weights
 from irsjax.evaluation.moments import count_passes, mean_and_error
 from irsjax.evaluation.transmission import Calibration, nominal_outage, pose_for_figures
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced
 from irsjax.numerics.chunks import CACHE, at_once
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.means import Objective
 from irsjax.objectives.problem import Problem
@@ -25,7 +27,6 @@ from irsjax.objectives.report import Report
 from irsjax.surface.control import Control
 from irsjax.surface.phases import as_v
 
-CHANNELS = ("gaussian", "physical")
 # Each turn's chunk of slots fills the cache.
 TURNS_AT_ONCE = at_once(CACHE)
 
@@ -39,7 +40,7 @@ def simulate(
     scenario: Source | Ensemble,
     v: Array,
     samples: int = 10_000,
-    channel: str = "gaussian",
+    channel: str | None = None,
     *,
     objective: Objective = "er",
     calibration: Calibration | None = None,
@@ -55,7 +56,8 @@ def simulate(
         v: the phases, (N,).
         samples: the number of slots. Memory does not grow with it.
         channel: "gaussian" for the paper's independent estimate and error, or "physical" for
-            true Rician products with linear MMSE estimates, which needs one of the first two.
+            true Rician products with linear MMSE estimates. By default, a site's is physical,
+            a scenario's is gaussian, and a model's is the one that it was built for.
         objective: which figure `objective_value` holds.
         calibration: the result of `calibrate`, for the `exact` rule.
         serve: as for `evaluate`, as is `weights`. Several users give each figure an axis.
@@ -64,7 +66,8 @@ def simulate(
     """
     problem = pose_for_figures(model_to_draw(scenario, channel), objective, serve, weights)
     samples = check_count("samples", samples, 2, limits.MAX_SAMPLES)
-    return measure(key, problem, as_v(v, problem.ensemble.irs_shape), samples, calibration)
+    report = measure(key, problem, as_v(v, problem.ensemble.irs_shape), samples, calibration)
+    return warn_of_outage(report, calibration is not None)
 
 
 def measure(
@@ -76,56 +79,61 @@ def measure(
     *,
     sharpen: bool = False,
 ) -> Report:
-    """`simulate` for a problem. `sharpen` prefers a closed form wherever a figure has one."""
+    """`simulate` for a problem, with no warning. `sharpen` takes closed forms and short cuts."""
     check_drawable(problem.ensemble)
     key, nominal = draws.key_words(key), nominal_outage(problem, calibration)
     # One program serves every count, but only a loop of known length lets a gradient through.
     known = samples if is_traced((problem, v)) else None
     sizes = (np.int32(samples), known, count_passes(problem.ensemble, samples))
     report = _measure(key, shared_by_objectives(problem), v, nominal, *sizes, sharpen)
-    if not is_traced(report):
-        _warn_of_outage(jax.device_get(report), calibration is not None)
     return for_objective(report, problem.objective)
 
 
-@functools.partial(jax.jit, static_argnames=("known", "passes", "sharpen"))
+@program("known", "passes", "sharpen")
 def _measure(
     key: Array,
     problem: Problem,
     v: Array,
-    nominal: Array,
+    nominal: Array | None,
     samples: Array,
     known: int | None,
     passes: int | None,
     sharpen: bool,
 ) -> Report:
-    def turn(problem: Problem, nominal: Array) -> Report:
-        users, size = problem.ensemble, problem.chunk_slots
+    def turn(problem: Problem, nominal: Array | None, number: Array) -> Report:
+        users, sample = problem.ensemble, problem.sampler(v, nominal, sharpen)
+        size = problem.quick_chunk_slots if sharpen else problem.chunk_slots
+        own = draws.subkey(key, number) if users.physical else key
 
         def outcomes(chunk: Array) -> Report:
-            return problem.outcomes(Draw.chunk(key, users, size, chunk), v, nominal)
+            return sample(Draw.chunk(own, users, size, chunk))
 
         mean, error = mean_and_error(outcomes, known or samples, passes)
         count = jnp.asarray(users.num_samples or samples)
         report = problem.completed(mean.replace(standard_error=error, samples=count), v)
         return problem.measured(**vars(report))
 
-    problem = in_precision(problem)
-    report = problem.each_turn(turn, in_precision(nominal), batch_size=TURNS_AT_ONCE)
+    problem, turns = in_precision(problem), problem.value_shape
+    numbers = np.arange(math.prod(turns), dtype=np.uint32).reshape(turns)
+    # Turns that draw their own variates share no work, and are quickest one by one.
+    at_a_time = 1 if problem.ensemble.physical else TURNS_AT_ONCE
+    report = problem.each_turn(turn, in_precision(nominal), numbers, batch_size=at_a_time)
     return problem.sharpened(report, v) if sharpen else report
 
 
-def _warn_of_outage(report: Report, calibrated: bool) -> None:
-    for rule in report.missed_rules():
-        success = report.success_probability[rule]
+def warn_of_outage(report: Report, calibrated: bool) -> Report:
+    """Warn of each rule that a concrete report shows to miss ρ, and return the report."""
+    for rule in () if is_traced(report) else jax.device_get(report).missed_rules():
+        success = np.asarray(report.success_probability[rule])
         advice = "; calibrate it" if rule == "exact" and not calibrated else ""
         warnings.warn(
             f"rule {rule} succeeded in {np.min(success):.4f} of slots"
             f"{' for one user' * success.ndim}, below its target of "
             f"{np.max(np.asarray(report.target_success)):.6g}{advice}",
             OutageWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
+    return report
 
 
 def shared_by_objectives(problem: Problem) -> Problem:
@@ -142,17 +150,20 @@ def for_objective(report: Report, objective: Objective) -> Report:
     return report.replace(objective_value=report.value_of(objective), standard_error=error)
 
 
-def model_to_draw(source: Source | Ensemble, channel: str) -> Ensemble:
-    """The model whose slots are those of this channel."""
-    physical = check_choice("channel", channel, CHANNELS) == "physical"
+def model_to_draw(source: Source | Ensemble, channel: str | None) -> Ensemble:
+    """The model whose slots are those of this channel. None is the source's or the model's own."""
     if isinstance(source, Source):
-        model = physical_model(source) if physical else channel_model(source)
+        model = channel_model(source, channel)
     else:
         check_model(model := source)
-        if physical and model.gaussian:
-            raise ValueError(
-                "channel 'physical' needs a Scenario or a Site: a model lacks the separate links"
-            )
+        if channel is not None:
+            physical = check_choice("channel", channel, CHANNELS) == "physical"
+            model = on_channel(model, physical)
+            if physical and model.gaussian and not model.physical:
+                raise ValueError(
+                    "channel 'physical' needs a Scenario or a Site: "
+                    "this model lacks the separate links"
+                )
     check_drawable(model)
     return model
 

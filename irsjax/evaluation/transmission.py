@@ -26,7 +26,7 @@ class Slot(Record):
 
 
 class Calibration(Record):
-    """The outage to ask of the `exact` rule so that a non-Gaussian channel delivers ρ."""
+    """The outage to ask of `exact`, under the paper's law, so that another channel delivers ρ."""
 
     nominal_outage: Array  # one number, or one for each user
 
@@ -42,10 +42,10 @@ def check_calibration(calibration: Calibration | None) -> None:
         raise ValueError(f"calibration.nominal_outage must be in (0, 1), got {outage}")
 
 
-def nominal_outage(problem: Problem, calibration: Calibration | None) -> ArrayLike:
-    """The checked outage that each user asks of the `exact` rule."""
+def nominal_outage(problem: Problem, calibration: Calibration | None) -> ArrayLike | None:
+    """The checked outage that each user's calibration asks of the `exact` rule."""
     if calibration is None:
-        return problem.ensemble.csi.outage
+        return None
     problem.check_rule("exact", calibrated=True)
     check_calibration(calibration)
     outage, users = calibration.nominal_outage, problem.ensemble.user_shape
@@ -101,7 +101,12 @@ def transmit(
 
 @program("rule", "user_axes")
 def _transmit(
-    problem: Problem, v: Array, estimate: Channel, nominal: Array, rule: str | None, user_axes: int
+    problem: Problem,
+    v: Array,
+    estimate: Channel,
+    nominal: Array | None,
+    rule: str | None,
+    user_axes: int,
 ) -> Slot:
     problem, rows, nominal = in_precision((problem, effective(estimate, v), nominal))
     slots = rows.shape[: rows.ndim - 1 - user_axes]

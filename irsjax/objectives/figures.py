@@ -1,9 +1,10 @@
 """One user's figures of merit: their means by quadrature, or their values in single slots.
 
-`nominal` is the outage asked of the `exact` rule. The others are bounds, and are not calibrated.
+`nominal` is the outage that a calibration asks of the `exact` rule, or None without one.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,20 @@ from irsjax.objectives import means
 from irsjax.objectives.report import Report
 from irsjax.terms import GOODPUT_RULES, RULES, Uncertainty
 
+# A control that varies by less than this share of its mean is mostly rounding error.
+_STEADY = 1e-3
+
 
 def theorem_1_bound(er: Array) -> Array:
     """log₂(1 + P₀E[g₀]/I), which bounds the ergodic rate where the error is Gaussian or absent."""
     return jnp.log1p(er) / math.log(2)
 
 
-def _assumed(u: Uncertainty, rule: str, nominal: Array) -> Uncertainty:
-    return u._replace(outage=nominal) if rule == "exact" else u
+def _assumed(u: Uncertainty, rule: str, nominal: Array | None) -> Uncertainty:
+    return u._replace(outage=nominal) if rule == "exact" and nominal is not None else u
 
 
-def by_quadrature(model: Model, v: Array, nominal: Array) -> Report:
+def by_quadrature(model: Model, v: Array, nominal: Array | None) -> Report:
     """Every figure of a Gaussian model, for the objective `er`."""
     stats, antennas, rules = terms.statistics(model, v), model.num_antennas, GOODPUT_RULES
     assumed = [_assumed(stats.uncertainty, rule, nominal) for rule in rules]
@@ -56,22 +60,44 @@ def by_quadrature(model: Model, v: Array, nominal: Array) -> Report:
     )
 
 
-def by_slot(model: Model, v: Array, nominal: Array, estimate: Array, error: Array) -> Report:
-    """What happens in slots of these estimated effective channels and errors, (slots, M)."""
-    x, excess = means.beamformed(estimate, error)
-    interference, u = terms.interference(model.interferers, v), terms.uncertainty_of(model, v)
-    g0 = {rule: function(x, _assumed(u, rule, nominal)) for rule, function in RULES.items()}
-    rates = {rule: terms.rate(g0[rule].power, interference) for rule in GOODPUT_RULES}
-    success = {
-        rule: ((excess >= -g0[rule].margin) | (g0[rule].power <= 0)).astype(real_dtype())
-        for rule in rates
-    }
-    values = {rule: ratio(g.power, interference) for rule, g in g0.items()}
-    return Report(
-        objective_value=values["er"],
-        objective_values=values,
-        ergodic_rate=terms.rate(jnp.maximum(x + excess, 0), interference),
-        goodput={rule: (1 - model.csi.outage) * rate for rule, rate in rates.items()},
-        success_probability=success,
-        throughput={rule: rate * success[rule] for rule, rate in rates.items()},
-    )
+def by_slot(model: Model, v: Array, nominal: Array | None) -> Callable[[Array, Array], Report]:
+    """What happens in slots, as a function of their estimated rows and errors, (slots, M)."""
+    interference = terms.interference(model.interferers, v)
+    rules = {rule: terms.slot_rule(model, v, rule, nominal) for rule in RULES}
+
+    def outcomes(estimate: Array, error: Array) -> Report:
+        x, excess = means.beamformed(estimate, error)
+        g0 = {rule: function(estimate) for rule, function in rules.items()}
+        rates = {rule: terms.rate(g0[rule].power, interference) for rule in GOODPUT_RULES}
+        success = {
+            rule: ((excess >= -g0[rule].margin) | (g0[rule].power <= 0)).astype(real_dtype())
+            for rule in rates
+        }
+        values = {rule: ratio(g.power, interference) for rule, g in g0.items()}
+        return Report(
+            objective_value=values["er"],
+            objective_values=values,
+            ergodic_rate=terms.rate(jnp.maximum(x + excess, 0), interference),
+            goodput={rule: (1 - model.csi.outage) * rate for rule, rate in rates.items()},
+            success_probability=success,
+            throughput={rule: rate * success[rule] for rule, rate in rates.items()},
+        )
+
+    return outcomes
+
+
+def controlled(slots: Report, er: Array) -> Report:
+    """The slots' figures, less what their `er` explains by straying from its known mean.
+
+    This is the method of control variates. Successes are left as counts.
+    """
+    control = ratio(slots.objective_values["er"], er)
+    centred = control - control.mean()
+    spread = (centred**2).mean() + _STEADY**2
+
+    def adjusted(values: Array) -> Array:
+        slope = (centred * (values - values.mean())).mean() / spread
+        return values - jnp.where(er > 0, slope * (control - 1), 0)
+
+    rates = jax.tree.map(adjusted, slots.replace(success_probability={}))
+    return rates.replace(success_probability=slots.success_probability)

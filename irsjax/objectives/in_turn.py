@@ -14,7 +14,7 @@ from irsjax.channels.reductions import Reduction
 from irsjax.channels.users import Users
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.chunks import CACHE, at_once
-from irsjax.numerics.safe import abs2, ratio, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, ratio, scaled
 from irsjax.objectives import batches, figures, means
 from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.problem import Problem, T
@@ -26,6 +26,9 @@ _OBJECTIVE_ENTRIES, _REPORT_ENTRIES = 2**7, 2**14
 _MOST_CHUNK_SLOTS = 1024
 # A mean over slots settles more slowly than a closed form.
 _ITERATIONS_ON_SLOTS = 100
+# A physical report's slots for one user, and for all. With 16,384 a success of 0.95 has a standard
+# error of 0.002, and a rate one of about 0.2%.
+_QUICK_SLOTS, _ALL_QUICK_SLOTS = 2**14, 2**18
 _QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
 
 
@@ -99,7 +102,7 @@ class InTurn(Problem):
 
     @property
     def noiseless(self) -> bool:
-        return self.ensemble.gaussian
+        return self.ensemble.gaussian and not self.ensemble.physical
 
     @property
     def chunk_slots(self) -> int:
@@ -108,8 +111,15 @@ class InTurn(Problem):
 
     @property
     def report_slots(self) -> int:
-        """So many that a success of 0.95 has a standard error of 0.002."""
-        return 10_000
+        """So many that a success of 0.95 has a standard error of 0.002, or less when pooled."""
+        if not self.ensemble.physical:
+            return 10_000
+        chunks = -(-_ALL_QUICK_SLOTS // (math.prod(self.ensemble.model_shape) * _MOST_CHUNK_SLOTS))
+        return min(chunks * _MOST_CHUNK_SLOTS, _QUICK_SLOTS)
+
+    @property
+    def quick_chunk_slots(self) -> int:
+        return _MOST_CHUNK_SLOTS if self.ensemble.physical else self.chunk_slots
 
     def each_turn(self, function: Callable[..., T], *each: Any, batch_size: int | None) -> T:
         return self.ensemble.map(
@@ -118,8 +128,8 @@ class InTurn(Problem):
             batch_size=batch_size,
         )
 
-    def exact_report(self, v: Array, nominal: Array) -> Report:
-        def one(model: Model, nominal: Array) -> Report:
+    def exact_report(self, v: Array, nominal: Array | None) -> Report:
+        def one(model: Model, nominal: Array | None) -> Report:
             report = figures.by_quadrature(model, v, nominal)
             if not callable(self.objective):
                 return report
@@ -127,17 +137,24 @@ class InTurn(Problem):
 
         return self.ensemble.map(one, nominal, batch_size=at_once(_REPORT_ENTRIES))
 
-    def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
-        return self.ensemble.map(lambda one: figures.by_slot(one, v, nominal, *one.slots(draw, v)))
+    def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
+        model = self.ensemble.first()
+        outcomes = figures.by_slot(model, v, nominal)
+        if not (quick and model.physical):
+            return lambda draw: outcomes(*model.slots(draw, v))
+        slots, er = model.quick_slots(v), means.user_value("er", model, v)
+        return lambda draw: figures.controlled(outcomes(*slots(draw)), er)
 
     def sharers(self) -> Users:
         return Users([self.sole], None)  # type: ignore[arg-type]
 
     def slot_report(self, v: Array, rows: Array, rates: Array) -> Report:
-        model, x = self.ensemble.first(), abs2(rows).sum(axis=-1)
-        given = terms.interference(model.interferers, v), terms.uncertainty_of(model, v)
-        goodput = {r: means.slot_value(f"goodput_{r}", x, *given)[0] for r in terms.GOODPUT_RULES}
-        return Report(means.slot_value("er", x, *given)[0], ergodic_rate=rates[0], goodput=goodput)
+        model = self.ensemble.first()
+        interference = terms.interference(model.interferers, v)
+        g0 = {rule: terms.slot_rule(model, v, rule)(rows).power[0] for rule in terms.RULES}
+        success, rules = 1 - model.csi.outage, terms.GOODPUT_RULES
+        goodput = {rule: success * terms.rate(g0[rule], interference) for rule in rules}
+        return Report(ratio(g0["er"], interference), ergodic_rate=rates[0], goodput=goodput)
 
     def completed(self, report: Report, v: Array) -> Report:
         er, error = report.objective_value, report.standard_error
@@ -168,18 +185,17 @@ class InTurn(Problem):
         error = with_er(report.standard_error, jnp.zeros_like(er))
         return with_er(report, er).replace(standard_error=error)
 
-    def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
+    def send(
+        self, v: Array, rows: Array, rule: str | None, nominal: Array | None
+    ) -> tuple[Array, Array]:
         """w = êᴴ/‖ê‖, and log₂(1 + P₀g₀/I) (Theorems 2 to 4)."""
 
-        def one(model: Model, rows: Array, nominal: Array) -> tuple[Array, Array]:
+        def one(model: Model, rows: Array, nominal: Array | None) -> tuple[Array, Array]:
             rows = scaled(rows, model.amplitude_scale)
-            x = abs2(rows).sum(axis=-1)[..., None]
-            first_antenna = jnp.broadcast_to(jnp.arange(rows.shape[-1]) == 0, rows.shape)
-            matched = scaled(rows.conj(), ratio(1.0, safe_sqrt(x)))
-            u = terms.uncertainty_of(model, v)._replace(outage=nominal)
-            power = terms.RULES[str(rule)](x, u).power
+            power = terms.slot_rule(model, v, str(rule), nominal)(rows).power
             rate = terms.rate(power, terms.interference(model.interferers, v))
-            return jnp.where(x == 0, first_antenna, matched), jnp.where(x < jnp.inf, rate, jnp.nan)
+            sound = abs2(rows).sum(axis=-1) < jnp.inf
+            return terms.matched(rows), jnp.where(sound, rate, jnp.nan)[..., None]
 
         beamformers, rates = terms.over_rows(self.ensemble, one, rows, nominal)
         return beamformers, rates[..., 0]

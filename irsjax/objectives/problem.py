@@ -22,7 +22,7 @@ T = TypeVar("T")
 class Problem(Record):
     """An ensemble, an objective and a control. Each way of serving the users is a subclass.
 
-    `nominal`, below, is the outage that each user asks of the `exact` rule.
+    `nominal`, below, is the outage that each user's calibration asks of the `exact` rule, if any.
     """
 
     ensemble: Ensemble
@@ -161,17 +161,26 @@ class Problem(Record):
         """The slots behind a report for which no count is given."""
         return self.chunk_slots
 
+    @property
+    def quick_chunk_slots(self) -> int:
+        """`chunk_slots` for a quick `sampler`."""
+        return self.chunk_slots
+
     def each_turn(self, function: Callable[..., T], *each: Any, batch_size: int | None) -> T:
         """`function(problem, *each)` for each set of users who share their slots."""
         return function(self, *each)
 
-    def exact_report(self, v: Array, nominal: Array) -> Report:
+    def exact_report(self, v: Array, nominal: Array | None) -> Report:
         """Every figure, with no sampling noise."""
         raise NotImplementedError
 
-    def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
+    def outcomes(self, draw: Draw, v: Array, nominal: Array | None) -> Report:
         """For one turn, the figures of single slots, which lie along every array's last axis."""
         raise NotImplementedError
+
+    def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
+        """`outcomes`, with what all slots have in common done once. `quick` allows short cuts."""
+        return lambda draw: self.outcomes(draw, v, nominal)
 
     def sharers(self) -> Users:
         """For one turn, the users who are in its slots."""
@@ -194,6 +203,8 @@ class Problem(Record):
         means = jax.tree.map(self.ensemble.average, report.figures().replace(objective_value=None))
         return means.replace(objective_value=jax.tree.map(self.reduce, report.objective_value))
 
-    def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
+    def send(
+        self, v: Array, rows: Array, rule: str | None, nominal: Array | None
+    ) -> tuple[Array, Array]:
         """Beamformers and rates for estimated effective channels (..., *user_shape, M)."""
         raise NotImplementedError

@@ -15,8 +15,8 @@ FIGURES = (
     *("objective_value", "objective_values", "ergodic_rate", "ergodic_rate_bound"),
     *("goodput", "success_probability", "throughput", "sum_rate"),
 )
-# A rule misses ρ when ρ is this many standard errors above it: a false alarm in 1,000 runs.
-_MISS_SIGMAS = 3.09
+# The share of reports in which sampling error alone makes a rule seem to miss ρ, for any user.
+_FALSE_ALARMS = 1e-3
 
 
 def _by_rule() -> Any:
@@ -78,7 +78,8 @@ class Report(Record):
         """The rules whose success is below ρ by more than sampling error. Not for use in jit."""
         if self.target_success is None:
             return []
-        limits = self._limit(_MISS_SIGMAS).success_probability
+        sigmas = -statistics.NormalDist().inv_cdf(_FALSE_ALARMS / np.size(self.target_success))
+        limits = self._limit(sigmas).success_probability
         return [rule for rule, limit in limits.items() if np.any(limit < self.target_success)]
 
     def _limit(self, sigmas: float) -> "Report":

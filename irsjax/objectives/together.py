@@ -128,7 +128,7 @@ class Together(Problem):
         total = sum_rate(rates, self.ensemble.weights)
         return Report(total, ergodic_rate=rates, sum_rate=total)
 
-    def outcomes(self, draw: Draw, v: Array, nominal: Array) -> Report:
+    def outcomes(self, draw: Draw, v: Array, nominal: Array | None) -> Report:
         rates = self._true_rates(draw, v)
         total = sum_rate(rates, self.ensemble.weights)
         return Report(total, ergodic_rate=rates.T, sum_rate=total)
@@ -138,7 +138,9 @@ class Together(Problem):
         assert report.sum_rate is not None
         return report.figures().replace(ergodic_rate=report.sum_rate / self.ensemble.weights.sum())
 
-    def send(self, v: Array, rows: Array, rule: str | None, nominal: Array) -> tuple[Array, Array]:
+    def send(
+        self, v: Array, rows: Array, rule: str | None, nominal: Array | None
+    ) -> tuple[Array, Array]:
         """The rates count the estimation error as noise."""
 
         def one(model: Model, rows: Array) -> Array:
@@ -186,9 +188,9 @@ class Alone(Together):
 
     @property
     def noiseless(self) -> bool:
-        return self.ensemble.gaussian
+        return self.ensemble.gaussian and not self.ensemble.physical
 
-    def exact_report(self, v: Array, nominal: Array) -> Report:
+    def exact_report(self, v: Array, nominal: Array | None) -> Report:
         rate = self.simplest().value(v)
         total = self.ensemble.weights[0] * rate
         error = Report(0 * total, ergodic_rate=0 * rate[None], sum_rate=0 * total)

@@ -29,10 +29,10 @@ class Posing(NamedTuple):
         """The checked problem on this model."""
         return pose(model, *self)
 
-    def outline(self, source: Source) -> Problem:
+    def outline(self, source: Source, channel: str | None = None) -> Problem:
         """The checked problem on a source, with the shapes of its arrays and no numbers."""
         outage = outage_of(source.success_probability)
-        return jax.eval_shape(lambda source: self.of(source.build(outage)), source)
+        return jax.eval_shape(lambda source: self.of(source.model(outage, channel)), source)
 
     def hashable(self) -> "Posing":
         """The same, fit to be a static argument."""

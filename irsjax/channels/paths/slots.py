@@ -9,6 +9,7 @@ from jax import Array
 from irsjax.channels.csi import estimator_noise, mmse_error
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, mmse_estimate
+from irsjax.channels.posterior import Posterior, gram, independent
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.records import static
@@ -81,6 +82,13 @@ class PathModel(Model):
         error = mmse_error(reflected, zero, csi.cascaded_share, noise)
         error += mmse_error(direct, zero, csi.direct_share, zero)
         return reflected + direct - error, error
+
+    def posterior(self, v: Array) -> Posterior:
+        """The paths' phases are independent, so their covariances add."""
+        pairs = product("qn,pn->qp", self.outgoing * v.conj()[None], self.incoming)
+        cascaded = gram(scaled(self.antennas.T, abs2(pairs).sum(axis=0)[None]), self.antennas.T)
+        covariances = independent(cascaded, gram(self.direct.T))
+        return Posterior.of(self.csi, self.reflected(v), jnp.zeros_like(cascaded[0]), covariances)
 
     def channels(self, draw: Draw) -> tuple[Channel, Channel]:
         """The same true channels as `slots` has."""

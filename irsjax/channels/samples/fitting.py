@@ -98,8 +98,11 @@ def held_out_model(data: ChannelData, training: Any, **settings: Any) -> Any:
     with warnings.catch_warnings(action="ignore", category=LevelWarning):
         fresh = sample_model(data, **blind)
     if not training.user_shape:
-        return fresh.replace(mean=training.mean, csi=training.csi)
-    return training.replace(each=fresh.each.replace(mean=training.each.mean, csi=training.csi))
+        return fresh.replace(mean=training.mean, csi=training.csi, seen=training.samples)
+    known = training.each
+    return training.replace(
+        each=fresh.each.replace(mean=known.mean, csi=known.csi, seen=known.samples)
+    )
 
 
 def fit_model(

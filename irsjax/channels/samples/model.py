@@ -1,5 +1,6 @@
 """The kind of model that is channel samples, with no Gaussian or rank-one assumption."""
 
+import dataclasses
 from typing import ClassVar, Self
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array
 from irsjax.channels.csi import estimator_noise, mmse_error
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, effective, mmse_estimate
+from irsjax.channels.posterior import Posterior
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics import draws
-from irsjax.numerics.safe import safe_sqrt, scaled
+from irsjax.numerics.safe import product, safe_sqrt, scaled
 
 
 class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_scale irs_shape"):
@@ -20,6 +22,8 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
 
     samples: Channel  # in true units, with a leading axis of samples
     mean: Channel  # what the channel estimator takes as its prior mean
+    # The samples whose covariance the `exact` rule knows, where these are held out from them.
+    seen: Channel | None = dataclasses.field(default=None, kw_only=True)
 
     exact_mean: ClassVar[bool] = False
 
@@ -48,7 +52,24 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
 
     def take(self, index: Array | slice) -> Self:
         """The same model with some of its samples."""
-        return self.replace(samples=jax.tree.map(lambda leaf: leaf[index], self.samples))
+        taken = jax.tree.map(lambda leaf: leaf[index], self.samples)
+        return self.replace(samples=taken, seen=self.seen or self.samples)
+
+    def posterior(self, v: Array) -> Posterior:
+        """From the samples' own covariance, with M more samples' worth of white scatter.
+
+        That is an inverse-Wishart prior, which keeps a few samples from seeming of low rank.
+        """
+        antennas, scale = self.num_antennas, self.amplitude_scale
+        seen, mean = (
+            scaled(jnp.stack([effective(part._replace(direct=0), v), part.direct], -2), scale)
+            for part in (self.seen or self.samples, self.mean)
+        )
+        scatter, count = seen - mean[None], len(seen)
+        sums = product("sim,sjk->ijmk", scatter, scatter.conj())
+        white = product("ijmm,kl->ijkl", sums, jnp.eye(antennas, dtype=sums.dtype)) / count
+        covariances = (sums + white) / (count + antennas)
+        return Posterior.of(self.csi, self.reflected(v), mean.sum(axis=0), covariances)
 
     def thinned(self, most: int) -> Self:
         return self.take(slice(None, None, -(-self.num_samples // most)))

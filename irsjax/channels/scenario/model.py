@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
-from irsjax.channels.fading import Fading, PhysicalModel, Wave
+from irsjax.channels.fading import Fading, Wave, on_channel, steady_wave
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt, scaled
+from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt
 from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import namespace
 from irsjax.surface.geometry import distance_m, path_gain_db, rician_shares, steering_vector
@@ -91,25 +91,29 @@ def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
         departure=departure / math.sqrt(num_antennas),
         amplitude_scale=scale,
         irs_shape=s.irs_shape,
+        rician=_shares(s, 0),
     )
-    return PhysicalModel(**vars(model), fading=fading_of(s, 0, scale)) if physical else model
+    return cast(ChannelModel, on_channel(model, physical))
 
 
-def fading_of(s: Scenario, bs: int, scale: Array | float = 1.0) -> Fading:
-    """Rician H and hᵣ and Rayleigh h for one BS, whose own two links are multiplied by `scale`."""
+def _shares(s: Scenario, bs: int) -> Array:
+    return jnp.array(rician_shares(jnp.array([s.rician_bs_irs[bs], s.rician_irs_user, 0.0])))
+
+
+def fading_of(s: Scenario, bs: int) -> Fading:
+    """Rician H and hᵣ and Rayleigh h for one BS, in true units."""
     check_matrix_size(math.prod(s.irs_shape), math.prod(s.bs_shape))
     gains = link_gains(s)
 
     def wave(phasors: Array, amplitude: Array) -> Wave:
-        value = scaled(phasors.astype(complex_dtype()), amplitude)
-        return Wave(value, jnp.broadcast_to(amplitude, value.shape))
+        return steady_wave(phasors.astype(complex_dtype()), amplitude)
 
     arrival = steering_vector(s.arrival_rad[bs], s.irs_shape, s.spacing_wavelengths)
     departure = steering_vector(s.departure_rad[bs], s.bs_shape, s.spacing_wavelengths)
     reflection = steering_vector(s.reflection_rad, s.irs_shape, s.spacing_wavelengths)
     waves = (
-        wave(jnp.outer(departure, arrival.conj()), scale * from_db(gains.bs_irs_db[bs] / 2)),
+        wave(jnp.outer(departure, arrival.conj()), from_db(gains.bs_irs_db[bs] / 2)),
         wave(reflection, from_db(gains.irs_user_db[0] / 2)),
-        wave(departure, scale * from_db(gains.direct_db[bs] / 2)),
+        wave(departure, from_db(gains.direct_db[bs] / 2)),
     )
-    return Fading.of(waves, jnp.array([s.rician_bs_irs[bs], s.rician_irs_user, 0.0]))
+    return Fading.of(waves, _shares(s, bs))

@@ -17,7 +17,7 @@ from jax import Array
 
 from irsjax.channels.csi import csi_error
 from irsjax.channels.fading import Fading, PhysicalModel, Wave
-from irsjax.channels.gaussian import ChannelModel, SiteModel, covariance_root
+from irsjax.channels.gaussian import ChannelModel, SiteModel
 from irsjax.channels.link import Link, Profile
 from irsjax.channels.matrices import Links
 from irsjax.channels.site.layout import (
@@ -38,7 +38,7 @@ from irsjax.surface.geometry import rician_shares
 # The BS's side of each link, which every user has in common.
 _SHARED = (
     *(f".{link}.{x}" for link in ("serving", "interferers") for x in ("los", "profile.kernels")),
-    *(f".fading.{x}" for x in ("incoming", "root")),
+    *(f".fading.{x}" for x in ("incoming", "correlation", "root")),
 )
 Tree = TypeVar("Tree")
 
@@ -86,9 +86,8 @@ def _link(
 def _fading(layout: Layout, bs: int, station: Stations, g: Wave, direct: Hop) -> Fading:
     """The links of the BS of that number to one user, whose hops to every BS are `direct`."""
     incoming, direct = entry(layout.incoming, bs), entry(direct, bs)
-    root = None if (correlation := _correlation(layout)) is None else covariance_root(correlation)
     waves = incoming_wave(layout, station, incoming), g, direct_wave(layout, station, direct)
-    return Fading.of(waves, layout.rician, root)
+    return Fading.of(waves, jnp.array(rician_shares(layout.rician)), _correlation(layout))
 
 
 @program("physical")

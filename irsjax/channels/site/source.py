@@ -278,7 +278,7 @@ class Site(Stated, Source, kw_only=True):
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
-    def build(self, outage: jax.Array, physical: bool = False) -> Ensemble:
+    def build(self, outage: jax.Array, physical: bool = True) -> Ensemble:
         if self.paths is not None:
             model = path_model.build_model(self, self.paths, outage)
         else:

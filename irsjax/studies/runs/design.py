@@ -60,6 +60,7 @@ def run_design(
     rank: int | None = None,
     origin: Mapping[str, str] | None = None,
     progress: bool | None = None,
+    channel: str | None = None,
     **fields: object,
 ) -> Run:
     """Design, calibrate, score and compare, as `irsjax design` does.
@@ -75,6 +76,7 @@ def run_design(
         fit: design on a Gaussian model fitted to the samples, whose mean has this `rank`.
         solver_options: settings that replace the solver's defaults for this model.
         origin: where the samples were read from, as the text of the flags, for the record.
+        channel: what the figures are of, as for `channel_model`. `calibrate` implies "physical".
         **fields: changes to the source. Samples need `power_dbm` and `noise_dbm`.
     """
     key = key_from_seed(seed)
@@ -83,7 +85,10 @@ def run_design(
     posing = Posing(objective, control, combine, serve, weights)
     if isinstance(source, Source):
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
-        where = setting.source_setting(source.replace(**fields), posing)
+        channel = channel or ("physical" if calibrate else None)
+        where = setting.source_setting(source.replace(**fields), posing, channel)
+    elif channel is not None:
+        raise ValueError("--channel has no effect on channel samples, which are used as they are")
     else:
         use = setting.SampleUse(HOLDOUT, seed).changed(holdout, fit, rank)
         levels = setting.sample_fields(fields, {})
@@ -92,7 +97,9 @@ def run_design(
     if model.num_samples is not None and "sampler" in (solver_options or {}):
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
     solver = dataclasses.replace(resolve_solver(solver, where.problem), **(solver_options or {}))
-    tuning = scoring.calibration_draws(where, calibrate, calibration_samples, "physical", seed)
+    tuning = scoring.calibration_draws(
+        where, calibrate, calibration_samples, channel or "physical", seed
+    )
 
     with other_threads(1) as start:
         start(functools.partial(scoring.warm_up, where))

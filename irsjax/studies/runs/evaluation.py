@@ -13,9 +13,9 @@ from irsjax.channels.fields import as_shape
 from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
-from irsjax.channels.source import Source
+from irsjax.channels.source import CHANNELS, Source
 from irsjax.channels.users import Weights
-from irsjax.evaluation.simulation import CHANNELS, check_drawable
+from irsjax.evaluation.simulation import check_drawable
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.objectives.means import OBJECTIVES
@@ -68,7 +68,7 @@ def run_evaluation(
             design was made for.
         objective: a built-in one's name. By default the design's, as are `group` and `seed`.
         samples: simulate this many slots.
-        channel: "gaussian" or "physical", for the simulation and the calibration.
+        channel: "gaussian" or "physical": simulate, compare and calibrate on that one.
 
     The other arguments are as for `run_design`.
     """
@@ -83,7 +83,8 @@ def run_evaluation(
     posing = Posing(objective, hardware, combine, serve, weights)
     if isinstance(source, Source | str | None) and not on_own:
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
-        where = setting.source_setting(_source(saved, source, fields), posing)
+        wanted = channel or ("physical" if calibrate else _saved_channel(saved, source))
+        where = setting.source_setting(_source(saved, source, fields), posing, wanted)
     else:
         data = None if isinstance(source, Source | str | None) else as_data(source)
         use = (holdout, fit, rank)
@@ -144,6 +145,13 @@ def run_evaluation(
 
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
+
+
+def _saved_channel(saved: SavedDesign, source: object) -> str | None:
+    """The channel that a design was asked for on, where that is not its source's own."""
+    result, own = saved.result, "physical" if saved.result.get("site") else "gaussian"
+    asked = source is None and result.get("made_by") == "design" and not result.get("calibration")
+    return result.get("channel") if asked and result.get("channel") != own else None
 
 
 def _objective(given: str | None, saved: SavedDesign) -> str:
@@ -262,7 +270,7 @@ def _draws(
     if samples is None and channel is None and not audit:
         return None
     check_drawable(where.model)
-    return scoring.Draws(channel or ("physical" if audit else "gaussian"), slots, seed)
+    return scoring.Draws(channel or scoring.channel_of(where), slots, seed)
 
 
 def _unchanged(saved: SavedDesign, where: Setting) -> bool:

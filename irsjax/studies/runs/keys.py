@@ -37,6 +37,7 @@ VERSION_2_KEYS = ("site", "surfaces", "combine", "serve", "users", "sum_rate")
 # Keys that are written only where they apply, each with the test of whether a reader that skipped
 # it would misread the rest. If so, the result has version 3.
 LATER_KEYS: dict[str, Callable[[Any], bool]] = {
+    "channel": lambda name: name == "physical",
     "group": bool,
 }
 FORMAT_VERSION = 3
@@ -97,7 +98,8 @@ def figure_keys(problem: Problem, report: Report) -> Json:
 def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
     """Measured figures, with how they were measured and how sure they are, if that is known.
 
-    Users share their random draws, so a pooled figure's error takes theirs as fully correlated.
+    Users in turn have draws of their own on the physical channel. Elsewhere they share them, so a
+    pooled figure's error takes theirs as fully correlated.
     """
     trial = jax.device_get(trial)
     assert trial.samples is not None and trial.standard_error is not None
@@ -106,6 +108,9 @@ def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
     found = figures | {"sampling": sampling}
     if samples == 1:
         return found | {"standard_error": None, "confidence_interval": None}
+    if problem.ensemble.physical and problem.value_shape:
+        trial = _independent(trial, weights_of(problem.ensemble))
+    assert trial.standard_error is not None
     low, high = (figure_keys(problem, limit) for limit in trial.interval(CONFIDENCE))
     errors = figure_keys(problem, trial.standard_error)
     if problem.combine is not None:  # A combination is not linear in the users' values.
@@ -114,6 +119,21 @@ def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
         errors["objective_value"] = float(raised) - figures["objective_value"]
     interval = {"confidence": CONFIDENCE, "low": low, "high": high}
     return found | {"standard_error": errors, "confidence_interval": interval}
+
+
+def _independent(trial: Report, weights: np.ndarray) -> Report:
+    """The report with its users' errors shrunk, so that their weighted mean is that of the pool."""
+
+    def shrunk(errors: np.ndarray) -> np.ndarray:
+        parts = (weights * errors).astype(float)
+        return errors * float(np.linalg.norm(parts) / (parts.sum() or 1))
+
+    # Kish's effective number of users.
+    count = trial.samples * float(weights.sum() ** 2 / (weights**2).sum())  # type: ignore[operator]
+    errors = jax.tree.map(shrunk, trial.standard_error)
+    # A combination may rest on one user, so its error stays.
+    errors = errors.replace(objective_value=trial.standard_error.objective_value)  # type: ignore[union-attr]
+    return trial.replace(standard_error=errors, samples=count)
 
 
 def user_keys(problem: Problem, report: Report, positions: np.ndarray | None = None) -> Json:

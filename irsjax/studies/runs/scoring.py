@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.fading import on_channel
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
-from irsjax.evaluation.merit import link_budget, report_on
+from irsjax.evaluation.merit import link_budget, report_on, silent_report
 from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.simulation import (
-    OutageWarning,
     check_drawable,
     for_objective,
     measure,
-    model_to_draw,
+    warn_of_outage,
 )
 from irsjax.evaluation.transmission import Calibration
+from irsjax.numerics import limits
 from irsjax.numerics.checks import check_count
+from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.solvers.design import aligned_phases
@@ -39,6 +41,9 @@ _COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
 _NEGLIGIBLE_SHARE = 1e-3
 # Users × elements. A larger report would add its memory to the design's.
 _MOST_WARMED = 2**20
+# A Gaussian figure is doubted past this share of a rate, or this difference in a success. Rates
+# below 0.1 bit/s/Hz are allowed what that one is.
+_TOLERANCE, _LEAST_RATE = 0.01, 0.1
 
 
 class Draws(NamedTuple):
@@ -80,8 +85,8 @@ def calibration_draws(
 
 def calibration_key(setting: Setting, v: Array, draws: Draws) -> Json:
     """Calibrate the exact rule, and return the result's record of it."""
-    model = _drawn(setting, setting.training, draws)
-    found = calibrate(key_from_seed(draws.seed), model, v, draws.samples, "gaussian")
+    model = setting.training or setting.model
+    found = calibrate(key_from_seed(draws.seed), model, v, draws.samples, None)
     outage = keys.finite("the calibration", found.nominal_outage)
     return {"nominal_outage": outage, **draws._asdict()}
 
@@ -93,17 +98,24 @@ def figures(setting: Setting, v: Array, calibrated: Json | None, draws: Draws | 
         calibration = Calibration(jax.device_get(np.asarray(calibrated["nominal_outage"])))
     problem, scored = setting.problem, setting.scored_problem
     result, exact = setting.record | {"calibration": calibrated}, None
-    if problem.noiseless:
-        report = report_on(problem, v, calibration)
-        result |= (exact := keys.figure_keys(problem, report))
-    if draws or setting.scored or not exact:
-        channel = _channel_of(scored.ensemble, draws)
+    # The Gaussian model's figures go beside those that are simulated, or that its bound is not of.
+    stood_in = problem.objective != "er" or problem.serve == "together"
+    if problem.noiseless or draws or stood_in:
+        stand_in = problem.replace(ensemble=on_channel(problem.ensemble, False))
+        if stand_in.noiseless:
+            report = report_on(stand_in, v, calibration)
+            result |= (exact := keys.figure_keys(problem, report))
+    if scored.ensemble.num_samples is None:
+        result["channel"] = channel_of(setting)
+    if draws or not scored.noiseless:
+        kind = "traced" if scored.ensemble.num_samples is None else "samples"
+        channel = channel_of(setting) if scored.ensemble.gaussian else kind
         sampling: Json = {"channel": channel, "samples": None, "slots": None, "seed": None}
         if draws is None:
             report = report_on(scored, v, calibration)
         else:
-            drawn = setting.posing.of(_drawn(setting, setting.scored, draws))
-            report = measure(key_from_seed(draws.seed), drawn, v, draws.samples, calibration)
+            report = measure(key_from_seed(draws.seed), scored, v, draws.samples, calibration)
+            warn_of_outage(report, calibration is not None)
             sampling |= {"slots": draws.samples, "seed": draws.seed}
         result |= keys.trial_keys(problem, report, sampling) | {"quadrature": exact}
     return result | keys.user_keys(
@@ -126,9 +138,10 @@ def score(
         "aligned": jax.device_get(aligned_phases(setting.model)),
         "no_irs": 0 * v,
     }
-    with warnings.catch_warnings(action="ignore", category=OutageWarning):
-        reports = {name: report_on(problem, x) for name, x in patterns.items()}
+    reports = {name: silent_report(problem, x) for name, x in patterns.items()}
     comparison = {name: _row(setting.problem, report) for name, report in reports.items()}
+    if _doubted(setting):
+        _warn_of_stand_in(problem, v, reports["design"])
     if per_slot_seed is not None:
         comparison["per_slot"] = _per_slot_row(setting, v, per_slot_seed)
     rates = (np.ravel(np.asarray(reports[name].ergodic_rate)) for name in ("design", "no_irs"))
@@ -139,25 +152,60 @@ def score(
 
 
 def warm_up(setting: Setting) -> None:
-    """Compile what `score` runs on a Gaussian model, which a second core can do meanwhile."""
+    """Compile what `score` runs on a scenario or a site, which a second core can do meanwhile."""
     problem, model = setting.problem, setting.model
-    if problem.noiseless and math.prod((*model.user_shape, model.num_elements)) <= _MOST_WARMED:
+    small = math.prod((*model.user_shape, model.num_elements)) <= _MOST_WARMED
+    if small and model.gaussian and problem.serve != "together":
         v = jax.device_get(aligned_phases(model))
-        keys.pooled(problem, report_on(problem, v))
+        keys.pooled(problem, silent_report(problem, v))
         link_budget(setting.scored_problem.ensemble, v)
+        if _doubted(setting):
+            _true_report(problem, v)
 
 
-def _drawn(setting: Setting, samples: Ensemble | None, draws: Draws) -> Ensemble:
-    """The model whose slots are these draws."""
-    kind = "physical" if draws.channel == "physical" else "gaussian"
-    return model_to_draw(setting.source or samples or setting.model, kind)
+def channel_of(setting: Setting) -> str:
+    """The name of the channel that the model's figures are of."""
+    traced = setting.source is not None and setting.source.traced
+    return "physical" if traced or setting.model.physical else "gaussian"
 
 
-def _channel_of(model: Ensemble, draws: Draws | None) -> str:
-    """The name of the channel whose slots are measured."""
-    if model.gaussian:
-        return draws.channel if draws else "gaussian"
-    return "traced" if model.num_samples is None else "samples"
+def _doubted(setting: Setting) -> bool:
+    """Whether the figures are Gaussian only by default, and the true products fit in memory."""
+    model = setting.model
+    fits = model.num_elements * model.num_antennas <= limits.MAX_MATRIX_ENTRIES
+    unasked = setting.source is not None and setting.channel is None
+    return unasked and fits and channel_of(setting) == "gaussian"
+
+
+def _true_report(problem: Problem, v: Array) -> Report:
+    """What the Gaussian model's own rules deliver on true products."""
+    model = problem.ensemble.first()
+    true = pose(on_channel(model, True))
+    return silent_report(true, v, Calibration(jax.device_get(model.csi.outage)))
+
+
+def _warn_of_stand_in(problem: Problem, v: Array, stated: Report) -> None:
+    """Warn of the figures that true products change by more than the tolerance and their error."""
+    true, stated = jax.device_get((_true_report(problem, v), stated))
+    low, high = true.interval(0.99)
+
+    def named(report: Report) -> dict[str, float]:
+        found = {"the ergodic rate": report.ergodic_rate}
+        found |= {f"the goodput of {rule}": x for rule, x in report.goodput.items()}
+        found |= {f"the success of {rule}": x for rule, x in report.success_probability.items()}
+        return {name: float(np.ravel(x)[0]) for name, x in found.items()}
+
+    lows, highs, values, wrong = named(low), named(high), named(true), []
+    for name, value in named(stated).items():
+        slack = _TOLERANCE * (1 if "success" in name else max(value, _LEAST_RATE))
+        if not lows[name] - slack <= value <= highs[name] + slack:
+            wrong.append(f"{name} is {values[name]:.3f}, not {value:.3f}")
+    if wrong:
+        warnings.warn(
+            f"the figures are of the paper's Gaussian model. On the physical channel "
+            f"{'; '.join(wrong)}. Give --channel=physical for its figures",
+            stacklevel=1,
+        )
 
 
 def _link_budget(model: Ensemble, v: Array) -> dict[str, float]:
@@ -177,10 +225,14 @@ def _row(problem: Problem, report: Report) -> Json:
 def _per_slot_row(setting: Setting, v: Array, seed: int) -> Json:
     """Its figures, the error of its rate, and the share of that rate which slow phases keep."""
     problem, model = setting.problem, setting.scored_problem.ensemble
-    found = per_slot(key_from_seed(seed), model, hardware=problem.control, initial_v=v)
+    # Any other channel is its default.
+    channel = "gaussian" if setting.channel == "gaussian" else None
+    found = per_slot(key_from_seed(seed), model, hardware=problem.control, initial_v=v, channel=channel)
     assert found.slow and found.standard_error and found.samples is not None
     row = _row(problem, for_objective(found, problem.objective))
     name = "sum_rate" if "sum_rate" in row else "ergodic_rate"
     slow, error = (_row(problem, part)[name] for part in (found.slow, found.standard_error))
     share = slow / row[name] if row[name] else 1.0
+    if setting.source:
+        row["channel"] = channel or "physical"
     return row | {"standard_error": error, "slots": int(found.samples), "share_kept": share}

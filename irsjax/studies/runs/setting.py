@@ -48,6 +48,7 @@ class Setting:
     source: Source | None = None  # the scenario or site
     training: Ensemble | None = None  # the samples to calibrate on
     scored: Ensemble | None = None  # the samples behind the figures; None for the model's own
+    channel: str | None = None  # the one that was asked for
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -131,9 +132,10 @@ def sample_fields(changes: Json, saved: Json) -> Json:
     return fields
 
 
-def source_setting(source: Source, posing: Posing) -> Setting:
-    """The setting of a scenario or a site."""
-    return Setting(source.record(), posing, channel_model(source), source)
+def source_setting(source: Source, posing: Posing, channel: str | None = None) -> Setting:
+    """The setting of a scenario or a site, on that channel or else on its own."""
+    source.check_channel(channel)
+    return Setting(source.record(), posing, channel_model(source, channel), source, channel=channel)
 
 
 def model_setting(model: Ensemble, posing: Posing, split: SampleDesign | None) -> Setting:

@@ -58,6 +58,7 @@ def sweep(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    channel: str | None = None,
     certify: bool = True,
     chunk_size: int | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
@@ -85,6 +86,8 @@ def sweep(
         group: as in `design_phases`. In the other schemes, a group takes its mean phase.
         combine: as in `design_phases`, as are `serve` and `weights`, (U,). With several users,
             `objective_value` is the combination, and the other figures are weighted means.
+        channel: what the figures are of, as for `channel_model`. Unless it is "gaussian",
+            "per_slot" draws true products.
         certify: also prove each point's bound, for `optimality_gap`. False is quicker.
         chunk_size: the points between two checkpoints, rounded up to a block for each device.
         checkpoint_dir: a folder for finished chunks, from which the same call resumes.
@@ -96,7 +99,7 @@ def sweep(
     call, and each gets the whole table.
     """
     posing = Posing(objective, grouped(hardware, group), combine, serve, weights)
-    study = make_study(key, Grid(scenario, vary), posing, solver, certify, schemes, rule)
+    study = make_study(key, Grid(scenario, vary), posing, solver, certify, schemes, rule, channel)
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
     settings = _settings(study)
@@ -128,6 +131,7 @@ def _settings(study: Study) -> Json:
         source |= users | {"num_users": max(math.prod(model.user_shape) for model in models)}
     elif serve == "together":  # In turn, these change nothing for one user.
         source |= users
+    physical = study.grid.source.traced or study.outline(0).ensemble.physical
     extra = {"columns": study.method.extra_names} if study.method.extras else {}
     return strict_json(
         {
@@ -144,6 +148,7 @@ def _settings(study: Study) -> Json:
             "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
             "rules": study.rules,
             "certify": study.method.certify,
+            "channel": "physical" if physical else "gaussian",
             **extra,
         }
     )

@@ -7,6 +7,7 @@ are shared out. (Under `jax.shard_map`, one device and several differ in the las
 The model, each scheme and the scoring are separate programs, which later sweeps use again.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -77,6 +78,7 @@ class Method(NamedTuple):
     certify: bool = False
     quick: bool = False  # whether to compile quickly, and let small blocks run more slowly
     extras: tuple[Extra, ...] = ()
+    channel: str | None = None  # None is the source's own
 
     @property
     def extra_names(self) -> list[str]:
@@ -127,9 +129,11 @@ def score(key: Array, problem: Problem, v: Array, choice: Array | None) -> tuple
     return jnp.where(jnp.isfinite(v).all(), figures, jnp.nan), problem.control.excludes(v)
 
 
-def score_per_slot(key: Array, problem: Problem, v: Array) -> tuple[Array, bool]:
+def score_per_slot(
+    key: Array, problem: Problem, v: Array, channel: str | None
+) -> tuple[Array, bool]:
     """The same for phases that are designed anew in every slot, from the slow phases v."""
-    found = per_slot(key, problem.ensemble, hardware=problem.control, initial_v=v)
+    found = per_slot(key, problem.ensemble, hardware=problem.control, initial_v=v, channel=channel)
     # A user's own objective is of one v, so it does not apply.
     own = callable(problem.objective)
     value = None if own else for_objective(found, problem.objective).objective_value
@@ -156,6 +160,10 @@ def prove(key: Array, problem: Problem, v: Array | None) -> tuple[Array | float,
     return found.objective_upper_bound, attainable
 
 
+def _value(key: Array, problem: Problem, v: Array) -> Array:
+    return problem.value(v)
+
+
 def _each_point(
     step: Callable[..., object],
     posing: Posing,
@@ -174,10 +182,10 @@ each_point = jax.jit(_each_point, static_argnames=_STATIC, keep_unused=True)
 _each_point_quickly = program(*_STATIC)(_each_point)
 
 
-@jax.jit
-def block_models(points: Source, outage: Array) -> Ensemble:
+@functools.partial(jax.jit, static_argnames="channel")
+def block_models(points: Source, outage: Array, channel: str | None = None) -> Ensemble:
     """Each point's model."""
-    return jax.vmap(lambda point, outage: point.build(outage))(points, outage)
+    return jax.vmap(lambda point, outage: point.model(outage, channel))(points, outage)
 
 
 def run_block(
@@ -185,7 +193,7 @@ def run_block(
 ) -> np.ndarray:
     """The figures of one block of NumPy points, as (points, schemes, ROW and the extras)."""
     points, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-    models, chosen = block_models(points, outage), list(chosen)
+    models, chosen = block_models(points, outage, method.channel), list(chosen)
     rows, phases = run_models(key, models, chosen, method)
     for extra in method.extras:
         options = (method.posing, (extra.compute,), key, models)
@@ -216,8 +224,9 @@ def run_models(
     if not callable(posing.objective):
         shared = posing._replace(objective="er")
         choice = np.full(len(phases[slow[0]]), list(OBJECTIVES).index(posing.objective))
+    fast = "gaussian" if method.channel == "gaussian" else None  # Any other is its default.
     scores = [
-        run(score_per_slot, posing, (), key, models, phases[schemes.proposed])
+        run(score_per_slot, posing, (fast,), key, models, phases[schemes.proposed])
         if scheme is schemes.per_slot
         else run(score, shared, (), key, models, phases[scheme], choice)
         for scheme in chosen
@@ -227,7 +236,10 @@ def run_models(
     if method.certify and not excluded.all():
         proof = run(prove, posing, (), key, models, phases.get(schemes.proposed))
         bound, attainable = (np.asarray(part)[:, None] for part in proof)
-        gaps[..., 0] = (bound - rows[..., 0]) / np.where(bound > 0, bound, 1)
+        values = rows[..., 0]
+        if models.physical and posing.objective != "er":  # Its bound is of the Gaussian stand-in.
+            values = np.stack([run(_value, posing, (), key, models, phases[s]) for s in slow], 1)
+        gaps[..., 0] = (bound - values) / np.where(bound > 0, bound, 1)
         gaps[..., 1] = attainable
         gaps[excluded] = np.nan
     return np.concatenate([rows, gaps], axis=2), jax.device_get([phases[s] for s in slow])

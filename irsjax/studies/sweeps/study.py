@@ -42,7 +42,7 @@ class Study(NamedTuple):
     def outline(self, group: int) -> Problem:
         """The problem at one of a group's points, without its numbers."""
         point = jax.tree.map(lambda leaf: leaf[0], self.grid.batch(group, np.zeros(1, int)))
-        return self.method.posing.outline(point)
+        return self.method.posing.outline(point, self.method.channel)
 
     def block_size(self, group: int) -> int:
         """The points that one device takes at once."""
@@ -57,14 +57,16 @@ def make_study(
     certify: bool,
     schemes: Schemes,
     rule: str | None,
+    channel: str | None = None,
 ) -> Study:
     """Check every setting and every point."""
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
-    problem = posing.outline(grid.source)
+    grid.source.check_channel(channel)
+    problem = posing.outline(grid.source, channel)
     solver = resolve_solver(solver, problem)
     extras = kernel.extra_columns(grid.source, problem)
-    method = kernel.Method(posing.hashable(), solver, bool(certify), extras=extras)
+    method = kernel.Method(posing.hashable(), solver, bool(certify), extras=extras, channel=channel)
     if rule is not None:
         problem.check_rule(check_choice("rule", rule, GOODPUT_RULES), calibrated=False)
     named = _named_schemes(schemes)
@@ -123,7 +125,9 @@ def trace_own_code(study: Study) -> list[jax.stages.Traced]:
     programs = []
     for group in range(study.grid.num_groups if own else 0):
         points = study.grid.batch(group, np.zeros(size := study.block_size(group), int))
-        models = jax.eval_shape(kernel.block_models, points, outage_of(points.success_probability))
+        models = kernel.block_models.eval_shape(
+            points, outage_of(points.success_probability), study.method.channel
+        )
         if callable(posing.objective):
             v = jax.ShapeDtypeStruct((size, models.num_elements), complex_dtype())
             arguments: tuple = (posing, (), study.key, models, v, None)

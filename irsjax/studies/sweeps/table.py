@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-# A site's sweep needs version 2, and one with columns of its own version 3.
+# A site's sweep needs version 2, and one with columns of its own or a physical channel version 3.
 FORMAT_VERSION = 3
 STORED = (*FIGURES, "optimality_gap")
 NUMBERS = (*FIGURES, "goodput", "optimality_gap")

@@ -12,7 +12,7 @@ from irsjax import channel_model, preset, terms
 from irsjax.channels.matrices import effective
 from irsjax.channels.protocol import Draw
 from irsjax.channels.site.source import Site
-from irsjax.channels.source import draw_links, physical_model
+from irsjax.channels.source import draw_links
 
 pytestmark = pytest.mark.filterwarnings("ignore::irsjax.channels.site.source.FacingWarning")
 V = np.exp(2j * np.pi * np.random.default_rng(0).random(8)) * np.linspace(0.6, 1, 8)
@@ -72,7 +72,7 @@ def test_float32_keeps_the_phase_at_long_range_and_in_map_coordinates():
 
 
 def test_users_share_the_side_of_the_bs():
-    leaves = jax.tree.leaves(jax.eval_shape(lambda: physical_model(preset("office"))))
+    leaves = jax.tree.leaves(jax.eval_shape(lambda: channel_model(preset("office"))))
     assert max(leaf.size for leaf in leaves) == 70 * 1024
 
 
@@ -183,20 +183,20 @@ def drawn(model):
 
 
 @pytest.mark.parametrize("scattering", SCATTERING)
-@pytest.mark.parametrize("build", [channel_model, physical_model])
+@pytest.mark.parametrize("channel", ["gaussian", "physical"])
 @pytest.mark.slow
-def test_slots_have_the_moments_of_brute_force(build, scattering):
+def test_slots_have_the_moments_of_brute_force(channel, scattering):
     site = Site(**YARD, scattering=scattering)
     oracle, (_, scatter, _, error) = Oracle(site), expected(site, 0)
     brute = oracle.rows(V, 20_000, np.random.default_rng(1)) - oracle.mean(V)
     agree((abs(brute) ** 2).mean(axis=1), scatter)
-    for estimates, errors in jax.device_get(drawn(build(site))):
+    for estimates, errors in jax.device_get(drawn(channel_model(site, channel))):
         spread = estimates[0] + errors[0] - oracle.mean(V)
         agree(spread, 0)
         agree((abs(spread) ** 2).mean(axis=1), scatter)
         agree((abs(errors[0]) ** 2).mean(axis=1), error)
         agree(errors[0] * (spread - errors[0]).conj(), 0)
-        if build is physical_model:
+        if channel == "physical":
             agree(abs(spread) ** 4, abs(brute) ** 4)
             agree(spread[:, 0] * spread[:, 1].conj(), brute[:, 0] * brute[:, 1].conj())
 
@@ -206,8 +206,8 @@ def test_users_in_one_slot_share_only_the_scatter_of_h():
     twins = Site(**YARD).replace(users=YARD["users"][:1] * 2)
     oracle = Oracle(twins)
     common = oracle.snr * (1 - oracle.a) * oracle.b * abs(V * oracle.g) ** 2 @ abs(oracle.h) ** 2
-    for build, wanted in ((channel_model, 0), (physical_model, common.mean())):
-        for estimates, errors in jax.device_get(drawn(build(twins)))[1:]:
+    for channel, wanted in (("gaussian", 0), ("physical", common.mean())):
+        for estimates, errors in jax.device_get(drawn(channel_model(twins, channel)))[1:]:
             first, second = estimates + errors - oracle.mean(V)
             agree((first * second.conj()).mean(axis=1), wanted)
 
