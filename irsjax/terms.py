@@ -158,7 +158,7 @@ def slot_rule(
     """A rule's g₀ as a function of estimated rows (..., M), in the model's units.
 
     `exact` uses the model's `posterior`. With a calibration's `nominal` outage it has the paper's
-    law instead, which is what `calibrate` corrects. The other rules are bounds, and stay the paper's.
+    law instead, which is what `calibrate` corrects. The other rules stay the paper's.
     """
     u, law = uncertainty_of(model, v), None
     if rule == "exact":
