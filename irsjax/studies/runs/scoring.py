@@ -227,7 +227,9 @@ def _per_slot_row(setting: Setting, v: Array, seed: int) -> Json:
     problem, model = setting.problem, setting.scored_problem.ensemble
     # Any other channel is its default.
     channel = "gaussian" if setting.channel == "gaussian" else None
-    found = per_slot(key_from_seed(seed), model, hardware=problem.control, initial_v=v, channel=channel)
+    found = per_slot(
+        key_from_seed(seed), model, hardware=problem.control, initial_v=v, channel=channel
+    )
     assert found.slow and found.standard_error and found.samples is not None
     row = _row(problem, for_objective(found, problem.objective))
     name = "sum_rate" if "sum_rate" in row else "ergodic_rate"

@@ -135,7 +135,11 @@ def _settings(study: Study) -> Json:
     extra = {"columns": study.method.extra_names} if study.method.extras else {}
     return strict_json(
         {
-            "format_version": FORMAT_VERSION if extra or control.group else 2 if newer else 1,
+            "format_version": FORMAT_VERSION
+            if extra or control.group or physical
+            else 2
+            if newer
+            else 1,
             "irsjax_version": __version__,
             "seed": draws.seed_of(study.key),
             "precision": precision_bits(),
