@@ -13,13 +13,13 @@ from jax import Array
 from irsjax import terms
 from irsjax.channels.protocol import Model
 from irsjax.numerics.quadrature import power_nodes
-from irsjax.numerics.safe import ratio, real_dtype
+from irsjax.numerics.safe import product, ratio, real_dtype
 from irsjax.objectives import means
 from irsjax.objectives.report import Report
 from irsjax.terms import GOODPUT_RULES, RULES, Uncertainty
 
 # A control that varies by less than this share of its mean is mostly rounding error.
-_STEADY = 1e-3
+_STEADY = 3e-3
 
 
 def theorem_1_bound(er: Array) -> Array:
@@ -86,18 +86,16 @@ def by_slot(model: Model, v: Array, nominal: Array | None) -> Callable[[Array, A
     return outcomes
 
 
-def controlled(slots: Report, er: Array) -> Report:
-    """The slots' figures, less what their `er` explains by straying from its known mean.
+def controlled(slots: Report, powers: Array, expected: Array) -> Report:
+    """The slots' figures, less what `powers` (K, slots) explain by straying from their means (K,).
 
-    This is the method of control variates. Successes are left as counts.
+    This is the method of control variates, by least squares. Successes are left as counts.
     """
-    control = ratio(slots.objective_values["er"], er)
-    centred = control - control.mean()
-    spread = (centred**2).mean() + _STEADY**2
-
-    def adjusted(values: Array) -> Array:
-        slope = (centred * (values - values.mean())).mean() / spread
-        return values - jnp.where(er > 0, slope * (control - 1), 0)
-
-    rates = jax.tree.map(adjusted, slots.replace(success_probability={}))
-    return rates.replace(success_probability=slots.success_probability)
+    strays = ratio(powers - expected[:, None], expected[:, None])
+    centred, count = strays - strays.mean(axis=1, keepdims=True), powers.shape[1]
+    spread = product("is,js->ij", centred, centred) / count + _STEADY**2 * jnp.eye(len(powers))
+    leaves, tree = jax.tree.flatten(slots.replace(success_probability={}))
+    values = jnp.stack(leaves)
+    together = product("is,fs->if", centred, values - values.mean(axis=1, keepdims=True)) / count
+    values -= product("if,is->fs", jnp.linalg.solve(spread, together), strays)
+    return tree.unflatten(values).replace(success_probability=slots.success_probability)

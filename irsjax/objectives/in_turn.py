@@ -142,8 +142,16 @@ class InTurn(Problem):
         outcomes = figures.by_slot(model, v, nominal)
         if not (quick and model.physical):
             return lambda draw: outcomes(*model.slots(draw, v))
-        slots, er = model.quick_slots(v), means.user_value("er", model, v)
-        return lambda draw: figures.controlled(outcomes(*slots(draw)), er)
+        slots, antennas = model.quick_slots(v), model.num_antennas
+        links = (model.estimated, model.signal)
+        powers = jnp.stack([link.los_power(v) + antennas * link.scatter_power(v) for link in links])
+
+        def sample(draw: Draw) -> Report:
+            estimate, error = slots(draw)
+            drawn = abs2(jnp.stack([estimate, estimate + error])).sum(axis=-1)
+            return figures.controlled(outcomes(estimate, error), drawn, powers)
+
+        return sample
 
     def sharers(self) -> Users:
         return Users([self.sole], None)  # type: ignore[arg-type]
