@@ -25,19 +25,22 @@ _PRODUCTS, _FEWEST_SLOTS = 2**24, 256
 
 
 class Rows(NamedTuple):
-    """Effective channels, (..., U, M), each over the root of the noise that goes with it."""
+    """Effective channels, (..., U, M), each over the root of its user's Iᵤ."""
 
-    estimated: Array  # êᵤ/√(dᵤ + Iᵤ), from which the beamformers are made
+    estimated: Array  # êᵤ/√Iᵤ, from which the beamformers are made
     true: Array  # eᵤ/√Iᵤ
+    errors: Array  # dᵤ/Iᵤ, (..., U)
+
+    def beamformers(self, weights: Array) -> Array:
+        return wmmse(self.estimated, weights, errors=self.errors)
 
 
 def over_noise(model: Model, v: Array, estimate: Array, error: Array) -> Rows:
     """One user's estimated effective channel and its error, as `Rows`."""
     noise = terms.interference(model.interferers, v)
-    return Rows(
-        scaled(estimate, lax.rsqrt(noise + terms.uncertainty_of(model, v).error)),
-        scaled(estimate + error, lax.rsqrt(noise)),
-    )
+    errors = jnp.broadcast_to(terms.uncertainty_of(model, v).error / noise, estimate.shape[:-1])
+    scale = lax.rsqrt(noise)
+    return Rows(scaled(estimate, scale), scaled(estimate + error, scale), errors)
 
 
 def sum_rate(rates: Array, weights: Array) -> Array:
@@ -81,15 +84,16 @@ class Together(Problem):
         return sum_rate(self._true_rates(self._fixed_draw(), v).mean(axis=0), self.ensemble.weights)
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
-        """Its gradient holds W fixed.
+        """The true rates with each power at its mean over the error, which `wmmse` climbs too.
 
-        rateᵤ = log₂(1 + |êᵤwᵤ|² / (Σ over j ≠ u of |êᵤwⱼ|² + dᵤ‖W‖² + Iᵤ))
+        So its gradient may hold W fixed.
         """
 
         def value(v: Array, key: Array | None) -> Array:
             draw = self._fixed_draw() if key is None else Draw(key, sampling.batch_size)
-            rows, weights = self._rows(draw, v).estimated, self.ensemble.weights
-            return sum_rate(user_rates(rows, wmmse(rows, weights)).mean(axis=0), weights)
+            rows, weights = self._rows(draw, v), self.ensemble.weights
+            rates = user_rates(rows.estimated, rows.beamformers(weights), rows.errors)
+            return sum_rate(rates.mean(axis=0), weights)
 
         return Estimator(sampling.keys(key), value)
 
@@ -118,8 +122,8 @@ class Together(Problem):
         return users.size * users.num_slots * (slot_cost(users) + beamforming)
 
     def rough_values(self, v: Array, slots: int) -> Array:
-        key = jnp.asarray(FIXED_KEY)
-        return self.estimator(key, Sampling(1, slots)).value(v, key)
+        rates = self._true_rates(Draw(jnp.asarray(FIXED_KEY), slots), v)
+        return sum_rate(rates.mean(axis=0), self.ensemble.weights)
 
     def sharers(self) -> Users:
         return self.ensemble
@@ -144,11 +148,13 @@ class Together(Problem):
         """The rates count the estimation error as noise."""
 
         def one(model: Model, rows: Array) -> Array:
-            rows = scaled(rows, model.amplitude_scale)
-            return over_noise(model, v, rows, rows).estimated
+            found = over_noise(model, v, *[scaled(rows, model.amplitude_scale)] * 2)
+            return jnp.concatenate([found.estimated, found.errors[..., None]], axis=-1)
 
-        rows = terms.over_rows(self.ensemble, one, rows)
-        beamformers = wmmse(rows, self.ensemble.weights)
+        both = terms.over_rows(self.ensemble, one, rows)
+        rows, errors = both[..., :-1], both[..., -1].real
+        beamformers = wmmse(rows, self.ensemble.weights, errors=errors)
+        rows = scaled(rows, lax.rsqrt(1 + errors)[..., None])
         sound = jnp.isfinite(abs2(rows).sum(axis=-1))
         return beamformers, jnp.where(sound, user_rates(rows, beamformers), jnp.nan)
 
@@ -170,7 +176,7 @@ class Together(Problem):
     def _true_rates(self, draw: Draw, v: Array) -> Array:
         """The rates, (slots, U), that the true channels give the estimates' beamformers."""
         rows = self._rows(draw, v)
-        return user_rates(rows.true, wmmse(rows.estimated, self.ensemble.weights))
+        return user_rates(rows.true, rows.beamformers(self.ensemble.weights))
 
 
 class Alone(Together):

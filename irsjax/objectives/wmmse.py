@@ -22,11 +22,15 @@ _SLOTS_AT_ONCE = 200  # so many small matrices stay in the cache
 
 
 def wmmse(
-    rows: Array, weights: Array, iterations: int = ITERATIONS, initial: Array | None = None
+    rows: Array,
+    weights: Array,
+    iterations: int = ITERATIONS,
+    initial: Array | None = None,
+    errors: Array | None = None,
 ) -> Array:
     """Beamformers wᵤ with Σ‖wᵤ‖² = 1 that climb Σ weightᵤ·rateᵤ. No iteration lowers it.
 
-    rateᵤ = log₂(1 + |hᵤwᵤ|² / (Σ over j ≠ u of |hᵤwⱼ|² + 1))
+    rateᵤ = log₂(1 + pᵤᵤ / (Σ over j ≠ u of pᵤⱼ + 1)), with pᵤⱼ = |hᵤwⱼ|² + eᵤ‖wⱼ‖²
 
     Args:
         rows: hᵤ, of shape (..., U, M).
@@ -34,6 +38,8 @@ def wmmse(
         iterations: the steps from each start.
         initial: beamformers to go on from. Without them there are two starts, and the better
             end is kept: regularised zero forcing of all the users, and of a greedy choice of them.
+        errors: eᵤ, of shape (..., U) or (U,): the variance of each entry of the true row about
+            hᵤ, so that pᵤⱼ is the mean power that user u hears of stream j. None is 0.
 
     Returns:
         wᵤ, of shape (..., U, M). They carry no gradient: at the optimum, the sum rate's gradient
@@ -48,38 +54,46 @@ def wmmse(
         )
     if initial is not None and jnp.shape(initial) != shape:
         raise ValueError(f"initial must have the rows' shape {shape}, got {jnp.shape(initial)}")
-    return _wmmse(*lax.stop_gradient((rows, weights, initial)), iterations)
+    errors = np.zeros(shape[-2]) if errors is None else jnp.asarray(errors)
+    if errors.shape not in (shape[:-1], shape[-2:-1]):
+        raise ValueError(f"errors must have the shape {shape[:-1]} or (U,), got {errors.shape}")
+    return _wmmse(*lax.stop_gradient((rows, weights, initial, errors)), iterations)
 
 
-def user_rates(rows: Array, beamformers: Array) -> Array:
-    """Each user's rate in bit/s/Hz, (..., U), for rows and beamformers as `wmmse` has them."""
+def user_rates(rows: Array, beamformers: Array, errors: Array | float = 0.0) -> Array:
+    """Each user's rate in bit/s/Hz, (..., U), for the arguments as `wmmse` has them."""
 
-    def of(h: Array, w: Array) -> Array:
-        return jnp.log1p(ratio(*_powers((h[:, None] * w[None]).sum(axis=2)))) / math.log(2)
+    def of(h: Array, w: Array, e: Array) -> Array:
+        return jnp.log1p(ratio(*_powers((h[:, None] * w[None]).sum(axis=2), w, e))) / math.log(2)
 
-    return _over_slots(of, rows, beamformers)
+    return _over_slots(of, rows, beamformers, errors)
 
 
 @jax.jit
-def _wmmse(rows: Array, weights: Array, initial: Array | None, iterations: Any) -> Array:
+def _wmmse(
+    rows: Array, weights: Array, initial: Array | None, errors: Array, iterations: int | Array
+) -> Array:
     weights = jnp.asarray(weights, real_dtype())[:, None]
     weights = ratio(weights, weights.max())
-    return _over_slots(lambda h, w: _solve(h, weights, w, iterations), rows, initial)
+    return _over_slots(lambda h, w, e: _solve(h, e, weights, w, iterations), rows, initial, errors)
 
 
-def _solve(h: Array, weights: Array, initial: Array | None, iterations: Any) -> Array:
+def _solve(
+    h: Array, e: Array, weights: Array, initial: Array | None, iterations: int | Array
+) -> Array:
     users, antennas, slots = h.shape
     if users == 1:
         w = _at_full_power(h.conj())
     elif initial is not None:
         w = _at_full_power(initial)
-        w = _climb(h, weights, _Step.of(h, weights, w), iterations).w
+        w = _climb(h, e, weights, _Step.of(h, e, weights, w), iterations).w
     else:
         both = jnp.tile(h, 2)
         # From a signal and a noise of 1 each, the first step is regularised zero forcing.
         ones = jnp.ones_like(both[:, 0].real)
         start = _Step(jnp.zeros_like(both), -ones[0], ones, ones)
-        w, value = _climb(both, weights, start, iterations, _greedy_order(h, weights))[:2]
+        order = _greedy_order(h, weights)
+        w, value = _climb(both, jnp.tile(e, 2), weights, start, iterations, order)[:2]
         w = jnp.where((value[slots:] > value[:slots])[None, None], w[..., slots:], w[..., :slots])
     # Where nobody is heard, one antenna sends, as it does for one user.
     first = (jnp.arange(users) == weights.argmax())[:, None] & (np.arange(antennas) == 0)[None]
@@ -93,18 +107,24 @@ class _Step(NamedTuple):
     noise: Array
 
     @classmethod
-    def of(cls, h: Array, weights: Array, w: Array) -> "_Step":
-        signal, noise = _powers(_dot(h[:, None], w[None], 2))
+    def of(cls, h: Array, e: Array, weights: Array, w: Array) -> "_Step":
+        signal, noise = _powers(_dot(h[:, None], w[None], 2), w, e)
         return cls(w, (weights * jnp.log1p(signal / noise)).sum(axis=0), signal, noise)
 
 
 def _climb(
-    h: Array, weights: Array, start: _Step, iterations: Any, order: Array | None = None
+    h: Array,
+    e: Array,
+    weights: Array,
+    start: _Step,
+    iterations: int | Array,
+    order: Array | None = None,
 ) -> _Step:
     """W ← (Σ ωᵤ|gᵤ|² (hᵤᴴhᵤ + 1))⁻¹ hᵤᴴ ωᵤ gᵤ, for MMSE receivers gᵤ and ωᵤ = weightᵤ/MSEᵤ.
 
     Writing the noise as ‖W‖² makes the rates blind to W's scale, so there is no multiplier to
     search for. Each wᵤ's own phase is free, so ωᵤgᵤ may be √ωᵤ·√(ωᵤ|gᵤ|²).
+    An error makes hᵤ the matrix [hᵤ; √eᵤ·1], as for a user with M more antennas.
 
     With an `order`, the second half of the slots begins by zero forcing its first user, then its
     first two, and so on. Doing that in this loop halves the program to compile.
@@ -118,12 +138,25 @@ def _climb(
         if order is not None:
             trying = second & (count < tries)
             shares = jnp.where(trying, weights * (jnp.tile(order, 2) <= count), shares)
-        beams = _regularised(h, shares)
+        shares = ratio(shares, (shares * (1 + e)).sum(axis=0, keepdims=True))
+        a = scaled(h, jnp.sqrt(shares)[:, None])
+        beams = _regularised(a)
+
+        def with_errors() -> Array:
+            """(AᴴA + 1)⁻¹ √qᵤ (hᵤᴴhᵤ + eᵤ) wᵤ/√pᵤᵤ, which is `beams` but for a phase if eᵤ = 0."""
+            w = best.w
+            inverse = w - _dot(_dot(a[:, None], w[None], 2)[:, :, None], beams[:, None], 0)
+            moved = _dot(h, w, 1)[:, None] * beams + scaled(inverse, (e * shares**0.5)[:, None])
+            moved = scaled(moved, ratio(1.0, jnp.sqrt(best.signal))[:, None])
+            fresh = (best.value < 0)[None] | (trying if order is not None else False)
+            return jnp.where(fresh[:, None], beams, moved)
+
+        beams = lax.cond(e.any(), with_errors, lambda: beams)
         own = abs2(beams).sum(axis=1)
         if order is not None:
             powers = jnp.where(trying, ratio(shares, own), powers)
         powers = ratio(powers, (powers * own).sum(axis=0, keepdims=True))
-        new = _Step.of(h, weights, scaled(beams, jnp.sqrt(powers)[:, None]))
+        new = _Step.of(h, e, weights, scaled(beams, jnp.sqrt(powers)[:, None]))
         # Only rounding can make a step of WMMSE go down.
         better = new.value >= best.value
         return jax.tree.map(
@@ -154,13 +187,12 @@ def _greedy_order(h: Array, weights: Array) -> Array:
     return lax.fori_loop(0, min(users, antennas), add, start)[1]
 
 
-def _regularised(h: Array, shares: Array) -> Array:
-    """The columns of (AᴴA + 1)⁻¹Aᴴ, where A has the rows √qᵤ hᵤ and q is `shares` over its sum.
+def _regularised(a: Array) -> Array:
+    """The columns of (AᴴA + 1)⁻¹Aᴴ, where A has the rows √qᵤ hᵤ for the users' shares qᵤ.
 
     Gram-Schmidt on [A, 1] gives [Q₁, Q₂], and the result is Q₁ᴴQ₂. Forming AᴴA instead would lose
     the 1 above 70 dB in float32.
     """
-    a = scaled(h, jnp.sqrt(ratio(shares, shares.sum(axis=0, keepdims=True)))[:, None])
     tall = a.shape[0] > a.shape[1]
     a = a.swapaxes(0, 1) if tall else a
     count, length, slots = a.shape
@@ -179,9 +211,9 @@ def _regularised(h: Array, shares: Array) -> Array:
     return total.swapaxes(0, 1) if tall else total
 
 
-def _powers(amplitudes: Array) -> tuple[Array, Array]:
+def _powers(amplitudes: Array, w: Array, e: Array) -> tuple[Array, Array]:
     """Each user's signal, and the rest with the noise. Neither is found by a subtraction."""
-    heard = abs2(amplitudes)
+    heard = abs2(amplitudes) + e[:, None] * abs2(w).sum(axis=1)[None]
     own = np.eye(len(heard), dtype=bool)[..., None]
     return jnp.where(own, heard, 0).sum(axis=1), jnp.where(own, 0, heard).sum(axis=1) + 1
 
@@ -204,8 +236,10 @@ def _at_full_power(w: Array) -> Array:
     return scaled(w, ratio(1.0, jnp.sqrt(abs2(w).sum(axis=(0, 1), keepdims=True))))
 
 
-def _over_slots(function: Callable[..., Array], rows: Array, beamformers: Array | None) -> Array:
-    """`function` of arrays (U, M, slots), in equal chunks that bound the memory."""
+def _over_slots(
+    function: Callable[..., Array], rows: Array, beamformers: Array | None, errors: Array | float
+) -> Array:
+    """`function` of two arrays (U, M, slots) and one (U, slots), in chunks that bound memory."""
     *leading, users, antennas = jnp.shape(rows)
     slots = math.prod(leading)
     most = _ENTRIES_AT_ONCE // (users * antennas * (users + min(users, antennas)))
@@ -213,10 +247,11 @@ def _over_slots(function: Callable[..., Array], rows: Array, beamformers: Array 
     size = -(-slots // count)
 
     def split(array: Array) -> Array:
-        array = jnp.asarray(array, complex_dtype()).reshape(slots, users, antennas)
+        array = jnp.asarray(array, complex_dtype()).reshape(slots, users, array.shape[-1])
         array = jnp.pad(array, ((0, count * size - slots), (0, 0), (0, 0)))
-        return jnp.moveaxis(array.reshape(count, size, users, antennas), 1, -1)
+        return jnp.moveaxis(array.reshape(count, size, *array.shape[1:]), 1, -1)
 
-    chunks = jax.tree.map(split, (rows, beamformers))
+    errors = split(jnp.broadcast_to(errors, (*leading, users))[..., None])[:, :, 0].real
+    chunks = (*jax.tree.map(split, (rows, beamformers)), errors)
     found = jnp.moveaxis(lax.map(lambda chunk: function(*chunk), chunks), -1, 1)
     return found.reshape(count * size, *found.shape[2:])[:slots].reshape(*leading, *found.shape[2:])

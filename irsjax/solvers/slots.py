@@ -88,10 +88,11 @@ class SharedSlots(Slots):
     starts, steps, rounds = 5, 50, 2
 
     def choice(self, v: Array, initial: Array | None = None) -> Choice:
-        rows = scaled(self.rows(v), lax.rsqrt(jnp.add(*self.noise(v)))[..., None])
+        noise, error = self.noise(v)
+        rows, errors = scaled(self.rows(v), lax.rsqrt(noise)[..., None]), error / noise
         weights, warm = self.users.weights, () if initial is None else (_WARM_ITERATIONS, initial)
-        w = wmmse(rows, weights, *warm)
-        total = sum_rate(user_rates(rows, w), weights / weights.max())
+        w = wmmse(rows, weights, *warm, errors=errors)
+        total = sum_rate(user_rates(rows, w, errors), weights / weights.max())
         return Choice(v, w, jnp.log(total + tiny()))
 
     def rates(self, error: Channel, v: Array, beamformers: Array | None) -> Array:
@@ -117,8 +118,13 @@ class SharedSlots(Slots):
         leaks = jnp.concatenate([interference.los, interference.offset])
         heard = jnp.concatenate([product("num,sm->nsu", rows, beamformers), leaks], axis=1)
         own = np.eye(heard.shape[1], heard.shape[2], dtype=bool)[None]
-        rest = interference.scatter + error.scatter, interference.floor + error.floor
-        return Power.of(heard, *rest), Power.of(jnp.where(own, 0, heard), *rest)
+
+        def power(heard: Array, sent: Array | float) -> Power:
+            scatter = interference.scatter + sent * error.scatter
+            return Power.of(heard, scatter, interference.floor + sent * error.floor)
+
+        others = jnp.maximum(1 - abs2(beamformers).sum(axis=-1), 0)
+        return power(heard, 1.0), power(jnp.where(own, 0, heard), others)
 
 
 def slots_for(count: int) -> type[Slots]:

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import complex_normal
@@ -90,3 +91,25 @@ def test_chunks_and_vmap_change_nothing():
     np.testing.assert_allclose(rates(many[1], np.asarray(found[1])) @ weights, expected, rtol=1e-5)
     with pytest.raises(ValueError, match="shapes"):
         wmmse(rows, weights[1:])
+
+
+@pytest.mark.slow
+def test_with_errors_it_reaches_what_a_general_optimiser_does():
+    rng = np.random.default_rng(3)
+    rows = rng.normal(size=(6, 3, 4, 2)) @ [1, 1j] * np.array([3, 2, 1])[None, :, None]
+    weights, errors = np.array([1, 1.5, 2]), np.array([1.5, 0.2, 1])
+
+    def total(h, w):
+        heard = abs(h @ w.T) ** 2 + np.outer(errors, (abs(w) ** 2).sum(axis=1))
+        own = np.diag(heard)
+        return weights @ np.log2(1 + own / (heard.sum(axis=1) - own + (abs(w) ** 2).sum()))
+
+    found = np.asarray(wmmse(rows, weights, 200, errors=errors), complex)
+    ours = np.asarray(user_rates(rows, found, errors[None])) @ weights
+    for h, w, value in zip(rows, found, ours, strict=True):
+        assert value == pytest.approx(total(h, w), rel=1e-5)
+        start = w.ravel().view(float)
+        best = scipy.optimize.minimize(
+            lambda x, h=h: -total(h, x.view(complex).reshape(3, 4)), start
+        )
+        assert value > -best.fun * (1 - 1e-4)
