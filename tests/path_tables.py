@@ -1,8 +1,9 @@
 """Small path tables, and their channels by brute force in NumPy."""
 
 import numpy as np
+import scipy.io
 
-from irsjax.channels.paths.table import DIRECT, INCOMING, OUTGOING, Paths
+from irsjax.channels.paths.table import DIRECT, INCOMING, OUTGOING, Paths, node_names
 from irsjax.channels.site.source import Site
 
 LIGHT = 299_792_458.0
@@ -92,3 +93,28 @@ def whole_channel(site, bs, user, turns=None):
             direct += leaving
     own = 10 ** (site.user_gains_dbi[user] / 20)
     return own * g[..., None] * h, own * direct
+
+
+def write_folder(folder, suffix="npz"):
+    """`table()` in DeepMIMO's layout. Its transmitters are surface1, bs1, surface0 and bs0."""
+    paths, groups = table(), {"bs": "base_stations", "surface": "surfaces", "user": "users"}
+    sets = [[("surface", 0), ("surface", 1)], [("user", u) for u in range(3)]]
+    names = [node_names(link) for link in paths.links]
+    for t, start in enumerate([("surface", 1), ("bs", 1), ("surface", 0), ("bs", 0)]):
+        for r, ends in enumerate(sets):
+            block = np.full((len(ends), 3, 7), np.nan)
+            for i, end in enumerate(ends):
+                link = tuple(f"{kind}{number}" for kind, number in (start, end))
+                rows = paths.values[[name == link for name in names]]
+                block[i, : len(rows)] = rows
+            block[..., [4, 6]] = 90 - block[..., [4, 6]]
+            keys = ["power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el"]
+            arrays = dict(zip(keys, np.moveaxis(block, -1, 0), strict=True))
+            for key, nodes in (("tx_pos", [start]), ("rx_pos", ends)):
+                arrays[key] = np.array([FIELDS[groups[k]][n]["position_m"] for k, n in nodes])
+            for key, array in arrays.items():
+                file = folder / f"{key}_t000_tx{t:03}_r{r:03}.{suffix}"
+                if suffix == "mat":
+                    scipy.io.savemat(file, {key: array})
+                else:
+                    np.savez(file, **{key: array})

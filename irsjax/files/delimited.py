@@ -6,7 +6,8 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from irsjax.files.text import File, read_text, show_path
@@ -17,8 +18,11 @@ _TITLE_LINES, _HEADER_LENGTH = 100, 100_000
 _SEPARATORS = ",;\t| "
 
 # A spreadsheet writes these in place of a value, and #### for a number too wide for its cell.
-_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+_SPREADSHEET_ERROR = r"#(?:N/[AD]|NV\b|[¡¿]?(?-i:[^\Wa-z]|/)+[!?])"
 _COMMENT = re.compile(rf'\s*"?(?!{_SPREADSHEET_ERROR}|##+"?[,;\t].*\d)(?:#|%|//|```|sep=)')
+# A first cell such as #1 or #north may be a row's label, and not the start of a comment.
+_LABEL = re.compile(r'\s*"?#[^\s#]')
+_NUMBERED = re.compile(r"#\s*\d+")
 _MISSING = re.compile(rf"(?i)n/?a|null|none|-+|##+|{_SPREADSHEET_ERROR}")
 _LOOKALIKES = str.maketrans({"º": "°", "−": "-", "–": "-", "\u200b": None})
 # Beside decimal commas, a point may separate thousands, so it is made no part of a number.
@@ -100,56 +104,116 @@ def grid_rows(text: str, thousands: bool) -> list[Row]:
         text: from `read_text`.
         thousands: whether values may reach 1,000. If not, any comma in a cell is a decimal one.
     """
-    lines = {
+    every = {
         place: _unpaired(line).strip(" []").removesuffix(";")
         for place, line in enumerate(plain(text).split("\n"), 1)
-        if line.strip(' \t,;"[]') and not is_comment(line)
+        if line.strip(' \t,;"[]') and (not is_comment(line) or _LABEL.match(line))
     }
-    last = next((line for line in reversed(lines.values()) if re.search("[0-9]", line)), "")
+    marked = {place for place, line in every.items() if is_comment(line)}
+    with_digits = [place for place, line in every.items() if re.search("[0-9]", line)]
+    unmarked = [place for place in with_digits if place not in marked]
+    last = every[(unmarked or with_digits)[-1]] if with_digits else ""
     marks = (mark for mark in ";\t," if mark in last.strip() and f",{mark}" not in last)
     separator = next(marks, " ")
-    commas = separator in ";\t" and "," in last and not re.search(r",[0-9]*\.", last)
+    digits = last + "".join(every[place] for place in with_digits[-1:] if _is_heading(last))
+    commas = separator in ";\t" and "," in digits and not re.search(r",[0-9]*\.", digits)
     points = (_DECIMAL_COMMA if commas else {}) if thousands else {ord(","): ord(".")}
-    rows = []
-    for place, line in lines.items():
+    rows = {}
+    for place, line in every.items():
         line = _INNER_SPACE.sub(r"\1", line) if separator == " " else line
         try:
             cells = [cell.strip() for cell in _split(line, separator)]
         except ValueError as error:
             raise ValueError(f"line {place}: {error}") from None
-        rows.append(Row(place, cells, [c.translate(points) for c in cells] if points else cells))
-    return rows
+        rows[place] = Row(place, cells, [c.translate(points) for c in cells] if points else cells)
+    model = rows[unmarked[-1]].words if unmarked else []
+    # Beside rows that start with a number, one that starts with # has been commented out.
+    labelled = not model or number(model[0]) is None
+    for place in sorted(marked):
+        label, *rest = rows[place].words
+        is_row = any(number(word) is not None for word in rest)
+        is_row &= len(model) in (0, 1 + len(rest))
+        if not (is_row and labelled):
+            del rows[place]
+            if is_row and _NUMBERED.fullmatch(label):
+                _warn_of_comment(f"line {place}")
+    return list(rows.values())
+
+
+def _is_heading(line: str) -> bool:
+    return not re.search(r"(?<![\w#])[0-9]", line)
+
+
+def _warn_of_comment(where: str) -> None:
+    warnings.warn(
+        f"{where} looks like a row, but starts with # and is left out as a comment", stacklevel=3
+    )
 
 
 def read_columns(
-    path: File, columns: Sequence[str], max_bytes: int, remedies: Sequence[Remedy] = ()
+    path: File,
+    columns: Sequence[str],
+    max_bytes: int,
+    remedies: Sequence[Remedy] = (),
+    defaults: Mapping[str, str] | None = None,
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row's line in the file, from 1, and its cells in the order of `columns`.
 
     A name's case and punctuation do not count, so "Gain (dB)" is gain_db. Titles, comments, empty
-    rows, other columns and the headers of tables joined end to end are passed over.
+    rows, other columns and the headers of tables joined end to end are passed over. A column that
+    has one of the `defaults` may be missing.
     """
-    lines = read_text(path, max_bytes).split("\n")
+    lines, defaults = read_text(path, max_bytes).split("\n"), defaults or {}
     found = _find_header(lines, columns)
     if found is None:
         cause = "has no header" if any(map(str.strip, lines)) else "is empty"
         raise ValueError(f"{show_path(path)} {cause}; it must start with {','.join(columns)}")
     line, separator, header = found
+    absent = [c for c in columns if c in defaults and _key(c) not in map(_key, header)]
+    present = [column for column in columns if column not in absent]
+    labels: dict[bool, int] = {}  # the first row whose label starts with #, and the first other
     try:
-        places = _places(header, columns, remedies)
-        first = header[places[0]].strip().lower()
+        places = _places(header, present, remedies)
+        first, has_label = header[places[0]].strip().lower(), 0 not in places
         for text in lines[line:]:
             line += 1
-            cells = [] if is_comment(text) else _split(text, separator)
+            if marked := is_comment(text):
+                cells = _split(text[:_HEADER_LENGTH], separator)
+                if not _is_row(cells, len(header), places):
+                    continue
+                if not (has_label and _LABEL.match(text)):
+                    if has_label or (_LABEL.match(text) and _NUMBERED.fullmatch(bare(cells[0]))):
+                        _warn_of_comment(row_name(path, line))
+                    continue
+            cells = _split(text, separator)
             if not any(map(str.strip, cells)):
                 continue
             if len(cells) != len(header):
                 _check_width(cells, len(header), max(places), separator)
+            if has_label and re.fullmatch(_SPREADSHEET_ERROR, cells[0].strip()):
+                raise ValueError(f"it starts with {show(cells[0])}, a spreadsheet's error; mend it")
             own = [cells[place] for place in places]
-            if own[0].strip().lower() != first or _places(cells, columns, remedies) != places:
+            if own[0].strip().lower() != first or _places(cells, present, remedies) != places:
+                labels.setdefault(marked, line)
+                for column in absent:
+                    own.insert(columns.index(column), defaults[column])
                 yield line, own
     except ValueError as error:
         raise ValueError(f"{row_name(path, line)}: {error}") from None
+    if len(labels) > 1:
+        warnings.warn(
+            f"{row_name(path, labels[True])} is read, with # as part of its label; to leave a row "
+            "out, delete it",
+            stacklevel=2,
+        )
+
+
+def _is_row(cells: list[str], width: int, places: list[int]) -> bool:
+    """Whether a line that starts as a comment has a row's cells, and mostly numbers in them."""
+    if len(cells) <= max(places) or "".join(cells[width:]).strip():
+        return False
+    words = [bare(cells[place]).replace(",", ".") for place in places]
+    return 2 * sum(number(word) is not None for word in words) >= len(words)
 
 
 def row_name(path: File, line: int) -> str:

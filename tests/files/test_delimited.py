@@ -55,3 +55,29 @@ def test_a_header_may_stand_in_a_comment_or_below_one(columns):
     assert columns("# state,gain_db\n1,2") == {2: [1, 2]}
     assert columns("# state,gain_db\n\ngain_db;state\n1;2") == {4: [2, 1]}
     assert columns("Run 3\npower\n-70", ["power"]) == {3: [-70]}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_a_label_may_start_with_a_hash(columns, separator):
+    body = "#1,5,6\n# a note\n#note\n#b,7,8".replace(",", separator)
+    header = separator.join(["id", "state", "gain_db"])
+    assert columns(f"{header}\n{body}") == {2: [5, 6], 5: [7, 8]}
+    assert grid(f"\n{body}") == {2: [None, 5, 6], 5: [None, 7, 8]}
+    assert grid(f"a,1,2\n{body}".replace(",", separator)).keys() == {1, 2, 5}
+
+
+def test_a_hash_that_may_mean_either_is_pointed_out(columns):
+    with pytest.warns(UserWarning, match="row 3 is read"):
+        assert columns("id,state,gain_db\n1,5,6\n#2,7,8").keys() == {2, 3}
+    for text in ("id,state,gain_db\n1,5,6\n# 2,7,8", "state,gain_db\n5,6\n#7,8"):
+        with pytest.warns(UserWarning, match="row 3 looks like a row"):
+            assert columns(text) == {2: [5, 6]}
+    with pytest.warns(UserWarning, match="line 2 looks like a row"):
+        assert grid("5,6\n#7,8") == {1: [5, 6]}
+
+
+@pytest.mark.parametrize("cell", ["#REF!", "#N/A", "#NV", "#¡REF!", "#ЗНАЧ!"])
+def test_a_spreadsheets_error_is_no_label(columns, cell):
+    with pytest.raises(ValueError, match=r"row 2: .* a spreadsheet's error"):
+        columns(f"id,state,gain_db\n{cell},5,6")

@@ -108,6 +108,18 @@ def test_the_scene_is_left_as_it_was():
     assert (scene.transmitters, scene.receivers) == ({}, {"mine": mine})
 
 
+def test_a_material_that_was_set_by_hand_is_kept_and_used(paths):
+    found = []
+    for frequency in (3.5e9, 28e9):
+        scene = rt.load_scene(rt.scene.simple_street_canyon)
+        scene.frequency = frequency
+        for material in scene.radio_materials.values():
+            material.relative_permittivity = 40.0
+        found.append(trace_paths(scene, SITE, **OPTIONS))
+        assert {x.relative_permittivity[0] for x in scene.radio_materials.values()} == {40}
+    assert found[0] == found[1] != paths
+
+
 def test_a_surface_traced_element_by_element(scene, paths):
     wavelength, station = SITE.wavelength_m, SITE.base_stations[0]
     elements, antennas = (x.position_m + x.offsets_m(wavelength) for x in (SURFACE, station))
@@ -188,3 +200,18 @@ def test_the_manuals_example(tmp_path, monkeypatch):
     assert read_paths("canyon.csv") == names["paths"]
     assert names["paths"].num_users == 12
     assert names["design"].objective_value > 0
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:deepmimo")
+@pytest.mark.parametrize(("columns", "message"), [(1, "BS-to-BS"), (2, "2 antennas")])
+def test_what_deepmimos_converter_garbles_is_refused(
+    scene, tmp_path, monkeypatch, columns, message
+):
+    dm = require("deepmimo")
+    exporter = require("deepmimo.exporters.sionna_exporter")
+    monkeypatch.chdir(tmp_path)
+    runs = [solve(scene, STATIONS, ends, columns) for ends in (STATIONS, USERS)][columns - 1 :]
+    exporter.sionna_exporter(scene, runs, OPTIONS | {"synthetic_array": True}, "trace")
+    name = dm.convert("trace", scenario_name="canyon", overwrite=True, vis_scene=False)
+    with pytest.raises(ValueError, match=message):
+        read_paths(tmp_path / "deepmimo_scenarios" / name)

@@ -37,6 +37,8 @@ MAX_PATH_ENTRIES = 2**27
 _MOST_ABOVE_FREE_SPACE_DB = 19.5
 # A wall just behind a surface sends back up to half of the power. More is a wrong facing.
 _MOST_BEHIND = 0.8
+# No flat surface catches more than half of what an isotropic antenna sends.
+_MOST_CAUGHT_DB = -3.0
 # Typed positions and frequencies are rounded, by up to this share and this much more.
 _ROUNDING, _ROUNDING_M = 0.01, 0.5
 # A path within this of the straight line's length is that line, and may be off it by this angle.
@@ -80,6 +82,8 @@ def _unreached(paths: Paths, surface: int) -> str | None:
 
 
 def _check_links(site: Site, paths: Paths) -> None:
+    if site.path_phases == "traced" and not paths.origin.has_phases:
+        raise ValueError('paths: they have no phase_deg, which path_phases = "traced" needs')
     if not (paths.numbers("bs") == 0).any():
         raise ValueError("paths: none leaves bs0, the serving BS; nodes are counted from 0")
     causes = [_unreached(paths, surface) for surface in range(len(site.surfaces))]
@@ -91,6 +95,11 @@ def _check_links(site: Site, paths: Paths) -> None:
 
 
 def _check_size(site: Site, paths: Paths) -> None:
+    if paths.num_users > limits.MAX_USERS:
+        raise ValueError(
+            f"paths: they name users up to user{paths.num_users - 1}, and the limit is "
+            f"{limits.MAX_USERS:,} users; keep the rows of some, and number those from user0"
+        )
     outgoing, incoming, direct, other_incoming, other_direct = (
         int(np.bincount(link, minlength=1).max()) for _, link, _ in bundle_rows(site, paths)
     )
@@ -114,19 +123,28 @@ def _check_size(site: Site, paths: Paths) -> None:
             )
 
 
-def _check_snr(site: Site, paths: Paths) -> None:
-    """An estimate from the strongest paths, with every surface focused and seen head on."""
+def _strongest_db(site: Site, paths: Paths, most_caught_db: float = math.inf) -> np.ndarray:
+    """Each BS's gain by its strongest path, with every surface focused and seen head on."""
     kinds, gains, bs = paths.links[:, 0], paths.values[:, GAIN], paths.numbers("bs")
     cell = max(surface.pitch_m(site.wavelength_m).prod() for surface in site.surfaces)
-    focus_db = 20 * np.log10(4 * np.pi * cell / site.wavelength_m**2 * math.prod(site.irs_shape))
+    aperture_db = 10 * np.log10(4 * np.pi * cell / site.wavelength_m**2 * math.prod(site.irs_shape))
+    caught = np.minimum(gains + aperture_db, most_caught_db)
     user_db = site.user_gains_dbi.max()
-    onward_db = max(gains[kinds == OUTGOING].max() + focus_db + user_db, LEAST_ONWARD_DB)
-    received = gains + np.where(kinds == DIRECT, user_db, onward_db)
-    for index, station in enumerate(site.base_stations):
-        peak_db = received[bs == index].max(initial=-np.inf) + 10 * math.log10(station.size)
-        peak_db += station.power_dbm + station.gain_dbi - site.noise_dbm
-        if peak_db > limits.MAX_SNR_DB:
-            raise ValueError(f"base_stations[{index}].{too_strong(peak_db)}")
+    onward_db = max(caught[kinds == OUTGOING].max() + user_db, LEAST_ONWARD_DB - aperture_db)
+    received = np.where(kinds == DIRECT, gains + user_db, caught + onward_db)
+    return np.array(
+        [
+            received[bs == index].max(initial=-np.inf) + 10 * math.log10(x.size) + x.gain_dbi
+            for index, x in enumerate(site.base_stations)
+        ]
+    )
+
+
+def _check_snr(site: Site, paths: Paths) -> None:
+    powers_dbm = [station.power_dbm for station in site.base_stations]
+    peak_db = _strongest_db(site, paths) + powers_dbm - site.noise_dbm
+    if peak_db.max() > limits.MAX_SNR_DB:
+        raise ValueError(f"base_stations[{peak_db.argmax()}].{too_strong(peak_db.max())}")
 
 
 def _doubts(site: Site, paths: Paths) -> Iterator[str]:
@@ -181,6 +199,11 @@ def _levels(site: Site, paths: Paths) -> Iterator[str]:
             f"one from {_link(paths, excess.argmax())} is {excess.max():.0f} dB stronger than free "
             "space; unless that is antennas' gain, gain_db holds powers in dBm (subtract the "
             "transmit power), or frequency_hz is not that of the trace"
+        )
+    if (share_db := _strongest_db(site, paths, _MOST_CAUGHT_DB).max()) > 0:
+        yield (
+            f"a user may receive {share_db:.1f} dB more power than a BS sends, which cannot be; "
+            "check gain_dbi, which is 0 if the paths include it"
         )
     if site.path_phases == "traced" and not paths.origin.carrier_phase:
         yield (

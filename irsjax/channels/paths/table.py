@@ -46,6 +46,7 @@ class Origin(NamedTuple):
     file: str | None = None
     frequency_hz: float | None = None
     carrier_phase: bool = True  # whether each phase includes that of the path's delay
+    has_phases: bool = True  # if not, zeros stand in for them
 
 
 @jax.tree_util.register_static

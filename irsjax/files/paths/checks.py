@@ -16,6 +16,7 @@ from irsjax.surface.arrays import SPEED_OF_LIGHT, direction, dot
 MAX_DELAY_S = 0.01
 # Weaker paths than this carry nothing, and some tracers mark an unused path so.
 LEAST_GAIN_DB = -900.0
+_UNUSED_DELAY_S = -1.0  # Sionna's mark
 _ELEVATIONS = [DEPARTURE.stop - 1, ARRIVAL.stop - 1]
 _ZENITH = "if the angles are from the zenith, as Sionna's theta is, give 90 minus each"
 _BACK = (
@@ -33,10 +34,15 @@ def checked_paths(
 ) -> table.Paths:
     """The paths among these rows, of which some may have no gain at all.
 
-    table.Paths that cannot be real are refused, by their `lines` in a table or else by their nodes.
+    Paths that cannot be real are refused, by their `lines` in a table or else by their nodes.
+    Either every path has a phase, or all phases are NaN.
     """
-    (real,) = np.nonzero(~(values[:, GAIN] <= LEAST_GAIN_DB))
+    (real,) = np.nonzero(
+        ~(values[:, GAIN] <= LEAST_GAIN_DB) & (values[:, DELAY] != _UNUSED_DELAY_S)
+    )
     links, values = links[real], values[real]
+    if np.isnan(values[:, PHASE]).all():
+        values[:, PHASE], origin = 0.0, origin._replace(has_phases=False)
     name = "the trace" if origin.file is None else show_path(origin.file)
 
     def where(row: int) -> str:

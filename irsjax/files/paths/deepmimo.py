@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irsjax.channels.paths.table import ARRIVAL, DEPARTURE, Origin
+from irsjax.channels.paths.table import ARRIVAL, DEPARTURE, GAIN, PHASE, Origin
 from irsjax.files.containers.opening import list_contents, refusing
 from irsjax.files.containers.stored import NAMELESS
-from irsjax.files.paths.nodes import Trace
-from irsjax.files.text import Table, read_table, show_path
+from irsjax.files.paths.nodes import SAME_POINT_M, Trace, show_point
+from irsjax.files.text import Table, naming, read_table, show_path
+from irsjax.numerics.checks import check_number
 
-# In the order of a path's values. Powers are in dBW for 1 W sent, which makes them gains.
+# In the order of a path's values. Powers are in dBW, for 1 W sent unless params.json says more.
 _MATRICES = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
 _POWER_FILE = re.compile(r"power(_t(\d+)_tx(\d+)_r(\d+)\.(?:npz|mat|npy))")
 _MAX_PARAMS_BYTES = 2**26
@@ -29,17 +30,31 @@ def read_trace(folder: str) -> Trace:
     if not endings:
         raise ValueError(
             f"{show_path(folder)} is a folder, but has no file such as power_t000_tx000_r001.npz; "
-            "give a path table, or the folder of one DeepMIMO v4 scenario or of one of its scenes"
+            "give a path table, a folder of InSite's .paths files, or the folder of one DeepMIMO "
+            "v4 scenario or of one of its scenes"
         )
-    origin = _origin(folder)
+    tracer = _tracer(folder)
+    name, frequency = str(tracer.get("raytracer_name")).lower(), tracer.get("frequency")
+    frequency = frequency if isinstance(frequency, int | float) and frequency > 0 else None
+    # The converter keeps Sionna's passband coefficients.
+    origin, from_matlab = Origin(folder, frequency, "sionna" not in name), "matlab" in name
+    with naming(folder):
+        sent_dbw = check_number("tx_power_dbw", tracer.get("tx_power_dbw", 0), -300, 300)
     transmitters = [endings[key] for key in sorted(endings)]
     sets = sorted({number: end for own in transmitters for number, end in own.items()}.items())
     points = [_positions(folder, "rx_pos", ending) for _, ending in sets]
+    points_of = dict(zip(dict(sets), points, strict=True))
     bounds = np.cumsum([0, *map(len, points)])
     receivers = {number: np.arange(*bounds[i : i + 2]) for i, (number, _) in enumerate(sets)}
 
-    def paths_from(transmitter: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def paths_from(transmitter: int, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for number, ending in transmitters[transmitter].items():
+            there = _positions(folder, "rx_pos", ending)
+            if there.shape != points_of[number].shape or _apart(there, points_of[number]):
+                raise ValueError(
+                    f"{show_path(folder)}: rx_pos{ending} and rx_pos{dict(sets)[number]} put one "
+                    "set's receivers in different places"
+                )
             parts = [_matrix(folder, name, ending) for name in _MATRICES]
             for name, part in zip(_MATRICES, parts, strict=True):
                 if part.shape != (len(receivers[number]), *parts[0].shape[-1:]):
@@ -47,17 +62,39 @@ def read_trace(folder: str) -> Trace:
                         f"{show_path(os.path.join(folder, name + ending))} has shape {part.shape}; "
                         f"it must have {len(receivers[number])} receivers by the paths of power"
                     )
-            block = np.stack(parts, axis=-1, dtype=np.float64)
+            rows = np.flatnonzero(wanted[receivers[number]])
+            block = np.stack([part[rows] for part in parts], axis=-1, dtype=np.float64)
+            block[..., GAIN] -= sent_dbw
+            if from_matlab:  # whose PhaseShift is a lag
+                block[..., PHASE] *= -1
             for angles in (DEPARTURE, ARRIVAL):  # its "el" is from the zenith
                 block[..., angles.stop - 1] = 90 - block[..., angles.stop - 1]
-            yield receivers[number], block
+            yield receivers[number][rows], block
 
-    own = [_positions(folder, "tx_pos", next(iter(one.values())))[0] for one in transmitters]
+    own = [_transmitter(folder, list(one.values())) for one in transmitters]
     return Trace(np.array(own), np.concatenate(points), paths_from, origin)
 
 
-def _origin(folder: str) -> Origin:
-    """What params.json says. A scenario of several scenes may keep it one folder up."""
+def _apart(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool((abs(first - second) > SAME_POINT_M).any())
+
+
+def _transmitter(folder: str, endings: list[str]) -> np.ndarray:
+    """Its position, on which the files of all its sets of receivers must agree."""
+    first, *others = (_positions(folder, "tx_pos", ending)[0] for ending in endings)
+    for ending, point in zip(endings[1:], others, strict=True):
+        if _apart(first, point):
+            raise ValueError(
+                f"{show_path(folder)}: one transmitter is at {show_point(first)} in "
+                f"tx_pos{endings[0]}, but at {show_point(point)} in tx_pos{ending}. DeepMIMO's "
+                "converter for Sionna writes every BS's BS-to-BS paths over the first one's; "
+                "delete the files of that set, *_r000.*, or convert a trace without them"
+            )
+    return first
+
+
+def _tracer(folder: str) -> Table:
+    """The tracer's settings in params.json, which is one folder up if there are several scenes."""
     places = [os.path.join(folder, *up, "params.json") for up in ((), (os.pardir,))]
     found = next(filter(os.path.isfile, places), None)
     params = {} if found is None else read_table(found, _MAX_PARAMS_BYTES)
@@ -66,19 +103,24 @@ def _origin(folder: str) -> Origin:
         return table[key] if isinstance(table.get(key), dict) else {}
 
     sets, tracer = section(params, "txrx_sets"), section(params, "rt_params")
+    if "aerial" in str(tracer.get("raytracer_name")).lower():
+        raise ValueError(
+            f"{show_path(folder)} comes from NVIDIA's Aerial Omniverse Digital Twin, which is not "
+            "supported: DeepMIMO's converter gives its angles other meanings, and its receivers "
+            "no fixed order; write its paths as a path table"
+        )
     for key in sets:
-        if (count := section(sets, key).get("num_ant", 1)) != 1:
+        # A synthetic array counts as one antenna there, and the files hold only its first.
+        nodes = section(sets, key)
+        raw = section(tracer, "raw_params").get(f"{nodes.get('name')}_num_ant", 1)
+        listed = np.size(np.array(nodes.get("ant_rel_positions"), object)) // 3
+        counts = (nodes.get("num_ant", 1), raw, listed or 1, 2 if nodes.get("dual_pol") else 1)
+        for count in (count for count in counts if count != 1):
             raise ValueError(
                 f"{show_path(folder)} was traced with {count!r:.20} antennas in {key!r:.40}; trace "
-                "one antenna at each node, since the site gives the arrays"
+                "one antenna of one polarization at each node, since the site gives the arrays"
             )
-    frequency = tracer.get("frequency")
-    return Origin(
-        folder,
-        frequency if isinstance(frequency, int | float) and frequency > 0 else None,
-        # The converter keeps Sionna's passband coefficients.
-        carrier_phase="sionna" not in str(tracer.get("raytracer_name")).lower(),
-    )
+    return tracer
 
 
 def _matrix(folder: str, name: str, ending: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Traced paths from any source: a table, a DeepMIMO folder or a Sionna RT scene."""
+"""Traced paths from any source: a table, DeepMIMO's or InSite's files, or a Sionna RT scene."""
 
 import os
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ import numpy as np
 from irsjax.channels.paths.table import INCOMING, Origin, Paths, Selection
 from irsjax.channels.site.source import Site
 from irsjax.files.containers import guarded
-from irsjax.files.paths import deepmimo, sionna
+from irsjax.files.paths import deepmimo, insite, sionna
 from irsjax.files.paths.checks import checked_paths
 from irsjax.files.paths.nodes import from_trace
 from irsjax.files.paths.table import read_rows
 from irsjax.files.text import File
-from irsjax.numerics.checks import check_choice, show
+from irsjax.numerics.checks import check_choice, check_number, show
 
 
 def read_paths(
@@ -23,29 +23,42 @@ def read_paths(
     base_stations: Sequence[int] | None = None,
     surfaces: Sequence[int] | None = None,
     users: Selection | None = None,
+    transmit_power_dbm: float | None = None,
 ) -> Paths:
-    """Read a path table (CSV), or the folder of a DeepMIMO v4 scenario.
+    """Read a path table (CSV), a DeepMIMO v4 scenario's folder, or Wireless InSite's .p2m files.
 
-    A table names its nodes, but a scenario has only transmitters and receivers. By default a
+    A table names its nodes, but a tracer has only transmitters and receivers. By default a
     transmitter that has a receiver at its position is a surface. The other transmitters are the
     base stations, and the other receivers the users, in their order.
 
     Args:
-        path: the file or folder.
+        path: the file or folder. One .p2m file stands for all of its project's in its folder.
         site: a `Site`, whose base stations and surfaces are the transmitters at their positions.
+            Its users, if it places them, are the receivers at theirs.
         base_stations: the transmitters that are base stations, counted from 0. The first serves.
         surfaces: the same for the surfaces.
         users: a slice, a mask or a list of the users to keep.
+        transmit_power_dbm: that of InSite's transmitters, which its files omit; 0 by default.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"paths are read from the name of a file or a folder, got {show(path)}")
     path = os.fspath(path)
     chosen = any(choice is not None for choice in (base_stations, surfaces, users))
-    if os.path.isdir(path):
+    from_insite, sent_dbm = bool(insite.path_files(path)), transmit_power_dbm
+    if sent_dbm is not None:
+        if not from_insite:
+            raise ValueError("transmit_power_dbm is for InSite's .p2m files; others hold gains")
+        sent_dbm = check_number("transmit_power_dbm", sent_dbm, -300, 300)
+    if from_insite or os.path.isdir(path):
         with guarded.one_child():
-            paths = from_trace(deepmimo.read_trace(path), site, base_stations, surfaces, users)
+            if from_insite:
+                frequency_hz = None if site is None else float(site.frequency_hz)
+                trace = insite.read_trace(path, sent_dbm, frequency_hz)
+            else:
+                trace = deepmimo.read_trace(path)
+            paths = from_trace(trace, site, base_stations, surfaces, users)
         # A saved result names its paths' file only if that alone brings them back.
-        origin = paths.origin._replace(file=None if chosen else path)
+        origin = paths.origin._replace(file=None if chosen or sent_dbm else path)
         return Paths(paths.links, paths.values, paths.num_users, origin)
     links, values, lines = read_rows(path)
     if chosen:

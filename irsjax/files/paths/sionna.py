@@ -38,7 +38,7 @@ def join_runs(runs: Sequence[rt.Paths]) -> Trace:
         raise ValueError(f"the runs were traced at different frequencies: {sorted(traced)} Hz")
     points = (np.array([key[:3] for key in nodes]) for nodes in (transmitters, receivers))
     origin = Origin(frequency_hz=min(traced, default=None))
-    return Trace(next(points), next(points), blocks.__getitem__, origin)
+    return Trace(next(points), next(points), lambda source, _: blocks[source], origin)
 
 
 def _number(points: np.ndarray, known: dict[tuple, int]) -> np.ndarray:
@@ -93,13 +93,25 @@ def run_solver(
         raise ValueError(f"scene must come from sionna.rt.load_scene, got {type(scene).__name__}")
     antenna = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization=polarization)
     solver, results = rt.PathSolver(deterministic=True), []
-    # Afterwards the scene has its own devices, arrays and frequency again.
+    # Afterwards the scene has its own devices, arrays, frequency and materials again.
     devices = [*scene.transmitters.values(), *scene.receivers.values()]
     arrays, frequency = (scene.tx_array, scene.rx_array), scene.frequency
     retuned = np.float32(frequency[0]) != np.float32(frequency_hz)
+    materials = [
+        (material, name, getattr(material, name))
+        for material in scene.radio_materials.values()
+        for name in ("relative_permittivity", "conductivity")
+        if retuned and hasattr(material, name)
+    ]
     try:
         if retuned:
+            # Setting a frequency resets every material that has a law. The values that this
+            # changes even at the scene's own frequency are those that were set by hand.
+            scene.frequency = frequency
+            own = [entry for entry in materials if getattr(*entry[:2])[0] != entry[2][0]]
             scene.frequency = frequency_hz
+            for entry in own:
+                setattr(*entry)
         scene.tx_array = scene.rx_array = antenna
         for sources, targets in runs:
             _clear(scene)
@@ -115,6 +127,8 @@ def run_solver(
         scene._tx_array, scene._rx_array = arrays
         if retuned:
             scene.frequency = frequency
+        for entry in materials:
+            setattr(*entry)
     return results
 
 

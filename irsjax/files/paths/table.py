@@ -33,7 +33,7 @@ _REMEDIES = (
 def read_rows(path: File) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's link and values, as `Paths` has them, and its line in the file."""
     links, values, numbers = array("q"), array("d"), array("q")
-    for line, cells in read_columns(path, HEADER, MAX_BYTES, _REMEDIES):
+    for line, cells in read_columns(path, HEADER, MAX_BYTES, _REMEDIES, {"phase_deg": "nan"}):
         try:
             links.extend(_link(cells[0], cells[1]))
             values.extend(_numbers(cells[2:]))
@@ -52,8 +52,10 @@ def write_rows(path: File, paths: Paths) -> None:
         ((*node_names(a), *b.tolist()) for a, b in zip(paths.links, paths.values, strict=True)),
         ((*node_names((DIRECT, 0, user)), *nothing) for user in lone),
     )
+    kept = [paths.origin.has_phases or name != "phase_deg" for name in HEADER]
+    lines = (",".join(map(str, itertools.compress(row, kept))) for row in rows)
     with atomic_write(path) as file:
-        file.writelines(f"{','.join(map(str, row))}\n".encode() for row in rows)
+        file.writelines(f"{line}\n".encode() for line in lines)
 
 
 @functools.lru_cache(256)

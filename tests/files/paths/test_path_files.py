@@ -6,10 +6,9 @@ import warnings
 import jax
 import numpy as np
 import pytest
-import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from path_tables import FIELDS, table
+from path_tables import FIELDS, site_with, table, write_folder
 
 from irsjax.channels.paths import table as plain
 from irsjax.channels.paths.table import Paths
@@ -66,8 +65,12 @@ def test_a_table_is_read(read, tmp_path):
         (spelled().replace(",200,", ",-160,").replace("user2", "User_02"), "ascii"),
         ("# " + spelled(ROWS[:2]) + "# more\n" + spelled(ROWS[2:]), "ascii"),
         (spelled() + "surface0,user1,,,,,,,\nbs0,user1,-inf,0,0,0,0,0,0\n", "ascii"),
+        (spelled() + "surface0,user0,-240,0,-1,0,90,0,90\n", "ascii"),
+        (spelled([[f"#{i}", *row] for i, row in enumerate(ROWS)], ["#", *HEADER]), "ascii"),
+        (spelled([[f"#ray{i}", *row] for i, row in enumerate(ROWS)], ["id", *HEADER]), "ascii"),
+        (spelled() + "#" + ",".join(ROWS[0]), "ascii"),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_spelling_changes_nothing(read, text, encoding):
     paths, plainly = read(text, encoding), read(spelled())
@@ -103,6 +106,22 @@ def test_spelling_changes_nothing(read, text, encoding):
 def test_mistakes_name_their_row_and_cause(read, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(spelled().replace(old, new))
+
+
+def test_only_traced_phases_need_the_column(read, tmp_path):
+    table().save(tmp_path / "whole.csv")
+    rows = [line.split(",") for line in (tmp_path / "whole.csv").read_text().split()]
+    header, *rows = (row[:3] + row[4:] for row in rows)
+    read(spelled(rows, header)).save(tmp_path / "again.csv")
+    paths = read_paths(tmp_path / "again.csv")
+    np.testing.assert_array_equal(np.delete(paths.values, 1, 1), np.delete(table().values, 1, 1))
+    with pytest.raises(ValueError, match="no phase_deg"):
+        site_with(paths).replace(path_phases="traced")
+
+
+def test_users_past_the_limit_are_refused_at_once(read):
+    with pytest.raises(ValueError, match="up to user69999, and the limit is 65,536"):
+        site_with(read(spelled().replace("user2", "user69999")), users=[])
 
 
 def test_level_paths_from_the_zenith_are_caught(read):
@@ -144,31 +163,6 @@ def test_paths_are_frozen_and_pass_through_jit(read):
     assert len(traces) == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         paths.num_users = 9
-
-
-def write_folder(folder, suffix="npz"):
-    """`table()` in DeepMIMO's layout. Its transmitters are surface1, bs1, surface0 and bs0."""
-    paths, groups = table(), {"bs": "base_stations", "surface": "surfaces", "user": "users"}
-    sets = [[("surface", 0), ("surface", 1)], [("user", u) for u in range(3)]]
-    names = [plain.node_names(link) for link in paths.links]
-    for t, start in enumerate([("surface", 1), ("bs", 1), ("surface", 0), ("bs", 0)]):
-        for r, ends in enumerate(sets):
-            block = np.full((len(ends), 3, 7), np.nan)
-            for i, end in enumerate(ends):
-                link = tuple(f"{kind}{number}" for kind, number in (start, end))
-                rows = paths.values[[name == link for name in names]]
-                block[i, : len(rows)] = rows
-            block[..., [4, 6]] = 90 - block[..., [4, 6]]
-            keys = ["power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el"]
-            arrays = dict(zip(keys, np.moveaxis(block, -1, 0), strict=True))
-            for key, nodes in (("tx_pos", [start]), ("rx_pos", ends)):
-                arrays[key] = np.array([FIELDS[groups[k]][n]["position_m"] for k, n in nodes])
-            for key, array in arrays.items():
-                file = folder / f"{key}_t000_tx{t:03}_r{r:03}.{suffix}"
-                if suffix == "mat":
-                    scipy.io.savemat(file, {key: array})
-                else:
-                    np.savez(file, **{key: array})
 
 
 def test_a_folder_may_hold_mat_files(tmp_path):
