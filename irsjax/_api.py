@@ -10,8 +10,9 @@ from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import LevelWarning, fit_model, sample_model
 from irsjax.channels.samples.model import SampleModel
 from irsjax.channels.scenario.source import Scenario
+from irsjax.channels.site.doubts import FacingWarning, SiteWarning
 from irsjax.channels.site.nodes import Area, BaseStation, Surface, User, Wall
-from irsjax.channels.site.source import FacingWarning, Site
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import (
     channel_model,
     draw_error,
@@ -103,6 +104,7 @@ __all__ = [
     "ShortfallWarning",
     "Site",
     "SiteDesign",
+    "SiteWarning",
     "Slot",
     "Surface",
     "SweepTable",

@@ -57,6 +57,10 @@ FAR_M = 1e8
 _TURNS_RAD = 1e3
 # A full turn, however it was rounded.
 _TURN_RAD = 6.3
+# Normalised channels may have a noise of 1 mW or 1 W. More has lost its sign.
+_MOST_NOISE_DBM = 30.0
+# Even antennas that are set apart for diversity are closer than this.
+MOST_SPACING_WAVELENGTHS = 10.0
 _DELTA_UNIT = "share of the scatter amplitude; see delta_units"
 
 FIELDS: Mapping[str, Field] = {
@@ -110,7 +114,7 @@ def as_grid(name: str, value: object, most: int) -> Grid:
         raise ValueError(f"{name} is static: pass plain integers, not traced values")
     pair = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(pair, list | tuple) or len(pair) != 2:
-        sides = "(along x, along y)" if name == "points" else "(rows, columns)"
+        sides = "(along x, along y)" if name.endswith("points") else "(rows, columns)"
         raise ValueError(f"{name} must be {sides}, got {show(value)}")
     rows, columns = (check_count(f"{name}: each side", side, 1, most) for side in pair)
     if rows * columns > most:
@@ -179,11 +183,12 @@ def warn_of_doubts(fields: Mapping[str, object]) -> None:
         except (TypeError, ValueError):
             continue
         allowed = FIELDS[name].contains(values) if name in FIELDS else np.isfinite(values)
-        if values.size and np.all(allowed) and (doubt := _doubt(name, values)):
+        if values.size and np.all(allowed) and (doubt := doubt_of(name, values)):
             warnings.warn(f"{name} {doubt}", stacklevel=2)
 
 
-def _doubt(name: str, values: np.ndarray) -> str | None:
+def doubt_of(name: str, values: np.ndarray) -> str | None:
+    """What to say after a field's name, if its values look like a slip."""
     largest = values.flat[np.abs(values).argmax()]
     if name.endswith("_rad") and abs(largest) > _TURN_RAD:
         return (
@@ -194,6 +199,10 @@ def _doubt(name: str, values: np.ndarray) -> str | None:
         return f"is a loss, so {least:g} amplifies; a path gain of {least:g} dB is {-least:g} here"
     if name == "noise_dbm" and values.min() > 0 and largest < 1e-3:
         return f"is in dBm, so {largest:g} is about 1 mW; for watts, write {largest:g}W"
+    if name == "noise_dbm" and (most := values.max()) > _MOST_NOISE_DBM:
+        return f"is {most:+g} dBm, which is over a watt of noise; did you mean {-most:g}?"
+    if name == "spacing_wavelengths" and largest > MOST_SPACING_WAVELENGTHS:
+        return f"is {largest:g}, where 0.5 is usual; it is in wavelengths, and not in mm"
     return None
 
 

@@ -81,7 +81,10 @@ class Source:
         return [(name, part)]
 
     def batch(self, changes: Mapping[str, np.ndarray], count: int) -> Self:
-        """`count` changed copies along a leading axis. Each change has a row for each copy."""
+        """`count` changed copies along a leading axis. Each change has a row for each copy.
+
+        They serve to build models, so their origin may be moved to where float32 holds them.
+        """
         rows = {name: values.tolist() for name, values in changes.items()}
         with warnings.catch_warnings(action="ignore"):
             copies = [self.replace(**{n: x[i] for n, x in rows.items()}) for i in range(count)]

@@ -33,8 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
+    say_once = functools.cache(_say)
+
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
-        _say(f"{program}: warning: {message}")
+        say_once(f"{program}: warning: {message}")
 
     try:
         with warnings.catch_warnings():

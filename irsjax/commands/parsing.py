@@ -1,6 +1,5 @@
 """A subcommand's flags: their help, and the slips on a command line that absl lets through."""
 
-import difflib
 import os
 import textwrap
 import warnings
@@ -18,7 +17,7 @@ from irsjax.commands import (
     site_flags,
     solver_flags,
 )
-from irsjax.numerics.checks import check_choice, show
+from irsjax.numerics.checks import check_choice, respelled, show
 
 _WIDTH = 100
 # Scripts override a setting by appending it. Whoever names two files means both.
@@ -52,10 +51,10 @@ def flags_of(command: ModuleType) -> flags.FlagValues:
 def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
     """Set the flags from the arguments after the command's name."""
     try:
-        stray = values([name, *_checked(values, args)])[1:]
+        stray = values([name, *_checked(values, _expanded(values, args))])[1:]
     except flags.UnrecognizedFlagError as error:
-        nearest = difflib.get_close_matches(error.flagname.lower(), list(values), n=1, cutoff=0.5)
-        hint = f" (did you mean --{nearest[0]}?)" if nearest else ""
+        meant = respelled(error.flagname, list(values))
+        hint = f" (did you mean --{meant}?)" if meant else ""
         raise ValueError(
             f"unknown flag --{error.flagname[:60]}{hint}; see irsjax {name} --help"
         ) from None
@@ -66,6 +65,12 @@ def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
             f"unexpected argument {show(stray[0])}; write each flag as --name=value, "
             "and quote a value that has spaces"
         )
+
+
+def _expanded(values: flags.FlagValues, args: list[str]) -> list[str]:
+    """The arguments with each --flagfile's lines in its place, so that they are checked alike."""
+    lines = values.read_flags_from_files(args, force_gnu=True)
+    return [line.removeprefix("\ufeff") for line in lines]
 
 
 def _checked(values: flags.FlagValues, args: list[str]) -> list[str]:

@@ -30,7 +30,9 @@ FLAGS = {
     "site": Option(
         f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none."
     ),
-    "paths": Option("A ray tracer's paths for the site: a path table (CSV) or a DeepMIMO folder."),
+    "paths": Option(
+        "The site's traced paths: a path table (CSV), or DeepMIMO's or InSite's folder."
+    ),
     **{name: Option(f"{text} Default: the site's.") for name, (_, text) in OWN.items()},
 }
 

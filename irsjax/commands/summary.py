@@ -139,6 +139,8 @@ def _comparison(result: Result) -> Iterator[str]:
     gains += [u["ergodic_rate"] - u["no_irs_ergodic_rate"] for u in result.get("users") or ()]
     if max(map(abs, gains)) < _NEGLIGIBLE_RATE:
         yield "The IRS hardly matters here."
+    if (result.get("site") or {}).get("area"):
+        yield "The aligned phases are focused on the area's centre."
     if result["hardware"] is not None:
         yield "The aligned phases are those of ideal elements."
     if fast := table.get("per_slot"):

@@ -130,6 +130,15 @@ def check_last_unit(name: str, words: list[str], unit: str) -> None:
             )
 
 
+def check_decimal_point(name: str, text: str) -> None:
+    """Refuse `3,5 GHz` where one number is wanted."""
+    if match := re.fullmatch(r"([-+]?[0-9]+),([0-9]+(?:e[-+]?[0-9]+)?[^0-9,;]*)", _plain(text)):
+        raise ValueError(
+            f"{name} must be one number, with a point for decimals and no mark for thousands, "
+            f"got {show(text)}; for a decimal comma, write {show('.'.join(match.groups()))}"
+        )
+
+
 def join_units(text: str) -> str:
     """Drop the space between a number and its unit, so that spaces only separate numbers."""
     return re.sub(r"(?i)(?<=[\w.\])])\s+(?!pi|inf|nan)(?=[^\W\d]|[°%])", "", _plain(text))
@@ -161,6 +170,7 @@ def _split_number(name: str, text: str, unit: str) -> tuple[float, str]:
             number = float(sign + (times or "1")) * math.pi / float(over or 1)
             return number, written or "rad" * (unit in ("rad", "deg"))
     hint = "; only --vary takes a range" * bool(re.fullmatch(r"[^:]*\d:[^:]+(:.+)?", word[:99]))
+    check_decimal_point(name, word)
     raise ValueError(
         f"{name} must hold numbers such as -1.5e3, inf or pi/6, got {show(text)}{hint}"
     )

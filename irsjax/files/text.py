@@ -17,6 +17,8 @@ MAX_DEPTH = 32
 
 # TOML may also start with "[", but then a name follows.
 _JSON_START = re.compile(r"\s*(\{|\[[\s\[]*[-\d{\]])")
+# A value such as 26 GHz, 30% or 8x8.
+_UNQUOTED = re.compile(r"[=\[,]\s*([-+]?[\d.]+(?:e[-+]?\d+)?+ *(?:[^\W\d]|[°%])[\w°%/]*+)(?!\s*=)")
 
 
 def show_path(path: File) -> str:
@@ -103,8 +105,21 @@ def _cause(error: ValueError, text: str) -> str:
         return f"{error.msg.removesuffix(' at')} (at line {error.lineno}, column {error.colno})"
     if isinstance(error, tomllib.TOMLDecodeError):
         last = len(text.rstrip("\n").split("\n"))
-        return str(error).replace("at end of document", f"at line {last}, the end of the file")
+        cause = str(error).replace("at end of document", f"at line {last}, the end of the file")
+        return cause + _toml_advice(cause, text)
     return "a number has too many digits" if "int_max_str_digits" in str(error) else str(error)
+
+
+def _toml_advice(cause: str, text: str) -> str:
+    """How to write the value at which TOML stopped, if it is a usual slip."""
+    if not (place := re.search(r"at line (\d+), column (\d+)", cause)):
+        return ""
+    line, column = text.split("\n")[int(place[1]) - 1][:10_000], int(place[2]) - 1
+    for value in _UNQUOTED.finditer(line):
+        if value.start(1) <= column <= value.end(1) + 1:
+            return f'; a value with a unit or other letters needs quotes, as in "{value[1][:60]}"'
+    comma = re.fullmatch(r"\d,\d", line[max(column - 1, 0) : column + 2])
+    return "; write decimals with a point, and a list in brackets" if comma else ""
 
 
 def _too_deep(table: Table) -> bool:

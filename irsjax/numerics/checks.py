@@ -3,11 +3,15 @@
 import difflib
 import math
 import numbers
+import re
 import reprlib
 from collections.abc import Collection
 from typing import TypeGuard
 
 import jax
+
+# The last word of a name may be its unit, and any other unit there names the same quantity.
+_UNIT = re.compile(r"[cmk]?m|db[mwi]?|m?w|[kmg]?hz|de?g|degrees|rad|radians|wavelengths")
 
 
 def is_traced(tree: object) -> bool:
@@ -21,12 +25,41 @@ def show(value: object) -> str:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
-    """Return `value` if it is one of `choices`, else name the nearest."""
+    """Return `value` if it is one of `choices`, else name the one that was meant."""
     if isinstance(value, str) and value in choices:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1, cutoff=0.5)
-    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    hint = f" (did you mean {meant!r}?)" if (meant := respelled(str(value), choices)) else ""
     raise ValueError(f"unknown {name} {show(value)}{hint}; allowed: {', '.join(choices)}")
+
+
+def respelled(given: str, names: Collection[str]) -> str | None:
+    """The name of which `given` is a misspelling or a start, word for word, if there is just one.
+
+    A name that only looks alike may be another quantity, as spacing_m is beside size_m.
+    """
+
+    def split(name: str) -> tuple[list[str], bool]:
+        """Its words without a unit, and whether it has one."""
+        words = re.findall(r"[^\W_]+", name[:100].lower())
+        has_unit = len(words) > 1 and bool(_UNIT.fullmatch(words[-1]))
+        return words[: len(words) - has_unit], has_unit
+
+    def alike(word: str, other: str) -> bool:
+        close = difflib.SequenceMatcher(None, word, other).ratio() >= 0.75
+        return other.startswith(word) or (close and word[0] == other[0])
+
+    (ours, measured), joined = split(given), re.sub(r"[\W_]", "", given.lower())
+    ranks: dict[int, list[str]] = {}
+    for name in names:
+        words, has_unit = split(name)
+        start = 0 < len(ours) <= len(words) and all(map(alike, ours, words))
+        start &= has_unit or not measured
+        fits = [joined == name.lower().replace("_", ""), ours == words]
+        fits += [start and len(ours) == len(words), start]
+        if any(fits):
+            ranks.setdefault(fits.index(True), []).append(name)
+    best = ranks[min(ranks)] if ranks else []
+    return best[0] if len(best) == 1 else None
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:

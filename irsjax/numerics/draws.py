@@ -66,8 +66,7 @@ def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
 def subkey(key: Array, index: ArrayLike) -> Array:
     """An independent key for each entry of `index`, along a new last axis."""
     counter = jnp.asarray(index, np.uint32)
-    # Both counters depend on the index: under vmap, JAX cannot hash a lone number beside an array.
-    words = threefry(key, counter | np.uint32(_SUBKEY_STREAM), counter)
+    words = threefry(key, jnp.full_like(counter, _SUBKEY_STREAM), counter)
     return lax.optimization_barrier(jnp.stack(words, axis=-1))
 
 

@@ -175,7 +175,7 @@ def test_the_published_channels(power_dbm, no_surface, slow):
         assert per_slot(KEY, model, initial_v=V).sum_rate > 1.375
 
 
-@pytest.mark.filterwarnings("ignore::irsjax.channels.site.source.FacingWarning")
+@pytest.mark.filterwarnings("ignore::irsjax.FacingWarning")
 @pytest.mark.slow
 def test_the_physical_channel_is_not_swapped_for_the_gaussian_one():
     """One element's Rayleigh product fades more deeply. Only the first user has any weight."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from irsjax.channels.fields import (
     DELTA_UNITS,
+    FAR_M,
     FIELDS,
     MIN_DISTANCE_M,
     SHAPE_LIMITS,
@@ -118,21 +119,31 @@ class Scenario(Stated, Source, kw_only=True):
         return super().replace(**changes)
 
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
-        return build_model(self, outage, physical)
+        return build_model(_centred(self), outage, physical)
 
     def links(self, key: jax.Array, bs: int) -> Links:
         bs = check_count("bs", bs, 0, len(self.bs_xy_m) - 1)
-        return fading_of(self, bs).links(key, key, bs)
+        return fading_of(_centred(self), bs).links(key, key, bs)
 
     def batch(self, changes: Mapping[str, np.ndarray], count: int) -> "Scenario":
         """All at once, with no check of the numbers."""
         fields = vars(self) | {n: np.repeat(getattr(self, n)[None], count, axis=0) for n in FIELDS}
         fields |= {name: x if name in FIELDS else x[0] for name, x in changes.items()}
         check_choice("delta_units", fields["delta_units"], DELTA_UNITS)
-        return self.unchecked(fields | {n: as_shape(n, fields[n]) for n in SHAPE_LIMITS})
+        return _centred(self.unchecked(fields | {n: as_shape(n, fields[n]) for n in SHAPE_LIMITS}))
 
     def doubtful(self, changes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        return invalid(self.batch(changes, count))
+        beyond = [abs(x).reshape(count, -1) > FAR_M for n, x in changes.items() if "xy_m" in n]
+        return np.any([invalid(self.batch(changes, count)), *(x.any(axis=1) for x in beyond)], 0)
+
+
+def _centred(s: Scenario) -> Scenario:
+    """The same about the whole kilometre nearest the IRS, so that float32 holds a map's places."""
+    if is_traced((s.bs_xy_m, s.user_xy_m, s.irs_xy_m)):
+        return s
+    origin = np.round(np.nan_to_num(s.irs_xy_m, posinf=0, neginf=0), -3)
+    moved = {"user_xy_m": s.user_xy_m - origin, "irs_xy_m": s.irs_xy_m - origin}
+    return s.unchecked(vars(s) | moved | {"bs_xy_m": s.bs_xy_m - origin[..., None, :]})
 
 
 def invalid(scenarios: Scenario) -> np.ndarray:

@@ -78,25 +78,6 @@ def check_site(site: Site) -> None:
             _check_snr(site)
 
 
-def facing_away(site: Site) -> list[str]:
-    """What to say of each surface that has the serving BS or some users behind it."""
-    if site.paths is not None or not site.num_users or is_traced(site):
-        return []
-    found, points = [], np.vstack([site.base_stations[0].position_m, placed_users(site)[0]])
-    for label, surface in _placed(site, ("surfaces",)):
-        towards = points - surface.position_m
-        behind = dot(towards, frame(surface.facing_deg)[0]) <= 1e-9 * np.sqrt(dot(towards, towards))
-        count = behind[1:].sum()
-        users = "the user" if len(points) == 2 else f"{count} of the {len(points) - 1} users"
-        who = ["the serving BS"] * int(behind[0]) + [users] * int(count > 0)
-        if who:
-            found.append(
-                f"{label} faces away from {' and '.join(who)}, and reflects nothing behind it; "
-                f"check {label}.facing_deg"
-            )
-    return found
-
-
 def _placed(site: Site, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:
     for group in groups:
         for index, node in enumerate(getattr(site, group)):

@@ -18,6 +18,7 @@ from irsjax.channels.paths.checks import check_paths
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.site import checks as site_checks
 from irsjax.channels.site.directions import placed_users
+from irsjax.channels.site.doubts import doubts
 from irsjax.channels.site.layout import layout_of
 from irsjax.channels.site.model import build_model, site_links
 from irsjax.channels.site.nodes import (
@@ -60,10 +61,6 @@ GROUP_FIELDS = {
 }
 _ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
 _STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.[xyz]_m|.*\.position_m")
-
-
-class FacingWarning(UserWarning):
-    """The serving BS or a user is behind a surface, and gets nothing from it."""
 
 
 class Site(Stated, Source, kw_only=True):
@@ -109,8 +106,8 @@ class Site(Stated, Source, kw_only=True):
 
     def __post_init__(self) -> None:
         self._check()
-        for message in site_checks.facing_away(self):
-            warnings.warn(message, FacingWarning, stacklevel=3)
+        for message, kind in doubts(self).items():
+            warnings.warn(message, kind, stacklevel=3)
 
     def _check(self, before: "Site | None" = None) -> None:
         values = vars(self)
@@ -153,9 +150,10 @@ class Site(Stated, Source, kw_only=True):
                 nodes[index] = GROUPS[group].parse(nodes[index], f"{group}[{index}].", **fields)
         site = self.unchecked(values)
         site._check(self if changes else site)
-        for message in site_checks.facing_away(site) if changes else ():
-            if message not in site_checks.facing_away(self):
-                warnings.warn(message, FacingWarning, stacklevel=2)
+        found = doubts(site) if changes else {}
+        known = doubts(self) if found else {}
+        for message in (message for message in found if message not in known):
+            warnings.warn(message, found[message], stacklevel=2)
         return site
 
     def entries(self) -> dict[str, Any]:
@@ -189,6 +187,9 @@ class Site(Stated, Source, kw_only=True):
         if field == "power_dbm":
             nodes, part = np.ravel(nodes[part]), ()
         return [(f"{group}[{index}].{field}", part) for index in nodes]
+
+    def batch(self, changes: Mapping[str, np.ndarray], count: int) -> Self:
+        return super().batch(changes, count).centred()
 
     def record(self) -> dict[str, Any]:
         shapes = [list(surface.shape) for surface in self.surfaces]

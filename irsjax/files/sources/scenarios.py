@@ -7,7 +7,7 @@ from irsjax.channels import presets
 from irsjax.channels.fields import DELTA_UNITS, FIELDS, SHAPE_LIMITS, Field, warn_of_doubts
 from irsjax.channels.presets import DEFAULT_PRESET
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
-from irsjax.files.quantities import UNITS, Floats, parse_quantities
+from irsjax.files.quantities import UNITS, Floats, check_decimal_point, parse_quantities
 from irsjax.files.text import File, Table, naming, read_table
 from irsjax.numerics.checks import check_choice, show
 
@@ -78,8 +78,11 @@ def parse_shape(name: str, text: str) -> list[int]:
 
 def parse_values(name: str, value: object, field: Field | None) -> Floats:
     """Numbers in the unit of `name`. A list is refused where the field is one number."""
+    single = field is not None and field.ndim == 0 and not field.or_pair
+    if single and isinstance(value, str):
+        check_decimal_point(name, value)
     values = parse_quantities(name, value, unit_of(name))
-    if field and field.ndim == 0 and not field.or_pair and isinstance(values, list):
+    if single and isinstance(values, list):
         raise ValueError(
             f"{name} must be one number, with a point for decimals, got {show(values)}"
         )

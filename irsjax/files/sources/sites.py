@@ -1,24 +1,30 @@
 """Sites as people write them, in TOML or JSON."""
 
 import contextlib
+import dataclasses
+import itertools
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from irsjax.channels import presets
-from irsjax.channels.fields import warn_of_doubts
+from irsjax.channels.fields import Stated, as_grid, as_value
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import FIELD_NAMES
-from irsjax.channels.site.checks import listed
-from irsjax.channels.site.directions import DIRECTION_FIELDS
+from irsjax.channels.site.checks import check_frequency, listed
+from irsjax.channels.site.directions import DIRECTION_FIELDS, placed_users
 from irsjax.channels.site.nodes import Area, Node, User
 from irsjax.channels.site.source import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.files.paths.reading import read_paths
 from irsjax.files.quantities import parse_quantities
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
 from irsjax.files.text import File, Table, naming, read_table, show_path
-from irsjax.numerics.checks import check_choice, show
+from irsjax.numerics.checks import check_choice, respelled, show
+
+# More errors than this in one file are one slip, repeated.
+_MOST_ERRORS = 20
 
 
 def load_site(path: File, paths: File | Paths | None = None) -> Site:
@@ -71,8 +77,7 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
     if not given:
         raise ValueError("it sets nothing; give frequency_hz, noise_dbm, BSs, surfaces and users")
     base, named = given.pop("preset", None), given.pop("paths", None)
-    fields = {_site_key(name): _parse(name, value) for name, value in given.items()}
-    warn_of_doubts({name: fields[name] for name in fields.keys() & {"noise_dbm"}})
+    fields = _parsed(given, complete=base is None)
     if base is not None:
         base = check_choice("site preset", stripped(base), presets.SITE_PRESETS)
 
@@ -82,6 +87,11 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
     if paths is not None or named is not None:
         with warnings.catch_warnings(action="ignore"):
             bare = site_of({name: x for name, x in fields.items() if name not in ("users", "area")})
+        # Without its paths a site may not have users, but theirs are the positions to look at.
+        placed = enumerate(placed_users(fields.get("users", ()), bare.surfaces))
+        users, area = tuple(User.parse(x, f"users[{i}].") for i, x in placed), fields.get("area")
+        if users or area:
+            bare = bare.unchecked(vars(bare) | {"users": users, "area": area})
         fields["paths"] = (
             _named_paths(named, folder, bare) if paths is None else paths_for(paths, bare)
         )
@@ -89,13 +99,8 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
 
 
 def paths_for(paths: File | Paths, site: Site) -> Paths:
-    """The paths in a file or folder. A folder's nodes are told by the site's, where those match."""
-    if isinstance(paths, Paths):
-        return paths
-    if os.path.isdir(paths):
-        with contextlib.suppress(ValueError):
-            return read_paths(paths, site=site)
-    return read_paths(paths)
+    """The paths in a file or folder. A tracer's nodes are told by the site's positions."""
+    return paths if isinstance(paths, Paths) else read_paths(paths, site=site)
 
 
 class MissingPathsError(ValueError):
@@ -120,27 +125,83 @@ def _site_key(name: str) -> str:
     return check_choice("key", name, Site.field_names())
 
 
-def _parse(name: str, value: object) -> object:
-    if name == "area":
-        return _node(Area, name, value)
-    if name not in GROUPS:
-        return parse_entry(name, value)
-    # One node may be written [surfaces], in place of [[surfaces]].
-    nodes = listed(name, [value] if isinstance(value, dict) else value)
-    return [_node(GROUPS[name], f"{name}[{index}]", node) for index, node in enumerate(nodes)]
+class _Errors(list[str]):
+    """The refusals of a file's entries, to be given all at once."""
+
+    @contextlib.contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            self.append(str(error))
+
+    def note_missing(self, kind: type[Stated], table: Table, prefix: str = "") -> None:
+        meant = {respelled(name, kind.field_names()) for name in table}
+        needed = (x.name for x in dataclasses.fields(kind) if x.default is dataclasses.MISSING)
+        self.extend(f"{prefix}{name} is missing" for name in needed if name not in {*table, *meant})
 
 
-def _node(kind: type[Node], label: str, table: Any) -> Table:
+def _parsed(table: Table, complete: bool) -> Table:
+    """Each entry as numbers, and checked by itself. A `complete` table has no preset behind it."""
+    fields, errors = {}, _Errors()
+    for name, value in table.items():
+        with errors.noted():
+            if _site_key(name) == "area":
+                fields[name] = _node(Area, name, value, errors)
+            elif name in GROUPS:
+                # One node may be written [surfaces], in place of [[surfaces]].
+                nodes = enumerate(listed(name, [value] if isinstance(value, dict) else value))
+                fields[name] = [_node(GROUPS[name], f"{name}[{i}]", x, errors) for i, x in nodes]
+            else:
+                fields[name] = _entry(name, value)
+    if complete:
+        errors.note_missing(Site, table)
+    if len(errors) > 1:
+        shown = errors[:_MOST_ERRORS] + ["and so on"] * (len(errors) > _MOST_ERRORS)
+        raise ValueError("\n  ".join([f"it has {len(errors):,} errors:", *shown]))
+    if errors:
+        raise ValueError(errors[0])
+    return fields
+
+
+def _entry(name: str, value: object) -> Any:
+    parsed = parse_entry(name, value)
+    if name == "frequency_hz":
+        check_frequency(parsed)
+    if name in CHOICES:
+        check_choice(name, parsed, CHOICES[name])
+    elif field := field_of(name):
+        as_value(name, field, parsed)
+    return parsed
+
+
+def _node(kind: type[Node], label: str, table: object, errors: _Errors) -> Node | Table | None:
+    fields, before = {}, len(errors)
     if isinstance(table, dict):
         table = {name: value for name, value in table.items() if value is not None}
-        for name in (name for name in table if name in Site.field_names()):
-            raise ValueError(
-                f"{label}.{name} belongs to the site itself; in TOML, put it above the first table"
-            )
-        if kind is User and table.keys() & DIRECTION_FIELDS.keys():
-            return {name: _direction(f"{label}.{name}", name, x) for name, x in table.items()}
-    kind.check_keys(table, f"{label}.")
-    return {name: parse_entry(f"{label}.{name}", value) for name, value in table.items()}
+        by_direction = kind is User and table.keys() & DIRECTION_FIELDS.keys()
+        for name, value in table.items():
+            with errors.noted():
+                if name in Site.field_names() and name not in kind.field_names():
+                    raise ValueError(
+                        f"{label}.{name} belongs to the site itself; in TOML, put it above the "
+                        "first table"
+                    )
+                if by_direction:
+                    fields[name] = _direction(f"{label}.{name}", name, value)
+                    continue
+                if name not in kind.field_names():
+                    kind.check_keys({name: value}, f"{label}.")
+                fields[name] = _entry(f"{label}.{name}", value)
+                if name in ("shape", "points"):
+                    as_grid(f"{label}.{name}", fields[name], kind.most_entries)
+        if by_direction:
+            return fields
+        errors.note_missing(kind, table, f"{label}.")
+    if len(errors) == before:
+        with errors.noted():
+            return kind.parse(fields if isinstance(table, dict) else table, f"{label}.")
+    return None
 
 
 def _direction(label: str, name: str, value: object) -> object:
@@ -157,9 +218,13 @@ def _named_paths(named: object, folder: File, site: Site) -> Paths:
     if not (files := places_of(named, folder)):
         raise MissingPathsError(f"paths must name a path table's file, got {show(named)}; give one")
     record, failures = named if isinstance(named, dict) else {}, []
-    for file in files:
+    # A result may also have been made with a tracer's users, or all its nodes, in their own order.
+    views = [site, site.unchecked(vars(site) | {"users": (), "area": None}), None]
+    for file, view in itertools.product(files, views if "checksum" in record else views[:1]):
+        if view is not site and not os.path.isdir(file):
+            continue
         try:
-            paths = paths_for(file, site)
+            paths = read_paths(file, site=view)
         except ValueError as error:
             failures.append(str(error))
             continue

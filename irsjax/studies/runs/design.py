@@ -23,6 +23,7 @@ from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design, design_phases, no_certificate_reason
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, scoring, setting
+from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.settings import Json, key_from_seed, precision_bits
 from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
@@ -111,6 +112,7 @@ def run_design(
     calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
     audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
     result |= scoring.score(where, design.v, calibration, audit, seed if per_slot else None)
+    warn_of_loss(where, result["comparison"])
     return Run(keys.result_object("design", precision_bits(), result), where.source, design)
 
 

@@ -8,11 +8,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 
 from irsjax.channels.fields import as_shape
 from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import CHANNELS, Source
 from irsjax.channels.users import Weights
 from irsjax.evaluation.simulation import check_drawable
@@ -22,6 +24,7 @@ from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, overlap, scoring, setting
+from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
@@ -65,7 +68,7 @@ def run_evaluation(
     Args:
         design: a saved design or its file, or the result of `read_pattern`.
         source: a `Scenario`, a `Site`, channel samples, or a preset's name. By default, what the
-            design was made for.
+            design was made for. At another frequency, a site's arrays keep their size in metres.
         objective: a built-in one's name. By default the design's, as are `group` and `seed`.
         samples: simulate this many slots.
         channel: "gaussian" or "physical": simulate, compare and calibrate on that one.
@@ -138,8 +141,9 @@ def run_evaluation(
     }
     loss = {key: saved.result.get(key) for key in ("ideal_objective_value", "hardware_loss_db")}
     same_goal = all(result.get(key) == saved.result.get(key) for key in _SAME_GOAL)
-    if unchanged and same_goal and weights is None and None not in loss.values():
-        result |= loss
+    if unchanged and same_goal and weights is None:
+        warn_of_loss(where, result["comparison"])
+        result |= {} if None in loss.values() else loss
     return Run(keys.result_object("evaluate", precision_bits(), result), where.source)
 
 
@@ -176,11 +180,39 @@ def _source(saved: SavedDesign, given: Source | str | None, changes: Json) -> So
             changes.setdefault("irs_shape", shape)
         elif "irs_shape" not in changes and math.prod(source.irs_shape) != shape[1]:
             raise ValueError(f"give --irs_shape, to lay out the design's {shape[1]} elements")
+    if isinstance(source, Site):
+        changes = _as_built(source, saved.scenario, changes) | changes
     source = source.replace(**changes)
     if "site" in (record := source.record()):
         _check_surfaces(saved, list(map(tuple, record.get("surfaces", [source.irs_shape]))))
     reshaped(saved, source.irs_shape)
     return source
+
+
+def _as_built(site: Site, made_for: Source | None, changes: Json) -> Json:
+    """The spacings in metres that keep a site's arrays at their size, at another frequency.
+
+    An array that has the design's own spacing in wavelengths is the design's own array.
+    """
+    frequency, kept = changes.get("frequency_hz", site.frequency_hz), {}
+    for group in ("base_stations", "surfaces"):
+        built = getattr(made_for, group) if isinstance(made_for, Site) else ()
+        for index, array in enumerate(getattr(site, group)):
+            label, steps = f"{group}[{index}]", array.spacing_wavelengths
+            setters = (f"{label}.spacing", f"{group}.spacing")
+            setters += ("spacing_wavelengths",) * (group == "surfaces")
+            if steps is None or group in changes or any(x.startswith(setters) for x in changes):
+                continue
+            own = index < len(built) and np.array_equal(built[index].spacing_wavelengths, steps)
+            origin = made_for if own and isinstance(made_for, Site) else site
+            if not np.array_equal(origin.frequency_hz, frequency):
+                kept[f"{label}.spacing_m"] = steps * origin.wavelength_m
+                if group == "surfaces" and origin.frequency_hz != site.frequency_hz:
+                    _warn(
+                        f"{label} keeps the size that it was designed with, at "
+                        f"{origin.frequency_hz:.6g} Hz; to resize it, give its spacing_m"
+                    )
+    return kept
 
 
 def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:

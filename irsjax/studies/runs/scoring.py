@@ -25,8 +25,8 @@ from irsjax.numerics.checks import check_count
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
-from irsjax.solvers.design import aligned_phases
 from irsjax.studies.runs import keys
+from irsjax.studies.runs.baselines import aligned_baseline
 from irsjax.studies.runs.setting import Setting
 from irsjax.studies.settings import Json, key_from_seed
 
@@ -135,7 +135,7 @@ def score(
     # The rivals are all uncalibrated, and scored alike.
     patterns = {
         "design": v,
-        "aligned": jax.device_get(aligned_phases(setting.model)),
+        "aligned": aligned_baseline(setting),
         "no_irs": 0 * v,
     }
     reports = {name: silent_report(problem, x) for name, x in patterns.items()}
@@ -156,7 +156,7 @@ def warm_up(setting: Setting) -> None:
     problem, model = setting.problem, setting.model
     small = math.prod((*model.user_shape, model.num_elements)) <= _MOST_WARMED
     if small and model.gaussian and problem.serve != "together":
-        v = jax.device_get(aligned_phases(model))
+        v = aligned_baseline(setting)
         keys.pooled(problem, silent_report(problem, v))
         link_budget(setting.scored_problem.ensemble, v)
         if _doubted(setting):

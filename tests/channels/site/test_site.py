@@ -8,8 +8,9 @@ import pytest
 from site_oracle import YARD
 
 from irsjax import channel_model, preset
+from irsjax.channels.site.doubts import FacingWarning
 from irsjax.channels.site.nodes import Area, Surface, User
-from irsjax.channels.site.source import FacingWarning, Site
+from irsjax.channels.site.source import Site
 
 SITE = Site(**YARD)
 GRID = {"x_m": (4, 6), "y_m": (1, 2), "z_m": 1.5, "points": (3, 2)}

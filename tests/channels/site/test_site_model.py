@@ -14,7 +14,7 @@ from irsjax.channels.protocol import Draw
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import draw_links
 
-pytestmark = pytest.mark.filterwarnings("ignore::irsjax.channels.site.source.FacingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::irsjax.FacingWarning")
 V = np.exp(2j * np.pi * np.random.default_rng(0).random(8)) * np.linspace(0.6, 1, 8)
 KEY = np.array([0, 7], np.uint32)
 SCATTERING = ["white", "isotropic"]

@@ -78,6 +78,7 @@ def test_json_saved_results_and_presets(tmp_path):
     ("old", "new", "message"),
     [
         ('"28 GHz"', "28", 'write "28 GHz"'),
+        ('"28 GHz"', '"3,5 GHz"', "for a decimal comma, write '3.5 GHz'"),
         ('"28 GHz"', '"28 m"', "frequency_hz takes values in Hz"),
         ('noise_dbm = "-84 dBm"', "", "noise_dbm is missing"),
         ('facing_deg = ["120°"', 'facing_dg = ["120°"', "surfaces[0].facing_dg: unknown key"),
@@ -98,6 +99,37 @@ def test_refusals_name_the_file_and_the_entry(tmp_path, old, new, message):
     (path := tmp_path / "office.toml").write_text(OFFICE.replace(old, new), "utf-8")
     with pytest.raises(ValueError, match=f"office.toml: .*{re.escape(message)}"):
         load_site(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "advice"),
+    [
+        ('"28 GHz"', "26 GHz", 'quotes, as in "26 GHz"'),
+        ('"150 cm"', "1.5e2cm", 'quotes, as in "1.5e2cm"'),
+        ('"2x4"', "2x4", 'quotes, as in "2x4"'),
+        ("z_m = 1.2", "z_m = 1,2", "decimals with a point"),
+    ],
+)
+def test_a_value_that_toml_cannot_read_gets_advice(tmp_path, old, new, advice):
+    (path := tmp_path / "office.toml").write_text(OFFICE.replace(old, new), "utf-8")
+    with pytest.raises(ValueError, match=re.escape(advice)):
+        load_site(path)
+
+
+def test_all_errors_are_reported_at_once(tmp_path):
+    text = OFFICE.replace('"28 GHz"', "28").replace('noise_dbm = "-84 dBm"', "")
+    text = text.replace("[32.0, 32]", "[0, 32]").replace(
+        'spacing_wavelengths = "λ/2"', "size_m = 1"
+    )
+    text = text.replace("[31, 3]", "[16, 3]").replace("power_dbm = 0", "eirp_dbm = 0")
+    (path := tmp_path / "office.toml").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match="it has 7 errors") as error:
+        load_site(path)
+    assert [line.split()[0].rstrip(":") for line in str(error.value).split("\n")[1:]] == [
+        *("frequency_hz", "base_stations[1].eirp_dbm", "base_stations[1].power_dbm"),
+        *("surfaces[0].shape", "surfaces[0].size_m", "walls[1].to_m", "noise_dbm"),
+    ]
+    assert "did you mean" not in str(error.value)
 
 
 def test_paths_are_found_beside_the_file_and_checked_when_saved(tmp_path):

@@ -1,0 +1,66 @@
+"""The phases that a design is compared with, and a warning where it loses to them."""
+
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import outage_of
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.site.nodes import User
+from irsjax.channels.site.source import Site
+from irsjax.evaluation.merit import silent_report
+from irsjax.solvers.design import aligned_phases
+from irsjax.solvers.shortfall import ShortfallWarning
+from irsjax.studies.runs import keys
+from irsjax.studies.runs.setting import Setting
+from irsjax.studies.settings import Json
+
+# A smaller loss is within the solvers' own precision.
+_NEGLIGIBLE_LOSS = 1e-3
+
+
+def aligned_baseline(setting: Setting) -> Array:
+    """Phases aligned to the serving BS and the users, or to the centre of an area.
+
+    Aligning to all of an area's points would focus on a few, and so depend on the grid.
+    """
+    site, model = setting.source, setting.model
+    if isinstance(site, Site) and site.area is not None and model.user_shape:
+        model = _at_centre(site, model)
+    return jax.device_get(aligned_phases(model))
+
+
+def _at_centre(site: Site, model: Ensemble) -> Ensemble:
+    """The model of one user at the area's centre. Traced paths give the nearest that they reach."""
+    points = np.asarray(site.user_positions)
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    if site.paths is None:
+        alone = site.unchecked(vars(site) | {"area": None, "users": (User(centre),)})
+        return alone.build(outage_of(site.success_probability))
+    numbers = site.paths.numbers("user")
+    reached = np.unique(numbers[(numbers >= 0) & (site.paths.numbers("surface") >= 0)])
+    return model.user(reached[np.linalg.norm(points[reached] - centre, axis=1).argmin()])
+
+
+def warn_of_loss(setting: Setting, comparison: Json) -> None:
+    """Warn if the design's objective is below that with no surface, or with the aligned phases."""
+    problem, ours = setting.scored_problem, comparison["design"]["objective_value"]
+
+    def beats(value: float) -> bool:
+        return ours < value - _NEGLIGIBLE_LOSS * abs(value)
+
+    aligned = comparison["aligned"]["objective_value"]
+    if beats(aligned) and problem.control.hardware is not None:
+        # Real elements are to be held only to the aligned phases that they can take.
+        report = silent_report(problem, problem.control.nearest(aligned_baseline(setting)))
+        aligned = keys.figure_keys(setting.problem, report)["objective_value"]
+    bare = comparison["no_irs"]["objective_value"]
+    for name, value, advice in (
+        ("no IRS", bare, "here the surface may do more harm than good"),
+        ("the aligned phases", aligned, "try more iterations, more samples or another seed"),
+    ):
+        if beats(value):
+            message = f"the design's objective, {ours:.6g}, is below the {value:.6g} of {name}"
+            warnings.warn(f"{message}; {advice}", ShortfallWarning, stacklevel=3)
