@@ -14,7 +14,10 @@ from irsjax.channels.matrices import Channel, effective, mmse_estimate
 from irsjax.channels.posterior import Posterior
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics import draws
-from irsjax.numerics.safe import product, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled
+
+# So many give a covariance to under 2%. More would only slow `transmit` and `per_slot`.
+_COVARIANCE_SAMPLES = 4096
 
 
 class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_scale irs_shape"):
@@ -52,24 +55,30 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
 
     def take(self, index: Array | slice) -> Self:
         """The same model with some of its samples."""
-        taken = jax.tree.map(lambda leaf: leaf[index], self.samples)
-        return self.replace(samples=taken, seen=self.seen or self.samples)
+        return self.replace(samples=jax.tree.map(lambda leaf: leaf[index], self.samples))
 
     def posterior(self, v: Array) -> Posterior:
-        """From the samples' own covariance, with M more samples' worth of white scatter.
+        """From the samples' own covariance, shrunk towards white scatter of each link's power.
 
-        That is an inverse-Wishart prior, which keeps a few samples from seeming of low rank.
+        The white prior counts as M samples, times the square of the sphericity tr²Σ/(M tr Σ²). So
+        a few samples of a white channel do not seem of low rank, and a low rank is left as it is.
         """
-        antennas, scale = self.num_antennas, self.amplitude_scale
+        antennas, known = self.num_antennas, self.seen or self.samples
+        known = jax.tree.map(lambda x: x[:: -(-len(x) // _COVARIANCE_SAMPLES)], known)
         seen, mean = (
-            scaled(jnp.stack([effective(part._replace(direct=0), v), part.direct], -2), scale)
-            for part in (self.seen or self.samples, self.mean)
+            jnp.stack([effective(part._replace(direct=0), v), part.direct], axis=-2)
+            for part in (known, self.mean)
         )
-        scatter, count = seen - mean[None], len(seen)
+        scatter = scaled(seen - mean[None], self.amplitude_scale)
         sums = product("sim,sjk->ijmk", scatter, scatter.conj())
-        white = product("ijmm,kl->ijkl", sums, jnp.eye(antennas, dtype=sums.dtype)) / count
-        covariances = (sums + white) / (count + antennas)
-        return Posterior.of(self.csi, self.reflected(v), mean.sum(axis=0), covariances)
+        total, eye = abs2(scatter).sum(axis=(0, 2)), jnp.eye(antennas)
+        own = scaled(product("iimk->imk", sums), ratio(1.0, total)[:, None, None])
+        prior = antennas * ratio(1.0, antennas * abs2(own).sum(axis=(1, 2))) ** 2
+        white = jnp.diag(prior * total / (len(seen) * antennas))[..., None, None] * eye[None, None]
+        weights = (len(seen) + prior) ** -0.5
+        covariances = scaled(sums + white, jnp.outer(weights, weights)[..., None, None])
+        mean = scaled(mean.sum(axis=0), self.amplitude_scale)
+        return Posterior.of(self.csi, self.reflected(v), mean, covariances)
 
     def thinned(self, most: int) -> Self:
         return self.take(slice(None, None, -(-self.num_samples // most)))
