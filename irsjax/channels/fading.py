@@ -142,8 +142,8 @@ class PhysicalModel(ChannelModel):
 
     @property
     def num_slots(self) -> int:
-        """Fewer where so many whole matrices would not fit in memory."""
-        return at_once(self.num_elements * self.num_antennas, super().num_slots)
+        """Fewer where so many draws of g would not fit in memory."""
+        return at_once(self.num_elements, super().num_slots)
 
     @property
     def slot_entries(self) -> int:

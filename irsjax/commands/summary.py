@@ -262,7 +262,7 @@ def _at(table: Result, path: tuple[str, ...]) -> float:
 
 def _stands_in(result: Result) -> bool:
     """Whether the solver's objective is the Gaussian model's, and differs from the printed one."""
-    physical = result.get("channel") == "physical" and bool(result["quadrature"])
+    physical = result.get("channel") == "physical" and not _fields(result).get("paths")
     return physical and (result["objective"] != "er" or _together(result))
 
 
@@ -314,7 +314,7 @@ def _certificate(result: Result) -> Iterator[str]:
     }[result["bound_kind"]]
     if result.get("group"):
         claim = f"With these groups, {claim[0].lower()}{claim[1:]}"
-    if _stands_in(result):
+    if _stands_in(result) and result["quadrature"]:
         claim += f" There this design has {result['quadrature']['objective_value']:.6g}."
     yield from _prose(f"Certificate: {share}% of the proven upper bound is reached{scope}. {claim}")
 

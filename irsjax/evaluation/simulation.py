@@ -85,12 +85,12 @@ def measure(
     # One program serves every count, but only a loop of known length lets a gradient through.
     known = samples if is_traced((problem, v)) else None
     sizes = (np.int32(samples), known, count_passes(problem.ensemble, samples))
-    report = _measure(key, shared_by_objectives(problem), v, nominal, *sizes, sharpen)
+    run = _measure_quickly if sharpen and problem.ensemble.physical else _measure
+    report = run(key, shared_by_objectives(problem), v, nominal, *sizes, sharpen)
     return for_objective(report, problem.objective)
 
 
-@program("known", "passes", "sharpen")
-def _measure(
+def _report(
     key: Array,
     problem: Problem,
     v: Array,
@@ -119,6 +119,12 @@ def _measure(
     at_a_time = 1 if problem.ensemble.physical else TURNS_AT_ONCE
     report = problem.each_turn(turn, in_precision(nominal), numbers, batch_size=at_a_time)
     return problem.sharpened(report, v) if sharpen else report
+
+
+_STATIC = ("known", "passes", "sharpen")
+_measure = jax.jit(_report, static_argnames=_STATIC)
+# A short cut's slots are few and small, so compiling is most of their cost.
+_measure_quickly = program(*_STATIC)(_report)
 
 
 def warn_of_outage(report: Report, calibrated: bool) -> Report:

@@ -1,12 +1,14 @@
 """Several users served at once: the mean of Σ weight·rate, with beamformers from WMMSE."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels.fading import on_channel
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.channels.users import Users
 from irsjax.numerics.checks import show
@@ -22,6 +24,8 @@ from irsjax.objectives.wmmse import user_rates, wmmse
 MAX_USERS = 256
 # A mean over slots may take this many of WMMSE's U²M products, but has no fewer slots than this.
 _PRODUCTS, _FEWEST_SLOTS = 2**24, 256
+# A physical report takes up to 8 times as many, while that draws no more entries of H than this.
+_MOST_CHUNKS, _MOST_ENTRIES = 8, 2**25
 
 
 class Rows(NamedTuple):
@@ -81,7 +85,8 @@ class Together(Problem):
             )
 
     def values(self, v: Array) -> Array:
-        return sum_rate(self._true_rates(self._fixed_draw(), v).mean(axis=0), self.ensemble.weights)
+        quick = self._quick
+        return sum_rate(quick._true_rates(quick._fixed_draw(), v).mean(0), self.ensemble.weights)
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
         """The true rates with each power at its mean over the error, which `wmmse` climbs too.
@@ -89,9 +94,11 @@ class Together(Problem):
         So its gradient may hold W fixed.
         """
 
+        quick = self._quick
+
         def value(v: Array, key: Array | None) -> Array:
-            draw = self._fixed_draw() if key is None else Draw(key, sampling.batch_size)
-            rows, weights = self._rows(draw, v), self.ensemble.weights
+            draw = quick._fixed_draw() if key is None else Draw(key, sampling.batch_size)
+            rows, weights = quick._rows(draw, v), self.ensemble.weights
             rates = user_rates(rows.estimated, rows.beamformers(weights), rows.errors)
             return sum_rate(rates.mean(axis=0), weights)
 
@@ -116,13 +123,19 @@ class Together(Problem):
         return users.num_samples or min(users.num_slots, max(affordable, _FEWEST_SLOTS))
 
     @property
+    def report_slots(self) -> int:
+        users, size = self.ensemble, self.chunk_slots
+        entries = size * users.num_elements * users.num_antennas
+        return size * at_once(entries, _MOST_CHUNKS if users.physical else 1, _MOST_ENTRIES)
+
+    @property
     def cost(self) -> int:
         users, antennas = self.ensemble, self.ensemble.num_antennas
         beamforming = 40 * antennas * (users.size + antennas)  # over all of WMMSE's iterations
         return users.size * users.num_slots * (slot_cost(users) + beamforming)
 
     def rough_values(self, v: Array, slots: int) -> Array:
-        rates = self._true_rates(Draw(jnp.asarray(FIXED_KEY), slots), v)
+        rates = self._quick._true_rates(Draw(jnp.asarray(FIXED_KEY), slots), v)
         return sum_rate(rates.mean(axis=0), self.ensemble.weights)
 
     def sharers(self) -> Users:
@@ -157,6 +170,11 @@ class Together(Problem):
         rows = scaled(rows, lax.rsqrt(1 + errors)[..., None])
         sound = jnp.isfinite(abs2(rows).sum(axis=-1))
         return beamformers, jnp.where(sound, user_rates(rows, beamformers), jnp.nan)
+
+    @property
+    def _quick(self) -> Self:
+        """The problem that solvers see. True products would take them many times as long."""
+        return self.replace(ensemble=on_channel(self.ensemble, False))
 
     def _fixed_draw(self) -> Draw:
         return Draw.chunk(jnp.asarray(FIXED_KEY), self.ensemble, self.chunk_slots, 0)
@@ -195,6 +213,24 @@ class Alone(Together):
     @property
     def noiseless(self) -> bool:
         return self.ensemble.gaussian and not self.ensemble.physical
+
+    @property
+    def report_slots(self) -> int:
+        return (
+            InTurn(self.ensemble).report_slots if self.ensemble.physical else super().report_slots
+        )
+
+    def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
+        if not self.ensemble.physical:
+            return super().sampler(v, nominal, quick)
+        sample = self.simplest().sampler(v, None, quick)
+
+        def outcomes(draw: Draw) -> Report:
+            rates = sample(draw).ergodic_rate
+            total = self.ensemble.weights[0] * rates
+            return Report(total, ergodic_rate=rates[None], sum_rate=total)
+
+        return outcomes
 
     def exact_report(self, v: Array, nominal: Array | None) -> Report:
         rate = self.simplest().value(v)

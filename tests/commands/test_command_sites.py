@@ -24,7 +24,7 @@ def test_a_sites_result_holds_every_user_and_comes_back(cli):
     made = result_of(cli, "design", STREET, "--noise_dbm=-90", "--out=d.json")
     site = irsjax.load_site(FIXTURES / "street.toml").replace(noise_dbm=-90)
     saved = irsjax.load_design("d.json")
-    assert (made["format_version"], made["scenario"], saved.scenario) == (2, None, site)
+    assert (made["format_version"], made["scenario"], saved.scenario) == (3, None, site)
     assert (made["surfaces"], made["combine"], made["serve"]) == (
         [[3, 4], [2, 2]],
         "fair",
@@ -63,7 +63,7 @@ def test_a_sweep_of_a_site_reports_what_design_gives(cli):
     for column in ("objective_value", "ergodic_rate", "optimality_gap"):
         assert table[column][0, 0] == pytest.approx(made[column], rel=1e-4, abs=1e-5)
     assert table["objective_value"][1, 0] < table["objective_value"][0, 0]
-    assert table.settings["format_version"] == 2
+    assert table.settings["format_version"] == 3
 
 
 def test_the_second_formats_open_whole():

@@ -207,7 +207,10 @@ def test_bad_arguments():
         (lambda: irsjax.transmit(model, v, estimate, "exact", irsjax.Calibration(2)), "outage"),
         (lambda: irsjax.design_phases(0, model), "key must be one JAX key"),
         (lambda: irsjax.design_phases(KEY, model, solver="sca"), "did you mean 'ssca'"),
-        (lambda: irsjax.simulate(KEY, model, v, channel="physical"), "needs a Scenario"),
+        (
+            lambda: irsjax.simulate(KEY, model.replace(rician=None), v, channel="physical"),
+            "needs a Scenario",
+        ),
         (lambda: irsjax.simulate(KEY, model, v, samples=1), "samples must be"),
         (lambda: irsjax.calibrate(KEY, irsjax.preset(), v, samples=10), "at least 20"),
         (lambda: irsjax.draw_estimate(KEY, irsjax.preset()), "model must come from"),

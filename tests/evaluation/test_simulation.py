@@ -122,7 +122,9 @@ def test_physical_channel_matches_numpy_and_warns():
     _, _, d, interference, n = oracle.terms(v)
 
     with pytest.warns(irsjax.OutageWarning, match="rule exact succeeded in 0.9[01]"):
-        trial = irsjax.simulate(KEY, SMALL, v, samples=count, channel="physical")
+        trial = irsjax.simulate(
+            KEY, SMALL, v, count, "physical", calibration=irsjax.Calibration(0.05)
+        )
     assert trial.missed_rules() == ["exact"]
     rate = np.log2(1 + oracle.power[0] * received / interference).mean()
     assert within(trial.ergodic_rate, rate, 2**0.5 * trial.standard_error.ergodic_rate)

@@ -69,10 +69,10 @@ def brute_force(site, v, count, rng):
         gain = np.linalg.solve(y + noise * np.eye(antennas), x)
         centre = abs(((mean + kept @ gain) * beams).sum(axis=1)) ** 2
         spread = ((beams.conj() @ (sum(laws) - x @ gain)) * beams).sum(axis=1).real
-        # SciPy's quantile is slow, and smooth in the noncentrality.
-        grid = np.linspace(0, np.sqrt(2 * centre / spread).max(), 400)
-        quantiles = np.sqrt(stats.ncx2.ppf(1 - site.success_probability, 2, grid**2))
-        allowed = spread / 2 * np.interp(np.sqrt(2 * centre / spread), grid, quantiles) ** 2
+        # SciPy's quantile is slow. In amplitude, its distance from the centre soon levels off.
+        grid, a = np.geomspace(0.01, 100, 200), np.sqrt(2 * centre / spread)
+        offsets = np.sqrt(stats.ncx2.ppf(1 - site.success_probability, 2, grid**2)) - grid
+        allowed = spread / 2 * (a + np.interp(a, grid, offsets)) ** 2
     return np.log2(1 + power), np.log2(1 + allowed), estimate
 
 
