@@ -3,6 +3,8 @@
 from irsjax._version import __version__
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
+from irsjax.channels.measured.data import Measurements
+from irsjax.channels.measured.model import PowerFit, fit_powers
 from irsjax.channels.paths.checks import PathWarning
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.presets import preset
@@ -31,6 +33,7 @@ from irsjax.files.cache import enable_cache
 from irsjax.files.channels.reading import read_channels
 from irsjax.files.designs.loading import load_design
 from irsjax.files.designs.saving import save_design
+from irsjax.files.measurements import read_measurements
 from irsjax.files.paths.reading import read_paths, trace_paths
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.files.patterns.values import Pattern
@@ -85,6 +88,7 @@ __all__ = [
     "LevelWarning",
     "LinkBudget",
     "MeasuredRates",
+    "Measurements",
     "Optax",
     "OptimizerWarning",
     "OutageWarning",
@@ -94,6 +98,7 @@ __all__ = [
     "Pattern",
     "PerSlot",
     "PhaseDependentAmplitude",
+    "PowerFit",
     "Report",
     "Run",
     "SSCAState",
@@ -126,6 +131,7 @@ __all__ = [
     "enable_cache",
     "evaluate",
     "fit_model",
+    "fit_powers",
     "from_phases",
     "g0",
     "gk",
@@ -141,6 +147,7 @@ __all__ = [
     "plot_design",
     "preset",
     "read_channels",
+    "read_measurements",
     "read_paths",
     "read_pattern",
     "run_design",

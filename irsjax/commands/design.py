@@ -1,9 +1,10 @@
-"""Choose the surface's phases for a scenario, a site or channel samples.
+"""Choose the surface's phases for a scenario, a site, channel samples or measured powers.
 
   irsjax design --preset=paper --objective=gp2 --out=design.json
   irsjax design --preset=office --plot=office.png
   irsjax design --site=street.toml --phase_bits=2 --plot=street.png
   irsjax design --channels=samples.npz --power_dbm=30 --noise_dbm=-80
+  irsjax design --measurements=powers.csv --out=design.json
 
 With channel samples, --power_dbm and --noise_dbm are required and each δ defaults to 0.
 """
@@ -11,7 +12,7 @@ With channel samples, --power_dbm and --noise_dbm are required and each δ defau
 from absl import flags
 
 from irsjax.channels.site.source import Site
-from irsjax.commands import outputs, run_flags, site_flags, solver_flags
+from irsjax.commands import measurement_flags, outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
@@ -36,6 +37,7 @@ FLAGS = {
     **run_flags.USER_FLAGS,
     **run_flags.CHANNEL_FLAGS,
     **run_flags.SCORING_FLAGS,
+    **measurement_flags.FLAGS,
     **site_flags.FLAGS,
     **scenario_flags(),
     **run_flags.sample_flags(
@@ -44,17 +46,23 @@ FLAGS = {
     ),
 }
 
+_FOR_MEASUREMENTS = (
+    *(*outputs.FLAGS, *solver_flags.SOLVER_FLAGS, *solver_flags.HARDWARE_FLAGS),
+    *("progress", "objective", "combine", "weights"),
+)
+
 
 def run(flag_values: flags.FlagValues) -> None:
     """Check the outputs, design, and report."""
     fv, origin = flag_values, channel_source(flag_values)
-    inputs = [*site_flags.input_files(fv), *source_files(origin)]
+    inputs = [*site_flags.input_files(fv), *source_files(origin), fv.measurements]
     outputs.check_outputs([("out", fv.out), ("plot", fv.plot)], inputs)
     options, hardware = solver_flags.solver_options(fv), solver_flags.hardware_from_flags(fv)
+    log = measurement_flags.measurements(fv, hardware, FLAGS.keys() - set(_FOR_MEASUREMENTS))
     if fv.plot is not None:
         figure_format(fv.plot)
     fields = site_flags.sample_changes(fv) if origin else {}
-    source = (
+    source = log or (
         read_source(origin, fields.get("noise_dbm")) if origin else site_flags.source_from_flags(fv)
     )
     if fv.plot is not None and fv.solver != "certified" and not isinstance(source, Site):

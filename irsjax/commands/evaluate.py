@@ -3,6 +3,7 @@
   irsjax evaluate --design=design.json --noise_dbm=-95
   irsjax evaluate --design=design.json --channel=physical --calibrate --out=calibrated.json
   irsjax evaluate --design=design.json --channels=other.npz
+  irsjax evaluate --design=design.json --measurements=other.csv
   irsjax evaluate --pattern=phases.csv --values=degrees --site=office.toml
 
 Without other flags, the design is scored on what it was made for.
@@ -15,7 +16,7 @@ from absl import flags
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.source import Source
-from irsjax.commands import outputs, run_flags, site_flags, solver_flags
+from irsjax.commands import measurement_flags, outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
@@ -59,6 +60,7 @@ FLAGS = {
     **solver_flags.HARDWARE_FLAGS,
     **run_flags.USER_FLAGS_OVER_SAVED,
     **run_flags.SCORING_FLAGS,
+    **measurement_flags.FLAGS,
     **site_flags.FLAGS,
     **scenario_flags(over_saved=True),
     **run_flags.sample_flags(
@@ -68,13 +70,25 @@ FLAGS = {
     ),
 }
 
+_FOR_MEASUREMENTS = (
+    *outputs.FLAGS,
+    *solver_flags.HARDWARE_FLAGS,
+    "design",
+    "pattern",
+    "values",
+    "seed",
+)
+
 
 def run(flag_values: flags.FlagValues) -> None:
     """Check the outputs, score the phases, and report."""
     fv, origin = flag_values, channel_source(flag_values)
     saved = _phases(fv)
     inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
-    outputs.check_outputs([("out", fv.out)], inputs)
+    outputs.check_outputs([("out", fv.out)], [*inputs, fv.measurements])
+    idle = FLAGS.keys() - set(_FOR_MEASUREMENTS)
+    if log := measurement_flags.measurements(fv, saved.hardware, idle):
+        return outputs.report(fv, run_evaluation(saved, log, seed=fv.seed))
     source: Source | ChannelData | str | None
     if origin:
         fields, before = site_flags.sample_changes(fv), saved.result.get("scenario") or {}

@@ -3,6 +3,7 @@
 irsjax export --design=design.json --out=phases.csv
 irsjax export --design=design.json --format=csv --values=states
 irsjax export --design=design.json --format=hex --irs_shape=16x16
+irsjax export --random=1024 --irs_shape=16x16 --phase_bits=1 --format=hex
 """
 
 import os
@@ -13,9 +14,10 @@ from absl import flags
 from irsjax.channels.fields import as_shape
 from irsjax.commands.options import INTEGER, Option
 from irsjax.commands.outputs import check_outputs
+from irsjax.commands.solver_flags import HARDWARE_FLAGS, hardware_from_flags
 from irsjax.files.atomic import atomic_write
 from irsjax.files.designs.loading import load_design, own_files
-from irsjax.files.patterns.exports import exported, one_surface, warn_of_pitch
+from irsjax.files.patterns.exports import exported, one_surface, random_patterns, warn_of_pitch
 from irsjax.files.sources.scenarios import parse_shape
 from irsjax.numerics.checks import check_choice
 from irsjax.studies.runs.saved import reshaped
@@ -26,7 +28,14 @@ _FORMATS = ("csv", "mat", "hex")
 
 
 FLAGS = {
-    "design": Option("The saved design. Required."),
+    "design": Option("The saved design. Give this or --random."),
+    "random": Option(
+        "Write this many random patterns to measure, one in each line, as states by default. It "
+        "needs --irs_shape, and --phase_bits or --states.",
+        INTEGER,
+    ),
+    "seed": Option("The seed of the random patterns. Default: 0.", INTEGER),
+    **HARDWARE_FLAGS,
     "format": Option(
         "csv (a line for each row of the surface), mat (MATLAB v5) or hex (the command "
         "of the 16x16, 1-bit OpenSourceRIS board). Default: the suffix of --out, else csv."
@@ -36,8 +45,8 @@ FLAGS = {
         "[linear]. Default: phases for csv, everything for mat, states for hex."
     ),
     "irs_shape": Option(
-        "Lay out a one-row design from channel samples as ROWSxCOLUMNS, row by row. "
-        "Default: as saved."
+        "Lay out a one-row design from channel samples as ROWSxCOLUMNS, row by row; or the "
+        "board's shape, with --random. Default: as saved."
     ),
     "out": Option("The file to write. Default: standard output."),
     "surface": Option(
@@ -49,17 +58,15 @@ FLAGS = {
 def run(flag_values: flags.FlagValues) -> None:
     """Write the pattern."""
     fv = flag_values
-    if fv.design is None:
-        raise ValueError("give --design=FILE, the JSON file that irsjax design --out saves")
+    if (fv.design is None) == (fv.random is None):
+        raise ValueError(
+            "give --design=FILE, the JSON file that irsjax design --out saves, or else --random"
+        )
     kind = _format(fv.format, fv.out)
-    saved = load_design(fv.design)
-    check_outputs([("out", fv.out)], [fv.design, *own_files(saved)])
-    saved = one_surface(saved, fv.surface)
+    shape = None
     if fv.irs_shape is not None:
-        saved = reshaped(saved, as_shape("irs_shape", parse_shape("irs_shape", fv.irs_shape)))
-    content = exported(saved, kind, fv.values)
-    if kind == "hex":
-        warn_of_pitch(saved, fv.surface or 0)
+        shape = as_shape("irs_shape", parse_shape("irs_shape", fv.irs_shape))
+    content = (_designed if fv.random is None else _random)(fv, kind, shape)
     if fv.out is not None:
         with atomic_write(fv.out) as file:
             file.write(content)
@@ -67,6 +74,28 @@ def run(flag_values: flags.FlagValues) -> None:
         raise ValueError("a .mat file is binary; give --out=FILE or redirect the output")
     else:
         sys.stdout.buffer.write(content)
+
+
+def _random(fv: flags.FlagValues, kind: str, shape: tuple[int, int] | None) -> bytes:
+    if shape is None or fv.surface is not None:
+        raise ValueError("--random needs the board's --irs_shape, and takes no --surface")
+    check_outputs([("out", fv.out)], [])
+    hardware = hardware_from_flags(fv)
+    return random_patterns(fv.random, shape, hardware, fv.group, fv.seed or 0, kind, fv.values)
+
+
+def _designed(fv: flags.FlagValues, kind: str, shape: tuple[int, int] | None) -> bytes:
+    if idle := [name for name in ("seed", *HARDWARE_FLAGS) if fv[name].present]:
+        raise ValueError(f"--{idle[0]} is for --random; a design has its own")
+    saved = load_design(fv.design)
+    check_outputs([("out", fv.out)], [fv.design, *own_files(saved)])
+    saved = one_surface(saved, fv.surface)
+    if shape is not None:
+        saved = reshaped(saved, shape)
+    content = exported(saved, kind, fv.values)
+    if kind == "hex":
+        warn_of_pitch(saved, fv.surface or 0)
+    return content
 
 
 def _format(given: str | None, out: str | None) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from absl import flags
 
+from irsjax.commands.fit_summary import fit_summary
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.summary import summary
 from irsjax.files.atomic import check_writable
@@ -36,7 +37,8 @@ def check_outputs(outputs: Iterable[tuple[str, str | None]], inputs: Iterable[st
 
 def report(flag_values: flags.FlagValues, run: Run) -> None:
     """Save the result, and print it. Saving comes first, so a closed pipe loses nothing."""
-    text = to_text(run.result) if flag_values.json else summary(run.result)
+    in_words = fit_summary if "fit" in run.result else summary
+    text = to_text(run.result) if flag_values.json else in_words(run.result)
     if flag_values.out is not None:
         save_design(flag_values.out, run)
     print(text, end="")

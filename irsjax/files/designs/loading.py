@@ -21,6 +21,7 @@ from irsjax.files.text import naming, read_table
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.studies.runs import keys
+from irsjax.studies.runs.measured import saved_fit
 from irsjax.studies.runs.saved import SavedDesign, with_grids
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, plain_fields
 from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
@@ -107,6 +108,8 @@ def from_result(
         fields = plain_fields(parse_fields(fields))
         table = table | {"scenario": fields}
         shape = tuple(fields["irs_shape"]) if "irs_shape" in fields else None
+    elif "fit" in given:
+        shape = None
     elif "site" in given:
         scenario = parts.read_site(given["site"], folder, paths)
         shape = None if scenario is None else scenario.irs_shape
@@ -124,6 +127,7 @@ def from_result(
         return read(given[key]) if key in given else None
 
     hardware = optional("hardware", parts.read_hardware)
+    optional("fit", lambda record: saved_fit(record, hardware, phases.size))
     # A pattern from elsewhere may have amplitudes that no stated hardware explains.
     foreign = given.get("made_by") == "evaluate" and not given.keys() & {"solver", "hardware"}
     checked = np.ones_like(phases) if foreign else amplitudes
@@ -159,7 +163,7 @@ def _check_keys(table: Json) -> None:
         if nearest := difflib.get_close_matches(key[:100].lower(), absent, n=1, cutoff=0.85):
             raise ValueError(f"unknown key {show(key)} (did you mean {nearest[0]!r}?)")
     source = "site" if table.get("site") and not table.get("channels") else "scenario"
-    for key in (source, "objective", "phases_rad"):
+    for key in ("fit" if "fit" in table else source, "objective", "phases_rad"):
         if table.get(key) is None:
             raise ValueError(f"the saved design lacks {key}")
     if table.get("precision") not in (None, 32, 64):

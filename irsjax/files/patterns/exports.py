@@ -12,12 +12,16 @@ from irsjax.files.patterns import formats as patterns
 from irsjax.files.patterns.values import VARIABLES
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.studies.runs.saved import SavedDesign, surface_shapes, with_grids
+from irsjax.studies.settings import MAX_SEED
 from irsjax.surface.arrays import SPEED_OF_LIGHT
-from irsjax.surface.hardware import states_of
+from irsjax.surface.groups import Group, Tiling, group_name
+from irsjax.surface.hardware import Hardware, states_of
 
 _VALUES = {**VARIABLES, "amplitudes": "amplitudes"}
 # The OpenSourceRIS board's rows are 13 mm apart and its columns 20 mm. It works near 5.375 GHz.
 _BOARD_PITCH_M, _BOARD_HZ = np.array([0.013, 0.020]), 5.375e9
+# Patterns × elements: 32,768 patterns of a 32×32 board, which take about 1 GB to write.
+_MOST_RANDOM_ENTRIES = 2**25
 
 
 def one_surface(saved: SavedDesign, index: int | None) -> SavedDesign:
@@ -50,6 +54,31 @@ def warn_of_pitch(saved: SavedDesign, surface: int) -> None:
             "beam will miss; design for a site with spacing_m = [0.013, 0.020]",
             stacklevel=2,
         )
+
+
+def random_patterns(
+    count: int,
+    shape: tuple[int, int],
+    hardware: Hardware | None,
+    group: Group,
+    seed: int,
+    kind: str,
+    values: str | None,
+) -> bytes:
+    """Patterns to measure, one in each line or row, in which every group's state is uniform."""
+    if (states := states_of(hardware)) is None:
+        raise ValueError("--random needs the board's states; give --phase_bits or --states")
+    labels = Tiling(group_name(group or "1x1"), (shape,)).labels
+    count = check_count("random", count, 1, _MOST_RANDOM_ENTRIES // len(labels))
+    rng = np.random.default_rng(check_count("seed", seed, 0, MAX_SEED))
+    indices = rng.integers(len(states), size=(count, labels.max() + 1))[:, labels]
+    values = check_choice("values", values or "states", ["states"] if kind == "hex" else VARIABLES)
+    if kind == "hex":
+        return b"".join(patterns.to_hex(row.reshape(shape), len(states)) for row in indices)
+    phases = np.angle(states) % math.tau
+    written = {"states": np.arange(len(states)), "phases": phases, "degrees": np.degrees(phases)}
+    table = written[values][indices]
+    return patterns.to_csv(table) if kind == "csv" else patterns.to_mat({VARIABLES[values]: table})
 
 
 def exported(saved: SavedDesign, kind: str, values: str | None) -> bytes:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.measured.data import Measurements
 from irsjax.channels.samples.fitting import Data, as_data
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
@@ -22,7 +23,7 @@ from irsjax.objectives.posing import objective_value
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design, design_phases, no_certificate_reason
 from irsjax.studies.posing import Posing
-from irsjax.studies.runs import keys, scoring, setting
+from irsjax.studies.runs import keys, measured, scoring, setting
 from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.settings import Json, key_from_seed, precision_bits
 from irsjax.surface.groups import Group, grouped
@@ -42,7 +43,7 @@ class Run(NamedTuple):
 
 
 def run_design(
-    source: Source | Data,
+    source: Source | Data | Measurements,
     objective: str = "er",
     solver: str | Solver = "ssca",
     *,
@@ -67,7 +68,7 @@ def run_design(
     """Design, calibrate, score and compare, as `irsjax design` does.
 
     Args:
-        source: a `Scenario`, a `Site`, or channel samples.
+        source: a `Scenario`, a `Site`, channel samples, or a board's `Measurements`.
         objective: a built-in one's name, as for `design_phases`. So are `solver`, `hardware`,
             `group`, `combine`, `serve`, `weights` and `progress`.
         seed: the N of `jax.random.key(N)`, for the design and for every draw and split.
@@ -82,6 +83,14 @@ def run_design(
     """
     key = key_from_seed(seed)
     check_choice("objective", objective, OBJECTIVES)
+    if isinstance(source, Measurements):
+        if hardware not in (None, source.hardware):
+            raise ValueError("hardware differs from the measurements' own; give it to them")
+        measured.refuse_idle(objective=objective != "er", serve=serve, per_slot=per_slot, **fields)
+        measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
+        measured.refuse_idle(holdout=holdout, fit=fit, rank=rank)
+        how = (solver, solver_options or {}, group, seed, combine, weights, progress)
+        return Run(measured.design_result(source, *how), None)
     control = grouped(hardware, group)
     posing = Posing(objective, control, combine, serve, weights)
     if isinstance(source, Source):

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from irsjax.channels.fields import as_shape
+from irsjax.channels.measured.data import Measurements
 from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
@@ -23,7 +24,7 @@ from irsjax.numerics.checks import check_choice, check_count
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.posing import Posing
-from irsjax.studies.runs import keys, overlap, scoring, setting
+from irsjax.studies.runs import keys, measured, overlap, scoring, setting
 from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign, reshaped, surface_shapes
@@ -44,7 +45,7 @@ _SAME_SAMPLES = ("checksum", "held_out_samples", "split_seed", "fit", "rank")
 
 def run_evaluation(
     design: "SavedDesign | Pattern | str | os.PathLike[str]",
-    source: Source | Data | str | None = None,
+    source: Source | Data | Measurements | str | None = None,
     *,
     objective: str | None = None,
     group: Group = None,
@@ -67,8 +68,9 @@ def run_evaluation(
 
     Args:
         design: a saved design or its file, or the result of `read_pattern`.
-        source: a `Scenario`, a `Site`, channel samples, or a preset's name. By default, what the
-            design was made for. At another frequency, a site's arrays keep their size in metres.
+        source: a `Scenario`, a `Site`, channel samples, `Measurements`, or a preset's name. By
+            default, what the design was made for. At another frequency, a site's arrays keep
+            their size in metres.
         objective: a built-in one's name. By default the design's, as are `group` and `seed`.
         samples: simulate this many slots.
         channel: "gaussian" or "physical": simulate, compare and calibrate on that one.
@@ -78,6 +80,14 @@ def run_evaluation(
     from irsjax.files.designs.loading import as_saved
 
     saved = as_saved(design)
+    if isinstance(source, Measurements):
+        measured.refuse_idle(objective=objective, group=group, samples=samples, channel=channel)
+        measured.refuse_idle(combine=combine, serve=serve, weights=weights, per_slot=per_slot)
+        measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
+        measured.refuse_idle(holdout=holdout, fit=fit, rank=rank, **fields)
+        return Run(measured.evaluation_result(saved, source, seed), None)
+    if source is None and "fit" in saved.result:
+        raise ValueError("the design is from measured powers; give --measurements, or a --site")
     objective, given_seed = _objective(objective, saved), seed
     seed = (saved.seed or 0) if seed is None else seed
     key_from_seed(seed)

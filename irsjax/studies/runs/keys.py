@@ -39,6 +39,7 @@ VERSION_2_KEYS = ("site", "surfaces", "combine", "serve", "users", "sum_rate")
 LATER_KEYS: dict[str, Callable[[Any], bool]] = {
     "channel": lambda name: name == "physical",
     "group": bool,
+    "fit": bool,
 }
 FORMAT_VERSION = 3
 

@@ -1,0 +1,1 @@
+"""A board that is known only by the power it gave for some patterns."""

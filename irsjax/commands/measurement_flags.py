@@ -1,0 +1,48 @@
+"""The flags that find a log of measured powers."""
+
+from collections.abc import Collection
+
+from absl import flags
+
+from irsjax.channels.measured.data import Measurements
+from irsjax.commands.options import Option, given
+from irsjax.files.measurements import UNITS, read_measurements
+from irsjax.files.sources.scenarios import parse_shape
+from irsjax.surface.hardware import Hardware
+
+_LAYOUT = {
+    "power_column": Option(
+        "The log's column of power, by name or by number from 1. Several, as in 3,4 or 3-6, are "
+        "several receivers. Default: what the log shows; a doubtful one is refused."
+    ),
+    "power_unit": Option(
+        f"That column's unit: {', '.join(UNITS)}. Default: the log's, or dBm if all are negative."
+    ),
+    "pattern_column": Option(
+        "The log's column of hex words, or its elements' columns, as in 2-257. Default: what the "
+        "log shows."
+    ),
+}
+FLAGS = {
+    "measurements": Option(
+        "A text table of patterns and the powers that a board gave for them, to learn it from. "
+        "Default: none."
+    ),
+    **_LAYOUT,
+}
+
+
+def measurements(
+    flag_values: flags.FlagValues, hardware: Hardware | None, idle: Collection[str]
+) -> Measurements | None:
+    """The log, if one is named. The `idle` flags cannot go with it, but for --irs_shape."""
+    fv, layout = flag_values, given(flag_values, _LAYOUT)
+    if fv.measurements is None:
+        if layout:
+            raise ValueError(f"--{next(iter(layout))} has no effect without --measurements")
+        return None
+    for name in sorted(idle):
+        if fv[name].present and name not in (*FLAGS, "irs_shape"):
+            raise ValueError(f"--{name} has no effect on measured powers")
+    shape = None if fv.irs_shape is None else parse_shape("irs_shape", fv.irs_shape)
+    return read_measurements(fv.measurements, hardware=hardware, irs_shape=shape, **layout)
