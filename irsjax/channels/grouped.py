@@ -1,5 +1,6 @@
 """A model in the settings u of its groups of elements. A quadratic form in v = E·u is one in u."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax.typing import ArrayLike
 
 from irsjax.channels.link import Link, Profile
 from irsjax.channels.matrices import Channel
+from irsjax.channels.posterior import Posterior
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import complex_dtype, product
@@ -68,6 +70,12 @@ class Grouped(Model):
     def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         return self.inner.slots(draw, self.tiling.expand(v))
 
+    def quick_slots(self, v: Array) -> Callable[[Draw], tuple[Array, Array]]:
+        return self.inner.quick_slots(self.tiling.expand(v))
+
+    def posterior(self, v: Array) -> Posterior | None:
+        return self.inner.posterior(self.tiling.expand(v))
+
     def draw(self, key: Array) -> tuple[Channel, Channel]:
         return self._summed(*self.inner.draw(key))
 
@@ -98,5 +106,13 @@ def _delegated(name: str) -> property:
 
 
 # What `Model` has a default for, which `__getattr__` would never be asked.
-for _name in ("gaussian", "exact_mean", "num_antennas", "num_samples", "num_slots", "slot_entries"):
+for _name in (
+    "gaussian",
+    "physical",
+    "exact_mean",
+    "num_antennas",
+    "num_samples",
+    "num_slots",
+    "slot_entries",
+):
     setattr(Grouped, _name, _delegated(_name))

@@ -23,6 +23,7 @@ def write(path, states, power):
     return f"--measurements={path}"
 
 
+@pytest.mark.slow
 def test_groups_and_idle_elements_are_found():
     board = Board(0, 8)
     log = board.log(120, noise_db=0.05)
