@@ -150,7 +150,6 @@ class PhysicalModel(ChannelModel):
         return self.num_elements + 4 * self.num_antennas
 
     def stand_in(self) -> ChannelModel:
-        """The Gaussian model with the same mean powers."""
         fields = {name: x for name, x in vars(self).items() if name != "fading"}
         return (SiteModel if self.rician is None else ChannelModel)(**fields)
 
@@ -238,7 +237,7 @@ def on_channel(ensemble: Ensemble, physical: bool) -> Ensemble:
 
     if physical == ensemble.physical or not ensemble.gaussian:
         return ensemble
-    return ensemble.transform(products if physical else PhysicalModel.stand_in)
+    return ensemble.transform(products if physical else lambda model: model.stand_in())
 
 
 def steady_wave(phasors: Array, amplitude: Array) -> Wave:

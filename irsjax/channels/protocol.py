@@ -131,6 +131,10 @@ class Model(Ensemble):
         """The error's law given ê. None is the paper's: white, and independent of ê."""
         return None
 
+    def stand_in(self) -> "Model":
+        """For a `physical` model, the Gaussian one with the same mean powers."""
+        return self
+
     def steady(self) -> Self:
         """The model without the serving link's scatter, where that can be told from its mean."""
         return self

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from irsjax import terms
 from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.fading import on_channel
 from irsjax.channels.gaussian import draw_scalars, mirrored, scalar_power
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
@@ -99,7 +98,7 @@ def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampl
         return _mean_value(name, stats, scalar_power(stats.los, stats.scatter, z, gamma), weights)
 
     def from_matrices(one: Model, stats: Statistics, v: Array, key: Array) -> Array:
-        rows = on_channel(one, False).first().slots(slots(key), v)[0]
+        rows = one.stand_in().slots(slots(key), v)[0]
         return _mean_value(name, stats, abs2(rows).sum(axis=-1))
 
     if not size:
