@@ -36,7 +36,7 @@ def read_measurements(
     path: File,
     *,
     hardware: Hardware | None = None,
-    irs_shape: tuple[int, int] | None = None,
+    irs_shape: Sequence[int] | None = None,
     power_column: Columns = None,
     power_unit: str | None = None,
     pattern_column: Columns = None,
@@ -154,7 +154,8 @@ def _chosen(flag: str, given: Columns, names: list[str]) -> list[int]:
     parts = (
         given if isinstance(given, list | tuple) else [] if given is None else str(given).split(",")
     )
-    known, found = [name.lower() for name in names], []
+    known = [name.lower() for name in names]
+    found: list[int] = []
     for part in (str(part).strip().lower() for part in parts):
         span = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", part)
         if span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= len(names):
@@ -170,7 +171,7 @@ def _chosen(flag: str, given: Columns, names: list[str]) -> list[int]:
 
 def _spellings(hardware: Hardware | None, count: int) -> list[np.ndarray]:
     """The ways to write the states in order: from 0, from 1, as degrees or radians, or as signs."""
-    turns = np.angle((hardware or Hardware(phase_bits=1)).coefficients) % math.tau  # type: ignore[arg-type]
+    turns = np.angle(np.asarray((hardware or Hardware(phase_bits=1)).coefficients)) % math.tau
     found = [np.arange(count), np.arange(count) + 1, np.degrees(turns), turns]
     return found + [np.array([1, -1])] * (count == 2)
 
@@ -231,14 +232,18 @@ def _pattern_columns(
             "it has no hex word and no columns of states; give --pattern_column, and for more "
             "than two states --phase_bits or --states"
         )
-    return run
+    # Elements that are numbered in the header go by their numbers, since e10 may come before e2.
+    numbers = {c: re.findall(r"\d{1,9}", names[c]) for c in run}
+    numbered = all(len(found) == 1 for found in numbers.values()) and len(set(map(stem, run))) == 1
+    return sorted(run, key=lambda c: int(numbers[c][0])) if numbered else run
 
 
 def _from_columns(
     rows: list[Row], columns: list[int], sample: list[tuple[str, ...]], spellings: list[np.ndarray]
 ) -> np.ndarray:
     spelling, pick = _likeliest((sample[c] for c in columns), spellings), itemgetter(*columns)
-    states, known = np.empty((len(rows), len(columns)), np.uint8), {}
+    states = np.empty((len(rows), len(columns)), np.uint8)
+    known: dict[str, int] = {}
     for index, row in enumerate(rows):
         words = pick(row.words)
         known |= (new := _states(set(words).difference(known), spelling))
@@ -286,11 +291,14 @@ def _power_columns(sample: list[tuple[str, ...]], names: list[str], rest: list[i
     # Row numbers and times only rise. So may the powers of a sorted log, but they are negative.
     free = [c for c in varying if values[c][0] < 0 or np.diff(values[c]).min() < 0]
     free = [c for c in free if not all(x >= 0 and x.is_integer() for x in values[c])] or free
-    found = [c for c in varying if _POWER_NAME.fullmatch(names[c])] or free or varying
+    named = [c for c in rest if _POWER_NAME.fullmatch(names[c])]
+    found = [c for c in named if c in varying] or [c for c in named if c not in numeric] or free
     stems = {re.sub(r"\d+|(?<![a-z])[a-z](?![a-z])", "", names[c].lower()) for c in found}
     if len(found) == 1 or (len(stems) == 1 and _POWER_NAME.fullmatch(names[found[0]])):
         return found
-    doubt = f"the power may be in {_listed(found, names)}" if found else "no column's power varies"
+    doubt = (
+        f"the power may be in {_listed(found, names)}" if found else "no column looks like a power"
+    )
     raise ValueError(f"{doubt}; give --power_column, with a column for each receiver")
 
 

@@ -65,6 +65,12 @@ def test_receivers_are_columns_or_rows(tmp_path):
     np.testing.assert_allclose(chosen.power_dbm[:, 0], POWER + 30)
 
 
+def test_numbered_elements_go_by_their_numbers(tmp_path):
+    names = sorted(NAMES.split(","))
+    log = read(tmp_path, text("{cols},{p}", ",".join([*names, "rssi"])))
+    assert log.states[:, [int(name[1:]) for name in names]].tolist() == STATES.tolist()
+
+
 def test_a_word_has_two_bits_for_each_of_four_states(tmp_path):
     log = read(tmp_path, text("0x{hex},{p}"), hardware=irsjax.Hardware(phase_bits=2))
     assert log.states.tolist() == (2 * STATES[:, ::2] + STATES[:, 1::2]).tolist()
@@ -101,9 +107,10 @@ def test_a_bad_row_is_refused_with_its_line(tmp_path, line, row, spoil, message)
         (text("0x{hex},{p}"), {"power_column": "rssi"}, "by name or from 1 to 2"),
         (text("{cols},{p}"), {"irs_shape": (5, 5)}, "24 elements, not 5x5"),
         (text("{cols},{ones},{p}"), {}, "--phase_bits"),
+        (text("{i},{cols},({p})", f"n,{NAMES},dBm"), {}, "line 2, column 26"),
         ("pattern,power\n", {}, "no rows"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_doubt_is_a_question(tmp_path, content, options, message):
     with pytest.raises(ValueError, match=message):

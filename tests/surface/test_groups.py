@@ -93,6 +93,16 @@ def test_the_design_is_that_of_exhaustive_search(name):
 
 
 @pytest.mark.slow
+def test_users_served_together_in_groups():
+    model, solver = MODELS["site"](), irsjax.SSCA(iterations=20, starts=1)
+    design = irsjax.design_phases(KEY, model, solver=solver, serve="together", group="2x2")
+    tiles = np.asarray(design.v)[[0, 1, 4, 5, 2, 3, 6, 7, *range(8, 16)]].reshape(4, 4)
+    assert (tiles == tiles[:, :1]).all()
+    whole = irsjax.objective_value(model, design.v, serve="together")
+    assert float(design.objective_value) == pytest.approx(float(whole), rel=1e-3)
+
+
+@pytest.mark.slow
 def test_an_objective_of_ones_own_gets_every_element():
     target = np.exp(1j * np.arange(8))
 

@@ -38,7 +38,7 @@ class Retrieved(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    features: np.ndarray  # (R, D) if they are real, or else (R, 2D): real, then imaginary parts
+    features: Array  # (R, D) if they are real, or else (R, 2D): real, then imaginary parts
     amplitudes: np.ndarray  # (R,)
 
 
