@@ -251,7 +251,7 @@ def _g0(model: Ensemble, v: Array, estimate: Channel, rule: str) -> Array:
     return over_rows(in_precision(model), one, effective(estimate, v))[..., 0]
 
 
-def over_rows(users: Ensemble, function: Callable[..., T], rows: Array, *each: Array) -> T:
+def over_rows(users: Ensemble, function: Callable[..., T], rows: Array, *each: Array | None) -> T:
     """`users.map` over rows (..., *user_shape, M), with the users' axes put back as they were."""
     front = tuple(range(len(users.user_shape)))
     back = tuple(axis - len(front) - 1 for axis in front)

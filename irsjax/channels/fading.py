@@ -136,7 +136,7 @@ def _form(matrix: Array | None, rows: Array) -> Array:
 class PhysicalModel(ChannelModel):
     """The Gaussian model's statistics, with true Rician products and linear MMSE estimates."""
 
-    fading: Fading
+    fading: Fading  # type: ignore[misc]
 
     physical: ClassVar[bool] = True
 

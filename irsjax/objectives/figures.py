@@ -98,4 +98,4 @@ def controlled(slots: Report, powers: Array, expected: Array) -> Report:
     values = jnp.stack(leaves)
     together = product("is,fs->if", centred, values - values.mean(axis=1, keepdims=True)) / count
     values -= product("if,is->fs", jnp.linalg.solve(spread, together), strays)
-    return tree.unflatten(values).replace(success_probability=slots.success_probability)
+    return jax.tree.unflatten(tree, values).replace(success_probability=slots.success_probability)
