@@ -37,6 +37,12 @@ def slot_cost(users: Ensemble) -> int:
     return 64 + (0 if users.gaussian else users.slot_entries // 4)
 
 
+def quick_slot_count(users: Ensemble) -> int:
+    """Each user's slots in a physical report, in whole chunks."""
+    chunks = -(-_ALL_QUICK_SLOTS // (math.prod(users.model_shape) * _MOST_CHUNK_SLOTS))
+    return min(chunks * _MOST_CHUNK_SLOTS, _QUICK_SLOTS)
+
+
 class InTurn(Problem):
     """The objective is the reduction of each user's own."""
 
@@ -112,10 +118,7 @@ class InTurn(Problem):
     @property
     def report_slots(self) -> int:
         """So many that a success of 0.95 has a standard error of 0.002, or less when pooled."""
-        if not self.ensemble.physical:
-            return 10_000
-        chunks = -(-_ALL_QUICK_SLOTS // (math.prod(self.ensemble.model_shape) * _MOST_CHUNK_SLOTS))
-        return min(chunks * _MOST_CHUNK_SLOTS, _QUICK_SLOTS)
+        return quick_slot_count(self.ensemble) if self.ensemble.physical else 10_000
 
     @property
     def quick_chunk_slots(self) -> int:

@@ -20,14 +20,14 @@ from irsjax.evaluation.simulation import (
     warn_of_outage,
 )
 from irsjax.evaluation.transmission import Calibration
-from irsjax.numerics import limits
 from irsjax.numerics.checks import check_count
+from irsjax.numerics.chunks import MEMORY
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.baselines import aligned_baseline
-from irsjax.studies.runs.setting import Setting
+from irsjax.studies.runs.setting import Setting, physical_cost
 from irsjax.studies.settings import Json, key_from_seed
 
 # The paper's count.
@@ -44,6 +44,8 @@ _MOST_WARMED = 2**20
 # A Gaussian figure is doubted past this share of a rate, or this difference in a success. Rates
 # below 0.1 bit/s/Hz are allowed what that one is.
 _TOLERANCE, _LEAST_RATE = 0.01, 0.1
+# The most that such a doubt may cost: a few seconds.
+_DOUBT_PRODUCTS = 2**34
 
 
 class Draws(NamedTuple):
@@ -170,9 +172,10 @@ def channel_of(setting: Setting) -> str:
 
 
 def _doubted(setting: Setting) -> bool:
-    """Whether the figures are Gaussian only by default, and the true products fit in memory."""
+    """Whether the figures are Gaussian only by default, and true products are quick to try."""
     model = setting.model
-    fits = model.num_elements * model.num_antennas <= limits.MAX_MATRIX_ENTRIES
+    fits = model.num_elements * model.num_antennas <= MEMORY
+    fits = fits and physical_cost(model) <= _DOUBT_PRODUCTS
     unasked = setting.source is not None and setting.channel is None
     return unasked and fits and channel_of(setting) == "gaussian"
 

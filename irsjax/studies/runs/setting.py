@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,6 +17,7 @@ from irsjax.channels.source import Source, channel_model
 from irsjax.evaluation import holdout
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.numerics.checks import check_choice
+from irsjax.objectives.in_turn import quick_slot_count
 from irsjax.objectives.problem import Problem
 from irsjax.studies.posing import Posing
 from irsjax.studies.settings import Json
@@ -30,6 +33,8 @@ SAMPLE_FIELDS = (
     "success_probability",
     "irs_shape",
 )
+# About a minute for each of a result's reports, on two cores.
+_MOST_PRODUCTS = 2**38
 _SAMPLE_DEFAULTS = {
     "delta_cascaded": 0.0,
     "delta_direct": 0.0,
@@ -135,7 +140,21 @@ def sample_fields(changes: Json, saved: Json) -> Json:
 def source_setting(source: Source, posing: Posing, channel: str | None = None) -> Setting:
     """The setting of a scenario or a site, on that channel or else on its own."""
     source.check_channel(channel)
-    return Setting(source.record(), posing, channel_model(source, channel), source, channel=channel)
+    model = channel_model(source, channel)
+    if channel is None and model.physical and physical_cost(model) > _MOST_PRODUCTS:
+        warnings.warn(
+            "the physical channel would take many minutes to score at this size, so the figures "
+            "are the Gaussian model's, and may be far from true; --channel=physical insists",
+            stacklevel=1,
+        )
+        return source_setting(source, posing, "gaussian")
+    return Setting(source.record(), posing, model, source, channel=channel)
+
+
+def physical_cost(model: Ensemble) -> int:
+    """Roughly the complex products in a physical report: M² for each element and each slot."""
+    count, slots = math.prod(model.model_shape), quick_slot_count(model)
+    return count * model.num_antennas**2 * (3 * model.num_elements + 4 * slots)
 
 
 def model_setting(model: Ensemble, posing: Posing, split: SampleDesign | None) -> Setting:
