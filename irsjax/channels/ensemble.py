@@ -1,5 +1,7 @@
 """Models that share the phases, with weights and a reduction. One model is an ensemble of one."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
@@ -12,6 +14,7 @@ from irsjax.channels.csi import CsiError
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel
 from irsjax.channels.reductions import Reduction
+from irsjax.numerics.chunks import WHOLE, at_once
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import real_dtype
 
@@ -148,7 +151,23 @@ class Batch(Ensemble):
     def stack(member_of: Callable[[Any], T], own: Any, shared: Sequence[str] = ()) -> T:
         """`member_of` mapped over `own`. The `shared` arrays must not depend on its argument."""
         first = jax.eval_shape(lambda own: member_of(jax.tree.map(lambda x: x[0], own)), own)
-        return jax.vmap(member_of, out_axes=_axes(first, tuple(shared)))(own)
+        build = jax.vmap(member_of, out_axes=_axes(first, shared := tuple(shared)))
+        count = len(jax.tree.leaves(own)[0])
+        if (size := _members_at_once(count, _own_entries(first, shared))) == count:
+            return build(own)
+
+        def put(path: Any, whole: Array, part: Array, start: Array) -> Array:
+            is_shared = _is_shared(path, shared)
+            return part if is_shared else lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+
+        def fill(chunk: Array, whole: T) -> T:
+            # The last chunk overlaps the one before, so that each is written in its place.
+            start = jnp.minimum(chunk * size, count - size)
+            part = build(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), own))
+            return jax.tree.map_with_path(functools.partial(put, start=start), whole, part)
+
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(build, own))
+        return lax.fori_loop(0, -(-count // size), fill, empty)
 
     def __getattr__(self, name: str) -> Any:
         if name in _COMMON:
@@ -174,7 +193,8 @@ class Batch(Ensemble):
         )
 
     def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
-        if batch_size is None or batch_size >= self.size:
+        most = _members_at_once(self.size, _own_entries(self.each, self.shared) // self.size)
+        if (batch_size := min(batch_size or most, most)) >= self.size:
             axes = (_axes(self.each, self.shared), *[0] * len(each))
             return jax.vmap(function, axes)(self.each, *each)
         whole = jax.tree.map(jnp.asarray, self)
@@ -186,7 +206,10 @@ class Batch(Ensemble):
         # The last chunk repeats the last member, so that one program serves every chunk.
         count = -(-self.size // batch_size)
         index = np.minimum(np.arange(count * batch_size), self.size - 1)
-        found = lax.map(chunk, index.reshape(count, batch_size))
+        # A gradient would otherwise keep a copy of every chunk.
+        found = lax.map(
+            chunk if most == self.size else jax.checkpoint(chunk), index.reshape(count, batch_size)
+        )
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], found)
 
     @property
@@ -245,6 +268,16 @@ _COMMON = frozenset(
 
 def _is_shared(path: Any, shared: tuple[str, ...]) -> bool:
     return jax.tree_util.keystr(path).startswith(shared)
+
+
+def _own_entries(member: object, shared: tuple[str, ...]) -> int:
+    leaves = jax.tree.leaves_with_path(member)
+    return sum(math.prod(np.shape(x)) for path, x in leaves if not _is_shared(path, shared))
+
+
+def _members_at_once(count: int, entries: int) -> int:
+    """All of them, unless a few copies of their arrays would fill the memory."""
+    return count if count * entries <= WHOLE else at_once(entries, count)
 
 
 def _axes(member: Any, shared: tuple[str, ...]) -> Any:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from irsjax.numerics.chunks import MEMORY
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
 
@@ -66,8 +67,12 @@ class Link(Record):
 
     def amplitudes(self, v: Array) -> Array:
         """`los` conj(v) + `offset`, of shape (..., rank)."""
-        rows = self.los * jnp.broadcast_to(v.conj(), self.los.shape)
-        sums = rows.sum(axis=-1) if self.outgoing is None else _pairs(self.outgoing, rows)
+        if self.outgoing is not None and self.los.size > MEMORY:
+            # Each v would need a copy of so large a BS's side, so it goes with the user's.
+            sums = product("qn,...rn->...qr", self.outgoing * v.conj()[None], self.los)
+        else:
+            rows = self.los * jnp.broadcast_to(v.conj(), self.los.shape)
+            sums = rows.sum(axis=-1) if self.outgoing is None else _pairs(self.outgoing, rows)
         reflected = sums.reshape(*self.los.shape[:-2], self.rank)
         return reflected if self.offset is None else reflected + self.offset
 

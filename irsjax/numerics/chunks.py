@@ -4,6 +4,8 @@
 MEMORY = 2**22
 # The same for a loop that is bound by memory traffic, and so is quickest inside a core's cache.
 CACHE = 2**18
+# Users' arrays of up to this many numbers are taken whole, which is quicker than in chunks.
+WHOLE = 2**24
 
 
 def at_once(entries: float, most: float = float("inf"), budget: int = MEMORY) -> int:

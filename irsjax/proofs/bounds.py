@@ -25,6 +25,8 @@ MOST_DENSE_ELEMENTS, MOST_DENSE_ELEMENTS_OF_MANY = 2048, 4096
 # The most products in forming such a matrix, or in one step for many users' correlated scatter.
 # Past either, a proof takes minutes.
 _MOST_PRODUCTS, _MOST_STEP_PRODUCTS = 2**37, 2**29
+# The users' sides of all the links. A proof holds five times as much, which must fit in 4 GB.
+_MOST_BYTES = 7 * 10**8
 _MOST_RANK_ONE_ROWS = 256  # its Newton steps solve a system of twice this size
 
 
@@ -91,6 +93,9 @@ def obstacle(problem: Problem) -> str | None:
 def _too_large(shape: _Shape, with_interferers: bool) -> str | None:
     links = [shape.signal, shape.interferers][: 1 + with_interferers]
     white, size = all(map(is_white, links)), shape.size
+    own = shape.signal.outgoing
+    if own is not None and shape.models * own.size * own.dtype.itemsize > _MOST_BYTES:
+        return "the proof would take too much memory for so many users, paths and elements"
     rows = shape.models * max(map(count_rows, links))
     if stays_thin(rows, size + 1, white):
         return None

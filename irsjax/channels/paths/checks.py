@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # The numbers in one padded array of every user's paths: 1 GiB in single precision.
 MAX_PATH_ENTRIES = 2**27
+# Each takes about 150 bytes while the model is built.
+MAX_PADDED_PATHS = 24_000_000
 # Antennas' gains may lift a path above free space. A transmit power of 20 dBm lifts it further.
 _MOST_ABOVE_FREE_SPACE_DB = 19.5
 # A wall just behind a surface sends back up to half of the power. More is a wrong facing.
@@ -115,10 +117,12 @@ def _check_size(site: Site, paths: Paths) -> None:
     }
     if site.path_phases == "traced":
         sizes["antennas × elements"] = (stations[0].size + others) * elements
-    for what, size in sizes.items():
-        if size > MAX_PATH_ENTRIES:
+    padded = site.num_users * (outgoing + direct + (len(stations) - 1) * other_direct)
+    limited = [(what, size, MAX_PATH_ENTRIES) for what, size in sizes.items()]
+    for what, size, most in [*limited, ("users × the most paths of any", padded, MAX_PADDED_PATHS)]:
+        if size > most:
             raise ValueError(
-                f"paths: {what} come to {size:,}, and the limit is {MAX_PATH_ENTRIES:,}; keep "
+                f"paths: {what} come to {size:,}, and the limit is {most:,}; keep "
                 "fewer users, or fewer paths with paths.strongest(count)"
             )
 

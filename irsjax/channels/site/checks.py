@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +77,19 @@ def check_site(site: Site) -> None:
         if not is_traced(site):
             _check_gaps(site)
             _check_snr(site)
+
+
+def affords_products(site: Site) -> bool:
+    """Whether the physical channel is small enough to be the default. If not, it says so."""
+    size = site.base_stations[0].size * math.prod(site.irs_shape)
+    if size > limits.MAX_PHYSICAL_ENTRIES:
+        warnings.warn(
+            f"the serving BS's antennas × elements come to {size:,}, so the figures are of the "
+            "Gaussian model, which has the same mean powers; the channel 'physical' would take "
+            f"about {size * 250e-9:.0f} GB",
+            stacklevel=5,
+        )
+    return size <= limits.MAX_PHYSICAL_ENTRIES
 
 
 def _placed(site: Site, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:

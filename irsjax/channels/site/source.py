@@ -279,10 +279,11 @@ class Site(Stated, Source, kw_only=True):
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
-    def build(self, outage: jax.Array, physical: bool = True) -> Ensemble:
+    def build(self, outage: jax.Array, physical: bool | None = None) -> Ensemble:
         if self.paths is not None:
             model = path_model.build_model(self, self.paths, outage)
         else:
+            physical = site_checks.affords_products(self) if physical is None else physical
             model = build_model(layout_of(self), outage, physical)
         shapes = tuple(surface.shape for surface in self.surfaces)
         return model.transform(lambda one: one.replace(surfaces=shapes)) if shapes[1:] else model

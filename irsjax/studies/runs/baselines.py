@@ -11,6 +11,7 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.site.nodes import User
 from irsjax.channels.site.source import Site
 from irsjax.evaluation.merit import silent_report
+from irsjax.numerics.chunks import WHOLE
 from irsjax.solvers.design import aligned_phases
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.studies.runs import keys
@@ -37,8 +38,11 @@ def _at_centre(site: Site, model: Ensemble) -> Ensemble:
     points = np.asarray(site.user_positions)
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     if site.paths is None:
-        alone = site.unchecked(vars(site) | {"area": None, "users": (User(centre),)})
-        return alone.build(outage_of(site.success_probability))
+        serving = site.base_stations[0]
+        if serving.size * model.num_elements > WHOLE:  # A second such model would not fit.
+            serving = serving.replace(shape=(1, 1))
+        alone = {"area": None, "users": (User(centre),), "base_stations": (serving,)}
+        return site.unchecked(vars(site) | alone).build(outage_of(site.success_probability), False)
     numbers = site.paths.numbers("user")
     reached = np.unique(numbers[(numbers >= 0) & (site.paths.numbers("surface") >= 0)])
     return model.user(reached[np.linalg.norm(points[reached] - centre, axis=1).argmin()])
