@@ -54,7 +54,7 @@ def wmmse(
         )
     if initial is not None and jnp.shape(initial) != shape:
         raise ValueError(f"initial must have the rows' shape {shape}, got {jnp.shape(initial)}")
-    errors = np.zeros(shape[-2]) if errors is None else jnp.asarray(errors)
+    errors = jnp.asarray(np.zeros(shape[-2]) if errors is None else errors)
     if errors.shape not in (shape[:-1], shape[-2:-1]):
         raise ValueError(f"errors must have the shape {shape[:-1]} or (U,), got {errors.shape}")
     return _wmmse(*lax.stop_gradient((rows, weights, initial, errors)), iterations)

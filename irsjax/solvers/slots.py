@@ -19,7 +19,7 @@ from irsjax.numerics.records import Record
 from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled, tiny
 from irsjax.objectives import means
 from irsjax.objectives.together import sum_rate
-from irsjax.objectives.wmmse import user_rates, wmmse
+from irsjax.objectives.wmmse import ITERATIONS, user_rates, wmmse
 from irsjax.solvers.coordinates import Power
 
 _WARM_ITERATIONS = 2  # of WMMSE, which follow the phases through one small step
@@ -90,8 +90,8 @@ class SharedSlots(Slots):
     def choice(self, v: Array, initial: Array | None = None) -> Choice:
         noise, error = self.noise(v)
         rows, errors = scaled(self.rows(v), lax.rsqrt(noise)[..., None]), error / noise
-        weights, warm = self.users.weights, () if initial is None else (_WARM_ITERATIONS, initial)
-        w = wmmse(rows, weights, *warm, errors=errors)
+        weights, steps = self.users.weights, ITERATIONS if initial is None else _WARM_ITERATIONS
+        w = wmmse(rows, weights, steps, initial, errors)
         total = sum_rate(user_rates(rows, w, errors), weights / weights.max())
         return Choice(v, w, jnp.log(total + tiny()))
 

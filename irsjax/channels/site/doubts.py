@@ -35,7 +35,8 @@ def doubts(site: Site) -> dict[str, type[Warning]]:
     """Each doubt's message, and its kind."""
     if is_traced(site):
         return {}
-    facing, others = [], [*_spacings(site)]
+    facing: list[str] = []
+    others = [*_spacings(site)]
     if doubt := doubt_of("noise_dbm", site.noise_dbm):
         others.append(f"noise_dbm {doubt}")
     if site.paths is None and site.num_users:
@@ -85,11 +86,11 @@ def _walls(site: Site) -> Iterator[str]:
     def met(first: AnyArray, last: AnyArray, clear_m: float = 0.0) -> np.ndarray:
         left, right = crossings(first, last, start, end, clear_m)
         # As for a link, a wall counts only if there is no way past on either side.
-        return (left | right) & (loss_db > 0) & left.any() & right.any()
+        return np.asarray(left | right) & (loss_db > 0) & left.any() & right.any()
 
     for index, surface in enumerate(site.surfaces):
         centre, (normal, right, up) = surface.position_m, frame(surface.facing_deg)
-        high, wide = surface.pitch_m(site.wavelength_m) * surface.shape / 2
+        high, wide = surface.pitch_m(site.wavelength_m) * np.array(surface.shape) / 2
         corners = (wide * right + high * up, wide * right - high * up)
         cut = np.any([met(centre - x, centre + x, MIN_DISTANCE_M) for x in corners], axis=0)
         for wall in np.flatnonzero(cut)[:1]:

@@ -56,7 +56,8 @@ def read_trace(path: str, sent_dbm: float | None, frequency_hz: float | None) ->
         number, group, receivers = map(int, re.findall(r"\d+", name[: -len(".p2m")])[-3:])
         files.setdefault((group, number), {})[receivers] = _read(name)
     transmitters = [files[key] for key in sorted(files)]
-    points, first = [], {}
+    points: list[np.ndarray] = []
+    first = {}
     for number in sorted({number for own in transmitters for number in own}):
         seen = [own[number].receivers_m for own in transmitters if number in own]
         if len({len(one) for one in seen}) > 1:

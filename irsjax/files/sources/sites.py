@@ -143,7 +143,8 @@ class _Errors(list[str]):
 
 def _parsed(table: Table, complete: bool) -> Table:
     """Each entry as numbers, and checked by itself. A `complete` table has no preset behind it."""
-    fields, errors = {}, _Errors()
+    fields: Table = {}
+    errors = _Errors()
     for name, value in table.items():
         with errors.noted():
             if _site_key(name) == "area":

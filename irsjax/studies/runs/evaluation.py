@@ -209,7 +209,7 @@ def _as_built(site: Site, made_for: Source | None, changes: Json) -> Json:
         built = getattr(made_for, group) if isinstance(made_for, Site) else ()
         for index, array in enumerate(getattr(site, group)):
             label, steps = f"{group}[{index}]", array.spacing_wavelengths
-            setters = (f"{label}.spacing", f"{group}.spacing")
+            setters: tuple[str, ...] = (f"{label}.spacing", f"{group}.spacing")
             setters += ("spacing_wavelengths",) * (group == "surfaces")
             if steps is None or group in changes or any(x.startswith(setters) for x in changes):
                 continue
