@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from command_helpers import LEVELS, SMALL, assert_refused, result_of, write_site
+from path_tables import site_with
 
 import irsjax
 from irsjax.objectives.folding import folded
@@ -53,6 +54,7 @@ MODELS = {
     "site": lambda: irsjax.channel_model(site()),
     "isotropic": lambda: irsjax.channel_model(site(scattering="isotropic")),
     "samples": samples,
+    "paths": lambda: irsjax.channel_model(site_with()),
 }
 
 
@@ -72,7 +74,7 @@ def test_the_folded_problem_has_the_whole_ones_values(name):
     u = rng.uniform(0.3, 1, size) * np.exp(1j * rng.uniform(0, 7, size))
     values = jax.jit(lambda p, v: (p.values(v), p.replace(objective="er").held().values(v)))
     expected = values(whole, u[whole.control.tiling.labels])
-    assert np.min(expected) > 0
+    assert not np.allclose(values(small, u.conj()), expected, rtol=1e-3, atol=0)
     np.testing.assert_allclose(values(small, u), expected, rtol=1e-4)
 
 
