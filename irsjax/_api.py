@@ -24,6 +24,7 @@ from irsjax.channels.source import (
 )
 from irsjax.channels.users import Users
 from irsjax.evaluation.calibration import calibrate
+from irsjax.evaluation.coverage import Coverage, coverage
 from irsjax.evaluation.holdout import SampleDesign, design_from_samples
 from irsjax.evaluation.merit import LinkBudget, evaluate, link_budget
 from irsjax.evaluation.per_slot import per_slot
@@ -56,6 +57,7 @@ from irsjax.solvers.design import (
 from irsjax.solvers.optax_solver import Optax, OptimizerWarning
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCA, SSCAState
+from irsjax.studies.coverage import GridWarning
 from irsjax.studies.paper.figures import PaperFigures, paper_figures
 from irsjax.studies.runs.design import Run, run_design
 from irsjax.studies.runs.evaluation import run_evaluation
@@ -82,8 +84,10 @@ __all__ = [
     "Channel",
     "ChannelData",
     "ChannelModel",
+    "Coverage",
     "Design",
     "FacingWarning",
+    "GridWarning",
     "Hardware",
     "LevelWarning",
     "LinkBudget",
@@ -122,6 +126,7 @@ __all__ = [
     "calibrate",
     "certify",
     "channel_model",
+    "coverage",
     "design_from_samples",
     "design_phases",
     "draw_error",

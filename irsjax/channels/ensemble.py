@@ -65,8 +65,34 @@ class Ensemble(Record):
     def reduction(self) -> Reduction:
         return Reduction()
 
+    @property
+    def endless(self) -> bool:
+        """Whether its members are only a sample, so that a solver should take `drawn` ones."""
+        return False
+
+    @property
+    def num_listed(self) -> int:
+        """The number of users that have a weight."""
+        return (*self.user_shape, 1)[0]
+
+    def drawn(self, key: Array, count: int) -> "Ensemble":
+        """Up to `count` fresh members, where it is endless."""
+        return self
+
+    def listed(self, key: Array, count: int) -> "Ensemble":
+        """The same, as an ensemble that stores its members."""
+        return self
+
+    def served(self, serve: str | None = None, **changes: Any) -> "Ensemble":
+        """The same with a checked `serve`, `combine`, `tail_share` or `weights`."""
+        return self
+
     def shares(self) -> Array:
         """The weights in the reduction, which sum to 1."""
+        return jnp.ones((), real_dtype())
+
+    def probabilities(self) -> Array:
+        """The members' weights, in proportion, with those that nothing reaches."""
         return jnp.ones((), real_dtype())
 
     def reduce(self, values: Array) -> Array:
@@ -170,7 +196,7 @@ class Batch(Ensemble):
         return lax.fori_loop(0, -(-count // size), fill, empty)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _COMMON:
+        if name in COMMON:
             return getattr(self.each, name)
         raise AttributeError(f"several users have no one {name!r}; model.user(u) is one's model")
 
@@ -184,8 +210,11 @@ class Batch(Ensemble):
         """Its one model, where it has no more."""
         return self.user(0).sole if self.size == 1 else None
 
+    def probabilities(self) -> Array:
+        return self.weights
+
     def average(self, values: Array) -> Array:
-        return jnp.average(values, axis=0, weights=self.weights)
+        return jnp.average(values, axis=0, weights=self.probabilities())
 
     def user(self, index: Any) -> Any:
         return jax.tree.map_with_path(
@@ -201,7 +230,7 @@ class Batch(Ensemble):
 
         def chunk(index: Array) -> T:
             part = whole.replace(each=whole.user(index), weights=whole.weights[index])
-            return part.map(function, *jax.tree.map(lambda x: jnp.asarray(x)[index], each))
+            return Batch.map(part, function, *jax.tree.map(lambda x: jnp.asarray(x)[index], each))
 
         # The last chunk repeats the last member, so that one program serves every chunk.
         count = -(-self.size // batch_size)
@@ -261,7 +290,7 @@ class Batch(Ensemble):
 
 
 # What all the members have in common, and their errors. A model reads its arrays' last axes.
-_COMMON = frozenset(
+COMMON = frozenset(
     ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
 ) | {"gaussian", "physical", "exact_mean", "csi"}
 

@@ -33,7 +33,7 @@ class Field:
     shape: tuple[int, ...] = ()
     per_bs: bool = False
     open_ends: bool = False
-    or_pair: bool = False  # whether a pair may stand in place of the one number
+    parts: tuple[str, ...] = ()  # of a vector that may stand in place of the one number
 
     @property
     def ndim(self) -> int:
@@ -91,7 +91,7 @@ FIELDS: Mapping[str, Field] = {
         0,
         100,
         open_ends=True,
-        or_pair=True,
+        parts=("rows", "columns"),
     ),
     "delta_cascaded": Field("CSI error δ₁ of the cascaded link", _DELTA_UNIT, 0, 1),
     "delta_direct": Field("CSI error δ₂ of the direct link", _DELTA_UNIT, 0, 1),
@@ -134,12 +134,16 @@ def as_value(name: str, field: Field, value: Numbers, num_bs: int | None = None)
     """
     traced = is_traced(value)
     array = jnp.asarray(value, real_dtype()) if traced else _as_floats(name, value)
-    shape = (2,) if field.or_pair and array.shape == (2,) else field.shape
+    shape = array.shape if field.parts and array.shape == (len(field.parts),) else field.shape
     if field.per_bs:
         count = len(array) if array.ndim == field.ndim else 1
         shape = (count if num_bs is None else num_bs, *field.shape)
     if array.shape not in (shape, field.shape, (1, *field.shape)) or array.size == 0:
-        entry = _ENTRIES[field.shape] + ", or a pair (rows, columns)" * field.or_pair
+        entry = _ENTRIES[field.shape]
+        if field.parts:
+            entry += (
+                f", or {'a pair' if len(field.parts) == 2 else 'three'} ({', '.join(field.parts)})"
+            )
         each = f" for each BS, or one for all ({num_bs} BSs here)" if num_bs else " for each BS"
         raise ValueError(f"{name} must be {entry}{each * field.per_bs}, got {show(array)}")
     if not field.per_bs:
@@ -166,10 +170,10 @@ def _as_floats(name: str, value: object) -> np.ndarray:
 
 def out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray | np.bool]:
     """For each field, which scenarios along the leading axes have a value out of range."""
-    batch = max(values[name].ndim - f.ndim for name, f in FIELDS.items() if not f.or_pair)
+    batch = max(values[name].ndim - f.ndim for name, f in FIELDS.items() if not f.parts)
     for name, field in FIELDS.items():
         # A pair has one axis more than the other fields' batch.
-        own = field.ndim + (field.or_pair and values[name].ndim > batch > 0)
+        own = field.ndim + (bool(field.parts) and values[name].ndim > batch > 0)
         yield ~np.all(field.contains(values[name]), axis=tuple(range(-own, 0)))
 
 

@@ -57,7 +57,11 @@ _OFFICE: dict[str, Any] = {
     "delta_cascaded": 0.3,
     "delta_direct": 0.3,
 }
-SITE_PRESETS = {"office": _OFFICE}
+_CORRIDOR = _OFFICE | {
+    "surfaces": [_OFFICE["surfaces"][0] | {"facing_tolerance_deg": 1}],
+    "area": {"x_m": (12.5, 15.5), "y_m": (5, 14), "z_m": (0.8, 1.6)},
+}
+SITE_PRESETS = {"office": _OFFICE, "corridor": _CORRIDOR}
 
 
 DEFAULT_PRESET = "near_irs"
@@ -69,6 +73,7 @@ def preset(name: str = DEFAULT_PRESET, **changes: Any) -> Any:
     "paper" is the paper's section VI, where the IRS hardly matters. "near_irs" moves the user
     to 20 m from the IRS, with less noise and a real CSI error, so that the design does matter.
     "office" is a site at 28 GHz: a surface at a junction lights 70 users in a side corridor.
+    "corridor" is all of that corridor, at heights of 0.8 to 1.6 m, with a bracket within ±1°.
 
     Args:
         name: one of those three.

@@ -5,12 +5,15 @@ import math
 from collections.abc import Mapping
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax.numerics.safe import real_dtype, tiny
+from irsjax.numerics.safe import ratio, real_dtype, tiny
+
+TAIL_SHARE = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +89,48 @@ class Worst(Reduction):
         return least - jnp.log(total + tiny()) / sharpness
 
 
-REDUCTIONS: Mapping[str, Reduction] = {"fair": Fair(), "mean": Mean(), "worst": Worst()}
+@dataclasses.dataclass(frozen=True)
+class Tail(Fair):
+    """The geometric mean of the lowest `share` α: the conditional value at risk of ln f.
+
+    That is max over t of t − E[(t − ln f)₊]/α (Rockafellar and Uryasev, 2000). A solver climbs
+    `Fair` first, and then this with a softplus for the kink, whose sharpness grows by stages.
+    """
+
+    share: float = TAIL_SHARE
+
+    name, order, iterations = "tail", -math.inf, 300
+    stages = (0.3, 0.6, 0.9)
+    _SHARPNESS = np.array([4.0, 4, 8, 24])
+
+    def __call__(self, values: Array, shares: Array) -> Array:
+        order = jnp.argsort(values)
+        ordered = shares[order]
+        kept = jnp.clip(self.share - (jnp.cumsum(ordered) - ordered), 0, ordered)
+        return Fair()(values[order], ratio(kept, kept.sum()))
+
+    def level(self, values: Array, shares: Array, stage: ArrayLike) -> Array:
+        sharpness = jnp.asarray(self._SHARPNESS, real_dtype())[stage]
+        logs = signed_log(jnp.where(shares > 0, values, 1))
+        fixed, weights = lax.stop_gradient((logs, shares))
+
+        def halve(_: int, ends: Array) -> Array:
+            middle = ends.mean()
+            low = (weights * jax.nn.sigmoid(sharpness * (middle - fixed))).sum() < self.share
+            return jnp.where(low == np.array([True, False]), middle, ends)
+
+        # At the best t the slope in t is zero, so it needs no gradient.
+        t = lax.fori_loop(0, 24, halve, jnp.stack([fixed.min() - 5, fixed.max() + 5])).mean()
+        shortfall = (shares * jax.nn.softplus(sharpness * (t - logs))).sum() / sharpness
+        fair = super().level(values, shares, stage)
+        return jnp.where(jnp.equal(stage, 0), fair, t - shortfall / self.share)
+
+
+REDUCTIONS: Mapping[str, Reduction] = {str(kind.name): kind() for kind in (Fair, Mean, Worst, Tail)}
+
+
+def reduction_of(combine: str, tail_share: float) -> Reduction:
+    return Tail(tail_share) if combine == "tail" else REDUCTIONS[combine]
 
 
 def signed_log(x: Array) -> Array:

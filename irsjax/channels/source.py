@@ -68,6 +68,19 @@ class Source:
         """(U, 3) in metres, where it has them."""
         return None
 
+    @property
+    def has_area(self) -> bool:
+        """Whether its users stand for a whole area."""
+        return False
+
+    def whole(self) -> Self:
+        """The source with every place of its area in place of a grid, where it knows of them."""
+        return self
+
+    def rigid(self) -> Self:
+        """The source with arrays that keep their size in metres at another frequency."""
+        return self
+
     def record(self) -> dict[str, Any]:
         """The keys that describe it in a result."""
         return {"scenario": self.to_dict()}

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.channels.ensemble import Batch, Ensemble, check_model
+from irsjax.channels.ensemble import Batch, Ensemble, T, check_model
 from irsjax.channels.matrices import Channel
 from irsjax.channels.protocol import Draw, Model
-from irsjax.channels.reductions import REDUCTIONS, Reduction
-from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.channels.reductions import REDUCTIONS, TAIL_SHARE, Reduction, reduction_of
+from irsjax.numerics.checks import check_choice, check_number, is_traced, show
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import ratio, real_dtype
 
@@ -32,6 +32,7 @@ class Users(Batch):
         shared: the starts of the paths of arrays that lack that axis, such as ".serving.los".
         combine: how the objectives of users served in turn become one.
         serve: "in_turn" or "together".
+        tail_share: the lowest share of the weights, which "tail" looks at.
     """
 
     each: Model
@@ -39,6 +40,7 @@ class Users(Batch):
     shared: tuple[str, ...] = static(default=())
     combine: str = static(default="fair")
     serve: str = static(default="in_turn")
+    tail_share: float = static(default=TAIL_SHARE)
 
     def __post_init__(self) -> None:
         if isinstance(self.each, list | tuple):
@@ -64,7 +66,14 @@ class Users(Batch):
 
     @property
     def reduction(self) -> Reduction:
-        return REDUCTIONS[self.combine]
+        return reduction_of(self.combine, self.tail_share)
+
+    def served(self, serve: str | None = None, **changes: Any) -> Ensemble:
+        return self.replace(serve=serve or self.serve, **changes)
+
+    def in_slots(self, draw: Draw, function: Callable[["Users", Draw], T]) -> T:
+        """`function(users, draw)`, whose results have a leading axis of slots."""
+        return function(self, draw)
 
     def reached(self) -> Array:
         """Which users some phases bring any power, (U,)."""
@@ -111,8 +120,17 @@ def as_weights(weights: Weights, count: int) -> Array:
     return array.astype(real_dtype())
 
 
+def as_users(model: Ensemble) -> Users:
+    """A plain model as the only one of some users."""
+    return model if isinstance(model, Users) else Users([model], None)  # type: ignore[arg-type]
+
+
 def served(
-    model: Ensemble, combine: str | None = None, serve: str | None = None, weights: Weights = None
+    model: Ensemble,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Weights = None,
+    tail_share: float | None = None,
 ) -> Ensemble:
     """The checked model, with its users combined, served and weighted so. None changes nothing.
 
@@ -123,11 +141,20 @@ def served(
     if combine is not None:
         changes["combine"] = check_choice("combine", combine, COMBINES)
     if serve is not None:
-        changes["serve"] = check_choice("serve", serve, SERVES)
+        check_choice("serve", serve, SERVES)
     if weights is not None:
-        changes["weights"] = as_weights(weights, (*model.user_shape, 1)[0])
+        changes["weights"] = as_weights(weights, model.num_listed)
+    if tail_share is not None:
+        changes["tail_share"] = check_tail_share(tail_share)
+        if (combine or model.reduction.name) != "tail":
+            raise ValueError("tail_share has no effect here without combine='tail'")
     if combine is not None and (serve or model.serve) == "together":
         raise ValueError("combine is for users served in turn; together maximises the sum rate")
     if not model.user_shape and serve == "together":
-        model = Users([model], None)  # type: ignore[arg-type]
-    return model.replace(**changes) if model.user_shape else model
+        model = as_users(model)
+    return model.served(serve, **changes)
+
+
+def check_tail_share(share: float) -> float:
+    """Below a thousandth, a tail would rest on a few of the conditions that are drawn."""
+    return check_number("tail_share", share, 1e-3, 1)

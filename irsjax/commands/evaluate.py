@@ -16,7 +16,7 @@ from absl import flags
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.source import Source
-from irsjax.commands import measurement_flags, outputs, run_flags, site_flags, solver_flags
+from irsjax.commands import design, measurement_flags, outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
@@ -25,6 +25,8 @@ from irsjax.files.designs.loading import as_saved, load_design, own_files
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.numerics import limits
 from irsjax.objectives.means import OBJECTIVES
+from irsjax.plots.design import plot_design
+from irsjax.plots.style import figure_format
 from irsjax.studies.runs import scoring
 from irsjax.studies.runs.evaluation import CALIBRATION_HOLDOUT, run_evaluation
 from irsjax.studies.runs.saved import SavedDesign
@@ -40,6 +42,7 @@ FLAGS = {
         "shows; a doubtful one is refused."
     ),
     **outputs.FLAGS,
+    "plot": design.FLAGS["plot"],
     "objective": Option(
         f"What objective_value and the certificate are for: {', '.join(OBJECTIVES)}. "
         "Default: as saved."
@@ -85,7 +88,9 @@ def run(flag_values: flags.FlagValues) -> None:
     fv, origin = flag_values, channel_source(flag_values)
     saved = _phases(fv)
     inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
-    outputs.check_outputs([("out", fv.out)], [*inputs, fv.measurements])
+    outputs.check_outputs([("out", fv.out), ("plot", fv.plot)], [*inputs, fv.measurements])
+    if fv.plot is not None:
+        figure_format(fv.plot)
     idle = FLAGS.keys() - set(_FOR_MEASUREMENTS)
     if log := measurement_flags.measurements(fv, saved.hardware, idle):
         return outputs.report(fv, run_evaluation(saved, log, seed=fv.seed))
@@ -102,7 +107,10 @@ def run(flag_values: flags.FlagValues) -> None:
     options = (
         given(fv, ("objective", "group", "samples", "channel")) | run_flags.run_options(fv) | fields
     )
-    outputs.report(fv, run_evaluation(saved, source, origin=origin, **options))
+    done = run_evaluation(saved, source, origin=origin, **options)
+    if fv.plot is not None:
+        plot_design(done, path=fv.plot)
+    outputs.report(fv, done)
 
 
 def _phases(fv: flags.FlagValues) -> SavedDesign:

@@ -13,7 +13,13 @@ from irsjax.studies.runs.scoring import CALIBRATION_FAILURES, CALIBRATION_SLOTS
 USER_FLAGS = {
     "combine": Option(
         "For several users served in turn: fair (the weighted geometric mean of their "
-        "objectives), mean or worst. Default: fair."
+        "objectives), mean, worst, or tail (the geometric mean of the lowest --tail_share). "
+        "Default: fair."
+    ),
+    "tail_share": Option(
+        "The lowest share of users or places that --combine=tail and the coverage look at, in "
+        "[0.001, 1]. Default: 0.05.",
+        NUMBER,
     ),
     "serve": Option(
         "in_turn (one user in each slot) or together (all in every slot, for the "
@@ -22,7 +28,7 @@ USER_FLAGS = {
     "weights": Option("One weight for each user, as in 1,1,2. Default: the site's, or all 1."),
 }
 USER_FLAGS_OVER_SAVED = {
-    name: Option(option.help.replace("Default: ", "Default: as saved, or else "))
+    name: option._replace(help=option.help.replace("Default: ", "Default: as saved, or else "))
     for name, option in USER_FLAGS.items()
 }
 CHANNEL_FLAGS = {
@@ -53,11 +59,11 @@ SCORING_FLAGS = {
 
 
 def user_options(flag_values: flags.FlagValues) -> dict[str, Any]:
-    """`combine`, `serve` and `weights`."""
+    """`combine`, `serve`, `weights` and `tail_share`."""
     weights = flag_values.weights
     if weights is not None:
         weights = np.ravel(parse_quantities("weights", weights, "no unit"))
-    return {"combine": flag_values.combine, "serve": flag_values.serve, "weights": weights}
+    return {name: flag_values[name].value for name in USER_FLAGS} | {"weights": weights}
 
 
 def sample_flags(holdout_help: str) -> dict[str, Option]:

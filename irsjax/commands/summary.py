@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from irsjax.evaluation.coverage import LEVELS
 from irsjax.studies.runs.keys import ratio_db
 from irsjax.terms import GOODPUT_RULES, RULES
 
@@ -22,7 +23,16 @@ _QUANTILES = {"worst": 0, "5%": 0.05, "median": 0.5, "best": 1}
 
 def summary(result: Result) -> str:
     """What `design` and `evaluate` print without --json."""
-    sections = (_heading, _link_budget, _comparison, _users, _rates, _hardware, _certificate)
+    sections = (
+        _heading,
+        _link_budget,
+        _comparison,
+        _coverage,
+        _users,
+        _rates,
+        _hardware,
+        _certificate,
+    )
     blocks = ("\n".join(line.rstrip() for line in section(result)) for section in sections)
     return "\n\n".join(block for block in blocks if block) + "\n"
 
@@ -66,6 +76,8 @@ def _heading(result: Result) -> Iterator[str]:
         parts[0] += f" driven by {group}{' tile' * group[0].isdigit()}s"
     if users := result.get("users"):
         parts.append(f"{_count(len(users), 'user')} served {result['serve'].replace('_', ' ')}")
+    elif result.get("coverage"):
+        parts.append("over all places and mountings")
     yield ", ".join(parts)
     how = (
         "Objective the weighted sum rate"
@@ -153,6 +165,25 @@ def _comparison(result: Result) -> Iterator[str]:
             f"{fast['slots']:,} slots{of}). These slow phases keep {fast['share_kept']:.1%} of "
             f"that.{there}"
         )
+
+
+def _coverage(result: Result) -> Iterator[str]:
+    if not (found := result.get("coverage")):
+        return
+    share = f"{100 * found['tail_share']:g}%"
+    yield _header(
+        "Objective's coverage, dB", "mean", f"worst {share}", f"{share} level", "median", width=12
+    )
+    rows = {
+        "this design": found,
+        "standard error": found["standard_error"],
+        "no IRS": found["no_irs"],
+    }
+    for label, row in rows.items():
+        sign = "" if row is found["standard_error"] else "+"
+        yield _row(label, *(f"{float(row[name]):{sign}.2f}" for name in LEVELS), width=12)
+    if any(found["standard_error"].values()):
+        yield f"From {found['conditions']:,} conditions that the design has not seen."
 
 
 def _users(result: Result) -> Iterator[str]:
@@ -306,6 +337,13 @@ def _certificate(result: Result) -> Iterator[str]:
         100 * (1 - gap), min(max(2 - math.floor(math.log10(gap)), 3), 6), decimal.ROUND_FLOOR
     )
     limit = _rounded(bound, 6, decimal.ROUND_CEILING)
+    if confidence := result.get("bound_confidence"):
+        yield from _prose(
+            f"Statistical bound: with {confidence:.0%} confidence, no phases exceed {limit}, which "
+            f"is {ratio_db(bound, bound * (1 - gap)):.1f} dB above these. It is no proof, and part "
+            "of that gap is its own looseness."
+        )
+        return
     claim = {
         "ideal": f"No unit-modulus phases exceed {limit}.",
         "hardware": f"No pattern of this hardware exceeds {limit}.",

@@ -4,6 +4,7 @@
   irsjax sweep --vary=irs_side=4,8,16 --schemes=all --plot=sizes.png
   irsjax sweep --vary=irs_x_m=250:350:21 --vary=irs_y_m=-50:-5:10 --out=map.npz --plot=map.png
   irsjax sweep --site=office.toml --vary='surfaces[0].facing_deg[0]=90:150:7' --plot=facing.png
+  irsjax sweep --design=design.json --vary='surfaces[0].facing_deg[1]=-3:3:13'
 
 The table has a row for each point and scheme. Without --out, it goes to standard output as CSV.
 """
@@ -17,17 +18,22 @@ from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solve
 from irsjax.commands.options import INTEGER, REPEATED, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.commands.vary_flags import parse_vary
+from irsjax.files.designs.loading import load_design
 from irsjax.files.sweeps.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
+from irsjax.studies import coverage
 from irsjax.studies.posing import Posing
+from irsjax.studies.runs.evaluation import built_in_objective, source_for
+from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.schemes import SCHEMES
-from irsjax.studies.settings import key_from_seed
+from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import ALIASES
 from irsjax.studies.sweeps.entry import sweep
+from irsjax.studies.sweeps.study import USUAL_SCHEMES
 from irsjax.studies.sweeps.table import NUMBERS
 
 FLAGS = {
@@ -45,6 +51,10 @@ FLAGS = {
         REPEATED,
         [],
     ),
+    "design": Option(
+        "A saved design whose phases stay fixed while the site varies, as the scheme design. Its "
+        "site, objective and users' settings are the defaults. Default: each point is designed."
+    ),
     "out": Option(
         "A .csv, .npz or .mat file for the table; repeat it for several. A CSV's settings go in "
         "NAME.settings.json. Default: CSV on standard output.",
@@ -57,7 +67,7 @@ FLAGS = {
     ),
     "plot": Option("Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file."),
     "plot_column": Option(
-        f"What --plot draws: {', '.join(NUMBERS)}. Default: ergodic_rate, or "
+        f"What --plot draws: {', '.join(NUMBERS)}, or a column of coverage. Default: ergodic_rate, or "
         "objective_value for several users."
     ),
     "plot_kind": Option("lines or heatmap. Default: lines for one axis, and heatmap for two."),
@@ -97,22 +107,32 @@ def run(flag_values: flags.FlagValues) -> None:
     count = len(schemes) + (len(SCHEMES) - 1) * ("all" in schemes)
     vary, column = parse_vary(flag_values.vary, count or 1), flag_values.plot_column
     if flag_values.plot is not None:
-        column = check_choice("--plot_column", column, NUMBERS) if column else None
+        column = (
+            check_choice("--plot_column", column, (*NUMBERS, *coverage.COLUMNS)) if column else None
+        )
         plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
     elif column is not None or flag_values.plot_kind is not None:
         raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")
     files = hosts.from_first(lambda: _check_outputs(flag_values)).decode()
-    source, users = _source(flag_values), run_flags.user_options(flag_values)
+    (source, saved), users = _source(flag_values), run_flags.user_options(flag_values)
+    objective, hardware = flag_values.objective, solver_flags.hardware_from_flags(flag_values)
+    if saved is not None:
+        objective = (
+            objective if flag_values["objective"].present else built_in_objective(None, saved)
+        )
+        hardware = hardware or saved.hardware
+        users = _as_saved(saved, users)
     table = sweep(
         key_from_seed(flag_values.seed),
         source,
         dict(vary.items()),
-        flag_values.objective,
+        objective,
         solver_flags.solver_from_flags(flag_values, Posing(**users).outline(source)),
-        schemes=schemes or "proposed",
+        schemes=schemes or USUAL_SCHEMES,
+        design=saved,
         rule=flag_values.rule,
-        hardware=solver_flags.hardware_from_flags(flag_values),
-        group=flag_values.group,
+        hardware=hardware,
+        group=flag_values.group or (saved and saved.group),
         **users,
         channel=flag_values.channel,
         certify=flag_values.certify,
@@ -135,12 +155,29 @@ def run(flag_values: flags.FlagValues) -> None:
     hosts.from_first(write)
 
 
-def _source(flag_values: flags.FlagValues) -> Source:
-    """The scenario or site. A file that one host cannot read stops every process."""
-    found: list[Source] = []
+def _as_saved(saved: SavedDesign, given: Json) -> Json:
+    """The users' settings, with the design's own for those that are not given."""
+    own = {name: saved.result.get(name) for name in given} | {"tail_share": saved.tail_share}
+    if len({user.get("weight") for user in saved.result.get("users") or ()}) > 1:
+        own["weights"] = [user["weight"] for user in saved.result["users"]]
+    if given["combine"] or given["serve"]:
+        own |= {"combine": None, "serve": None}
+    return own | {name: value for name, value in given.items() if value is not None}
+
+
+def _source(flag_values: flags.FlagValues) -> tuple[Source, SavedDesign | None]:
+    """The scenario or site, and any saved design. A file that one host cannot read stops every process."""
+    found: list[tuple[Source, SavedDesign | None]] = []
 
     def read() -> bytes:
-        found.append(site_flags.source_from_flags(flag_values))
+        if flag_values.design is None:
+            found.append((site_flags.source_from_flags(flag_values), None))
+        else:
+            saved = load_design(flag_values.design, None if flag_values.site else flag_values.paths)
+            given, changes = site_flags.source_flags(flag_values, saved.scenario)
+            if given is None and saved.scenario is None:
+                raise ValueError("--design was not made for a scenario or a site; give one")
+            found.append((source_for(saved, given, changes), saved))
         return b""
 
     hosts.share(read)
@@ -153,5 +190,5 @@ def _check_outputs(flag_values: flags.FlagValues) -> bytes:
     if flag_values.plot is not None:
         check_figure_path(flag_values.plot)
         files.append(("plot", flag_values.plot))
-    outputs.check_outputs(files, site_flags.input_files(flag_values))
+    outputs.check_outputs(files, [*site_flags.input_files(flag_values), flag_values.design])
     return ", ".join(show_path(path) for _, path in files).encode()

@@ -49,6 +49,8 @@ def calibrate(
     model = model_to_draw(scenario, channel)
     problem = pose(model)
     problem.check_rule("exact", calibrated=True)
+    if model.endless:
+        raise ValueError("calibration is for one mounting and place, and cannot cover conditions")
     samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
     outage = None if is_traced(model.csi.outage) else float(np.max(model.csi.outage))
     if outage and (samples + 1) * outage < 1 - 1e-6:

@@ -72,6 +72,7 @@ def design_from_samples(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
     **settings: Any,
 ) -> SampleDesign:
     """Design phases from channel samples, and score them on samples that were held out.
@@ -79,15 +80,15 @@ def design_from_samples(
     Args:
         key: a JAX key, which also picks the held-out samples.
         data: a `ChannelData`, or a dict of NumPy arrays with its names.
-        objective: as for `design_phases`, as are `solver`, `hardware`, `combine`, `serve` and
-            `weights`.
+        objective: as for `design_phases`, as are `solver`, `hardware`, `combine`, `serve`,
+            `weights` and `tail_share`.
         holdout: the share of samples kept out of the design and the calibration.
         calibrate: calibrate the `exact` rule on the training samples.
         **settings: `power_dbm`, `noise_dbm` and the other arguments of `sample_model`.
     """
     words = draws.key_words(key)
     training_data, held_data = as_data(data).split(holdout, draws.seed_of(words))
-    training = served(sample_model(training_data, **settings), combine, serve, weights)
+    training = served(sample_model(training_data, **settings), combine, serve, weights, tail_share)
     held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = calibrate_rule(words, training, design.v) if calibrate else None

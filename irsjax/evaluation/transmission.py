@@ -90,6 +90,8 @@ def transmit(
         weights: (U,), the users' weights in that sum rate, in place of the model's own.
     """
     problem = pose_for_figures(model, "er", serve, weights)
+    if problem.drawn_users:
+        raise ValueError("transmit needs one mounting and place; give a condition, model.user(i)")
     rule = problem.check_rule(rule, calibration is not None)
     v, nominal = as_v(v, model.irs_shape), nominal_outage(problem, calibration)
     channel = as_estimate(estimate, cascade_shape(model))

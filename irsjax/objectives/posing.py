@@ -25,12 +25,13 @@ def pose(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
 ) -> Problem:
     """The checked problem, for the arguments of `design_phases`. None leaves it to the model."""
-    ensemble = served(model, combine, serve, weights)
+    ensemble = served(model, combine, serve, weights, tail_share)
     kind: type[Problem] = InTurn
     if ensemble.serve == "together":
-        kind = Alone if ensemble.user_shape == (1,) else Together
+        kind = Alone if ensemble.user_shape == (1,) and not ensemble.endless else Together
     problem = kind(ensemble, check_objective(objective), control_on(ensemble, hardware))
     problem.check()
     return problem
@@ -53,16 +54,18 @@ def objective_value(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
 ) -> Array:
     """The objective at v, such as P₀E[g₀]/I, with no sampling noise on a Gaussian model.
 
     Args:
         model: any model.
         v: (N,), of any modulus.
-        objective: as for `design_phases`, as are `combine`, `serve` and `weights`. With
+        objective: as for `design_phases`, as are `combine`, `serve`, `weights` and `tail_share`.
+            With
             serve="together" it is the mean of Σ weight·rate, in bit/s/Hz.
     """
-    problem = pose(model, objective, None, combine, serve, weights)
+    problem = pose(model, objective, None, combine, serve, weights, tail_share)
     return _value(problem, as_v(v, model.irs_shape))
 
 

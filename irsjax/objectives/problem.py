@@ -44,6 +44,11 @@ class Problem(Record):
         """The name of the reduction, where one applies."""
         return self.reduction.name
 
+    @property
+    def drawn_users(self) -> bool:
+        """Whether its figures' axis is one of drawn conditions, which nobody could name."""
+        return self.ensemble.endless and bool(self.value_shape)
+
     def check(self) -> None:
         """Refuse an objective or an ensemble that this way of serving cannot take."""
 

@@ -52,6 +52,16 @@ def sum_rate(rates: Array, weights: Array) -> Array:
     return product("...u,u->...", rates, weights)
 
 
+def _rows(users: Users, draw: Draw, v: Array) -> Rows:
+    def one(model: Model, user: Array) -> Rows:
+        return over_noise(model, v, *model.slots(draw._replace(user=user), v))
+
+    # Samples are in memory already.
+    entries = 1 if users.num_samples else users.slot_entries * (draw.size or users.num_slots)
+    rows = users.map(one, np.arange(users.size, dtype=np.uint32), batch_size=at_once(entries))
+    return Rows(*(part.swapaxes(0, 1) for part in rows))
+
+
 class Together(Problem):
     """The objective is the weighted sum of the rates that the true channels give."""
 
@@ -181,15 +191,7 @@ class Together(Problem):
 
     def _rows(self, draw: Draw, v: Array) -> Rows:
         """Every user's channel in the same slots."""
-        users = self.ensemble
-
-        def one(model: Model, user: Array) -> Rows:
-            return over_noise(model, v, *model.slots(draw._replace(user=user), v))
-
-        # Samples are in memory already.
-        entries = 1 if users.num_samples else users.slot_entries * (draw.size or users.num_slots)
-        rows = users.map(one, np.arange(users.size, dtype=np.uint32), batch_size=at_once(entries))
-        return Rows(*(part.swapaxes(0, 1) for part in rows))
+        return self.ensemble.in_slots(draw, lambda users, draw: _rows(users, draw, v))
 
     def _true_rates(self, draw: Draw, v: Array) -> Array:
         """The rates, (slots, U), that the true channels give the estimates' beamformers."""

@@ -18,7 +18,7 @@ from irsjax.channels.source import Source
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs.loading import from_result
-from irsjax.plots.site import draw_distribution, draw_plans, plan_bounds, user_rates
+from irsjax.plots.site import draw_distribution, draw_plans, model_rates, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
 from irsjax.solvers.driver import History
@@ -116,7 +116,8 @@ def _with_plans(site: Site, shown: Shown) -> Arrangement:
     # Traced rates are slow to measure again. The plan is always of users served in turn.
     reuse = known is not None and known[1] == "in_turn" and site.paths is not None
     rates = known[0] if known and reuse else user_rates(site, v)
-    panels = [partial(draw_distribution, *(known or (rates, "in_turn")))] * (site.num_users > 1)
+    known = known or (model_rates(site, v) if site.uncertain else rates, "in_turn")
+    panels = [partial(draw_distribution, *known)] * (known[0].shape[1] > 1)
     panels += [partial(_surface_phases, phases, site), partial(_objective, values)]
     return *_site_figure(site, v, rates, len(panels)), panels
 

@@ -69,6 +69,11 @@ def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
     if site.paths is None:
         return rates_at(site, v, *placed_users(site))
+    return model_rates(site.as_stated(), v)
+
+
+def model_rates(site: Site, v: np.ndarray) -> np.ndarray:
+    """The same by `evaluate`, for each user or else for each of the site's conditions."""
     model = channel_model(site)
     both = jax.device_put((v, np.zeros_like(v)))
     return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in both])
@@ -79,6 +84,7 @@ def plan_bounds(site: Site) -> np.ndarray:
     arrays: tuple[BaseStation | Surface, ...] = (*site.base_stations, *site.surfaces)
     placed = [array.position_m for array in arrays if array.position_m is not None]
     points = np.vstack([*placed, placed_users(site)[0]])[:, :2]
+    points = np.vstack([points, site.area.outline_m()]) if site.area else points
     low, high = points.min(axis=0), points.max(axis=0)
     span = max((high - low).max(), 0.2)
     if site.walls:
@@ -178,9 +184,9 @@ def _draw_users(site: Site, draw: Callable[..., None]) -> None:
     count = site.num_users
     if count == 1:
         draw(site.user_positions, "user", marker="*", ms=11, color="white")
-    elif site.area and count > 200:
-        corners = np.stack([site.area.x_m[[0, 1, 1, 0, 0]], site.area.y_m[[0, 0, 1, 1, 0]]], 1)
-        draw(corners, f"{count:,} users", color="white", lw=0.8)
+    elif site.area and (count > 200 or site.area.points is None):
+        corners, label = site.area.outline_m(), f"{count:,} users" if site.area.points else "area"
+        draw(np.vstack([corners, corners[0]]), label, color="white", lw=0.8)
     else:
         size = np.clip(20 / math.sqrt(count), 1.5, 6)
         draw(site.user_positions, f"{count:,} users", marker="o", ms=size, color="white")

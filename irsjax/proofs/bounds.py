@@ -12,7 +12,7 @@ from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import epsilon
 from irsjax.objectives.problem import Problem
-from irsjax.proofs import cuts, many, states
+from irsjax.proofs import cuts, many, states, statistical
 from irsjax.proofs.forms import MOST_ROWS, count_rows, is_white, stays_thin
 from irsjax.proofs.rank_one import RankOne
 from irsjax.proofs.relaxation import Relaxation
@@ -74,6 +74,10 @@ def obstacle(problem: Problem) -> str | None:
     """Why no bound is known or affordable, or None where there is one."""
     if problem.unprovable:
         return problem.unprovable
+    if problem.ensemble.endless:
+        if problem.combine != "fair":
+            return "over conditions, only 'fair' has a bound"
+        return obstacle(jax.eval_shape(lambda problem: statistical.sample(problem, 0), problem))
     shape, name = _Shape.of(problem.ensemble), problem.reduction.name
     if shape.models > 1:
         if len(problem.ensemble.model_shape) > 1:
@@ -112,7 +116,9 @@ def _too_large(shape: _Shape, with_interferers: bool) -> str | None:
 
 
 def kind(ensemble: Ensemble, control: Control) -> str:
-    """What the bound covers: "ideal", "hardware" or "relaxed"."""
+    """What the bound covers: "ideal", "hardware", "relaxed", or for conditions "statistical"."""
+    if ensemble.endless:
+        return "statistical"
     if control.grid is None:
         return "ideal"
     if control.states is None:
@@ -141,6 +147,8 @@ def widened(bound: Array, control: Control) -> Array:
 def prove(problem: Problem, rounds: int = ROUNDS) -> Proof:
     """The bound for a problem without an `obstacle`. It carries no gradient."""
     problem, control = lax.stop_gradient(problem), problem.control
+    if problem.ensemble.endless:
+        return Proof(statistical.upper_bound(problem), None)
     if (model := problem.sole) is None:
         return Proof(widened(many.upper_bound(problem), control), None)
     posed = dual(model, str(problem.objective), control)

@@ -8,6 +8,7 @@ from irsjax.objectives.problem import Problem
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.optax_solver import Optax
 from irsjax.solvers.ssca import SSCA, Usual
+from irsjax.solvers.strategy import Strategy
 
 Solver = SSCA | Certified | Optax
 
@@ -24,7 +25,7 @@ def resolve_solver(solver: object, problem: Problem | None = None) -> Solver:
     found = _as_solver(solver, problem)
     if problem is None or not (isinstance(found, SSCA) and isinstance(found.iterations, Usual)):
         return found
-    return dataclasses.replace(found, iterations=Usual(problem.simplest().iterations))
+    return dataclasses.replace(found, iterations=Usual(Strategy.of(problem, found).iterations))
 
 
 def _as_solver(solver: object, problem: Problem | None) -> Solver:

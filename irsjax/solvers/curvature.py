@@ -19,6 +19,7 @@ from irsjax.numerics.safe import (
     unit,
 )
 
+_SQUARES_RATE = 0.02  # a mean over 50 steps, which can follow a tail's stages
 _MOST_ROWS = 64  # a step solves a system of twice this size, which must stay cheap beside a slope
 _MOMENTUM = 0.7  # Polyak's heavy ball, which carries the steps along a curved null
 
@@ -110,7 +111,21 @@ class Learned(Lbfgs):
         return self.turn(slope, tau)
 
 
-Curvature = Known | Learned
+class Diagonal(NamedTuple):
+    """A τ for each element: the root of its slope's mean square, as in Adam (Kingma and Ba, 2015).
+
+    It is for members that are new in every iteration, whose differences L-BFGS would learn.
+    """
+
+    squares: Array  # (N,)
+
+    def propose(self, slope: Array, mean: Array, t: Array) -> tuple[Array, "Diagonal"]:
+        """The step for a running `mean` of slopes, and the curvature with the newest `slope`."""
+        squares = self.squares + jnp.maximum(1 / t, _SQUARES_RATE) * (slope**2 - self.squares)
+        return ratio(mean, safe_sqrt(squares)), Diagonal(squares)
+
+
+Curvature = Known | Learned | Diagonal
 
 
 def first_curvature(size: int, known: bool) -> Curvature:

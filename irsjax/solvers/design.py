@@ -42,7 +42,8 @@ class Certificate(Record):
 
     `bound_kind` says what cannot exceed the bound. "ideal": any unit-modulus phases. "hardware":
     any pattern of this hardware. "relaxed": the same, but the bound is that of continuous or of
-    any passive elements, so the gap includes the hardware's loss.
+    any passive elements, so the gap includes the hardware's loss. "statistical": over
+    conditions, any phases, with 95% confidence.
     """
 
     objective_upper_bound: Array
@@ -70,6 +71,7 @@ class Design(Record):
     combine: str | None = static(default=None)  # None for one user, and for users served together
     serve: str | None = static(default=None)  # None for one user
     group: str | None = static(default=None)  # which elements share a setting
+    tail_share: float | None = static(default=None)  # with combine="tail"
 
     @property
     def hardware_loss_db(self) -> Array | None:
@@ -104,6 +106,7 @@ def design_phases(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
     progress: bool | None = None,
 ) -> Design:
     """Choose the surface's slow phase shifts.
@@ -119,7 +122,8 @@ def design_phases(
         group: the elements that share one setting: "column", "row", or a tile such as "2x4".
         initial_v: where SSCA or Optax starts. The default is the aligned phases, with noise.
         certify: also compute the upper bound and the gap, where they apply.
-        combine: for several users served in turn: "fair" (the default), "mean" or "worst".
+        combine: for several users served in turn: "fair" (the default), "mean", "worst" or "tail".
+        tail_share: the lowest share that "tail" looks at. The default is 0.05.
         serve: "in_turn" (the default), or "together" for the weighted sum rate.
         weights: one for each user, in place of the model's own.
         progress: whether to show a bar. By default, for a large problem in a terminal or notebook.
@@ -127,7 +131,7 @@ def design_phases(
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
     bound and the choice of hardware states count as constants.
     """
-    problem = pose(model, objective, grouped(hardware, group), combine, serve, weights)
+    problem = pose(model, objective, grouped(hardware, group), combine, serve, weights, tail_share)
     return solve(key, problem, solver, initial_v, certify, progress)
 
 
@@ -216,6 +220,7 @@ def _design(
         hardware=control.hardware,
         combine=problem.combine,
         serve=problem.serve,
+        tail_share=getattr(problem.reduction, "share", None),
         **(none if proof is None else vars(_certificate(problem, proof, value))),
     )
 

@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.problem import Problem
+from irsjax.solvers.choice import resolve_solver
+from irsjax.solvers.driver import iterate
 from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.ssca import SSCA
 from irsjax.solvers.stand_in import StandIn
 from irsjax.solvers.state_search import MOST_STARTS, Effort, search, search_slots
+from irsjax.surface.control import Annealed
 
 _MOST_ENUMERATED = 4096  # patterns, up to which trying all costs no more than a search
 _FINALISTS = 3  # that are scored again on all the slots, where the search saw only some
@@ -26,10 +31,21 @@ def realise(key: Array, problem: Problem, relaxed: Array) -> tuple[Array, Array 
     in the scatter and the error.
     """
     problem, relaxed = lax.stop_gradient((problem, relaxed))
+    if problem.ensemble.endless:
+        return _annealed(key, problem, relaxed)
     grid = jnp.asarray(problem.control.grid, complex_dtype())
     indices = _best_states(key, problem, grid, relaxed)
     v = grid[indices].conj()
     return (_refine(problem, v), None) if problem.control.states is None else (v, indices)
+
+
+def _annealed(key: Array, problem: Problem, relaxed: Array) -> tuple[Array, Array | None]:
+    """A search would fit one sample of the members. SSCA hardens the states over fresh ones."""
+    control, soft = problem.control, problem.replace(control=Annealed(problem.control))
+    solver = resolve_solver(SSCA(), soft)
+    assert isinstance(solver, SSCA)
+    parameters = control.init(iterate(draws.subkey(key, 1), soft, solver, relaxed)[0])
+    return control.coefficients(parameters), None if control.states is None else parameters
 
 
 def _best_states(key: Array, problem: Problem, states: Array, relaxed: Array) -> Array:

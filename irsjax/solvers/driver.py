@@ -83,7 +83,7 @@ def _begin(strategy: Strategy, key: Array, initial_v: Array | None) -> tuple[lis
     if initial_v is None and (rough := strategy.rough) is not None:
         initial_v = iterate(key, rough.problem, rough.solver, None)[0]
         assert isinstance(strategy.solver, SSCA)
-        strategy = Strategy(strategy.problem, dataclasses.replace(strategy.solver, starts=1))
+        strategy = Strategy.of(strategy.problem, dataclasses.replace(strategy.solver, starts=1))
     *first, phases = strategy.first(key, initial_v)
     return first, _each(strategy, strategy.init, phases)
 

@@ -106,6 +106,7 @@ class Optax:
     ) -> tuple[OptaxState, Array]:
         """One step on `objective(v)`. Returns the new state, and the objective before the step."""
         size = len(state.phases_rad)
+        exact = self.batch_size is None and getattr(objective, "exact", True)
 
         def score(phases: Array) -> Array:
             return objective(from_phases(phases))
@@ -116,11 +117,13 @@ class Optax:
         def shaped(value: Array) -> Array:
             relative = value / jnp.where(scale > tiny(), scale, 1)
             # A monotone map keeps the exact objective's optimum, but would bias a mini-batch.
-            return -size * (jnp.arcsinh(relative) if self.batch_size is None else relative)
+            return -size * (jnp.arcsinh(relative) if exact else relative)
 
         loss, slope = jax.value_and_grad(shaped)(value)
         (gradient,) = pullback(slope)
-        state = self._noted(state, lax.stop_gradient(loss), getattr(objective, "changed", False))
+        state = self._noted(
+            state, lax.stop_gradient(loss), exact, getattr(objective, "changed", False)
+        )
         target = state.best_loss - size * state.margin
         if optax_kinds.compares_losses(state.optimizer):
             target = jnp.full_like(target, -10 * size)
@@ -134,9 +137,11 @@ class Optax:
         moved = {"phases_rad": phases, "optimizer": inner, "slow_phases_rad": slow}
         return state._replace(scale=scale, **moved), value
 
-    def _noted(self, state: OptaxState, loss: Array, changed: Array | bool) -> OptaxState:
+    def _noted(
+        self, state: OptaxState, loss: Array, exact: bool, changed: Array | bool
+    ) -> OptaxState:
         """The state with this loss on record. The margin follows how often records fall."""
-        if self.batch_size is not None:
+        if not exact:
             # Mini-batches cannot be compared, so the margin falls by a schedule.
             fall = (_LEAST_MARGIN / _FIRST_MARGIN) ** (1 / self.iterations)
             return state._replace(best_loss=loss, margin=state.margin * fall)

@@ -34,7 +34,8 @@ def shortfall(
         many_users: whether the objective combines several users'.
         ideal_share: for hardware, the share that the same solver reaches with ideal elements.
     """
-    if gap is None or not float(gap) > _ONE_USER:
+    # A statistical bound is loose by its nature.
+    if gap is None or bound_kind == "statistical" or not float(gap) > _ONE_USER:
         return None
     share = 1 - float(gap)
     rival = math.nan if attainable_gap is None else 1 - float(attainable_gap)

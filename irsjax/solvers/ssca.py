@@ -10,8 +10,17 @@ from jax import Array, lax
 
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, check_number
-from irsjax.numerics.safe import abs2, complex_dtype, ratio, real_dtype, safe_sqrt, scaled, unit
-from irsjax.solvers.curvature import Curvature, first_curvature, turned
+from irsjax.numerics.safe import (
+    abs2,
+    complex_dtype,
+    phasor,
+    ratio,
+    real_dtype,
+    safe_sqrt,
+    scaled,
+    unit,
+)
+from irsjax.solvers.curvature import Curvature, Diagonal, Known, Learned, first_curvature, turned
 from irsjax.solvers.goal import Goal
 
 Schedule = float | Callable[[Array], Array]
@@ -21,6 +30,9 @@ _MOST_STARTS = 1024
 PAPERS_BATCH = 10
 _CONSTANT_ITERATIONS, _NOISY_ITERATIONS = 300, 200
 _AVERAGING_DECAY, _STEP_DECAY = 0.55, 0.6
+# Over conditions, c₁ is a mean of the last ten slopes, and steps fall evenly from 1 rad to nothing.
+# The first steps shake off poor optima: from 0.15 rad, the office's tail ends 3 dB lower.
+_FRESH_AVERAGING = 0.1
 
 
 class Usual(int):
@@ -56,6 +68,7 @@ class SSCA:
             where τ adapts, and t^−0.55 where it is constant. To give it is to ask for mini-batches,
             as exact steps have nothing to average.
         step_decay: the same for ωₜ. None is 1 where τ adapts, and t^−0.6 where it is constant.
+            Over conditions, ρₜ is 0.1 and ωₜ falls evenly from 1 to 0.
         sampler: "scalar" for the fast path, "matrix" for whole estimates. They agree in law.
         literal: run it as printed: τ is constant (None takes the first mean|c₁|), and iterates
             stay inside the unit disc until the end.
@@ -141,13 +154,14 @@ class SSCA:
         """
         goal = objective if isinstance(objective, Goal) else Goal(objective)
         t = (state.iteration + 1).astype(real_dtype())
-        constant = (t**-_AVERAGING_DECAY, t**-_STEP_DECAY)
-        usual = (2 / (t + 1), jnp.ones_like(t)) if self.adaptive else constant
+        step, usual = self._constant_step, (t**-_AVERAGING_DECAY, t**-_STEP_DECAY)
+        if isinstance(state.curvature, Diagonal):
+            falling = jnp.maximum(1 - (t - 1) / self.iterations, 0)
+            step, usual = _diagonal_step, (jnp.full_like(t, _FRESH_AVERAGING), falling)
+        elif self.adaptive:
+            step, usual = _adaptive_step, (2 / (t + 1), jnp.ones_like(t))
         rho, omega = map(_scheduled, (self.averaging_decay, self.step_decay), (t, t), usual)
-        if self.adaptive:
-            new, gamma = _adaptive_step(state, goal, rho, omega)
-        else:
-            new, gamma = self._constant_step(state, goal, rho, omega)
+        new, gamma = step(state, goal, rho, omega)
         return new._replace(iteration=state.iteration + 1), goal.total(gamma)
 
     def result(self, state: SSCAState) -> Array:
@@ -177,6 +191,23 @@ def _observe(state: SSCAState, goal: Goal, rho: Array) -> tuple[Array, Array, Ca
     return gamma, c0, lambda f: scaled(pullback(jax.grad(f)(c0))[0].conj(), 0.5)
 
 
+def _diagonal_step(
+    state: SSCAState, goal: Goal, rho: Array, omega: Array
+) -> tuple[SSCAState, Array]:
+    """Turn each element by ωₜ times its own c₁/τ. Each batch's slope counts at unit size."""
+    assert isinstance(state.curvature, Diagonal)
+    gamma, c0, slope_of = _observe(state, goal, jnp.where(state.iteration == 0, 1, rho))
+    scale = _scale(state, goal, c0)
+    slope = jnp.nan_to_num(_slope(slope_of(lambda c0: goal.merit_of(c0, scale)), state.v))
+    slope = ratio(slope, jnp.abs(slope).max())
+    slope = ratio(slope, safe_sqrt((slope**2).mean()))
+    mean = (1 - rho) * _slope(state.c1, state.v) + rho * slope
+    turn, curvature = state.curvature.propose(slope, mean, state.iteration + 1.0)
+    v = unit(state.v * phasor(omega * turn))
+    c1 = scaled(1j * v, mean / 2)  # carried along with the phases
+    return state._replace(v=v, c0=c0, c1=c1, scale=scale, curvature=curvature), gamma
+
+
 def _adaptive_step(
     state: SSCAState, goal: Goal, rho: Array, omega: Array
 ) -> tuple[SSCAState, Array]:
@@ -187,7 +218,7 @@ def _adaptive_step(
     as the interference has none, stays exact in them.
     """
     curvature = state.curvature
-    assert curvature is not None, "the state must come from this solver's init"
+    assert isinstance(curvature, Known | Learned), "the state must come from this solver's init"
     if goal.exact:
         # The means are the objective itself, so the first iteration only has to find them.
         gamma, bias = state.c0, None

@@ -22,7 +22,7 @@ from irsjax.objectives import means
 from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.problem import Problem
 from irsjax.solvers import start
-from irsjax.solvers.curvature import leakage_rows
+from irsjax.solvers.curvature import Diagonal, leakage_rows
 from irsjax.solvers.goal import Goal
 from irsjax.solvers.optax_solver import Optax
 from irsjax.solvers.ssca import PAPERS_BATCH, SSCA
@@ -36,6 +36,8 @@ _NULL_DEPTHS = np.array([1, 0.1, 0.01, 0.001])
 # The noise on the first run's start, which can be a saddle point: for a surrogate that adapts, and
 # for one that does not. Then that on the second run's, which only keeps the start's direction.
 _SLIGHT_RAD, _SOME_RAD, _MUCH_RAD = 0.03, 0.17, 1.7
+# Twice as many of either gains under 0.05 dB for `fair` in the office, with or without tolerances.
+_FRESH_ITERATIONS, _FRESH_MEMBERS = 400, 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Strategy:
     @classmethod
     def of(cls, problem: Problem, solver: SSCA | Optax) -> "Strategy":
         """The strategy for the problem's simplest and smooth form."""
-        return cls(problem.simplest().relaxed(), solver)
+        kind = FreshStrategy if problem.ensemble.endless else cls
+        return kind(problem.simplest().relaxed(), solver)
 
     @property
     def adaptive(self) -> bool:
@@ -62,6 +65,11 @@ class Strategy:
         dear = not self.adaptive and self.batch_size is not None
         dear |= math.prod(users.user_shape) * users.num_elements > _LARGE
         return self.solver.starts or min(self.problem.starts, _FEW_STARTS if dear else 2**31)
+
+    @property
+    def iterations(self) -> int:
+        """The iterations that SSCA needs."""
+        return self.problem.iterations
 
     @property
     def runs_fit_together(self) -> bool:
@@ -91,7 +99,7 @@ class Strategy:
         drawn = not (callable(problem.objective) or problem.closed_form)
         if not (self.adaptive and problem.starts > 1 and drawn and easier.closed_form):
             return None
-        return Strategy(easier, SSCA(self.solver.iterations, starts=self.solver.starts))
+        return type(self)(easier, SSCA(self.solver.iterations, starts=self.solver.starts))
 
     def idle_options(self) -> list[str]:
         """The solver's options that can have no effect on this problem."""
@@ -193,6 +201,62 @@ class Strategy:
         if not callable(objective) and means.RULE_OF[objective] == "er":
             return jnp.concatenate([aligned, null(1.0)[None]])
         return jnp.concatenate([aligned, jax.vmap(null)(_NULL_DEPTHS.astype(real_dtype()))])
+
+
+class FreshStrategy(Strategy):
+    """For an endless ensemble. Each iteration draws its own members, as it may draw slots.
+
+    No member comes twice, so γ is their reduction, and c₀ one number.
+    """
+
+    @property
+    def starts(self) -> int:
+        """Long first steps leave runs within 0.1 dB of each other, so one is enough."""
+        return self.solver.starts or 1
+
+    @property
+    def iterations(self) -> int:
+        return _FRESH_ITERATIONS
+
+    @property
+    def rough(self) -> None:
+        return None
+
+    @property
+    def _tracks_value(self) -> bool:
+        return False
+
+    def estimator(self, key: Array) -> Estimator:
+        """Only each iteration's key counts here."""
+        return Estimator(draws.subkey(key, jnp.arange(self.solver.iterations)), lambda v, _: v)
+
+    def init(self, v: Array) -> Any:
+        state = self.solver.init(v)
+        return (
+            state._replace(curvature=Diagonal(jnp.zeros_like(v.real))) if self.adaptive else state
+        )
+
+    def goals(self, estimator: Estimator) -> Callable[[Array, Any], Goal]:
+        def goal(t: Array, key: Array) -> Goal:
+            fixed = self._on_members(key)
+            sampling = Sampling(1, self.batch_size, self.solver.sampler, True)
+            slots = fixed.problem.held().estimator(draws.subkey(key, 1), sampling)
+            whole = fixed.goals(slots)(t, jax.tree.map(lambda x: x[0], slots.draws))
+            progress, control = t / self.solver.iterations, self.problem.control
+            merit = signed_log if whole.merit else None
+            return Goal(lambda v: whole(control.softened(v, progress)), merit=merit)
+
+        return goal
+
+    def values(self, phases: Array) -> Array:
+        return super().values(jax.vmap(self.problem.control.nearest)(phases))
+
+    def _candidates(self) -> Array:
+        return self._on_members(jnp.asarray(FIXED_KEY))._candidates()
+
+    def _on_members(self, key: Array) -> Strategy:
+        drawn = self.problem.ensemble.drawn(key, _FRESH_MEMBERS)
+        return Strategy(self.problem.replace(ensemble=drawn), self.solver)
 
 
 def _lowest_for_nan(values: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.source import Source
-from irsjax.channels.users import Weights
+from irsjax.channels.users import Weights, check_tail_share
 from irsjax.objectives.means import Objective
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
@@ -24,10 +24,18 @@ class Posing(NamedTuple):
     combine: str | None = None
     serve: str | None = None
     weights: Weights = None
+    tail_share: float | None = None  # for coverage too, so it need not come with "tail"
 
     def of(self, model: Ensemble) -> Problem:
         """The checked problem on this model."""
-        return pose(model, *self)
+        return pose(model, *self[:-1], self.tail_share if self.combine == "tail" else None)
+
+    def check_share(self, covered: bool) -> None:
+        """Refuse a `tail_share` that neither the design nor any coverage would use."""
+        if self.tail_share is not None:
+            check_tail_share(self.tail_share)
+            if not (covered or self.combine == "tail"):
+                raise ValueError("tail_share has no effect without combine='tail' or any coverage")
 
     def outline(self, source: Source, channel: str | None = None) -> Problem:
         """The checked problem on a source, with the shapes of its arrays and no numbers."""

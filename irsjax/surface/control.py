@@ -3,6 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 # Continuous phases are searched on this many states first. A step of 11° costs under 0.02 dB.
 _SEARCH_GRID = 32
+# Softened states' log odds between neighbours, at first and at last.
+_WARMEST, _COLDEST = 2.0, 40.0
 
 
 class Moduli(NamedTuple):
@@ -99,6 +102,10 @@ class Control:
         """The v, (N,), of these parameters."""
         return parameters
 
+    def softened(self, phasors: Array, progress: Array) -> Array:
+        """A v that is smooth in unit phasors, and tends to their `nearest` as progress nears 1."""
+        return self.coefficients(phasors)
+
     def nearest(self, v: Array) -> Array:
         """The nearest v that can be set."""
         return self.coefficients(self.init(v))
@@ -168,9 +175,37 @@ class FewStates(_Real):
     def excludes(self, v: Array | np.ndarray) -> Array | np.bool_:
         return abs(v[:, None] - self._values[None]).min(axis=1).max() > 1e-4
 
+    def softened(self, phasors: Array, progress: Array) -> Array:
+        """The states' mean under a softmax that cools: deterministic annealing (Rose, 1998)."""
+        values = jnp.asarray(self._values)
+        gaps = abs2(values[:, None] - values[None])
+        coldness = _WARMEST * (_COLDEST / _WARMEST) ** progress / jnp.sort(gaps)[:, 1].max()
+        return jax.nn.softmax(-coldness * abs2(phasors[:, None] - values[None]), axis=1) @ values
+
     @property
     def _values(self) -> np.ndarray:
         return self.states.conj().astype(complex_dtype())
+
+
+@dataclasses.dataclass(frozen=True)
+class Annealed(Control):
+    """Another control as a smooth one, for a solver that softens it."""
+
+    target: Control
+
+    @property
+    def relaxed(self) -> Control:
+        return self
+
+    @property
+    def moduli(self) -> Moduli:
+        return self.target.moduli
+
+    def softened(self, phasors: Array, progress: Array) -> Array:
+        return self.target.softened(phasors, progress)
+
+    def nearest(self, v: Array) -> Array:
+        return self.target.nearest(v)
 
 
 def control_of(hardware: Hardware | Control | None) -> Control:

@@ -26,6 +26,7 @@ from irsjax.channels.paths.slots import PathModel
 from irsjax.channels.protocol import Model
 from irsjax.channels.site.layout import Stations, stations_of
 from irsjax.channels.site.model import entry
+from irsjax.channels.site.mounting import Drift
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, safe_sqrt, scaled
@@ -96,17 +97,46 @@ def _bundle(paths: table.Paths, rows: np.ndarray, link: np.ndarray, shape: tuple
 def build_model(site: Site, paths: table.Paths, outage: Array) -> Model | Users:
     """One user's model, or several users'. It is pure, and checks nothing."""
     bundles = [_bundle(paths, *rows) for rows in bundle_rows(site, paths)]
+    if site.drift:
+        bundles = _drifted(bundles, site.drift, site.wavelength_m)
     # The table goes in as arrays, so that one program serves every table of its size.
     bare = site.unchecked(vars(site) | {"paths": None, "users": (), "area": None, "walls": ()})
     return _build(bare, bundles, site.user_gains_dbi, site.user_weights, outage)
 
 
-def _spherical(sources: Array, offsets: Array, wavelength: AnyArray) -> tuple[Ray, Array]:
-    """The lines from elements (n, 3) to sources (paths, 3), and (r/d)·exp(−j2π(d − r)/λ)."""
-    line = ray(sources[:, None], -offsets[None])
+def _drifted(bundles: list[Bundle], drift: Drift, wavelength: AnyArray) -> list[Bundle]:
+    """The kept users' paths, as seen from where the nodes really are. The rays do not move."""
+
+    def moved(bundle: Bundle, start: Array, end: Array) -> Bundle:
+        leaving, arriving = (
+            ray(jnp.asarray(source), -jnp.broadcast_to(shift, source.shape))
+            for source, shift in ((bundle.departure, start), (bundle.arrival, end))
+        )
+        gain = bundle.gain * _spread(leaving, wavelength) * _spread(arriving, wavelength)
+        return Bundle(gain, leaving.vector, arriving.vector, bundle.surface)
+
+    def kept(bundle: Bundle) -> Bundle:
+        return jax.tree.map(lambda x: jnp.asarray(x)[drift.picked], bundle)
+
+    outgoing = kept(bundles[0])
+    found = [moved(outgoing, drift.surfaces[outgoing.surface], drift.users[:, None])]
+    for first, stations in ((1, drift.stations[:1, None]), (3, drift.stations[1:, None])):
+        incoming = bundles[first]
+        found.append(moved(incoming, stations, drift.surfaces[incoming.surface]))
+        found.append(moved(kept(bundles[first + 1]), stations, drift.users[:, None, None]))
+    return found
+
+
+def _spread(line: Ray, wavelength: AnyArray) -> Array:
+    """(r/d)·exp(−j2π(d − r)/λ)."""
     turns = line.extra / wavelength
-    wave = phasor(-2 * jnp.pi * (turns - jnp.round(turns)))
-    return line, scaled(wave, 1 - line.extra / line.length)
+    return scaled(phasor(-2 * jnp.pi * (turns - jnp.round(turns))), 1 - line.extra / line.length)
+
+
+def _spherical(sources: Array, offsets: Array, wavelength: AnyArray) -> tuple[Ray, Array]:
+    """The lines from elements (n, 3) to sources (paths, 3), and the wave along each."""
+    line = ray(sources[:, None], -offsets[None])
+    return line, _spread(line, wavelength)
 
 
 def _at_elements(site: Site, gain: Array, sources: Array, surface: Array) -> Array:
@@ -175,6 +205,8 @@ def _build(
             bundle._replace(gain=scaled(bundle.gain, from_db(own[3] / 2))) for bundle in own[:3]
         )
         g = _at_elements(site, 1j * outgoing.gain, outgoing.departure, outgoing.surface)
+        if site.drift and site.drift.faults is not None:
+            g *= site.drift.faults[None]
         g = g if random else g.sum(axis=0, keepdims=True)
         leaked = jax.vmap(functools.partial(_waves, site))(others, other_incoming, other_direct)
         interferers = jax.vmap(link_of)(others.present.sum(axis=1), *leaked).replace(outgoing=g)

@@ -17,6 +17,7 @@ from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import dot, frame
+from irsjax.surface.regions import encloses
 
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
@@ -75,6 +76,7 @@ def check_site(site: Site) -> None:
             if node.position_m is None:
                 raise ValueError(f"{label}.position_m is missing; only paths make it optional")
         if not is_traced(site):
+            _check_area(site)
             _check_gaps(site)
             _check_snr(site)
 
@@ -103,7 +105,9 @@ def _check_paths(site: Site) -> None:
         raise ValueError(
             f"paths must be a table from read_paths (load_site reads it), got {show(site.paths)}"
         )
-    placed = math.prod(site.area.points) if site.area else len(site.users)
+    if site.area and site.area.points is None:
+        raise ValueError("area.points is missing: traced paths exist only at the traced points")
+    placed = site.area.count if site.area else len(site.users)
     if 0 < placed < site.paths.num_users:
         raise ValueError(
             f"{'area.points gives' if site.area else 'users lists'} {placed:,} users, "
@@ -138,6 +142,20 @@ def _check_size(site: Site) -> None:
     for what, size, most in sizes:
         if size > most:
             raise ValueError(f"{what} come to {size:,}; the limit is {most:,}")
+
+
+def _check_area(site: Site) -> None:
+    """A user could stand on top of an array that is inside an area without a grid."""
+    if site.area is None or site.area.points is not None:
+        return
+    for label, array in _placed(site, ("base_stations", "surfaces")):
+        *floor, height = array.position_m
+        level = site.area.z_m.min() - MIN_DISTANCE_M < height < site.area.z_m.max() + MIN_DISTANCE_M
+        if level and encloses(site.area.outline_m(), np.array(floor)):
+            raise ValueError(
+                f"area: {label} is inside it; keep the area above or below that, or outline it "
+                "with polygon_m"
+            )
 
 
 def _check_gaps(site: Site) -> None:

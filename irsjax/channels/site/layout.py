@@ -19,7 +19,7 @@ from irsjax.channels.fading import Wave
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import phasor, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, phasor, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray, Grid
 from irsjax.surface.arrays import Ray, direction, dot, namespace, ray, wall_loss_db
 
@@ -62,6 +62,7 @@ class Layout(Record):
     deltas: Array  # (δ₁, δ₂)
     irs_shape: Grid = static()
     white: bool = static()
+    faults: Array | None = None  # (N,): what multiplies each element's reflection
 
 
 def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple[Hop, Hop, Hop]:
@@ -110,7 +111,7 @@ def placed_users(site: Site) -> tuple[np.ndarray, np.ndarray]:
 
 def layout_of(site: Site, *others: AnyArray) -> Layout:
     """The layout of a site without paths. `others` are positions and gains in its users' place."""
-    if is_traced(site):
+    if is_traced(site) or site.drift:
         return _traced_layout(site, *others)
     return _layout(jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), site), *others)
 
@@ -141,6 +142,7 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
         deltas=xp.stack([site.delta_cascaded, site.delta_direct]),
         irs_shape=site.irs_shape,
         white=site.scattering == "white",
+        faults=None if site.drift is None else site.drift.faults,
     )
 
 
@@ -177,7 +179,9 @@ def outgoing_wave(layout: Layout, hop: Hop) -> Wave:
     """The row g = j·t (N,) for one user."""
     quarter = hop._replace(turns=hop.turns - 0.25)
     wave = _at_elements(layout, quarter, jnp.zeros((1, 3)), layout.exponents[1])
-    return Wave(wave.value[0], wave.modulus[0])
+    if layout.faults is None:
+        return Wave(wave.value[0], wave.modulus[0])
+    return Wave(wave.value[0] * layout.faults, wave.modulus[0] * safe_sqrt(abs2(layout.faults)))
 
 
 def direct_wave(layout: Layout, station: Stations, hop: Hop) -> Wave:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.records import static
 from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity, default
+from irsjax.surface import regions
 from irsjax.surface.arrays import element_offsets, namespace
 
 NODE_FIELDS: Mapping[str, Field] = {
     "position_m": Field("(x, y, z) of the centre", "m", -FAR_M, FAR_M, (3,)),
     "facing_deg": Field("(azimuth, elevation) of the normal", "deg", -3600, 3600, (2,)),
     "spacing_wavelengths": FIELDS["spacing_wavelengths"],
-    "spacing_m": Field("element spacing", "m", 0, 100, open_ends=True, or_pair=True),
+    "spacing_m": Field("element spacing", "m", 0, 100, open_ends=True, parts=("rows", "columns")),
     "power_dbm": dataclasses.replace(FIELDS["power_dbm"], per_bs=False),
     "gain_dbi": Field("antenna gain", "dBi", -300, 300),
     "weight": Field("the user's weight", "no unit", 0, 1e12),
@@ -27,8 +28,17 @@ NODE_FIELDS: Mapping[str, Field] = {
     "loss_db": Field("loss of a link that crosses it", "dB", 0, math.inf),
     "x_m": Field("first and last x", "m", -FAR_M, FAR_M, (2,)),
     "y_m": Field("first and last y", "m", -FAR_M, FAR_M, (2,)),
-    "z_m": Field("height", "m", -FAR_M, FAR_M),
+    "z_m": Field("height", "m", -FAR_M, FAR_M, parts=("low", "high")),
+    "polygon_m": Field("(x, y) of each corner", "m", -FAR_M, FAR_M, (2,), per_bs=True),
+    "position_tolerance_m": Field("± on each axis", "m", 0, 1e4, parts=("x", "y", "z")),
+    "facing_tolerance_deg": Field("± on each angle", "deg", 0, 180, parts=("azimuth", "elevation")),
+    "phase_error_deg": Field("deviation of each element's phase", "deg", 0, 360),
+    "dead_share": Field("share of elements that reflect nothing", "probability", 0, 1),
 }
+# The places that stand for an area without a grid while a site is checked.
+_PROBES = 64
+_MOST_CORNERS = 256  # drawing a place costs their square
+_BESIDE_POLYGON = "and polygon_m are both given; keep one"
 _OTHER_SPACING = {"spacing_m": "spacing_wavelengths", "spacing_wavelengths": "spacing_m"}
 
 
@@ -40,9 +50,13 @@ class Node(Stated):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
             if name in self.static_names():
                 vars(self)[name] = as_grid(name, value, self.most_entries)
-            elif value is not None or field.default is not None:
+            elif name == "polygon_m":
+                vars(self)[name] = _as_polygon(value)
+            else:
                 vars(self)[name] = as_value(name, NODE_FIELDS[name], value)
         self._settle()
         # Pytree operations bypass the constructor, and so this mark.
@@ -80,6 +94,8 @@ class ArrayNode:
     shape: Grid
     spacing_wavelengths: Quantity
     spacing_m: Quantity
+    position_tolerance_m: Quantity
+    facing_tolerance_deg: Quantity
 
     def _settle(self) -> None:
         if self.spacing_m is None and self.spacing_wavelengths is None:
@@ -114,6 +130,8 @@ class BaseStation(ArrayNode, Node):
         shape: (rows, columns) of its antennas.
         spacing_wavelengths: one number, or (between rows, between columns); 0.5 by default.
         spacing_m: the same in metres, in its place.
+        position_tolerance_m: it is uniform within ± this of its position: one number, or three.
+        facing_tolerance_deg: likewise for its facing: one number, or two.
     """
 
     position_m: Quantity = default(None)
@@ -124,6 +142,8 @@ class BaseStation(ArrayNode, Node):
     spacing_wavelengths: Quantity = default(None)
     spacing_m: Quantity = default(None)
     gain_dbi: Quantity = default(0.0)
+    position_tolerance_m: Quantity = default(None)
+    facing_tolerance_deg: Quantity = default(None)
 
     most_entries = limits.MAX_ANTENNAS
 
@@ -137,6 +157,10 @@ class Surface(ArrayNode, Node):
         shape: (rows, columns) of its elements.
         spacing_wavelengths: one number, or (between rows, between columns); 0.5 by default.
         spacing_m: the same in metres, in its place.
+        position_tolerance_m: it is uniform within ± this of its position: one number, or three.
+        facing_tolerance_deg: likewise for its facing: one number, or two.
+        phase_error_deg: the deviation of each element's own Gaussian error in phase.
+        dead_share: the probability that an element reflects nothing.
     """
 
     position_m: Quantity = default(None)
@@ -145,6 +169,10 @@ class Surface(ArrayNode, Node):
     shape: Grid = static()
     spacing_wavelengths: Quantity = default(None)
     spacing_m: Quantity = default(None)
+    position_tolerance_m: Quantity = default(None)
+    facing_tolerance_deg: Quantity = default(None)
+    phase_error_deg: Quantity = default(None)
+    dead_share: Quantity = default(None)
 
     most_entries = limits.MAX_ELEMENTS
 
@@ -156,11 +184,13 @@ class User(Node):
         position_m: (x, y, z). Only traced paths make it optional.
         gain_dbi: the antenna's gain.
         weight: its weight among several users.
+        position_tolerance_m: as for a `BaseStation`.
     """
 
     position_m: Quantity = default(None)
     gain_dbi: Quantity = default(0.0)
     weight: Quantity = default(1.0)
+    position_tolerance_m: Quantity = default(None)
 
 
 class Wall(Node):
@@ -186,25 +216,68 @@ class Wall(Node):
 
 
 class Area(Node):
-    """A level grid of users, with both ends included.
+    """Where a user may be: anywhere in it with equal chance, or on a level grid of `points`.
 
     Args:
         x_m: (first, last), and likewise `y_m`.
-        z_m: the height.
-        points: the number of users (along x, along y).
+        z_m: the height, or without `points` a range (low, high).
+        points: the number of users (along x, along y), with both ends included.
         gain_dbi: the gain of each one's antenna.
+        polygon_m: (C, 2), the corners in order, in place of `x_m`, `y_m` and `points`.
     """
 
-    x_m: Quantity
-    y_m: Quantity
-    z_m: Quantity
-    points: Grid = static()
+    x_m: Quantity = default(None)
+    y_m: Quantity = default(None)
+    z_m: Quantity = default(None)
+    points: Grid | None = static(default=None)
     gain_dbi: Quantity = default(0.0)
+    polygon_m: Quantity = default(None)
 
     most_entries = limits.MAX_USERS
 
+    def _settle(self) -> None:
+        polygon = self.polygon_m is not None
+        for name in ("x_m", "y_m", "z_m"):
+            ends = getattr(self, name)
+            if (ends is None) != (polygon and name != "z_m"):
+                raise ValueError(f"{name} " + ("is missing" if ends is None else _BESIDE_POLYGON))
+            if self.points is None and np.ndim(ends) and not is_traced(ends) and ends[0] > ends[1]:
+                raise ValueError(f"{name} must run from low to high, got {show(ends)}")
+        if self.points is not None and (polygon or self.z_m.ndim):
+            raise ValueError(
+                "points is a level grid on a rectangle; leave it out for "
+                + ("a polygon" if polygon else "a range of heights")
+            )
+
+    @property
+    def count(self) -> int:
+        """The number of its `positions_m`."""
+        return math.prod(self.points) if self.points else _PROBES
+
+    def outline_m(self) -> np.ndarray:
+        """Its corners on the floor, (C, 2)."""
+        if self.polygon_m is not None:
+            return self.polygon_m
+        return np.stack([self.x_m[[0, 1, 1, 0]], self.y_m[[0, 0, 1, 1]]], axis=1)
+
+    def places_m(self, u: AnyArray) -> AnyArray:
+        """Places (P, 3) that are uniform in the whole of it if `u` (P, 3) is in the unit cube."""
+        xp = namespace(self, u)
+
+        def between(ends: AnyArray, axis: int) -> AnyArray:
+            low, high = xp.broadcast_to(ends, (2,))
+            return low + (high - low) * u[:, axis]
+
+        if self.polygon_m is None:
+            return xp.stack(
+                [between(x, i) for i, x in enumerate((self.x_m, self.y_m, self.z_m))], 1
+            )
+        return xp.column_stack([regions.in_polygon(self.polygon_m, u[:, :2]), between(self.z_m, 2)])
+
     def positions_m(self) -> np.ndarray:
-        """The users' positions, (U, 3), with x changing fastest."""
+        """The grid's positions, (U, 3), with x changing fastest, or else a few spread over it."""
+        if self.points is None:
+            return cast(np.ndarray, self.places_m((regions.lattice(_PROBES, 3) + 0.5) % 1))
         xp = namespace(self)
         x, y = (
             xp.linspace(ends[0], ends[1], count)
@@ -212,3 +285,23 @@ class Area(Node):
         )
         x, y = (grid.ravel() for grid in xp.meshgrid(x, y))
         return xp.stack([x, y, xp.broadcast_to(self.z_m, x.shape)], axis=-1)
+
+
+def _as_polygon(value: Numbers) -> np.ndarray:
+    """Checked corners. The last may repeat the first."""
+    try:
+        corners = as_value("polygon_m", NODE_FIELDS["polygon_m"], value)
+    except ValueError:
+        raise ValueError(f"polygon_m must list finite corners (x, y), got {show(value)}") from None
+    if is_traced(corners):
+        return corners
+    corners = corners[(corners != np.roll(corners, -1, axis=0)).any(axis=1)]
+    if not 3 <= len(corners) <= _MOST_CORNERS:
+        raise ValueError(f"polygon_m must have 3 to {_MOST_CORNERS} corners, got {len(corners)}")
+    if edges := regions.crossing_edges(corners):
+        first, second = (show(corners[edge]) for edge in edges)
+        raise ValueError(f"polygon_m crosses itself, on its sides from {first} and from {second}")
+    if regions.polygon_area(corners) < MIN_DISTANCE_M**2:
+        raise ValueError("polygon_m has no area; for a line, give x_m and y_m")
+    corners.flags.writeable = False
+    return corners

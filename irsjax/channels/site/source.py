@@ -17,10 +17,12 @@ from irsjax.channels.paths import model as path_model
 from irsjax.channels.paths.checks import check_paths
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.site import checks as site_checks
+from irsjax.channels.site.conditions import Conditions
 from irsjax.channels.site.directions import placed_users
 from irsjax.channels.site.doubts import doubts
 from irsjax.channels.site.layout import layout_of
 from irsjax.channels.site.model import build_model, site_links
+from irsjax.channels.site.mounting import TOLERANCES, Drift, has_tolerance
 from irsjax.channels.site.nodes import (
     NODE_FIELDS,
     Area,
@@ -60,7 +62,7 @@ GROUP_FIELDS = {
     "spacing_wavelengths": ("surfaces", "spacing_wavelengths"),
 }
 _ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
-_STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.[xyz]_m|.*\.position_m")
+_STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.\w+_m|.*\.position_m")
 
 
 class Site(Stated, Source, kw_only=True):
@@ -174,6 +176,11 @@ class Site(Stated, Source, kw_only=True):
                 pitch = pitch[0] if pitch[0] == pitch[1] else pitch
                 found.setdefault(f"{group}[{index}].spacing_m", pitch)
                 found.setdefault(f"{group}[{index}].spacing_wavelengths", pitch / self.wavelength_m)
+        # A tolerance that is not stated is zero.
+        for group in ("base_stations", "surfaces", "users"):
+            for index, node in enumerate(getattr(self, group)):
+                for name in set(TOLERANCES) & set(node.field_names()):
+                    found.setdefault(f"{group}[{index}].{name}", np.zeros(()))
         found |= {name: found[f"{group}[0].{key}"] for name, (group, key) in GROUP_FIELDS.items()}
         return found | {"power_dbm": np.array([bs.power_dbm for bs in self.base_stations])}
 
@@ -215,6 +222,51 @@ class Site(Stated, Source, kw_only=True):
         cls.check_keys(fields)
         return cls(**fields)
 
+    @property
+    def uncertain(self) -> bool:
+        """Whether its model is one of conditions: it has a tolerance, or an area with no grid."""
+        return has_tolerance(self) or (self.area is not None and self.area.points is None)
+
+    @property
+    def has_area(self) -> bool:
+        return self.area is not None
+
+    def whole(self) -> Self:
+        if self.area is None or self.area.points is None or self.paths is not None:
+            return self
+        return self.unchecked(
+            vars(self) | {"area": Area.unchecked(vars(self.area) | {"points": None})}
+        )
+
+    def rigid(self) -> Self:
+        arrays = (
+            (g, i, x) for g in ("base_stations", "surfaces") for i, x in enumerate(getattr(self, g))
+        )
+        return self.replace(
+            **{f"{g}[{i}].spacing_m": x.pitch_m(self.wavelength_m) for g, i, x in arrays}
+        )
+
+    def as_stated(self) -> Self:
+        """The site without its tolerances."""
+
+        def exact(node: Node) -> Node:
+            return node.unchecked(
+                {k: None if k in TOLERANCES else x for k, x in vars(node).items()}
+            )
+
+        groups = {name: tuple(map(exact, getattr(self, name))) for name in GROUPS}
+        return self.unchecked(vars(self) | groups)
+
+    @property
+    def drift(self) -> Drift | None:
+        """How it differs from a stated site, if it is one that was drawn."""
+        return None
+
+    def as_built(self, stations: Sequence[Node], surfaces: Sequence[Node], drift: Drift) -> "Site":
+        """The site with these arrays, and only the users that `drift` keeps."""
+        moved = {"base_stations": tuple(stations), "surfaces": tuple(surfaces), "built": drift}
+        return _BuiltSite.unchecked(vars(self) | moved)
+
     def centred(self) -> Self:
         """The same site about its first surface, so that float32 holds any map's coordinates.
 
@@ -251,7 +303,7 @@ class Site(Stated, Source, kw_only=True):
 
     @property
     def num_users(self) -> int:
-        placed = math.prod(self.area.points) if self.area else len(self.users)
+        placed = self.area.count if self.area else len(self.users)
         # A table cannot show that its last users exist if no path reaches them.
         return placed if self.paths is None else max(placed, self.paths.num_users)
 
@@ -280,6 +332,8 @@ class Site(Stated, Source, kw_only=True):
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
     def build(self, outage: jax.Array, physical: bool | None = None) -> Ensemble:
+        if self.uncertain:
+            return Conditions.of(self, outage, physical)
         if self.paths is not None:
             model = path_model.build_model(self, self.paths, outage)
         else:
@@ -292,8 +346,22 @@ class Site(Stated, Source, kw_only=True):
         """With several users, `irs_user` and `direct` have a leading axis of them."""
         if self.paths is not None:
             raise ValueError("a site with paths has no Rician links; use draw_physical")
+        if self.uncertain:
+            raise ValueError("a site with a tolerance or a whole area has no one set of links")
         bs = check_count("bs", bs, 0, len(self.base_stations) - 1)
         return site_links(key, layout_of(self), bs, self.base_stations[bs].size)
+
+
+class _BuiltSite(Site, kw_only=True):
+    """One mounting of a site, in which nothing is unknown."""
+
+    built: Drift
+
+    uncertain = property(lambda self: False)
+    drift = property(lambda self: self.built)
+    user_positions = property(lambda self: self.built.positions)
+    user_gains_dbi = property(lambda self: self.built.gains_dbi)
+    user_weights = property(lambda self: 1 + 0 * self.built.gains_dbi)
 
 
 def refuse_idle(name: str, traced: bool, label: str) -> None:
@@ -312,7 +380,7 @@ def field_of(name: str) -> Field | None:
     entry = _ENTRY.fullmatch(name)
     field = SITE_FIELDS.get(name) or NODE_FIELDS.get(entry[3] if entry else name)
     if field and entry and entry[4]:
-        return dataclasses.replace(field, shape=(), or_pair=False)
+        return dataclasses.replace(field, shape=(), parts=())
     return field
 
 
@@ -340,11 +408,12 @@ def _edit(values: dict[str, Any], edits: dict, name: str, value: Any) -> None:
     if entry[4] is not None:
         node = GROUPS.get(group, Area).parse(nodes[index], f"{group}[{index}].")
         whole = fields.get(field, getattr(node, check_choice("key", field, node.field_names())))
+        whole = 0.0 if whole is None and field in TOLERANCES else whole
         if whole is None:
             raise ValueError(f"{name}: the site does not set {field} there")
         several = isinstance(whole, list | tuple) or np.ndim(whole) > 0
-        either = field.startswith("spacing") and not several
-        parts = [whole, whole] if either else list(whole) if several else []
+        either = NODE_FIELDS[field].parts if field in NODE_FIELDS else ()
+        parts = list(whole) if several else [whole] * len(either)
         if int(entry[4]) >= len(parts):
             raise ValueError(f"{name}: {field} has {len(parts) or 'no'} parts, counted from 0")
         if not is_traced(value) and np.ndim(value):

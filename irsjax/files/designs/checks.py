@@ -11,7 +11,7 @@ import numpy as np
 from irsjax.channels.fields import as_shape
 from irsjax.channels.scenario.source import FIELD_NAMES, Scenario
 from irsjax.channels.site.source import Site
-from irsjax.channels.users import COMBINES, SERVES
+from irsjax.channels.users import COMBINES, SERVES, check_tail_share
 from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.channels.reading import SOURCE_KEYS
 from irsjax.files.paths.reading import Paths
@@ -88,6 +88,10 @@ def check_users(table: Json, num_elements: int) -> None:
     """Check the record of several users and several surfaces."""
     for key, choices in (("combine", COMBINES), ("serve", SERVES)):
         check_choice(key, table.get(key, choices[0]), choices)
+    for part in (table, table.get("coverage", {})):
+        if not isinstance(part, dict):
+            raise ValueError(f"coverage must be a JSON object, got {show(part)}")
+        check_tail_share(part.get("tail_share", 1))
     users = table.get("users", [])
     if not isinstance(users, list) or not all(isinstance(user, dict) for user in users):
         raise ValueError(f"users must be a list of JSON objects, got {show(users)}")

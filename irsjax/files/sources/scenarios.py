@@ -78,7 +78,7 @@ def parse_shape(name: str, text: str) -> list[int]:
 
 def parse_values(name: str, value: object, field: Field | None) -> Floats:
     """Numbers in the unit of `name`. A list is refused where the field is one number."""
-    single = field is not None and field.ndim == 0 and not field.or_pair
+    single = field is not None and field.ndim == 0 and not field.parts
     if single and isinstance(value, str):
         check_decimal_point(name, value)
     values = parse_quantities(name, value, unit_of(name))

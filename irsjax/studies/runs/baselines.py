@@ -1,5 +1,6 @@
 """The phases that a design is compared with, and a warning where it loses to them."""
 
+import math
 import warnings
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.site.nodes import User
+from irsjax.channels.site.nodes import Area, User
 from irsjax.channels.site.source import Site
 from irsjax.evaluation.merit import silent_report
 from irsjax.numerics.chunks import WHOLE
@@ -29,23 +30,27 @@ def aligned_baseline(setting: Setting) -> Array:
     """
     site, model = setting.source, setting.model
     if isinstance(site, Site) and site.area is not None and model.user_shape:
-        model = _at_centre(site, model)
+        model = _at_centre(site.as_stated(), site.area)
     return jax.device_get(aligned_phases(model))
 
 
-def _at_centre(site: Site, model: Ensemble) -> Ensemble:
+def _at_centre(site: Site, area: Area) -> Ensemble:
     """The model of one user at the area's centre. Traced paths give the nearest that they reach."""
     points = np.asarray(site.user_positions)
-    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    corners = area.outline_m()
+    centre = np.append((corners.min(axis=0) + corners.max(axis=0)) / 2, area.z_m.mean())
+    outage = outage_of(site.success_probability)
     if site.paths is None:
         serving = site.base_stations[0]
-        if serving.size * model.num_elements > WHOLE:  # A second such model would not fit.
+        if serving.size * math.prod(site.irs_shape) > WHOLE:  # A second such model would not fit.
             serving = serving.replace(shape=(1, 1))
         alone = {"area": None, "users": (User(centre),), "base_stations": (serving,)}
-        return site.unchecked(vars(site) | alone).build(outage_of(site.success_probability), False)
+        return site.unchecked(vars(site) | alone).build(outage, False)
     numbers = site.paths.numbers("user")
     reached = np.unique(numbers[(numbers >= 0) & (site.paths.numbers("surface") >= 0)])
-    return model.user(reached[np.linalg.norm(points[reached] - centre, axis=1).argmin()])
+    return site.build(outage).user(
+        reached[np.linalg.norm(points[reached] - centre, axis=1).argmin()]
+    )
 
 
 def warn_of_loss(setting: Setting, comparison: Json) -> None:

@@ -54,6 +54,7 @@ def run_design(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
     per_slot: bool = False,
     calibrate: bool = False,
     calibration_samples: int | None = None,
@@ -70,7 +71,7 @@ def run_design(
     Args:
         source: a `Scenario`, a `Site`, channel samples, or a board's `Measurements`.
         objective: a built-in one's name, as for `design_phases`. So are `solver`, `hardware`,
-            `group`, `combine`, `serve`, `weights` and `progress`.
+            `group`, `combine`, `serve`, `weights`, `tail_share` and `progress`.
         seed: the N of `jax.random.key(N)`, for the design and for every draw and split.
         per_slot: also compare with phases that are designed anew in every slot.
         calibrate: calibrate the `exact` rule, on `calibration_samples` slots.
@@ -92,7 +93,7 @@ def run_design(
         how = (solver, solver_options or {}, group, seed, combine, weights, progress)
         return Run(measured.design_result(source, *how), None)
     control = grouped(hardware, group)
-    posing = Posing(objective, control, combine, serve, weights)
+    posing = Posing(objective, control, combine, serve, weights, tail_share)
     if isinstance(source, Source):
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
         channel = channel or ("physical" if calibrate else None)
@@ -121,6 +122,7 @@ def run_design(
     calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
     audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
     result |= scoring.score(where, design.v, calibration, audit, seed if per_slot else None)
+    result |= scoring.covered(where, design.v, seed)
     warn_of_loss(where, result["comparison"])
     return Run(keys.result_object("design", precision_bits(), result), where.source, design)
 
@@ -141,7 +143,9 @@ def result_of(
         design = design.design
     if not isinstance(design, Design) or is_traced(design) or design.v.ndim != 1:
         raise ValueError("design must be one result of design_phases or design_from_samples")
-    posing = Posing(design.objective, design.hardware, design.combine, design.serve, weights)
+    posing = Posing(
+        design.objective, design.hardware, design.combine, design.serve, weights, design.tail_share
+    )
     if isinstance(source, Source):
         where = setting.source_setting(source, posing)
     elif isinstance(source, Ensemble):
@@ -153,6 +157,7 @@ def result_of(
     _check_match(design, where.problem.ensemble)
     calibrated = {"nominal_outage": calibration.nominal_outage} if calibration else None
     result = _made(design, where, seed) | scoring.figures(where, design.v, calibrated, None)
+    result |= scoring.covered(where, design.v, seed or 0)
     return keys.result_object("python", np.finfo(design.v.dtype).bits, result)
 
 

@@ -55,6 +55,7 @@ def run_evaluation(
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
     per_slot: bool = False,
     calibrate: bool = False,
     calibration_samples: int | None = None,
@@ -84,20 +85,20 @@ def run_evaluation(
         measured.refuse_idle(objective=objective, group=group, samples=samples, channel=channel)
         measured.refuse_idle(combine=combine, serve=serve, weights=weights, per_slot=per_slot)
         measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
-        measured.refuse_idle(holdout=holdout, fit=fit, rank=rank, **fields)
+        measured.refuse_idle(holdout=holdout, fit=fit, rank=rank, tail_share=tail_share, **fields)
         return Run(measured.evaluation_result(saved, source, seed), None)
     if source is None and "fit" in saved.result:
         raise ValueError("the design is from measured powers; give --measurements, or a --site")
-    objective, given_seed = _objective(objective, saved), seed
+    objective, given_seed = built_in_objective(objective, saved), seed
     seed = (saved.seed or 0) if seed is None else seed
     key_from_seed(seed)
     on_own = source is None and saved.result.get("channels") is not None
     hardware = grouped(saved.hardware, group or saved.group)
-    posing = Posing(objective, hardware, combine, serve, weights)
+    posing = Posing(objective, hardware, combine, serve, weights, tail_share)
     if isinstance(source, Source | str | None) and not on_own:
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
         wanted = channel or ("physical" if calibrate else _saved_channel(saved, source))
-        where = setting.source_setting(_source(saved, source, fields), posing, wanted)
+        where = setting.source_setting(source_for(saved, source, fields), posing, wanted)
     else:
         data = None if isinstance(source, Source | str | None) else as_data(source)
         use = (holdout, fit, rank)
@@ -109,7 +110,7 @@ def run_evaluation(
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, kind, seed)
     channels, trained_on = where.channels, saved.result.get("trained_on")
     splits = not on_own and channels.get("held_out_samples") and channels["split_seed"] == seed
-    if given_seed is not None and not (draws or tuning or splits or per_slot):
+    if given_seed is not None and not (draws or tuning or splits or per_slot or where.covered):
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
     v, control = jax.device_get(saved.v), where.problem.control
@@ -132,6 +133,7 @@ def run_evaluation(
         calibration = None
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
     result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
+    result |= scoring.covered(where, v, seed)
     reason = no_certificate_reason(model, objective, hardware)
     if certificate := certify(model, v, objective, hardware=hardware):
         result |= keys.certificate_keys(certificate)
@@ -168,7 +170,8 @@ def _saved_channel(saved: SavedDesign, source: object) -> str | None:
     return result.get("channel") if asked and result.get("channel") != own else None
 
 
-def _objective(given: str | None, saved: SavedDesign) -> str:
+def built_in_objective(given: str | None, saved: SavedDesign) -> str:
+    """The objective to score a design by."""
     if given is not None:
         return check_choice("objective", given, OBJECTIVES)
     if saved.objective != CUSTOM:
@@ -177,7 +180,7 @@ def _objective(given: str | None, saved: SavedDesign) -> str:
     return "er"
 
 
-def _source(saved: SavedDesign, given: Source | str | None, changes: Json) -> Source:
+def source_for(saved: SavedDesign, given: Source | str | None, changes: Json) -> Source:
     """The source that is given, or the design's own. A preset takes the design's shape."""
     if given is None and saved.scenario is None and saved.result.get("site"):
         file = saved.result["site"]["paths"]["file"]
@@ -279,14 +282,19 @@ def _on_samples(
 def _served_as_saved(saved: SavedDesign, where: Setting, own: bool) -> Setting:
     """What is not given is as the design had it. Another site brings its own weights."""
     users = saved.result.get("users") or ()
-    _, _, combine, serve, weights = where.posing
+    _, _, combine, serve, weights, share = where.posing
     serve = serve or (None if combine else saved.result.get("serve"))
     if serve != "together":
         combine = combine or saved.result.get("combine")
     as_many = len(users) == math.prod(where.model.user_shape)
     if weights is None and (own or "site" not in where.record) and as_many:
         weights = [user.get("weight", 1) for user in users]
-    posing = where.posing._replace(combine=combine, serve=serve, weights=weights)
+    weights = saved.result.get("weights") if weights is None and own else weights
+    if share is None and (own or combine == "tail"):
+        share = saved.tail_share
+    if combine == "worst" and where.model.endless and where.posing.combine is None:
+        combine = "tail"  # Its nearest kin, over conditions.
+    posing = where.posing._replace(combine=combine, serve=serve, weights=weights, tail_share=share)
     return dataclasses.replace(where, posing=posing)
 
 

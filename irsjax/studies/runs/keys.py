@@ -15,6 +15,7 @@ from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import FIGURES, Report
+from irsjax.proofs import statistical
 from irsjax.solvers.design import Certificate, Design
 from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, solver_to_json, strict_json
 from irsjax.surface.control import Control
@@ -37,6 +38,7 @@ VERSION_2_KEYS = ("site", "surfaces", "combine", "serve", "users", "sum_rate")
 # Keys that are written only where they apply, each with the test of whether a reader that skipped
 # it would misread the rest. If so, the result has version 3.
 LATER_KEYS: dict[str, Callable[[Any], bool]] = {
+    **dict.fromkeys(("tail_share", "weights", "coverage", "bound_confidence"), lambda _: True),
     "channel": lambda name: name == "physical",
     "group": bool,
     "fit": bool,
@@ -80,12 +82,15 @@ def pooled(problem: Problem, report: Report) -> Report:
 
 
 _pooled = program()(lambda problem, report: in_precision(problem).pooled(report))
+_probabilities = program()(lambda model: model.probabilities())
 _reached = program()(Users.reached)
 
 
 def weights_of(model: Ensemble) -> np.ndarray:
     """The users' weights, as given: (U,)."""
-    return np.asarray(model.weights if isinstance(model, Users) else [1], float)
+    return np.ravel(
+        _probabilities(model) if model.endless else getattr(model, "weights", 1.0)
+    ).astype(float)
 
 
 def figure_keys(problem: Problem, report: Report) -> Json:
@@ -188,7 +193,8 @@ def certificate_keys(proven: Design | Certificate) -> Json:
     """The bound and the gap."""
     names = ("objective_upper_bound", "optimality_gap")
     figures = {name: finite(name, vars(proven)[name]) for name in names}
-    return figures | {"bound_kind": proven.bound_kind}
+    confidence = statistical.CONFIDENCE if proven.bound_kind == "statistical" else None
+    return figures | {"bound_kind": proven.bound_kind, "bound_confidence": confidence}
 
 
 def ratio_db(value: float, reference: float) -> float:

@@ -45,6 +45,13 @@ class SavedDesign:
         return self.result.get("group")
 
     @property
+    def tail_share(self) -> float | None:
+        """That of its combination or of its coverage, if it has either."""
+        return self.result.get("tail_share") or (self.result.get("coverage") or {}).get(
+            "tail_share"
+        )
+
+    @property
     def v(self) -> np.ndarray:
         """The flat vector amplitude·exp(−jφ), for `evaluate`, `simulate` and `transmit`."""
         return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()

@@ -10,7 +10,9 @@ from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fading import on_channel
+from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
+from irsjax.evaluation.coverage import over_conditions
 from irsjax.evaluation.merit import link_budget, report_on, silent_report
 from irsjax.evaluation.per_slot import per_slot
 from irsjax.evaluation.simulation import (
@@ -25,6 +27,7 @@ from irsjax.numerics.chunks import MEMORY
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
+from irsjax.studies.coverage import coverage_key
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.baselines import aligned_baseline
 from irsjax.studies.runs.setting import Setting, physical_cost
@@ -119,7 +122,17 @@ def figures(setting: Setting, v: Array, calibrated: Json | None, draws: Draws | 
             report = measure(key_from_seed(draws.seed), scored, v, draws.samples, calibration)
             warn_of_outage(report, calibration is not None)
             sampling |= {"slots": draws.samples, "seed": draws.seed}
-        result |= keys.trial_keys(problem, report, sampling) | {"quadrature": exact}
+        measured = over_conditions(problem, report) if problem.drawn_users else report
+        result |= keys.trial_keys(problem, measured, sampling) | {"quadrature": exact}
+    elif problem.drawn_users:
+        sampling = {"channel": "gaussian", "samples": None, "slots": None, "seed": None}
+        result |= keys.trial_keys(problem, over_conditions(problem, report), sampling)
+    if problem.combine == "tail":
+        result["tail_share"] = setting.posing.tail_share or TAIL_SHARE
+    if problem.drawn_users:
+        given = setting.posing.weights
+        weights = None if given is None else np.asarray(given, float)
+        return result | {"combine": problem.combine, "serve": problem.serve, "weights": weights}
     return result | keys.user_keys(
         problem, report, setting.source.user_positions if setting.source else None
     )
@@ -151,6 +164,14 @@ def score(
         user["no_irs_ergodic_rate"] = float(bare)
         user["worse_off"] = bool(designed < bare * (1 - _NEGLIGIBLE_SHARE))
     return result | {"link_budget": _link_budget(problem.ensemble, v), "comparison": comparison}
+
+
+def covered(setting: Setting, v: Array, seed: int) -> Json:
+    """The key `coverage`, where it applies."""
+    if not (setting.source and setting.covered):
+        return {}
+    share = setting.posing.tail_share
+    return {"coverage": coverage_key(setting.source, setting.problem, v, seed, share)}
 
 
 def warm_up(setting: Setting) -> None:

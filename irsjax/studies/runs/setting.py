@@ -19,6 +19,7 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.numerics.checks import check_choice
 from irsjax.objectives.in_turn import quick_slot_count
 from irsjax.objectives.problem import Problem
+from irsjax.studies.coverage import has_coverage
 from irsjax.studies.posing import Posing
 from irsjax.studies.settings import Json
 from irsjax.surface.control import control_of
@@ -57,7 +58,14 @@ class Setting:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        return self.posing.of(self.model)
+        problem = self.posing.of(self.model)
+        self.posing.check_share(has_coverage(self.source, problem))
+        return problem
+
+    @property
+    def covered(self) -> bool:
+        """Whether its results have a `coverage`."""
+        return has_coverage(self.source, self.problem)
 
     @functools.cached_property
     def scored_problem(self) -> Problem:

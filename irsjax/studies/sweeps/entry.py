@@ -22,8 +22,10 @@ from irsjax.objectives.folding import folded_outline
 from irsjax.objectives.means import Objective
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver
+from irsjax.solvers.design import Design
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.posing import Posing
+from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.schemes import proposed
 from irsjax.studies.settings import (
     CUSTOM,
@@ -37,7 +39,15 @@ from irsjax.studies.sweeps import hosts, runner
 from irsjax.studies.sweeps.axes import AxisName
 from irsjax.studies.sweeps.grid import Grid
 from irsjax.studies.sweeps.kernel import FIGURES, ROW
-from irsjax.studies.sweeps.study import BUILT_IN, Schemes, Study, make_study, trace_own_code
+from irsjax.studies.sweeps.study import (
+    BUILT_IN,
+    USUAL_SCHEMES,
+    Schemes,
+    Study,
+    make_study,
+    trace_own_code,
+    with_design,
+)
 from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
 from irsjax.surface.control import control_of
 from irsjax.surface.groups import Group, grouped
@@ -51,13 +61,15 @@ def sweep(
     objective: Objective = "er",
     solver: str | Solver = "ssca",
     *,
-    schemes: Schemes = ("proposed",),
+    schemes: Schemes = USUAL_SCHEMES,
     rule: str | None = None,
     hardware: Hardware | None = None,
     group: Group = None,
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
+    tail_share: float | None = None,
+    design: Design | SavedDesign | None = None,
     channel: str | None = None,
     certify: bool = True,
     chunk_size: int | None = None,
@@ -84,10 +96,13 @@ def sweep(
         hardware: real elements. The proposed design is made for them, and the other schemes are
             rounded to the nearest state.
         group: as in `design_phases`. In the other schemes, a group takes its mean phase.
-        combine: as in `design_phases`, as are `serve` and `weights`, (U,). With several users,
+        combine: as in `design_phases`, as are `serve`, `tail_share` and `weights`, (U,).
+            With several users,
             `objective_value` is the combination, and the other figures are weighted means.
         channel: what the figures are of, as for `channel_model`. Unless it is "gaussian",
             "per_slot" draws true products.
+        design: phases to hold fixed while the scenario varies, as the scheme "design". It takes
+            the place of the default scheme, and goes before any that are named.
         certify: also prove each point's bound, for `optimality_gap`. False is quicker.
         chunk_size: the points between two checkpoints, rounded up to a block for each device.
         checkpoint_dir: a folder for finished chunks, from which the same call resumes.
@@ -98,7 +113,10 @@ def sweep(
     No result depends on the last four. Under `jax.distributed`, every process must make the same
     call, and each gets the whole table.
     """
-    posing = Posing(objective, grouped(hardware, group), combine, serve, weights)
+    posing = Posing(objective, grouped(hardware, group), combine, serve, weights, tail_share)
+    if design is not None:
+        schemes = with_design(design, schemes)
+        scenario = scenario.rigid() if "frequency_hz" in str(list(vary)) else scenario
     study = make_study(key, Grid(scenario, vary), posing, solver, certify, schemes, rule, channel)
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
@@ -122,10 +140,11 @@ def sweep(
 
 
 def _settings(study: Study) -> Json:
-    (objective, hardware, combine, serve, weights), solver, *_ = study.method
+    (objective, hardware, combine, serve, weights, share), solver, *_ = study.method
     source, control = study.grid.source.record(), control_of(hardware)
     source.pop("surfaces", None)  # Their shapes may vary.
     users = {"combine": combine, "serve": serve, "weights": weights}
+    users |= {} if share is None else {"tail_share": share}
     if newer := "scenario" not in source:
         models = (study.outline(group).ensemble for group in range(study.grid.num_groups))
         source |= users | {"num_users": max(math.prod(model.user_shape) for model in models)}

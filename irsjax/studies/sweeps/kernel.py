@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
 from irsjax.evaluation.merit import report_on
 from irsjax.evaluation.per_slot import per_slot
@@ -31,7 +32,7 @@ from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import aligned_phases, certify, solve
-from irsjax.studies import schemes
+from irsjax.studies import coverage, schemes
 from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import Scheme
 from irsjax.surface.control import Control
@@ -61,13 +62,16 @@ class Extra(NamedTuple):
     """Columns that only some sweeps have. They follow ROW."""
 
     names: tuple[str, ...]
-    # Of (key, problem, v, source) at one point: a number for each name.
-    compute: Callable[[Array, Problem, Array, Source], Sequence[ArrayLike]]
+    # Of (key, problem, v, source, *options) at one point: a number for each name.
+    compute: Callable[..., Sequence[ArrayLike]]
+    options: tuple[Hashable, ...] = ()
 
 
-def extra_columns(source: Source, problem: Problem) -> tuple[Extra, ...]:
+def extra_columns(source: Source, problem: Problem, posing: Posing) -> tuple[Extra, ...]:
     """Those of a sweep over this source."""
-    return ()
+    posing.check_share(covered := coverage.has_coverage(source, problem))
+    share = (posing.tail_share or TAIL_SHARE,)
+    return (Extra(coverage.COLUMNS, coverage.columns, share),) if covered else ()
 
 
 class Method(NamedTuple):
@@ -196,7 +200,7 @@ def run_block(
     models, chosen = block_models(points, outage, method.channel), list(chosen)
     rows, phases = run_models(key, models, chosen, method)
     for extra in method.extras:
-        options = (method.posing, (extra.compute,), key, models)
+        options = (method.posing, (extra,), key, models)
         more = np.stack([each_point(_extra, *options, v, points) for v in phases], axis=1)
         # Phases in every slot have no one v, and a row that failed has no figures.
         absent = np.isnan(rows[..., FIGURES.index("ergodic_rate")])
@@ -205,8 +209,8 @@ def run_block(
     return rows
 
 
-def _extra(key: Array, problem: Problem, v: Array, source: Source, compute: Callable) -> Array:
-    return jnp.asarray(compute(key, problem, v, source), real_dtype())
+def _extra(key: Array, problem: Problem, v: Array, source: Source, extra: Extra) -> Array:
+    return jnp.asarray(extra.compute(key, problem, v, source, *extra.options), real_dtype())
 
 
 def run_models(

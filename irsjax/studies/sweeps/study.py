@@ -5,18 +5,22 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.problem import Problem
 from irsjax.solvers.choice import Solver, resolve_solver
+from irsjax.solvers.design import Design
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.posing import Posing
+from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.schemes import SCHEMES, Scheme, default_rule, per_slot
 from irsjax.studies.settings import CUSTOM, solver_to_json
 from irsjax.studies.sweeps import kernel
@@ -25,6 +29,7 @@ from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
 
+USUAL_SCHEMES = ("proposed",)
 _BY_NAME = {**SCHEMES, "per_slot": per_slot}
 BUILT_IN = {scheme: name for name, scheme in _BY_NAME.items()}
 _LONGEST_NAME = 100  # for a legend
@@ -65,7 +70,7 @@ def make_study(
     grid.source.check_channel(channel)
     problem = posing.outline(grid.source, channel)
     solver = resolve_solver(solver, problem)
-    extras = kernel.extra_columns(grid.source, problem)
+    extras = kernel.extra_columns(grid.source, problem, posing)
     method = kernel.Method(posing.hashable(), solver, bool(certify), extras=extras, channel=channel)
     if rule is not None:
         problem.check_rule(check_choice("rule", rule, GOODPUT_RULES), calibrated=False)
@@ -81,6 +86,20 @@ def make_study(
             model = study.outline(group).ensemble
             check_matrix_size(model.num_elements, model.num_antennas, solver.batch_size or 1)
     return study
+
+
+def with_design(design: Design | SavedDesign, schemes: Schemes) -> dict[str, Scheme]:
+    """The schemes, after one that holds a design's phases whatever the model."""
+    if not isinstance(design, Design | SavedDesign):
+        raise ValueError(f"design must come from design_phases or load_design, got {show(design)}")
+    v = np.asarray(design.v).reshape(design.phases_rad.shape)
+
+    def held(key: Array, model: Ensemble, *_: object) -> Array:
+        if v.shape not in (model.irs_shape, (1, model.num_elements)):
+            raise ValueError(f"its phases have the shape {v.shape}, not {model.irs_shape}")
+        return jnp.asarray(v.ravel())
+
+    return {"design": held} | ({} if schemes is USUAL_SCHEMES else _named_schemes(schemes))
 
 
 def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:

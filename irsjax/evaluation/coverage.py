@@ -1,0 +1,197 @@
+"""How a figure is spread over places and mountings that the design has not seen."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from irsjax.channels.csi import outage_of
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.protocol import Draw
+from irsjax.channels.reductions import TAIL_SHARE, Fair, Tail
+from irsjax.channels.site.conditions import Conditions, LooseUsers
+from irsjax.channels.source import Source
+from irsjax.channels.users import Weights, check_tail_share
+from irsjax.evaluation.merit import report_on
+from irsjax.numerics import draws
+from irsjax.numerics.programs import program
+from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import in_precision, ratio
+from irsjax.objectives.means import Objective
+from irsjax.objectives.posing import pose
+from irsjax.objectives.problem import Problem
+from irsjax.objectives.report import Report
+from irsjax.objectives.together import Together
+from irsjax.surface.phases import as_v
+
+LEVELS = ("fair_db", "tail_db", "percentile_db", "median_db")
+# The independent parts whose spread gives a standard error, itself good to an eighth.
+_SECTIONS = 32
+# The conditions in each: a 5% tail is then known to about 0.1 dB. Fewer where each takes slots.
+_IN_A_SECTION, _MEASURED_IN_A_SECTION = 512, 64
+# For users served together: the mountings in a section, and the slots of each.
+_MOUNTINGS, _SLOTS = 8, 64
+
+
+class Coverage(Record):
+    """The objective over fresh conditions, as 10 log₁₀.
+
+    `fair_db` and `tail_db` leave out the conditions that no phases can reach, as a design does.
+    The other two count them, as −∞.
+
+    Attributes:
+        fair_db: its mean.
+        tail_db: the mean of its lowest `tail_share`.
+        percentile_db: what all but that share reach.
+        median_db: what half reach.
+        standard_error: each one's.
+        conditions: how many were scored.
+    """
+
+    fair_db: Array
+    tail_db: Array
+    percentile_db: Array
+    median_db: Array
+    standard_error: "Coverage | None" = None
+    conditions: int = static(default=0)
+    tail_share: float = static(default=TAIL_SHARE)
+
+
+class Spread(Record):
+    """A figure in independent sections of conditions, (sections, conditions)."""
+
+    values: Array
+    weights: Array
+    reached: Array
+
+    def quantile(self, share: float) -> Array:
+        """The least value that this share of the weight does not exceed."""
+        order = jnp.argsort(self.values.ravel())
+        below = jnp.cumsum(self.weights.ravel()[order])
+        return self.values.ravel()[order[jnp.searchsorted(below, share * below[-1] * (1 - 1e-6))]]
+
+    def with_error(self, figures: Callable[["Spread"], Array]) -> tuple[Array, Array]:
+        """`figures(spread)` of the whole, and their standard errors by sectioning."""
+        if len(self.values) == 1:
+            return figures(self), jnp.zeros_like(figures(self))
+        error = jax.vmap(figures)(self).std(axis=0, ddof=1) / math.sqrt(len(self.values))
+        return figures(self), jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def levels_db(spread: Spread, share: float) -> Array:
+    """The `LEVELS`."""
+    values, counted = spread.values.ravel(), jnp.where(spread.reached, spread.weights, 0).ravel()
+    means = [kind(values, ratio(counted, counted.sum())) for kind in (Fair(), Tail(share))]
+    return 10 * jnp.log10(jnp.stack([*means, spread.quantile(share), spread.quantile(0.5)]))
+
+
+def coverage(
+    key: Array,
+    site: Source,
+    v: Array,
+    objective: Objective = "er",
+    *,
+    tail_share: float = TAIL_SHARE,
+    channel: str | None = None,
+    serve: str | None = None,
+    weights: Weights = None,
+) -> Coverage:
+    """What some phases give over the whole of a site's area, and under its tolerances.
+
+    Args:
+        key: a JAX key. Its conditions are not those that `design_phases` draws from it.
+        site: a `Site`. An area's `points` are ignored, unless paths were traced to them. With no
+            area and no tolerance, the figures are over its users, and have no error.
+        v: the phases, (N,).
+        objective: as for `design_phases`, as are `serve` and `weights`.
+        tail_share: the share behind `tail_db` and `percentile_db`.
+        channel: as for `channel_model`.
+    """
+    if not isinstance(site, Source):
+        raise ValueError(f"site must be a Site, got {type(site).__name__}")
+    source = site.replace() if serve == "together" else site.replace().whole()
+    model = source.model(outage_of(source.success_probability), channel)
+    problem = pose(model, objective, serve=serve, weights=weights)
+    v = as_v(v, model.irs_shape)
+    return cover(draws.key_words(key), problem, v, check_tail_share(tail_share))
+
+
+@program("share")
+def cover(key: Array, problem: Problem, v: Array, share: float) -> Coverage:
+    """`coverage` for a problem."""
+    spread = objective_spread(draws.subkey(key, np.uint32(2**32 - 2)), in_precision(problem), v)
+    levels, errors = spread.with_error(functools.partial(levels_db, share=share))
+    return Coverage(*levels, Coverage(*errors), spread.values.size, share)  # type: ignore[call-arg]
+
+
+def objective_spread(key: Array, problem: Problem, v: Array) -> Spread:
+    """The objective of each of a key's conditions, or of each user if nothing is drawn."""
+    users = problem.ensemble
+    if isinstance(users, LooseUsers):
+        return _sum_rates(key, users, v)
+    exact = problem.objective == "er" and problem.closed_form
+    fresh = afresh(key, users, _IN_A_SECTION if exact else _MEASURED_IN_A_SECTION)
+    problem = problem.replace(ensemble=fresh)
+    values = problem.values(v) if exact else report_on(problem, v).objective_value
+    return spread_of(fresh, values) if problem.value_shape else spread_of(users.first(), values)
+
+
+def afresh(key: Array, users: Ensemble, count: int) -> Ensemble:
+    """The ensemble with the key's sections of about `count` conditions, if it draws any."""
+    if not isinstance(users, Conditions):
+        return users
+    users = users.replace(key=key, count=count)
+    return users.replace(rounds=_SECTIONS * min(count // math.prod(users.round_shape), 4))
+
+
+def spread_of(users: Ensemble, values: Array) -> Spread:
+    """The members' values in sections. Members that are not drawn make one."""
+    sections = math.gcd(users.rounds, _SECTIONS) if isinstance(users, Conditions) else 1
+    parts = (values, users.probabilities(), users.reached())
+    return Spread(*(jnp.reshape(part, (sections, -1)) for part in parts))
+
+
+def _sum_rates(key: Array, users: LooseUsers, v: Array) -> Spread:
+    """Each mounting's mean sum rate. Those of a section meet the same fading."""
+
+    def one(number: Array) -> Array:
+        own = draws.subkey(key, number // _MOUNTINGS)
+        built = users.conditions.mounting(
+            jnp.arange(users.size), own, (number % _MOUNTINGS, _MOUNTINGS)
+        )
+        problem = Together(built.replace(weights=users.weights, serve="together"))
+        return problem.sampler(v, None, False)(Draw(own, _SLOTS)).objective_value.mean()
+
+    values = lax.map(one, jnp.arange(_SECTIONS * _MOUNTINGS)).reshape(_SECTIONS, -1)
+    return Spread(values, jnp.ones_like(values), jnp.ones(values.shape, bool))
+
+
+@program()
+def over_conditions(problem: Problem, report: Report) -> Report:
+    """The conditions' figures as one, with errors that include the luck of their draw."""
+    problem = in_precision(problem)
+    whole = spread_of(problem.ensemble, report.objective_value)
+
+    def error(values: Array) -> Array:
+        parts = whole.replace(values=values.reshape(whole.values.shape))
+        return parts.with_error(lambda s: jnp.average(s.values, weights=s.weights))[1]
+
+    def reduced(spread: Spread) -> Array:
+        counted = jnp.where(spread.reached, spread.weights, 0).ravel()
+        return problem.reduction(spread.values.ravel(), ratio(counted, counted.sum()))
+
+    errors = jax.tree.map(error, report.figures())
+    errors = errors.replace(objective_value=whole.with_error(reduced)[1])
+    if report.standard_error is not None:
+        shared = jax.tree.map(problem.ensemble.average, report.standard_error)
+        errors = jax.tree.map(jnp.hypot, errors, shared)
+    target = report.target_success
+    return problem.pooled(report).replace(
+        standard_error=errors,
+        samples=jnp.asarray(whole.values.size) if report.samples is None else report.samples.max(),
+        target_success=None if target is None else target.max(),
+    )

@@ -1,0 +1,39 @@
+"""A bound for `fair` over conditions, which holds with a stated confidence and is no proof.
+
+The optimum of a sample's mean log objective is, on average, at least the true optimum (Mak, Morton
+and Wood, 1999). So each of a few independent samples is bounded as a list of users, and the mean of
+those bounds is raised by Student's one-sided interval.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from irsjax.channels.protocol import FIXED_KEY
+from irsjax.numerics import draws
+from irsjax.numerics.chunks import MEMORY, at_once
+from irsjax.numerics.safe import tiny
+from irsjax.objectives.problem import Problem
+from irsjax.proofs import many
+
+CONFIDENCE = 0.95
+_SAMPLES, _STUDENT = 4, 2.3534  # the quantile is for one degree of freedom less
+# A smaller sample is easier to fit, so its bound is looser: by about 0.5 dB for each halving.
+_MOST_CONDITIONS = 512
+
+
+def sample(problem: Problem, number: Array | int) -> Problem:
+    """The problem on one sample of its conditions, as large as fits in memory."""
+    users = problem.ensemble
+    count = at_once(users.num_elements * users.num_antennas, _MOST_CONDITIONS, 2 * MEMORY)
+    key = draws.subkey(jnp.asarray(FIXED_KEY), 2**20 + number)
+    return problem.replace(ensemble=users.listed(key, count))
+
+
+def upper_bound(problem: Problem) -> Array:
+    """A value that the best `fair` objective exceeds in at most 1 − `CONFIDENCE` of such trials."""
+    bounds = lax.map(lambda number: many.upper_bound(sample(problem, number)), np.arange(_SAMPLES))
+    logs = jnp.log(bounds + tiny())
+    return jnp.exp(logs.mean() + _STUDENT * logs.std(ddof=1) / math.sqrt(_SAMPLES))

@@ -1,0 +1,82 @@
+"""Coverage as a result's key, and as a sweep's columns."""
+
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from irsjax.channels.csi import outage_of
+from irsjax.channels.reductions import TAIL_SHARE
+from irsjax.channels.source import Source
+from irsjax.evaluation.coverage import LEVELS, Coverage, cover
+from irsjax.objectives.problem import Problem
+from irsjax.studies.settings import Json, key_from_seed
+from irsjax.surface.control import Control
+
+COLUMNS = (*LEVELS, *(f"{name}_standard_error" for name in LEVELS))
+# What lies between a grid's points may be this much worse than they are, without a warning.
+_GRID_SLACK_DB = 1.0
+
+
+class GridWarning(UserWarning):
+    """An area is much worse between its points than on them."""
+
+
+def has_coverage(source: Source | None, problem: Problem) -> bool:
+    """Users served together are all in one figure, which only a tolerance can spread."""
+    spread = problem.ensemble.endless or (bool(problem.value_shape) and source and source.has_area)
+    return bool(spread)
+
+
+def whole_problem(source: Source, problem: Problem) -> Problem:
+    """The problem on all of the source's area, between its points too."""
+    problem, whole = problem.replace(control=Control()), source.whole()
+    if whole is source or not problem.value_shape:
+        return problem
+    model = whole.build(outage_of(source.success_probability), problem.ensemble.physical)
+    return problem.replace(ensemble=model)
+
+
+def columns(key: Array, problem: Problem, v: Array, source: Source, share: float) -> list[Array]:
+    """The `COLUMNS` at one point of a sweep."""
+    found = cover(key, whole_problem(source, problem), v, share)
+    return [getattr(part, name) for part in (found, found.standard_error) for name in LEVELS]
+
+
+def coverage_key(
+    source: Source, problem: Problem, v: Array, seed: int, share: float | None
+) -> Json:
+    """The result's `coverage`. It warns where a grid flatters its area."""
+    key, share, whole = key_from_seed(seed), share or TAIL_SHARE, whole_problem(source, problem)
+    found, bare = jax.device_get([cover(key, whole, x, share) for x in (v, 0 * v)])
+    if whole.ensemble is not problem.ensemble:
+        on_points = cover(key, problem.replace(control=Control()), v, share)
+        _warn_of_grid(jax.device_get(on_points), found)
+    assert found.standard_error is not None
+    return {
+        **_levels(found),
+        "standard_error": _levels(found.standard_error),
+        "tail_share": share,
+        "conditions": found.conditions,
+        "no_irs": _levels(bare),
+    }
+
+
+def _levels(found: Coverage) -> Json:
+    return {name: float(getattr(found, name)) for name in LEVELS}
+
+
+def _warn_of_grid(on_points: Coverage, whole: Coverage) -> None:
+    share = f"{100 * whole.tail_share:g}%"
+    words = dict(zip(LEVELS, ("mean", f"worst {share}", f"{share} level", "median"), strict=True))
+    stated, true = _levels(on_points), _levels(whole)
+    name = max(LEVELS, key=lambda name: np.nan_to_num(stated[name] - true[name]))
+    if stated[name] - true[name] > _GRID_SLACK_DB:
+        warnings.warn(
+            f"the area is worse between its points: the objective's {words[name]} is "
+            f"{true[name]:+.1f} dB over all of it, and {stated[name]:+.1f} dB on them; leave "
+            "points out to design for the whole area",
+            GridWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,72 @@
+"""Coverage in results and sweeps, and what a saved design gives when its site varies."""
+
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+from conditions_oracle import er_db, levels
+
+import irsjax
+
+SITE = {
+    "frequency_hz": 28e9,
+    "noise_dbm": -100,
+    "base_stations": [{"position_m": [6, 0.5, 2], "shape": [1, 2], "power_dbm": 20}],
+    "surfaces": [{"position_m": [0, 0, 2], "facing_deg": [50, -5], "shape": [4, 16]}],
+    "walls": [{"from_m": [2, 1.5], "to_m": [9, 1.6], "loss_db": 70}],
+    "area": {"x_m": [-1, 2], "y_m": [3, 6], "z_m": 1.2},
+}
+
+
+def write(path, **area):
+    path.write_text(json.dumps(SITE | {"area": SITE["area"] | area}))
+    return f"--site={path}"
+
+
+@pytest.mark.slow
+def test_a_grid_is_scored_between_its_points(cli, tmp_path):
+    site = write(tmp_path / "s.json", points=[2, 2])
+    code, out, err = cli("design", site, "--combine=tail", "--tail_share=0.25", "--json")
+    result = json.loads(out)
+    assert code == 0 and "leave points out" in err
+    assert (len(result["users"]), result["tail_share"], result["format_version"]) == (4, 0.25, 3)
+    # A quarter of four users is the worst one.
+    worst = min(user["objective_value"] for user in result["users"])
+    assert result["objective_value"] == pytest.approx(worst, rel=1e-4)
+    v = np.exp(-1j * np.ravel(result["phases_rad"]))
+    expected, error = levels(er_db(SITE, v, 2000), 0.25)
+    assert abs(result["coverage"]["tail_db"] - expected[1]) < 3.3 * error[1]
+
+
+@pytest.mark.slow
+def test_a_saved_design_is_held_while_its_site_varies(cli, tmp_path):
+    saved, plot, table = tmp_path / "d.json", tmp_path / "map.png", tmp_path / "t.npz"
+    code, out, _ = cli("design", write(tmp_path / "s.json"), "--combine=tail", f"--out={saved}")
+    assert code == 0 and "conditions that the design has not seen" in out
+    design = irsjax.load_design(saved)
+    assert design.scenario == irsjax.Site(**SITE) and design.result["users"] is None
+    code, out, _ = cli("evaluate", f"--design={saved}", f"--plot={plot}", "--json")
+    assert json.loads(out)["coverage"] == design.result["coverage"] and plot.stat().st_size > 10**4
+
+    vary = "--vary=surfaces[0].facing_deg[0]=50,65"
+    code, _, _ = cli(
+        "sweep", f"--design={saved}", vary, f"--out={table}", f"--out={tmp_path}/t.csv"
+    )
+    rows = list(csv.DictReader(io.StringIO((tmp_path / "t.csv").read_text())))
+    assert code == 0 and [row["scheme"] for row in rows] == ["design"] * 2
+    loaded = irsjax.load_sweep(table)
+    assert loaded.settings["format_version"] == 3
+    for row, fair, azimuth in zip(rows, loaded["fair_db", "design"], (50, 65), strict=True):
+        turned = SITE | {"surfaces": [SITE["surfaces"][0] | {"facing_deg": [azimuth, -5]}]}
+        expected, error = levels(er_db(turned, np.asarray(design.v), 2000))
+        assert abs(fair - expected[0]) < 3 * np.hypot(
+            error[0], float(row["fair_db_standard_error"])
+        )
+        assert float(row["fair_db"]) == pytest.approx(fair)
+
+
+def test_a_tail_share_that_nothing_uses_is_refused(cli):
+    code, _, err = cli("design", "--tail_share=0.1")
+    assert code != 0 and "tail_share has no effect" in err
