@@ -26,7 +26,7 @@ class Wave(NamedTuple):
     """A line of sight. Its modulus is kept, since that of a complex zero has no gradient."""
 
     value: Array
-    modulus: Array
+    modulus: Array  # in g, times the elements' complex faults, which turn its scatter too
 
 
 class Fading(NamedTuple):
@@ -53,7 +53,7 @@ class Fading(NamedTuple):
         """Draws of H or of g."""
         white = draws.complex_normal(key, stream, (*slots, *link.value.shape))
         mean, deviation = (jnp.broadcast_to(part, white.shape) for part in link)
-        return mean + scaled(_times(self.root, white), deviation)
+        return mean + _times(self.root, white) * deviation
 
     def links(self, common: Array, own: Array, bs: int = 0) -> Links:
         """One slot. H comes from the key that the users have in common."""
@@ -70,9 +70,9 @@ class Fading(NamedTuple):
         The first is common to the antennas, and the second is independent between them.
         """
         h, (g, deviation), r = self.incoming, self.outgoing, self.correlation
-        steady, fading = (scaled(x[None], h.modulus) for x in (v.conj() * g, scaled(v, deviation)))
+        steady, fading = (scaled(x[None], h.modulus) for x in (v.conj() * g, v.conj() * deviation))
         own = _form(r, steady) + _form(None if r is None else r * r, fading)
-        return h.value * scaled(v.conj(), deviation)[None], own
+        return h.value * (v.conj() * deviation)[None], own
 
     def cascade_sampler(self, v: Array) -> Callable[[Array, Array], Array]:
         """Draws of vᴴ(G − Ḡ), from a key and CN(0, 1) variates (slots, M), with no N in their cost.
@@ -84,7 +84,7 @@ class Fading(NamedTuple):
         (g, deviation), r = self.outgoing, self.correlation
         common, own = self.cascade_scatter(v)
         t = scaled(v.conj(), safe_sqrt((self.incoming.modulus**2).mean(axis=0)))
-        steady, fading = t * g, scaled(t, deviation)
+        steady, fading = t * g, t * deviation
         total = _form(r, steady) + _form(None if r is None else r * r, fading)
         steady, fading = (scaled(x, ratio(1.0, safe_sqrt(total))) for x in (steady, fading))
         rows = jnp.vstack([common, fading * _times(r, steady).conj()])

@@ -211,7 +211,7 @@ def _basis(result: Result) -> str:
     if sampling is None:
         return "by quadrature on the Gaussian model"
     if sampling["channel"] != "samples":
-        each = " each" * bool(result.get("combine"))
+        each = " each" * bool(result.get("combine") and result.get("users"))
         return f"from {sampling['samples']:,} slots{each} of the {sampling['channel']} channel"
     channels = result["channels"]
     fresh = channels["held_out_samples"] and channels["seen_samples"] == 0

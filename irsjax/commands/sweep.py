@@ -67,7 +67,8 @@ FLAGS = {
     ),
     "plot": Option("Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file."),
     "plot_column": Option(
-        f"What --plot draws: {', '.join(NUMBERS)}, or a column of coverage. Default: ergodic_rate, or "
+        f"What --plot draws: {', '.join(NUMBERS)}, or a column of coverage. "
+        "Default: ergodic_rate, or "
         "objective_value for several users."
     ),
     "plot_kind": Option("lines or heatmap. Default: lines for one axis, and heatmap for two."),
@@ -166,7 +167,7 @@ def _as_saved(saved: SavedDesign, given: Json) -> Json:
 
 
 def _source(flag_values: flags.FlagValues) -> tuple[Source, SavedDesign | None]:
-    """The scenario or site, and any saved design. A file that one host cannot read stops every process."""
+    """The source, and any saved design. A file that one host cannot read stops them all."""
     found: list[tuple[Source, SavedDesign | None]] = []
 
     def read() -> bytes:

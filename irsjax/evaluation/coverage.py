@@ -186,12 +186,15 @@ def over_conditions(problem: Problem, report: Report) -> Report:
 
     errors = jax.tree.map(error, report.figures())
     errors = errors.replace(objective_value=whole.with_error(reduced)[1])
-    if report.standard_error is not None:
+    count, users = report.samples, problem.ensemble
+    if users.physical and count is not None:  # Each condition has its own slots.
+        count = count.sum()
+    elif report.standard_error is not None:
         shared = jax.tree.map(problem.ensemble.average, report.standard_error)
         errors = jax.tree.map(jnp.hypot, errors, shared)
     target = report.target_success
     return problem.pooled(report).replace(
         standard_error=errors,
-        samples=jnp.asarray(whole.values.size) if report.samples is None else report.samples.max(),
+        samples=jnp.asarray(whole.values.size) if count is None else count.max(),
         target_success=None if target is None else target.max(),
     )

@@ -29,6 +29,8 @@ _ITERATIONS_ON_SLOTS = 100
 # A physical report's slots for one user, and for all. With 16,384 a success of 0.95 has a standard
 # error of 0.002, and a rate one of about 0.2%.
 _QUICK_SLOTS, _ALL_QUICK_SLOTS = 2**14, 2**18
+# Conditions are many, and only their pooled figures count.
+_SLOTS_OF_A_CONDITION = 128
 _QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
 
 
@@ -118,10 +120,14 @@ class InTurn(Problem):
     @property
     def report_slots(self) -> int:
         """So many that a success of 0.95 has a standard error of 0.002, or less when pooled."""
+        if self.ensemble.endless:
+            return _SLOTS_OF_A_CONDITION
         return quick_slot_count(self.ensemble) if self.ensemble.physical else 10_000
 
     @property
     def quick_chunk_slots(self) -> int:
+        if self.ensemble.endless:
+            return _SLOTS_OF_A_CONDITION
         return _MOST_CHUNK_SLOTS if self.ensemble.physical else self.chunk_slots
 
     def each_turn(self, function: Callable[..., T], *each: Any, batch_size: int | None) -> T:

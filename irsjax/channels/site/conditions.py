@@ -150,7 +150,7 @@ class Conditions(Ensemble):
         return reduction_of(self.combine, self.tail_share)
 
     def drawn(self, key: Array, count: int) -> Mountings:
-        """One round of up to `count` conditions. Each has the site's law, and they spread evenly."""
+        """A round of up to `count` conditions. Each has the site's law, and they spread evenly."""
         mountings, places = self.replace(count=count).round_shape
         u = spread(key, 0, mountings * places, 3).reshape(places, mountings, 3).swapaxes(0, 1)
         weights = jnp.ones(places, real_dtype())

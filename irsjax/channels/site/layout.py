@@ -19,7 +19,7 @@ from irsjax.channels.fading import Wave
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import abs2, phasor, safe_sqrt, scaled
+from irsjax.numerics.safe import phasor, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray, Grid
 from irsjax.surface.arrays import Ray, direction, dot, namespace, ray, wall_loss_db
 
@@ -181,7 +181,7 @@ def outgoing_wave(layout: Layout, hop: Hop) -> Wave:
     wave = _at_elements(layout, quarter, jnp.zeros((1, 3)), layout.exponents[1])
     if layout.faults is None:
         return Wave(wave.value[0], wave.modulus[0])
-    return Wave(wave.value[0] * layout.faults, wave.modulus[0] * safe_sqrt(abs2(layout.faults)))
+    return Wave(wave.value[0] * layout.faults, wave.modulus[0] * layout.faults)
 
 
 def direct_wave(layout: Layout, station: Stations, hop: Hop) -> Wave:

@@ -89,7 +89,7 @@ def run_design(
             raise ValueError("hardware differs from the measurements' own; give it to them")
         measured.refuse_idle(objective=objective != "er", serve=serve, per_slot=per_slot, **fields)
         measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
-        measured.refuse_idle(holdout=holdout, fit=fit, rank=rank)
+        measured.refuse_idle(holdout=holdout, fit=fit, rank=rank, tail_share=tail_share)
         how = (solver, solver_options or {}, group, seed, combine, weights, progress)
         return Run(measured.design_result(source, *how), None)
     control = grouped(hardware, group)
@@ -156,7 +156,7 @@ def result_of(
         )
     _check_match(design, where.problem.ensemble)
     calibrated = {"nominal_outage": calibration.nominal_outage} if calibration else None
-    result = _made(design, where, seed) | scoring.figures(where, design.v, calibrated, None)
+    result = _made(design, where, seed) | scoring.figures(where, design.v, calibrated, None)[0]
     result |= scoring.covered(where, design.v, seed or 0)
     return keys.result_object("python", np.finfo(design.v.dtype).bits, result)
 

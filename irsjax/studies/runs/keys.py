@@ -114,7 +114,7 @@ def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
     found = figures | {"sampling": sampling}
     if samples == 1:
         return found | {"standard_error": None, "confidence_interval": None}
-    if problem.ensemble.physical and problem.value_shape:
+    if problem.ensemble.physical and problem.value_shape and not problem.drawn_users:
         trial = _independent(trial, weights_of(problem.ensemble))
     assert trial.standard_error is not None
     low, high = (figure_keys(problem, limit) for limit in trial.interval(CONFIDENCE))

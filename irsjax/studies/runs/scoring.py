@@ -96,8 +96,10 @@ def calibration_key(setting: Setting, v: Array, draws: Draws) -> Json:
     return {"nominal_outage": outage, **draws._asdict()}
 
 
-def figures(setting: Setting, v: Array, calibrated: Json | None, draws: Draws | None) -> Json:
-    """The setting's keys and the figures of v. Measured figures take the place of the model's."""
+def figures(
+    setting: Setting, v: Array, calibrated: Json | None, draws: Draws | None
+) -> tuple[Json, Report]:
+    """The setting's keys with the figures of v, and their report. Measured ones come first."""
     calibration = None
     if calibrated is not None:
         calibration = Calibration(jax.device_get(np.asarray(calibrated["nominal_outage"])))
@@ -132,10 +134,13 @@ def figures(setting: Setting, v: Array, calibrated: Json | None, draws: Draws | 
     if problem.drawn_users:
         given = setting.posing.weights
         weights = None if given is None else np.asarray(given, float)
-        return result | {"combine": problem.combine, "serve": problem.serve, "weights": weights}
-    return result | keys.user_keys(
-        problem, report, setting.source.user_positions if setting.source else None
-    )
+        return result | {
+            "combine": problem.combine,
+            "serve": problem.serve,
+            "weights": weights,
+        }, report
+    positions = setting.source.user_positions if setting.source else None
+    return result | keys.user_keys(problem, report, positions), report
 
 
 def score(
@@ -146,14 +151,15 @@ def score(
     per_slot_seed: int | None,
 ) -> Json:
     """`figures`, the link budget, and the comparison with other phases."""
-    result, problem = figures(setting, v, calibrated, draws), setting.scored_problem
+    (result, own), problem = figures(setting, v, calibrated, draws), setting.scored_problem
     # The rivals are all uncalibrated, and scored alike.
     patterns = {
         "design": v,
         "aligned": aligned_baseline(setting),
         "no_irs": 0 * v,
     }
-    reports = {name: silent_report(problem, x) for name, x in patterns.items()}
+    known = {} if calibrated or draws else {"design": own}
+    reports = {name: known.get(name) or silent_report(problem, x) for name, x in patterns.items()}
     comparison = {name: _row(setting.problem, report) for name, report in reports.items()}
     if _doubted(setting):
         _warn_of_stand_in(problem, v, reports["design"])

@@ -231,3 +231,39 @@ def test_the_loose_office_reaches_the_best_known():
     assert irsjax.coverage(KEY, site, tail.v).tail_db > -4.47 - 0.5
     assert fair.bound_kind == "statistical"
     assert 1.3 < 10 * np.log10(fair.objective_upper_bound) < reached + 2
+
+
+@pytest.mark.slow
+def test_phase_errors_undo_the_correlation_of_scatter():
+    dense = {"phase_error_deg": 360, "spacing_wavelengths": 0.125}
+    site = irsjax.Site(**room(dense, users=USERS[1:], rician_bs_irs=0, rician_irs_user=0))
+    white, isotropic = (
+        irsjax.objective_value(irsjax.channel_model(changed), np.ones(32), combine="mean")
+        for changed in (site, site.replace(scattering="isotropic"))
+    )
+    assert float(isotropic) == pytest.approx(float(white), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::irsjax.PathWarning")
+@pytest.mark.parametrize("phases", ["random", "traced"])
+def test_tolerances_move_arrays_against_traced_rays(phases):
+    """In free space, the traced rays are the lines of sight."""
+    surface = {"position_tolerance_m": 0.3, "facing_tolerance_deg": 10, "dead_share": 0.3}
+    fields = room(surface, users=USERS[:1], walls=[ROOM["walls"][0] | {"loss_db": 300}])
+    nodes = [np.array(x[0]["position_m"]) for x in (ROOM["base_stations"], [SURFACE], USERS)]
+
+    def row(line):
+        length, wavelength = np.linalg.norm(line), 299792458 / 28e9
+        angles = [
+            np.degrees([np.arctan2(y, x), np.arcsin(z / length)]) for x, y, z in (line, -line)
+        ]
+        gain = 20 * np.log10(wavelength / (4 * np.pi * length))
+        return [gain, -360 * length / wavelength % 360, length / 299792458, *np.ravel(angles)]
+
+    rows = [row(nodes[1] - nodes[0]), row(nodes[2] - nodes[1])]
+    paths = irsjax.Paths([[0, 0, 0], [1, 0, 0]], rows, 1)
+    site = irsjax.Site(**fields | {"walls": (), "paths": paths, "path_phases": phases})
+    v = np.asarray(irsjax.aligned_phases(irsjax.channel_model(site.as_stated())))
+    steady = fields | {"rician_bs_irs": 1e12, "rician_irs_user": 1e12}
+    assert_agrees(irsjax.coverage(KEY, site, v), er_db(steady, v, 2000))
