@@ -100,9 +100,10 @@ def _report(
     passes: int | None,
     sharpen: bool,
 ) -> Report:
+    size = problem.quick_chunk_slots if sharpen else problem.chunk_slots
+
     def turn(problem: Problem, nominal: Array | None, number: Array) -> Report:
         users, sample = problem.ensemble, problem.sampler(v, nominal, sharpen)
-        size = problem.quick_chunk_slots if sharpen else problem.chunk_slots
         own = draws.subkey(key, number) if users.physical else key
 
         def outcomes(chunk: Array) -> Report:

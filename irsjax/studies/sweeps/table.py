@@ -27,6 +27,13 @@ COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
 _STATUS = np.array(["ok", "failed"])
 
 
+class _Columns:
+    """The class has the columns of every sweep, and a table its own as well."""
+
+    def __get__(self, table: "SweepTable | None", owner: type) -> tuple[str, ...]:
+        return COLUMNS if table is None else (*COLUMNS, *table.extras)
+
+
 class SweepTable:
     """What `sweep` and `load_sweep` return.
 
@@ -40,14 +47,16 @@ class SweepTable:
         columns: the names of the columns, of which `extras` are those that only some sweeps have.
     """
 
-    columns: tuple[str, ...] = COLUMNS
+    columns = _Columns()
 
     def __init__(self, axes: Mapping[str, np.ndarray], figures: np.ndarray, settings: Json) -> None:
         self.axes = {name: _read_only(values) for name, values in axes.items()}
         self.settings = settings
         self._figures = _read_only(figures)
-        self.extras = tuple(settings.get("columns", ()))
-        self.columns = (*COLUMNS, *self.extras)
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        return tuple(self.settings.get("columns", ()))
 
     @classmethod
     def of(cls, table: "SweepTable") -> "SweepTable":
