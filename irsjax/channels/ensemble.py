@@ -111,6 +111,16 @@ class Ensemble(Record):
         """`function(member, *each)` for every member, `batch_size` at a time."""
         return function(self, *each)
 
+    def across(
+        self,
+        function: Callable[[Any, Array], T],
+        v: Array,
+        pool: Callable[[T], T] | None = None,
+        smooth: bool = False,
+    ) -> T:
+        """`function(model, v)` for one user. A `Band` pools those of its sub-bands."""
+        return function(self, v)
+
     @property
     def model_shape(self) -> tuple[int, ...]:
         """The axes of its models, through every level of nesting."""

@@ -11,6 +11,7 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.matrices import Channel, Links, check_matrix_size
+from irsjax.channels.radio import Radio
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.draws import key_words
 
@@ -66,6 +67,11 @@ class Source:
     @property
     def user_positions(self) -> np.ndarray | None:
         """(U, 3) in metres, where it has them."""
+        return None
+
+    @property
+    def radio(self) -> Radio | None:
+        """What gives its figures in dBm and Mbit/s, if it is a real place."""
         return None
 
     @property

@@ -20,6 +20,10 @@ SHARED = (
 # A site's own fields, each with its unit, or None for a name.
 OWN = {
     "frequency_hz": ("Hz", "The carrier frequency, such as 28GHz."),
+    "bandwidth_hz": ("Hz", "The width of the band, such as 400MHz."),
+    "noise_figure_db": ("dB", "The receivers' noise figure [dB], in place of --noise_dbm."),
+    "max_bits_per_hz": ("no unit", "The most that a sub-band carries [bit/s/Hz]."),
+    "overhead": ("probability", "The share of the throughput that is not data, such as 14%."),
     "rician_direct": ("linear", "The direct link's Rician factor [linear]."),
     "scattering": (None, "white, or isotropic for scatter that is correlated over a surface."),
     "path_phases": (None, "random (new in every slot) or traced (the table's own)."),

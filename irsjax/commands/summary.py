@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from irsjax.commands.opening import noise_dbm, opening
 from irsjax.evaluation.coverage import LEVELS
 from irsjax.studies.runs.keys import ratio_db
 from irsjax.terms import GOODPUT_RULES, RULES
@@ -24,6 +25,7 @@ _QUANTILES = {"worst": 0, "5%": 0.05, "median": 0.5, "best": 1}
 def summary(result: Result) -> str:
     """What `design` and `evaluate` print without --json."""
     sections = (
+        opening,
         _heading,
         _link_budget,
         _comparison,
@@ -114,7 +116,7 @@ def _objective_is_sinr(result: Result) -> bool:
 
 
 def _link_budget(result: Result) -> Iterator[str]:
-    noise = _fields(result)["noise_dbm"]
+    noise = noise_dbm(_fields(result))
     title = "Mean link budget" if result.get("users") else "Link budget"
     yield _header(title, "dB over noise", "dBm")
     for name in ("direct", "reflected", "interference", "noise"):

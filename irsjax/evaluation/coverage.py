@@ -12,12 +12,15 @@ from jax import Array, lax
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw
+from irsjax.channels.radio import Radio
 from irsjax.channels.reductions import TAIL_SHARE, Fair, Tail
 from irsjax.channels.site.conditions import Conditions, LooseUsers
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights, check_tail_share
+from irsjax.evaluation import levels
 from irsjax.evaluation.merit import report_on
 from irsjax.numerics import draws
+from irsjax.numerics.checks import check_choice
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
@@ -29,6 +32,7 @@ from irsjax.objectives.together import Together
 from irsjax.surface.phases import as_v
 
 LEVELS = ("fair_db", "tail_db", "percentile_db", "median_db")
+SPREAD_FIGURES = ("objective", "sinr_db", "received_dbm", "ergodic_rate", "throughput_mbps")
 # The independent parts whose spread gives a standard error, itself good to an eighth.
 _SECTIONS = 32
 # The conditions in each: a 5% tail is then known to about 0.1 dB. Fewer where each takes slots.
@@ -124,8 +128,44 @@ def coverage(
 def cover(key: Array, problem: Problem, v: Array, share: float) -> Coverage:
     """`coverage` for a problem."""
     spread = objective_spread(draws.subkey(key, np.uint32(2**32 - 2)), in_precision(problem), v)
-    levels, errors = spread.with_error(functools.partial(levels_db, share=share))
-    return Coverage(*levels, Coverage(*errors), spread.values.size, share)  # type: ignore[call-arg]
+    found, errors = spread.with_error(functools.partial(levels_db, share=share))
+    return Coverage(*found, Coverage(*errors), spread.values.size, share)  # type: ignore[call-arg]
+
+
+def figure_spread(key: Array, problem: Problem, v: Array, name: str, radio: Radio) -> Spread:
+    """One of `SPREAD_FIGURES` over a key's conditions, or over the users if nothing is drawn.
+
+    "sinr_db" is the mean signal over the mean interference and noise, or over a band the flat SINR
+    with the same mean of log(1 + SINR). It and "received_dbm" are closed forms. The two rates take
+    a few slots each where the channel is not Gaussian. `radio` is `site.radio`.
+    """
+    if check_choice("figure", name, SPREAD_FIGURES) == "objective":
+        return objective_spread(key, problem, v)
+    users, is_rate = problem.ensemble, name in ("ergodic_rate", "throughput_mbps")
+    if is_rate and problem.serve == "together":
+        rates = report_on(problem, v).rates_by_subband()
+    else:
+        users = users.conditions if isinstance(users, LooseUsers) else users
+        users = afresh(key, users, _MEASURED_IN_A_SECTION if is_rate else _IN_A_SECTION)
+        if name == "received_dbm":
+            return spread_of(users, radio.received_dbm(levels.mean_snr(users, v)))
+        if name == "sinr_db":
+            flat = jnp.expm1(jnp.log1p(levels.subband_sinrs(users, v)).mean(axis=-1))
+            return spread_of(users, 10 * jnp.log10(flat))
+        rates = levels.subband_rates(draws.subkey(key, np.uint32(2**31)), users, v)
+    return spread_of(
+        users, rates.mean(-1) if name == "ergodic_rate" else radio.throughput_mbps(rates)
+    )
+
+
+@program("name", "share")
+def figure_levels(
+    key: Array, problem: Problem, v: Array, radio: Radio, name: str, share: float
+) -> tuple[Array, Array]:
+    """A figure's median and what all but `share` reach, (2,), and their standard errors."""
+    problem, radio = in_precision((problem, radio))
+    spread = figure_spread(draws.subkey(key, np.uint32(2**32 - 2)), problem, v, name, radio)
+    return spread.with_error(lambda s: jnp.stack([s.quantile(0.5), s.quantile(share)]))
 
 
 def objective_spread(key: Array, problem: Problem, v: Array) -> Spread:

@@ -42,6 +42,7 @@ class Report(Record):
         sum_rate: Σ weight·rate, for users served together.
         slow: from `per_slot`, what the slow phases give.
         gain_error: from `per_slot`, the standard error of each figure's difference from `slow`.
+        subband_rates: over a band, each sub-band's `ergodic_rate`, along a last axis.
     """
 
     objective_value: Array
@@ -57,6 +58,11 @@ class Report(Record):
     sum_rate: Array | None = None
     slow: "Report | None" = None
     gain_error: "Report | None" = None
+    subband_rates: Array | None = None
+
+    def rates_by_subband(self) -> Array:
+        """`subband_rates`, where a single frequency is one sub-band."""
+        return self.ergodic_rate[..., None] if self.subband_rates is None else self.subband_rates
 
     def figures(self) -> "Report":
         """The figures alone, without what is known of their errors."""
@@ -85,7 +91,9 @@ class Report(Record):
     def _limit(self, sigmas: float) -> "Report":
         if self.standard_error is None or self.samples is None:
             return self.figures()
-        limit = jax.tree.map(lambda x, e: x + sigmas * e, self.figures(), self.standard_error)
+        limit = jax.tree.map(
+            lambda x, e: x + sigmas * e, self.figures(), self.standard_error.figures()
+        )
         wilson = {
             rule: _wilson(share, self.samples, sigmas)
             for rule, share in self.success_probability.items()

@@ -9,12 +9,15 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
-from irsjax.evaluation.coverage import LEVELS, Coverage, cover
+from irsjax.evaluation.coverage import LEVELS, Coverage, cover, figure_levels
 from irsjax.objectives.problem import Problem
+from irsjax.studies import radio
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.surface.control import Control
 
 COLUMNS = (*LEVELS, *(f"{name}_standard_error" for name in LEVELS))
+_SHARES = ("median", "percentile")
+RADIO_COLUMNS = tuple(f"{level}_{name}" for name in radio.COLUMNS for level in _SHARES)
 # What lies between a grid's points may be this much worse than they are, without a warning.
 _GRID_SLACK_DB = 1.0
 
@@ -44,6 +47,15 @@ def columns(key: Array, problem: Problem, v: Array, source: Source, share: float
     return [getattr(part, name) for part in (found, found.standard_error) for name in LEVELS]
 
 
+def radio_columns(
+    key: Array, problem: Problem, v: Array, source: Source, share: float
+) -> list[Array]:
+    """The `RADIO_COLUMNS` likewise."""
+    whole = whole_problem(source, problem)
+    found = (figure_levels(key, whole, v, source.radio, name, share)[0] for name in radio.COLUMNS)
+    return [level for pair in found for level in pair]
+
+
 def coverage_key(
     source: Source, problem: Problem, v: Array, seed: int, share: float | None
 ) -> Json:
@@ -54,12 +66,17 @@ def coverage_key(
         on_points = cover(key, problem.replace(control=Control()), v, share)
         _warn_of_grid(jax.device_get(on_points), found)
     assert found.standard_error is not None
+    ours, errors, without = map(_levels, (found, found.standard_error, bare))
+    for name in radio.COLUMNS if radio.has_band(source) else ():
+        own, none = (figure_levels(key, whole, x, source.radio, name, share) for x in (v, 0 * v))
+        for table, pair in zip((ours, errors, without), (*own, none[0]), strict=True):
+            table[name] = dict(zip(_SHARES, pair.tolist(), strict=True))
     return {
-        **_levels(found),
-        "standard_error": _levels(found.standard_error),
+        **ours,
+        "standard_error": errors,
         "tail_share": share,
         "conditions": found.conditions,
-        "no_irs": _levels(bare),
+        "no_irs": without,
     }
 
 

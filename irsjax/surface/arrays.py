@@ -112,6 +112,18 @@ def crossings(
     return apart & ((first > hair) != (last > hair)), apart & ((first < -hair) != (last < -hair))
 
 
+def height_at_wall(
+    start: AnyArray, end: AnyArray, wall_from: AnyArray, wall_to: AnyArray
+) -> AnyArray:
+    """The z at which a line between points (..., 3) meets a wall's plane, if it does."""
+    x, y = (wall_to[..., i] - wall_from[..., i] for i in range(2))
+    near, far = (
+        abs(x * (p[..., 1] - wall_from[..., 1]) - y * (p[..., 0] - wall_from[..., 0]))
+        for p in (start, end)
+    )
+    return (start[..., 2] * far + end[..., 2] * near) / (near + far + 1e-20)
+
+
 def wall_loss_db(
     start: AnyArray, end: AnyArray, wall_from: AnyArray, wall_to: AnyArray, loss_db: AnyArray
 ) -> AnyArray:

@@ -146,7 +146,7 @@ def _strongest_db(site: Site, paths: Paths, most_caught_db: float = math.inf) ->
 
 def _check_snr(site: Site, paths: Paths) -> None:
     powers_dbm = [station.power_dbm for station in site.base_stations]
-    peak_db = _strongest_db(site, paths) + powers_dbm - site.noise_dbm
+    peak_db = _strongest_db(site, paths) + powers_dbm - site.radio.noise_dbm
     if peak_db.max() > limits.MAX_SNR_DB:
         raise ValueError(f"base_stations[{peak_db.argmax()}].{too_strong(peak_db.max())}")
 

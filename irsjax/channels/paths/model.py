@@ -154,7 +154,7 @@ def _at_elements(site: Site, gain: Array, sources: Array, surface: Array) -> Arr
 
 def _stations(site: Site, which: slice) -> Stations:
     nodes = site.base_stations[which]
-    snr_db = jnp.array([node.power_dbm + node.gain_dbi for node in nodes]) - site.noise_dbm
+    snr_db = jnp.array([node.power_dbm + node.gain_dbi for node in nodes]) - site.radio.noise_dbm
     return stations_of(nodes, site.wavelength_m, snr_db)
 
 
@@ -196,7 +196,7 @@ def _build(
     link_of = _random_link if random else _traced_link
     size = (sum(one.size for one in site.surfaces), site.base_stations[0].size)
     common: dict[str, Any] = {
-        "amplitude_scale": from_db((site.base_stations[0].power_dbm - site.noise_dbm) / 2),
+        "amplitude_scale": from_db((site.base_stations[0].power_dbm - site.radio.noise_dbm) / 2),
         "irs_shape": site.irs_shape,
     }
 

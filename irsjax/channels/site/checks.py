@@ -56,6 +56,25 @@ def listed(name: str, nodes: object) -> Sequence[Any]:
     return nodes
 
 
+def check_radio(site: Site) -> None:
+    """Refuse a noise that is stated twice or not at all, and a band that cannot be."""
+    if (site.noise_dbm is None) == (site.noise_figure_db is None):
+        raise ValueError(
+            "noise_dbm is missing; give it, or noise_figure_db and bandwidth_hz"
+            if site.noise_dbm is None
+            else "noise_dbm and noise_figure_db are both given; keep one"
+        )
+    if site.bandwidth_hz is None:
+        for name in ("noise_figure_db", "max_bits_per_hz", "overhead"):
+            if getattr(site, name) is not None:
+                raise ValueError(f"{name} needs bandwidth_hz")
+    elif not is_traced(ends := (site.bandwidth_hz, site.frequency_hz)) and ends[0] >= 2 * ends[1]:
+        raise ValueError(
+            f"bandwidth_hz = {ends[0]:g} about a carrier of {ends[1]:g} Hz reaches 0 Hz; "
+            "it must be under twice frequency_hz"
+        )
+
+
 def check_site(site: Site) -> None:
     """Refuse a site whose entries are each sound, but do not fit together.
 
@@ -204,6 +223,6 @@ def _check_snr(site: Site) -> None:
     )
     direct_db = gain_db(direct, site.exponent_direct) + 20 * np.log10(wavelength / (4 * np.pi))
     peak_db = np.maximum(cascade_db.max(axis=1), direct_db.max(axis=0))
-    peak_db += [b.power_dbm + 10 * math.log10(b.size) - site.noise_dbm for b in stations]
+    peak_db += [b.power_dbm + 10 * math.log10(b.size) - site.radio.noise_dbm for b in stations]
     if peak_db.max() > limits.MAX_SNR_DB:
         raise ValueError(f"base_stations[{peak_db.argmax()}].{too_strong(peak_db.max())}")

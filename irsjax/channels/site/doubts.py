@@ -37,7 +37,7 @@ def doubts(site: Site) -> dict[str, type[Warning]]:
         return {}
     facing: list[str] = []
     others = [*_spacings(site)]
-    if doubt := doubt_of("noise_dbm", site.noise_dbm):
+    if doubt := doubt_of("noise_dbm", site.radio.noise_dbm):
         others.append(f"noise_dbm {doubt}")
     if site.paths is None and site.num_users:
         facing += _facing_away(site)
@@ -83,8 +83,11 @@ def _walls(site: Site) -> Iterator[str]:
         for name in ("from_m", "to_m", "loss_db")
     )
 
+    tops = np.array([np.inf if wall.height_m is None else wall.height_m for wall in site.walls])
+
     def met(first: AnyArray, last: AnyArray, clear_m: float = 0.0) -> np.ndarray:
         left, right = crossings(first, last, start, end, clear_m)
+        left, right = (side & (first[2] <= tops) for side in (left, right))
         # As for a link, a wall counts only if there is no way past on either side.
         return np.asarray(left | right) & (loss_db > 0) & left.any() & right.any()
 

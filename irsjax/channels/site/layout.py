@@ -21,7 +21,7 @@ from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import phasor, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray, Grid
-from irsjax.surface.arrays import Ray, direction, dot, namespace, ray, wall_loss_db
+from irsjax.surface.arrays import Ray, direction, dot, height_at_wall, namespace, ray, wall_loss_db
 
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
@@ -81,6 +81,10 @@ def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple
                 stacked(site.walls, name)[None, None] for name in ("from_m", "to_m", "loss_db")
             )
             line = ends[:, None, None], arrays[None, :, None]
+            if any(wall.height_m is not None for wall in site.walls):
+                tops = [np.inf if wall.height_m is None else wall.height_m for wall in site.walls]
+                below = height_at_wall(*line, start, end) <= xp.stack(tops)[None, None]
+                loss = xp.where(below, loss, 0)
             gain_db = gain_db - wall_loss_db(*line, start, end, loss)
         return Hop(xp.asarray(vector), turns - xp.round(turns), gain_db)
 
@@ -120,7 +124,7 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
     xp, wavelength, surfaces = namespace(site.frequency_hz), site.wavelength_m, site.surfaces
     users = others or placed_users(site)
     incoming, outgoing, direct = centre_links(site, *users)
-    snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.noise_dbm
+    snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.radio.noise_dbm
 
     def stations(which: slice) -> Stations:
         return stations_of(site.base_stations[which], wavelength, snr_db[which])

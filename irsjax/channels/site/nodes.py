@@ -25,6 +25,8 @@ NODE_FIELDS: Mapping[str, Field] = {
     "weight": Field("the user's weight", "no unit", 0, 1e12),
     "from_m": Field("(x, y) of one end", "m", -FAR_M, FAR_M, (2,)),
     "to_m": Field("(x, y) of the other end", "m", -FAR_M, FAR_M, (2,)),
+    "height_m": Field("z of its top", "m", -FAR_M, FAR_M),
+    "size_m": Field("the most that it may measure", "m", 0, 1e4, parts=("height", "width")),
     "loss_db": Field("loss of a link that crosses it", "dB", 0, math.inf),
     "x_m": Field("first and last x", "m", -FAR_M, FAR_M, (2,)),
     "y_m": Field("first and last y", "m", -FAR_M, FAR_M, (2,)),
@@ -39,11 +41,22 @@ NODE_FIELDS: Mapping[str, Field] = {
 _PROBES = 64
 _MOST_CORNERS = 256  # drawing a place costs their square
 _BESIDE_POLYGON = "and polygon_m are both given; keep one"
-_OTHER_SPACING = {"spacing_m": "spacing_wavelengths", "spacing_wavelengths": "spacing_m"}
+_LONGEST_NAME = 80
+# Setting either of a pair clears the other.
+_EITHER = (("spacing_m", "spacing_wavelengths"), ("shape", "size_m"))
+
+
+class _Fitted(tuple):
+    """A shape that follows from a `size_m`, and changes with the spacing."""
 
 
 class Node(Stated):
-    """A part of a site. Its messages start with the field's name, so that a site can add to it."""
+    """A part of a site. Its messages start with the field's name, so that a site can add to it.
+
+    Any node may have a `name`, which reports and plans show.
+    """
+
+    name: str | None = static(default=None, kw_only=True)
 
     most_entries: ClassVar[int] = 0  # of its static grid
 
@@ -52,8 +65,16 @@ class Node(Stated):
             name, value = field.name, getattr(self, field.name)
             if value is None and field.default is None:
                 continue
-            if name in self.static_names():
-                vars(self)[name] = as_grid(name, value, self.most_entries)
+            if name == "name":
+                _check_name(value)
+            elif name == "size_m":
+                if is_traced(value):
+                    raise ValueError("size_m is static: pass plain numbers, not traced values")
+                sides = np.broadcast_to(as_value(name, NODE_FIELDS[name], value), 2)
+                vars(self)[name] = tuple(sides.tolist())
+            elif name in self.static_names():
+                if not isinstance(value, _Fitted):
+                    vars(self)[name] = as_grid(name, value, self.most_entries)
             elif name == "polygon_m":
                 vars(self)[name] = _as_polygon(value)
             else:
@@ -77,8 +98,9 @@ class Node(Stated):
                 return given
             given = {name: getattr(given, name) for name in cls.field_names()}
         if changes:
-            cleared = {other: None for name, other in _OTHER_SPACING.items() if name in changes}
-            given = {**given, **(cleared if "spacing_m" in cls.field_names() else {}), **changes}
+            pairs = (pair for pair in _EITHER if changes.keys() & pair)
+            cleared = {x: None for pair in pairs for x in pair if x in cls.field_names()}
+            given = {**given, **cleared, **changes}
         cls.check_keys(given, prefix)
         try:
             return cls(**given)
@@ -161,20 +183,42 @@ class Surface(ArrayNode, Node):
         facing_tolerance_deg: likewise for its facing: one number, or two.
         phase_error_deg: the deviation of each element's own Gaussian error in phase.
         dead_share: the probability that an element reflects nothing.
+        size_m: (height, width), or one number, in place of `shape`: as many elements as fit.
     """
 
     position_m: Quantity = default(None)
     _: dataclasses.KW_ONLY
     facing_deg: Quantity
-    shape: Grid = static()
+    shape: Grid = static(default=None)
     spacing_wavelengths: Quantity = default(None)
     spacing_m: Quantity = default(None)
     position_tolerance_m: Quantity = default(None)
     facing_tolerance_deg: Quantity = default(None)
     phase_error_deg: Quantity = default(None)
     dead_share: Quantity = default(None)
+    size_m: tuple[float, float] | None = static(default=None)
 
     most_entries = limits.MAX_ELEMENTS
+
+    def _settle(self) -> None:
+        super()._settle()
+        if self.size_m is None and self.shape is None:
+            raise ValueError("shape is missing; give it, or size_m")
+        if self.size_m is not None and not isinstance(self.shape, _Fitted | None):
+            raise ValueError("shape and size_m are both given; keep one")
+
+    def fitted(self, wavelength_m: AnyArray, label: str) -> Self:
+        """The surface with the shape that its `size_m` has room for, or if traced, its last."""
+        if self.size_m is None or (self.shape and is_traced(self.pitch_m(wavelength_m))):
+            return self
+        counts = np.floor(np.array(self.size_m) / self.pitch_m(wavelength_m) + 1e-6).astype(int)
+        if counts.min() < 1:
+            raise ValueError(f"{label}.size_m, {show(self.size_m)}, has no room for one element")
+        shape = as_grid(f"{label}.size_m: its shape", counts, self.most_entries)
+        return self.unchecked(vars(self) | {"shape": _Fitted(shape)})
+
+    def to_dict(self) -> dict[str, Any]:
+        return {k: x for k, x in super().to_dict().items() if k != "shape" or not self.size_m}
 
 
 class User(Node):
@@ -194,16 +238,18 @@ class User(Node):
 
 
 class Wall(Node):
-    """An upright absorber of endless height, between two points on the floor.
+    """An upright absorber between two points on the floor.
 
     Args:
         from_m: (x, y) of one end, and `to_m` of the other.
         loss_db: the loss of a link that crosses it.
+        height_m: the z of its top, above which a link passes freely. By default it has none.
     """
 
     from_m: Quantity
     to_m: Quantity
     loss_db: Quantity
+    height_m: Quantity = default(None)
 
     def _settle(self) -> None:
         ends = (self.from_m, self.to_m)
@@ -285,6 +331,13 @@ class Area(Node):
         )
         x, y = (grid.ravel() for grid in xp.meshgrid(x, y))
         return xp.stack([x, y, xp.broadcast_to(self.z_m, x.shape)], axis=-1)
+
+
+def _check_name(name: object) -> None:
+    if not (isinstance(name, str) and name.isprintable() and 0 < len(name) <= _LONGEST_NAME):
+        raise ValueError(
+            f"name must be one line of 1 to {_LONGEST_NAME} characters, got {show(name)}"
+        )
 
 
 def _as_polygon(value: Numbers) -> np.ndarray:

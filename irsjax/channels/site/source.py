@@ -16,6 +16,7 @@ from irsjax.channels.matrices import Links
 from irsjax.channels.paths import model as path_model
 from irsjax.channels.paths.checks import check_paths
 from irsjax.channels.paths.table import Paths
+from irsjax.channels.radio import THERMAL_DBM_PER_HZ, Radio
 from irsjax.channels.site import checks as site_checks
 from irsjax.channels.site.conditions import Conditions
 from irsjax.channels.site.directions import placed_users
@@ -38,6 +39,13 @@ from irsjax.numerics.records import static
 from irsjax.numerics.types import Grid, Numbers, Quantity, default
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
 
+RADIO_FIELDS: Mapping[str, Field] = {
+    "bandwidth_hz": Field("width of the band", "Hz", 1, 2e15),
+    "noise_figure_db": Field("the receivers' noise figure", "dB", 0, 100),
+    "max_bits_per_hz": Field("the most that a sub-band carries", "no unit", 1e-3, 1e3),
+    "overhead": Field("share of the throughput that is not data", "probability", 0, 1),
+}
+_NOISES = ("noise_dbm", "noise_figure_db")
 SITE_FIELDS: Mapping[str, Field] = {
     "frequency_hz": Field("carrier frequency", "Hz", 1e6, 1e15),
     "rician_direct": Field("Rician factor, BS to user", "linear", 0, math.inf),
@@ -46,6 +54,7 @@ SITE_FIELDS: Mapping[str, Field] = {
         for name in FIELDS
         if name.startswith(("noise", "exponent", "rician", "delta", "success"))
     },
+    **RADIO_FIELDS,
 }
 CHOICES = {"scattering": ("white", "isotropic"), "path_phases": ("random", "traced")}
 GROUPS: Mapping[str, type[Node]] = {
@@ -61,6 +70,7 @@ GROUP_FIELDS = {
     "irs_shape": ("surfaces", "shape"),
     "spacing_wavelengths": ("surfaces", "spacing_wavelengths"),
 }
+_NOT_VARIED = (".name", ".size_m")
 _ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
 _STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.\w+_m|.*\.position_m")
 
@@ -84,10 +94,14 @@ class Site(Stated, Source, kw_only=True):
         paths: traced `Paths`, in place of the exponents, Rician factors and walls. The users are
             then the table's, and `users` or `area` only places and weights them.
         path_phases: "random", or "traced" for the one channel that the paths' own phases give.
+        bandwidth_hz: that of the band about the carrier, which one pattern must serve.
+        noise_figure_db: in place of `noise_dbm`, which is then the band's thermal noise and this.
+        max_bits_per_hz: caps each sub-band's rate in `throughput_mbps`.
+        overhead: the share that is taken off `throughput_mbps`.
     """
 
     frequency_hz: Quantity
-    noise_dbm: Quantity
+    noise_dbm: Quantity = default(None)
     base_stations: Sequence[BaseStation]
     surfaces: Sequence[Surface]
     users: Sequence[User] = ()
@@ -105,6 +119,10 @@ class Site(Stated, Source, kw_only=True):
     success_probability: Quantity = default(0.95)
     paths: Paths | None = None
     path_phases: str = static(default="random")
+    bandwidth_hz: Quantity = default(None)
+    noise_figure_db: Quantity = default(None)
+    max_bits_per_hz: Quantity = default(None)
+    overhead: Quantity = default(None)
 
     def __post_init__(self) -> None:
         self._check()
@@ -115,13 +133,18 @@ class Site(Stated, Source, kw_only=True):
         values = vars(self)
         site_checks.check_frequency(self.frequency_hz)
         for name, field in SITE_FIELDS.items():
-            values[name] = as_value(name, field, values[name])
+            if values[name] is not None or name not in (*RADIO_FIELDS, *_NOISES):
+                values[name] = as_value(name, field, values[name])
+        site_checks.check_radio(self)
         for name, choices in CHOICES.items():
             check_choice(name, values[name], choices)
         for name, kind in GROUPS.items():
             nodes = site_checks.listed(name, values[name])
             nodes = placed_users(nodes, values["surfaces"]) if kind is User else nodes
             values[name] = tuple(kind.parse(x, f"{name}[{i}].") for i, x in enumerate(nodes))
+        values["surfaces"] = tuple(
+            x.fitted(self.wavelength_m, f"surfaces[{i}]") for i, x in enumerate(self.surfaces)
+        )
         if self.area is not None:
             values["area"] = Area.parse(self.area, "area.")
         site_checks.check_site(self)
@@ -133,13 +156,16 @@ class Site(Stated, Source, kw_only=True):
 
         A name may reach into a node, as "surfaces[0].facing_deg" or "area.x_m[1]" do. `power_dbm`
         and `bs_shape` act on every BS, and `irs_shape` and `spacing_wavelengths` on every surface.
-        New `users` take the place of an `area`, and the other way round.
+        New `users` take the place of an `area`, and the other way round. So it is with
+        `noise_dbm` and `noise_figure_db`.
         """
         values = {name: changes.get(name, getattr(self, name)) for name in self.field_names()}
         if "area" not in changes and len(site_checks.listed("users", changes.get("users"))):
             values["area"] = None
         if "users" not in changes and changes.get("area") is not None:
             values["users"] = ()
+        if any(changes.get(name) is not None for name in _NOISES):
+            values |= {name: changes.get(name) for name in _NOISES}
         edits: dict[tuple[str, int], dict[str, object]] = {}
         # Entries come last, so that one node's own value wins over that for all.
         for name in sorted(changes.keys() - values.keys(), key=lambda x: (x.count("."), len(x))):
@@ -168,7 +194,7 @@ class Site(Stated, Source, kw_only=True):
 
     def variables(self) -> dict[str, np.ndarray]:
         """The `entries`, and the names that set a field of every BS or every surface."""
-        found = self.entries()
+        found = {k: x for k, x in self.entries().items() if not k.endswith(_NOT_VARIED)}
         # A spacing may be varied in either unit, whichever the site states.
         for group in ("base_stations", "surfaces"):
             for index, array in enumerate(getattr(self, group)):
@@ -196,7 +222,11 @@ class Site(Stated, Source, kw_only=True):
         return [(f"{group}[{index}].{field}", part) for index in nodes]
 
     def batch(self, changes: Mapping[str, np.ndarray], count: int) -> Self:
-        return super().batch(changes, count).centred()
+        """Every copy keeps the shape that a `size_m` gave, since its arrays must be alike."""
+        sized = {
+            f"surfaces[{i}].shape": x.shape[:] for i, x in enumerate(self.surfaces) if x.size_m
+        }
+        return Source.batch(self.replace(**sized) if sized else self, changes, count).centred()
 
     def record(self) -> dict[str, Any]:
         shapes = [list(surface.shape) for surface in self.surfaces]
@@ -226,6 +256,13 @@ class Site(Stated, Source, kw_only=True):
     def uncertain(self) -> bool:
         """Whether its model is one of conditions: it has a tolerance, or an area with no grid."""
         return has_tolerance(self) or (self.area is not None and self.area.points is None)
+
+    @property
+    def radio(self) -> Radio:
+        noise_dbm, band = self.noise_dbm, self.bandwidth_hz
+        if noise_dbm is None:
+            noise_dbm = THERMAL_DBM_PER_HZ + 10 * namespace(band).log10(band) + self.noise_figure_db
+        return Radio(noise_dbm, band, self.max_bits_per_hz, self.overhead)
 
     @property
     def has_area(self) -> bool:

@@ -63,8 +63,10 @@ def unit_of(name: str) -> str:
     if field.startswith("rician"):
         return "linear"
     # The CSI errors are shares, which may be written as percentages.
-    if field in ("delta", "delta_cascaded", "delta_direct"):
+    if field in ("delta", "delta_cascaded", "delta_direct", "overhead"):
         return "probability"
+    if field.endswith("_per_hz"):
+        return "no unit"
     return {unit.lower(): unit for unit in UNITS}.get(field.rpartition("_")[2], "no unit")
 
 

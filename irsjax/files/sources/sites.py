@@ -15,7 +15,7 @@ from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.channels.site.checks import check_frequency, listed
 from irsjax.channels.site.directions import DIRECTION_FIELDS, placed_users
-from irsjax.channels.site.nodes import Area, Node, User
+from irsjax.channels.site.nodes import Area, Node, Surface, User
 from irsjax.channels.site.source import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.files.paths.reading import read_paths
 from irsjax.files.quantities import parse_quantities
@@ -109,7 +109,7 @@ class MissingPathsError(ValueError):
 
 def parse_entry(name: str, value: object) -> Any:
     """The value for a name that `Site.replace` takes, from text or numbers, with any units."""
-    if name in CHOICES:
+    if name in CHOICES or name.endswith(".name"):
         return stripped(value)
     if name.endswith(("shape", "points")) and isinstance(value, str):
         return parse_shape(name, value)
@@ -140,6 +140,12 @@ class _Errors(list[str]):
         needed = (x.name for x in dataclasses.fields(kind) if x.default is dataclasses.MISSING)
         self.extend(f"{prefix}{name} is missing" for name in needed if name not in {*table, *meant})
 
+    def note_neither(
+        self, kind: type[Stated], table: Table, usual: str, other: str, prefix: str = ""
+    ) -> None:
+        if not {usual, other} & {*table, *(respelled(x, kind.field_names()) for x in table)}:
+            self.append(f"{prefix}{usual} is missing")
+
 
 def _parsed(table: Table, complete: bool) -> Table:
     """Each entry as numbers, and checked by itself. A `complete` table has no preset behind it."""
@@ -157,6 +163,7 @@ def _parsed(table: Table, complete: bool) -> Table:
                 fields[name] = _entry(name, value)
     if complete:
         errors.note_missing(Site, table)
+        errors.note_neither(Site, table, "noise_dbm", "noise_figure_db")
     if len(errors) > 1:
         shown = errors[:_MOST_ERRORS] + ["and so on"] * (len(errors) > _MOST_ERRORS)
         raise ValueError("\n  ".join([f"it has {len(errors):,} errors:", *shown]))
@@ -199,6 +206,8 @@ def _node(kind: type[Node], label: str, table: object, errors: _Errors) -> Node 
         if by_direction:
             return fields
         errors.note_missing(kind, table, f"{label}.")
+        if kind is Surface:
+            errors.note_neither(kind, table, "shape", "size_m", f"{label}.")
     if len(errors) == before:
         with errors.noted():
             return kind.parse(fields if isinstance(table, dict) else table, f"{label}.")

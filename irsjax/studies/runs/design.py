@@ -156,7 +156,9 @@ def result_of(
         )
     _check_match(design, where.problem.ensemble)
     calibrated = {"nominal_outage": calibration.nominal_outage} if calibration else None
-    result = _made(design, where, seed) | scoring.figures(where, design.v, calibrated, None)[0]
+    figures, report = scoring.figures(where, design.v, calibrated, None)
+    figures = scoring.with_levels(where, figures, design=(design.v, report))
+    result = _made(design, where, seed) | figures
     result |= scoring.covered(where, design.v, seed or 0)
     return keys.result_object("python", np.finfo(design.v.dtype).bits, result)
 

@@ -252,6 +252,8 @@ def _on_samples(
     inherited, record = saved.result.get("scenario") or {}, saved.result.get("channels") or {}
     if saved.scenario is not None:
         inherited = {k: x for k, x in saved.scenario.to_dict().items() if k in _CARRIED_TO_SAMPLES}
+        if radio := saved.scenario.radio:
+            inherited["noise_dbm"] = float(radio.noise_dbm)
     own = data is None
     shape = (data and data.irs_shape) or saved.phases_rad.shape
     fields = setting.sample_fields(changes, {**inherited, "irs_shape": shape})

@@ -42,6 +42,8 @@ LATER_KEYS: dict[str, Callable[[Any], bool]] = {
     "channel": lambda name: name == "physical",
     "group": bool,
     "fit": bool,
+    **dict.fromkeys(("received_dbm", "service"), lambda _: False),
+    "throughput_mbps": lambda _: True,
 }
 FORMAT_VERSION = 3
 

@@ -28,6 +28,7 @@ from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.studies.coverage import coverage_key
+from irsjax.studies.radio import radio_keys
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.baselines import aligned_baseline
 from irsjax.studies.runs.setting import Setting, physical_cost
@@ -169,7 +170,21 @@ def score(
     for user, designed, bare in zip(result.get("users", ()), *rates, strict=False):
         user["no_irs_ergodic_rate"] = float(bare)
         user["worse_off"] = bool(designed < bare * (1 - _NEGLIGIBLE_SHARE))
+    result = with_levels(setting, result, design=(v, own), no_irs=(0 * v, reports["no_irs"]))
     return result | {"link_budget": _link_budget(problem.ensemble, v), "comparison": comparison}
+
+
+def with_levels(setting: Setting, result: Json, **patterns: tuple[Array, Report]) -> Json:
+    """A site's result with its figures in dBm and Mbit/s, from each pattern's v and report."""
+    if not (setting.source and (radio := setting.source.radio)):
+        return result
+    problem, share = setting.problem, setting.posing.tail_share or TAIL_SHARE
+    found, own = radio_keys(radio, problem, keys.weights_of(problem.ensemble), patterns, share)
+    for index, user in enumerate(result.get("users", ())):
+        user |= {name: float(values[index]) for name, values in own.items()}
+    for user, node in zip(result.get("users", ()), setting.fields["users"], strict=False):
+        user |= {"name": node["name"]} if "name" in node else {}
+    return result | found
 
 
 def covered(setting: Setting, v: Array, seed: int) -> Json:

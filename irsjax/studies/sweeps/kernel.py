@@ -32,7 +32,7 @@ from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import aligned_phases, certify, solve
-from irsjax.studies import coverage, schemes
+from irsjax.studies import coverage, radio, schemes
 from irsjax.studies.posing import Posing
 from irsjax.studies.schemes import Scheme
 from irsjax.surface.control import Control
@@ -71,7 +71,11 @@ def extra_columns(source: Source, problem: Problem, posing: Posing) -> tuple[Ext
     """Those of a sweep over this source."""
     posing.check_share(covered := coverage.has_coverage(source, problem))
     share = (posing.tail_share or TAIL_SHARE,)
-    return (Extra(coverage.COLUMNS, coverage.columns, share),) if covered else ()
+    found = [Extra(coverage.COLUMNS, coverage.columns, share)] * covered
+    if radio.has_band(source):
+        found.append(Extra(radio.COLUMNS, radio.columns))
+        found += [Extra(coverage.RADIO_COLUMNS, coverage.radio_columns, share)] * covered
+    return tuple(found)
 
 
 class Method(NamedTuple):

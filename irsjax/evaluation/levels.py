@@ -1,0 +1,60 @@
+"""Each user's mean powers and rate, more cheaply than a whole report gives them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.protocol import Draw, Model
+from irsjax.numerics import draws
+from irsjax.numerics.chunks import at_once
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import abs2, in_precision
+from irsjax.objectives import figures, means
+from irsjax.objectives.report import Report
+
+# With the mean powers as control variates, so many slots give a rate to about 0.02 bit/s/Hz.
+_SLOTS = 128
+_USERS_AT_ONCE = 64  # whose slots fit in a cache
+
+
+def _signal(model: Model, v: Array) -> Array:
+    return model.signal.los_power(v) + model.num_antennas * model.signal.scatter_power(v)
+
+
+@program()
+def mean_snr(users: Ensemble, v: Array) -> Array:
+    """P₀E‖e‖²/σ² over the whole band, for each user."""
+    return in_precision(users).map(lambda one: one.across(_signal, v))
+
+
+@program()
+def subband_sinrs(users: Ensemble, v: Array) -> Array:
+    """P₀E‖e‖²/I, (*user_shape, K)."""
+
+    def sinr(model: Model, v: Array) -> Array:
+        return (_signal(model, v) / terms.interference(model.interferers, v))[None]
+
+    return in_precision(users).map(lambda one: one.across(sinr, v, jnp.ravel))
+
+
+def subband_rates(key: Array, users: Ensemble, v: Array) -> Array:
+    """Ergodic rates, (*user_shape, K): by quadrature where that is exact, else from a few slots."""
+
+    def of_user(one: Ensemble, number: Array) -> Array:
+        def rate(model: Model, v: Array) -> Array:
+            if model.gaussian and not model.physical:
+                return means.user_value("ergodic_rate", model, v)[None]
+            estimate, error = model.quick_slots(v)(Draw(draws.subkey(key, number), _SLOTS))
+            x, excess = means.beamformed(estimate, error)
+            rates = terms.rate(jnp.maximum(x + excess, 0), terms.interference(model.interferers, v))
+            power = abs2(estimate + error).sum(axis=-1)
+            slots = figures.controlled(Report(rates), power[None], _signal(model, v)[None])
+            return jnp.maximum(slots.objective_value.mean(keepdims=True), 0)
+
+        return one.across(rate, v, jnp.ravel)
+
+    numbers = np.arange(np.prod(users.user_shape), dtype=np.uint32).reshape(users.user_shape)
+    at_a_time = at_once(users.num_elements * users.num_antennas, _USERS_AT_ONCE)
+    return users.map(of_user, numbers, batch_size=at_a_time)
