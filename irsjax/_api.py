@@ -13,7 +13,7 @@ from irsjax.channels.samples.fitting import LevelWarning, fit_model, sample_mode
 from irsjax.channels.samples.model import SampleModel
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.site.doubts import FacingWarning, SiteWarning
-from irsjax.channels.site.nodes import Area, BaseStation, Surface, User, Wall
+from irsjax.channels.site.nodes import Area, BaseStation, Mount, Surface, User, Wall
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import (
     channel_model,
@@ -93,6 +93,7 @@ __all__ = [
     "LinkBudget",
     "MeasuredRates",
     "Measurements",
+    "Mount",
     "Optax",
     "OptimizerWarning",
     "OutageWarning",

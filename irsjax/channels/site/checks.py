@@ -27,6 +27,7 @@ _MOST = {
     "surfaces": limits.MAX_SURFACES,
     "users": limits.MAX_USERS,
     "walls": limits.MAX_WALLS,
+    "mounts": limits.MAX_SURFACES,
 }
 
 
@@ -85,6 +86,9 @@ def check_site(site: Site) -> None:
     power_dbm = site.base_stations[0].power_dbm
     if not is_traced(power_dbm) and np.isneginf(power_dbm):
         raise ValueError("base_stations[0].power_dbm must be finite, since that BS serves")
+    for label, surface in _placed(site, ("surfaces",)):
+        if surface.facing_deg is None and not site.unplaced:
+            raise ValueError(f"{label}.facing_deg is missing; only mounts make it optional")
     if site.paths is not None:
         _check_paths(site)
     _check_size(site)
@@ -92,9 +96,9 @@ def check_site(site: Site) -> None:
         raise ValueError("users[0].weight: the weights must not all be 0")
     if site.paths is None and site.num_users:
         for label, node in _placed(site, ("base_stations", "surfaces", "users")):
-            if node.position_m is None:
+            if node.position_m is None and not (site.mounts and label.startswith("surfaces")):
                 raise ValueError(f"{label}.position_m is missing; only paths make it optional")
-        if not is_traced(site):
+        if not (is_traced(site) or site.unplaced):
             _check_area(site)
             _check_gaps(site)
             _check_snr(site)

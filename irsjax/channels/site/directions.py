@@ -42,8 +42,8 @@ def _placed(prefix: str, table: dict, surfaces: Sequence[Surface]) -> list[dict]
     if which is None or not surfaces:
         raise ValueError(f"{prefix}surface must say which surface the direction is from, from 0")
     surface = surfaces[check_count(f"{prefix}surface", which, 0, len(surfaces) - 1)]
-    if surface.position_m is None:
-        raise ValueError(f"{prefix}distance_m needs the surface's position_m")
+    if surface.position_m is None or surface.facing_deg is None:
+        raise ValueError(f"{prefix}distance_m needs the surface's position_m and facing_deg")
     axes = [_values(prefix + name, x, table.pop(name, 0)) for name, x in DIRECTION_FIELDS.items()]
     check_count(f"the number of {prefix[:-1]}", math.prod(map(len, axes)), 1, limits.MAX_USERS)
     distance, elevation, azimuth = np.array(list(itertools.product(*axes))).T

@@ -39,7 +39,7 @@ def doubts(site: Site) -> dict[str, type[Warning]]:
     others = [*_spacings(site)]
     if doubt := doubt_of("noise_dbm", site.radio.noise_dbm):
         others.append(f"noise_dbm {doubt}")
-    if site.paths is None and site.num_users:
+    if site.paths is None and site.num_users and not site.unplaced:
         facing += _facing_away(site)
         others += [*_walls(site), *_amplified(site)]
     return dict.fromkeys(facing, FacingWarning) | dict.fromkeys(others, SiteWarning)

@@ -36,6 +36,7 @@ NODE_FIELDS: Mapping[str, Field] = {
     "facing_tolerance_deg": Field("± on each angle", "deg", 0, 180, parts=("azimuth", "elevation")),
     "phase_error_deg": Field("deviation of each element's phase", "deg", 0, 360),
     "dead_share": Field("share of elements that reflect nothing", "probability", 0, 1),
+    "swivel_deg": Field("± that a bracket turns", "deg", 0, 180, parts=("azimuth", "elevation")),
 }
 # The places that stand for an area without a grid while a site is checked.
 _PROBES = 64
@@ -59,6 +60,7 @@ class Node(Stated):
     name: str | None = static(default=None, kw_only=True)
 
     most_entries: ClassVar[int] = 0  # of its static grid
+    known: ClassVar[Mapping[str, Field]] = NODE_FIELDS
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -78,7 +80,7 @@ class Node(Stated):
             elif name == "polygon_m":
                 vars(self)[name] = _as_polygon(value)
             else:
-                vars(self)[name] = as_value(name, NODE_FIELDS[name], value)
+                vars(self)[name] = as_value(name, self.known[name], value)
         self._settle()
         # Pytree operations bypass the constructor, and so this mark.
         vars(self)["_checked"] = True
@@ -174,8 +176,8 @@ class Surface(ArrayNode, Node):
     """An IRS. Seen from the front, rows run from top to bottom and columns from left to right.
 
     Args:
-        position_m: (x, y, z) of its centre, with z up. Only traced paths make it optional.
-        facing_deg: (azimuth from +x towards +y, elevation) of its normal.
+        position_m: (x, y, z) of its centre, with z up. Traced paths or mounts make it optional.
+        facing_deg: (azimuth from +x towards +y, elevation) of its normal. Mounts make it optional.
         shape: (rows, columns) of its elements.
         spacing_wavelengths: one number, or (between rows, between columns); 0.5 by default.
         spacing_m: the same in metres, in its place.
@@ -188,7 +190,7 @@ class Surface(ArrayNode, Node):
 
     position_m: Quantity = default(None)
     _: dataclasses.KW_ONLY
-    facing_deg: Quantity
+    facing_deg: Quantity = default(None)
     shape: Grid = static(default=None)
     spacing_wavelengths: Quantity = default(None)
     spacing_m: Quantity = default(None)
@@ -259,6 +261,25 @@ class Wall(Node):
                 f"to_m is {gap} from_m, {show(ends[0])}; a wall must be at least "
                 f"{MIN_DISTANCE_M} m long, and its ends are in metres"
             )
+
+
+class Mount(Node):
+    """A line on which `place` may put a surface's centre. One of no length is a single spot.
+
+    Args:
+        from_m: (x, y, z) of one end, and `to_m` of the other.
+        facing_deg: (azimuth, elevation) of a surface that hangs straight on it.
+        swivel_deg: the ± that its bracket allows about that: one number, or one for each angle.
+    """
+
+    from_m: Quantity
+    to_m: Quantity
+    facing_deg: Quantity
+    swivel_deg: Quantity = default(0.0)
+
+    known = NODE_FIELDS | {  # type: ignore[operator]
+        name: Field("(x, y, z) of an end", "m", -FAR_M, FAR_M, (3,)) for name in ("from_m", "to_m")
+    }
 
 
 class Area(Node):

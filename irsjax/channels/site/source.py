@@ -28,6 +28,7 @@ from irsjax.channels.site.nodes import (
     NODE_FIELDS,
     Area,
     BaseStation,
+    Mount,
     Node,
     Surface,
     User,
@@ -62,6 +63,7 @@ GROUPS: Mapping[str, type[Node]] = {
     "surfaces": Surface,
     "users": User,
     "walls": Wall,
+    "mounts": Mount,
 }
 # A scenario's names for what is set on every BS, or on every surface.
 GROUP_FIELDS = {
@@ -98,6 +100,7 @@ class Site(Stated, Source, kw_only=True):
         noise_figure_db: in place of `noise_dbm`, which is then the band's thermal noise and this.
         max_bits_per_hz: caps each sub-band's rate in `throughput_mbps`.
         overhead: the share that is taken off `throughput_mbps`.
+        mounts: a list of `Mount`, where `place` may put the surfaces.
     """
 
     frequency_hz: Quantity
@@ -123,6 +126,7 @@ class Site(Stated, Source, kw_only=True):
     noise_figure_db: Quantity = default(None)
     max_bits_per_hz: Quantity = default(None)
     overhead: Quantity = default(None)
+    mounts: Sequence[Mount] = ()
 
     def __post_init__(self) -> None:
         self._check()
@@ -235,7 +239,8 @@ class Site(Stated, Source, kw_only=True):
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values, with `paths` by file name and checksum."""
         record = None if self.paths is None else self.paths.record()
-        return Stated.to_dict(self.unchecked(vars(self) | {"paths": record}))
+        bare = {"mounts": self.mounts or None}
+        return Stated.to_dict(self.unchecked(vars(self) | {"paths": record} | bare))
 
     def __eq__(self, other: object) -> bool:
         """Traced paths count by their content, wherever their file is."""
@@ -263,6 +268,12 @@ class Site(Stated, Source, kw_only=True):
         if noise_dbm is None:
             noise_dbm = THERMAL_DBM_PER_HZ + 10 * namespace(band).log10(band) + self.noise_figure_db
         return Radio(noise_dbm, band, self.max_bits_per_hz, self.overhead)
+
+    @property
+    def unplaced(self) -> bool:
+        """Whether a surface still waits for `place` to give it a position or a facing."""
+        waiting = (s.position_m is None or s.facing_deg is None for s in self.surfaces)
+        return bool(self.mounts) and self.paths is None and any(waiting)
 
     @property
     def has_area(self) -> bool:
@@ -320,7 +331,7 @@ class Site(Stated, Source, kw_only=True):
         def moved(path: tuple, leaf: np.ndarray) -> np.ndarray:
             return leaf - shifts[path[-1].name] if path[-1].name in shifts else leaf
 
-        return jax.tree.map_with_path(moved, self)
+        return jax.tree.map_with_path(moved, self.unchecked(vars(self) | {"mounts": ()}))
 
     @property
     def wavelength_m(self) -> np.ndarray:
@@ -369,6 +380,10 @@ class Site(Stated, Source, kw_only=True):
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
     def build(self, outage: jax.Array, physical: bool | None = None) -> Ensemble:
+        if self.unplaced:
+            raise ValueError(
+                "a surface has no position_m or facing_deg; give them, or let irsjax place choose"
+            )
         if self.uncertain:
             return Conditions.of(self, outage, physical)
         if self.paths is not None:
@@ -415,7 +430,8 @@ def refuse_idle(name: str, traced: bool, label: str) -> None:
 def field_of(name: str) -> Field | None:
     """The unit, shape and range of a name that `Site.replace` takes. A static one has none."""
     entry = _ENTRY.fullmatch(name)
-    field = SITE_FIELDS.get(name) or NODE_FIELDS.get(entry[3] if entry else name)
+    known = GROUPS.get(entry[1] if entry else "", Node).known
+    field = SITE_FIELDS.get(name) or known.get(entry[3] if entry else name)
     if field and entry and entry[4]:
         return dataclasses.replace(field, shape=(), parts=())
     return field
