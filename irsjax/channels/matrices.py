@@ -8,7 +8,7 @@ from jax import Array
 
 from irsjax.channels.csi import CsiError, estimator_noise, mmse_error
 from irsjax.numerics import draws, limits
-from irsjax.numerics.safe import safe_sqrt, scaled
+from irsjax.numerics.safe import product, safe_sqrt, scaled
 
 
 class Channel(NamedTuple):
@@ -28,6 +28,11 @@ class Links(NamedTuple):
     def cascade(self) -> Channel:
         """G = diag(hᵣᴴ) H, with the direct link."""
         return Channel(self.irs_user[..., None] * self.bs_irs, self.direct)
+
+    def effective(self, v: Array) -> Array:
+        """Each user's row vᴴG + hᴴ, (M,) or (U, M). v is (N,), or (U, N) for one each."""
+        reflected = self.irs_user * jnp.broadcast_to(jnp.conj(v), self.irs_user.shape)
+        return product("...n,nm->...m", reflected, self.bs_irs) + self.direct
 
 
 def effective(channel: Channel, v: Any) -> Array:

@@ -14,6 +14,8 @@ from irsjax.channels.matrices import Channel, Links, check_matrix_size
 from irsjax.channels.radio import Radio
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.draws import key_words
+from irsjax.numerics.safe import from_db, scaled
+from irsjax.numerics.types import Quantity
 
 CHANNELS = ("gaussian", "physical")
 Index = tuple[int | slice, ...]
@@ -59,6 +61,10 @@ class Source:
         """Refuse to make a study on a channel that it lacks."""
         if channel == "gaussian" and self.traced:
             raise ValueError("channel 'gaussian' has no effect on traced paths, which are physical")
+
+    def snr_db(self, bs: int) -> Quantity:
+        """A BS's transmit power over the noise power."""
+        raise NotImplementedError
 
     def links(self, key: Array, bs: int) -> Links:
         """One draw of a BS's physical links."""
@@ -134,9 +140,22 @@ def channel_model(scenario: Source, channel: str | None = None) -> Any:
     return source.model(outage_of(source.success_probability), channel)
 
 
-def draw_links(key: Array, scenario: Source, bs: int = 0) -> Links:
-    """Rician H and hᵣ, and the direct link, for one BS. One key gives every BS the same hᵣ."""
-    return _checked(scenario).links(key_words(key), bs)
+def draw_links(key: Array, scenario: Source, bs: int = 0, *, over_noise: bool = False) -> Links:
+    """One slot's Rician H and hᵣ, and the direct link, from one BS to every user.
+
+    Args:
+        key: a JAX key. One key gives every BS the same hᵣ.
+        scenario: a `Scenario` or a `Site`. Several users give `irs_user` and `direct` an axis.
+        bs: which BS, counted from 0.
+        over_noise: multiply H and the direct link by √(P/σ²), so that under a beam w of unit norm
+            |`effective(v)` w|² is an SNR.
+    """
+    source = _checked(scenario)
+    links = source.links(key_words(key), bs)
+    if not over_noise:
+        return links
+    scale = from_db(source.snr_db(bs) / 2)
+    return links._replace(bs_irs=scaled(links.bs_irs, scale), direct=scaled(links.direct, scale))
 
 
 def draw_physical(key: Array, scenario: Source) -> tuple[Channel, Channel]:

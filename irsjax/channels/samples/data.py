@@ -38,6 +38,8 @@ class ChannelData:
         interferer_direct: (S, K, Mₖ), each interferer's direct row. Zero by default. With
             neither interferer array, K is 0.
         irs_shape: the surface's (rows, columns), if known. The elements are in row-major order.
+        estimates: what the BS knew of each sample's serving link, as another `ChannelData` of
+            the same sizes. They take the place of δ.
     """
 
     cascaded: np.ndarray
@@ -45,6 +47,7 @@ class ChannelData:
     interferer_cascaded: np.ndarray
     interferer_direct: np.ndarray
     irs_shape: tuple[int, int] | None = None
+    estimates: "ChannelData | None" = None
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class ChannelData:
         interferer_cascaded: ArrayLike | None = None,
         interferer_direct: ArrayLike | None = None,
         irs_shape: tuple[int, int] | None = None,
+        estimates: "ChannelData | None" = None,
     ) -> None:
         values = (cascaded, bs_irs, irs_user, direct, interferer_cascaded, interferer_direct)
         given = {n: _as_numeric(n, v) for n, v in zip(AXES, values, strict=True) if v is not None}
@@ -64,6 +68,7 @@ class ChannelData:
         users = any(sample_axes.has_no_interferers(array.shape) for array in given.values())
         layout = sample_axes.only_layout(shapes, users)
         self._store(_links({n: to_canonical(n, given[n], layout[n]) for n in layout}), irs_shape)
+        object.__setattr__(self, "estimates", _checked_estimates(estimates, self.cascaded.shape))
         main = next(iter(given))
         if not any(map(np.iscomplexobj, given.values())) and given[main].min() < given[main].max():
             message = f"the values of {main} are all real, but channels are complex"
@@ -138,7 +143,7 @@ class ChannelData:
         for name in _LINKS:
             for block in in_blocks(getattr(self, name)):
                 total = zlib.crc32(block.tobytes(), total)
-        return total
+        return total ^ (0 if self.estimates is None else self.estimates.checksum() >> 1)
 
     def __repr__(self) -> str:
         names = ("num_samples", "num_users", "num_elements", "num_antennas", "num_interferers")
@@ -148,6 +153,7 @@ class ChannelData:
     def _map(self, change: Callable[[np.ndarray], np.ndarray]) -> "ChannelData":
         part = object.__new__(ChannelData)
         part._store({name: change(getattr(self, name)) for name in _LINKS}, self.irs_shape)
+        object.__setattr__(part, "estimates", self.estimates and self.estimates._map(change))
         return part
 
     def _store(self, arrays: dict[str, np.ndarray], irs_shape: object) -> None:
@@ -157,6 +163,17 @@ class ChannelData:
             object.__setattr__(self, name, view)
         if irs_shape is not None:
             object.__setattr__(self, "irs_shape", as_irs_shape(irs_shape, self.num_elements))
+
+
+def _checked_estimates(estimates: ChannelData | None, shape: tuple[int, ...]) -> ChannelData | None:
+    if estimates is None:
+        return None
+    got = estimates.cascaded.shape if isinstance(estimates, ChannelData) else type(estimates)
+    if got != shape:
+        raise ValueError(f"estimates must be a ChannelData with cascades of {shape}, got {got}")
+    if estimates.num_interferers:
+        raise ValueError("estimates are of the serving link alone; leave the interferers out")
+    return estimates
 
 
 def as_irs_shape(value: object, num_elements: int) -> tuple[int, int]:

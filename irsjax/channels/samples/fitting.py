@@ -22,7 +22,7 @@ from irsjax.channels.matrices import Channel
 from irsjax.channels.protocol import Model
 from irsjax.channels.samples.axes import AXES
 from irsjax.channels.samples.data import ChannelData, as_irs_shape
-from irsjax.channels.samples.model import SampleModel
+from irsjax.channels.samples.model import EstimatedModel, SampleModel
 from irsjax.channels.scenario.source import absolute_error_conflict, too_strong
 from irsjax.channels.users import Users
 from irsjax.numerics import limits
@@ -73,14 +73,14 @@ def sample_model(
         power_dbm: one number, or (K + 1,) for the serving BS and K interferers.
         noise_dbm: as for a `Scenario`, like `delta_units` and `success_probability`.
         delta_cascaded: the CSI error, relative to the samples' scatter about their mean; and
-            likewise `delta_direct`.
+            likewise `delta_direct`. Data that have `estimates` take neither.
         irs_shape: (rows, columns). By default the data's own, or else one row.
     """
     deltas = (delta_cascaded, delta_direct)
 
     def build(data: ChannelData, levels: _Levels) -> SampleModel:
         mean = levels.serving.mean / math.sqrt(levels.snr[0])
-        return SampleModel(
+        model = SampleModel(
             samples=in_precision(Channel(data.cascaded, data.direct)),
             mean=in_precision(Channel(mean[:-1], mean[-1])),
             interferers=_exact_interference(data, levels.snr[1:]),
@@ -88,6 +88,9 @@ def sample_model(
             amplitude_scale=in_precision(np.sqrt(levels.snr[0])),
             irs_shape=levels.irs_shape,
         )
+        if data.estimates is None:
+            return model
+        return EstimatedModel(**vars(model), errors=in_precision(_errors(data, data.estimates)))
 
     return _for_each_user(build, as_data(data), power_dbm, noise_dbm, irs_shape)
 
@@ -166,6 +169,19 @@ class _Levels(NamedTuple):
     snr: np.ndarray  # Pₖ/σ² for each BS
     serving: _Moments
     irs_shape: Grid
+    error: np.ndarray | None  # of the data's own estimates: its power in an entry of G, and of h
+
+
+def _errors(data: ChannelData, estimates: ChannelData) -> Channel:
+    return Channel(data.cascaded - estimates.cascaded, data.direct - estimates.direct)
+
+
+def _levels(data: ChannelData, snr: np.ndarray, shape: Grid) -> _Levels:
+    error = None
+    if data.estimates is not None:
+        found = _moments(*_errors(data, data.estimates), snr[0])
+        error = found.scatter + _by_link(np.abs(found.mean) ** 2)
+    return _Levels(snr, _moments(data.cascaded, data.direct, snr[0]), shape, error)
 
 
 def _for_each_user(
@@ -184,7 +200,7 @@ def _for_each_user(
     if data.irs_shape not in (None, shape):
         raise ValueError(f"irs_shape is {shape}, but the data's rows and columns {data.irs_shape}")
     users = [data.user(u) for u in range(data.num_users or 1)]
-    levels = [_Levels(snr, _moments(one.cascaded, one.direct, snr[0]), shape) for one in users]
+    levels = [_levels(one, snr, shape) for one in users]
     _warn_of_level(max(level.serving.power() for level in levels), data.num_elements)
     models = list(map(build, users, levels))
     if data.num_users is None:
@@ -247,7 +263,7 @@ def _csi(
     levels: _Levels, deltas: tuple[float, float], units: str, success_probability: float
 ) -> CsiError:
     check_choice("delta_units", units, DELTA_UNITS)
-    relative = []
+    relative, variances = [], levels.serving.scatter
     names = ("delta_cascaded", "delta_direct")
     for name, given, scatter in zip(names, deltas, levels.serving.scatter, strict=True):
         delta = as_field(name, given)
@@ -257,10 +273,18 @@ def _csi(
                 raise ValueError(message)
             delta = np.minimum(delta * np.sqrt(levels.snr[0] / scatter), 1)
         relative.append(delta)
+    if levels.error is not None:
+        if np.any(relative):
+            raise ValueError(
+                "the data's estimates take the place of delta_cascaded and delta_direct"
+            )
+        # An error may exceed the scatter, and is then all that there is to the estimate's.
+        variances = np.maximum(variances, levels.error)
+        relative = list(np.sqrt(levels.error / np.where(variances > 0, variances, 1)))
     rows, antennas = levels.serving.mean.shape
     return _csi_error(
         np.array(relative, real_dtype()),
-        levels.serving.scatter.astype(real_dtype()),
+        variances.astype(real_dtype()),
         outage_of(as_field("success_probability", success_probability)),
         rows - 1,
         antennas,

@@ -115,3 +115,34 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
         error = mmse_error(reflected, mean_reflected[None], csi.cascaded_share, noise)
         error += mmse_error(direct, mean_direct[None], csi.direct_share, jnp.zeros(()))
         return reflected + direct - error, error
+
+
+class EstimatedModel(SampleModel):
+    """Samples that come with the BS's own estimates. `csi` holds the power of their errors."""
+
+    errors: Channel  # type: ignore[misc]
+
+    @property
+    def estimated(self) -> Link:
+        return self.replace(samples=jax.tree.map(jnp.subtract, self.samples, self.errors)).signal
+
+    def take(self, index: Array | slice) -> Self:
+        samples, errors = jax.tree.map(lambda leaf: leaf[index], (self.samples, self.errors))
+        return self.replace(samples=samples, errors=errors)
+
+    def posterior(self, v: Array) -> None:  # type: ignore[override]
+        """Nothing is known of the estimator, so the rules take the paper's law."""
+        return None
+
+    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
+        index = (draw.first + np.arange(draw.size or self.num_samples)) % self.num_samples
+        picked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], (self.samples, self.errors))
+        return jax.tree.map(jnp.subtract, *picked), picked[1]
+
+    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
+        picked = self.resampled(draw.key, draw.size)
+        true, error = (
+            scaled(effective(part, v), self.amplitude_scale)
+            for part in (picked.samples, picked.errors)
+        )
+        return true - error, error

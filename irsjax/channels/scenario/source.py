@@ -121,6 +121,9 @@ class Scenario(Stated, Source, kw_only=True):
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
         return build_model(_centred(self), outage, physical)
 
+    def snr_db(self, bs: int) -> Quantity:
+        return self.power_dbm[bs] - self.noise_dbm
+
     def links(self, key: jax.Array, bs: int) -> Links:
         bs = check_count("bs", bs, 0, len(self.bs_xy_m) - 1)
         return fading_of(_centred(self), bs).links(key, key, bs)

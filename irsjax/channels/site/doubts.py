@@ -48,6 +48,8 @@ def doubts(site: Site) -> dict[str, type[Warning]]:
 def _facing_away(site: Site) -> Iterator[str]:
     points = np.vstack([site.base_stations[0].position_m, placed_users(site)[0]])
     for index, surface in enumerate(site.surfaces):
+        if surface.transmittance:
+            continue
         towards = points - surface.position_m
         behind = dot(towards, frame(surface.facing_deg)[0]) <= 1e-9 * np.sqrt(dot(towards, towards))
         count = behind[1:].sum()

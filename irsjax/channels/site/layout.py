@@ -63,6 +63,7 @@ class Layout(Record):
     irs_shape: Grid = static()
     white: bool = static()
     faults: Array | None = None  # (N,): what multiplies each element's reflection
+    transmittances: Array | None = None  # (S,), unless no surface lets waves through
 
 
 def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple[Hop, Hop, Hop]:
@@ -129,6 +130,8 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
     def stations(which: slice) -> Stations:
         return stations_of(site.base_stations[which], wavelength, snr_db[which])
 
+    through = [surface.transmittance for surface in surfaces]
+    opaque = all(share is None for share in through)
     return Layout(
         wavelength=xp.asarray(wavelength),
         elements=xp.concatenate([surface.offsets_m(wavelength) for surface in surfaces]),
@@ -147,6 +150,7 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
         irs_shape=site.irs_shape,
         white=site.scattering == "white",
         faults=None if site.drift is None else site.drift.faults,
+        transmittances=None if opaque else xp.stack([0.0 if t is None else t for t in through]),
     )
 
 
@@ -163,11 +167,16 @@ def _wave(layout: Layout, hop: Hop, line: Ray, aperture: Array, exponent: Array)
 
 def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> Wave:
     """t = √(A max(cos θ, 0)/(4π d^α))·exp(−j2πd/λ), of shape (M, N), for a hop of shape (S,)."""
-    parts = (hop, layout.normals, layout.cell_areas)
+    parts = (hop, layout.normals, layout.cell_areas, layout.transmittances)
     one = len(layout.normals) == 1
-    hop, normals, areas = jax.tree.map(lambda x: (x if one else x[layout.owner])[None], parts)
+    hop, normals, areas, through = jax.tree.map(
+        lambda x: (x if one else x[layout.owner])[None], parts
+    )
     line = ray(hop.vector, antennas[:, None] - layout.elements[None])
-    aperture = safe_sqrt(dot(line.vector, normals) / line.length) * jnp.sqrt(areas / (4 * jnp.pi))
+    cosine = dot(line.vector, normals) / line.length
+    if through is not None:
+        cosine = jnp.where(cosine < 0, -through * cosine, cosine)
+    aperture = safe_sqrt(cosine) * jnp.sqrt(areas / (4 * jnp.pi))
     return _wave(layout, hop, line, aperture, exponent)
 
 

@@ -36,6 +36,7 @@ NODE_FIELDS: Mapping[str, Field] = {
     "facing_tolerance_deg": Field("± on each angle", "deg", 0, 180, parts=("azimuth", "elevation")),
     "phase_error_deg": Field("deviation of each element's phase", "deg", 0, 360),
     "dead_share": Field("share of elements that reflect nothing", "probability", 0, 1),
+    "transmittance": Field("an element's gain behind it, over that in front", "linear", 0, 1),
     "swivel_deg": Field("± that a bracket turns", "deg", 0, 180, parts=("azimuth", "elevation")),
 }
 # The places that stand for an area without a grid while a site is checked.
@@ -185,6 +186,8 @@ class Surface(ArrayNode, Node):
         facing_tolerance_deg: likewise for its facing: one number, or two.
         phase_error_deg: the deviation of each element's own Gaussian error in phase.
         dead_share: the probability that an element reflects nothing.
+        transmittance: each element's power gain behind the surface, over that in front. With 1,
+            waves pass through as well as they are reflected. By default none do.
         size_m: (height, width), or one number, in place of `shape`: as many elements as fit.
     """
 
@@ -198,6 +201,7 @@ class Surface(ArrayNode, Node):
     facing_tolerance_deg: Quantity = default(None)
     phase_error_deg: Quantity = default(None)
     dead_share: Quantity = default(None)
+    transmittance: Quantity = default(None)
     size_m: tuple[float, float] | None = static(default=None)
 
     most_entries = limits.MAX_ELEMENTS

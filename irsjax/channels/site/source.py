@@ -74,7 +74,9 @@ GROUP_FIELDS = {
 }
 _NOT_VARIED = (".name", ".size_m")
 _ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
-_STATED_BY_PATHS = re.compile(r"exponent|rician|scattering|walls|area\.\w+_m|.*\.position_m")
+_STATED_BY_PATHS = re.compile(
+    r"exponent|rician|scattering|.*\.transmittance|walls|area\.\w+_m|.*\.position_m"
+)
 
 
 class Site(Stated, Source, kw_only=True):
@@ -211,6 +213,8 @@ class Site(Stated, Source, kw_only=True):
             for index, node in enumerate(getattr(self, group)):
                 for name in set(TOLERANCES) & set(node.field_names()):
                     found.setdefault(f"{group}[{index}].{name}", np.zeros(()))
+        for index in range(len(self.surfaces)):
+            found.setdefault(f"surfaces[{index}].transmittance", np.zeros(()))
         found |= {name: found[f"{group}[0].{key}"] for name, (group, key) in GROUP_FIELDS.items()}
         return found | {"power_dbm": np.array([bs.power_dbm for bs in self.base_stations])}
 
@@ -393,6 +397,9 @@ class Site(Stated, Source, kw_only=True):
             model = build_model(layout_of(self), outage, physical)
         shapes = tuple(surface.shape for surface in self.surfaces)
         return model.transform(lambda one: one.replace(surfaces=shapes)) if shapes[1:] else model
+
+    def snr_db(self, bs: int) -> Quantity:
+        return self.base_stations[bs].power_dbm - self.noise_dbm
 
     def links(self, key: jax.Array, bs: int) -> Links:
         """With several users, `irs_user` and `direct` have a leading axis of them."""
