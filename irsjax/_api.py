@@ -1,6 +1,7 @@
 """The public names."""
 
 from irsjax._version import __version__
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
 from irsjax.channels.measured.data import Measurements
@@ -84,6 +85,7 @@ __all__ = [
     "Channel",
     "ChannelData",
     "ChannelModel",
+    "Codebook",
     "Coverage",
     "Design",
     "FacingWarning",

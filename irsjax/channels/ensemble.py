@@ -142,6 +142,10 @@ class Ensemble(Record):
         """The ensemble of `function(model)`, where that returns a model."""
         return function(self)
 
+    def transform_users(self, function: Callable[[Any], Any]) -> Self:
+        """The same for each user or place as a whole, which may itself be an ensemble."""
+        return function(self)
+
     def thinned(self, most: int) -> Self:
         """The same with at most this many `num_slots`, for searches that score many phases."""
         return self
@@ -265,9 +269,10 @@ class Batch(Ensemble):
         return self.user(0).first()
 
     def transform(self, function: Callable[[Any], Any]) -> Self:
-        def inner(member: Ensemble) -> Ensemble:
-            return member.transform(function)
+        return self.transform_members(lambda member: member.transform(function))
 
+    def transform_members(self, inner: Callable[[Any], Any]) -> Self:
+        """The batch of `inner(member)`."""
         shared = self.shared
 
         def outline(batch: Batch) -> Ensemble:

@@ -14,7 +14,7 @@ from absl import flags
 from irsjax.channels.site.source import Site
 from irsjax.commands import measurement_flags, outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.channel_flags import channel_source
-from irsjax.commands.options import SWITCH, Option
+from irsjax.commands.options import INTEGER, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channels.reading import read_source, source_files
 from irsjax.plots.design import plot_design
@@ -26,6 +26,11 @@ FLAGS = {
     "plot": Option(
         "Draw the design to this file: a site's floor plan, or else the convergence and the beam "
         f"({', '.join(FORMATS)}). Default: none."
+    ),
+    "codebook": Option(
+        "Design this many patterns together, of which each user or place takes its best. "
+        "Default: one pattern for all.",
+        INTEGER,
     ),
     "progress": Option(
         "Show a progress bar on standard error. Default: for a large problem, in a terminal.",
@@ -74,6 +79,7 @@ def run(flag_values: flags.FlagValues) -> None:
         solver_options=options,
         hardware=hardware,
         group=fv.group,
+        codebook=fv.codebook,
         origin=origin,
         progress=fv.progress,
         channel=fv.channel,

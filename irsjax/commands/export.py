@@ -20,7 +20,7 @@ from irsjax.files.designs.loading import load_design, own_files
 from irsjax.files.patterns.exports import exported, one_surface, random_patterns, warn_of_pitch
 from irsjax.files.sources.scenarios import parse_shape
 from irsjax.numerics.checks import check_choice
-from irsjax.studies.runs.saved import reshaped
+from irsjax.studies.runs.saved import one_entry, reshaped
 
 COMPUTES = False
 
@@ -49,6 +49,10 @@ FLAGS = {
         "board's shape, with --random. Default: as saved."
     ),
     "out": Option("The file to write. Default: standard output."),
+    "entry": Option(
+        "Of a codebook, the pattern to write, counted from 0. Default: all, one below another.",
+        INTEGER,
+    ),
     "surface": Option(
         "Of several surfaces, the one to write, counted from 0. Default: all, as one row.", INTEGER
     ),
@@ -77,8 +81,10 @@ def run(flag_values: flags.FlagValues) -> None:
 
 
 def _random(fv: flags.FlagValues, kind: str, shape: tuple[int, int] | None) -> bytes:
-    if shape is None or fv.surface is not None:
-        raise ValueError("--random needs the board's --irs_shape, and takes no --surface")
+    if shape is None or fv.surface is not None or fv.entry is not None:
+        raise ValueError(
+            "--random needs the board's --irs_shape, and takes no --surface or --entry"
+        )
     check_outputs([("out", fv.out)], [])
     hardware = hardware_from_flags(fv)
     return random_patterns(fv.random, shape, hardware, fv.group, fv.seed or 0, kind, fv.values)
@@ -89,7 +95,7 @@ def _designed(fv: flags.FlagValues, kind: str, shape: tuple[int, int] | None) ->
         raise ValueError(f"--{idle[0]} is for --random; a design has its own")
     saved = load_design(fv.design)
     check_outputs([("out", fv.out)], [fv.design, *own_files(saved)])
-    saved = one_surface(saved, fv.surface)
+    saved = one_surface(one_entry(saved, fv.entry), fv.surface)
     if shape is not None:
         saved = reshaped(saved, shape)
     content = exported(saved, kind, fv.values)

@@ -87,6 +87,8 @@ def _heading(result: Result) -> Iterator[str]:
         else f"Objective {result['objective']}"
     )
     how += f", combined as {result['combine']}" if result.get("combine") else ""
+    if patterns := result.get("codebook"):
+        how += f", each place on the best of {_count(len(patterns), 'pattern')}"
     if result["made_by"] == "design":
         how += f", solver {solver['name']}, seed {result['seed']}"
     yield how

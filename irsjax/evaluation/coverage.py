@@ -24,12 +24,12 @@ from irsjax.numerics.checks import check_choice
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.means import Objective
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.objectives.together import Together
-from irsjax.surface.phases import as_v
 
 LEVELS = ("fair_db", "tail_db", "percentile_db", "median_db")
 SPREAD_FIGURES = ("objective", "sinr_db", "received_dbm", "ergodic_rate", "throughput_mbps")
@@ -110,7 +110,7 @@ def coverage(
         key: a JAX key. Its conditions are not those that `design_phases` draws from it.
         site: a `Site`. An area's `points` are ignored, unless paths were traced to them. With no
             area and no tolerance, the figures are over its users, and have no error.
-        v: the phases, (N,).
+        v: the phases, (N,), or a `Codebook`.
         objective: as for `design_phases`, as are `serve` and `weights`.
         tail_share: the share behind `tail_db` and `percentile_db`.
         channel: as for `channel_model`.
@@ -120,7 +120,7 @@ def coverage(
     source = site.replace() if serve == "together" else site.replace().whole()
     model = source.model(outage_of(source.success_probability), channel)
     problem = pose(model, objective, serve=serve, weights=weights)
-    v = as_v(v, model.irs_shape)
+    problem, v = taken(problem, v)
     return cover(draws.key_words(key), problem, v, check_tail_share(tail_share))
 
 

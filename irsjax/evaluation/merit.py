@@ -17,10 +17,10 @@ from irsjax.evaluation.transmission import Calibration, nominal_outage, pose_for
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import in_precision
+from irsjax.objectives.choosing import taken, taking
 from irsjax.objectives.means import Objective
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
-from irsjax.surface.phases import as_v
 
 
 def evaluate(
@@ -39,15 +39,15 @@ def evaluate(
 
     Args:
         model: any model. With several users, each figure has an axis of them.
-        v: (N,), of any modulus: zeros stand for no IRS.
+        v: (N,), of any modulus: zeros stand for no IRS. Or a `Codebook`.
         objective: the figure that `objective_value` holds. A design's own value and bound are
             those of `objective_value`, which on the physical channel agrees only for "er".
         calibration: the result of `calibrate`, for the `exact` rule.
         serve: "together" gives each user's `ergodic_rate` and the `sum_rate`, and no goodput.
         weights: (U,), for that sum rate, in place of the model's own.
     """
-    problem = pose_for_figures(model, objective, serve, weights)
-    return with_users(report_on(problem, as_v(v, model.irs_shape), calibration), model.user_shape)
+    problem, v = taken(pose_for_figures(model, objective, serve, weights), v)
+    return with_users(report_on(problem, v, calibration), model.user_shape)
 
 
 def report_on(problem: Problem, v: Array, calibration: Calibration | None = None) -> Report:
@@ -100,7 +100,7 @@ def link_budget(model: Ensemble, v: Array) -> LinkBudget:
         v: (N,), of any modulus.
     """
     check_model(model)
-    return _link_budget(model, as_v(v, model.irs_shape))
+    return _link_budget(*taking(model, v))
 
 
 @program()

@@ -21,11 +21,11 @@ from irsjax.numerics.checks import check_choice, check_count, is_traced
 from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.means import Objective
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.surface.control import Control
-from irsjax.surface.phases import as_v
 
 # Each turn's chunk of slots fills the cache.
 TURNS_AT_ONCE = at_once(CACHE)
@@ -66,7 +66,7 @@ def simulate(
     """
     problem = pose_for_figures(model_to_draw(scenario, channel), objective, serve, weights)
     samples = check_count("samples", samples, 2, limits.MAX_SAMPLES)
-    report = measure(key, problem, as_v(v, problem.ensemble.irs_shape), samples, calibration)
+    report = measure(key, *taken(problem, v), samples, calibration)
     return warn_of_outage(report, calibration is not None)
 
 

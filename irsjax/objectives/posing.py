@@ -9,6 +9,7 @@ from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.in_turn import InTurn
 from irsjax.objectives.means import Objective, check_objective
 from irsjax.objectives.problem import Problem
@@ -60,13 +61,13 @@ def objective_value(
 
     Args:
         model: any model.
-        v: (N,), of any modulus.
+        v: (N,), of any modulus, or a `Codebook`.
         objective: as for `design_phases`, as are `combine`, `serve`, `weights` and `tail_share`.
             With
             serve="together" it is the mean of Σ weight·rate, in bit/s/Hz.
     """
     problem = pose(model, objective, None, combine, serve, weights, tail_share)
-    return _value(problem, as_v(v, model.irs_shape))
+    return _value(*taken(problem, v))
 
 
 @program()

@@ -133,6 +133,11 @@ class Problem(Record):
         """`values` for a search, which may take only this many slots where that is quicker."""
         return self.values(v)
 
+    @property
+    def fresh(self) -> bool:
+        """Whether the members behind each part of v change from step to step."""
+        return self.ensemble.endless
+
     def simplest(self) -> "Problem":
         """A problem with the same optimum, in which a batch of one model is that model."""
         return self

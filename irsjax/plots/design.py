@@ -12,12 +12,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs.loading import from_result
+from irsjax.plots.codebook import draw_codebook
 from irsjax.plots.site import draw_distribution, draw_plans, model_rates, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
@@ -79,17 +81,24 @@ def plot_design(
         design = design.design
     if isinstance(design, SavedDesign):
         values, scenario = dict(design.result), scenario or design.scenario
-    elif isinstance(design, Design) and design.v.ndim == 1:
+    elif isinstance(design, Design) and not design.objective_value.ndim:
         values = vars(jax.device_get(design))
     else:
         raise ValueError("design must be one result of design_phases, run_design or load_design")
     phases = np.asarray(design.phases_rad)
-    if not isinstance(scenario, Source | None) or (scenario and scenario.irs_shape != phases.shape):
+    if not isinstance(scenario, Source | None) or (
+        scenario and scenario.irs_shape != phases.shape[-2:]
+    ):
         raise ValueError(f"scenario must be a Scenario or a Site whose irs_shape is {phases.shape}")
-    figure, axes, panels = _arrange(scenario, Shown(np.asarray(design.v), phases, values, known))
-    with styled():
-        for draw, panel in zip(panels, axes.flat, strict=True):
-            draw(panel)
+    if isinstance(design.v, Codebook):
+        figure = draw_codebook(scenario, design.v, phases)
+    else:
+        figure, axes, panels = _arrange(
+            scenario, Shown(np.asarray(design.v), phases, values, known)
+        )
+        with styled():
+            for draw, panel in zip(panels, axes.flat, strict=True):
+                draw(panel)
     if path is not None:
         save_figure(figure, path)
     return figure

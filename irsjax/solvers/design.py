@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.users import Weights
 from irsjax.numerics import draws
@@ -24,6 +25,7 @@ from irsjax.proofs import bounds
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
+from irsjax.solvers.codebook import choosing, first_patterns
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import warn_of_shortfall
 from irsjax.solvers.ssca import SSCA
@@ -55,7 +57,7 @@ class Certificate(Record):
 class Design(Record):
     """The result of `design_phases`."""
 
-    v: Array  # (N,): the effective channel is vᴴG + hᴴ
+    v: Array  # (N,): the effective channel is vᴴG + hᴴ. With `codebook`, a `Codebook`
     phases_rad: Array  # shaped as the surface: the physical shifts −∠v, in [0, 2π)
     objective_value: Array
     objective_upper_bound: Array | None  # None where there is no certificate
@@ -101,6 +103,7 @@ def design_phases(
     *,
     hardware: Hardware | Control | None = None,
     group: Group = None,
+    codebook: int | None = None,
     initial_v: Array | None = None,
     certify: bool = True,
     combine: str | None = None,
@@ -120,6 +123,8 @@ def design_phases(
         solver: an `SSCA`, `Certified` or `Optax`, or one's name in lower case.
         hardware: real elements to optimise for, starting from the solver's ideal phases.
         group: the elements that share one setting: "column", "row", or a tile such as "2x4".
+        codebook: K, for that many patterns, of which each user or place takes its best. The
+            design's `v` is then a `Codebook`, and its grids have a first axis of K.
         initial_v: where SSCA or Optax starts. The default is the aligned phases, with noise.
         certify: also compute the upper bound and the gap, where they apply.
         combine: for several users served in turn: "fair" (the default), "mean", "worst" or "tail".
@@ -132,7 +137,7 @@ def design_phases(
     bound and the choice of hardware states count as constants.
     """
     problem = pose(model, objective, grouped(hardware, group), combine, serve, weights, tail_share)
-    return solve(key, problem, solver, initial_v, certify, progress)
+    return solve(key, problem, solver, initial_v, certify, progress, codebook)
 
 
 def solve(
@@ -142,10 +147,13 @@ def solve(
     initial_v: Array | None = None,
     certify: bool = True,
     progress: bool | None = None,
+    codebook: int | None = None,
 ) -> Design:
     """`design_phases` for a problem."""
     control, shape = problem.control, problem.ensemble.irs_shape
     problem = folded(problem)
+    if codebook is not None:
+        problem = choosing(problem, codebook, initial_v)
     model, solver = problem.ensemble, resolve_solver(solver, problem)
     if isinstance(solver, SSCA):  # The design records the count that ran, as if it were given.
         solver = dataclasses.replace(solver, iterations=int(solver.iterations))
@@ -156,6 +164,8 @@ def solve(
             raise ValueError("initial_v has no effect on solver 'certified', which is global")
         initial_v = control.shared(as_v(initial_v, shape, "initial_v"))
     draws.check_key(key)
+    if codebook is not None:
+        initial_v = first_patterns(draws.key_words(key), model, int(codebook)).ravel()
     if not isinstance(solver, Certified) and (idle := Strategy.of(problem, solver).idle_options()):
         warnings.warn(
             f"the solver's {' and '.join(idle)} can have no effect, as this objective does not "
@@ -171,16 +181,27 @@ def solve(
             found = iterate_with_progress(key, problem, solver, initial_v, advance)
     design = _design(key, problem, initial_v, found, solver, certify)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
-    return design if control.tiling is None else _expanded(design, control.tiling, shape)
+    return (
+        _expanded(design, control.tiling, shape, codebook) if control.tiling or codebook else design
+    )
 
 
-@program("tiling", "shape")
-def _expanded(design: Design, tiling: Tiling, shape: tuple[int, int]) -> Design:
-    """A design of the groups, on every element."""
-    grids = design.phases_rad, design.state_indices
-    phases, indices = jax.tree.map(lambda x: tiling.expand(x.ravel()).reshape(shape), grids)
-    v = tiling.expand(design.v)
-    return design.replace(v=v, phases_rad=phases, state_indices=indices, group=tiling.name)
+@program("tiling", "shape", "count")
+def _expanded(
+    design: Design, tiling: Tiling | None, shape: tuple[int, int], count: int | None
+) -> Design:
+    """The solver's row of settings on every element, as one pattern or as a codebook's `count`."""
+
+    def grids(row: Array) -> Array:
+        each = row.reshape(count or 1, -1)
+        each = jax.vmap(tiling.expand)(each) if tiling else each
+        return each.reshape((count, *shape) if count else shape)
+
+    v, phases, indices = jax.tree.map(grids, (design.v, design.phases_rad, design.state_indices))
+    v = Codebook(v.reshape(count, -1)) if count else v.ravel()
+    return design.replace(
+        v=v, phases_rad=phases, state_indices=indices, group=tiling and tiling.name
+    )
 
 
 @program("solver", "certify")
@@ -210,10 +231,10 @@ def _design(
     none = dict.fromkeys(("objective_upper_bound", "optimality_gap"))
     return Design(
         v=v,
-        phases_rad=to_phases(v).reshape(model.irs_shape),
+        phases_rad=to_phases(v).reshape(-1, model.irs_shape[1]),
         objective_value=value,
         history=history,
-        state_indices=None if indices is None else indices.reshape(model.irs_shape),
+        state_indices=None if indices is None else indices.reshape(-1, model.irs_shape[1]),
         ideal_objective_value=ideal_value,
         objective=problem.objective,
         solver=solver,

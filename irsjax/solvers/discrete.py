@@ -31,7 +31,7 @@ def realise(key: Array, problem: Problem, relaxed: Array) -> tuple[Array, Array 
     in the scatter and the error.
     """
     problem, relaxed = lax.stop_gradient((problem, relaxed))
-    if problem.ensemble.endless:
+    if problem.fresh:
         return _annealed(key, problem, relaxed)
     grid = jnp.asarray(problem.control.grid, complex_dtype())
     indices = _best_states(key, problem, grid, relaxed)

@@ -50,7 +50,7 @@ class Strategy:
     @classmethod
     def of(cls, problem: Problem, solver: SSCA | Optax) -> "Strategy":
         """The strategy for the problem's simplest and smooth form."""
-        kind = FreshStrategy if problem.ensemble.endless else cls
+        kind = FreshStrategy if problem.fresh else cls
         return kind(problem.simplest().relaxed(), solver)
 
     @property

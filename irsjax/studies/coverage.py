@@ -10,6 +10,7 @@ from irsjax.channels.csi import outage_of
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
 from irsjax.evaluation.coverage import LEVELS, Coverage, cover, figure_levels
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.problem import Problem
 from irsjax.studies import radio
 from irsjax.studies.settings import Json, key_from_seed
@@ -43,7 +44,7 @@ def whole_problem(source: Source, problem: Problem) -> Problem:
 
 def columns(key: Array, problem: Problem, v: Array, source: Source, share: float) -> list[Array]:
     """The `COLUMNS` at one point of a sweep."""
-    found = cover(key, whole_problem(source, problem), v, share)
+    found = cover(key, *taken(whole_problem(source, problem), v), share)
     return [getattr(part, name) for part in (found, found.standard_error) for name in LEVELS]
 
 
@@ -61,14 +62,17 @@ def coverage_key(
 ) -> Json:
     """The result's `coverage`. It warns where a grid flatters its area."""
     key, share, whole = key_from_seed(seed), share or TAIL_SHARE, whole_problem(source, problem)
-    found, bare = jax.device_get([cover(key, whole, x, share) for x in (v, 0 * v)])
+    off = np.zeros(problem.ensemble.num_elements, complex)
+    found, bare = jax.device_get([cover(key, *taken(whole, x), share) for x in (v, off)])
     if whole.ensemble is not problem.ensemble:
-        on_points = cover(key, problem.replace(control=Control()), v, share)
+        on_points = cover(key, *taken(problem.replace(control=Control()), v), share)
         _warn_of_grid(jax.device_get(on_points), found)
     assert found.standard_error is not None
     ours, errors, without = map(_levels, (found, found.standard_error, bare))
     for name in radio.COLUMNS if radio.has_band(source) else ():
-        own, none = (figure_levels(key, whole, x, source.radio, name, share) for x in (v, 0 * v))
+        own, none = (
+            figure_levels(key, *taken(whole, x), source.radio, name, share) for x in (v, off)
+        )
         for table, pair in zip((ours, errors, without), (*own, none[0]), strict=True):
             table[name] = dict(zip(_SHARES, pair.tolist(), strict=True))
     return {

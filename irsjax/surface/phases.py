@@ -49,6 +49,8 @@ def to_phases(v: Array) -> Array:
 
 def as_v(v: Numbers, irs_shape: tuple[int, int], name: str = "v") -> Array:
     """A user's v, flat or shaped as the surface, as a checked flat complex array."""
+    if type(v).__name__ == "Codebook":
+        raise ValueError(f"{name} is a codebook; give one of its patterns, such as codebook.v[0]")
     traced, size = is_traced(v), math.prod(irs_shape)
     array = jnp.asarray(v) if traced else np.asarray(v)
     if array.dtype.kind not in "iufc":

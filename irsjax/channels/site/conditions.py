@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from irsjax.channels.csi import CsiError
 from irsjax.channels.ensemble import COMMON, Batch, Ensemble, T
@@ -75,6 +76,9 @@ class Mountings(Batch):
         )
         return jax.tree.map(lambda x: x.reshape(self.size * places, *x.shape[2:]), found)
 
+    def transform_users(self, function: Callable[[Any], Any]) -> Self:
+        return self.transform_members(lambda users: users.transform_users(function))
+
     def as_users(self) -> Users:
         """The same as plain users. Those of several mountings each get a copy of the BS's side."""
         if self.size == 1:
@@ -100,7 +104,7 @@ class Conditions(Ensemble):
     tail_share: float = static(default=TAIL_SHARE)
     rounds: int = static(default=_ROUNDS)
     count: int = static(default=_IN_A_ROUND)  # the most in a round
-    changes: tuple[Callable[[Any], Any], ...] = static(default=())  # made to each mounting's users
+    changes: tuple[Partial, ...] = ()  # made to each mounting's users
 
     @classmethod
     def of(cls, site: "Site", outage: Array, *options: object) -> Self:
@@ -221,14 +225,19 @@ class Conditions(Ensemble):
     def average(self, values: Array) -> Array:
         return jnp.average(values, axis=0, weights=self.probabilities())
 
-    def _then(self, change: Callable[[Any], Any]) -> Self:
+    def _then(self, change: Partial) -> Self:
         return self.replace(nominal=change(self.nominal), changes=(*self.changes, change))
 
     def transform(self, function: Callable[[Any], Any]) -> Self:
-        return self._then(_Transform(function))
+        return self._then(Partial(_transform, Partial(function)))
+
+    def transform_users(self, function: Callable[[Any], Any]) -> Self:
+        """A `Partial` may bring arrays with it."""
+        function = function if isinstance(function, Partial) else Partial(function)
+        return self._then(Partial(_transform_users, function))
 
     def held(self) -> Self:
-        return self._then(_held)
+        return self._then(Partial(_held))
 
     def thinned(self, most: int) -> Self:
         return self.transform(lambda model: model.thinned(most))
@@ -260,14 +269,12 @@ class Conditions(Ensemble):
         self.nominal.check()
 
 
-class _Transform(tuple):
-    """`ensemble.transform(function)` as a static value, equal to any other of that function."""
+def _transform(function: Partial, ensemble: Ensemble) -> Ensemble:
+    return ensemble.transform(function)
 
-    def __new__(cls, function: Callable[[Any], Any]) -> Self:
-        return super().__new__(cls, (function,))
 
-    def __call__(self, ensemble: Ensemble) -> Ensemble:
-        return ensemble.transform(self[0])
+def _transform_users(function: Partial, ensemble: Ensemble) -> Ensemble:
+    return ensemble.transform_users(function)
 
 
 def _held(ensemble: Ensemble) -> Ensemble:

@@ -1,11 +1,13 @@
 """Saved designs: the JSON object that the commands print and write."""
 
 import contextlib
+import dataclasses
 import difflib
 import math
 import os
 from typing import Any
 
+import jax
 import numpy as np
 
 from irsjax._version import __version__
@@ -26,6 +28,7 @@ from irsjax.studies.runs.saved import SavedDesign, with_grids
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, plain_fields
 from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
 from irsjax.surface.groups import group_name
+from irsjax.surface.hardware import Hardware
 from irsjax.terms import GOODPUT_RULES
 
 _NUMBERS = (
@@ -58,7 +61,7 @@ def as_saved(design: SavedDesign | Pattern | str | os.PathLike[str]) -> SavedDes
     unknown: Json = dict.fromkeys(("scenario", "solver", "seed", "calibration"))
     result = {"amplitudes": design.amplitudes if is_lossy(design) else None}
     saved = SavedDesign(**design._asdict(), **unknown, objective="er", result=result)
-    return with_grids(saved, np.transpose) if design.phases_rad.shape[1] == 1 else saved
+    return with_grids(saved, np.transpose) if design.phases_rad.shape[-1] == 1 else saved
 
 
 def is_lossy(design: SavedDesign | Pattern) -> bool:
@@ -95,6 +98,8 @@ def from_result(
 ) -> SavedDesign:
     """The checked design of a result object."""
     _check_keys(table)
+    if table.get("codebook") is not None:
+        return _codebook(table, folder, paths)
     given = {key: value for key, value in table.items() if value is not None}
     scenario: Source | None = None
     shape = None
@@ -116,25 +121,18 @@ def from_result(
     else:
         scenario = parts.read_scenario(given["scenario"])
         shape = scenario.irs_shape
-    # The margins allow for values that were rounded to single precision or to a few decimals.
-    phases = parts.as_grid("phases_rad", given["phases_rad"], 2 * math.pi + 2e-5, shape)
-    parts.check_users(given, phases.size)
-    amplitudes = np.ones_like(phases)
-    if "amplitudes" in given:
-        amplitudes = parts.as_grid("amplitudes", given["amplitudes"], 1 + 1e-5, phases.shape)
 
     def optional(key: str, read: Any) -> Any:
         return read(given[key]) if key in given else None
 
     hardware = optional("hardware", parts.read_hardware)
-    optional("fit", lambda record: saved_fit(record, hardware, phases.size))
-    # A pattern from elsewhere may have amplitudes that no stated hardware explains.
     foreign = given.get("made_by") == "evaluate" and not given.keys() & {"solver", "hardware"}
-    checked = np.ones_like(phases) if foreign else amplitudes
+    grids = _grids(given, shape, hardware, foreign)
+    elements = grids["phases_rad"].size
+    optional("fit", lambda record: saved_fit(record, hardware, elements))
+    parts.check_users(given, elements)
     return SavedDesign(
-        phases_rad=phases,
-        amplitudes=amplitudes,
-        state_indices=parts.read_indices(given.get("state_indices"), hardware, phases, checked),
+        **grids,
         scenario=scenario,
         objective=check_choice("objective", given["objective"], (*OBJECTIVES, CUSTOM)),
         solver=optional("solver", parts.read_solver),
@@ -144,6 +142,42 @@ def from_result(
         result=table,
         folder=folder,
     )
+
+
+def _codebook(
+    table: Json, folder: str, paths: Paths | str | os.PathLike[str] | None
+) -> SavedDesign:
+    """A design with all its patterns, each checked as a design's own is."""
+    first = from_result(table | {"codebook": None}, folder, paths)
+    lists = {name: table.get(key) for name, key in keys.CODEBOOK_KEYS.items()}
+    lists = {name: grids for name, grids in lists.items() if table.get(name) is not None}
+    counts = {len(grids) if isinstance(grids, list) else 0 for grids in lists.values()}
+    if len(counts) > 1 or 0 in counts:
+        raise ValueError("codebook must list patterns, and any amplitudes and states as many")
+    entries = []
+    for index in range(counts.pop()):
+        given = {name: grids[index] for name, grids in lists.items()}  # type: ignore[index]
+        entries.append(
+            _grids(
+                given, first.phases_rad.shape, first.hardware, not (first.solver or first.hardware)
+            )
+        )
+    grids = jax.tree.map(lambda *each: np.stack(each), *entries)
+    return dataclasses.replace(
+        first, **grids, result=first.result | {"codebook": table["codebook"]}
+    )
+
+
+def _grids(given: Json, shape: tuple | None, hardware: Hardware | None, foreign: bool) -> Json:
+    """One pattern's grids. A `foreign` one may have amplitudes that no stated hardware explains."""
+    # The margins allow for values that were rounded to single precision or to a few decimals.
+    phases = parts.as_grid("phases_rad", given["phases_rad"], 2 * math.pi + 2e-5, shape)
+    amplitudes = np.ones_like(phases)
+    if "amplitudes" in given:
+        amplitudes = parts.as_grid("amplitudes", given["amplitudes"], 1 + 1e-5, phases.shape)
+    checked = np.ones_like(phases) if foreign else amplitudes
+    indices = parts.read_indices(given.get("state_indices"), hardware, phases, checked)
+    return {"phases_rad": phases, "amplitudes": amplitudes, "state_indices": indices}
 
 
 def _check_keys(table: Json) -> None:

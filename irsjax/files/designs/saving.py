@@ -54,7 +54,7 @@ def to_text(result: Json) -> str:
     """Strict JSON with a line for each key, for each row of the surface and for each user."""
 
     def render(key: str, value: object) -> str:
-        if key in (*keys.GRIDS, "users") and isinstance(value, list):
+        if key in (*keys.GRIDS, *keys.CODEBOOK_KEYS.values(), "users") and isinstance(value, list):
             return "[\n" + ",\n".join(f"    {render('', row)}" for row in value) + "\n  ]"
         return json.dumps(value, allow_nan=False)
 

@@ -11,7 +11,8 @@ from irsjax.files.designs.loading import is_lossy
 from irsjax.files.patterns import formats as patterns
 from irsjax.files.patterns.values import VARIABLES
 from irsjax.numerics.checks import check_choice, check_count
-from irsjax.studies.runs.saved import SavedDesign, surface_shapes, with_grids
+from irsjax.studies.runs.keys import GRIDS
+from irsjax.studies.runs.saved import SavedDesign, one_entry, surface_shapes, with_grids
 from irsjax.studies.settings import MAX_SEED
 from irsjax.surface.arrays import SPEED_OF_LIGHT
 from irsjax.surface.groups import Group, Tiling, group_name
@@ -81,10 +82,23 @@ def random_patterns(
     return patterns.to_csv(table) if kind == "csv" else patterns.to_mat({VARIABLES[values]: table})
 
 
-def exported(saved: SavedDesign, kind: str, values: str | None) -> bytes:
-    """The bytes of the pattern's `values` as "csv", "mat" or "hex"."""
+def _codebook(saved: SavedDesign, kind: str, values: str | None) -> bytes:
+    """All the patterns, one below another, with their count where the format does not show it."""
+    count = len(saved.phases_rad)
+    if kind == "hex":
+        return b"".join(exported(one_entry(saved, k), kind, values) for k in range(count))
+    grids: dict[str, Any] = {name: getattr(saved, name) for name in GRIDS}
+    grids = {name: np.vstack(grid) for name, grid in grids.items() if grid is not None}
+    content = exported(dataclasses.replace(saved, **grids), kind, values, codebook=count)
+    return f"# codebook of {count} patterns\n".encode() * (kind == "csv") + content
+
+
+def exported(saved: SavedDesign, kind: str, values: str | None, **more: int) -> bytes:
+    """The bytes of the pattern's `values` as "csv", "mat" or "hex". `more` goes in a .mat."""
     if values is not None:
         check_choice("values", values, _VALUES)
+    if saved.phases_rad.ndim == 3:
+        return _codebook(saved, kind, values)
     states = states_of(saved.hardware)
     variables: dict[str, Any] = {
         "phases_rad": saved.phases_rad,
@@ -106,7 +120,7 @@ def exported(saved: SavedDesign, kind: str, values: str | None) -> bytes:
         raise ValueError("the design has continuous phases; make it with --phase_bits or --states")
     if kind == "mat":
         names = variables if values is None else [_VALUES[values]]
-        return patterns.to_mat({n: variables[n] for n in names if variables[n] is not None})
+        return patterns.to_mat({n: variables[n] for n in names if variables[n] is not None} | more)
     if values is None and is_lossy(saved):
         warnings.warn("these phases omit the elements' amplitudes; see --values", stacklevel=1)
     return patterns.to_csv(variables[_VALUES[values or "phases"]])

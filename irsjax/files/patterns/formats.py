@@ -15,7 +15,7 @@ from irsjax.files.patterns.values import VARIABLES, Pattern, from_grid, from_sta
 from irsjax.files.quantities import parse_number
 from irsjax.files.text import File, naming, read_text, show_path
 from irsjax.numerics import limits
-from irsjax.numerics.checks import check_choice, show
+from irsjax.numerics.checks import check_choice, check_count, show
 from irsjax.surface.hardware import Hardware, check_hardware
 
 _DEGREES = re.compile(r"(.*?)\s*(?:°|deg|degrees?)", re.IGNORECASE)
@@ -27,7 +27,8 @@ _MAX_TEXT_BYTES = 128 * limits.MAX_ELEMENTS
 _MAX_ENTRIES = 4 * limits.MAX_ELEMENTS
 _ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5")
 _ARRAY_STARTS = (b"MATLAB 5", b"MATLAB 7", b"PK\3\4", b"\x93NUMPY", b"\x89HDF")
-_EXPORTED = (*VARIABLES.values(), "v", "amplitudes", "states", "amplitude_curve")
+_EXPORTED = (*VARIABLES.values(), "v", "amplitudes", "states", "amplitude_curve", "codebook")
+_GRIDS = Pattern._fields[:3]
 
 
 def read_pattern(
@@ -50,17 +51,37 @@ def read_pattern(
     if _holds_arrays(path):
         arrays = _read_arrays(os.fspath(path))
         with naming(path):
-            return _from_arrays(arrays, values, hardware)
+            count = arrays.pop("codebook", None)
+            return _split(_from_arrays(arrays, values, hardware), count)
     text = read_text(path, _MAX_TEXT_BYTES)
     with naming(path):
         if text.lstrip().startswith("{"):
             raise ValueError("it is JSON, not a pattern; a saved design is read by --design")
+        words = [_HEX.fullmatch(line) for line in text.split()]
+        if len(words) > 1 and all(word and len(word[1] or word[2] or "") == 64 for word in words):
+            each = [_from_hex(word[1] or word[2], values, hardware) for word in words if word]
+            return each[0]._replace(**{n: np.stack([getattr(x, n) for x in each]) for n in _GRIDS})
         if match := _HEX.fullmatch(re.sub(r"```.*|[\"']", "", text).strip()):
             return _from_hex("".join((match[1] or match[2] or "").split()), values, hardware)
         grid, in_degrees = _parse_grid(text)
         if in_degrees and values not in (None, "degrees"):
             raise ValueError(f"its values are marked as degrees; leave out --values={values}")
-        return from_grid(_as_grid("it", grid), "degrees" if in_degrees else values, hardware)
+        found = from_grid(_as_grid("it", grid), "degrees" if in_degrees else values, hardware)
+        count = re.search(r"^\W*codebook of (\d{1,9}) patterns", text, re.MULTILINE)
+        return _split(found, count and int(count[1]))
+
+
+def _split(pattern: Pattern, count: ArrayLike | None) -> Pattern:
+    """The `count` patterns of a codebook, which stand one below another."""
+    if count is None:
+        return pattern
+    rows, columns = pattern.phases_rad.shape
+    count = check_count("codebook", np.ravel(count)[0].item(), 1, rows)
+    if rows % count:
+        raise ValueError(f"its {rows} rows do not make a codebook of {count} patterns")
+    grids = {name: getattr(pattern, name) for name in _GRIDS}
+    shaped = {n: x.reshape(count, -1, columns) for n, x in grids.items() if x is not None}
+    return pattern._replace(**shaped)
 
 
 def _holds_arrays(path: File) -> bool:

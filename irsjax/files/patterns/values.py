@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from irsjax.channels.codebook import flat_v
 from irsjax.numerics import limits
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude, states_of
 
@@ -19,6 +20,8 @@ _TURN = 2 * np.pi
 class Pattern(NamedTuple):
     """The result of `read_pattern`. Its arrays have the file's rows and columns.
 
+    Those of a codebook have a first axis of its patterns, and its `v` is a `Codebook`.
+
     Attributes:
         phases_rad: the physical phase shifts, in [0, 2π).
         state_indices: None where the phases are continuous.
@@ -31,9 +34,9 @@ class Pattern(NamedTuple):
     hardware: Hardware | None
 
     @property
-    def v(self) -> np.ndarray:
+    def v(self) -> Any:
         """The flat vector amplitude·exp(−jφ), for `evaluate`, `simulate` and `transmit`."""
-        return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()
+        return flat_v(self.amplitudes, self.phases_rad)
 
 
 def from_grid(grid: np.ndarray, values: str | None, hardware: Hardware | None) -> Pattern:

@@ -18,9 +18,11 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.programs import other_threads
+from irsjax.objectives.choosing import NO_BOUND
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.posing import objective_value
 from irsjax.solvers.choice import Solver, resolve_solver
+from irsjax.solvers.codebook import choosing
 from irsjax.solvers.design import Design, design_phases, no_certificate_reason
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, measured, scoring, setting
@@ -55,6 +57,7 @@ def run_design(
     serve: str | None = None,
     weights: Weights = None,
     tail_share: float | None = None,
+    codebook: int | None = None,
     per_slot: bool = False,
     calibrate: bool = False,
     calibration_samples: int | None = None,
@@ -71,7 +74,7 @@ def run_design(
     Args:
         source: a `Scenario`, a `Site`, channel samples, or a board's `Measurements`.
         objective: a built-in one's name, as for `design_phases`. So are `solver`, `hardware`,
-            `group`, `combine`, `serve`, `weights`, `tail_share` and `progress`.
+            `group`, `combine`, `serve`, `weights`, `tail_share`, `codebook` and `progress`.
         seed: the N of `jax.random.key(N)`, for the design and for every draw and split.
         per_slot: also compare with phases that are designed anew in every slot.
         calibrate: calibrate the `exact` rule, on `calibration_samples` slots.
@@ -90,6 +93,7 @@ def run_design(
         measured.refuse_idle(objective=objective != "er", serve=serve, per_slot=per_slot, **fields)
         measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
         measured.refuse_idle(holdout=holdout, fit=fit, rank=rank, tail_share=tail_share)
+        measured.refuse_idle(codebook=codebook)
         how = (solver, solver_options or {}, group, seed, combine, weights, progress)
         return Run(measured.design_result(source, *how), None)
     control = grouped(hardware, group)
@@ -107,17 +111,22 @@ def run_design(
     model = where.problem.ensemble
     if model.num_samples is not None and "sampler" in (solver_options or {}):
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
-    solver = dataclasses.replace(resolve_solver(solver, where.problem), **(solver_options or {}))
+    posed = where.problem if codebook is None else choosing(where.problem, codebook, None)
+    solver = dataclasses.replace(resolve_solver(solver, posed), **(solver_options or {}))
     tuning = scoring.calibration_draws(
         where, calibrate, calibration_samples, channel or "physical", seed
     )
 
     with other_threads(1) as start:
         start(functools.partial(scoring.warm_up, where))
-        design = design_phases(key, model, objective, solver, hardware=control, progress=progress)
+        design = design_phases(
+            key, model, objective, solver, hardware=control, codebook=codebook, progress=progress
+        )
         design = jax.device_get(design)
     result = _made(design, where, seed)
-    result["no_certificate_reason"] = no_certificate_reason(model, objective, control)
+    result["no_certificate_reason"] = (
+        NO_BOUND if codebook else no_certificate_reason(model, objective, control)
+    )
     where.warn_of_overfit(design.v)
     calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
     audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
@@ -141,7 +150,7 @@ def result_of(
             raise ValueError("a design from samples holds its own settings; give no scenario")
         split, source, calibration = design, design.training, calibration or design.calibration
         design = design.design
-    if not isinstance(design, Design) or is_traced(design) or design.v.ndim != 1:
+    if not isinstance(design, Design) or is_traced(design) or design.objective_value.ndim:
         raise ValueError("design must be one result of design_phases or design_from_samples")
     posing = Posing(
         design.objective, design.hardware, design.combine, design.serve, weights, design.tail_share
@@ -156,11 +165,11 @@ def result_of(
         )
     _check_match(design, where.problem.ensemble)
     calibrated = {"nominal_outage": calibration.nominal_outage} if calibration else None
-    figures, report = scoring.figures(where, design.v, calibrated, None)
-    figures = scoring.with_levels(where, figures, design=(design.v, report))
-    result = _made(design, where, seed) | figures
+    steered, v = where.taking(design.v)
+    figures, report = scoring.figures(steered, v, calibrated, None)
+    result = _made(design, where, seed) | scoring.with_levels(steered, figures, design=(v, report))
     result |= scoring.covered(where, design.v, seed or 0)
-    return keys.result_object("python", np.finfo(design.v.dtype).bits, result)
+    return keys.result_object("python", np.finfo(design.phases_rad.dtype).bits, result)
 
 
 def _made(design: Design, where: setting.Setting, seed: int | None) -> Json:
@@ -171,7 +180,7 @@ def _made(design: Design, where: setting.Setting, seed: int | None) -> Json:
 
 def _check_match(design: Design, model: Ensemble) -> None:
     """Keep a certificate from being saved beside a scenario that it is not for."""
-    if design.phases_rad.shape == model.irs_shape:
+    if design.phases_rad.shape[-2:] == model.irs_shape:
         values = (objective_value(model, design.v, design.objective), design.objective_value)
         dtypes = {jax.dtypes.result_type(leaf) for leaf in jax.tree.leaves((values, model))}
         tolerance = 1e-4 if np.dtype(np.float32) in dtypes else 1e-8

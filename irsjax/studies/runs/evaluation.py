@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.fields import as_shape
 from irsjax.channels.measured.data import Measurements
 from irsjax.channels.presets import DEFAULT_PRESET, preset
@@ -21,6 +22,7 @@ from irsjax.channels.users import Weights
 from irsjax.evaluation.simulation import check_drawable
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
+from irsjax.objectives.choosing import NO_BOUND
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.posing import Posing
@@ -82,6 +84,7 @@ def run_evaluation(
 
     saved = as_saved(design)
     if isinstance(source, Measurements):
+        measured.refuse_idle(codebook=saved.phases_rad.ndim == 3)
         measured.refuse_idle(objective=objective, group=group, samples=samples, channel=channel)
         measured.refuse_idle(combine=combine, serve=serve, weights=weights, per_slot=per_slot)
         measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
@@ -114,7 +117,8 @@ def run_evaluation(
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
     v, control = jax.device_get(saved.v), where.problem.control
-    if control.splits(v):
+    several = isinstance(v, Codebook)
+    if any(map(control.splits, v.v if several else [v])):
         raise ValueError(
             f"the pattern differs within a group, so it is not for --group={control.group}"
         )
@@ -134,11 +138,12 @@ def run_evaluation(
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
     result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
     result |= scoring.covered(where, v, seed)
-    reason = no_certificate_reason(model, objective, hardware)
-    if certificate := certify(model, v, objective, hardware=hardware):
+    reason = NO_BOUND if several else no_certificate_reason(model, objective, hardware)
+    if not reason and (certificate := certify(model, v, objective, hardware=hardware)):
         result |= keys.certificate_keys(certificate)
     elif reason is None:
         reason = "the amplitudes are not all 1"
+    amplitudes = None if saved.result.get("amplitudes") is None else saved.amplitudes
     result |= {
         "objective": objective,
         "no_certificate_reason": reason,
@@ -147,9 +152,7 @@ def run_evaluation(
         "solver": saved.result.get("solver"),
         "hardware": hardware_to_json(saved.hardware),
         "group": control.group,
-        "phases_rad": saved.phases_rad,
-        "amplitudes": None if saved.result.get("amplitudes") is None else saved.amplitudes,
-        "state_indices": saved.state_indices,
+        **keys.grid_keys(saved.phases_rad, amplitudes, saved.state_indices),
     }
     loss = {key: saved.result.get(key) for key in ("ideal_objective_value", "hardware_loss_db")}
     same_goal = all(result.get(key) == saved.result.get(key) for key in _SAME_GOAL)
@@ -186,7 +189,7 @@ def source_for(saved: SavedDesign, given: Source | str | None, changes: Json) ->
         file = saved.result["site"]["paths"]["file"]
         cause = f"({file}) are missing or have changed" if file else "came from no file"
         raise ValueError(f"the design's traced paths {cause}; give --paths")
-    given, shape = given or saved.scenario or DEFAULT_PRESET, saved.phases_rad.shape
+    given, shape = given or saved.scenario or DEFAULT_PRESET, saved.irs_shape
     source = preset(given) if isinstance(given, str) else given
     if isinstance(given, str):
         if saved.scenario is not None or shape[0] > 1:
@@ -255,17 +258,17 @@ def _on_samples(
         if radio := saved.scenario.radio:
             inherited["noise_dbm"] = float(radio.noise_dbm)
     own = data is None
-    shape = (data and data.irs_shape) or saved.phases_rad.shape
+    shape = (data and data.irs_shape) or saved.irs_shape
     fields = setting.sample_fields(changes, {**inherited, "irs_shape": shape})
     reshaped(saved, as_shape("irs_shape", fields["irs_shape"]))
     if data is None:
         from irsjax.files.designs.loading import own_samples
 
         data, origin = own_samples(saved), record["source"]
-    if data.num_elements != saved.phases_rad.size:
+    if data.num_elements != math.prod(saved.irs_shape):
         raise ValueError(
             f"the samples have {data.num_elements} elements, "
-            f"but the design has {saved.phases_rad.size}"
+            f"but the design has {math.prod(saved.irs_shape)}"
         )
     checksum, default = data.checksum(), SampleUse(0.0, seed)
     records = (record, saved.result.get("trained_on") or {})

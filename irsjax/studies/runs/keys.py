@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from irsjax._version import __version__
 from irsjax.channels.ensemble import Ensemble
@@ -22,6 +23,10 @@ from irsjax.surface.control import Control
 
 CONFIDENCE = 0.95
 GRIDS = ("phases_rad", "amplitudes", "state_indices")
+# A codebook's K grids of each kind. The keys above then hold its first pattern.
+CODEBOOK_KEYS = dict(
+    zip(GRIDS, ("codebook", "codebook_amplitudes", "codebook_states"), strict=True)
+)
 # Every key of a result object, in order. One that does not apply is null.
 KEYS = (
     *("format_version", "irsjax_version", "made_by", "seed", "precision"),
@@ -41,6 +46,7 @@ LATER_KEYS: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(("tail_share", "weights", "coverage", "bound_confidence"), lambda _: True),
     "channel": lambda name: name == "physical",
     "group": bool,
+    **dict.fromkeys(CODEBOOK_KEYS.values(), bool),
     "fit": bool,
     **dict.fromkeys(("received_dbm", "service"), lambda _: False),
     "throughput_mbps": lambda _: True,
@@ -173,7 +179,7 @@ def _rows(columns: Mapping[str, list]) -> list[Json]:
 def design_keys(design: Design) -> Json:
     """The pattern, how it was made, its certificate, and what the hardware costs."""
     design, hardware = jax.device_get(design), design.hardware
-    amplitudes = np.abs(design.v).reshape(design.phases_rad.shape)
+    amplitudes = np.abs(jax.tree.leaves(design.v)[0]).reshape(design.phases_rad.shape)
     lossless = hardware is None or hardware.lossless
     ideal = finite("ideal_objective_value", design.ideal_objective_value)
     value = finite("objective_value", design.objective_value)
@@ -182,13 +188,20 @@ def design_keys(design: Design) -> Json:
         "solver": solver_to_json(design.solver),
         "hardware": hardware_to_json(hardware),
         "group": design.group,
-        "phases_rad": finite("phases_rad", design.phases_rad),
-        "amplitudes": None if lossless else finite("amplitudes", amplitudes),
-        "state_indices": strict_json(design.state_indices),
+        **grid_keys(design.phases_rad, None if lossless else amplitudes, design.state_indices),
         "ideal_objective_value": ideal,
         "hardware_loss_db": None if ideal is None else ratio_db(ideal, value),
         **certificate_keys(design),
     }
+
+
+def grid_keys(*grids: np.ndarray | Array | None) -> Json:
+    """The `GRIDS` of one pattern, or of a codebook, whose own have a first axis more."""
+    found = {name: finite(name, grid) for name, grid in zip(GRIDS, grids, strict=True)}
+    if np.ndim(found["phases_rad"]) == 2:
+        return found
+    first = {name: grid and grid[0] for name, grid in found.items()}
+    return first | {CODEBOOK_KEYS[name]: grid for name, grid in found.items()}
 
 
 def certificate_keys(proven: Design | Certificate) -> Json:

@@ -4,11 +4,15 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
+from irsjax.channels.codebook import flat_v
 from irsjax.channels.source import Source
 from irsjax.evaluation.transmission import Calibration
+from irsjax.numerics.checks import check_count
 from irsjax.solvers.choice import Solver
 from irsjax.studies.runs import keys
 from irsjax.studies.settings import Json
@@ -24,6 +28,7 @@ class SavedDesign:
             are `result["scenario"]`, and for a site whose traced paths cannot be found.
         objective: its name, or "custom" for a Python function.
         solver: None if it was not recorded, or held a Python function or optimiser.
+        phases_rad: for a codebook, with a first axis of its K patterns, like the other grids.
         result: the whole JSON object, with the figures as they were saved.
     """
 
@@ -52,27 +57,43 @@ class SavedDesign:
         )
 
     @property
-    def v(self) -> np.ndarray:
-        """The flat vector amplitude·exp(−jφ), for `evaluate`, `simulate` and `transmit`."""
-        return (self.amplitudes * np.exp(-1j * self.phases_rad)).ravel()
+    def irs_shape(self) -> tuple[int, int]:
+        return self.phases_rad.shape[-2], self.phases_rad.shape[-1]
+
+    @property
+    def v(self) -> Any:
+        """The flat vector amplitude·exp(−jφ), or a `Codebook` of them, for `evaluate`."""
+        return flat_v(self.amplitudes, self.phases_rad)
 
 
 def surface_shapes(saved: SavedDesign) -> list[tuple[int, int]]:
     """The rows and columns of each surface that the design is for."""
-    shapes = saved.result.get("surfaces") or [saved.phases_rad.shape]
+    shapes = saved.result.get("surfaces") or [saved.irs_shape]
     return [(int(rows), int(columns)) for rows, columns in shapes]
 
 
 def with_grids(saved: SavedDesign, change: Callable[[np.ndarray], np.ndarray]) -> SavedDesign:
     """The design with its phases, amplitudes and states all rearranged alike."""
     grids = {name: getattr(saved, name) for name in keys.GRIDS}
-    changed: Json = {n: change(grid) for n, grid in grids.items() if grid is not None}
+    each = change if saved.phases_rad.ndim == 2 else lambda all: np.stack(list(map(change, all)))
+    changed: Json = {n: each(grid) for n, grid in grids.items() if grid is not None}
     return dataclasses.replace(saved, **changed)
+
+
+def one_entry(saved: SavedDesign, index: int | None) -> SavedDesign:
+    """One pattern of a codebook. None keeps it whole."""
+    if index is None:
+        return saved
+    if saved.phases_rad.ndim == 2:
+        raise ValueError("--entry has no effect, as the design is not a codebook")
+    index = check_count("entry", index, 0, len(saved.phases_rad) - 1)
+    grids: Json = {name: getattr(saved, name) for name in keys.GRIDS}
+    return dataclasses.replace(saved, **jax.tree.map(lambda grid: grid[index], grids))
 
 
 def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
     """The design on a surface of this shape. Only one row from samples can be laid out anew."""
-    (rows, columns), size = saved.phases_rad.shape, saved.phases_rad.size
+    (rows, columns), size = saved.irs_shape, math.prod(saved.irs_shape)
     if irs_shape == (rows, columns):
         return saved
     free = saved.scenario is None and rows == 1 and not saved.result.get("site")

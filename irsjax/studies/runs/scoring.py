@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fading import on_channel
 from irsjax.channels.reductions import TAIL_SHARE
@@ -24,6 +25,7 @@ from irsjax.evaluation.simulation import (
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import MEMORY
+from irsjax.objectives.choosing import entries
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
@@ -33,6 +35,7 @@ from irsjax.studies.runs import keys
 from irsjax.studies.runs.baselines import aligned_baseline
 from irsjax.studies.runs.setting import Setting, physical_cost
 from irsjax.studies.settings import Json, key_from_seed
+from irsjax.surface.control import Control
 
 # The paper's count.
 DEFAULT_SLOTS = 10_000
@@ -91,6 +94,7 @@ def calibration_draws(
 
 def calibration_key(setting: Setting, v: Array, draws: Draws) -> Json:
     """Calibrate the exact rule, and return the result's record of it."""
+    setting, v = setting.taking(v)
     model = setting.training or setting.model
     found = calibrate(key_from_seed(draws.seed), model, v, draws.samples, None)
     outage = keys.finite("the calibration", found.nominal_outage)
@@ -152,18 +156,27 @@ def score(
     per_slot_seed: int | None,
 ) -> Json:
     """`figures`, the link budget, and the comparison with other phases."""
+    plain, codebook, (setting, v) = setting, v, setting.taking(v)
     (result, own), problem = figures(setting, v, calibrated, draws), setting.scored_problem
     # The rivals are all uncalibrated, and scored alike.
-    patterns = {
-        "design": v,
-        "aligned": aligned_baseline(setting),
-        "no_irs": 0 * v,
+    bare = plain.scored_problem
+    rivals = {
+        "design": (problem, v),
+        "aligned": (bare, aligned_baseline(plain)),
+        "no_irs": (bare, 0 * v),
     }
     known = {} if calibrated or draws else {"design": own}
-    reports = {name: known.get(name) or silent_report(problem, x) for name, x in patterns.items()}
+    reports = {name: known.get(name) or silent_report(*x) for name, x in rivals.items()}
     comparison = {name: _row(setting.problem, report) for name, report in reports.items()}
     if _doubted(setting):
         _warn_of_stand_in(problem, v, reports["design"])
+    if isinstance(codebook, Codebook):
+        if per_slot_seed is not None and problem.control != Control():
+            raise ValueError("--per_slot goes with a codebook only for ideal elements")
+        for user, entry in zip(
+            result.get("users", ()), entries(bare.ensemble, codebook).tolist(), strict=False
+        ):
+            user["entry"] = entry
     if per_slot_seed is not None:
         comparison["per_slot"] = _per_slot_row(setting, v, per_slot_seed)
     rates = (np.ravel(np.asarray(reports[name].ergodic_rate)) for name in ("design", "no_irs"))

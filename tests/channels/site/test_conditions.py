@@ -170,8 +170,8 @@ def test_gradients_pass_through_conditions(float64):
         changed = site.replace(**dict(zip(names, x, strict=True)))
         return irsjax.objective_value(irsjax.channel_model(changed), CHIRP)
 
-    x, step = np.array([5.0, 20, 1.6]), 1e-5 * np.eye(3)
-    differences = [(value(x + h)[0] - value(x - h)[0]) / 2e-5 for h in step]
+    x, step = np.array([5.0, 20, 1.6]), np.diag([1e-3, 1e-2, 1e-5])
+    differences = [(value(x + h)[0] - value(x - h)[0]) / (2 * h.sum()) for h in step]
     assert np.asarray(value(x)[1]) == pytest.approx(np.array(differences), rel=1e-3)
 
 

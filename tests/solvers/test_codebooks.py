@@ -1,0 +1,88 @@
+"""Several patterns, of which each place takes its best."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from conditions_oracle import er_db, levels
+
+import irsjax
+
+KEY = jax.random.key(0)
+SITE = {
+    "frequency_hz": 28e9,
+    "noise_dbm": -100,
+    "base_stations": [{"position_m": [6, 0.5, 2], "shape": [1, 2], "power_dbm": 20}],
+    "surfaces": [{"position_m": [0, 0, 2], "facing_deg": [50, -5], "shape": [4, 8]}],
+    "walls": [{"from_m": [2, 1.5], "to_m": [9, 1.6], "loss_db": 70}],
+}
+USERS = [{"position_m": [x, 4, 1.5]} for x in (-2, 0, 2)]
+PATTERNS = np.exp(0.1j * np.outer([1, 2, -3], np.arange(32) ** 2))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return irsjax.channel_model(irsjax.Site(**SITE, users=USERS))
+
+
+def test_each_user_takes_its_best_pattern(model):
+    lossy = PATTERNS * np.linspace(0.2, 1, 32)
+    each = [[er_db(SITE | {"users": [user]}, v, 1)[0] for v in lossy] for user in USERS]
+    found = irsjax.objective_value(model, irsjax.Codebook(lossy))
+    assert 10 * np.log10(found) == pytest.approx(np.max(each, axis=1).mean(), abs=1e-3)
+
+
+def test_what_a_codebook_cannot_do_is_refused(model):
+    for call, words in (
+        (lambda: irsjax.design_phases(KEY, model, codebook=4), "from 1 to 3"),
+        (lambda: irsjax.design_phases(KEY, model, codebook=2, serve="together"), "in turn"),
+        (lambda: irsjax.evaluate(model, irsjax.Codebook(PATTERNS[:, :5])), r"shape \(K, 32\)"),
+        (lambda: irsjax.certify(model, irsjax.Codebook(PATTERNS)), "one of its patterns"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            call()
+
+
+@pytest.mark.slow
+def test_a_pattern_for_each_user_reaches_each_ones_own_optimum(model):
+    design = irsjax.design_phases(KEY, model, codebook=3)
+    assert design.phases_rad.shape == (3, 4, 8)
+    best = [irsjax.design_phases(KEY, model.user(u)).objective_upper_bound for u in range(3)]
+    assert float(design.objective_value) == pytest.approx(np.prod(best) ** (1 / 3), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_boards_codebook_is_saved_exported_and_read_back(cli, tmp_path):
+    surface = SITE["surfaces"][0] | {"shape": [16, 16], "facing_tolerance_deg": 1}
+    area = {"x_m": [-1, 2], "y_m": [3, 6], "z_m": 1.2}
+    fields = SITE | {"surfaces": [surface], "area": area}
+    (site := tmp_path / "s.json").write_text(json.dumps(fields))
+    saved, flags = tmp_path / "d.json", ("--phase_bits=1", "--group=column", "--codebook=3")
+    code, out, err = cli("design", f"--site={site}", *flags, f"--out={saved}", f"--plot={site}.png")
+    assert code == 0 and "best of 3 patterns" in out, err
+    design = irsjax.load_design(saved)
+    assert design.state_indices.shape == (3, 16, 16)
+    assert (design.state_indices == design.state_indices[:, :1]).all()
+
+    # The same seed gives every pattern the same conditions.
+    expected, error = levels(np.max([er_db(fields, v, 600) for v in design.v.v], axis=0))
+    assert abs(design.result["coverage"]["fair_db"] - expected[0]) < 3.3 * error[0]
+    for kind in ("csv", "mat", "hex"):
+        assert cli("export", f"--design={saved}", f"--out={tmp_path}/p.{kind}")[0] == 0
+        back = irsjax.read_pattern(tmp_path / f"p.{kind}")
+        assert back.v.v == pytest.approx(design.v.v, abs=1e-6)
+    assert cli("export", f"--design={saved}", "--entry=2", f"--out={tmp_path}/one.csv")[0] == 0
+    assert irsjax.read_pattern(tmp_path / "one.csv").v == pytest.approx(design.v.v[2], abs=1e-6)
+    code, out, err = cli("evaluate", f"--pattern={tmp_path}/p.hex", f"--site={site}", "--json")
+    assert json.loads(out)["objective_value"] == pytest.approx(design.result["objective_value"]), (
+        err
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count, best_db", [(4, 7.84)])
+def test_the_office_reaches_the_best_known(count, best_db):
+    site = irsjax.preset("corridor").as_stated()
+    design = irsjax.design_phases(KEY, irsjax.channel_model(site), codebook=count)
+    assert irsjax.coverage(KEY, site, design.v).fair_db > best_db - 0.3
