@@ -11,12 +11,23 @@ import sys
 import jax
 import numpy as np
 from absl import app, flags, logging
-from bench import layouts, paths, proofs, rivals, scaling, sites, together, users, waiting
+from bench import (
+    layouts,
+    paths,
+    proofs,
+    real_size,
+    rivals,
+    scaling,
+    sites,
+    together,
+    users,
+    waiting,
+)
 from bench.timing import print_table
 
 TABLES = {
     name: part
-    for module in (waiting, layouts, proofs, users, together, sites, paths, scaling)
+    for module in (waiting, real_size, layouts, proofs, users, together, sites, paths, scaling)
     for name, part in module.PARTS.items()
 }
 PARTS = (*rivals.PARTS, *TABLES)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 
 from irsjax.channels.codebook import Codebook
@@ -27,7 +29,7 @@ def _places(site: Site) -> Site:
     if site.area is None or site.paths is not None:
         return site
     corners = site.area.outline_m()
-    side = int(at_once(np.prod(site.irs_shape), _MOST_POINTS) ** 0.5)
+    side = int(at_once(math.prod(site.irs_shape), _MOST_POINTS) ** 0.5)
     x, y = np.stack([corners.min(axis=0), corners.max(axis=0)], axis=1)
     grid = Area(x, y, site.area.z_m.mean(), (max(side, 2),) * 2, site.area.gain_dbi)
     return site.unchecked(vars(site) | {"area": grid})
@@ -37,13 +39,15 @@ def _draw_map(site: Site, codebook: Codebook, axes: Axes) -> None:
     from matplotlib.path import Path
 
     shown = _places(site)
-    model = shown.build(np.float32(1 - site.success_probability), False)
+    model = shown.build(jnp.asarray(1 - site.success_probability), False)
     best, points = np.ravel(entries(model, codebook)), np.asarray(shown.user_positions)[:, :2]
     if site.area is not None and site.area.polygon_m is not None:
         inside = Path(site.area.polygon_m).contains_points(points)
         best, points = best[inside], points[inside]
     size = np.clip(60_000 / len(points), 12, 90)
-    axes.scatter(*points.T, size, best % 20, marker="s", cmap="tab20", vmin=0, vmax=19, lw=0)
+    axes.scatter(
+        points[:, 0], points[:, 1], size, best % 20, marker="s", cmap="tab20", vmin=0, vmax=19, lw=0
+    )
     for entry in np.unique(best):
         own = points[best == entry]
         middle = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]

@@ -231,7 +231,7 @@ class FreshStrategy(Strategy):
         return Estimator(draws.subkey(key, jnp.arange(self.solver.iterations)), lambda v, _: v)
 
     def init(self, v: Array) -> Any:
-        state = self.solver.init(v)
+        state: Any = self.solver.init(v)
         return (
             state._replace(curvature=Diagonal(jnp.zeros_like(v.real))) if self.adaptive else state
         )

@@ -1,6 +1,7 @@
 """Coverage as a result's key, and as a sweep's columns."""
 
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,7 +63,7 @@ def coverage_key(
 ) -> Json:
     """The result's `coverage`. It warns where a grid flatters its area."""
     key, share, whole = key_from_seed(seed), share or TAIL_SHARE, whole_problem(source, problem)
-    off = np.zeros(problem.ensemble.num_elements, complex)
+    off: Any = np.zeros(problem.ensemble.num_elements, complex)
     found, bare = jax.device_get([cover(key, *taken(whole, x), share) for x in (v, off)])
     if whole.ensemble is not problem.ensemble:
         on_points = cover(key, *taken(problem.replace(control=Control()), v), share)

@@ -82,16 +82,18 @@ def _fewest(shares: Iterable[float]) -> int:
 def ssca() -> Iterator[Row]:
     """SSCA against the paper's Algorithm 1 in NumPy, and against itself in NumPy.
 
-    The batch has the fewest steps that bring all of it to 99.9%, and Algorithm 1 those that bring
-    its median seed there.
+    The default design and Algorithm 1 both start from the aligned phases, and Algorithm 1 has the
+    steps that bring its median seed to 99.9%. Both batches have those that bring all of ours there.
     """
     key, rng, model, models = jax.random.key(0), np.random.default_rng(0), near_irs(), variants()
     one, many, keys = peers.problem(model), peers.problem(models), jax.random.split(key, BATCH)
     bound = np.asarray(jax.jit(irsjax.certify)(model, np.ones(64)).objective_upper_bound)
     bounds = np.asarray(_batched("certified", certify=True)(keys, models).objective_upper_bound)
 
+    start = np.asarray(irsjax.aligned_phases(model))
+
     def papers(seed: int) -> Iterator[np.ndarray]:
-        return peers.algorithm_1(np.random.default_rng(seed), one)
+        return peers.algorithm_1(np.random.default_rng(seed), one, start)
 
     climbs = _batched(irsjax.SSCA(history=True), certify=False)(keys, models).history
     most = _fewest((climbs.objective_value / bounds[:, None]).min(axis=0))  # type: ignore[union-attr]
@@ -99,7 +101,7 @@ def ssca() -> Iterator[Row]:
     theirs, seed = sorted(needs)[SEEDS // 2]
     batched = _batched(irsjax.SSCA(most), certify=False)
     usual, paper, batch, own_batch = measure(
-        lambda: irsjax.design_phases(key, model),
+        lambda: irsjax.design_phases(key, model, initial_v=start),
         lambda: peers.unit(next(itertools.islice(papers(seed), theirs - 1, None))),
         lambda: batched(keys, models),
         lambda: peers.our_ssca(rng, many, most),
@@ -107,38 +109,27 @@ def ssca() -> Iterator[Row]:
     )
     work = f"The default design with its certificate, against Algorithm 1 in {theirs} steps"
     yield _row(work, usual, paper, _shares(one, bound, usual.result.v, paper.result))
-    quality = f"{_shares(many, bounds, batch.result.v)}, {_shares(one, bound, paper.result)}"
-    work = f"1,024 SSCA designs in {most} steps, each, against Algorithm 1"
-    yield _row(work, batch, paper, quality, (BATCH, 1))
     quality = _shares(many, bounds, batch.result.v, own_batch.result)
-    work = "The same, against our own algorithm in batched NumPy"
+    work = f"1,024 designs in {most} steps, each, against our own algorithm in batched NumPy"
     yield _row(work, batch, own_batch, quality, (BATCH, BATCH))
 
 
 def certified() -> Iterator[Row]:
-    """The certified solver against CVXPY, and in a batch against pymanopt."""
-    key, model, models = jax.random.key(0), near_irs(), variants()
-    one, many = peers.problem(model), peers.problem(models)
-    ours, peer = measure(
+    """The certified solver against CVXPY and pymanopt."""
+    key, model = jax.random.key(0), near_irs()
+    one = peers.problem(model)
+    ours, relaxed, climbed = measure(
         lambda: irsjax.design_phases(key, model, "er", "certified"),
         lambda: peers.relaxation(one),
+        lambda: peers.conjugate_gradient(one),
         rounds=3,
     )
     bound = ours.result.objective_upper_bound
-    quality = _shares(one, bound, ours.result.v, peer.result[0])
-    quality += f"; bounds {bound:.4f}, {peer.result[1]:.4f}"
-    yield _row("One certified design, against CVXPY with SCS", ours, peer, quality)
-
-    batched, keys = _batched("certified", certify=True), jax.random.split(key, BATCH)
-    each = [peers.Problem(*fields) for fields in zip(*many, strict=True)]
-    ours, peer = measure(
-        lambda: batched(keys, models),
-        lambda: np.array([peers.conjugate_gradient(problem) for problem in each]),
-        rounds=3,
-    )
-    quality = _shares(many, ours.result.objective_upper_bound, ours.result.v, peer.result)
-    work = "1,024 certified designs, each, against pymanopt"
-    yield _row(work, ours, peer, quality, (BATCH, BATCH))
+    quality = _shares(one, bound, ours.result.v, relaxed.result[0])
+    quality += f"; bounds {bound:.4f}, {relaxed.result[1]:.4f}"
+    yield _row("One certified design, against CVXPY with SCS", ours, relaxed, quality)
+    quality = _shares(one, bound, ours.result.v, climbed.result)
+    yield _row("The same, against pymanopt, which proves nothing", ours, climbed, quality)
 
 
 def evaluation() -> Iterator[Row]:

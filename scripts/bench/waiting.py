@@ -31,11 +31,13 @@ def _medians(turn: Callable[[], list[float]], turns: int) -> list[float]:
 def process() -> None:
     """Whole commands, against Python importing JAX and running one operation."""
     design = ["-m", "irsjax", "design"]
+    office = [*design, "--preset=office"]
     works = {
         "Starting JAX": ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"],
         "`irsjax design`, with an empty cache": design,
         "The same, repeated": design,
-        "The office, with an empty cache": [*design, "--preset=office"],
+        "The office, with an empty cache": office,
+        "The office, repeated": office,
     }
 
     def turn() -> list[float]:

@@ -107,7 +107,7 @@ class Conditions(Ensemble):
     changes: tuple[Partial, ...] = ()  # made to each mounting's users
 
     @classmethod
-    def of(cls, site: "Site", outage: Array, *options: object) -> Self:
+    def of(cls, site: "Site", outage: Array, *options: Any) -> Self:
         """Those of a site's tolerances, for its users, or for all of an area without a grid."""
         site = site.centred()
         weights: Any = None if site.area and site.area.points is None else site.user_weights
@@ -168,7 +168,7 @@ class Conditions(Ensemble):
             found = self.mounting(places, key, (number, mountings))
             return found.replace(weights=weights, combine=self.combine, tail_share=self.tail_share)
 
-        each = jax.vmap(users)(u, np.arange(mountings))
+        each = jax.vmap(users)(u, jnp.arange(mountings))
         return Mountings(each, jnp.ones(mountings, real_dtype()))
 
     def mounting(

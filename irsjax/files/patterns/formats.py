@@ -4,6 +4,7 @@ import io
 import os
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,15 +61,16 @@ def read_pattern(
         words = [_HEX.fullmatch(line) for line in text.split()]
         if len(words) > 1 and all(word and len(word[1] or word[2] or "") == 64 for word in words):
             each = [_from_hex(word[1] or word[2], values, hardware) for word in words if word]
-            return each[0]._replace(**{n: np.stack([getattr(x, n) for x in each]) for n in _GRIDS})
+            grids: dict[str, Any] = {n: np.stack([getattr(x, n) for x in each]) for n in _GRIDS}
+            return each[0]._replace(**grids)
         if match := _HEX.fullmatch(re.sub(r"```.*|[\"']", "", text).strip()):
             return _from_hex("".join((match[1] or match[2] or "").split()), values, hardware)
         grid, in_degrees = _parse_grid(text)
         if in_degrees and values not in (None, "degrees"):
             raise ValueError(f"its values are marked as degrees; leave out --values={values}")
         found = from_grid(_as_grid("it", grid), "degrees" if in_degrees else values, hardware)
-        count = re.search(r"^\W*codebook of (\d{1,9}) patterns", text, re.MULTILINE)
-        return _split(found, count and int(count[1]))
+        mark = re.search(r"^\W*codebook of (\d{1,9}) patterns", text, re.MULTILINE)
+        return _split(found, int(mark[1]) if mark else None)
 
 
 def _split(pattern: Pattern, count: ArrayLike | None) -> Pattern:
