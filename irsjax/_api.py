@@ -1,6 +1,7 @@
 """The public names."""
 
 from irsjax._version import __version__
+from irsjax.channels.band import Band
 from irsjax.channels.codebook import Codebook
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.matrices import Channel
@@ -13,6 +14,7 @@ from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import LevelWarning, fit_model, sample_model
 from irsjax.channels.samples.model import SampleModel
 from irsjax.channels.scenario.source import Scenario
+from irsjax.channels.site.antennas import Msi
 from irsjax.channels.site.doubts import FacingWarning, SiteWarning
 from irsjax.channels.site.nodes import Area, BaseStation, Mount, Surface, User, Wall
 from irsjax.channels.site.source import Site
@@ -39,6 +41,7 @@ from irsjax.files.measurements import read_measurements
 from irsjax.files.paths.reading import read_paths, trace_paths
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.files.patterns.values import Pattern
+from irsjax.files.sources.parts import read_cell, read_msi
 from irsjax.files.sources.scenarios import load_scenario
 from irsjax.files.sources.sites import load_site
 from irsjax.files.sweeps.tables import load_sweep
@@ -66,6 +69,7 @@ from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.sweeps.entry import sweep
 from irsjax.studies.sweeps.table import SweepTable
+from irsjax.surface.cell import Cell
 from irsjax.surface.geometry import steering_vector
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 from irsjax.surface.phases import from_phases, to_phases
@@ -78,8 +82,10 @@ __all__ = [
     "SCHEMES",
     "SSCA",
     "Area",
+    "Band",
     "BaseStation",
     "Calibration",
+    "Cell",
     "Certificate",
     "Certified",
     "Channel",
@@ -96,6 +102,7 @@ __all__ = [
     "MeasuredRates",
     "Measurements",
     "Mount",
+    "Msi",
     "Optax",
     "OptimizerWarning",
     "OutageWarning",
@@ -154,8 +161,10 @@ __all__ = [
     "per_slot",
     "plot_design",
     "preset",
+    "read_cell",
     "read_channels",
     "read_measurements",
+    "read_msi",
     "read_paths",
     "read_pattern",
     "run_design",

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from irsjax.channels.band import NO_ONE_CHANNEL, has_subbands
 from irsjax.channels.csi import CsiError
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.link import Link
@@ -223,7 +224,7 @@ def gk(model: Ensemble, v: Array) -> Array:
 
 @program()
 def _gk(model: Ensemble, v: Array) -> Array:
-    return in_precision(model).map(lambda one: g_k(one.interferers, v))
+    return in_precision(model).map(lambda one: one.across(lambda m, v: g_k(m.interferers, v), v))
 
 
 def g0(
@@ -253,6 +254,8 @@ def _g0(model: Ensemble, v: Array, estimate: Channel, rule: str) -> Array:
 
 def over_rows(users: Ensemble, function: Callable[..., T], rows: Array, *each: Array | None) -> T:
     """`users.map` over rows (..., *user_shape, M), with the users' axes put back as they were."""
+    if has_subbands(users):
+        raise ValueError(NO_ONE_CHANNEL)
     front = tuple(range(len(users.user_shape)))
     back = tuple(axis - len(front) - 1 for axis in front)
     found = users.map(function, jnp.moveaxis(rows, back, front), *each)

@@ -20,6 +20,7 @@ from irsjax.numerics.safe import real_dtype
 
 if TYPE_CHECKING:
     from irsjax.channels.protocol import Model
+    from irsjax.surface.cell import Cell
 
 T = TypeVar("T")
 
@@ -53,6 +54,8 @@ class Ensemble(Record):
         def slot_entries(self) -> int: ...
         @property
         def sole(self) -> "Model | None": ...
+        @property
+        def cell(self) -> "Cell | None": ...
         def draw(self, key: Array) -> tuple[Channel, Channel]: ...
         def reached(self) -> Array: ...
 
@@ -141,6 +144,10 @@ class Ensemble(Record):
     def transform(self, function: Callable[[Any], Any]) -> Self:
         """The ensemble of `function(model)`, where that returns a model."""
         return function(self)
+
+    def transform_at(self, function: Callable[[Any, Array], Any], v: Array) -> Self:
+        """For one user, `transform` with the v that each model sees. It then has no `cell`."""
+        return function(self, v)
 
     def transform_users(self, function: Callable[[Any], Any]) -> Self:
         """The same for each user or place as a whole, which may itself be an ensemble."""
@@ -307,7 +314,7 @@ class Batch(Ensemble):
 # What all the members have in common, and their errors. A model reads its arrays' last axes.
 COMMON = frozenset(
     ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
-) | {"gaussian", "physical", "exact_mean", "csi"}
+) | {"gaussian", "physical", "exact_mean", "csi", "cell"}
 
 
 def _is_shared(path: Any, shared: tuple[str, ...]) -> bool:

@@ -242,4 +242,4 @@ class Stated(Record):
 def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return list(map(_plain, value))
-    return value.to_dict() if isinstance(value, Stated) else np.asarray(value).tolist()
+    return value.to_dict() if hasattr(value, "to_dict") else np.asarray(value).tolist()

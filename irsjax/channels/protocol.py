@@ -69,6 +69,7 @@ class Model(Ensemble):
     # Whether `estimated` holds for any modulus of v, and not only for ideal elements.
     exact_mean: ClassVar[bool] = True
     serve: ClassVar[str] = "in_turn"
+    cell: ClassVar[None] = None  # Only a `Band` has states that change with frequency.
 
     @property
     def num_elements(self) -> int:

@@ -113,7 +113,11 @@ class Source:
         rows = {name: values.tolist() for name, values in changes.items()}
         with warnings.catch_warnings(action="ignore"):
             copies = [self.replace(**{n: x[i] for n, x in rows.items()}) for i in range(count)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *copies)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *self.alike(copies))
+
+    def alike(self, copies: list[Self]) -> list[Self]:
+        """Changed copies, with the same static fields."""
+        return copies
 
     def doubtful(self, changes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """Which of those copies `replace` may refuse, or warn of: (count,)."""

@@ -19,12 +19,20 @@ def noise_dbm(fields: Json) -> float:
     return THERMAL_DBM_PER_HZ + 10 * math.log10(fields["bandwidth_hz"]) + fields["noise_figure_db"]
 
 
+def has_conditions(result: Json) -> bool:
+    """Whether its coverage is of drawn conditions, and not just of its own users."""
+    return (result.get("coverage") or {}).get("conditions", 0) > max(
+        len(result.get("users") or ()), 1
+    )
+
+
 def opening(result: Json) -> Iterator[str]:
     """The band, the panels, and the level and throughput with the surface and without."""
     if not (service := result.get("service")):
         return
     site, users = result["site"], result.get("users") or ()
     band = f", {_hertz(site['bandwidth_hz'])} wide" if "bandwidth_hz" in site else ""
+    band += f" in {service['subbands']} sub-bands" * (service["subbands"] > 1)
     yield f"{_hertz(site['frequency_hz'])}{band}, with {noise_dbm(site):.1f} dBm of noise"
     shapes = result.get("surfaces") or [np.shape(result["phases_rad"])]
     for index, (surface, shape) in enumerate(zip(site["surfaces"], shapes, strict=True)):
@@ -42,11 +50,13 @@ def opening(result: Json) -> Iterator[str]:
 
     tables, coverage = (service["design"], service["no_irs"]), result.get("coverage") or {}
     on_grid = bool(users and site.get("area"))
-    if rate[0] in coverage:
+    if rate[0] in coverage and has_conditions(result):
         tables, on_grid = (coverage, coverage["no_irs"]), False
     rows = {"median": "median", f"worst {100 * service['tail_share']:g}%": "percentile"}
     yield f"{'On the grid' * on_grid:<16}{'with the surface':>31}{'without':>31}"
-    for label, key in (rows if len(users) > 1 or coverage else {"the user": "median"}).items():
+    for label, key in (
+        rows if len(users) > 1 or has_conditions(result) else {"the user": "median"}
+    ).items():
         yield f"  {label:<14}" + "".join(
             cells(table["received_dbm"][key], table[rate[0]][key]) for table in tables
         )

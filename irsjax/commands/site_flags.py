@@ -1,13 +1,16 @@
 """The flags that name a site, and the choice between a site and a scenario."""
 
+import os
+
 from absl import flags
 
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS, preset
 from irsjax.channels.site.source import Site, refuse_idle
 from irsjax.channels.source import Source
-from irsjax.commands.options import Option, given
+from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import scenario_changes
 from irsjax.files.quantities import parse_quantity
+from irsjax.files.sources.parts import read_cell
 from irsjax.files.sources.sites import load_site, paths_files, paths_for
 from irsjax.studies.settings import Json
 
@@ -38,13 +41,24 @@ FLAGS = {
         "The site's traced paths: a path table (CSV), or DeepMIMO's or InSite's folder."
     ),
     **{name: Option(f"{text} Default: the site's.") for name, (_, text) in OWN.items()},
+    "subbands": Option("The band's parts. Default: as many as its delays call for.", INTEGER),
+    "cell": Option(
+        "Each state's reflection against frequency: a CSV table, or a Touchstone file for each "
+        "state, with commas between."
+    ),
 }
 
 
 def input_files(flag_values: flags.FlagValues) -> list[str | None]:
     """The files that describe the scenario or site."""
     named = paths_files(flag_values.site) if flag_values.site else []
-    return [flag_values.scenario, flag_values.site, flag_values.paths, *named]
+    return [flag_values.scenario, flag_values.site, flag_values.paths, *named, *_cell(flag_values)]
+
+
+def _cell(flag_values: flags.FlagValues) -> list[str]:
+    if (text := flag_values.cell) is None:
+        return []
+    return [text] if os.path.exists(text) else [name.strip() for name in text.split(",")]
 
 
 def source_flags(
@@ -65,7 +79,7 @@ def source_flags(
     elif source is None and fv.scenario and isinstance(base, Site) and changes.keys() - set(SHARED):
         source = DEFAULT_PRESET
     if not isinstance(site := source or base, Site):
-        if idle := list(given(fv, (*OWN, "paths"))):
+        if idle := list(given(fv, (*OWN, "paths", "subbands", "cell"))):
             raise ValueError(f"--{idle[0]} has no effect without a site; give --site")
         return source, changes
     if foreign := [name for name in changes if name not in SHARED]:
@@ -73,6 +87,7 @@ def source_flags(
     for name, text in given(fv, OWN).items():
         unit = OWN[name][0]
         changes[name] = text.strip() if unit is None else parse_quantity(name, text, unit)
+    changes |= given(fv, ["subbands"]) | ({"cell": read_cell(_cell(fv))} if _cell(fv) else {})
     for name in changes:
         refuse_idle(name, fv.paths is not None or site.paths is not None, f"--{name}")
     if fv.paths is not None and fv.site is None:

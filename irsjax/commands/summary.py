@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from irsjax.commands.opening import noise_dbm, opening
+from irsjax.commands.opening import has_conditions, noise_dbm, opening
 from irsjax.evaluation.coverage import LEVELS
 from irsjax.studies.runs.keys import ratio_db
 from irsjax.terms import GOODPUT_RULES, RULES
@@ -78,7 +78,7 @@ def _heading(result: Result) -> Iterator[str]:
         parts[0] += f" driven by {group}{' tile' * group[0].isdigit()}s"
     if users := result.get("users"):
         parts.append(f"{_count(len(users), 'user')} served {result['serve'].replace('_', ' ')}")
-    elif result.get("coverage"):
+    elif has_conditions(result):
         parts.append("over all places and mountings")
     yield ", ".join(parts)
     how = (
@@ -172,7 +172,7 @@ def _comparison(result: Result) -> Iterator[str]:
 
 
 def _coverage(result: Result) -> Iterator[str]:
-    if not (found := result.get("coverage")):
+    if not ((found := result.get("coverage")) and (result.get("users") or has_conditions(result))):
         return
     share = f"{100 * found['tail_share']:g}%"
     yield _header(
@@ -186,7 +186,7 @@ def _coverage(result: Result) -> Iterator[str]:
     for label, row in rows.items():
         sign = "" if row is found["standard_error"] else "+"
         yield _row(label, *(f"{float(row[name]):{sign}.2f}" for name in LEVELS), width=12)
-    if any(found["standard_error"].values()):
+    if has_conditions(result):
         yield f"From {found['conditions']:,} conditions that the design has not seen."
 
 

@@ -78,13 +78,19 @@ def _calibrate(key: Array, problem: Problem, v: Array, samples: int) -> Calibrat
 
 
 def _order_statistic(key: Array, model: Model, v: Array, samples: int, size: int) -> Calibration:
-    error = terms.uncertainty_of(model, v).error
+    """A band has one, from the slots of all its parts."""
 
-    def levels(chunk: Array) -> Array:
-        x, excess = beamformed(*model.slots(Draw.chunk(key, model, size, chunk), v))
-        return terms.outage_given_estimate(x, terms.G0(x + excess, -excess), error)
+    def of_part(model: Model, v: Array) -> tuple[Array, Array]:
+        error = terms.uncertainty_of(model, v).error
 
-    ordered = jnp.sort(lax.map(levels, jnp.arange(-(-samples // size))).ravel())
+        def levels(chunk: Array) -> Array:
+            x, excess = beamformed(*model.slots(Draw.chunk(key, model, size, chunk), v))
+            return terms.outage_given_estimate(x, terms.G0(x + excess, -excess), error)
+
+        return lax.map(levels, jnp.arange(-(-samples // size))), error
+
+    found, error = model.across(of_part, v, lambda parts: (parts[0], parts[1].max()))
+    ordered = jnp.sort(found.ravel())
     rank = jnp.floor(model.csi.outage * (len(ordered) + 1)).astype(jnp.int32)
     nominal = jnp.clip(ordered[jnp.clip(rank - 1, 0, len(ordered) - 1)], _LEAST_OUTAGE, 1 - 1e-6)
     return Calibration(jnp.where(error > 0, nominal, model.csi.outage))

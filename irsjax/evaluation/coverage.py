@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from irsjax.channels.band import flat_sinr
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw
@@ -150,7 +151,7 @@ def figure_spread(key: Array, problem: Problem, v: Array, name: str, radio: Radi
         if name == "received_dbm":
             return spread_of(users, radio.received_dbm(levels.mean_snr(users, v)))
         if name == "sinr_db":
-            flat = jnp.expm1(jnp.log1p(levels.subband_sinrs(users, v)).mean(axis=-1))
+            flat = flat_sinr(levels.subband_sinrs(users, v).T)
             return spread_of(users, 10 * jnp.log10(flat))
         rates = levels.subband_rates(draws.subkey(key, np.uint32(2**31)), users, v)
     return spread_of(

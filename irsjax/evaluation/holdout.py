@@ -46,7 +46,7 @@ class SampleDesign(Record):
 
 def warn_of_overfit(training: Ensemble, held_out: Ensemble | None, v: Array) -> None:
     """Warn where the phases null the training samples' interference but not other samples'."""
-    if held_out is None or not training.user(0).interferers.los.size:
+    if held_out is None or not training.first().interferers.los.size:
         return
     seen, fresh = (
         np.logaddexp(0, link_budget(model, v).interference_db * np.log(10) / 10)

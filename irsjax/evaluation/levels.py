@@ -1,10 +1,13 @@
 """Each user's mean powers and rate, more cheaply than a whole report gives them."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.band import count_subbands
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
@@ -15,7 +18,8 @@ from irsjax.objectives import figures, means
 from irsjax.objectives.report import Report
 
 # With the mean powers as control variates, so many slots give a rate to about 0.02 bit/s/Hz.
-_SLOTS = 128
+# A few users share a larger number.
+_SLOTS, _ALL_SLOTS = 128, 2**14
 _USERS_AT_ONCE = 64  # whose slots fit in a cache
 
 
@@ -42,11 +46,13 @@ def subband_sinrs(users: Ensemble, v: Array) -> Array:
 def subband_rates(key: Array, users: Ensemble, v: Array) -> Array:
     """Ergodic rates, (*user_shape, K): by quadrature where that is exact, else from a few slots."""
 
+    slots_each = max(_ALL_SLOTS // math.prod(users.model_shape), _SLOTS)
+
     def of_user(one: Ensemble, number: Array) -> Array:
         def rate(model: Model, v: Array) -> Array:
             if model.gaussian and not model.physical:
                 return means.user_value("ergodic_rate", model, v)[None]
-            estimate, error = model.quick_slots(v)(Draw(draws.subkey(key, number), _SLOTS))
+            estimate, error = model.quick_slots(v)(Draw(draws.subkey(key, number), slots_each))
             x, excess = means.beamformed(estimate, error)
             rates = terms.rate(jnp.maximum(x + excess, 0), terms.interference(model.interferers, v))
             power = abs2(estimate + error).sum(axis=-1)
@@ -56,5 +62,7 @@ def subband_rates(key: Array, users: Ensemble, v: Array) -> Array:
         return one.across(rate, v, jnp.ravel)
 
     numbers = np.arange(np.prod(users.user_shape), dtype=np.uint32).reshape(users.user_shape)
-    at_a_time = at_once(users.num_elements * users.num_antennas, _USERS_AT_ONCE)
+    at_a_time = at_once(
+        users.num_elements * users.num_antennas * count_subbands(users), _USERS_AT_ONCE
+    )
     return users.map(of_user, numbers, batch_size=at_a_time)

@@ -105,12 +105,11 @@ def link_budget(model: Ensemble, v: Array) -> LinkBudget:
 
 @program()
 def _link_budget(model: Ensemble, v: Array) -> LinkBudget:
-    def one(model: Model) -> LinkBudget:
+    def one(model: Model, v: Array) -> Array:
         link, antennas = model.signal, model.num_antennas
         direct = link.los_power(jnp.zeros_like(v)) + antennas * link.direct_scatter
         reflected = link.replace(offset=None).los_power(v)
         reflected += antennas * link.reflected(v) * link.cascaded_scatter
-        powers = jnp.stack([direct, reflected, terms.g_k(model.interferers, v).sum()])
-        return LinkBudget(*(10 * jnp.log10(powers)))
+        return jnp.stack([direct, reflected, terms.g_k(model.interferers, v).sum()])
 
-    return in_precision(model).map(one)
+    return in_precision(model).map(lambda user: LinkBudget(*(10 * jnp.log10(user.across(one, v)))))

@@ -77,7 +77,9 @@ def per_slot(
     problem = pose_for_figures(model, "er", serve, weights)
     problem = problem.replace(control=control_on(model, grouped(hardware, group)))
     if problem.ensemble.model_shape != problem.ensemble.user_shape:
-        raise ValueError("per_slot needs one channel for each user, and this model has several")
+        raise ValueError(
+            "per_slot needs one channel for each user, and a band has several; give subbands=1"
+        )
     count = math.prod(model.user_shape)
     sharing = count // math.prod(problem.value_shape)
     key = draws.key_words(key)

@@ -103,6 +103,9 @@ def _report(
     size = problem.quick_chunk_slots if sharpen else problem.chunk_slots
 
     def turn(problem: Problem, nominal: Array | None, number: Array) -> Report:
+        return problem.across(lambda one, v: part(one, v, nominal, number), v)
+
+    def part(problem: Problem, v: Array, nominal: Array | None, number: Array) -> Report:
         users, sample = problem.ensemble, problem.sampler(v, nominal, sharpen)
         own = draws.subkey(key, number) if users.physical else key
 

@@ -23,3 +23,5 @@ MAX_PHASE_BITS = 8
 MAX_STATES = 2**MAX_PHASE_BITS
 # Received power over noise. Beyond this, float32 cannot hold the gradients.
 MAX_SNR_DB = 200.0
+MAX_SUBBANDS = 4096
+MAX_USUAL_SUBBANDS = 256  # where a site does not state their number

@@ -56,8 +56,14 @@ def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampl
     def slots(key: Array | None) -> Draw:
         return Draw(jnp.asarray(FIXED_KEY)) if key is None else Draw(key, size)
 
-    def of(estimate: Callable[[Model, Array, Any], Array]) -> Estimator:
-        return Estimator(keys, lambda v, key: model.map(lambda one: estimate(one, v, key)))
+    def of(estimate: Callable[[Model, Array, Any], Array], entries: Any = keys) -> Estimator:
+        def value(v: Array, entry: Any) -> Array:
+            def part(one: Model, v: Array) -> Array:
+                return estimate(one, v, entry)
+
+            return model.map(lambda user: user.across(part, v, means.over_band(objective), guided))
+
+        return Estimator(entries, value)
 
     if callable(objective):
         return of(
@@ -81,15 +87,12 @@ def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampl
         return of(from_slots)
 
     def of_statistics(entries: Any, estimate: Callable[..., Array]) -> Estimator:
-        def value(v: Array, entry: Any) -> Array:
-            def of_user(one: Model) -> Array:
-                stats = terms.statistics(one, v)
-                power = stats.los + antennas * stats.scatter
-                return traced(estimate(one, stats, v, entry), power, stats)
+        def value(one: Model, v: Array, entry: Any) -> Array:
+            stats = terms.statistics(one, v)
+            power = stats.los + antennas * stats.scatter
+            return traced(estimate(one, stats, v, entry), power, stats)
 
-            return model.map(of_user)
-
-        return Estimator(entries, value)
+        return of(value, entries)
 
     def from_scalars(_: Model, stats: Statistics, v: Array, entry: Any) -> Array:
         z, gamma = entry if ahead else draw_scalars(entry, 1, size, antennas)

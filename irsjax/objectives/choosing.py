@@ -36,7 +36,7 @@ def entries(users: Ensemble, codebook: Codebook) -> Array:
 
 def _set_best(patterns: Array, member: Ensemble) -> Ensemble:
     pattern = patterns[best_entry(member, patterns)]
-    return member.transform(lambda model: Steered.of(model, pattern))
+    return member.transform_at(Steered.of, pattern)
 
 
 def _steer(ensemble: Ensemble, patterns: Array) -> Ensemble:

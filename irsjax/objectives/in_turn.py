@@ -1,13 +1,16 @@
 """Users who take turns, as in the paper: each has its own slots, beamformer and rate."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.band import count_subbands, flat_sinr
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.reductions import Reduction
@@ -70,9 +73,10 @@ class InTurn(Problem):
     def values(self, v: Array) -> Array:
         users = self.ensemble
         slots = _OBJECTIVE_ENTRIES if users.gaussian else users.num_slots * users.num_antennas
+        value = functools.partial(means.user_value, self.objective)
         return users.map(
-            lambda one: means.user_value(self.objective, one, v),
-            batch_size=at_once(max(slots, users.num_elements)),
+            lambda one: one.across(value, v, means.over_band(self.objective)),
+            batch_size=at_once(max(slots, users.num_elements) * count_subbands(users)),
         )
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
@@ -138,13 +142,44 @@ class InTurn(Problem):
         )
 
     def exact_report(self, v: Array, nominal: Array | None) -> Report:
-        def one(model: Model, nominal: Array | None) -> Report:
+        def one(model: Model, v: Array, nominal: Array | None) -> Report:
             report = figures.by_quadrature(model, v, nominal)
             if not callable(self.objective):
                 return report
             return report.replace(objective_value=means.user_value(self.objective, model, v))
 
-        return self.ensemble.map(one, nominal, batch_size=at_once(_REPORT_ENTRIES))
+        return self.ensemble.map(
+            lambda user, own: user.across(functools.partial(one, nominal=own), v, self._of_band),
+            nominal,
+            batch_size=at_once(_REPORT_ENTRIES * count_subbands(self.ensemble)),
+        )
+
+    def across(self, function: Callable[[Problem, Array], Report], v: Array) -> Report:
+        return self.ensemble.across(
+            lambda model, v: function(self.replace(ensemble=model), v), v, self._of_band
+        )
+
+    def _of_band(self, parts: Report) -> Report:
+        """Sub-bands' reports as one. They meet the same draws, so their errors add."""
+        own = callable(self.objective)
+
+        def sinrs(report: Report) -> Report:
+            return Report(None if own else report.objective_value, report.objective_values)  # type: ignore[arg-type]
+
+        def with_sinrs(report: Report, found: Report) -> Report:
+            value = report.objective_value if own else found.objective_value
+            return report.replace(objective_value=value, objective_values=found.objective_values)
+
+        def flat(report: Report) -> Report:
+            return jax.tree.map(flat_sinr, report)
+
+        mean = jax.tree.map(lambda x: x.mean(axis=0), parts.replace(samples=None))
+        mean = with_sinrs(mean, flat(sinrs(parts))).replace(subband_rates=parts.ergodic_rate)
+        if parts.standard_error is None or mean.standard_error is None or parts.samples is None:
+            return mean
+        errors = jax.jvp(flat, (sinrs(parts),), (sinrs(parts.standard_error),))[1]
+        errors = with_sinrs(mean.standard_error, errors)
+        return mean.replace(standard_error=errors, samples=parts.samples[0])
 
     def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
         model = self.ensemble.first()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.band import flat_sinr
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics.checks import check_choice
@@ -28,6 +29,11 @@ OBJECTIVES = tuple(RULE_OF)
 def check_objective(objective: Objective) -> Objective:
     """A built-in objective's name, or a function of (model, v)."""
     return objective if callable(objective) else check_choice("objective", objective, OBJECTIVES)
+
+
+def over_band(objective: Objective) -> Callable[[Array], Array] | None:
+    """How an objective's values in the sub-bands pool. None is their mean, as for a rate."""
+    return flat_sinr if not callable(objective) and objective in terms.RULES else None
 
 
 def has_closed_form(objective: Objective, model: Ensemble) -> bool:

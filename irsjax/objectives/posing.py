@@ -1,6 +1,9 @@
 """From a user's arguments to a `Problem`, and to its value."""
 
+import dataclasses
+
 import jax
+import numpy as np
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
@@ -15,6 +18,7 @@ from irsjax.objectives.means import Objective, check_objective
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.together import Alone, Together
 from irsjax.surface.control import Control, control_of
+from irsjax.surface.groups import Groups
 from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import as_v
 
@@ -32,7 +36,7 @@ def pose(
     ensemble = served(model, combine, serve, weights, tail_share)
     kind: type[Problem] = InTurn
     if ensemble.serve == "together":
-        kind = Alone if ensemble.user_shape == (1,) and not ensemble.endless else Together
+        kind = Alone if ensemble.model_shape == (1,) and not ensemble.endless else Together
     problem = kind(ensemble, check_objective(objective), control_on(ensemble, hardware))
     problem.check()
     return problem
@@ -41,10 +45,22 @@ def pose(
 def control_on(model: Ensemble, hardware: Hardware | Control | None) -> Control:
     """The control of a `hardware` argument, with any groups laid out on the model's surfaces."""
     control = control_of(hardware)
+    if model.cell is not None:
+        control = _of_cell(control, model.cell.hardware)
     if control.tiling is None:
         return control
     first = jax.eval_shape(lambda model: model.first(), model)
     return control.on(first.surfaces or (first.irs_shape,))
+
+
+def _of_cell(control: Control, states: Hardware) -> Control:
+    """A site's cell is its hardware, so no other may be given."""
+    own, given = control.ungrouped, control.states
+    if own == Control():
+        own = control_of(states)
+    elif given is None or len(given) != len(states.states) or not np.allclose(given, states.states):
+        raise ValueError("the site's cell gives the elements' states; leave the hardware out")
+    return dataclasses.replace(control, each=own) if isinstance(control, Groups) else own
 
 
 def objective_value(

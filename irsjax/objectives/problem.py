@@ -180,6 +180,10 @@ class Problem(Record):
         """`function(problem, *each)` for each set of users who share their slots."""
         return function(self, *each)
 
+    def across(self, function: Callable[["Problem", Array], Report], v: Array) -> Report:
+        """For one turn, `function(problem, v)`: pooled over sub-bands that it must see apart."""
+        return function(self, v)
+
     def exact_report(self, v: Array, nominal: Array | None) -> Report:
         """Every figure, with no sampling noise."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Several users served at once: the mean of Σ weight·rate, with beamformers from WMMSE."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels.band import count_subbands, has_subbands
 from irsjax.channels.fading import on_channel
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.channels.users import Users
@@ -53,13 +55,24 @@ def sum_rate(rates: Array, weights: Array) -> Array:
 
 
 def _rows(users: Users, draw: Draw, v: Array) -> Rows:
-    def one(model: Model, user: Array) -> Rows:
-        return over_noise(model, v, *model.slots(draw._replace(user=user), v))
+    """The slots come first, then any sub-bands, and then the users."""
+
+    def one(member: Model, user: Array) -> Rows:
+        def part(model: Model, v: Array) -> Rows:
+            return over_noise(model, v, *model.slots(draw._replace(user=user), v))
+
+        return member.across(part, v, lambda rows: Rows(*(x.swapaxes(0, 1) for x in rows)))
 
     # Samples are in memory already.
     entries = 1 if users.num_samples else users.slot_entries * (draw.size or users.num_slots)
+    entries *= count_subbands(users)
     rows = users.map(one, np.arange(users.size, dtype=np.uint32), batch_size=at_once(entries))
-    return Rows(*(part.swapaxes(0, 1) for part in rows))
+    return Rows(*(jnp.moveaxis(part, 0, len(users.model_shape)) for part in rows))
+
+
+def _mean_sum_rate(rates: Array, weights: Array) -> Array:
+    """Over the slots and any sub-bands."""
+    return sum_rate(rates.reshape(-1, len(weights)).mean(axis=0), weights)
 
 
 class Together(Problem):
@@ -96,7 +109,7 @@ class Together(Problem):
 
     def values(self, v: Array) -> Array:
         quick = self._quick
-        return sum_rate(quick._true_rates(quick._fixed_draw(), v).mean(0), self.ensemble.weights)
+        return _mean_sum_rate(quick._true_rates(quick._fixed_draw(), v), self.ensemble.weights)
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
         """The true rates with each power at its mean over the error, which `wmmse` climbs too.
@@ -110,7 +123,7 @@ class Together(Problem):
             draw = quick._fixed_draw() if key is None else Draw(key, sampling.batch_size)
             rows, weights = quick._rows(draw, v), self.ensemble.weights
             rates = user_rates(rows.estimated, rows.beamformers(weights), rows.errors)
-            return sum_rate(rates.mean(axis=0), weights)
+            return _mean_sum_rate(rates, weights)
 
         return Estimator(sampling.keys(key), value)
 
@@ -129,7 +142,9 @@ class Together(Problem):
     @property
     def chunk_slots(self) -> int:
         users = self.ensemble
-        affordable = at_once(users.size**2 * users.num_antennas, budget=_PRODUCTS)
+        affordable = at_once(
+            math.prod(users.model_shape) * users.size * users.num_antennas, budget=_PRODUCTS
+        )
         return users.num_samples or min(users.num_slots, max(affordable, _FEWEST_SLOTS))
 
     @property
@@ -142,11 +157,11 @@ class Together(Problem):
     def cost(self) -> int:
         users, antennas = self.ensemble, self.ensemble.num_antennas
         beamforming = 40 * antennas * (users.size + antennas)  # over all of WMMSE's iterations
-        return users.size * users.num_slots * (slot_cost(users) + beamforming)
+        return math.prod(users.model_shape) * users.num_slots * (slot_cost(users) + beamforming)
 
     def rough_values(self, v: Array, slots: int) -> Array:
         rates = self._quick._true_rates(Draw(jnp.asarray(FIXED_KEY), slots), v)
-        return sum_rate(rates.mean(axis=0), self.ensemble.weights)
+        return _mean_sum_rate(rates, self.ensemble.weights)
 
     def sharers(self) -> Users:
         return self.ensemble
@@ -157,8 +172,10 @@ class Together(Problem):
 
     def outcomes(self, draw: Draw, v: Array, nominal: Array | None) -> Report:
         rates = self._true_rates(draw, v)
+        parts = rates.T if has_subbands(self.ensemble) else None
+        rates = rates if parts is None else rates.mean(axis=1)
         total = sum_rate(rates, self.ensemble.weights)
-        return Report(total, ergodic_rate=rates.T, sum_rate=total)
+        return Report(total, ergodic_rate=rates.T, sum_rate=total, subband_rates=parts)
 
     def pooled(self, report: Report) -> Report:
         """The mean rate follows from the sum rate, and so do its error and its limits."""
@@ -194,7 +211,7 @@ class Together(Problem):
         return self.ensemble.in_slots(draw, lambda users, draw: _rows(users, draw, v))
 
     def _true_rates(self, draw: Draw, v: Array) -> Array:
-        """The rates, (slots, U), that the true channels give the estimates' beamformers."""
+        """The rates, (slots, [K,] U), that the true channels give the estimates' beamformers."""
         rows = self._rows(draw, v)
         return user_rates(rows.true, rows.beamformers(self.ensemble.weights))
 

@@ -20,7 +20,14 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs.loading import from_result
 from irsjax.plots.codebook import draw_codebook
-from irsjax.plots.site import draw_distribution, draw_plans, model_rates, plan_bounds, user_rates
+from irsjax.plots.site import (
+    draw_band,
+    draw_distribution,
+    draw_plans,
+    model_rates,
+    plan_bounds,
+    user_rates,
+)
 from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, save_figure, styled
 from irsjax.solvers.design import Design
 from irsjax.solvers.driver import History
@@ -127,6 +134,7 @@ def _with_plans(site: Site, shown: Shown) -> Arrangement:
     rates = known[0] if known and reuse else user_rates(site, v)
     known = known or (model_rates(site, v) if site.uncertain else rates, "in_turn")
     panels = [partial(draw_distribution, *known)] * (known[0].shape[1] > 1)
+    panels += [partial(draw_band, site, v)] * (site.bandwidth_hz is not None)
     panels += [partial(_surface_phases, phases, site), partial(_objective, values)]
     return *_site_figure(site, v, rates, len(panels)), panels
 
@@ -159,10 +167,11 @@ def _site_figure(
     if site.user_positions is None:
         return new_figure(1, panels)
     width, height = np.ptp(plan_bounds(site), axis=0)
-    inches = (min(4.4 * height / width, 5) + 1.15, 2.8)
+    rows = 1 + (site.bandwidth_hz is not None)
+    inches = (rows * (min(4.4 * height / width, 5) + 0.75) + 0.4, 2.8)
     figure = Figure(figsize=(10.5, sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08))
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=inches).flat
-    draw_plans(site, v, rates, top.subplots(1, 2, sharey=True))
+    draw_plans(site, v, rates, top.subplots(rows, 2, sharey=True))
     return figure, bottom.subplots(1, panels)
 
 

@@ -13,15 +13,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
+from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels.radio import Radio
 from irsjax.channels.site.layout import Layout, layout_of, placed_users
 from irsjax.channels.site.model import build_model
-from irsjax.channels.site.nodes import Area, BaseStation, Surface
+from irsjax.channels.site.nodes import Area, BaseStation, Surface, User
 from irsjax.channels.site.source import Site
+from irsjax.channels.site.subbands import Cut
 from irsjax.channels.source import channel_model
+from irsjax.evaluation.levels import mean_snr, subband_rates, subband_sinrs
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import complex_dtype
-from irsjax.objectives.means import user_value
 from irsjax.plots.style import COLOURS, Style
 from irsjax.surface.arrays import frame
 
@@ -35,39 +38,58 @@ _MAP_ENTRIES = 3 * 2**23
 _NODES, _MOST_AT_ONCE = 128, 1024
 # A map has from 40 × 40 cells to about 180 × 180.
 _FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
+_BELOW_NOISE_DB = 10  # the darkest colour of a map of the level
+_MOST_NAMED = 20  # users whose names are drawn
+_FREQUENCIES = 65  # on a plot of the gain across the band
 _SURFACE = "#00E0C6"
 
 
 @jax.jit
-def _rates(layout: Layout, outage: Array, v: Array) -> Array:
-    model = build_model(layout, outage, False)
-    both = jnp.stack([v, jnp.zeros_like(v)])
-    return jax.vmap(lambda v: model.map(lambda one: user_value("ergodic_rate", one, v)))(both)
+def _rates(layout: Layout, cut: Cut | None, radio: Radio, outage: Array, v: Array) -> Array:
+    model = build_model(layout, outage, False, cut)
+
+    def figures(v: Array) -> Array:
+        rates = subband_rates(FIXED_KEY, model, v)
+        if radio.bandwidth_hz is None:
+            return rates.mean(axis=-1)[None]
+        level = radio.received_dbm(mean_snr(model, v))
+        return jnp.stack([rates.mean(axis=-1), radio.throughput_mbps(rates), level])
+
+    return jax.vmap(figures, out_axes=1)(jnp.stack([v, jnp.zeros_like(v)]))
 
 
 def _point_cost(site: Site) -> int:
     elements, stations = math.prod(site.irs_shape), len(site.base_stations)
     per_element = 1 + sum(station.size for station in site.base_stations) // 64
     per_element += (site.scattering != "white") * stations * elements // 32
-    return elements * per_element + len(site.walls) * (stations + len(site.surfaces)) + _NODES
+    walls = len(site.walls) * (stations + len(site.surfaces))
+    return (elements * per_element + _NODES) * (site.subbands or 1) + walls
 
 
 def rates_at(site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike) -> np.ndarray:
     """The rate of a user at each point, with the phases v and with no surface: (2, points)."""
-    count = len(points_m)
-    size = max(at_once(math.prod(site.irs_shape) + len(site.walls) + _NODES, _MOST_AT_ONCE), 2)
+    return _figures_at(site, v, points_m, gains_dbi)[0]
+
+
+def _figures_at(
+    site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike
+) -> np.ndarray:
+    """The same, and with a bandwidth the throughput and the level too: (figures, 2, points)."""
+    count, entries = len(points_m), math.prod(site.irs_shape) + len(site.walls) + _NODES
+    size = max(at_once(entries * (site.subbands or 1), _MOST_AT_ONCE), 2)
     gains, v = np.broadcast_to(gains_dbi, count), np.asarray(v, complex_dtype())
     outage, found = outage_of(site.success_probability), []
     for first in range(0, count, size):
         # The last chunk repeats the last point, so that one program serves every chunk.
         index = np.minimum(first + np.arange(size), count - 1)
-        found.append(_rates(layout_of(site, points_m[index], gains[index]), outage, v))
-    return np.concatenate([np.asarray(rates) for rates in found], axis=1)[:, :count]
+        layout = layout_of(site, points_m[index], gains[index])
+        found.append(_rates(layout, Cut.of(site), site.radio, outage, v))
+    return np.concatenate([np.asarray(rates) for rates in found], axis=2)[..., :count]
 
 
 def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
-    if site.paths is None:
+    if site.paths is None and not any(user.directional for user in site.users):
         return rates_at(site, v, *placed_users(site))
     return model_rates(site.as_stated(), v)
 
@@ -96,15 +118,48 @@ def plan_bounds(site: Site) -> np.ndarray:
 
 
 def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -> None:
-    """The plan with the designed surface, and without one, in one scale of colours."""
-    from matplotlib.colors import PowerNorm
+    """The plan with the designed surface, and without one, in one scale of colours.
+
+    With a bandwidth it is of the throughput. A second row of axes, if any, gets the level.
+    """
+    from matplotlib.colors import Normalize, PowerNorm
 
     bounds, users = plan_bounds(site), placed_users(site)[0]
-    height = float(np.median(users[:, 2]))
-    values = rates if site.paths is not None else _rate_maps(site, v, bounds, height)
+    height, rows = float(np.median(users[:, 2])), np.reshape(pair, (-1, 2))
+    if site.paths is None:
+        maps, where = _rate_maps(site, v, bounds, height), f"\nat a height of {height:.3g} m"
+    else:
+        maps, where = rates[None] if site.bandwidth_hz is None else _traced_figures(site, v), ""
+    values, label, best = maps[0], RATE, rates.max()
+    if site.bandwidth_hz is not None:
+        values, label = maps[1], "throughput (Mbit/s)"
+        best = float(site.radio.throughput_mbps(best[None]))
     # Rates beside a BS would leave the users too few colours.
-    top = max(min(values.max(), 3 * rates.max()), rates.max(), 1e-9)
-    style = {"cmap": "magma", "norm": PowerNorm(0.6, 0, top)}
+    top = max(min(values.max(), 3 * best), best, 1e-9)
+    _draw_pair(
+        site, values, label + where, {"cmap": "magma", "norm": PowerNorm(0.6, 0, top)}, rows[0]
+    )
+    for row in rows[1:]:
+        floor = float(site.radio.noise_dbm) - _BELOW_NOISE_DB
+        scale = Normalize(floor, max(np.percentile(np.maximum(maps[2], floor), 99), floor + 30))
+        label = f"received level (dBm){where}"
+        _draw_pair(site, np.maximum(maps[2], floor), label, {"cmap": "viridis", "norm": scale}, row)
+    handles, labels = rows[0, 0].get_legend_handles_labels()
+    rows[0, 0].figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
+
+
+def _traced_figures(site: Site, v: np.ndarray) -> np.ndarray:
+    """What `_figures_at` gives, at the points that paths were traced to."""
+    model, radio, found = channel_model(site.as_stated()), site.radio, []
+    for x in jax.device_put((v, np.zeros_like(v))):
+        rates = evaluate(model, x).rates_by_subband()
+        each = rates.mean(-1), radio.throughput_mbps(rates), radio.received_dbm(mean_snr(model, x))
+        found.append(np.reshape(each, (3, -1)))
+    return np.stack(found, axis=1)
+
+
+def _draw_pair(site: Site, values: np.ndarray, label: str, style: Style, pair: np.ndarray) -> None:
+    bounds, users = plan_bounds(site), placed_users(site)[0]
     titles = ("With the designed surface", "With no surface")
     for axes, shown, title in zip(pair, values, titles, strict=True):
         if site.paths is None:
@@ -116,16 +171,13 @@ def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -
         axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", title=title, xlabel="x (m)")
         axes.grid(visible=False)
     pair[0].set_ylabel("y (m)")
-    label = RATE if site.paths is not None else f"{RATE}\nat a height of {height:.3g} m"
     bar = pair[1].inset_axes((1.025, 0, 0.03, 1))
-    extend = "max" if values.max() > top else "neither"
+    extend = "max" if values.max() > style["norm"].vmax else "neither"
     pair[1].figure.colorbar(image, cax=bar, label=label, extend=extend)
-    handles, labels = pair[0].get_legend_handles_labels()
-    pair[0].figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
 
 
 def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> np.ndarray:
-    """The rates at the centres of square cells, (2, y, x)."""
+    """The figures at the centres of square cells, (figures, 2, y, x)."""
     sides = np.ptp(bounds, axis=0)
     wanted = np.clip(
         _MAP_ENTRIES // _point_cost(site),  # A map has from 40 × 40 cells to about 180 × 180.
@@ -135,7 +187,9 @@ def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> 
     counts = np.ceil(sides * math.sqrt(wanted / sides.prod())).astype(int)
     x, y = (bounds + sides / counts * np.array([[0.5], [-0.5]])).T
     points = Area(x, y, height, tuple(counts)).positions_m()
-    return rates_at(site, v, points, np.median(site.user_gains_dbi)).reshape(2, *counts[::-1])
+    return _figures_at(site, v, points, np.median(site.user_gains_dbi)).reshape(
+        -1, 2, *counts[::-1]
+    )
 
 
 def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
@@ -163,7 +217,7 @@ def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
         if station.position_m is not None:
             label, colour = ("interferer", COLOURS[5]) if index else ("serving BS", "white")
             draw(station.position_m, label, marker="^", ms=9, color=colour, zorder=3)
-            if station.size > 1:
+            if station.size > 1 or station.directional:
                 arrow(station, colour)
     for index, surface in enumerate(site.surfaces if surfaces else ()):
         if surface.position_m is not None:
@@ -178,6 +232,11 @@ def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
                 axes.annotate(str(index), tuple(surface.position_m[:2]), size=7, bbox=box, **place)
     if site.paths is None:
         _draw_users(site, draw)
+    for node in (*site.base_stations, *site.surfaces * surfaces, *site.users[:_MOST_NAMED]):
+        if node.name and node.position_m is not None:
+            box = {"fc": "white", "ec": "none", "alpha": 0.8, "boxstyle": "round,pad=0.15"}
+            text: Style = {"xytext": (6, -11), "textcoords": "offset points", "parse_math": False}
+            axes.annotate(node.name, tuple(node.position_m[:2]), size=7, bbox=box, **text)
 
 
 def _draw_users(site: Site, draw: Callable[..., None]) -> None:
@@ -190,6 +249,35 @@ def _draw_users(site: Site, draw: Callable[..., None]) -> None:
     else:
         size = np.clip(20 / math.sqrt(count), 1.5, 6)
         draw(site.user_positions, f"{count:,} users", marker="o", ms=size, color="white")
+
+
+def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
+    """The mean SINR against frequency. Of several users: the median, and all but the end tenths."""
+    site = site.as_stated()
+    if site.area is not None and site.paths is None:
+        area = Area.unchecked(vars(site.area) | {"points": None})
+        site = site.unchecked(
+            vars(site)
+            | {"area": None, "users": tuple(User(x, area.gain_dbi) for x in area.positions_m())}
+        )
+    count = max(site.subbands or 1, at_once(site.num_users * len(v), _FREQUENCIES))
+    fine = site.unchecked(vars(site) | {"subbands": count})
+    model = fine.build(outage_of(site.success_probability), False)
+    offsets = site.bandwidth_hz * ((np.arange(count) + 0.5) / count - 0.5)
+    ghz = (site.frequency_hz + offsets) / 1e9
+    for x, label, colour, dash in (
+        (v, "surface", COLOURS[0], "-"),
+        (0 * v, "none", COLOURS[1], "--"),
+    ):
+        sinrs = np.reshape(subband_sinrs(model, np.asarray(x, complex_dtype())), (-1, count))
+        with np.errstate(divide="ignore"):
+            low, middle, high = 10 * np.log10(np.quantile(sinrs, [0.1, 0.5, 0.9], axis=0))
+        axes.plot(ghz, middle, dash, color=colour, label=label)
+        axes.fill_between(ghz, low, high, color=colour, alpha=0.2, lw=0)
+    axes.set(title="Gain across the band", xlabel="frequency (GHz)", ylabel="mean SINR (dB)")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(axis="x", nbins=4)
+    axes.legend(loc="best", handlelength=1.6, frameon=False)
 
 
 def draw_distribution(rates: np.ndarray, serve: str, axes: Axes) -> None:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from irsjax.channels.band import has_subbands
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.protocol import Model
@@ -74,6 +75,8 @@ def obstacle(problem: Problem) -> str | None:
     """Why no bound is known or affordable, or None where there is one."""
     if problem.unprovable:
         return problem.unprovable
+    if has_subbands(problem.ensemble):
+        return "no bound is known over the sub-bands of a band, or for a cell's table"
     if problem.ensemble.endless:
         if problem.combine != "fair":
             return "over conditions, only 'fair' has a bound"

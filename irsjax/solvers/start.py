@@ -83,7 +83,9 @@ def _pull(model: Ensemble, x: Array) -> Array:
         return link.los_power(x[:-1]) + one.num_antennas * spread
 
     def log_power(x: Array) -> Array:
-        return jnp.log(model.average(model.map(lambda one: power(one, x))) + tiny())
+        return jnp.log(
+            model.average(model.map(lambda one: one.across(lambda m, _: power(m, x), x))) + tiny()
+        )
 
     pull = jax.grad(log_power)(x).conj()
     return scaled(pull, ratio(1.0, safe_sqrt(abs2(pull)).mean()))

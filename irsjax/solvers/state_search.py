@@ -207,6 +207,9 @@ def _matched(problem: Problem, proxy: StandIn, pool: Pool, c: Array) -> tuple[Ar
     if problem.unprovable or problem.objective not in terms.RULES:  # it is taken to be a rate
         sinr = ratio(totals.signal, totals.interference)
         slope = ratio(sinr / (1 + sinr), jnp.log1p(sinr))
+    elif len(values) > parts.size:  # each value is the flat SINR of a band
+        sinr = ratio(totals.signal, totals.interference)
+        slope = sinr / (1 + sinr) * ratio(1 + values, values)
     slopes = Slopes(values, totals, slope, slope, 0 * slope)
     # A user whose objective is flat at zero is left to the stand-in.
     weights = jnp.where(jnp.abs(values) > tiny(), pool.weights(pool.levels(values)), 0)

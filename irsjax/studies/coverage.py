@@ -31,7 +31,7 @@ class GridWarning(UserWarning):
 def has_coverage(source: Source | None, problem: Problem) -> bool:
     """Users served together are all in one figure, which only a tolerance can spread."""
     spread = problem.ensemble.endless or (bool(problem.value_shape) and source and source.has_area)
-    return bool(spread)
+    return bool(spread) or radio.has_band(source)
 
 
 def whole_problem(source: Source, problem: Problem) -> Problem:

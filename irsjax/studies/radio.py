@@ -62,7 +62,9 @@ def radio_keys(
         each[name] = pooled, {key: own[key] for key in pooled}
         service[name] = {key: _levels(x, weights, share) for key, x in own.items()}
     pooled, of_users = each["design"]
-    return pooled | {"service": service | {"tail_share": share}}, of_users
+    return pooled | {
+        "service": service | {"tail_share": share, "subbands": rates.shape[1]}
+    }, of_users
 
 
 def _levels(values: Array, weights: np.ndarray, share: float) -> Json:

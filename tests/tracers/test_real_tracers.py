@@ -215,3 +215,18 @@ def test_what_deepmimos_converter_garbles_is_refused(
     name = dm.convert("trace", scenario_name="canyon", overwrite=True, vis_scene=False)
     with pytest.raises(ValueError, match=message):
         read_paths(tmp_path / "deepmimo_scenarios" / name)
+
+
+def test_the_sector_is_sionnas():
+    import mitsuba
+
+    from irsjax.channels.site.antennas import Antennas
+    from irsjax.surface.arrays import direction
+
+    angles = np.random.default_rng(0).uniform([-180, -90], [180, 90], (500, 2))
+    zenith, azimuth = (mitsuba.Float(np.radians(x)) for x in (90 - angles[:, 1], angles[:, 0]))
+    theirs = np.array(rt.antenna_pattern.v_tr38901_pattern(zenith, azimuth).real)
+    node = SITE.base_stations[0].replace(pattern="tr38901")
+    one = jax.tree.map(lambda x: x[0], Antennas.of([node]))
+    ours = 10 ** (node.gain_dbi / 20) * one.amplitude(direction(angles))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)

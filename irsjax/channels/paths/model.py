@@ -5,7 +5,8 @@ element at the distance d from that point, and θ off the surface's normal,
 
     amplitude = gain · √(4πA max(cos θ, 0))/λ · (r/d) · exp(−j2π(d − r)/λ)
 
-At a BS it is the same without the square root. The cascade has the factor j.
+At a BS it is the same without the square root. The cascade has the factor j. Antennas' patterns
+weight a path by its direction at their node's centre.
 """
 
 from __future__ import annotations
@@ -19,17 +20,26 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import SiteModel
 from irsjax.channels.link import Link
 from irsjax.channels.paths import table
 from irsjax.channels.paths.slots import PathModel
 from irsjax.channels.protocol import Model
-from irsjax.channels.site.layout import Stations, stations_of
+from irsjax.channels.site.antennas import Antennas
+from irsjax.channels.site.layout import (
+    Stations,
+    element_amplitude,
+    element_exponents,
+    stations_of,
+    user_antennas,
+)
 from irsjax.channels.site.model import entry
 from irsjax.channels.site.mounting import Drift
+from irsjax.channels.site.subbands import Cut
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, scaled
 from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import SPEED_OF_LIGHT, Ray, direction, dot, ray
 
@@ -94,14 +104,73 @@ def _bundle(paths: table.Paths, rows: np.ndarray, link: np.ndarray, shape: tuple
     )
 
 
-def build_model(site: Site, paths: table.Paths, outage: Array) -> Model | Users:
+def build_model(site: Site, paths: table.Paths, outage: Array) -> Ensemble:
     """One user's model, or several users'. It is pure, and checks nothing."""
     bundles = [_bundle(paths, *rows) for rows in bundle_rows(site, paths)]
-    if site.drift:
-        bundles = _drifted(bundles, site.drift, site.wavelength_m)
     # The table goes in as arrays, so that one program serves every table of its size.
     bare = site.unchecked(vars(site) | {"paths": None, "users": (), "area": None, "walls": ()})
-    return _build(bare, bundles, site.user_gains_dbi, site.user_weights, outage)
+    users = (user_antennas(site), site.user_gains_dbi, site.user_weights)
+    return _over_band(bare, bundles, *users, outage, Cut.of(site))
+
+
+@program()
+def _over_band(
+    site: Site,
+    bundles: list[Bundle],
+    hearing: Antennas | None,
+    gains_dbi: Array,
+    weights: Array,
+    outage: Array,
+    cut: Cut | None,
+) -> Ensemble:
+    def build(site: Site, bundles: list[Bundle]) -> Ensemble:
+        bundles = _drifted(bundles, site.drift, site.wavelength_m) if site.drift else bundles
+        weighted = _weighted(bundles, Antennas.of(site.base_stations), hearing)
+        return _build(site, weighted, gains_dbi, weights, outage)
+
+    return cut.model(lambda x: build(*_retuned(site, bundles, x))) if cut else build(site, bundles)
+
+
+def _retuned(site: Site, bundles: list[Bundle], offset_hz: Array) -> tuple[Site, list[Bundle]]:
+    """Off the carrier a path turns by −2π·Δf·delay, and its amplitude goes as λ, like Friis's."""
+    frequency_hz = site.frequency_hz + offset_hz
+
+    def turned(bundle: Bundle) -> Bundle:
+        turns = jnp.sqrt(dot(bundle.departure, bundle.departure)) * (offset_hz / SPEED_OF_LIGHT)
+        change = scaled(phasor(-2 * jnp.pi * (turns % 1)), site.frequency_hz / frequency_hz)
+        return bundle._replace(gain=bundle.gain * change)
+
+    arrays = {
+        group: tuple(
+            x.unchecked(vars(x) | {"spacing_m": x.pitch_m(site.wavelength_m)})
+            for x in getattr(site, group)
+        )
+        for group in ("base_stations", "surfaces")
+    }
+    moved = site.unchecked(vars(site) | arrays | {"frequency_hz": frequency_hz})
+    return moved, list(map(turned, bundles))
+
+
+def _weighted(
+    bundles: list[Bundle], sending: Antennas | None, hearing: Antennas | None
+) -> list[Bundle]:
+    """The paths through the BSs' and the users' patterns."""
+
+    def through(bundle: Bundle, antennas: Antennas | None, towards: Array, axis: int) -> Bundle:
+        if antennas is None:
+            return bundle
+        shape = np.ones(bundle.gain.ndim, int)
+        shape[axis] = len(antennas.kind)
+        weights = jax.tree.map(lambda x: x.reshape(shape), antennas).amplitude(towards)
+        return bundle._replace(gain=scaled(bundle.gain, weights))
+
+    found = [through(bundles[0], hearing, bundles[0].arrival, 0)]
+    for first, which in ((1, slice(1)), (3, slice(1, None))):
+        incoming, direct = (
+            through(x, entry(sending, which), x.departure, -2) for x in bundles[first : first + 2]
+        )
+        found += [incoming, through(direct, hearing, direct.arrival, 0)]
+    return found
 
 
 def _drifted(bundles: list[Bundle], drift: Drift, wavelength: AnyArray) -> list[Bundle]:
@@ -145,10 +214,11 @@ def _at_elements(site: Site, gain: Array, sources: Array, surface: Array) -> Arr
     owner = np.repeat(np.arange(len(surfaces)), [one.size for one in surfaces])
     offsets = jnp.concatenate([one.offsets_m(wavelength) for one in surfaces])
     normals = direction(jnp.stack([one.facing_deg for one in surfaces]))[surface]
-    cells = jnp.stack([one.pitch_m(wavelength) / wavelength for one in surfaces]).prod(axis=1)
+    cells = jnp.stack([one.aperture_m2(wavelength) for one in surfaces]) / wavelength**2
     line, wave = _spherical(sources, offsets, wavelength)
     cosine = dot(line.vector, normals[:, None]) / line.length
-    aperture = safe_sqrt(4 * jnp.pi * cells[surface][:, None] * cosine)
+    q = jax.tree.map(lambda q: jnp.asarray(q)[surface][:, None], element_exponents(site))
+    aperture = jnp.sqrt(4 * jnp.pi * cells[surface][:, None]) * element_amplitude(cosine, q)
     return gain[:, None] * scaled(wave, jnp.where(surface[:, None] == owner[None], aperture, 0))
 
 
@@ -186,7 +256,6 @@ def _traced_link(count: Array, elements: Array, antennas: Array, direct: Array) 
     return Link(los, direct.sum(axis=0), 1 / count, zero, zero)
 
 
-@program()
 def _build(
     site: Site, bundles: list[Bundle], gains_dbi: Array, weights: Array, outage: Array
 ) -> Model | Users:

@@ -93,7 +93,7 @@ def axis_sizes(variable: str, shape: Shape, reading: Reading) -> dict[str, int]:
     """The length of each canonical axis, the user's included, in canonical order."""
     sizes = dict.fromkeys(FULL_AXES[variable], 1)
     for axis, length in zip(reading, shape, strict=True):
-        if axis is not None and axis != "part":
+        if axis is not None and axis not in ("part", "subcarrier"):
             sizes["element" if axis in GRID else axis] *= length
     return sizes
 

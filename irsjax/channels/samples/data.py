@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from irsjax.channels.fields import as_shape
 from irsjax.channels.samples import axes as sample_axes
 from irsjax.channels.samples.axes import AXES, FULL_AXES, Reading
+from irsjax.numerics import limits
+from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import CACHE, at_once
 
 # In the order of the checksum, which saved designs record.
@@ -48,6 +50,8 @@ class ChannelData:
     interferer_direct: np.ndarray
     irs_shape: tuple[int, int] | None = None
     estimates: "ChannelData | None" = None
+    # With `from_subcarriers`, the length of an axis that follows the samples' and any users'.
+    num_subcarriers: int | None = dataclasses.field(default=None, init=False)
 
     def __init__(
         self,
@@ -74,6 +78,32 @@ class ChannelData:
             message = f"the values of {main} are all real, but channels are complex"
             warnings.warn(f"{message}; {why_real(given[main])}", stacklevel=2)
 
+    @staticmethod
+    def from_subcarriers(parts: "Sequence[ChannelData]") -> "ChannelData":
+        """The same slots at several frequencies, which then make a band. Their sizes must agree."""
+        check_count("the number of subcarriers", len(parts), 1, limits.MAX_SUBBANDS)
+        sizes = {(repr(part), part.interferer_direct.shape, not part.estimates) for part in parts}
+        if len(sizes) > 1 or not isinstance(parts[0], ChannelData) or parts[0].num_subcarriers:
+            raise ValueError("each subcarrier must be a ChannelData, and all of the same sizes")
+        whole, axis = object.__new__(ChannelData), parts[0].cascaded.ndim - 2
+        arrays = {name: np.stack([getattr(x, name) for x in parts], axis) for name in _LINKS}
+        whole._store(arrays, parts[0].irs_shape)
+        known = [part.estimates for part in parts if part.estimates]
+        estimates = ChannelData.from_subcarriers(known) if known else None
+        vars(whole).update(num_subcarriers=len(parts), estimates=estimates)
+        return whole
+
+    def subcarrier(self, index: int) -> "ChannelData":
+        """One subcarrier's samples, as views without that axis."""
+        index = check_count("subcarrier", index, 0, (self.num_subcarriers or 1) - 1)
+        if self.num_subcarriers is None:
+            return self
+        picks = (slice(None),) * (self.cascaded.ndim - 3)
+        part = self._map(lambda array: array[*picks, index])
+        for data in filter(None, (part, part.estimates)):
+            vars(data)["num_subcarriers"] = None
+        return part
+
     @property
     def num_samples(self) -> int:
         """S."""
@@ -82,7 +112,9 @@ class ChannelData:
     @property
     def num_users(self) -> int | None:
         """U, or None where the arrays have no user axis."""
-        return self.cascaded.shape[1] if self.cascaded.ndim == 4 else None
+        return (
+            self.cascaded.shape[1] if self.cascaded.ndim - bool(self.num_subcarriers) == 4 else None
+        )
 
     @property
     def num_elements(self) -> int:
@@ -147,13 +179,14 @@ class ChannelData:
 
     def __repr__(self) -> str:
         names = ("num_samples", "num_users", "num_elements", "num_antennas", "num_interferers")
-        values = {name: getattr(self, name) for name in (*names, "irs_shape")}
+        values = {name: getattr(self, name) for name in (*names, "num_subcarriers", "irs_shape")}
         return f"ChannelData({', '.join(f'{n}={v}' for n, v in values.items() if v is not None)})"
 
     def _map(self, change: Callable[[np.ndarray], np.ndarray]) -> "ChannelData":
         part = object.__new__(ChannelData)
         part._store({name: change(getattr(self, name)) for name in _LINKS}, self.irs_shape)
         object.__setattr__(part, "estimates", self.estimates and self.estimates._map(change))
+        object.__setattr__(part, "num_subcarriers", self.num_subcarriers)
         return part
 
     def _store(self, arrays: dict[str, np.ndarray], irs_shape: object) -> None:
@@ -195,13 +228,14 @@ def to_canonical(variable: str, array: np.ndarray, reading: Reading) -> np.ndarr
     """`array` with all the axes of `variable`, the user's included, in canonical order.
 
     It is a view unless axes are merged. Of two axes with one name, the first is the slower.
+    Subcarriers follow each other along the sample axis.
     """
-    names = [*FULL_AXES[variable], None]
+    names = ["subcarrier", *FULL_AXES[variable], None]
     if "element" in names:
         names[names.index("element") : names.index("element")] = sample_axes.GRID
     order = sorted(range(array.ndim), key=lambda position: names.index(reading[position]))
     sizes = sample_axes.axis_sizes(variable, array.shape, reading)
-    return array.transpose(order).reshape(tuple(sizes.values()))
+    return array.transpose(order).reshape(-1, *list(sizes.values())[1:])
 
 
 def in_blocks(array: np.ndarray) -> Iterator[np.ndarray]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from irsjax.channels.band import Band
 from irsjax.channels.csi import CsiError, csi_error, outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fields import DELTA_UNITS, as_field
@@ -100,12 +101,13 @@ def held_out_model(data: ChannelData, training: Any, **settings: Any) -> Any:
     blind: dict[str, Any] = settings | {"delta_cascaded": 0, "delta_direct": 0}
     with warnings.catch_warnings(action="ignore", category=LevelWarning):
         fresh = sample_model(data, **blind)
-    if not training.user_shape:
-        return fresh.replace(mean=training.mean, csi=training.csi, seen=training.samples)
-    known = training.each
-    return training.replace(
-        each=fresh.each.replace(mean=known.mean, csi=known.csi, seen=known.samples)
-    )
+
+    def informed(fresh: Any, known: Any) -> Any:
+        if isinstance(known, Model):
+            return fresh.replace(mean=known.mean, csi=known.csi, seen=known.samples)
+        return known.replace(each=informed(fresh.each, known.each))
+
+    return informed(fresh, training)
 
 
 def fit_model(
@@ -199,15 +201,21 @@ def _for_each_user(
     shape = shape if irs_shape is None else as_irs_shape(irs_shape, data.num_elements)
     if data.irs_shape not in (None, shape):
         raise ValueError(f"irs_shape is {shape}, but the data's rows and columns {data.irs_shape}")
-    users = [data.user(u) for u in range(data.num_users or 1)]
-    levels = [_levels(one, snr, shape) for one in users]
+    users, count = map(data.user, range(data.num_users or 1)), data.num_subcarriers or 1
+    parts = [one.subcarrier(k) for one in users for k in range(count)]
+    levels = [_levels(one, snr, shape) for one in parts]
     _warn_of_level(max(level.serving.power() for level in levels), data.num_elements)
-    models = list(map(build, users, levels))
+    models: list[Any] = list(map(build, parts, levels))
+    if data.num_subcarriers:
+        models = [Band(_stacked(models[i : i + count]), count) for i in range(0, len(parts), count)]
     if data.num_users is None:
         return models[0]
-    each = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
     weights: Any = np.ones(len(models))
-    return in_precision(Users(each, weights))
+    return in_precision(Users(_stacked(models), weights))
+
+
+def _stacked(models: list[Any]) -> Model:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *models)
 
 
 def _warn_of_level(power: float, num_elements: int) -> None:

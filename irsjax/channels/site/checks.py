@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from irsjax.channels.fields import MIN_DISTANCE_M
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import LEAST_ONWARD_DB, too_strong
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
+from irsjax.channels.site.subbands import Usual
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import dot, frame
+from irsjax.surface.cell import Cell
 from irsjax.surface.regions import encloses
 
 if TYPE_CHECKING:
@@ -66,7 +69,7 @@ def check_radio(site: Site) -> None:
             else "noise_dbm and noise_figure_db are both given; keep one"
         )
     if site.bandwidth_hz is None:
-        for name in ("noise_figure_db", "max_bits_per_hz", "overhead"):
+        for name in ("noise_figure_db", "max_bits_per_hz", "overhead", "subbands"):
             if getattr(site, name) is not None:
                 raise ValueError(f"{name} needs bandwidth_hz")
     elif not is_traced(ends := (site.bandwidth_hz, site.frequency_hz)) and ends[0] >= 2 * ends[1]:
@@ -74,6 +77,22 @@ def check_radio(site: Site) -> None:
             f"bandwidth_hz = {ends[0]:g} about a carrier of {ends[1]:g} Hz reaches 0 Hz; "
             "it must be under twice frequency_hz"
         )
+
+
+def checked_cell(site: Site) -> Cell:
+    """The site's cell, from one or from its table, once it is known to span the band."""
+    cell: Any = site.cell
+    names = {field.name for field in dataclasses.fields(Cell)}
+    if isinstance(cell, Mapping) and cell.keys() | {"carrier_hz"} == names:
+        cell = Cell(**cell)
+    if not isinstance(cell, Cell):
+        raise ValueError(f"cell must be a Cell, as read_cell gives, got {show(cell)}")
+    if not is_traced((site.frequency_hz, site.bandwidth_hz)):
+        half = 0 if site.bandwidth_hz is None else site.bandwidth_hz / 2
+        cell.check_span(float(site.frequency_hz - half), float(site.frequency_hz + half))
+    if cell.carrier_hz is None:
+        cell = dataclasses.replace(cell, carrier_hz=float(site.frequency_hz))
+    return cell
 
 
 def check_site(site: Site) -> None:
@@ -162,6 +181,12 @@ def _check_size(site: Site) -> None:
                 2 * most**2,
             ),
         ]
+    if (parts := site.subbands or 1) > 1 and not isinstance(parts, Usual):
+        sizes += [
+            (f"{what}, times subbands,", size * parts, most)
+            for what, size, most in sizes
+            if "×" in what and "walls" not in what
+        ]
     for what, size, most in sizes:
         if size > most:
             raise ValueError(f"{what} come to {size:,}; the limit is {most:,}")
@@ -219,7 +244,7 @@ def _check_snr(site: Site) -> None:
         return link.gain_db - 5 * exponent * np.log10(dot(link.vector, link.vector))
 
     incoming, outgoing, direct = centre_links(site, *placed_users(site))
-    cell_db = 10 * np.log10([s.pitch_m(wavelength).prod() / (4 * np.pi) for s in site.surfaces])
+    cell_db = 10 * np.log10([s.aperture_m2(wavelength) / (4 * np.pi) for s in site.surfaces])
     onward_db = gain_db(outgoing, site.exponent_irs_user).max(axis=0) + cell_db
     onward_db += 20 * np.log10([surface.size for surface in site.surfaces])
     cascade_db = (

@@ -52,7 +52,12 @@ def _placed(prefix: str, table: dict, surfaces: Sequence[Surface]) -> list[dict]
         part[:, None] * axis[None]
         for part, axis in zip(local.T, frame(surface.facing_deg), strict=True)
     )
-    return [table | {"position_m": place} for place in surface.position_m[None] + sum(parts)]
+    away = np.asarray(sum(parts))
+    users = [table | {"position_m": place} for place in surface.position_m[None] + away]
+    if table.get("pattern") is not None:  # Each one's antenna is aimed at the surface.
+        for user, (x, y, z) in zip(users, -away, strict=True):
+            user.setdefault("facing_deg", np.degrees(np.arctan2([y, z], [x, np.hypot(x, y)])))
+    return users
 
 
 def _values(name: str, field: Field, given: object) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M, MOST_SPACING_WAVELENGTHS, doubt_of
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
+from irsjax.channels.site.subbands import Usual, needed_subbands
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import crossings, dot, frame
@@ -39,6 +40,11 @@ def doubts(site: Site) -> dict[str, type[Warning]]:
     others = [*_spacings(site)]
     if doubt := doubt_of("noise_dbm", site.radio.noise_dbm):
         others.append(f"noise_dbm {doubt}")
+    if isinstance(site.subbands, Usual) and (needed := needed_subbands(site)) > site.subbands:
+        others.append(
+            f"the band's delays call for {needed:,} sub-bands, but the default stops at "
+            f"{site.subbands} here, so its figures are rough; set subbands to choose"
+        )
     if site.paths is None and site.num_users and not site.unplaced:
         facing += _facing_away(site)
         others += [*_walls(site), *_amplified(site)]
@@ -115,7 +121,7 @@ def _walls(site: Site) -> Iterator[str]:
 def _amplified(site: Site) -> Iterator[str]:
     """The share of a BS's power that a user could get, if every surface were focused on it."""
     wavelength, surfaces = site.wavelength_m, site.surfaces
-    areas = np.array([[surface.pitch_m(wavelength).prod() * surface.size for surface in surfaces]])
+    areas = np.array([[surface.aperture_m2(wavelength) * surface.size for surface in surfaces]])
     normals = np.stack([frame(surface.facing_deg)[0] for surface in surfaces])[None]
 
     def share(hop: Hop, exponent: AnyArray, area: AnyArray | None = None) -> AnyArray:

@@ -16,12 +16,22 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.fading import Wave
+from irsjax.channels.site.antennas import Antennas, cosine_power
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import phasor, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray, Grid
-from irsjax.surface.arrays import Ray, direction, dot, height_at_wall, namespace, ray, wall_loss_db
+from irsjax.surface.arrays import (
+    SPEED_OF_LIGHT,
+    Ray,
+    direction,
+    dot,
+    height_at_wall,
+    namespace,
+    ray,
+    wall_loss_db,
+)
 
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
@@ -33,6 +43,9 @@ class Hop(NamedTuple):
     vector: Array  # (..., 3), from the array (the surface, if there is one) to the other end
     turns: Array  # the length in wavelengths, less a whole number
     gain_db: Array  # antennas' gains, less walls' losses
+    # The patterns at the array and at the other end, where there are any.
+    near: Antennas | None = None
+    far: Antennas | None = None
 
 
 class Stations(NamedTuple):
@@ -64,6 +77,21 @@ class Layout(Record):
     white: bool = static()
     faults: Array | None = None  # (N,): what multiplies each element's reflection
     transmittances: Array | None = None  # (S,), unless no surface lets waves through
+    element_exponents: Array | None = None  # (S,), unless all are 1
+    fixed_gains: Array | None = None  # (S,): whether an element keeps its gain, and not its area
+
+    def at(self, offset_hz: Array) -> Layout:
+        """The same things in the same places, at this far from the carrier."""
+
+        def retuned(hop: Hop) -> Hop:
+            more = jnp.sqrt(dot(hop.vector, hop.vector)) * (offset_hz / SPEED_OF_LIGHT)
+            return hop._replace(turns=hop.turns + (more - jnp.round(more)))
+
+        stretch, areas = 1 / (1 + self.wavelength * offset_hz / SPEED_OF_LIGHT), self.cell_areas
+        if self.fixed_gains is not None:
+            areas = jnp.where(self.fixed_gains, areas * stretch**2, areas)
+        hops = {name: retuned(getattr(self, name)) for name in ("incoming", "outgoing", "direct")}
+        return self.replace(wavelength=self.wavelength * stretch, cell_areas=areas, **hops)
 
 
 def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple[Hop, Hop, Hop]:
@@ -114,6 +142,20 @@ def placed_users(site: Site) -> tuple[np.ndarray, np.ndarray]:
     return positions, site.user_gains_dbi
 
 
+def user_antennas(site: Site) -> Antennas | None:
+    """The patterns of a site's users, or of those that a mounting keeps."""
+    found = Antennas.of(site.users)
+    return jax.tree.map(lambda x: x[site.drift.picked], found) if site.drift else found
+
+
+def element_exponents(site: Site) -> Array | None:
+    """Each surface's q, or None where none is stated."""
+    stated = [surface.element_exponent for surface in site.surfaces]
+    if all(q is None for q in stated):
+        return None
+    return namespace(stated).stack([1.0 if q is None else q for q in stated])
+
+
 def layout_of(site: Site, *others: AnyArray) -> Layout:
     """The layout of a site without paths. `others` are positions and gains in its users' place."""
     if is_traced(site) or site.drift:
@@ -125,6 +167,13 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
     xp, wavelength, surfaces = namespace(site.frequency_hz), site.wavelength_m, site.surfaces
     users = others or placed_users(site)
     incoming, outgoing, direct = centre_links(site, *users)
+    sending, hearing = Antennas.of(site.base_stations), None if others else user_antennas(site)
+    fixed = [surface.element_gain_dbi is not None for surface in surfaces]
+
+    def along(antennas: Antennas | None, hop: Hop, axis: int) -> Antennas | None:
+        shape = hop.turns.shape
+        return jax.tree.map(lambda x: xp.broadcast_to(xp.expand_dims(x, 1 - axis), shape), antennas)
+
     snr_db = xp.stack([station.power_dbm for station in site.base_stations]) - site.radio.noise_dbm
 
     def stations(which: slice) -> Stations:
@@ -137,12 +186,12 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
         elements=xp.concatenate([surface.offsets_m(wavelength) for surface in surfaces]),
         owner=xp.concatenate([xp.full(s.size, i, np.int32) for i, s in enumerate(surfaces)]),
         normals=direction(xp.stack([surface.facing_deg for surface in surfaces])),
-        cell_areas=xp.stack([surface.pitch_m(wavelength) for surface in surfaces]).prod(axis=1),
+        cell_areas=xp.stack([surface.aperture_m2(wavelength) for surface in surfaces]),
         serving=stations(slice(1)),
         interferers=stations(slice(1, None)),
-        incoming=incoming,
-        outgoing=outgoing,
-        direct=direct,
+        incoming=incoming._replace(far=along(sending, incoming, 0)),
+        outgoing=outgoing._replace(far=along(hearing, outgoing, 0)),
+        direct=direct._replace(near=along(sending, direct, 1), far=along(hearing, direct, 0)),
         weights=xp.ones(len(users[0])) if others else xp.asarray(site.user_weights),
         exponents=xp.stack([site.exponent_bs_irs, site.exponent_irs_user, site.exponent_direct]),
         rician=xp.stack([site.rician_bs_irs, site.rician_irs_user, site.rician_direct]),
@@ -150,6 +199,8 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
         irs_shape=site.irs_shape,
         white=site.scattering == "white",
         faults=None if site.drift is None else site.drift.faults,
+        element_exponents=element_exponents(site),
+        fixed_gains=xp.asarray(fixed) if any(fixed) else None,
         transmittances=None if opaque else xp.stack([0.0 if t is None else t for t in through]),
     )
 
@@ -161,22 +212,36 @@ def _wave(layout: Layout, hop: Hop, line: Ray, aperture: Array, exponent: Array)
     """aperture · gain · d^(−α/2) · exp(−j2πd/λ)."""
     level = hop.gain_db * (math.log(10) / 20) - exponent / 2 * jnp.log(line.length)
     modulus = aperture * jnp.exp(level)
+    for antennas, sign in ((hop.near, 1), (hop.far, -1)):
+        modulus = modulus if antennas is None else modulus * antennas.amplitude(sign * line.vector)
     turns = hop.turns + line.extra / layout.wavelength
     return Wave(scaled(phasor(-2 * jnp.pi * (turns - jnp.round(turns))), modulus), modulus)
 
 
+def element_amplitude(cosine: Array, exponent: Array | None) -> Array:
+    """√(cos^q θ) in front of a surface, where None is q = 1."""
+    return safe_sqrt(cosine) if exponent is None else cosine_power(cosine, exponent / 2)
+
+
 def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> Wave:
-    """t = √(A max(cos θ, 0)/(4π d^α))·exp(−j2πd/λ), of shape (M, N), for a hop of shape (S,)."""
-    parts = (hop, layout.normals, layout.cell_areas, layout.transmittances)
+    """t = √(A cos^q θ/(4π d^α))·exp(−j2πd/λ), of shape (M, N), for a hop of shape (S,)."""
+    parts = (
+        hop,
+        layout.normals,
+        layout.cell_areas,
+        layout.transmittances,
+        layout.element_exponents,
+    )
     one = len(layout.normals) == 1
-    hop, normals, areas, through = jax.tree.map(
+    hop, normals, areas, through, q = jax.tree.map(
         lambda x: (x if one else x[layout.owner])[None], parts
     )
     line = ray(hop.vector, antennas[:, None] - layout.elements[None])
     cosine = dot(line.vector, normals) / line.length
+    aperture = element_amplitude(cosine, q)
     if through is not None:
-        cosine = jnp.where(cosine < 0, -through * cosine, cosine)
-    aperture = safe_sqrt(cosine) * jnp.sqrt(areas / (4 * jnp.pi))
+        aperture += safe_sqrt(through) * element_amplitude(-cosine, q)
+    aperture *= jnp.sqrt(areas / (4 * jnp.pi))
     return _wave(layout, hop, line, aperture, exponent)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fading import Fading, PhysicalModel, Wave
 from irsjax.channels.gaussian import ChannelModel, SiteModel
 from irsjax.channels.link import Link, Profile
@@ -28,6 +29,7 @@ from irsjax.channels.site.layout import (
     incoming_wave,
     outgoing_wave,
 )
+from irsjax.channels.site.subbands import Cut
 from irsjax.channels.users import Users
 from irsjax.numerics import draws
 from irsjax.numerics.programs import program
@@ -91,8 +93,14 @@ def _fading(layout: Layout, bs: int, station: Stations, g: Wave, direct: Hop) ->
 
 
 @program("physical")
-def build_model(layout: Layout, outage: Array, physical: bool) -> ChannelModel | Users:
+def build_model(layout: Layout, outage: Array, physical: bool, cut: Cut | None = None) -> Ensemble:
     """One user's model, or several users'. C itself is the profile, so σ² is 1 and n is vᴴCv."""
+    if cut is not None:
+        return cut.model(lambda offset_hz: _at_carrier(layout.at(offset_hz), outage, physical))
+    return _at_carrier(layout, outage, physical)
+
+
+def _at_carrier(layout: Layout, outage: Array, physical: bool) -> ChannelModel | Users:
     correlation, station = _correlation(layout), entry(layout.serving, 0)
 
     def model_of(own: tuple[Hop, Hop]) -> ChannelModel:

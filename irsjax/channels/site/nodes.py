@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from irsjax.channels.fields import FAR_M, FIELDS, MIN_DISTANCE_M, Field, Stated, as_grid, as_value
+from irsjax.channels.site.antennas import Pattern, as_pattern, usual_gain_dbi
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.records import static
@@ -22,6 +23,9 @@ NODE_FIELDS: Mapping[str, Field] = {
     "spacing_m": Field("element spacing", "m", 0, 100, open_ends=True, parts=("rows", "columns")),
     "power_dbm": dataclasses.replace(FIELDS["power_dbm"], per_bs=False),
     "gain_dbi": Field("antenna gain", "dBi", -300, 300),
+    "beamwidth_deg": Field("width at −3 dB", "deg", 0.1, 360, parts=("horizontal", "vertical")),
+    "element_exponent": Field("q of an element's gain G cos^q θ", "no unit", 0, 100),
+    "element_gain_dbi": Field("an element's peak gain G", "dBi", -300, 300),
     "weight": Field("the user's weight", "no unit", 0, 1e12),
     "from_m": Field("(x, y) of one end", "m", -FAR_M, FAR_M, (2,)),
     "to_m": Field("(x, y) of the other end", "m", -FAR_M, FAR_M, (2,)),
@@ -70,6 +74,8 @@ class Node(Stated):
                 continue
             if name == "name":
                 _check_name(value)
+            elif name == "pattern":
+                vars(self)[name] = as_pattern(value)
             elif name == "size_m":
                 if is_traced(value):
                     raise ValueError("size_m is static: pass plain numbers, not traced values")
@@ -103,6 +109,10 @@ class Node(Stated):
         if changes:
             pairs = (pair for pair in _EITHER if changes.keys() & pair)
             cleared = {x: None for pair in pairs for x in pair if x in cls.field_names()}
+            if "pattern" in changes and "pattern" in given:  # What was the old one's own goes.
+                gain, usual = given.get("gain_dbi"), usual_gain_dbi(given["pattern"])
+                cleared |= {"gain_dbi": None} if not is_traced(gain) and gain == usual else {}
+                cleared |= {} if changes["pattern"] == "tr38901" else {"beamwidth_deg": None}
             given = {**given, **cleared, **changes}
         cls.check_keys(given, prefix)
         try:
@@ -145,8 +155,35 @@ class ArrayNode:
         return element_offsets(self.shape, self.facing_deg, self.pitch_m(wavelength_m))
 
 
-class BaseStation(ArrayNode, Node):
-    """An array of isotropic antennas, each with the gain `gain_dbi`.
+class Radiator:
+    """A node whose antennas have a `pattern` about its facing, with the peak `gain_dbi`."""
+
+    pattern: Pattern
+    gain_dbi: Quantity
+    beamwidth_deg: Quantity
+    facing_deg: Quantity
+
+    @property
+    def directional(self) -> bool:
+        return self.pattern not in (None, "isotropic")
+
+    def _settle_pattern(self) -> None:
+        if self.gain_dbi is None:
+            usual = usual_gain_dbi(self.pattern)
+            vars(self)["gain_dbi"] = as_value("gain_dbi", NODE_FIELDS["gain_dbi"], usual)
+        if self.beamwidth_deg is not None and self.pattern != "tr38901":
+            raise ValueError("beamwidth_deg has no effect without the pattern tr38901")
+        if self.pattern == "cosine" and not is_traced(self.gain_dbi) and self.gain_dbi < 3.01:
+            raise ValueError(
+                "gain_dbi sets the width of a cosine pattern, and must be at least 3.01, "
+                f"got {self.gain_dbi:g}"
+            )
+        if self.directional and self.facing_deg is None:
+            raise ValueError("facing_deg is missing; a pattern needs it")
+
+
+class BaseStation(Radiator, ArrayNode, Node):
+    """An array of like antennas.
 
     Args:
         position_m: (x, y, z) of its centre, with z up. Only traced paths make it optional.
@@ -157,6 +194,9 @@ class BaseStation(ArrayNode, Node):
         spacing_m: the same in metres, in its place.
         position_tolerance_m: it is uniform within ± this of its position: one number, or three.
         facing_tolerance_deg: likewise for its facing: one number, or two.
+        pattern: each antenna's: "isotropic" (the default), "cosine", "tr38901" or an `Msi`.
+        gain_dbi: its peak. By default 8 for "tr38901", an `Msi`'s own, and otherwise 0.
+        beamwidth_deg: (horizontal, vertical) or one number, for "tr38901"; 65 by default.
     """
 
     position_m: Quantity = default(None)
@@ -166,11 +206,17 @@ class BaseStation(ArrayNode, Node):
     shape: Grid = static(default=(1, 1))
     spacing_wavelengths: Quantity = default(None)
     spacing_m: Quantity = default(None)
-    gain_dbi: Quantity = default(0.0)
+    gain_dbi: Quantity = default(None)
     position_tolerance_m: Quantity = default(None)
     facing_tolerance_deg: Quantity = default(None)
+    pattern: Pattern = static(default=None)
+    beamwidth_deg: Quantity = default(None)
 
     most_entries = limits.MAX_ANTENNAS
+
+    def _settle(self) -> None:
+        super()._settle()
+        self._settle_pattern()
 
 
 class Surface(ArrayNode, Node):
@@ -189,6 +235,8 @@ class Surface(ArrayNode, Node):
         transmittance: each element's power gain behind the surface, over that in front. With 1,
             waves pass through as well as they are reflected. By default none do.
         size_m: (height, width), or one number, in place of `shape`: as many elements as fit.
+        element_exponent: q in each element's gain G cos^q θ; 1 by default.
+        element_gain_dbi: G, which by default is 4πA/λ² for a cell of area A.
     """
 
     position_m: Quantity = default(None)
@@ -203,6 +251,8 @@ class Surface(ArrayNode, Node):
     dead_share: Quantity = default(None)
     transmittance: Quantity = default(None)
     size_m: tuple[float, float] | None = static(default=None)
+    element_exponent: Quantity = default(None)
+    element_gain_dbi: Quantity = default(None)
 
     most_entries = limits.MAX_ELEMENTS
 
@@ -212,6 +262,12 @@ class Surface(ArrayNode, Node):
             raise ValueError("shape is missing; give it, or size_m")
         if self.size_m is not None and not isinstance(self.shape, _Fitted | None):
             raise ValueError("shape and size_m are both given; keep one")
+
+    def aperture_m2(self, wavelength_m: AnyArray) -> AnyArray:
+        """An element's effective area, head on."""
+        if self.element_gain_dbi is None:
+            return self.pitch_m(wavelength_m).prod()
+        return 10 ** (self.element_gain_dbi / 10) * wavelength_m**2 / (4 * np.pi)
 
     def fitted(self, wavelength_m: AnyArray, label: str) -> Self:
         """The surface with the shape that its `size_m` has room for, or if traced, its last."""
@@ -227,20 +283,30 @@ class Surface(ArrayNode, Node):
         return {k: x for k, x in super().to_dict().items() if k != "shape" or not self.size_m}
 
 
-class User(Node):
-    """One isotropic antenna.
+class User(Radiator, Node):
+    """One antenna.
 
     Args:
         position_m: (x, y, z). Only traced paths make it optional.
-        gain_dbi: the antenna's gain.
+        gain_dbi: the antenna's peak gain.
         weight: its weight among several users.
-        position_tolerance_m: as for a `BaseStation`.
+        position_tolerance_m: as for a `BaseStation`, as are `pattern` and `beamwidth_deg`.
+        facing_deg: (azimuth, elevation) of the pattern's normal.
     """
 
     position_m: Quantity = default(None)
-    gain_dbi: Quantity = default(0.0)
+    gain_dbi: Quantity = default(None)
     weight: Quantity = default(1.0)
     position_tolerance_m: Quantity = default(None)
+    _: dataclasses.KW_ONLY
+    pattern: Pattern = static(default=None)
+    beamwidth_deg: Quantity = default(None)
+    facing_deg: Quantity = default(None)
+
+    def _settle(self) -> None:
+        self._settle_pattern()
+        if self.facing_deg is not None and self.pattern is None:
+            raise ValueError("facing_deg has no effect on a user without a pattern")
 
 
 class Wall(Node):

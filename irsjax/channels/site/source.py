@@ -34,11 +34,14 @@ from irsjax.channels.site.nodes import (
     User,
     Wall,
 )
+from irsjax.channels.site.subbands import Cut, Usual, usual_subbands
 from irsjax.channels.source import Index, Source
+from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.records import static
 from irsjax.numerics.types import Grid, Numbers, Quantity, default
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
+from irsjax.surface.cell import Cell
 
 RADIO_FIELDS: Mapping[str, Field] = {
     "bandwidth_hz": Field("width of the band", "Hz", 1, 2e15),
@@ -72,7 +75,9 @@ GROUP_FIELDS = {
     "irs_shape": ("surfaces", "shape"),
     "spacing_wavelengths": ("surfaces", "spacing_wavelengths"),
 }
-_NOT_VARIED = (".name", ".size_m")
+_NOT_VARIED = (".name", ".size_m", ".pattern")
+# For a site that is traced from the start, and so has no numbers to choose by.
+_BLIND_SUBBANDS = 16
 _ENTRY = re.compile(r"(\w+)(?:\[(\d{1,9})\])?\.(\w+)(?:\[(\d{1,9})\])?")
 _STATED_BY_PATHS = re.compile(
     r"exponent|rician|scattering|.*\.transmittance|walls|area\.\w+_m|.*\.position_m"
@@ -102,6 +107,8 @@ class Site(Stated, Source, kw_only=True):
         noise_figure_db: in place of `noise_dbm`, which is then the band's thermal noise and this.
         max_bits_per_hz: caps each sub-band's rate in `throughput_mbps`.
         overhead: the share that is taken off `throughput_mbps`.
+        subbands: the band's equal parts. By default, so many that twice as many change little.
+        cell: a `Cell`, whose states every surface's elements then have.
         mounts: a list of `Mount`, where `place` may put the surfaces.
     """
 
@@ -128,6 +135,8 @@ class Site(Stated, Source, kw_only=True):
     noise_figure_db: Quantity = default(None)
     max_bits_per_hz: Quantity = default(None)
     overhead: Quantity = default(None)
+    subbands: int | None = static(default=None)
+    cell: Cell | None = static(default=None)
     mounts: Sequence[Mount] = ()
 
     def __post_init__(self) -> None:
@@ -141,7 +150,13 @@ class Site(Stated, Source, kw_only=True):
         for name, field in SITE_FIELDS.items():
             if values[name] is not None or name not in (*RADIO_FIELDS, *_NOISES):
                 values[name] = as_value(name, field, values[name])
+        if isinstance(self.subbands, Usual):
+            values["subbands"] = None if self.bandwidth_hz is None else self.subbands
+        elif self.subbands is not None:
+            values["subbands"] = check_count("subbands", self.subbands, 1, limits.MAX_SUBBANDS)
         site_checks.check_radio(self)
+        if self.cell is not None:
+            values["cell"] = site_checks.checked_cell(self)
         for name, choices in CHOICES.items():
             check_choice(name, values[name], choices)
         for name, kind in GROUPS.items():
@@ -156,6 +171,10 @@ class Site(Stated, Source, kw_only=True):
         site_checks.check_site(self)
         if self.paths is not None:
             check_paths(self, self.paths, before)
+        if self.bandwidth_hz is not None and isinstance(self.subbands, Usual | None):
+            kept = self.subbands or Usual(_BLIND_SUBBANDS)
+            concrete = not is_traced(self) and jax.tree.map(np.asarray, self)
+            values["subbands"] = usual_subbands(concrete) if concrete else kept
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with the given fields changed.
@@ -214,6 +233,7 @@ class Site(Stated, Source, kw_only=True):
                 for name in set(TOLERANCES) & set(node.field_names()):
                     found.setdefault(f"{group}[{index}].{name}", np.zeros(()))
         for index in range(len(self.surfaces)):
+            found.setdefault(f"surfaces[{index}].element_exponent", np.ones(()))
             found.setdefault(f"surfaces[{index}].transmittance", np.zeros(()))
         found |= {name: found[f"{group}[0].{key}"] for name, (group, key) in GROUP_FIELDS.items()}
         return found | {"power_dbm": np.array([bs.power_dbm for bs in self.base_stations])}
@@ -236,6 +256,10 @@ class Site(Stated, Source, kw_only=True):
         }
         return Source.batch(self.replace(**sized) if sized else self, changes, count).centred()
 
+    def alike(self, copies: list[Self]) -> list[Self]:
+        most = max((copy.subbands for copy in copies), key=lambda count: count or 0)
+        return [copy.unchecked(vars(copy) | {"subbands": most}) for copy in copies]
+
     def record(self) -> dict[str, Any]:
         shapes = [list(surface.shape) for surface in self.surfaces]
         return {"site": self.to_dict()} | ({"surfaces": shapes} if len(shapes) > 1 else {})
@@ -243,7 +267,8 @@ class Site(Stated, Source, kw_only=True):
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values, with `paths` by file name and checksum."""
         record = None if self.paths is None else self.paths.record()
-        bare = {"mounts": self.mounts or None}
+        stated = None if isinstance(self.subbands, Usual) else self.subbands
+        bare = {"mounts": self.mounts or None, "subbands": stated}
         return Stated.to_dict(self.unchecked(vars(self) | {"paths": record} | bare))
 
     def __eq__(self, other: object) -> bool:
@@ -394,12 +419,12 @@ class Site(Stated, Source, kw_only=True):
             model = path_model.build_model(self, self.paths, outage)
         else:
             physical = site_checks.affords_products(self) if physical is None else physical
-            model = build_model(layout_of(self), outage, physical)
+            model = build_model(layout_of(self), outage, physical, Cut.of(self))
         shapes = tuple(surface.shape for surface in self.surfaces)
         return model.transform(lambda one: one.replace(surfaces=shapes)) if shapes[1:] else model
 
     def snr_db(self, bs: int) -> Quantity:
-        return self.base_stations[bs].power_dbm - self.noise_dbm
+        return self.base_stations[bs].power_dbm - self.radio.noise_dbm
 
     def links(self, key: jax.Array, bs: int) -> Links:
         """With several users, `irs_user` and `direct` have a leading axis of them."""

@@ -1,10 +1,13 @@
 """Channel samples from array files and tables of text, named by keywords or by flags."""
 
 import difflib
+import math
 import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from irsjax.channels.samples import axes as sample_axes
 from irsjax.channels.samples.axes import AXES, Layout, Reading
@@ -54,7 +57,7 @@ def read_channels(
     - NAME defaults to the keyword. `complex(RE,IM)` joins two arrays.
     - SLICE is a 0-based NumPy slice of the shape that MATLAB or NumPy shows.
     - AXES names the axes that remain, from `sample`, `user`, `interferer`, `element` (or `row`
-      and `column`), `antenna` and `part`. Two of one name are merged.
+      and `column`), `antenna`, `part` and `subcarrier`. Two of one name are merged.
     - The spec "none" leaves out a variable that `path` holds.
 
     Args:
@@ -97,11 +100,32 @@ def read_channels(
         shape = channel_values.order_elements(arrays, sources, element_order, irs_shape)
         for link, gains_db in gains.items():
             channel_values.apply_gains(arrays, link, gains_db)
-        data = from_canonical(arrays, shape)
+        parts = [from_canonical(one, shape) for one in _by_subcarrier(arrays, sources)]
+        data = parts[0] if len(parts) == 1 else ChannelData.from_subcarriers(parts)
     except (ValueError, MemoryError) as error:
         raise ValueError(f"{', '.join(map(show_path, files))}: {error}") from error
-    channel_values.warn_of_gain(data)
+    channel_values.warn_of_gain(parts[0])
     return data
+
+
+def _by_subcarrier(
+    arrays: dict[str, np.ndarray], sources: dict[str, Source]
+) -> list[dict[str, np.ndarray]]:
+    """Each subcarrier's arrays. A link that lacks the axis is the same in them all."""
+    counts = {
+        name: math.prod(
+            n for axis, n in zip(s.stated or (), s.shape, strict=False) if axis == "subcarrier"
+        )
+        for name, s in sources.items()
+    }
+    if len(set(counts.values()) - {1}) > 1:
+        said = ", ".join(f"{name} has {count}" for name, count in counts.items() if count > 1)
+        raise ValueError(f"the numbers of subcarriers differ: {said}")
+    split = {name: np.split(array, counts[name]) for name, array in arrays.items()}
+    return [
+        {name: parts[k % len(parts)] for name, parts in split.items()}
+        for k in range(max(counts.values()))
+    ]
 
 
 def _canonical_specs(

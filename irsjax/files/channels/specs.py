@@ -11,7 +11,7 @@ from irsjax.files.containers.stored import Index
 SYNTAX = "[FILE:]NAME[SLICE][:AXES]"
 
 _FILE_SUFFIX = re.compile(r"(?i)\.(mat|np[yz]|h5|hdf5?|[ct]sv|txt|dat|pth?)\Z")
-_ALL_AXES = (*FULL_AXES["interferer_cascaded"], *GRID, "part")
+_ALL_AXES = (*FULL_AXES["interferer_cascaded"], *GRID, "part", "subcarrier")
 _AXIS_NAMES = {axis + end: axis for axis in _ALL_AXES for end in ("", "s")}
 _NUMBER = r"(-?[0-9]{1,18})"
 _SLICE = re.compile(f"{_NUMBER}?:{_NUMBER}?(?::{_NUMBER}?)?")
@@ -164,10 +164,11 @@ def _split_axes(variable: str, text: str) -> tuple[str, tuple[str, ...]]:
     if not is_list and not is_one:
         return text, ()
     allowed = (*FULL_AXES[variable], *(GRID if "element" in AXES[variable] else ()), "part")
+    allowed += ("subcarrier",)
     if not set(names) <= set(allowed):
         raise ValueError(
             f"--{variable}: the axes {tail!r} must come from {', '.join(allowed)}; name an axis "
-            "twice to merge two, as in sample,sample for slots and subcarriers"
+            "twice to merge two, as in sample,sample for drops and slots"
         )
     grid = sorted(name for name in names if name in (*GRID, "element"))
     if (set(grid) & set(GRID) and grid != sorted(GRID)) or names.count("part") > 1:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import os
 import warnings
@@ -19,6 +20,7 @@ from irsjax.channels.site.nodes import Area, Node, Surface, User
 from irsjax.channels.site.source import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.files.paths.reading import read_paths
 from irsjax.files.quantities import parse_quantities
+from irsjax.files.sources.parts import MSI_SUFFIXES, read_cell, read_msi
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
 from irsjax.files.text import File, Table, naming, read_table, show_path
 from irsjax.numerics.checks import check_choice, respelled, show
@@ -31,7 +33,7 @@ def load_site(path: File, paths: File | Paths | None = None) -> Site:
     """Read a site from a TOML or JSON file, or that of a saved design.
 
     Args:
-        path: the file. The `paths` that it names are found relative to it.
+        path: the file. The `paths`, patterns and `cell` that it names are found relative to it.
         paths: a `Paths`, or their file or folder, in place of those.
     """
     table = read_table(path, MAX_FILE_BYTES)
@@ -77,7 +79,7 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
     if not given:
         raise ValueError("it sets nothing; give frequency_hz, noise_dbm, BSs, surfaces and users")
     base, named = given.pop("preset", None), given.pop("paths", None)
-    fields = _parsed(given, complete=base is None)
+    fields = _parsed(_with_parts(given, folder), complete=base is None)
     if base is not None:
         base = check_choice("site preset", stripped(base), presets.SITE_PRESETS)
 
@@ -98,6 +100,29 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
     return site_of(fields)
 
 
+def _with_parts(table: Table, folder: File) -> Table:
+    """The table with the patterns and the cell that it names read in."""
+    read = functools.cache(lambda name: read_msi(os.path.join(folder, name)))
+
+    def node(entry: object) -> object:
+        if isinstance(entry, list):
+            return list(map(node, entry))
+        name = stripped(entry.get("pattern")) if isinstance(entry, dict) else None
+        if (
+            isinstance(entry, dict)
+            and isinstance(name, str)
+            and name.lower().endswith(MSI_SUFFIXES)
+        ):
+            return entry | {"pattern": read(name)}
+        return entry
+
+    found = {name: node(value) if name in GROUPS else value for name, value in table.items()}
+    names = [cell] if isinstance(cell := table.get("cell"), str) else cell
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        found["cell"] = read_cell([os.path.join(folder, name.strip()) for name in names])
+    return found
+
+
 def paths_for(paths: File | Paths, site: Site) -> Paths:
     """The paths in a file or folder. A tracer's nodes are told by the site's positions."""
     return paths if isinstance(paths, Paths) else read_paths(paths, site=site)
@@ -109,7 +134,7 @@ class MissingPathsError(ValueError):
 
 def parse_entry(name: str, value: object) -> Any:
     """The value for a name that `Site.replace` takes, from text or numbers, with any units."""
-    if name in CHOICES or name.endswith(".name"):
+    if name in CHOICES or name.endswith((".name", ".pattern")) or name in ("cell", "subbands"):
         return stripped(value)
     if name.endswith(("shape", "points")) and isinstance(value, str):
         return parse_shape(name, value)

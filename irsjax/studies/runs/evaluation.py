@@ -29,7 +29,7 @@ from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, measured, overlap, scoring, setting
 from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.runs.design import Run
-from irsjax.studies.runs.saved import SavedDesign, reshaped, surface_shapes
+from irsjax.studies.runs.saved import SavedDesign, on_states, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
 from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, key_from_seed, precision_bits
 from irsjax.surface.groups import Group, grouped
@@ -106,6 +106,10 @@ def run_evaluation(
         data = None if isinstance(source, Source | str | None) else as_data(source)
         use = (holdout, fit, rank)
         where = _on_samples(saved, data, posing, origin or {}, fields, use, seed, calibrate)
+    if (cell := where.model.cell) is not None:
+        saved = on_states(saved, cell.hardware)
+        hardware = grouped(saved.hardware, group or saved.group)
+        where = dataclasses.replace(where, posing=where.posing._replace(hardware=hardware))
     where = _served_as_saved(saved, where, source is None)
     model, saved = where.problem.ensemble, reshaped(saved, where.model.irs_shape)
     draws = _draws(where, samples, channel, calibrate, seed)

@@ -16,7 +16,7 @@ from irsjax.numerics.checks import check_count
 from irsjax.solvers.choice import Solver
 from irsjax.studies.runs import keys
 from irsjax.studies.settings import Json
-from irsjax.surface.hardware import Hardware
+from irsjax.surface.hardware import Hardware, states_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -89,6 +89,17 @@ def one_entry(saved: SavedDesign, index: int | None) -> SavedDesign:
     index = check_count("entry", index, 0, len(saved.phases_rad) - 1)
     grids: Json = {name: getattr(saved, name) for name in keys.GRIDS}
     return dataclasses.replace(saved, **jax.tree.map(lambda grid: grid[index], grids))
+
+
+def on_states(saved: SavedDesign, hardware: Hardware) -> SavedDesign:
+    """The design's state indices on other states, such as those of a site's cell."""
+    states, own = np.array(hardware.states), states_of(saved.hardware)
+    if saved.state_indices is None or own is None or len(own) != len(states):
+        raise ValueError(f"the site's cell has {len(states)} states, so the design needs as many")
+    shown = states[saved.state_indices]
+    grids: Json = {"phases_rad": np.angle(shown) % (2 * np.pi), "amplitudes": abs(shown)}
+    result = saved.result | {"amplitudes": abs(shown)}
+    return dataclasses.replace(saved, hardware=hardware, result=result, **grids)
 
 
 def reshaped(saved: SavedDesign, irs_shape: tuple[int, int]) -> SavedDesign:
