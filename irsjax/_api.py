@@ -4,7 +4,7 @@ from irsjax._version import __version__
 from irsjax.channels.band import Band
 from irsjax.channels.codebook import Codebook
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.matrices import Channel
+from irsjax.channels.matrices import Channel, Links
 from irsjax.channels.measured.data import Measurements
 from irsjax.channels.measured.model import PowerFit, fit_powers
 from irsjax.channels.paths.checks import PathWarning
@@ -25,6 +25,7 @@ from irsjax.channels.source import (
     draw_links,
     draw_physical,
 )
+from irsjax.channels.statistics import Covariances, covariances, mean_channel
 from irsjax.channels.users import Users
 from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.coverage import Coverage, coverage
@@ -45,6 +46,7 @@ from irsjax.files.sources.parts import read_cell, read_msi
 from irsjax.files.sources.scenarios import load_scenario
 from irsjax.files.sources.sites import load_site
 from irsjax.files.sweeps.tables import load_sweep
+from irsjax.objectives.own import OwnObjective as Objective
 from irsjax.objectives.posing import objective_value, sampled_objective
 from irsjax.objectives.report import MeasuredRates, PerSlot, Report, Trial
 from irsjax.objectives.wmmse import wmmse
@@ -66,12 +68,13 @@ from irsjax.studies.paper.figures import PaperFigures, paper_figures
 from irsjax.studies.runs.design import Run, run_design
 from irsjax.studies.runs.evaluation import run_evaluation
 from irsjax.studies.runs.saved import SavedDesign
-from irsjax.studies.schemes import SCHEMES
+from irsjax.studies.schemes import SCHEMES, EachSlot
 from irsjax.studies.sweeps.entry import sweep
 from irsjax.studies.sweeps.table import SweepTable
 from irsjax.surface.cell import Cell
 from irsjax.surface.geometry import steering_vector
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
+from irsjax.surface.own import OwnControl as Control
 from irsjax.surface.phases import from_phases, to_phases
 from irsjax.terms import g0, gk
 
@@ -92,17 +95,22 @@ __all__ = [
     "ChannelData",
     "ChannelModel",
     "Codebook",
+    "Control",
+    "Covariances",
     "Coverage",
     "Design",
+    "EachSlot",
     "FacingWarning",
     "GridWarning",
     "Hardware",
     "LevelWarning",
     "LinkBudget",
+    "Links",
     "MeasuredRates",
     "Measurements",
     "Mount",
     "Msi",
+    "Objective",
     "Optax",
     "OptimizerWarning",
     "OutageWarning",
@@ -136,6 +144,7 @@ __all__ = [
     "calibrate",
     "certify",
     "channel_model",
+    "covariances",
     "coverage",
     "design_from_samples",
     "design_phases",
@@ -155,6 +164,7 @@ __all__ = [
     "load_scenario",
     "load_site",
     "load_sweep",
+    "mean_channel",
     "no_certificate_reason",
     "objective_value",
     "paper_figures",

@@ -104,6 +104,10 @@ class Model(Ensemble):
         """The same for the estimate, E‖ê‖²."""
         raise NotImplementedError
 
+    def mean_channel(self) -> Channel | None:
+        """The serving link's mean in true units, where it has one."""
+        return None
+
     def reflected(self, v: Array) -> ArrayLike:
         """The n in the error's power n·d₁ + d₂."""
         return float(len(v)) if self.interferers.held else abs2(v).sum()

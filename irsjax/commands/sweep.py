@@ -1,7 +1,7 @@
 """Design and score the phases over a grid of scenarios or sites.
 
   irsjax sweep --vary=noise_dbm=-110:-90:5 --vary=delta_direct=0.1,0.3 --out=sweep.csv
-  irsjax sweep --vary=irs_side=4,8,16 --schemes=all --plot=sizes.png
+  irsjax sweep --vary=num_elements=16,32,64 --schemes=proposed,1_bit,random_mean --plot=n.png
   irsjax sweep --vary=irs_x_m=250:350:21 --vary=irs_y_m=-50:-5:10 --out=map.npz --plot=map.png
   irsjax sweep --site=office.toml --vary='surfaces[0].facing_deg[0]=90:150:7' --plot=facing.png
   irsjax sweep --design=design.json --vary='surfaces[0].facing_deg[1]=-3:3:13'
@@ -46,8 +46,8 @@ FLAGS = {
         [],
     ),
     "schemes": Option(
-        f"all, or a list from {', '.join(SCHEMES)}, and per_slot (new phases in every slot). "
-        "Default: proposed.",
+        f"all, or a list from {', '.join(SCHEMES)}, 1_bit to 8_bit, random_mean, and per_slot "
+        "(new phases in every slot). Default: proposed.",
         REPEATED,
         [],
     ),

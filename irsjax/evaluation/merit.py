@@ -1,11 +1,14 @@
 """The report on some phases, and their link budget."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
 from irsjax import terms
 from irsjax.channels.ensemble import Ensemble, check_model
 from irsjax.channels.protocol import FIXED_KEY, Model
+from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
 from irsjax.evaluation.simulation import (
     for_objective,
@@ -24,7 +27,7 @@ from irsjax.objectives.report import Report
 
 
 def evaluate(
-    model: Ensemble,
+    model: Ensemble | Source,
     v: Array,
     objective: Objective = "er",
     *,
@@ -38,7 +41,8 @@ def evaluate(
     a site's, they are means over slots that are always the same, and have a `standard_error`.
 
     Args:
-        model: any model. With several users, each figure has an axis of them.
+        model: any model. With several users, each figure has an axis of them. An `Objective`
+            takes a `Scenario` or a `Site`, and its report has only its own figures.
         v: (N,), of any modulus: zeros stand for no IRS. Or a `Codebook`.
         objective: the figure that `objective_value` holds. A design's own value and bound are
             those of `objective_value`, which on the physical channel agrees only for "er".
@@ -47,7 +51,10 @@ def evaluate(
         weights: (U,), for that sum rate, in place of the model's own.
     """
     problem, v = taken(pose_for_figures(model, objective, serve, weights), v)
-    return with_users(report_on(problem, v, calibration), model.user_shape)
+    report = report_on(problem, v, calibration)
+    if problem.source is not None:
+        return report
+    return with_users(report, cast(Ensemble, model).user_shape)
 
 
 def report_on(problem: Problem, v: Array, calibration: Calibration | None = None) -> Report:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,11 @@ from irsjax.evaluation.transmission import pose_for_figures
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import CACHE, at_once, even_chunks
+from irsjax.numerics.gradients import without_gradient
 from irsjax.numerics.safe import in_precision, scaled
 from irsjax.objectives.folding import folded
 from irsjax.objectives.posing import control_on
-from irsjax.objectives.problem import Problem
+from irsjax.objectives.problem import Problem, T
 from irsjax.objectives.report import PerSlot, Report
 from irsjax.solvers.slot_phases import slot_phases
 from irsjax.solvers.slots import slots_for
@@ -73,25 +75,63 @@ def per_slot(
             the model knows them, as a scenario's does.
     """
     model = model_to_draw(model, channel)
-    model = on_channel(model, True) if channel is None else model
     problem = pose_for_figures(model, "er", serve, weights)
     problem = problem.replace(control=control_on(model, grouped(hardware, group)))
-    if problem.ensemble.model_shape != problem.ensemble.user_shape:
-        raise ValueError(
-            "per_slot needs one channel for each user, and a band has several; give subbands=1"
-        )
-    count = math.prod(model.user_shape)
-    sharing = count // math.prod(problem.value_shape)
-    key = draws.key_words(key)
-    check_matrix_size(model.num_elements, model.num_antennas, sharing)
-    if slots is None:
-        slots = _default_slots(model, count, sharing)
-    slots = check_count("slots", slots, 2, max(MAX_SLOTS // count, _FEWEST_SLOTS))
+    problem, slots = _prepared(problem, channel, slots)
     slow = reference = None
     if initial_v is not None:
         slow = _nearest(problem.control, as_v(initial_v, model.irs_shape, "initial_v"))
         reference = silent_report(problem.relaxed(), slow)
-    return with_users(_per_slot(key, problem, slow, reference, slots), model.user_shape)
+    found = _per_slot(draws.key_words(key), problem, slow, reference, None, slots)
+    return with_users(without_gradient("per_slot", found, (problem, slow)), model.user_shape)
+
+
+@functools.partial(jax.jit, static_argnames="channel")
+def slot_estimates(key: Array, problem: Problem, channel: str | None) -> tuple[Array, Channel]:
+    """A key and the estimate, in true units, of each slot that `per_slot` has with this key.
+
+    Their axes are the turns' and the slots'. The estimates' next is that of users served together.
+    """
+    problem, slots = _prepared(in_precision(problem), channel, None)
+    problem = problem.thinned(slots)
+    slots = problem.ensemble.num_samples or slots
+
+    def of_turn(key: Array, turn: Problem) -> tuple[Array, Channel]:
+        def chunk(first: Array, size: int) -> Channel:
+            drawn = turn.sharers().map(
+                lambda one, user: one.channels(Draw(key, size, first, user))[0], _numbers(turn)
+            )
+            shared = bool(turn.ensemble.user_shape)
+            return jax.tree.map(lambda x: x.swapaxes(0, 1) if shared else x[0], drawn)
+
+        return draws.subkey(_choosing(key), jnp.arange(slots)), _in_chunks(chunk, turn, slots)
+
+    return _each_turn(of_turn, key, problem)
+
+
+def score_slots(
+    key: Array, problem: Problem, slow: Array, given: Array, channel: str | None
+) -> Report:
+    """`per_slot` for phases that are `given` for those slots, (*turns, slots, N)."""
+    problem, slots = _prepared(problem.replace(control=Control()), channel, None)
+    return _per_slot(key, problem, slow, silent_report(problem, slow), given, slots)
+
+
+def _prepared(problem: Problem, channel: str | None, slots: int | None) -> tuple[Problem, int]:
+    """The checked problem on its channel, and the count of slots."""
+    model = on_channel(problem.ensemble, True) if channel is None else problem.ensemble
+    if model.model_shape != model.user_shape:
+        raise ValueError(
+            "per_slot needs one channel for each user, and a band has several; give subbands=1"
+        )
+    if problem.control.own or problem.source is not None:
+        raise ValueError("phases in every slot take no Control and no Objective")
+    count = math.prod(model.user_shape)
+    sharing = count // math.prod(problem.value_shape)
+    check_matrix_size(model.num_elements, model.num_antennas, sharing)
+    slots = _default_slots(model, count, sharing) if slots is None else slots
+    slots = check_count("slots", slots, 2, max(MAX_SLOTS // count, _FEWEST_SLOTS))
+    return problem.replace(ensemble=model, objective="er"), slots
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -112,19 +152,52 @@ def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
 
 @functools.partial(jax.jit, static_argnames="slots")
 def _per_slot(
-    key: Array, problem: Problem, slow: Array | None, reference: Report | None, slots: int
+    key: Array,
+    problem: Problem,
+    slow: Array | None,
+    reference: Report | None,
+    given: Array | None,
+    slots: int,
 ) -> PerSlot:
     problem, slow, reference = lax.stop_gradient((in_precision(problem), slow, reference))
     whole = (problem.ensemble.num_samples or math.inf) <= slots
     slow = None if slow is None else problem.control.shared(slow)
     problem = folded(problem.thinned(slots))
-    slots, turns = problem.ensemble.num_samples or slots, problem.value_shape
-    own, kept = problem.each_turn(
-        lambda turn, number: _each_slot(draws.subkey(key, number), turn, slow, slots),
-        np.arange(math.prod(turns), dtype=np.uint32).reshape(turns),
-        batch_size=1,
+    slots = problem.ensemble.num_samples or slots
+    own, kept = _each_turn(
+        lambda key, turn, given: _each_slot(key, turn, slow, given, slots), key, problem, given
     )
     return _summary(own, kept, reference, slots, whole)
+
+
+def _each_turn(function: Callable[..., T], key: Array, problem: Problem, *each: Array | None) -> T:
+    """`function(key, turn, *each)`, where every turn has a key of its own."""
+    turns = problem.value_shape
+    return problem.each_turn(
+        lambda turn, number, *own: function(draws.subkey(key, number), turn, *own),
+        np.arange(math.prod(turns), dtype=np.uint32).reshape(turns),
+        *each,
+        batch_size=1,
+    )
+
+
+def _in_chunks(function: Callable[[Array, int], T], turn: Problem, slots: int) -> T:
+    """`function(first, size)` over all of a turn's slots, which lead its results."""
+    users, count = turn.ensemble, len(_numbers(turn))
+    # Each start holds some 8 vectors of angles.
+    entries = users.num_elements * (count * users.num_antennas + 8 * slots_for(count).starts)
+    chunks, size = even_chunks(slots, at_once(entries, budget=CACHE))
+    found = lax.map(lambda first: function(first, size), size * jnp.arange(chunks))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:slots], found)
+
+
+def _numbers(turn: Problem) -> np.ndarray:
+    return np.arange(math.prod(turn.ensemble.user_shape), dtype=np.uint32)
+
+
+def _choosing(key: Array) -> Array:
+    """The key of the choices of phases, apart from that of the channels."""
+    return draws.subkey(key, np.uint32(2**31))
 
 
 def _summary(
@@ -161,16 +234,13 @@ def _rates_of(r: Report) -> Report:
 
 
 def _each_slot(
-    key: Array, turn: Problem, slow: Array | None, slots: int
+    key: Array, turn: Problem, slow: Array | None, given: Array | None, slots: int
 ) -> tuple[Report, Report | None]:
     """Each slot's figures along a last axis: with its own phases, and with the slow ones."""
     users = turn.sharers()
-    kind, numbers = slots_for(users.size), np.arange(users.size, dtype=np.uint32)
-    # Each start holds some 8 vectors of angles.
-    entries = users.num_elements * (users.size * users.num_antennas + 8 * kind.starts)
-    chunks, size = even_chunks(slots, at_once(entries, budget=CACHE))
+    kind, numbers = slots_for(users.size), _numbers(turn)
 
-    def chunk(first: Array) -> tuple[Report, Report | None]:
+    def chunk(first: Array, size: int) -> tuple[Report, Report | None]:
         def one(model: Model, user: Array) -> tuple[Channel, Channel]:
             drawn = model.channels(Draw(key, size, first, user))
             return jax.tree.map(lambda part: scaled(part, model.amplitude_scale), drawn)
@@ -181,7 +251,12 @@ def _each_slot(
         def score(v: Array, beamformers: Array | None) -> Report:
             return jax.vmap(turn.slot_report)(v, known.rows(v), known.rates(error, v, beamformers))
 
-        starts = draws.subkey(draws.subkey(key, np.uint32(2**31)), first)
+        if given is not None:
+            assert slow is not None
+            each = (given.take(first + jnp.arange(size), 0, mode="clip"), jnp.tile(slow, (size, 1)))
+            own, kept = (score(v, known.choice(v).beamformers) for v in each)
+            return own, kept
+        starts = draws.subkey(_choosing(key), first)
         best, slow_beamformers = slot_phases(starts, known, turn.control, slow)
         own = score(best.v, best.beamformers)
         if slow is None:
@@ -190,5 +265,4 @@ def _each_slot(
         # A rule's rate is known before the slot is sent, so the BS may keep the slow phases for it.
         return own.replace(goodput=jax.tree.map(jnp.maximum, own.goodput, kept.goodput)), kept
 
-    found = lax.map(chunk, size * jnp.arange(chunks))
-    return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:])[:slots], 0, -1), found)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), _in_chunks(chunk, turn, slots))

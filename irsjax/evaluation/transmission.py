@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
+from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.programs import program
@@ -55,7 +56,7 @@ def nominal_outage(problem: Problem, calibration: Calibration | None) -> ArrayLi
 
 
 def pose_for_figures(
-    model: Ensemble, objective: Objective, serve: str | None, weights: Weights
+    model: Ensemble | Source, objective: Objective, serve: str | None, weights: Weights
 ) -> Problem:
     """`pose`, for a call whose result has each user's own figures, which no weight changes."""
     problem = pose(model, objective, serve=serve, weights=weights)

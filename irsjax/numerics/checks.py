@@ -24,6 +24,11 @@ def show(value: object) -> str:
     return " ".join(reprlib.repr(value.tolist() if hasattr(value, "tolist") else value).split())
 
 
+def name_of(function: object) -> str:
+    """A user's function, for a message."""
+    return show(getattr(function, "__name__", type(function).__name__))
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`, else name the one that was meant."""
     if isinstance(value, str) and value in choices:

@@ -59,7 +59,11 @@ def taking(model: Ensemble, v: Array | Codebook) -> tuple[Ensemble, Array]:
 
 
 def taken(problem: Problem, v: Array | Codebook) -> tuple[Problem, Array]:
-    """`taking`, for a problem."""
+    """`taking`, for a problem. An `Objective` gets any array as it is."""
+    if problem.source is not None:
+        if isinstance(v, Codebook):
+            raise ValueError("an Objective takes an array, not a Codebook")
+        return problem, jnp.asarray(v) + 0j
     ensemble, v = taking(problem.ensemble, v)
     return problem.replace(ensemble=ensemble), v
 

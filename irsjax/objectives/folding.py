@@ -1,10 +1,8 @@
 """A problem whose elements are grouped, as a smaller one that solvers and proofs take as it is."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
-from jax import Array
 
 from irsjax.channels.grouped import Grouped
 from irsjax.channels.protocol import Model
@@ -12,16 +10,6 @@ from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.problem import Problem
 from irsjax.surface.groups import Tiling
-
-
-@dataclasses.dataclass(frozen=True)
-class _OnElements:
-    """An objective of one's own, which still gets the whole model and every element's v."""
-
-    objective: Callable[[Model, Array], Array]
-
-    def __call__(self, model: Grouped, u: Array) -> Array:
-        return self.objective(model.inner, model.tiling.expand(u))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +34,9 @@ def folded_outline(problem: Problem) -> Problem:
 
 @program()
 def _folded(problem: Problem) -> Problem:
-    objective, control = problem.objective, problem.control
+    control = problem.control
     assert control.tiling is not None
-    return problem.replace(
+    return problem.through(control.tiling).replace(
         ensemble=in_precision(problem.ensemble).transform(_Fold(control.tiling)),
-        objective=_OnElements(objective) if callable(objective) else objective,
         control=control.ungrouped,
     )

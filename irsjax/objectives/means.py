@@ -10,12 +10,12 @@ from irsjax import terms
 from irsjax.channels.band import flat_sinr
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.numerics.checks import check_choice
+from irsjax.numerics.checks import check_choice, name_of
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.terms import Statistics, Uncertainty
 
-Objective = str | Callable[[Any, Array], Array]
+Objective = str | Callable[..., Any]  # a function of (model, v), or an `OwnObjective`
 
 # The paper's objectives, P₀E[g₀]/I, are named after their rule. The rest are true mean rates.
 RULE_OF: Mapping[str, str] = {
@@ -96,7 +96,8 @@ def user_value(objective: Objective, model: Model, v: Array) -> Array:
         result = jnp.asarray(objective(model, v))
         if result.shape != () or jnp.iscomplexobj(result):
             raise ValueError(
-                f"objective must return one real number, got {result.dtype} of shape {result.shape}"
+                f"objective must return one real number, got {result.dtype} of shape "
+                f"{result.shape} from {name_of(objective)}"
             )
         return result.astype(real_dtype())
     if has_closed_form(objective, model):

@@ -1,20 +1,24 @@
 """From a user's arguments to a `Problem`, and to its value."""
 
 import dataclasses
+import warnings
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.source import Source, channel_model
 from irsjax.channels.users import Weights, served
 from irsjax.numerics import draws, limits
-from irsjax.numerics.checks import check_count
+from irsjax.numerics.checks import check_count, is_traced, name_of
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.choosing import taken
 from irsjax.objectives.in_turn import InTurn
 from irsjax.objectives.means import Objective, check_objective
+from irsjax.objectives.own import Coupled, OwnObjective
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.together import Alone, Together
 from irsjax.surface.control import Control, control_of
@@ -24,7 +28,7 @@ from irsjax.surface.phases import as_v
 
 
 def pose(
-    model: Ensemble,
+    model: Ensemble | Source,
     objective: Objective = "er",
     hardware: Hardware | Control | None = None,
     combine: str | None = None,
@@ -33,13 +37,48 @@ def pose(
     tail_share: float | None = None,
 ) -> Problem:
     """The checked problem, for the arguments of `design_phases`. None leaves it to the model."""
-    ensemble = served(model, combine, serve, weights, tail_share)
+    if isinstance(objective, OwnObjective):
+        if any(x is not None for x in (combine, serve, weights, tail_share)):
+            raise ValueError(
+                "combine, serve, weights and tail_share have no effect on an Objective, "
+                "which combines the users itself"
+            )
+        return _coupled(model, objective, hardware)
+    ensemble = served(cast(Ensemble, model), combine, serve, weights, tail_share)
     kind: type[Problem] = InTurn
     if ensemble.serve == "together":
         kind = Alone if ensemble.model_shape == (1,) and not ensemble.endless else Together
     problem = kind(ensemble, check_objective(objective), control_on(ensemble, hardware))
     problem.check()
+    if (shape := problem.control.outline(ensemble.num_elements).shape) != (ensemble.num_elements,):
+        raise ValueError(
+            f"the Control builds an array of shape {shape}, but this objective needs v of shape "
+            f"({ensemble.num_elements},); only an Objective takes any other"
+        )
     return problem
+
+
+def _coupled(
+    given: Ensemble | Source, objective: OwnObjective, hardware: Hardware | Control | None
+) -> Problem:
+    model = served(channel_model(given) if isinstance(given, Source) else given)
+    if isinstance(given, Source) and not is_traced(given):
+        given = jax.tree.map(lambda leaf: leaf[0], given.batch({}, 1))  # as a sweep centres it
+    source, bare = objective.source or given, dataclasses.replace(objective, source=None)
+    problem = Coupled(model, bare, control_on(model, hardware), source)
+    problem.check()
+    return problem
+
+
+def warn_of_turns(problem: Problem) -> None:
+    """Say that a function of (model, v) sees one user at a time, which its author may not know."""
+    if callable(problem.objective) and problem.source is None and problem.value_shape > (1,):
+        warnings.warn(
+            f"the objective {name_of(problem.objective)} is called once for each user, and the "
+            f"results are combined by {problem.combine!r}; give combine to confirm that, or use "
+            "irsjax.Objective to see all the users at once",
+            stacklevel=3,
+        )
 
 
 def control_on(model: Ensemble, hardware: Hardware | Control | None) -> Control:
@@ -49,6 +88,8 @@ def control_on(model: Ensemble, hardware: Hardware | Control | None) -> Control:
         control = _of_cell(control, model.cell.hardware)
     if control.tiling is None:
         return control
+    if control.ungrouped.own:
+        raise ValueError("group has no effect on a Control; repeat the parameters in its build")
     first = jax.eval_shape(lambda model: model.first(), model)
     return control.on(first.surfaces or (first.irs_shape,))
 
@@ -64,7 +105,7 @@ def _of_cell(control: Control, states: Hardware) -> Control:
 
 
 def objective_value(
-    model: Ensemble,
+    model: Ensemble | Source,
     v: Array,
     objective: Objective = "er",
     *,
@@ -88,7 +129,7 @@ def objective_value(
 
 @program()
 def _value(problem: Problem, v: Array) -> Array:
-    return in_precision(problem).value(v)
+    return in_precision(problem).outcome(v).objective_value
 
 
 def sampled_objective(
@@ -107,6 +148,8 @@ def sampled_objective(
         batch_size: L, the number of slots.
     """
     problem = pose(model, objective)
+    if problem.source is not None:
+        raise ValueError("an Objective has several figures; call it on (key, source, v)")
     size = 10 if batch_size is None else batch_size
     size = check_count("batch_size", size, 1, limits.MAX_BATCH_SIZE)
     draws.check_key(key)

@@ -1,22 +1,37 @@
 """What is to be maximised. A solver, a proof, a report or a sweep sees no more than this."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.grouped import Grouped
 from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.reductions import Reduction
+from irsjax.channels.source import Source
 from irsjax.channels.users import Users
 from irsjax.numerics.records import Record, static
 from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.means import Objective
 from irsjax.objectives.report import Report
 from irsjax.surface.control import Control
+from irsjax.surface.groups import Tiling
 
 T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnElements:
+    """An objective of one's own, which still gets the whole model and every element's v."""
+
+    objective: Callable[[Model, Array], Array]
+
+    def __call__(self, model: Grouped, u: Array) -> Array:
+        return self.objective(model.inner, model.tiling.expand(u))
 
 
 class Problem(Record):
@@ -48,6 +63,21 @@ class Problem(Record):
     def drawn_users(self) -> bool:
         """Whether its figures' axis is one of drawn conditions, which nobody could name."""
         return self.ensemble.endless and bool(self.value_shape)
+
+    @property
+    def source(self) -> Source | Ensemble | None:
+        """What the objective draws its own slots from, if it does."""
+        return None
+
+    @property
+    def own_names(self) -> tuple[str, ...]:
+        """The names of its reports' `own_figures`."""
+        return ()
+
+    @property
+    def constrained(self) -> bool:
+        """Whether those have limits."""
+        return False
 
     def check(self) -> None:
         """Refuse an objective or an ensemble that this way of serving cannot take."""
@@ -82,6 +112,10 @@ class Problem(Record):
     def value(self, v: Array) -> Array:
         """The objective at v."""
         return self.reduce(self.values(v))
+
+    def outcome(self, v: Array) -> Report:
+        """What a design states of v: `value`, unless that holds penalties or slots it has seen."""
+        return Report(self.value(v))
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
         """Unbiased estimates of `values`, one for each iteration."""
@@ -142,6 +176,15 @@ class Problem(Record):
         """A problem with the same optimum, in which a batch of one model is that model."""
         return self
 
+    def sized(self, v: Array) -> Self:
+        """A `constrained` problem, ready to be solved from near v."""
+        return self
+
+    def through(self, tiling: Tiling) -> Self:
+        """The problem whose objective takes one value for each group, on `Grouped` models."""
+        own = callable(self.objective)
+        return self.replace(objective=_OnElements(self.objective)) if own else self  # type: ignore[arg-type]
+
     def relaxed(self) -> Self:
         """The problem that the iterative solvers climb."""
         return self.replace(control=self.control.relaxed)
@@ -160,6 +203,11 @@ class Problem(Record):
     def noiseless(self) -> bool:
         """Whether `exact_report` applies."""
         return False
+
+    @property
+    def drawn(self) -> bool:
+        """Whether its figures are means over slots, and so have errors."""
+        return not self.noiseless
 
     @property
     def chunk_slots(self) -> int:
@@ -216,6 +264,19 @@ class Problem(Record):
         """The users' figures as one: the objective's reduction, and weighted means of the rest."""
         means = jax.tree.map(self.ensemble.average, report.figures().replace(objective_value=None))
         return means.replace(objective_value=jax.tree.map(self.reduce, report.objective_value))
+
+    def pooled_error(self, report: Report) -> Report:
+        """The standard errors of `pooled`, to first order. Exact figures have zeros."""
+        if report.standard_error is None:
+            return jax.tree.map(jnp.zeros_like, self.pooled(report))
+        # Turns on a physical channel draw slots of their own. Others' errors may add up in full.
+        order = 2 if self.ensemble.physical and self.value_shape else 1
+
+        def total(slopes: Array, errors: Array) -> Array:
+            return jnp.linalg.norm(jnp.ravel(jnp.nan_to_num(slopes) * errors), order)
+
+        slopes = jax.grad(lambda each: sum(jax.tree.leaves(self.pooled(each))))(report.figures())
+        return jax.tree.map(total, slopes, report.standard_error.figures())
 
     def send(
         self, v: Array, rows: Array, rule: str | None, nominal: Array | None

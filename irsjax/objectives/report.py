@@ -13,7 +13,7 @@ from irsjax.numerics.records import Record
 
 FIGURES = (
     *("objective_value", "objective_values", "ergodic_rate", "ergodic_rate_bound"),
-    *("goodput", "success_probability", "throughput", "sum_rate"),
+    *("goodput", "success_probability", "throughput", "sum_rate", "own_figures"),
 )
 # The share of reports in which sampling error alone makes a rule seem to miss ρ, for any user.
 _FALSE_ALARMS = 1e-3
@@ -42,6 +42,8 @@ class Report(Record):
         sum_rate: Σ weight·rate, for users served together.
         slow: from `per_slot`, what the slow phases give.
         gain_error: from `per_slot`, the standard error of each figure's difference from `slow`.
+        own_figures: the means of an `Objective`'s figures, by name.
+        constraints_met: whether those keep all its limits.
         subband_rates: over a band, each sub-band's `ergodic_rate`, along a last axis.
     """
 
@@ -63,6 +65,9 @@ class Report(Record):
     def rates_by_subband(self) -> Array:
         """`subband_rates`, where a single frequency is one sub-band."""
         return self.ergodic_rate[..., None] if self.subband_rates is None else self.subband_rates
+
+    own_figures: dict[str, Array] = _by_rule()
+    constraints_met: Array | None = None
 
     def figures(self) -> "Report":
         """The figures alone, without what is known of their errors."""

@@ -48,6 +48,13 @@ LOOKS: Mapping[str, Look] = {
     "nonrobust_interference": Look("Non-robust with interference", _PINK, "D", (6, 2, 1, 2)),
     "nonrobust_no_interference": Look("Non-robust without interference", _ORANGE, "v", (3, 8)),
     "random": Look("Random phases", "#999999", "*", (4, 2, 1, 2, 1, 2)),
+    "random_mean": Look("Random phases, mean", "#999999", "h", (2, 2)),
+    **{
+        f"{bits}_bit": Look(f"{bits}-bit phases", colour, marker, (bits, 1, 5, 1))
+        for bits, colour, marker in zip(
+            range(1, 9), 2 * (_RED, _GREEN, _ORANGE, _SKY), "1234<>d+", strict=True
+        )
+    },
     "no_irs": Look("No IRS", "#555555", "|", (1, 3)),
 }
 # For users' own schemes, which must not be taken for any above.
@@ -78,6 +85,7 @@ _FIELDS = {
     "success_probability": "success probability ρ",
     "spacing_wavelengths": "element spacing",
     "spacing_m": "element spacing",
+    "num_elements": "number of elements",
     "irs_side": "IRS side",
     "bs_side": "BS array side",
     "irs_shape": "IRS size",

@@ -15,6 +15,7 @@ from irsjax.plots.labels import Look, column_label, marked_points, scheme_looks
 from irsjax.plots.style import (
     PANEL_INCHES,
     TOP_LEGEND,
+    Style,
     check_figure_path,
     new_figure,
     save_figure,
@@ -22,14 +23,16 @@ from irsjax.plots.style import (
     styled,
 )
 from irsjax.plots.ticks import in_words, place, setting, step_texts
-from irsjax.studies.settings import Json
+from irsjax.studies.settings import CUSTOM, Json
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
+from irsjax.studies.sweeps.scoring import ERROR
 from irsjax.studies.sweeps.table import NUMBERS, SweepTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 KINDS = ("lines", "heatmap")
 _MOST_LINES = 16  # in one legend
@@ -65,8 +68,12 @@ def plot_table(
 ) -> Figure:
     """The work of `SweepTable.plot`."""
     if column is None:
-        column = "objective_value" if _has_users(table.settings) else "ergodic_rate"
+        combined = _has_users(table.settings) or _is_coupled(table)
+        column = "objective_value" if combined else "ergodic_rate"
     values = table[check_choice("column to plot", column, (*NUMBERS, *table.extras))]
+    errors = table[column + ERROR] if column + ERROR in table.columns else np.zeros_like(values)
+    # The last axis holds each value, its standard error, and whether its row is infeasible.
+    values = np.stack([values, errors, table["status"] == "infeasible"], axis=-1)
     axes = dict(table.axes)
     if not isinstance(at, Mapping | None):
         raise ValueError(f"at must map axes to one value each, got {show(at)}")
@@ -81,8 +88,8 @@ def plot_table(
     if path is not None:
         check_figure_path(path)
     drawn = {n: steps for n, steps in axes.items() if len(steps) > 1} or dict([*axes.items()][:1])
-    values = values.reshape(*map(len, drawn.values()), len(schemes))
-    title = _title(column, table.settings)
+    values = values.reshape(*map(len, drawn.values()), len(schemes), 3)
+    title = column_label(column) if _is_coupled(table) else _title(column, table.settings)
     with styled():
         figure = (_lines if kind == "lines" else _heat_maps)(drawn, values, schemes, title)
         held = [setting(name, steps) for name, steps in axes.items() if name not in drawn]
@@ -96,6 +103,26 @@ def plot_table(
 
 def _has_users(settings: Json) -> bool:
     return settings.get("num_users", 1) > 1
+
+
+def _is_coupled(table: SweepTable) -> bool:
+    """Whether it has only the user's own figures."""
+    return table.settings["objective"] == CUSTOM and bool(np.isnan(table["ergodic_rate"]).all())
+
+
+def _annotate(panel: Axes, x: np.ndarray, curves: np.ndarray, lines: list[Line2D]) -> None:
+    """Bars of one standard error on each curve, (steps, 3), and a cross where it is infeasible."""
+    notes = {}
+    for (y, errors, infeasible), line in zip(curves.swapaxes(1, 2), lines, strict=True):
+        if (some := errors > 0).any():
+            style: Style = {"ecolor": line.get_color(), "elinewidth": 0.9, "capsize": 2.5}
+            panel.errorbar(x[some], y[some], errors[some], fmt="none", **style)
+            notes["Bars: ±1 standard error"] = None
+        if (some := infeasible > 0).any():
+            panel.scatter(x[some], y[some], 70, "black", marker="x", linewidths=1, zorder=3)
+            notes["×: infeasible"] = None
+    if notes:
+        panel.set_title(". ".join(notes), loc="right", fontsize="x-small")
 
 
 def _title(column: str, settings: Json) -> str:
@@ -148,11 +175,13 @@ def _lines(
     figure, panels = _panels(schemes, 0.8 + 0.065 * max(map(len, [*names, *legend.split("\n")])))
     for number, panel in enumerate(panels):
         order, x = place(panel, "x", name, steps)
-        curves = values[order, :, number].T
+        whole = values[order, :, number].swapaxes(0, 1)
+        curves = whole[..., 0]
         lines = [
             panel.plot(x, y, markevery=marked, markerfacecolor="none", **series_style(line))[0]
             for line, (y, marked) in enumerate(zip(curves, marked_points(curves), strict=True))
         ]
+        _annotate(panel, x, whole, lines)
         panel.set_ylabel(title)
         if number:
             panel.sharey(panels[0])
@@ -166,15 +195,17 @@ def _scheme_lines(
     name: str, steps: np.ndarray, values: np.ndarray, schemes: list[Look], title: str
 ) -> Figure:
     """One panel under its legend, which leaves out a scheme that has no values."""
-    shown = np.flatnonzero(np.isfinite(values).any(axis=0))
+    shown = np.flatnonzero(np.isfinite(values[..., 0]).any(axis=0))
     names = [textwrap.fill(schemes[index].label, 32) for index in shown]
     figure, panel = new_figure(size=(4.8, 3.3 + 0.17 * -(-len(shown) // 2)))
     order, x = place(panel, "x", name, steps)
-    curves = values[order].T[shown]
+    whole = values[order].swapaxes(0, 1)[shown]
+    curves = whole[..., 0]
     lines = [
         panel.plot(x, y, markevery=marked, **schemes[index].line())[0]
         for index, y, marked in zip(shown, curves, marked_points(curves), strict=True)
     ]
+    _annotate(panel, x, whole, lines)
     panel.set_ylabel(title)
     if lines:
         figure.legend(lines, names, **TOP_LEGEND)
@@ -189,6 +220,7 @@ def _heat_maps(
     from matplotlib.colors import Normalize
 
     figure, panels = _panels(schemes, 0.6)
+    values = np.where(values[..., 2] > 0, np.nan, values[..., 0])  # No infeasible cell is the best.
     finite = values[np.isfinite(values)]
     scale = Normalize(finite.min(), finite.max()) if finite.size else Normalize(0, 1)
     best = []

@@ -77,6 +77,8 @@ def obstacle(problem: Problem) -> str | None:
         return problem.unprovable
     if has_subbands(problem.ensemble):
         return "no bound is known over the sub-bands of a band, or for a cell's table"
+    if problem.control.own:
+        return "nothing is known of what a user's own control can set"
     if problem.ensemble.endless:
         if problem.combine != "fair":
             return "over conditions, only 'fair' has a bound"

@@ -46,7 +46,7 @@ class Certified:
 
 def obstacle(problem: Problem) -> str | None:
     """Why this solver does not apply, or None where it does."""
-    if math.prod(problem.ensemble.user_shape) > 1:
+    if math.prod(problem.ensemble.user_shape) > 1 and problem.source is None:
         return "it designs for one user"
     return bounds.obstacle(problem)
 

@@ -18,6 +18,8 @@ _ROUNDS = 12  # of k-means, which then moves few places
 
 def choosing(problem: Problem, count: int, initial_v: Array | None) -> Problem:
     """The checked problem of a codebook of `count` patterns."""
+    if problem.source is not None or problem.control.own:
+        raise ValueError("a codebook takes no Objective and no Control; a Control can build one")
     if not problem.value_shape:
         raise ValueError("a codebook needs several users who are served in turn, or an area")
     check_count("codebook", count, 1, min(MOST_PATTERNS, *problem.value_shape))

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,18 @@ from jax import Array
 
 from irsjax.channels.codebook import Codebook
 from irsjax.channels.ensemble import Ensemble, check_model
+from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
+from irsjax.numerics.gradients import without_gradient
 from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
 from irsjax.objectives.folding import folded, folded_outline
 from irsjax.objectives.means import Objective, check_objective
-from irsjax.objectives.posing import pose
+from irsjax.objectives.posing import pose, warn_of_turns
 from irsjax.objectives.problem import Problem
 from irsjax.proofs import bounds
 from irsjax.solvers import certified, discrete, start
@@ -27,12 +30,13 @@ from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.codebook import choosing, first_patterns
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
-from irsjax.solvers.shortfall import warn_of_shortfall
+from irsjax.solvers.shortfall import ShortfallWarning, warn_of_shortfall
 from irsjax.solvers.ssca import SSCA
 from irsjax.solvers.strategy import Strategy
 from irsjax.surface.control import Control
 from irsjax.surface.groups import Group, Tiling, grouped
 from irsjax.surface.hardware import Hardware
+from irsjax.surface.own import Parameters
 from irsjax.surface.phases import as_v, to_phases
 
 # Users × elements × antennas, times any samples, from which a design takes many seconds.
@@ -74,6 +78,10 @@ class Design(Record):
     serve: str | None = static(default=None)  # None for one user
     group: str | None = static(default=None)  # which elements share a setting
     tail_share: float | None = static(default=None)  # with combine="tail"
+    parameters: Parameters = None  # of a `Control`, which builds v from them
+    own_figures: dict[str, Array] | None = None  # an `Objective`'s means, on slots that are new
+    constraints_met: Array | None = None  # whether those keep all its limits
+    no_certificate_reason: str | None = static(default=None)  # where one was asked for
 
     @property
     def hardware_loss_db(self) -> Array | None:
@@ -82,6 +90,9 @@ class Design(Record):
             return None
         ideal, real = self.ideal_objective_value, self.objective_value
         return 10 * jnp.log10(jnp.where(ideal == real, 1, ideal / real))
+
+
+_Proved = TypeVar("_Proved", Design, Certificate)
 
 
 def no_certificate_reason(
@@ -97,7 +108,7 @@ def no_certificate_reason(
 
 def design_phases(
     key: Array,
-    model: Ensemble,
+    model: Ensemble | Source,
     objective: Objective = "er",
     solver: str | Solver = "ssca",
     *,
@@ -116,12 +127,14 @@ def design_phases(
 
     Args:
         key: a JAX key. `Certified` does not use it, except to search hardware states.
-        model: from `channel_model`, `fit_model` or `sample_model`.
+        model: from `channel_model`, `fit_model` or `sample_model`. For an `Objective`, the
+            `Scenario` or `Site` itself.
         objective: "er", "gp1", "gp2" or "exact" for P₀E[g₀]/I; "ergodic_rate", "goodput_gp1",
-            "goodput_gp2" or "goodput_exact" for a true rate; or a function of (model, v) that
-            returns the number to maximise.
+            "goodput_gp2" or "goodput_exact" for a true rate; a function of (one user's model, v)
+            that returns the number to maximise; or an `Objective`.
         solver: an `SSCA`, `Certified` or `Optax`, or one's name in lower case.
-        hardware: real elements to optimise for, starting from the solver's ideal phases.
+        hardware: real elements to optimise for, starting from the solver's ideal phases; or a
+            `Control`.
         group: the elements that share one setting: "column", "row", or a tile such as "2x4".
         codebook: K, for that many patterns, of which each user or place takes its best. The
             design's `v` is then a `Codebook`, and its grids have a first axis of K.
@@ -134,9 +147,11 @@ def design_phases(
         progress: whether to show a bar. By default, for a large problem in a terminal or notebook.
 
     Gradients pass through SSCA's and Optax's iterations, and through Certified's optimum. The
-    bound and the choice of hardware states count as constants.
+    choice of hardware states counts as a constant. The bound and the gap have no gradient.
     """
     problem = pose(model, objective, grouped(hardware, group), combine, serve, weights, tail_share)
+    if combine is None:
+        warn_of_turns(problem)
     return solve(key, problem, solver, initial_v, certify, progress, codebook)
 
 
@@ -151,7 +166,7 @@ def solve(
 ) -> Design:
     """`design_phases` for a problem."""
     control, shape = problem.control, problem.ensemble.irs_shape
-    problem = folded(problem)
+    problem = folded(_sized(problem) if problem.constrained else problem)
     if codebook is not None:
         problem = choosing(problem, codebook, initial_v)
     model, solver = problem.ensemble, resolve_solver(solver, problem)
@@ -172,7 +187,8 @@ def solve(
             "draw the Gaussian model's slots",
             stacklevel=3,
         )
-    certify = certify and bounds.obstacle(problem) is None
+    obstacle = bounds.obstacle(problem) if certify else None
+    certify = certify and obstacle is None
     entries = math.prod((*model.user_shape, model.num_elements, model.num_antennas))
     wanted = progress or (progress is None and entries * (model.num_samples or 1) >= LONG_WORK)
     found = None
@@ -180,10 +196,26 @@ def solve(
         with progress_bar(progress, solver.iterations, "iterations") as advance:
             found = iterate_with_progress(key, problem, solver, initial_v, advance)
     design = _design(key, problem, initial_v, found, solver, certify)
+    design = _unmoved(design, problem).replace(no_certificate_reason=obstacle)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
+    if not is_traced(met := design.constraints_met) and met is not None and not met:
+        message = "the design misses a constraint, which may be out of reach; see its own_figures"
+        warnings.warn(message, ShortfallWarning, stacklevel=3)
     return (
         _expanded(design, control.tiling, shape, codebook) if control.tiling or codebook else design
     )
+
+
+@program()
+def _sized(problem: Problem) -> Problem:
+    problem = in_precision(problem)
+    return problem.sized(problem.control.nearest(start.aligned(problem.ensemble)))
+
+
+def _unmoved(result: _Proved, inputs: object) -> _Proved:
+    """A proof is a search, through which no gradient passes."""
+    names = ("objective_upper_bound", "optimality_gap", "attainable_gap")
+    return result.replace(**{n: without_gradient(n, getattr(result, n), inputs) for n in names})
 
 
 @program("tiling", "shape", "count")
@@ -220,19 +252,26 @@ def _design(
         v, bound = certified.solve(problem, solver)
     else:
         v, history = found or iterate(key, problem, solver, initial_v)
+    size = model.num_elements
+    v, parameters = control.steered(v, size), control.parameters(v, size)
     if control.grid is not None:
-        ideal_value = problem.value(v)
+        ideal_value = problem.outcome(v).objective_value
         v, indices = discrete.realise(key, problem, v)
-    value = problem.value(v)
+    outcome = problem.outcome(v)
+    value = outcome.objective_value
     if certify and isinstance(solver, Certified) and control.grid is None:
         proof = bounds.Proof(bound, jax.lax.stop_gradient(value))
     elif certify:
         proof = bounds.prove(problem)
     none = dict.fromkeys(("objective_upper_bound", "optimality_gap"))
+    on_elements = not control.own or v.shape == (size,)
     return Design(
         v=v,
-        phases_rad=to_phases(v).reshape(-1, model.irs_shape[1]),
+        phases_rad=to_phases(v).reshape((-1, model.irs_shape[1]) if on_elements else v.shape),
         objective_value=value,
+        parameters=parameters,
+        own_figures=outcome.own_figures or None,
+        constraints_met=outcome.constraints_met,
         history=history,
         state_indices=None if indices is None else indices.reshape(-1, model.irs_shape[1]),
         ideal_objective_value=ideal_value,
@@ -275,7 +314,7 @@ def certify(
     excluded = not is_traced(v) and problem.control.excludes(v)
     if excluded or bounds.obstacle(folded_outline(problem)):
         return None
-    certificate = _certify(problem, v)
+    certificate = _unmoved(_certify(problem, v), (problem, v))
     warn_of_shortfall(certificate, None, model.user_shape > (1,))
     return certificate
 

@@ -33,7 +33,7 @@ class History(Record):
 def iterate(
     key: Array, problem: Problem, solver: SSCA | Optax, initial_v: Array | None
 ) -> tuple[Array, History | None]:
-    """Run the solver under one `lax.scan`, and return its best start's unit-modulus phases."""
+    """Run the solver under one `lax.scan`, and return its best start's unit phasors."""
     strategy = Strategy.of(problem, solver)
     first, states = _begin(strategy, key, initial_v)
     states, history = _advance(strategy, key, states, 0, solver.iterations)
@@ -100,7 +100,7 @@ def _advance(
         state, batch_value = solver.step(state, goal_of(*draw))
         if watched is None:
             return state, None
-        return state, History(watched.value(solver.result(state)), batch_value)
+        return state, History(watched.value(strategy.steered(solver.result(state))), batch_value)
 
     steps = (done + jnp.arange(length), entries)
     return _each(strategy, lambda state: lax.scan(body, state, steps), states)

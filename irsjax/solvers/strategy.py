@@ -58,6 +58,10 @@ class Strategy:
         """Whether the solver makes use of all that a `Goal` knows."""
         return isinstance(self.solver, SSCA) and self.solver.adaptive
 
+    def steered(self, phasors: Array) -> Array:
+        """The v for which the solver's own phasors stand."""
+        return self.problem.control.steered(phasors, self.problem.ensemble.num_elements)
+
     @property
     def starts(self) -> int:
         """The number of runs."""
@@ -75,7 +79,7 @@ class Strategy:
     def runs_fit_together(self) -> bool:
         """Whether there is memory for every run's slots at once. Only their rows are new."""
         users = self.problem.ensemble
-        if self.problem.closed_form or not users.num_samples:
+        if not users.num_samples or self.problem.closed_form:
             return True
         slots = math.prod(users.user_shape) * (self.batch_size or users.num_slots)
         return self.starts * slots * users.slot_entries <= 16 * MEMORY
@@ -88,7 +92,7 @@ class Strategy:
             return solver.batch_size
         if solver.draws:
             return PAPERS_BATCH if users.gaussian else 64
-        if users.num_samples:
+        if users.num_samples and problem.source is None:
             return None if users.num_samples <= _MOST_SAMPLES else _MOST_SAMPLES // 4
         return None if callable(problem.objective) or problem.closed_form else problem.batch_size
 
@@ -96,7 +100,7 @@ class Strategy:
     def rough(self) -> "Strategy | None":
         """That for `er`, where only it has a closed form. Its best start is then refined."""
         problem, easier = self.problem, self.problem.replace(objective="er")
-        drawn = not (callable(problem.objective) or problem.closed_form)
+        drawn = not (callable(problem.objective) or problem.control.own or problem.closed_form)
         if not (self.adaptive and problem.starts > 1 and drawn and easier.closed_form):
             return None
         return type(self)(easier, SSCA(self.solver.iterations, starts=self.solver.starts))
@@ -107,8 +111,8 @@ class Strategy:
         own, idle = callable(problem.objective), []
         if solver.sampler == "matrix" and (own or not problem.noiseless):
             idle.append("sampler")
-        # An objective of one's own draws nothing, unless it is given a mini-batch of samples.
-        if own and not problem.ensemble.num_samples:
+        # A function of (model, v) draws nothing, unless it is given a mini-batch of samples.
+        if own and not problem.ensemble.num_samples and problem.source is None:
             idle += ["batch_size"] * (solver.batch_size is not None and not idle)
             averages = isinstance(solver, SSCA) and solver.averaging_decay is not None
             idle += ["averaging_decay"] * (averages and self.adaptive)
@@ -145,7 +149,11 @@ class Strategy:
             elif leakage is not None and problem.objective not in terms.RULES:
                 merit = _log_sinr
             exact = self.batch_size is None
-            return Goal(lambda v: estimator.value(v, draw), total, merit, exact, changed, leakage)
+
+            def values(phasors: Array) -> Array:
+                return estimator.value(self.steered(phasors), draw)
+
+            return Goal(values, total, merit, exact, changed, leakage)
 
         return goal
 
@@ -156,6 +164,7 @@ class Strategy:
         """
         runs = self.starts if initial_v is None else self.solver.starts or 1
         found = self._candidates() if initial_v is None else unit(initial_v)[None]
+        found = jax.vmap(self.problem.control.phasors)(found)
         values = self.values(found)
         v = found[values.argmax() if len(found) > 1 else 0]
         least = 0 if initial_v is not None else _SLIGHT_RAD if self.adaptive else _SOME_RAD
@@ -164,7 +173,8 @@ class Strategy:
         return v, values.max(), v[None] * phasor(noise)
 
     def values(self, phases: Array) -> Array:
-        """The objective of each row of phases."""
+        """The objective of each row of the solver's phasors."""
+        phases = jax.vmap(self.steered)(phases)
         if self._tracks_value:
             whole = self.estimator(jnp.asarray(FIXED_KEY))
             return self._reduced(jax.vmap(lambda v: whole.value(v, None))(phases))
@@ -185,7 +195,7 @@ class Strategy:
     @property
     def _knows_curvature(self) -> bool:
         """One model's built-in objective falls with its interference in a known way."""
-        known = self.adaptive and not callable(self.problem.objective)
+        known = self.adaptive and not (callable(self.problem.objective) or self.problem.control.own)
         return known and self.problem.sole is not None
 
     def _candidates(self) -> Array:
@@ -249,7 +259,8 @@ class FreshStrategy(Strategy):
         return goal
 
     def values(self, phases: Array) -> Array:
-        return super().values(jax.vmap(self.problem.control.nearest)(phases))
+        control = self.problem.control
+        return super().values(phases if control.own else jax.vmap(control.nearest)(phases))
 
     def _candidates(self) -> Array:
         return self._on_members(jnp.asarray(FIXED_KEY))._candidates()

@@ -1,5 +1,6 @@
 """A study's arguments that make a `Problem` of each of its models."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights, check_tail_share
 from irsjax.objectives.means import Objective
+from irsjax.objectives.own import OwnObjective
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
 from irsjax.surface.control import Control
@@ -26,9 +28,19 @@ class Posing(NamedTuple):
     weights: Weights = None
     tail_share: float | None = None  # for coverage too, so it need not come with "tail"
 
-    def of(self, model: Ensemble) -> Problem:
+    @property
+    def coupled(self) -> bool:
+        """Whether the objective needs the source as well as its model."""
+        return isinstance(self.objective, OwnObjective)
+
+    def of(self, model: Ensemble, source: Source | None = None) -> Problem:
         """The checked problem on this model."""
-        return pose(model, *self[:-1], self.tail_share if self.combine == "tail" else None)
+        if isinstance(objective := self.objective, OwnObjective):
+            if source is None:
+                raise ValueError("a result cannot hold an Objective; use design_phases or sweep")
+            objective = dataclasses.replace(objective, source=source)
+        share = self.tail_share if self.combine == "tail" else None
+        return pose(model, objective, *self[1:-1], share)
 
     def check_share(self, covered: bool) -> None:
         """Refuse a `tail_share` that neither the design nor any coverage would use."""
@@ -40,7 +52,7 @@ class Posing(NamedTuple):
     def outline(self, source: Source, channel: str | None = None) -> Problem:
         """The checked problem on a source, with the shapes of its arrays and no numbers."""
         outage = outage_of(source.success_probability)
-        return jax.eval_shape(lambda source: self.of(source.model(outage, channel)), source)
+        return jax.eval_shape(lambda source: self.of(source.model(outage, channel), source), source)
 
     def hashable(self) -> "Posing":
         """The same, fit to be a static argument."""

@@ -5,6 +5,7 @@ arguments are those of `design_phases`. All are scored with the true interferenc
 the estimate.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import jax
@@ -12,14 +13,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.matrices import Channel
 from irsjax.channels.protocol import Model
-from irsjax.numerics import draws
+from irsjax.numerics import draws, limits
+from irsjax.numerics.checks import show
 from irsjax.numerics.safe import complex_dtype, phasor
 from irsjax.objectives.means import RULE_OF, Objective
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import aligned_phases, design_phases
+from irsjax.surface.control import Control, control_of
+from irsjax.surface.groups import Groups
+from irsjax.surface.hardware import Hardware
 
-Scheme = Callable[[Array, Ensemble, Objective, str | Solver], Array]
+Scheme = Callable[..., Array]  # of (key, model, objective, solver), unless it is an `EachSlot`
 
 
 def proposed(key: Array, model: Ensemble, objective: Objective, solver: str | Solver) -> Array:
@@ -87,6 +93,50 @@ def per_slot(key: Array, model: Ensemble, objective: Objective, solver: str | So
     raise ValueError("per_slot has no fixed phases; call irsjax.per_slot, or name it in a sweep")
 
 
+def random_mean(key: Array, model: Ensemble, objective: Objective, solver: str | Solver) -> Array:
+    """Stands, in a sweep, for the mean over many draws of `random`. It has no one v."""
+    raise ValueError("random_mean has no fixed phases; name it in a sweep")
+
+
+@dataclasses.dataclass(frozen=True)
+class Bits:
+    """The proposed design for elements of so many bits."""
+
+    count: int
+
+    def control(self, other: Control) -> Control:
+        """Its control, with the groups and the loss of amplitude that a sweep's own has."""
+        if other.own:
+            raise ValueError(f"the scheme {self.count}_bit cannot be set on a Control")
+        loss = other.hardware.amplitude if other.hardware else None
+        each = control_of(Hardware(phase_bits=self.count, amplitude=loss))
+        return Groups(each, other.tiling) if other.tiling else each
+
+    def __call__(self, key: Array, model: Ensemble, objective: Objective, solver: Solver) -> Array:
+        hardware = self.control(Control())
+        return design_phases(key, model, objective, solver, hardware=hardware, certify=False).v
+
+
+@dataclasses.dataclass(frozen=True)
+class EachSlot:
+    """Your own scheme that sets the phases anew in every slot, for a sweep's `schemes`.
+
+    Args:
+        choose: `choose(key, model, estimate)` returns v, (N,), in JAX or NumPy. The estimate is a
+            `Channel` in true units, (N, M) and (M,). Users served in turn each have their own
+            model and slots. Users served together give the estimate a leading axis.
+    """
+
+    choose: Callable[[Array, Ensemble, Channel], Array]
+
+    def __post_init__(self) -> None:
+        if not callable(self.choose):
+            raise ValueError(f"EachSlot takes a function, got {show(self.choose)}")
+
+    def __call__(self, key: Array, model: Ensemble, estimate: Channel) -> Array:
+        return self.choose(key, model, estimate)
+
+
 SCHEMES: Mapping[str, Scheme] = {
     scheme.__name__: scheme
     for scheme in (
@@ -99,12 +149,21 @@ SCHEMES: Mapping[str, Scheme] = {
         no_irs,
     )
 }
+# With those that "all" leaves out.
+BY_NAME: Mapping[str, Scheme] = {
+    **SCHEMES,
+    "per_slot": per_slot,
+    "random_mean": random_mean,
+    **{f"{count}_bit": Bits(count) for count in range(1, limits.MAX_PHASE_BITS + 1)},
+}
+BUILT_IN = {scheme: name for name, scheme in BY_NAME.items()}
 
 
 def default_rule(scheme: str, objective: Objective) -> str:
     """The rate rule behind a scheme's goodput in the paper: the objective's own, or else GP1."""
     own = None if callable(objective) else RULE_OF[objective]
-    return own if scheme == "proposed" and own is not None and own != "er" else "gp1"
+    designed = scheme == "proposed" or scheme.endswith("_bit")
+    return own if designed and own is not None and own != "er" else "gp1"
 
 
 def _rank_one(model: Ensemble) -> bool:

@@ -1,7 +1,7 @@
 """What may be set on a surface: parameters, and the vector v that they give."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,9 @@ class Control:
 
     A control is static: it is part of a compiled program, so it must be hashable.
     """
+
+    # Whether it is the user's own, of which no solver or proof knows anything.
+    own: ClassVar[bool] = False
 
     @property
     def hardware(self) -> Hardware | None:
@@ -101,6 +104,23 @@ class Control:
     def coefficients(self, parameters: Array) -> Array:
         """The v, (N,), of these parameters."""
         return parameters
+
+    def phasors(self, v: Array) -> Array:
+        """The unit phasors, (P,), from which a solver starts, for phases v."""
+        return v
+
+    def parameters(self, phasors: Array, size: int) -> Any:
+        """What a design of `size` elements records of those phasors, beside its v."""
+        return None
+
+    def steered(self, phasors: Array, size: int) -> Array:
+        """The v for which a solver's phasors stand."""
+        return phasors
+
+    def outline(self, size: int) -> jax.ShapeDtypeStruct:
+        """The shape of that v."""
+        v = jax.ShapeDtypeStruct((size,), complex_dtype())
+        return jax.eval_shape(self.nearest, v) if self.own else v
 
     def softened(self, phasors: Array, progress: Array) -> Array:
         """A v that is smooth in unit phasors, and tends to their `nearest` as progress nears 1."""

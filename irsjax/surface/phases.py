@@ -18,7 +18,7 @@ from irsjax.numerics.types import Numbers
 from irsjax.surface.arrays import namespace
 
 # No passive element exceeds 1, but a v that was saved with three decimals may.
-_MOST_MODULUS = 1.001
+MOST_MODULUS = 1.001
 
 
 def from_phases(phases_rad: ArrayLike, amplitudes: ArrayLike = 1.0) -> Array:
@@ -64,12 +64,12 @@ def as_v(v: Numbers, irs_shape: tuple[int, int], name: str = "v") -> Array:
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     if array.dtype.kind != "c":
         # Real entries above 1 are phase shifts that were mistaken for v.
-        mistaken = namespace(array).abs(array).max() > _MOST_MODULUS
+        mistaken = namespace(array).abs(array).max() > MOST_MODULUS
         if traced:
             array = jnp.where(mistaken, jnp.nan, array)
         elif mistaken:
             raise ValueError(f"{name} is real and above 1; convert phase shifts with from_phases")
-    elif not traced and (largest := namespace(array).abs(array).max()) > _MOST_MODULUS:
+    elif not traced and (largest := namespace(array).abs(array).max()) > MOST_MODULUS:
         warnings.warn(
             f"{name} has a modulus of up to {largest:.4g}, but no passive element exceeds 1",
             stacklevel=3,

@@ -53,6 +53,9 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
         link = self.replace(samples=self.samples._replace(cascaded=cascaded)).signal
         return link.replace(offset=offset.ravel())
 
+    def mean_channel(self) -> Channel:
+        return jax.tree.map(lambda part: part.mean(axis=0), self.samples)
+
     def take(self, index: Array | slice) -> Self:
         """The same model with some of its samples."""
         return self.replace(samples=jax.tree.map(lambda leaf: leaf[index], self.samples))

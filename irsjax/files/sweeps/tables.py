@@ -24,7 +24,6 @@ from irsjax.studies.sweeps.kernel import FIGURES
 from irsjax.studies.sweeps.table import (
     COLUMNS,
     FORMAT_VERSION,
-    NUMBERS,
     STORED,
     SweepTable,
     flat_columns,
@@ -86,7 +85,7 @@ def csv_text(table: SweepTable) -> Iterator[str]:
         if number == 0:
             writer.writerow(columns)
         # A figure that does not apply is left empty. Those of a row that failed are NaN.
-        failed = columns["status"] != "ok"
+        failed = columns["status"] == "failed"
         cells = (_cells(x, failed & (name != STORED[-1])) for name, x in columns.items())
         writer.writerows(zip(*cells, strict=True))
         yield text.getvalue()
@@ -115,7 +114,7 @@ def _matlab_variables(table: SweepTable) -> dict[str, Any]:
         "format_version": float(table.settings["format_version"]),
         "axis_names": list(variables),
         **variables,
-        **{name: table[name] for name in (*NUMBERS, *table.extras)},
+        **{name: table[name] for name in table.columns if name != "status"},
         "failed": table["status"] != "ok",
     }
 

@@ -178,6 +178,8 @@ def _rows(columns: Mapping[str, list]) -> list[Json]:
 
 def design_keys(design: Design) -> Json:
     """The pattern, how it was made, its certificate, and what the hardware costs."""
+    if design.parameters is not None:
+        raise ValueError("a result cannot hold a Control; keep design.parameters yourself")
     design, hardware = jax.device_get(design), design.hardware
     amplitudes = np.abs(jax.tree.leaves(design.v)[0]).reshape(design.phases_rad.shape)
     lossless = hardware is None or hardware.lossless

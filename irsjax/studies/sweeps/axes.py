@@ -1,6 +1,7 @@
 """One axis of a sweep: which entries of which fields it sets, and to what."""
 
 import difflib
+import math
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,9 +17,11 @@ from irsjax.numerics.checks import check_choice, is_traced, show
 
 AxisName = str | tuple[str, ...]  # several are tied together
 
+COUNT = "num_elements"  # of a surface, which then has the squarest shape
 ALIASES: Mapping[str, str] = {
     "delta": "delta_cascaded+delta_direct",
     "rician": "rician_bs_irs+rician_irs_user",
+    COUNT: "irs_shape",
     "irs_side": "irs_shape[0]+irs_shape[1]",
     "bs_side": "bs_shape[0]+bs_shape[1]",
     "irs_x_m": "irs_xy_m[0]",
@@ -66,6 +69,17 @@ class Axis(NamedTuple):
         """Whether each value needs a program of its own."""
         return self.targets[0].kind != "number"
 
+    @property
+    def settings(self) -> np.ndarray:
+        """What each step sets its targets to."""
+        return np.array(list(map(_squarest, self.values))) if self.name == COUNT else self.values
+
+
+def _squarest(count: int) -> tuple[int, int]:
+    """The (rows, columns) nearest to a square, with no more rows than columns."""
+    rows = next(n for n in range(math.isqrt(count), 0, -1) if count % n == 0)
+    return rows, count // rows
+
 
 def axis_name(name: AxisName) -> str:
     """The one spelling of an axis: tied names joined by "+", with no spaces."""
@@ -108,6 +122,11 @@ def make_axis(entries: Mapping[str, np.ndarray], name: AxisName, values: ArrayLi
     if len({target.kind for target in targets}) > 1:
         raise ValueError(f"{name} ties unlike fields; array sizes tie only with each other")
     array = _as_values(name, values, text=targets[0].kind == "name")
+    if counted := COUNT in name.split("+"):
+        if name != COUNT or array.ndim != 1:
+            raise ValueError(f"{COUNT} takes one number for each step, and ties with nothing")
+        # Equal ratios, as from 16 to 256, come out whole only to rounding.
+        array = np.where(np.isclose(array, array.round(), rtol=1e-9, atol=0), array.round(), array)
     for target in targets:
         if target.field not in entries:
             wanted = _ON_A_SITE.get(target.field, target.field)
@@ -116,7 +135,8 @@ def make_axis(entries: Mapping[str, np.ndarray], name: AxisName, values: ArrayLi
                 f"cannot vary {target.field}, which this scenario or site does not have; "
                 f"the nearest are {', '.join(nearest)}"
             )
-        _check_fit(np.shape(entries[target.field]), name, target, array)
+        if not counted:
+            _check_fit(np.shape(entries[target.field]), name, target, array)
     if targets[0].kind == "size":
         whole = (array >= 1) & (array < 2**31) & (array == np.round(array))
         if not whole.all():

@@ -20,13 +20,14 @@ from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.objectives.folding import folded_outline
 from irsjax.objectives.means import Objective
+from irsjax.objectives.posing import warn_of_turns
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import Design
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs.saved import SavedDesign
-from irsjax.studies.schemes import proposed
+from irsjax.studies.schemes import BUILT_IN, proposed
 from irsjax.studies.settings import (
     CUSTOM,
     Json,
@@ -38,9 +39,9 @@ from irsjax.studies.settings import (
 from irsjax.studies.sweeps import hosts, runner
 from irsjax.studies.sweeps.axes import AxisName
 from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.kernel import FIGURES, ROW
+from irsjax.studies.sweeps.kernel import FIGURES, ROW, failed
+from irsjax.studies.sweeps.scoring import MET, MODULUS
 from irsjax.studies.sweeps.study import (
-    BUILT_IN,
     USUAL_SCHEMES,
     Schemes,
     Study,
@@ -49,9 +50,10 @@ from irsjax.studies.sweeps.study import (
     with_design,
 )
 from irsjax.studies.sweeps.table import FORMAT_VERSION, SweepTable
-from irsjax.surface.control import control_of
+from irsjax.surface.control import Control, control_of
 from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
+from irsjax.surface.phases import MOST_MODULUS
 
 
 def sweep(
@@ -63,7 +65,7 @@ def sweep(
     *,
     schemes: Schemes = USUAL_SCHEMES,
     rule: str | None = None,
-    hardware: Hardware | None = None,
+    hardware: Hardware | Control | None = None,
     group: Group = None,
     combine: str | None = None,
     serve: str | None = None,
@@ -84,17 +86,18 @@ def sweep(
             `design_phases` gives with this key.
         scenario: a `Scenario` or a `Site`, with the fields that do not vary.
         vary: each axis's values. An axis is a field ("noise_dbm"), part of one ("irs_xy_m[0]"),
-            an alias ("delta", "rician", "irs_side", "irs_x_m"), or several tied together in a
+            an alias ("num_elements", "delta", "rician", "irs_x_m"), or several tied together in a
             tuple or by "+". A site's are named as in "surfaces[0].facing_deg[0]".
         objective: as in `design_phases`.
         solver: as in `design_phases`.
         schemes: "all", names in `SCHEMES`, or functions `scheme(key, model, objective, solver)`
-            that return v. A mapping gives each a name of its own. "per_slot", which "all" leaves
-            out, designs the phases anew in every slot.
+            that return v, in JAX or NumPy. A mapping gives each a name of its own. "all" leaves out
+            "1_bit" to "8_bit", "random_mean", and "per_slot", which designs the phases anew in
+            every slot as an `EachSlot` does.
         rule: the rate rule behind every scheme's `goodput`. By default the proposed design has
             its objective's rule, and the others have "gp1".
-        hardware: real elements. The proposed design is made for them, and the other schemes are
-            rounded to the nearest state.
+        hardware: real elements, or a `Control`. The proposed design is made for them, and the other
+            schemes are rounded to the nearest state.
         group: as in `design_phases`. In the other schemes, a group takes its mean phase.
         combine: as in `design_phases`, as are `serve`, `tail_share` and `weights`, (U,).
             With several users,
@@ -120,8 +123,10 @@ def sweep(
     study = make_study(key, Grid(scenario, vary), posing, solver, certify, schemes, rule, channel)
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
-    settings = _settings(study)
-    programs, store = trace_own_code(study), None
+    if callable(objective) and combine is None:
+        warn_of_turns(study.outline(0))
+    (study, programs), store = trace_own_code(study), None
+    settings = _settings(study, study.method.extra_names)
     if checkpoint_dir is not None or jax.process_count() > 1:
         identity = _identity(settings, programs)
         plan = _digest([identity, chunk_size, checkpoint_dir is None, devices is None])
@@ -132,17 +137,23 @@ def sweep(
 
         store = Checkpoint(checkpoint_dir, identity)
     results = runner.run(study, devices, chunk_size, store, progress)
-    _warn_of_failures(study, np.isnan(results[..., FIGURES.index("ergodic_rate")]))
+    _warn_of_failures(study, failed(results))
     _warn_of_shortfall(study, results[..., len(FIGURES) : len(ROW)])
+    columns = dict(zip((*ROW, *study.method.extra_names), np.moveaxis(results, -1, 0), strict=True))
+    if not _warn_of_infeasible(study, columns):
+        columns.pop(MODULUS, None)
+    del columns[ROW[-1]]
+    settings = _settings(study, list(columns)[len(ROW) - 1 :])
     axes = {axis.name: axis.values for axis in study.grid.axes}
     axes["scheme"] = np.array(list(study.schemes))
-    return SweepTable(axes, study.grid.arrange(np.delete(results, len(ROW) - 1, axis=-1)), settings)
+    return SweepTable(axes, study.grid.arrange(np.stack(list(columns.values()), axis=-1)), settings)
 
 
-def _settings(study: Study) -> Json:
+def _settings(study: Study, columns: list[str]) -> Json:
     (objective, hardware, combine, serve, weights, share), solver, *_ = study.method
     source, control = study.grid.source.record(), control_of(hardware)
     source.pop("surfaces", None)  # Their shapes may vary.
+    axes = {axis.name: axis.values for axis in study.grid.axes}
     users = {"combine": combine, "serve": serve, "weights": weights}
     users |= {} if share is None else {"tail_share": share}
     if newer := "scenario" not in source:
@@ -151,11 +162,14 @@ def _settings(study: Study) -> Json:
     elif serve == "together":  # In turn, these change nothing for one user.
         source |= users
     physical = study.grid.source.traced or study.outline(0).ensemble.physical
-    extra = {"columns": study.method.extra_names} if study.method.extras else {}
+    extra: Json = {"columns": columns} if columns else {}
+    if callable(objective) or control.own:
+        extra["no_certificate_reason"] = bounds.obstacle(study.outline(0))
+    physical |= study.method.posing.coupled
     return strict_json(
         {
             "format_version": FORMAT_VERSION
-            if extra or control.group or physical
+            if columns or control.group or physical or "num_elements" in axes
             else 2
             if newer
             else 1,
@@ -163,10 +177,10 @@ def _settings(study: Study) -> Json:
             "seed": draws.seed_of(study.key),
             "precision": precision_bits(),
             **source,
-            "vary": {axis.name: axis.values for axis in study.grid.axes},
+            "vary": axes,
             "objective": CUSTOM if callable(objective) else objective,
             "solver": solver_to_json(solver),
-            "hardware": hardware_to_json(control.hardware),
+            "hardware": CUSTOM if control.own else hardware_to_json(control.hardware),
             **({"group": control.group} if control.group else {}),
             "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
             "rules": study.rules,
@@ -177,7 +191,7 @@ def _settings(study: Study) -> Json:
     )
 
 
-def _identity(settings: Json, programs: list[jax.stages.Traced]) -> Json:
+def _identity(settings: Json, programs: list[jax.stages.Traced | str]) -> Json:
     """What two runs must share for the rows of one to stand in the other.
 
     The user's functions count by what they compute, so even a changed constant shows.
@@ -185,7 +199,7 @@ def _identity(settings: Json, programs: list[jax.stages.Traced]) -> Json:
     return settings | {
         "vary": _digest(settings["vary"]),
         "schemes": [list(pair) for pair in settings["schemes"].items()],
-        "own code": _digest([program.lower().as_text() for program in programs]),
+        "own code": _digest([x if isinstance(x, str) else x.lower().as_text() for x in programs]),
     }
 
 
@@ -193,15 +207,37 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
+def _first(study: Study, rows: np.ndarray) -> tuple[str, str]:
+    """The scheme of the first of some rows, and that row in words."""
+    group, point, scheme = map(int, np.unravel_index(rows.argmax(), rows.shape))
+    name = list(study.schemes)[scheme]
+    return name, f"first {name!r} at {study.grid.describe(group, point)}"
+
+
+def _warn_of_infeasible(study: Study, columns: dict[str, np.ndarray]) -> bool:
+    """Warn of a design that misses a constraint, and of gain. Returns whether there is gain."""
+    none = np.ones_like(columns[FIGURES[0]])
+    amplified = columns.get(MODULUS, none) > MOST_MODULUS
+    designed = np.array([[[scheme is proposed for scheme in study.schemes.values()]]])
+    causes = {
+        "a modulus above 1, which no passive element has": amplified,
+        "a design that misses a constraint": (columns.get(MET, none) == 0) & designed,
+    }
+    for cause, rows in causes.items():
+        if rows.any() and hosts.is_first():
+            message = f"{rows.sum():,} of {rows.size:,} rows have status 'infeasible' for {cause}"
+            warnings.warn(f"{message}, {_first(study, rows)[1]}", RuntimeWarning, stacklevel=3)
+    return bool(amplified.any())
+
+
 def _warn_of_failures(study: Study, failed: np.ndarray) -> None:
     if not (failed.any() and hosts.is_first()):
         return
-    group, point, scheme = map(int, np.unravel_index(failed.argmax(), failed.shape))
-    name = list(study.schemes)[scheme]
+    name, where = _first(study, failed)
     hint = "" if study.schemes[name] in BUILT_IN else "; a scheme returns a finite v, not phases"
     warnings.warn(
         f"{failed.sum():,} of {failed.size:,} rows have status 'failed' and NaN figures, "
-        f"first {name!r} at {study.grid.describe(group, point)}{hint}",
+        f"{where}{hint}",
         RuntimeWarning,
         stacklevel=3,
     )
@@ -210,7 +246,7 @@ def _warn_of_failures(study: Study, failed: np.ndarray) -> None:
 def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
     """Warn where the proposed design is far below its bound. Baselines are meant to be."""
     chosen = list(study.schemes.values())
-    if proposed not in chosen or not hosts.is_first():
+    if proposed not in chosen or np.isnan(gaps).all() or not hosts.is_first():
         return
     gaps = gaps[:, :, chosen.index(proposed)]
     size = study.grid.group_size

@@ -107,7 +107,7 @@ class Grid:
                     if field not in fields:
                         value = np.array(self._entries[field], object if axis.static else float)
                         fields[field] = np.repeat(value[None], len(points), axis=0)
-                    part, values = fields[field][:, *index], axis.values[steps]
+                    part, values = fields[field][:, *index], axis.settings[steps]
                     part[...] = values if values.ndim == part.ndim else values[:, None]
         return fields
 

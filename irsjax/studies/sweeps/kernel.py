@@ -9,7 +9,7 @@ The model, each scheme and the scoring are separate programs, which later sweeps
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,31 +21,23 @@ from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
-from irsjax.evaluation.merit import report_on
-from irsjax.evaluation.per_slot import per_slot
-from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.problem import Problem
-from irsjax.objectives.report import Report
 from irsjax.solvers.choice import Solver
-from irsjax.solvers.design import aligned_phases, certify, solve
+from irsjax.solvers.design import aligned_phases, certify
 from irsjax.studies import coverage, radio, schemes
 from irsjax.studies.posing import Posing
-from irsjax.studies.schemes import Scheme
-from irsjax.surface.control import Control
-from irsjax.surface.phases import as_v
-from irsjax.terms import GOODPUT_RULES
+from irsjax.studies.schemes import EachSlot, Scheme
+from irsjax.studies.sweeps import scoring
+from irsjax.studies.sweeps.choosing import OnHost, choose_phases, settable
+from irsjax.studies.sweeps.scoring import ERROR, FIGURES, MET, MODULUS
 
-# Each is a field of `Report`, or a goodput by its rule.
-FIGURES = (
-    "objective_value",
-    "ergodic_rate",
-    "ergodic_rate_bound",
-    *(f"goodput_{rule}" for rule in GOODPUT_RULES),
-)
+# A block's models, or those and their sources.
+Inputs = Ensemble | tuple[Ensemble, Source]
+
 # A row also has its gap, and that of the best phases that the proof came across.
 GAPS = ("optimality_gap", "attainable_gap")
 ROW = (*FIGURES, *GAPS)
@@ -59,7 +51,7 @@ _SEARCHED_PATTERNS = 32
 
 
 class Extra(NamedTuple):
-    """Columns that only some sweeps have. They follow ROW."""
+    """Columns that only some sweeps have. They come last."""
 
     names: tuple[str, ...]
     # Of (key, problem, v, source, *options) at one point: a number for each name.
@@ -69,6 +61,9 @@ class Extra(NamedTuple):
 
 def extra_columns(source: Source, problem: Problem, posing: Posing) -> tuple[Extra, ...]:
     """Those of a sweep over this source."""
+    if posing.coupled:
+        posing.check_share(False)
+        return ()
     posing.check_share(covered := coverage.has_coverage(source, problem))
     share = (posing.tail_share or TAIL_SHARE,)
     found = [Extra(coverage.COLUMNS, coverage.columns, share)] * covered
@@ -76,6 +71,16 @@ def extra_columns(source: Source, problem: Problem, posing: Posing) -> tuple[Ext
         found.append(Extra(radio.COLUMNS, radio.columns))
         found += [Extra(coverage.RADIO_COLUMNS, coverage.radio_columns, share)] * covered
     return tuple(found)
+
+
+def score_columns(problem: Problem, chosen: Iterable[Scheme]) -> tuple[str, ...]:
+    """The further columns that come with the figures themselves: errors, and the user's own."""
+    chosen, own = list(chosen), problem.own_names
+    measured = problem.drawn or any(_slow(scheme) is not scheme for scheme in chosen)
+    figures = FIGURES if problem.source is None else (FIGURES[0], *own)
+    unchecked = not problem.control.own and any(s not in schemes.BUILT_IN for s in chosen)
+    errors = [name + ERROR for name in figures] * measured
+    return (*own, *[MET] * problem.constrained, *errors, *[MODULUS] * unchecked)
 
 
 class Method(NamedTuple):
@@ -87,10 +92,16 @@ class Method(NamedTuple):
     quick: bool = False  # whether to compile quickly, and let small blocks run more slowly
     extras: tuple[Extra, ...] = ()
     channel: str | None = None  # None is the source's own
+    columns: tuple[str, ...] = ()  # from `score_columns`
+
+    @property
+    def fast(self) -> str | None:
+        """The channel of phases in every slot. Any but the Gaussian is their default."""
+        return "gaussian" if self.channel == "gaussian" else None
 
     @property
     def extra_names(self) -> list[str]:
-        return [name for extra in self.extras for name in extra.names]
+        return [*self.columns, *(name for extra in self.extras for name in extra.names)]
 
 
 def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
@@ -99,7 +110,7 @@ def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
     `problem` is one point's, and only its shapes count.
     """
     # Drawn slots fill a device by themselves, so a block's padding would only be waste.
-    if num_points == 1 or not problem.noiseless:
+    if num_points == 1 or problem.drawn:
         return 1
     model, options = problem.ensemble, vars(solver)
     entries = sum(leaf.size for leaf in jax.tree.leaves(model))
@@ -108,53 +119,6 @@ def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
     batch *= model.num_elements * model.num_antennas if options.get("sampler") == "matrix" else 1
     wanted = _LARGE_BLOCK if num_points > 2 * _LARGE_BLOCK else _SMALL_BLOCK
     return 1 << (at_once(max(entries, batch), wanted, _BLOCK_ENTRIES).bit_length() - 1)
-
-
-def choose_phases(key: Array, problem: Problem, scheme: Scheme, solver: Solver) -> Array:
-    """One point's v. The proposed design is made for the hardware; others are rounded to it."""
-    model, objective = problem.ensemble, problem.objective
-    if scheme is schemes.proposed:
-        return solve(key, problem, solver, certify=False).v
-    chosen = scheme(jax.random.wrap_key_data(key, impl="threefry2x32"), model, objective, solver)
-    if not isinstance(chosen, Array | np.ndarray):
-        raise ValueError(f"it must return v as an array, got {type(chosen).__name__}")
-    v = jnp.asarray(as_v(chosen, model.irs_shape))
-    if problem.control == Control() or scheme is schemes.no_irs:
-        return v
-    return jnp.where(jnp.isfinite(v), problem.control.nearest(v), jnp.nan)
-
-
-def score(key: Array, problem: Problem, v: Array, choice: Array | None) -> tuple[Array, ArrayLike]:
-    """One point's FIGURES, and whether v is outside what the problem's bound covers.
-
-    `choice` picks one of OBJECTIVES in place of the problem's, so that they share one program.
-    """
-    report = report_on(problem, v)
-    if choice is not None:
-        values = jnp.asarray([for_objective(report, name).objective_value for name in OBJECTIVES])
-        report = report.replace(objective_value=values[choice])
-    figures = _figures(problem, report)
-    return jnp.where(jnp.isfinite(v).all(), figures, jnp.nan), problem.control.excludes(v)
-
-
-def score_per_slot(
-    key: Array, problem: Problem, v: Array, channel: str | None
-) -> tuple[Array, bool]:
-    """The same for phases that are designed anew in every slot, from the slow phases v."""
-    found = per_slot(key, problem.ensemble, hardware=problem.control, initial_v=v, channel=channel)
-    # A user's own objective is of one v, so it does not apply.
-    own = callable(problem.objective)
-    value = None if own else for_objective(found, problem.objective).objective_value
-    return _figures(problem, found.replace(objective_value=value)), True
-
-
-def _figures(problem: Problem, report: Report) -> Array:
-    """A figure that does not apply is NaN. So are all, unless every other one is finite."""
-    pooled = problem.pooled(report)
-    named = vars(pooled) | {f"goodput_{rule}": value for rule, value in pooled.goodput.items()}
-    known = {name: named[name] for name in FIGURES if named.get(name) is not None}
-    row = jnp.stack([known.get(name, jnp.nan) for name in FIGURES])
-    return jnp.where(jnp.isfinite(jnp.stack(list(known.values()))).all(), row, jnp.nan)
 
 
 def prove(key: Array, problem: Problem, v: Array | None) -> tuple[Array | float, Array | float]:
@@ -172,16 +136,20 @@ def _value(key: Array, problem: Problem, v: Array) -> Array:
     return problem.value(v)
 
 
+def _posed(posing: Posing, point: Inputs) -> Problem:
+    return posing.of(*point) if isinstance(point, tuple) else posing.of(point)
+
+
 def _each_point(
     step: Callable[..., object],
     posing: Posing,
     options: tuple[Hashable, ...],
     key: Array,
-    models: Ensemble,
+    models: Inputs,
     *each: Array | Source | None,
 ) -> Any:
     """`step(key, problem, *each, *options)` for each of a block's models."""
-    return jax.vmap(lambda one, *own: step(key, posing.of(one), *own, *options))(models, *each)
+    return jax.vmap(lambda one, *own: step(key, _posed(posing, one), *own, *options))(models, *each)
 
 
 _STATIC = ("step", "posing", "options")
@@ -196,58 +164,97 @@ def block_models(points: Source, outage: Array, channel: str | None = None) -> E
     return jax.vmap(lambda point, outage: point.model(outage, channel))(points, outage)
 
 
+def block_inputs(points: Source, models: Ensemble, posing: Posing) -> Inputs:
+    """The models, with their sources if the objective needs them."""
+    return (models, points) if posing.coupled else models
+
+
 def run_block(
     device: jax.Device, key: Array, points: Source, chosen: Iterable[Scheme], method: Method
 ) -> np.ndarray:
-    """The figures of one block of NumPy points, as (points, schemes, ROW and the extras)."""
+    """The figures of one block of NumPy points, as (points, schemes, ROW and `extra_names`)."""
     points, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-    models, chosen = block_models(points, outage, method.channel), list(chosen)
-    rows, phases = run_models(key, models, chosen, method)
+    models = block_inputs(points, block_models(points, outage, method.channel), method.posing)
+    rows, phases = run_models(key, models, chosen := list(chosen), method)
+    # Some schemes have no one v, and a row that failed has no figures.
+    absent = failed(rows) | np.array([[_slow(scheme) is not scheme for scheme in chosen]])
     for extra in method.extras:
         options = (method.posing, (extra,), key, models)
         more = np.stack([each_point(_extra, *options, v, points) for v in phases], axis=1)
-        # Phases in every slot have no one v, and a row that failed has no figures.
-        absent = np.isnan(rows[..., FIGURES.index("ergodic_rate")])
-        absent |= np.array([[scheme is schemes.per_slot for scheme in chosen]])
         rows = np.concatenate([rows, np.where(absent[..., None], np.nan, more)], axis=2)
     return rows
+
+
+def failed(rows: np.ndarray) -> np.ndarray:
+    """Which rows have no figure at all."""
+    return np.isnan(rows[..., : len(FIGURES)]).all(axis=-1)
 
 
 def _extra(key: Array, problem: Problem, v: Array, source: Source, extra: Extra) -> Array:
     return jnp.asarray(extra.compute(key, problem, v, source, *extra.options), real_dtype())
 
 
+def _slow(scheme: Scheme) -> Scheme:
+    """The scheme itself if it has one v. Phases in every slot are measured beside the proposed."""
+    inner = scheme.scheme if isinstance(scheme, OnHost) else scheme
+    if inner is schemes.per_slot or isinstance(inner, EachSlot):
+        return schemes.proposed
+    return schemes.no_irs if scheme is schemes.random_mean else scheme
+
+
+def on_host(key: Array, models: Inputs, scheme: OnHost, method: Method) -> np.ndarray:
+    """What a NumPy scheme returns at each point. Those that pad a block cost nothing."""
+    leaves, tree = jax.tree.flatten(jax.device_get(models))
+    found: list[Array] = []
+    for lane in range(len(leaves[0])):
+        if lane and all(np.array_equal(x[lane], x[lane - 1]) for x in leaves):
+            found.append(found[-1])
+            continue
+        problem = _posed(method.posing, tree.unflatten([np.array(x[lane]) for x in leaves]))
+        found.append(scheme(key, problem, method.solver, method.fast))
+    return np.stack(found)
+
+
 def run_models(
-    key: Array, models: Ensemble, chosen: list[Scheme], method: Method
+    key: Array, models: Inputs, chosen: list[Scheme], method: Method
 ) -> tuple[np.ndarray, list[Array]]:
-    """The same from the points' models, and each scheme's v, (points, N)."""
+    """ROW and the method's `columns` from the points' models, and each scheme's v, (points, N)."""
     run, posing = _each_point_quickly if method.quick else each_point, method.posing
-    # Phases in every slot start from the proposed ones.
-    slow = [schemes.proposed if scheme is schemes.per_slot else scheme for scheme in chosen]
-    phases = {
-        scheme: run(choose_phases, posing, (scheme, method.solver), key, models)
-        for scheme in dict.fromkeys(slow)
-    }
-    shared, choice = posing, None
+
+    @functools.cache
+    def phases(scheme: Scheme) -> Array:
+        if isinstance(scheme, OnHost):
+            return run(settable, posing, (), key, models, on_host(key, models, scheme, method))
+        return run(choose_phases, posing, (scheme, method.solver, method.fast), key, models)
+
+    slow = [phases(_slow(scheme)) for scheme in chosen]
+    shared, choice, count = posing, None, len(slow[0])
     if not callable(posing.objective):
         shared = posing._replace(objective="er")
-        choice = np.full(len(phases[slow[0]]), list(OBJECTIVES).index(posing.objective))
-    fast = "gaussian" if method.channel == "gaussian" else None  # Any other is its default.
-    scores = [
-        run(score_per_slot, posing, (fast,), key, models, phases[schemes.proposed])
-        if scheme is schemes.per_slot
-        else run(score, shared, (), key, models, phases[scheme], choice)
-        for scheme in chosen
-    ]
-    rows, excluded = (np.stack(part, axis=1) for part in zip(*jax.device_get(scores), strict=True))
-    gaps = np.full((*excluded.shape, len(GAPS)), np.nan, rows.dtype)
+        choice = np.full(count, list(OBJECTIVES).index(posing.objective))
+
+    def row(scheme: Scheme, v: Array) -> scoring.Row:
+        if scheme is schemes.random_mean:
+            return run(scoring.score_random, shared, (), key, models, choice)
+        if _slow(scheme) is scheme:
+            return run(scoring.score, shared, (), key, models, v, choice)
+        given = None if scheme is schemes.per_slot else phases(scheme)
+        return run(scoring.score_per_slot, posing, (method.fast,), key, models, v, given)
+
+    scores = jax.device_get(list(map(row, chosen, slow)))
+    names, blank = (*ROW, *method.columns), np.full(count, np.nan, real_dtype())
+    rows = np.array([[score.get(name, blank) for name in names] for score in scores])
+    rows = rows.transpose(2, 0, 1)
+    excluded = np.stack([score[scoring.EXCLUDED] for score in scores], axis=1)
     if method.certify and not excluded.all():
-        proof = run(prove, posing, (), key, models, phases.get(schemes.proposed))
+        designed = phases(schemes.proposed) if schemes.proposed in map(_slow, chosen) else None
+        proof = run(prove, posing, (), key, models, designed)
         bound, attainable = (np.asarray(part)[:, None] for part in proof)
-        values = rows[..., 0]
-        if models.physical and posing.objective != "er":  # Its bound is of the Gaussian stand-in.
-            values = np.stack([run(_value, posing, (), key, models, phases[s]) for s in slow], 1)
+        values, gaps = rows[..., 0], rows[..., len(FIGURES) : len(ROW)]
+        # Its bound is of the Gaussian stand-in.
+        if cast(Ensemble, models).physical and posing.objective != "er":
+            values = np.stack([run(_value, posing, (), key, models, v) for v in slow], axis=1)
         gaps[..., 0] = (bound - values) / np.where(bound > 0, bound, 1)
         gaps[..., 1] = attainable
         gaps[excluded] = np.nan
-    return np.concatenate([rows, gaps], axis=2), jax.device_get([phases[s] for s in slow])
+    return rows, jax.device_get(slow)

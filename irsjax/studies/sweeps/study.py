@@ -1,7 +1,9 @@
 """All that decides a sweep's result, checked before any work starts."""
 
+import contextlib
 import functools
-from collections.abc import Iterable, Mapping
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -14,24 +16,34 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
-from irsjax.numerics.safe import complex_dtype
 from irsjax.objectives.problem import Problem
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design
 from irsjax.solvers.ssca import SSCA
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs.saved import SavedDesign
-from irsjax.studies.schemes import SCHEMES, Scheme, default_rule, per_slot
+from irsjax.studies.schemes import (
+    BUILT_IN,
+    BY_NAME,
+    SCHEMES,
+    Scheme,
+    default_rule,
+    per_slot,
+    random_mean,
+)
 from irsjax.studies.settings import CUSTOM, solver_to_json
-from irsjax.studies.sweeps import kernel
+from irsjax.studies.sweeps import kernel, scoring
+from irsjax.studies.sweeps.choosing import OnHost, choose_phases
 from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweeps.table import COLUMNS
+from irsjax.surface.control import control_of
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
 
 USUAL_SCHEMES = ("proposed",)
-_BY_NAME = {**SCHEMES, "per_slot": per_slot}
-BUILT_IN = {scheme: name for name, scheme in _BY_NAME.items()}
+# What a saved table holds beside its columns, and what `numpy.savez` takes for itself.
+_RESERVED = ("scheme", "settings", "format_version", "axis_names", "failed", "file", "allow_pickle")
 _LONGEST_NAME = 100  # for a legend
 
 
@@ -69,12 +81,23 @@ def make_study(
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
     grid.source.check_channel(channel)
     problem = posing.outline(grid.source, channel)
+    if posing.coupled and channel is not None:
+        raise ValueError("channel has no effect on an Objective, which draws its own slots")
+    named = _named_schemes(schemes)
+    with _blaming("objective"):
+        columns = kernel.score_columns(problem, named.values())
+    taken = [*COLUMNS, *_RESERVED, *(axis.name for axis in grid.axes), *columns]
+    if twice := [name for name in problem.own_names if taken.count(name) > 1]:
+        raise ValueError(f"the table has its own {twice[0]!r}; rename the objective's figure")
     solver = resolve_solver(solver, problem)
     extras = kernel.extra_columns(grid.source, problem, posing)
-    method = kernel.Method(posing.hashable(), solver, bool(certify), extras=extras, channel=channel)
+    # Compiling is most of the time where a program serves one point, or holds a user's draws.
+    quick = posing.coupled or grid.group_size == 1
+    method = kernel.Method(
+        posing.hashable(), solver, bool(certify), quick, extras, channel, columns
+    )
     if rule is not None:
         problem.check_rule(check_choice("rule", rule, GOODPUT_RULES), calibrated=False)
-    named = _named_schemes(schemes)
     rules = {
         name: rule or default_rule(BUILT_IN.get(scheme, ""), posing.objective)
         for name, scheme in named.items()
@@ -112,11 +135,11 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
             if isinstance(entry, str):
                 entries += SCHEMES.items() if entry == "all" else [(entry, entry)]
             else:
-                name = getattr(entry, "__name__", "")
+                name = getattr(getattr(entry, "choose", entry), "__name__", "")
                 entries.append((name if name.isidentifier() else f"scheme_{len(entries)}", entry))
     named: dict[str, Scheme] = {}
     for name, entry in entries:
-        scheme = entry if callable(entry) else _BY_NAME[check_choice("scheme", entry, _BY_NAME)]
+        scheme = entry if callable(entry) else BY_NAME[check_choice("scheme", entry, BY_NAME)]
         fits = isinstance(name, str) and name.strip() and len(name) <= _LONGEST_NAME
         if not (fits and name.isprintable()):
             raise ValueError(
@@ -132,34 +155,56 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
     return named
 
 
-def trace_own_code(study: Study) -> list[jax.stages.Traced]:
-    """The traced programs that hold the user's functions, at every array size.
+def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
+    """The study with NumPy schemes marked, and what the user's functions compute at every size.
 
     A faulty function is thus refused before the work.
     """
-    posing, solver, *_ = study.method
-    own_method = callable(posing.objective) or CUSTOM in solver_to_json(solver).values()
-    own = {n: s for n, s in study.schemes.items() if own_method or s not in BUILT_IN}
-    own = {name: scheme for name, scheme in own.items() if scheme is not per_slot}
-    programs = []
-    for group in range(study.grid.num_groups if own else 0):
+    method, named = study.method, dict(study.schemes)
+    posing, solver, *_ = method
+    own_problem = callable(posing.objective) or control_of(posing.hardware).own
+    own_method = own_problem or CUSTOM in solver_to_json(solver).values()
+    own = [n for n, s in named.items() if own_method or s not in BUILT_IN]
+    own = [name for name in own if named[name] not in (per_slot, random_mean)]
+    found: list[jax.stages.Traced | str] = []
+    for group in range(study.grid.num_groups if own or own_problem else 0):
         points = study.grid.batch(group, np.zeros(size := study.block_size(group), int))
-        models = kernel.block_models.eval_shape(
-            points, outage_of(points.success_probability), study.method.channel
-        )
-        if callable(posing.objective):
-            v = jax.ShapeDtypeStruct((size, models.num_elements), complex_dtype())
-            arguments: tuple = (posing, (), study.key, models, v, None)
-            programs.append(_trace("objective", kernel.score, *arguments))
-        for name, scheme in own.items():
-            arguments = (posing, (scheme, solver), study.key, models)
-            programs.append(_trace(f"scheme {name!r}", kernel.choose_phases, *arguments))
-    return programs
+        inputs = (points, outage_of(points.success_probability), method.channel)
+        models = kernel.block_inputs(points, kernel.block_models.eval_shape(*inputs), posing)
+        trace = kernel.each_point.trace
+        if own_problem:
+            with _blaming("objective"):
+                problem = study.outline(group)
+                v = problem.control.outline(problem.ensemble.num_elements)
+                arguments = (
+                    study.key,
+                    models,
+                    jax.ShapeDtypeStruct((size, *v.shape), v.dtype),
+                    None,
+                )
+                found.append(trace(scoring.score, posing, (), *arguments))
+        for name in (name for name in own if not isinstance(named[name], OnHost)):
+            with _blaming(f"scheme {name!r}"):
+                try:
+                    options = (named[name], solver, method.fast)
+                    found.append(trace(choose_phases, posing, options, study.key, models))
+                except Exception:
+                    if named[name] in BUILT_IN:
+                        raise
+                    named[name] = OnHost(named[name])
+            if isinstance(host := named[name], OnHost):
+                # It counts by its result at one point, where any fault of its own shows too.
+                real = kernel.block_inputs(points, kernel.block_models(*inputs), posing)
+                with _blaming(f"scheme {name!r}"):
+                    first = kernel.on_host(study.key, real, host, method)[0]
+                found.append(hashlib.sha256(first.tobytes()).hexdigest())
+    return study._replace(schemes=named), found
 
 
-def _trace(name: str, *arguments: object) -> jax.stages.Traced:
+@contextlib.contextmanager
+def _blaming(name: str) -> Iterator[None]:
     try:
-        return kernel.each_point.trace(*arguments)
+        yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{name} must work under jax.jit: use jax.numpy, and jnp.where in place of if "

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from irsjax.numerics.checks import check_choice
 from irsjax.studies.settings import Json
 from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
-from irsjax.studies.sweeps.kernel import FIGURES
+from irsjax.studies.sweeps.kernel import FIGURES, failed
+from irsjax.studies.sweeps.scoring import ERROR, MET, MODULUS
+from irsjax.surface.phases import MOST_MODULUS
 
 if TYPE_CHECKING:
     import pandas
@@ -24,14 +26,21 @@ FORMAT_VERSION = 3
 STORED = (*FIGURES, "optimality_gap")
 NUMBERS = (*FIGURES, "goodput", "optimality_gap")
 COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
-_STATUS = np.array(["ok", "failed"])
+_STATUS = np.array(["ok", "infeasible", "failed"])
+_PRINTED_ROWS = 60  # past which a printed table leaves out its middle
 
 
 class _Columns:
     """The class has the columns of every sweep, and a table its own as well."""
 
     def __get__(self, table: "SweepTable | None", owner: type) -> tuple[str, ...]:
-        return COLUMNS if table is None else (*COLUMNS, *table.extras)
+        if table is None:
+            return COLUMNS
+        return (
+            *COLUMNS,
+            *table.extras,
+            *["goodput" + ERROR] * (FIGURES[-1] + ERROR in table.extras),
+        )
 
 
 class SweepTable:
@@ -39,7 +48,8 @@ class SweepTable:
 
     `table["ergodic_rate"]` has one dimension for each of `table.axes`, of which the last is the
     scheme. `table["ergodic_rate", "proposed"]` leaves that one out. A row whose `status` is
-    "failed" has NaN figures. `optimality_gap` is NaN where there is no bound.
+    "failed" has NaN figures, and one that is "infeasible" has a modulus above 1 or misses a
+    constraint. `optimality_gap` is NaN where there is no bound.
 
     Attributes:
         axes: each axis's values by name, in order.
@@ -83,15 +93,22 @@ class SweepTable:
         if name in self.axes:
             return self.axes[name]
         if name == "status":
-            return _STATUS[np.isnan(self["ergodic_rate"]).astype(np.uint8)]
-        if name == "goodput":
-            picks = [FIGURES.index(f"goodput_{self.settings['rules'][s]}") for s in schemes]
+            broken = self[MET] == 0 if MET in self.extras else False
+            broken |= self[MODULUS] > MOST_MODULUS if MODULUS in self.extras else False
+            return _STATUS[np.where(failed(self._figures), 2, broken)]
+        stored = (*STORED, *self.extras)
+        if name in ("goodput", "goodput" + ERROR):
+            rules = (self.settings["rules"][scheme] for scheme in schemes)
+            picks = [stored.index(name.replace("goodput", f"goodput_{rule}")) for rule in rules]
             return self._figures[..., np.arange(len(schemes)), picks]
-        return self._figures[..., (*STORED, *self.extras).index(name)]
+        return self._figures[..., stored.index(name)]
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
-        return f"SweepTable({sizes}; columns: {', '.join(self.columns)})"
+        lines = [f"SweepTable({sizes})", *_printed(self)]
+        if reason := self.settings.get("no_certificate_reason"):
+            lines.append(f"No proof applies: {reason}.")
+        return "\n".join(lines)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Flat columns with a row for each point and scheme, as `pandas.DataFrame` takes them."""
@@ -141,6 +158,36 @@ class SweepTable:
         from irsjax.plots.sweep import plot_table
 
         return plot_table(self, column, kind, at, path)
+
+
+def _printed(table: SweepTable) -> list[str]:
+    """The main columns that have any value, each with its standard errors, as aligned lines."""
+    count, half = len(table), _PRINTED_ROWS // 2
+    rows = np.r_[:count] if count <= _PRINTED_ROWS else np.r_[:half, count - half : count]
+    steps = np.unravel_index(rows, table.shape)
+    axes = zip(table.axes.items(), steps, strict=True)
+    cells = {name: labels(values[step]) for (name, values), step in axes}
+    for name in (*FIGURES[:2], "goodput", "optimality_gap", *table.extras):
+        if name.endswith(ERROR) or np.isnan(values := table[name][steps]).all():
+            continue
+        errors = table[name + ERROR][steps] if name + ERROR in table.columns else 0 * values
+        cells[name] = list(map(_with_error, values, errors))
+    if ((status := table["status"]) != "ok").any():
+        cells["status"] = status[steps].tolist()
+    columns = [[name, *texts] for name, texts in cells.items()]
+    columns = [[text.ljust(max(map(len, texts))) for text in texts] for texts in columns]
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    gap = [f"… {count - len(rows):,} more rows"] * (count > len(rows))
+    return [*lines[: half + 1], *gap, *lines[half + 1 :]]
+
+
+def _with_error(value: float, error: float) -> str:
+    # An error far below the last digit shown is rounding.
+    return (
+        ""
+        if np.isnan(value)
+        else f"{value:.4g}" + f" ± {error:.2g}" * int(error > 1e-6 * abs(value))
+    )
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

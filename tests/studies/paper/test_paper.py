@@ -136,7 +136,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
     few_slots = functools.partial(irsjax.per_slot, slots=8)
-    monkeypatch.setattr("irsjax.studies.sweeps.kernel.per_slot", few_slots)
+    monkeypatch.setattr("irsjax.studies.sweeps.scoring.per_slot", few_slots)
     folder = tmp_path / "new" / "figures"
     flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
     code, out, err = cli("figures", f"--out_dir={folder}", *flags)

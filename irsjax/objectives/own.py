@@ -1,0 +1,313 @@
+"""An objective of the user's own, which may couple users, BSs and slots, under constraints."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels.reductions import Reduction
+from irsjax.channels.source import Source
+from irsjax.numerics import draws, limits
+from irsjax.numerics.checks import check_choice, check_count, check_number, name_of, show
+from irsjax.numerics.chunks import at_once
+from irsjax.numerics.gradients import has_gradient
+from irsjax.numerics.records import static
+from irsjax.numerics.safe import real_dtype, safe_sqrt
+from irsjax.objectives.batches import Estimator, Sampling
+from irsjax.objectives.problem import Problem
+from irsjax.objectives.report import Report
+from irsjax.surface.groups import Tiling
+
+Figures = dict[str, Array]
+Limits = Mapping[str, float] | tuple[tuple[str, float], ...]
+
+_VALUE = "objective_value"  # the name of a figure that is returned alone
+_SCORED = 8  # new slots for each that the design has seen
+# A design aims past a limit by this many standard errors, so that new slots agree that it is met,
+# and by this share of the limit, which is several times what the last penalty lets through.
+_SIGMAS, _SLACK = 3.0, 1e-3
+# The weights of the quadratic penalty method (Nocedal and Wright, 2006, section 17.1).
+_PENALTIES = (3.0, 30.0, 300.0, 3000.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnObjective:
+    """Your own figures of one slot, what to maximise of their means, and limits on those.
+
+    Args:
+        slot: `slot(key, source, v)` returns one slot's real number, or a dict of them by name. It
+            gets the whole `Scenario` or `Site`, or else the model that was given, and runs under
+            `jax.jit`. v is (N,), or what a `Control` builds.
+        maximise: a figure's name, or a function of the dict of means. By default, the first.
+        at_least: the least mean of some figures, by name; and likewise `at_most`.
+        slots: how many to design on. Results are measured on eight times as many new ones.
+        source: what `slot` gets in place of the model. A sweep sets it for its schemes.
+    """
+
+    slot: Callable[[Array, Any, Array], ArrayLike | Mapping[str, ArrayLike]]
+    maximise: str | Callable[[Figures], ArrayLike] | None = None
+    _: dataclasses.KW_ONLY
+    at_least: Limits = ()
+    at_most: Limits = ()
+    slots: int = 512
+    source: Source | Ensemble | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.slot):
+            raise ValueError(f"slot must be a function of (key, source, v), got {show(self.slot)}")
+        if not (isinstance(self.maximise, str | None) or callable(self.maximise)):
+            raise ValueError(f"maximise must be a name or a function, got {show(self.maximise)}")
+        vars(self)["slots"] = check_count("slots", self.slots, 1, limits.MAX_BATCH_SIZE)
+        for side in ("at_least", "at_most"):
+            given = getattr(self, side)
+            if not (isinstance(given, Mapping | tuple) and all(map(_is_pair, _items(given)))):
+                raise ValueError(f"{side} must map figures' names to numbers, got {show(given)}")
+            vars(self)[side] = tuple(
+                (name, check_number(f"{side}[{name!r}]", x, -1e30, 1e30))
+                for name, x in _items(given)
+            )
+
+    def __call__(self, key: Array, source: Source | Ensemble, v: Array) -> Figures:
+        """One slot's figures, checked."""
+        found, who = self.slot(key, source, v), f"the objective {name_of(self.slot)}"
+        named = found if isinstance(found, Mapping) else {_VALUE: found}
+        if not named or not all(re.fullmatch(r"[A-Za-z]\w{0,39}", str(n), re.A) for n in named):
+            raise ValueError(
+                f"{who} must name its figures with up to 40 letters, digits and underscores, "
+                f"got {show(list(named))}"
+            )
+        # JAX would sort a plain dict.
+        return OrderedDict(
+            (n, _number(x, who if n == _VALUE else f"{who}, for {n},")) for n, x in named.items()
+        )
+
+    def value(self, means: Figures) -> Array:
+        """What is maximised, from the figures' means."""
+        if callable(self.maximise):
+            return _number(self.maximise(dict(means)), f"maximise, {name_of(self.maximise)},")
+        return means[check_choice("figure to maximise", self.maximise or next(iter(means)), means)]
+
+    @property
+    def limits(self) -> list[tuple[str, float, int]]:
+        """Each limit's figure, its number, and the sign of the side that it allows."""
+        sides = ((self.at_least, 1), (self.at_most, -1))
+        return [(name, x, sign) for side, sign in sides for name, x in _items(side)]
+
+    def room(self, means: Figures, doubts: Figures | None = None) -> Array:
+        """How far each limit is passed, as a share of it, with the `doubts` held against it."""
+        for name, *_ in self.limits:
+            check_choice("figure to limit", name, means)
+        return jnp.array(
+            [
+                (sign * (means[name] - x) - (doubts[name] if doubts else 0)) / (abs(x) or 1)
+                for name, x, sign in self.limits
+            ],
+            real_dtype(),
+        )
+
+
+def _items(given: Limits) -> tuple[tuple[str, float], ...]:
+    return tuple(given.items()) if isinstance(given, Mapping) else given
+
+
+def _is_pair(item: object) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str)
+
+
+def _number(x: object, who: str) -> Array:
+    numeric = isinstance(x, Array | np.ndarray | np.generic | int | float)
+    if not numeric or jnp.shape(x) != () or jnp.iscomplexobj(x):
+        got = f"{jnp.result_type(x)} of shape {jnp.shape(x)}" if numeric else type(x).__name__
+        raise ValueError(f"{who} must return one real number, got {got}")
+    return jnp.asarray(x, real_dtype())
+
+
+# The user's function is traced once, however many programs hold it.
+_slot = jax.jit(OwnObjective.__call__, static_argnums=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Free(Reduction):
+    """The value from the figures' means. The one share is the value's size."""
+
+    objective: OwnObjective
+    names: tuple[str, ...]
+
+    iterations: ClassVar[int] = 150
+
+    def __call__(self, values: Array, shares: Array) -> Array:
+        return self.smooth(values, shares, len(self.stages))
+
+    def smooth(self, values: Array, shares: Array, stage: ArrayLike) -> Array:
+        return self.objective.value(dict(zip(self.names, values, strict=False)))
+
+
+class _Limited(_Free):
+    """The same less a penalty that grows in stages. Each limit's room follows the means."""
+
+    iterations, stages = 400, (0.2, 0.45, 0.7)
+
+    def smooth(self, values: Array, shares: Array, stage: ArrayLike) -> Array:
+        missed = jnp.arcsinh(jnp.maximum(_SLACK - values[len(self.names) :], 0))
+        penalty = jnp.asarray(_PENALTIES, real_dtype())[stage] * (missed**2).sum()
+        return jnp.arcsinh(super().smooth(values, shares, stage) / shares) - penalty
+
+
+class Coupled(Problem):
+    """The problem of an `OwnObjective`. Its ensemble only gives the sizes and the start."""
+
+    objective: OwnObjective = static(default=None)
+    source: Source | Ensemble = None  # type: ignore[assignment]
+    size: ArrayLike = 1.0  # of the value, beside which a missed limit is weighed
+    tiling: Tiling | None = static(default=None)
+
+    serve = combine = None  # type: ignore[assignment]
+    noiseless = drawn = True  # type: ignore[assignment]
+    unprovable = "nothing is known of how a user's own objective depends on the surface"  # type: ignore[assignment]
+
+    def check(self) -> None:
+        if self.ensemble.endless:
+            raise ValueError("an Objective needs a site with no tolerance, and users or a grid")
+
+    def check_rule(self, rule: str | None, calibrated: bool) -> None:
+        raise ValueError("an Objective has its own rates, so no rule or calibration applies")
+
+    @property
+    def own_names(self) -> tuple[str, ...]:
+        return tuple(name for name in self._outline() if name != _VALUE)
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.objective.limits)
+
+    @property
+    def reduction(self) -> Reduction:
+        return (_Limited if self.constrained else _Free)(self.objective, tuple(self._outline()))
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (len(self._outline()) + len(self.objective.limits),)
+
+    def shares(self) -> Array:
+        return jnp.asarray(self.size)
+
+    def values(self, v: Array) -> Array:
+        return self._values(draws.subkey(jnp.asarray(FIXED_KEY), 0), v, self.objective.slots)
+
+    def rough_values(self, v: Array, slots: int) -> Array:
+        """A search over states follows one number."""
+        return self.value(v)
+
+    def reduce(self, values: Array) -> Array:
+        return super().reduce(values) if values.ndim else values
+
+    def estimator(self, key: Array, sampling: Sampling) -> Estimator:
+        def aim(v: Array) -> Array:
+            return self.objective.value(_slot(self.objective, _typed(key), self.source, v))
+
+        if not has_gradient(aim, self._setting()):
+            raise ValueError(
+                f"the objective {name_of(self.objective.slot)} has no gradient in v; "
+                "replace its comparisons and roundings with smooth functions"
+            )
+        if size := sampling.batch_size:
+            return Estimator(sampling.keys(key), lambda v, key: self._values(key, v, size))
+        return Estimator(None, lambda v, _: self.values(v))
+
+    @property
+    def starts(self) -> int:
+        """Coupled users make local maxima. The runs share their draws, so a few cost little."""
+        return 4
+
+    @property
+    def cost(self) -> int:
+        return self.objective.slots * self._slot_entries
+
+    def sized(self, v: Array) -> Self:
+        """The value's size is what its figures' own would add up to, if none cancelled."""
+        slots = self._slots(jnp.asarray(FIXED_KEY), v, min(self.objective.slots, 64))
+        slopes = jax.grad(self.objective.value)(jax.tree.map(jnp.mean, slots))
+        size = sum(abs(slopes[name]) * abs(x).mean() for name, x in slots.items())
+        return self.replace(size=lax.stop_gradient(jnp.where(size > 0, size, 1)))
+
+    def through(self, tiling: Tiling) -> Self:
+        return self.replace(tiling=tiling)
+
+    def outcome(self, v: Array) -> Report:
+        return self.exact_report(v, None)
+
+    def exact_report(self, v: Array, nominal: Array | None) -> Report:
+        count = _SCORED * self.objective.slots
+        slots = self._slots(draws.subkey(jnp.asarray(FIXED_KEY), 1), v, count)
+        means = jax.tree.map(jnp.mean, slots)
+        value, slopes = jax.value_and_grad(self.objective.value)(means)
+        # The delta method, which keeps the figures' correlation.
+        linear = sum(slopes[name] * x for name, x in slots.items())
+
+        def own(figures: Figures) -> Figures:
+            return {name: x for name, x in figures.items() if name != _VALUE}
+
+        error, errors = jax.tree.map(lambda x: safe_sqrt(x.var() / (count - 1)), (linear, slots))
+        return Report(
+            value,
+            own_figures=own(means),
+            standard_error=Report(error, own_figures=own(errors)),
+            samples=jnp.asarray(count),
+            constraints_met=(self.objective.room(means) >= 0).all() if self.constrained else None,
+        )
+
+    def pooled(self, report: Report) -> Report:
+        return report.figures()
+
+    def pooled_error(self, report: Report) -> Report:
+        assert report.standard_error is not None
+        return report.standard_error
+
+    @property
+    def chunk_slots(self) -> int:
+        raise ValueError("an Objective draws its own slots; use evaluate")
+
+    @property
+    def _slot_entries(self) -> int:
+        users = self.ensemble
+        return (users.num_elements + 1) * (users.num_antennas + math.prod(users.user_shape))
+
+    def _setting(self) -> jax.ShapeDtypeStruct:
+        size = len(self.tiling.labels) if self.tiling else self.ensemble.num_elements
+        return self.control.outline(size)
+
+    def _outline(self) -> Figures:
+        key = jax.eval_shape(_typed, FIXED_KEY)
+        return _slot.eval_shape(self.objective, key, self.source, self._setting())
+
+    def _slots(self, key: Array, v: Array, count: int) -> Figures:
+        v = self.tiling.expand(v) if self.tiling else v
+
+        def one(key: Array) -> Figures:
+            return _slot(self.objective, _typed(key), self.source, v)
+
+        keys, most = draws.subkey(key, jnp.arange(count)), at_once(4 * self._slot_entries)
+        if count <= most:
+            return jax.vmap(one)(keys)
+        # A gradient would otherwise keep every slot's links.
+        return lax.map(jax.checkpoint(one), keys, batch_size=2 ** int(math.log2(most)))
+
+    def _values(self, key: Array, v: Array, count: int) -> Array:
+        slots, share = self._slots(key, v, count), (1 + 1 / _SCORED) / self.objective.slots
+        means = jax.tree.map(jnp.mean, slots)
+        doubts = jax.tree.map(lambda x: _SIGMAS * safe_sqrt(share * x.var()), slots)
+        return jnp.append(jnp.stack(list(means.values())), self.objective.room(means, doubts))
+
+
+_typed = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
