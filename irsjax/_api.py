@@ -51,6 +51,7 @@ from irsjax.objectives.posing import objective_value, sampled_objective
 from irsjax.objectives.report import MeasuredRates, PerSlot, Report, Trial
 from irsjax.objectives.wmmse import wmmse
 from irsjax.plots.design import plot_design
+from irsjax.plots.report import write_report
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.design import (
     Certificate,
@@ -65,6 +66,7 @@ from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCA, SSCAState
 from irsjax.studies.coverage import GridWarning
 from irsjax.studies.paper.figures import PaperFigures, paper_figures
+from irsjax.studies.placing.run import place
 from irsjax.studies.runs.design import Run, run_design
 from irsjax.studies.runs.evaluation import run_evaluation
 from irsjax.studies.runs.saved import SavedDesign
@@ -169,6 +171,7 @@ __all__ = [
     "objective_value",
     "paper_figures",
     "per_slot",
+    "place",
     "plot_design",
     "preset",
     "read_cell",
@@ -189,4 +192,5 @@ __all__ = [
     "trace_paths",
     "transmit",
     "wmmse",
+    "write_report",
 ]

@@ -12,7 +12,14 @@ With channel samples, --power_dbm and --noise_dbm are required and each δ defau
 from absl import flags
 
 from irsjax.channels.site.source import Site
-from irsjax.commands import measurement_flags, outputs, run_flags, site_flags, solver_flags
+from irsjax.commands import (
+    measurement_flags,
+    outputs,
+    plan_flags,
+    run_flags,
+    site_flags,
+    solver_flags,
+)
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
@@ -32,6 +39,7 @@ FLAGS = {
         "Default: one pattern for all.",
         INTEGER,
     ),
+    **plan_flags.FLAGS,
     "progress": Option(
         "Show a progress bar on standard error. Default: for a large problem, in a terminal.",
         SWITCH,
@@ -61,7 +69,7 @@ def run(flag_values: flags.FlagValues) -> None:
     """Check the outputs, design, and report."""
     fv, origin = flag_values, channel_source(flag_values)
     inputs = [*site_flags.input_files(fv), *source_files(origin), fv.measurements]
-    outputs.check_outputs([("out", fv.out), ("plot", fv.plot)], inputs)
+    outputs.check_outputs(plan_flags.outputs(fv), inputs)
     options, hardware = solver_flags.solver_options(fv), solver_flags.hardware_from_flags(fv)
     log = measurement_flags.measurements(fv, hardware, FLAGS.keys() - set(_FOR_MEASUREMENTS))
     if fv.plot is not None:
@@ -72,6 +80,7 @@ def run(flag_values: flags.FlagValues) -> None:
     )
     if fv.plot is not None and fv.solver != "certified" and not isinstance(source, Site):
         options["history"] = True
+    plan_flags.check_site(fv, source)
     done = run_design(
         source,
         fv.objective,
@@ -83,6 +92,7 @@ def run(flag_values: flags.FlagValues) -> None:
         origin=origin,
         progress=fv.progress,
         channel=fv.channel,
+        target=fv.target,
         **run_flags.run_options(fv),
         **fields,
     )

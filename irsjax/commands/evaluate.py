@@ -16,7 +16,15 @@ from absl import flags
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.source import Source
-from irsjax.commands import design, measurement_flags, outputs, run_flags, site_flags, solver_flags
+from irsjax.commands import (
+    design,
+    measurement_flags,
+    outputs,
+    plan_flags,
+    run_flags,
+    site_flags,
+    solver_flags,
+)
 from irsjax.commands.channel_flags import channel_source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
@@ -43,6 +51,7 @@ FLAGS = {
     ),
     **outputs.FLAGS,
     "plot": design.FLAGS["plot"],
+    **plan_flags.FLAGS,
     "objective": Option(
         f"What objective_value and the certificate are for: {', '.join(OBJECTIVES)}. "
         "Default: as saved."
@@ -88,7 +97,7 @@ def run(flag_values: flags.FlagValues) -> None:
     fv, origin = flag_values, channel_source(flag_values)
     saved = _phases(fv)
     inputs = [*site_flags.input_files(fv), *source_files(origin), *own_files(saved), fv.pattern]
-    outputs.check_outputs([("out", fv.out), ("plot", fv.plot)], [*inputs, fv.measurements])
+    outputs.check_outputs(plan_flags.outputs(fv), [*inputs, fv.measurements])
     if fv.plot is not None:
         figure_format(fv.plot)
     idle = FLAGS.keys() - set(_FOR_MEASUREMENTS)
@@ -105,8 +114,11 @@ def run(flag_values: flags.FlagValues) -> None:
         if saved.scenario is None and fv.scenario and fields.keys() - set(SAMPLE_FIELDS):
             source = source or DEFAULT_PRESET
     options = (
-        given(fv, ("objective", "group", "samples", "channel")) | run_flags.run_options(fv) | fields
+        given(fv, ("objective", "group", "samples", "channel", "target"))
+        | run_flags.run_options(fv)
+        | fields
     )
+    plan_flags.check_site(fv, source or saved.scenario)
     done = run_evaluation(saved, source, origin=origin, **options)
     if fv.plot is not None:
         plot_design(done, path=fv.plot)

@@ -18,6 +18,7 @@ from irsjax.commands import runtime
 
 COMMANDS = {
     "design": "choose the phases for a scenario, a site or channel samples",
+    "place": "choose where on a site the surface goes, and how large it must be",
     "evaluate": "score a design or a pattern, by quadrature, by simulation or on samples",
     "sweep": "compare schemes over a grid of scenarios or sites",
     "figures": "draw the paper's figures",
@@ -33,10 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
-    say_once = functools.cache(_say)
+    runtime.warnings_shown.clear()
 
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
-        say_once(f"{program}: warning: {message}")
+        if str(message) not in runtime.warnings_shown:
+            runtime.warnings_shown.append(str(message))
+            _say(f"{program}: warning: {message}")
 
     try:
         with warnings.catch_warnings():
@@ -52,6 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _drop_output()
         return 141
+    except runtime.UnmetError as error:
+        _say(f"{program}: {error}")
+        return 1
     except (ValueError, OSError) as error:
         _say(f"{program}: error: {error}")
     except ImportError as error:

@@ -6,12 +6,14 @@ from collections.abc import Iterable
 
 from absl import flags
 
+from irsjax.commands import runtime
 from irsjax.commands.fit_summary import fit_summary
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.summary import summary
 from irsjax.files.atomic import check_writable
 from irsjax.files.designs.saving import save_design, to_text
 from irsjax.files.text import show_path
+from irsjax.plots.report import write_report
 from irsjax.studies.runs.design import Run
 
 FLAGS = {
@@ -41,6 +43,8 @@ def report(flag_values: flags.FlagValues, run: Run) -> None:
     text = to_text(run.result) if flag_values.json else in_words(run.result)
     if flag_values.out is not None:
         save_design(flag_values.out, run)
+    if "report" in flag_values and flag_values.report is not None:
+        write_report(flag_values.report, run, runtime.warnings_shown)
     print(text, end="")
 
 

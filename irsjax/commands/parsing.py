@@ -22,7 +22,7 @@ from irsjax.numerics.checks import check_choice, respelled, show
 _WIDTH = 100
 # Scripts override a setting by appending it. Whoever names two files means both.
 _FILES = {
-    *("out", "out_dir", "plot", "checkpoint_dir"),
+    *("out", "out_dir", "plot", "report", "checkpoint_dir"),
     *("channels", "design", "paths", "pattern", "scenario", "site"),
 }
 # Each group's title and flags. The first that has a flag lists it.

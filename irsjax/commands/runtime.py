@@ -6,6 +6,13 @@ import os
 import signal
 from collections.abc import Callable, Iterator
 
+# Those of the command that is running, for its report.
+warnings_shown: list[str] = []
+
+
+class UnmetError(Exception):
+    """A command did its work, but what was asked for cannot be had."""
+
 
 def relax_garbage_collector() -> None:
     """Importing and tracing make many objects, and collecting them often slows a short run."""

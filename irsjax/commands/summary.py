@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from irsjax.commands.opening import has_conditions, noise_dbm, opening
+from irsjax.commands.plan_flags import plan_summary
 from irsjax.evaluation.coverage import LEVELS
 from irsjax.studies.runs.keys import ratio_db
 from irsjax.terms import GOODPUT_RULES, RULES
@@ -25,6 +26,7 @@ _QUANTILES = {"worst": 0, "5%": 0.05, "median": 0.5, "best": 1}
 def summary(result: Result) -> str:
     """What `design` and `evaluate` print without --json."""
     sections = (
+        plan_summary,
         opening,
         _heading,
         _link_budget,
@@ -172,7 +174,8 @@ def _comparison(result: Result) -> Iterator[str]:
 
 
 def _coverage(result: Result) -> Iterator[str]:
-    if not ((found := result.get("coverage")) and (result.get("users") or has_conditions(result))):
+    found = result.get("coverage", {})
+    if not ("conditions" in found and (result.get("users") or has_conditions(result))):
         return
     share = f"{100 * found['tail_share']:g}%"
     yield _header(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def progress_bar(
-    wanted: bool | None, total: int, unit: str, done: int = 0
+    wanted: bool | None, total: int | None, unit: str, done: int = 0
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that adds to the count. None wants a bar in a terminal or a notebook."""
     watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules

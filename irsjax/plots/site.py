@@ -25,7 +25,7 @@ from irsjax.evaluation.levels import mean_snr, subband_rates, subband_sinrs
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import complex_dtype
-from irsjax.plots.style import COLOURS, Style
+from irsjax.plots.style import COLOURS, Style, plain
 from irsjax.surface.arrays import frame
 
 if TYPE_CHECKING:
@@ -39,9 +39,11 @@ _NODES, _MOST_AT_ONCE = 128, 1024
 # A map has from 40 × 40 cells to about 180 × 180.
 _FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
 _BELOW_NOISE_DB = 10  # the darkest colour of a map of the level
-_MOST_NAMED = 20  # users whose names are drawn
+_MOST_NAMES = 24  # on a plan
 _FREQUENCIES = 65  # on a plot of the gain across the band
-_SURFACE = "#00E0C6"
+_SURFACE, _MOUNT = "#00E0C6", "#9BE564"
+# The serving BS, and an interferer, are in the frame if within so many of its sizes.
+_NEAR = (1.0, 0.25)
 
 
 @jax.jit
@@ -102,17 +104,21 @@ def model_rates(site: Site, v: np.ndarray) -> np.ndarray:
 
 
 def plan_bounds(site: Site) -> np.ndarray:
-    """The lower left and upper right corners: the nodes, the walls near them, and a margin."""
-    arrays: tuple[BaseStation | Surface, ...] = (*site.base_stations, *site.surfaces)
-    placed = [array.position_m for array in arrays if array.position_m is not None]
+    """The lower left and upper right corners: the users, the surfaces and what is near them."""
+    placed = [array.position_m for array in site.surfaces if array.position_m is not None]
     points = np.vstack([*placed, placed_users(site)[0]])[:, :2]
     points = np.vstack([points, site.area.outline_m()]) if site.area else points
     low, high = points.min(axis=0), points.max(axis=0)
+    reach, around = max((high - low).max(), 0.2), [points]
+    for index, station in enumerate(site.base_stations):
+        if station.position_m is not None:
+            place = station.position_m[:2]
+            outside = np.abs(place - place.clip(low, high)).max()
+            around += [place] * bool(outside <= reach * _NEAR[bool(index)])
+    for line in (*site.walls, *site.mounts):
+        around += [x[:2].clip(low - reach / 4, high + reach / 4) for x in (line.from_m, line.to_m)]
+    low, high = np.vstack(around).min(axis=0), np.vstack(around).max(axis=0)
     span = max((high - low).max(), 0.2)
-    if site.walls:
-        ends = np.array([end for wall in site.walls for end in (wall.from_m, wall.to_m)])
-        points = np.vstack([points, ends.clip(low - span / 4, high + span / 4)])
-        low, high = points.min(axis=0), points.max(axis=0)
     half = np.maximum((high - low) / 2 + 0.06 * span, 0.25 * span)
     return (low + high) / 2 + np.stack([-half, half])
 
@@ -145,7 +151,7 @@ def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -
         label = f"received level (dBm){where}"
         _draw_pair(site, np.maximum(maps[2], floor), label, {"cmap": "viridis", "norm": scale}, row)
     handles, labels = rows[0, 0].get_legend_handles_labels()
-    rows[0, 0].figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
+    rows[0, 0].figure.legend(handles, labels, loc="outside lower center", ncols=7, frameon=False)
 
 
 def _traced_figures(site: Site, v: np.ndarray) -> np.ndarray:
@@ -167,7 +173,7 @@ def _draw_pair(site: Site, values: np.ndarray, label: str, style: Style, pair: n
         else:
             axes.set_facecolor("#B8BEC6")
             image = axes.scatter(*users[:, :2].T, np.clip(4000 / len(users), 6, 60), shown, **style)
-        _draw_nodes(site, axes, np.ptp(bounds, axis=0).max(), axes is pair[0])
+        _draw_nodes(site, axes, bounds, axes is pair[0])
         axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", title=title, xlabel="x (m)")
         axes.grid(visible=False)
     pair[0].set_ylabel("y (m)")
@@ -192,10 +198,12 @@ def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> 
     )
 
 
-def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
+def _draw_nodes(site: Site, axes: Axes, bounds: np.ndarray, surfaces: bool) -> None:
     from matplotlib.patheffects import withStroke
 
     named: set[str] = set()
+    span, middle = np.ptp(bounds, axis=0).max(), bounds.mean(axis=0)
+    notes: list[tuple[np.ndarray, str | None]] = []
 
     def draw(points: ArrayLike, label: str, **style: Any) -> None:
         if "lw" in style:
@@ -213,11 +221,19 @@ def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
 
     for wall in site.walls if site.paths is None else ():
         draw([wall.from_m, wall.to_m], "wall", color="#D9D9D9", lw=2.5)
+    for mount in site.mounts:
+        style: Style = {"lw": 1.2, "ls": "--", "marker": "|", "ms": 3}
+        draw([mount.from_m, mount.to_m], "mount", color=_MOUNT, **style)
     for index, station in enumerate(site.base_stations):
         if station.position_m is not None:
             label, colour = ("interferer", COLOURS[5]) if index else ("serving BS", "white")
-            draw(station.position_m, label, marker="^", ms=9, color=colour, zorder=3)
-            if station.size > 1 or station.directional:
+            # One outside the frame is drawn at its edge, in the right direction.
+            away = station.position_m[:2] - middle
+            beyond = max((abs(away) / (0.48 * np.ptp(bounds, axis=0))).max(), 1)
+            draw(middle + away / beyond, label, marker="^", ms=9, color=colour, zorder=3)
+            further = f"{np.hypot(*away) * (1 - 1 / beyond):.3g} m further" * bool(beyond > 1)
+            notes.append((middle + away / beyond, ", ".join(filter(None, (station.name, further)))))
+            if (station.size > 1 or station.directional) and beyond == 1:
                 arrow(station, colour)
     for index, surface in enumerate(site.surfaces if surfaces else ()):
         if surface.position_m is not None:
@@ -232,11 +248,21 @@ def _draw_nodes(site: Site, axes: Axes, span: float, surfaces: bool) -> None:
                 axes.annotate(str(index), tuple(surface.position_m[:2]), size=7, bbox=box, **place)
     if site.paths is None:
         _draw_users(site, draw)
-    for node in (*site.base_stations, *site.surfaces * surfaces, *site.users[:_MOST_NAMED]):
-        if node.name and node.position_m is not None:
-            box = {"fc": "white", "ec": "none", "alpha": 0.8, "boxstyle": "round,pad=0.15"}
-            text: Style = {"xytext": (6, -11), "textcoords": "offset points", "parse_math": False}
-            axes.annotate(node.name, tuple(node.position_m[:2]), size=7, bbox=box, **text)
+    nodes: tuple[Surface | User, ...] = (*(site.surfaces if surfaces else ()), *site.users)
+    notes += [(node.position_m, node.name) for node in nodes if node.position_m is not None]
+    for point, text in [note for note in notes if note[1]][:_MOST_NAMES]:
+        left, low = point[:2] < middle
+        axes.annotate(
+            plain(text),
+            tuple(point[:2]),
+            (4 if left else -4, 9 if low else -14),
+            textcoords="offset points",
+            ha="left" if left else "right",
+            size=7,
+            color="white",
+            bbox={"fc": "black", "ec": "none", "alpha": 0.7, "pad": 1},
+            clip_on=True,
+        ).set_in_layout(False)
 
 
 def _draw_users(site: Site, draw: Callable[..., None]) -> None:

@@ -28,6 +28,7 @@ from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, measured, scoring, setting
 from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.settings import Json, key_from_seed, precision_bits
+from irsjax.studies.targets import Target, with_target
 from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
 
@@ -67,6 +68,7 @@ def run_design(
     origin: Mapping[str, str] | None = None,
     progress: bool | None = None,
     channel: str | None = None,
+    target: str | None = None,
     **fields: object,
 ) -> Run:
     """Design, calibrate, score and compare, as `irsjax design` does.
@@ -83,10 +85,13 @@ def run_design(
         solver_options: settings that replace the solver's defaults for this model.
         origin: where the samples were read from, as the text of the flags, for the record.
         channel: what the figures are of, as for `channel_model`. `calibrate` implies "physical".
+        target: a level for a site's users, such as "500Mbit/s"; `coverage` says who meets it.
         **fields: changes to the source. Samples need `power_dbm` and `noise_dbm`.
     """
     key = key_from_seed(seed)
     check_choice("objective", objective, OBJECTIVES)
+    source = source.replace(**fields) if isinstance(source, Source) else source
+    wanted = Target.on(source, target)
     if isinstance(source, Measurements):
         if hardware not in (None, source.hardware):
             raise ValueError("hardware differs from the measurements' own; give it to them")
@@ -101,7 +106,7 @@ def run_design(
     if isinstance(source, Source):
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
         channel = channel or ("physical" if calibrate else None)
-        where = setting.source_setting(source.replace(**fields), posing, channel)
+        where = setting.source_setting(source, posing, channel)
     elif channel is not None:
         raise ValueError("--channel has no effect on channel samples, which are used as they are")
     else:
@@ -132,6 +137,7 @@ def run_design(
     audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
     result |= scoring.score(where, design.v, calibration, audit, seed if per_slot else None)
     result |= scoring.covered(where, design.v, seed)
+    result = with_target(result, wanted, where.source, where.problem, design.v, seed)
     warn_of_loss(where, result["comparison"])
     return Run(keys.result_object("design", precision_bits(), result), where.source, design)
 

@@ -32,6 +32,7 @@ from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign, on_states, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
 from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, key_from_seed, precision_bits
+from irsjax.studies.targets import Target
 from irsjax.surface.groups import Group, grouped
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ def run_evaluation(
     fit: bool | None = None,
     rank: int | None = None,
     origin: Mapping[str, str] | None = None,
+    target: str | None = None,
     **fields: object,
 ) -> Run:
     """Score given phases, as `irsjax evaluate` does.
@@ -74,7 +76,8 @@ def run_evaluation(
         source: a `Scenario`, a `Site`, channel samples, `Measurements`, or a preset's name. By
             default, what the design was made for. At another frequency, a site's arrays keep
             their size in metres.
-        objective: a built-in one's name. By default the design's, as are `group` and `seed`.
+        objective: a built-in one's name. By default the design's, as are `group`, `seed` and
+            `target`.
         samples: simulate this many slots.
         channel: "gaussian" or "physical": simulate, compare and calibrate on that one.
 
@@ -84,6 +87,7 @@ def run_evaluation(
 
     saved = as_saved(design)
     if isinstance(source, Measurements):
+        Target.on(source, target)
         measured.refuse_idle(codebook=saved.phases_rad.ndim == 3)
         measured.refuse_idle(objective=objective, group=group, samples=samples, channel=channel)
         measured.refuse_idle(combine=combine, serve=serve, weights=weights, per_slot=per_slot)
@@ -112,12 +116,15 @@ def run_evaluation(
         where = dataclasses.replace(where, posing=where.posing._replace(hardware=hardware))
     where = _served_as_saved(saved, where, source is None)
     model, saved = where.problem.ensemble, reshaped(saved, where.model.irs_shape)
+    aim = Target.on(where.source, target) or _saved_target(saved, where.source)
     draws = _draws(where, samples, channel, calibrate, seed)
     kind = channel or "physical"
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, kind, seed)
     channels, trained_on = where.channels, saved.result.get("trained_on")
     splits = not on_own and channels.get("held_out_samples") and channels["split_seed"] == seed
-    if given_seed is not None and not (draws or tuning or splits or per_slot or where.covered):
+    if given_seed is not None and not (
+        draws or tuning or splits or per_slot or where.covered or aim
+    ):
         raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
 
     v, control = jax.device_get(saved.v), where.problem.control
@@ -142,6 +149,7 @@ def run_evaluation(
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
     result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
     result |= scoring.covered(where, v, seed)
+    result = with_target(result, aim, where.source, where.problem, v, seed)
     reason = NO_BOUND if several else no_certificate_reason(model, objective, hardware)
     if not reason and (certificate := certify(model, v, objective, hardware=hardware)):
         result |= keys.certificate_keys(certificate)
@@ -168,6 +176,12 @@ def run_evaluation(
 
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
+
+
+def _saved_target(saved: SavedDesign, source: Source | None) -> Target | None:
+    """The design's own target, if this source has such a figure."""
+    text = (saved.result.get("coverage") or {}).get("target")
+    return None if text is None or (own := Target.parse(text)).obstacle(source) else own
 
 
 def _saved_channel(saved: SavedDesign, source: object) -> str | None:

@@ -48,6 +48,7 @@ LATER_KEYS: dict[str, Callable[[Any], bool]] = {
     "group": bool,
     **dict.fromkeys(CODEBOOK_KEYS.values(), bool),
     "fit": bool,
+    "placement": bool,
     **dict.fromkeys(("received_dbm", "service"), lambda _: False),
     "throughput_mbps": lambda _: True,
 }

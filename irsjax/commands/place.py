@@ -1,0 +1,63 @@
+"""Choose where on a site's mounts the surfaces go, and how large they must be; then design them.
+
+  irsjax place --site=floor.toml --out=design.json
+  irsjax place --site=floor.toml --target=500Mbit/s --coverage=0.95 --report=plan.html
+
+If no size up to --max_size_m meets the target, the best is still saved, and the exit status is 1.
+"""
+
+from absl import flags
+
+from irsjax.commands import outputs, plan_flags, run_flags, runtime, site_flags, solver_flags
+from irsjax.commands.options import SWITCH, Option, given
+from irsjax.commands.scenario_flags import scenario_flags
+from irsjax.files.quantities import parse_quantity
+from irsjax.plots.design import plot_design
+from irsjax.plots.style import FORMATS, figure_format
+from irsjax.studies.placing.run import COVERAGE, GROWTH, place
+
+_UNITS = {"coverage": "probability", "max_size_m": "m"}
+FLAGS = {
+    **outputs.FLAGS,
+    **plan_flags.FLAGS,
+    "target": Option(
+        f"Find the smallest surface that reaches this level: {plan_flags.LEVELS} "
+        "Default: none, which keeps its size."
+    ),
+    "coverage": Option(
+        "The share of the area or the users that must reach --target, as 0.9 or 90%. The design "
+        f"is then for the rest, as with --combine=tail. Default: {COVERAGE}."
+    ),
+    "max_size_m": Option(
+        f"The longest side [m] to try for --target. Default: {GROWTH} times the given surface's."
+    ),
+    "plot": Option(f"Draw the floor plan to this file ({', '.join(FORMATS)}). Default: none."),
+    "progress": Option("Show progress bars on standard error. Default: in a terminal.", SWITCH),
+    **solver_flags.OBJECTIVE_FLAGS,
+    "seed": solver_flags.SOLVER_FLAGS["seed"],
+    **solver_flags.HARDWARE_FLAGS,
+    **run_flags.USER_FLAGS,
+    **run_flags.CHANNEL_FLAGS,
+    **site_flags.FLAGS,
+    **scenario_flags(),
+}
+
+
+def run(flag_values: flags.FlagValues) -> None:
+    """Check the outputs, place, and report."""
+    fv = flag_values
+    outputs.check_outputs(plan_flags.outputs(fv), site_flags.input_files(fv))
+    if fv.plot is not None:
+        figure_format(fv.plot)
+    done = place(
+        site_flags.source_from_flags(fv),  # type: ignore[arg-type]
+        hardware=solver_flags.hardware_from_flags(fv),
+        **{name: parse_quantity(name, x, _UNITS[name]) for name, x in given(fv, _UNITS).items()},
+        **given(fv, ("objective", "target", "group", "seed", "channel", "progress")),
+        **run_flags.user_options(fv),
+    )
+    if fv.plot is not None:
+        plot_design(done, path=fv.plot)
+    outputs.report(fv, done)
+    if done.result["placement"]["verdict"] == "not_met":
+        raise runtime.UnmetError("no size that was allowed meets the target")

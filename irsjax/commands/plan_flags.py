@@ -1,0 +1,57 @@
+"""A target and a report, which `place`, `design` and `evaluate` share, and a plan's summary."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from absl import flags
+
+from irsjax.channels.presets import SITE_PRESETS
+from irsjax.channels.site.source import Site
+from irsjax.commands.options import Option
+from irsjax.plots.report import check_report_path
+from irsjax.studies.placing import words
+
+LEVELS = "10dB of mean SINR, -85dBm received, 2.5bit/s/Hz or 500Mbit/s."
+FLAGS = {
+    "target": Option(
+        f"Report the share of a site's area or users that reaches this: {LEVELS} "
+        "Default: a saved design's own, or none."
+    ),
+    "report": Option("Write a site's plan to this .html file, as one page. Default: none."),
+}
+_WIDTH = 88
+
+
+def outputs(flag_values: flags.FlagValues) -> list[tuple[str, str | None]]:
+    """The files to be written, for `check_outputs`."""
+    if flag_values.report is not None:
+        check_report_path(flag_values.report)
+    return [(name, flag_values[name].value) for name in ("out", "plot", "report")]
+
+
+def check_site(flag_values: flags.FlagValues, source: object) -> None:
+    """Refuse a report on anything else, before the work starts."""
+    if flag_values.report is not None and not (isinstance(source, Site) or _names_site(source)):
+        raise ValueError("--report needs a site; give --site")
+
+
+def _names_site(source: object) -> bool:
+    return isinstance(source, str) and source in SITE_PRESETS
+
+
+def plan_summary(found: Mapping[str, Any]) -> Iterator[str]:
+    """The answer, and what `place` compared."""
+    result = dict(found)
+    for sentence in (words.placement_sentence(result), words.target_sentence(result)):
+        yield from textwrap.wrap(sentence, _WIDTH)
+    if plan := result.get("placement"):
+        for table in [words.mount_table(plan)] + (
+            [words.size_table(plan)] if "sizes" in plan else []
+        ):
+            first, *widths = (max(map(len, column)) + 2 for column in zip(*table, strict=True))
+            yield ""
+            for index, (label, *cells) in enumerate(table):
+                yield ("  " * (index > 0) + label).ljust(first) + "".join(
+                    map(str.rjust, cells, widths)
+                )

@@ -1,0 +1,1 @@
+"""Where to mount the surfaces, how large they must be, and how exactly."""

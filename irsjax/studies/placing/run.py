@@ -1,0 +1,236 @@
+"""`place`: all that `irsjax place` computes."""
+
+import dataclasses
+import functools
+import math
+import re
+import warnings
+
+import jax
+import numpy as np
+
+from irsjax.channels.site.doubts import FacingWarning, SiteWarning, doubts
+from irsjax.channels.site.source import Site
+from irsjax.channels.users import Weights
+from irsjax.numerics.checks import check_choice, check_number, show
+from irsjax.numerics.progress import progress_bar
+from irsjax.objectives.means import OBJECTIVES
+from irsjax.solvers.choice import resolve_solver
+from irsjax.solvers.design import design_phases
+from irsjax.studies.placing import sizing
+from irsjax.studies.placing.search import Layout, search
+from irsjax.studies.placing.spots import size_m
+from irsjax.studies.placing.words import mount_label
+from irsjax.studies.posing import Posing
+from irsjax.studies.runs import keys
+from irsjax.studies.runs.design import Run, run_design
+from irsjax.studies.runs.setting import source_setting
+from irsjax.studies.settings import Json, key_from_seed, precision_bits
+from irsjax.studies.targets import Target, spread_on
+from irsjax.surface.control import control_of
+from irsjax.surface.groups import Group, grouped
+from irsjax.surface.hardware import Hardware
+
+COVERAGE = 0.95
+# The largest size that is tried by default, as a multiple of the given one's sides.
+GROWTH = 3
+# The mounts are searched again for a size with this many times the elements, or as many fewer.
+_SEARCH_AGAIN = 3.0
+_LEAST_TAIL = 1e-3
+
+
+def place(
+    site: Site,
+    objective: str = "er",
+    *,
+    target: str | None = None,
+    coverage: float | None = None,
+    max_size_m: float | None = None,
+    hardware: Hardware | None = None,
+    group: Group = None,
+    seed: int = 0,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Weights = None,
+    tail_share: float | None = None,
+    channel: str | None = None,
+    progress: bool | None = None,
+) -> Run:
+    """Choose each surface's mount, position and facing, and with a target its size; then design.
+
+    Args:
+        site: one with `mounts`. Its surfaces' own positions and facings are replaced.
+        target: a level with its unit: "10dB", "-85dBm", "2.5bit/s/Hz" or "500Mbit/s". The surfaces
+            are then scaled to the smallest size that meets it.
+        coverage: the share of the users or conditions that must meet it; 0.95 by default. Unless
+            `combine` says otherwise, the design is for the rest, as its `tail`.
+        max_size_m: the longest side to try. By default, three times the given one.
+
+    The other arguments are as for `run_design`. The `Run`'s `source` is the site as it is placed,
+    and its `result["placement"]["verdict"]` is "placed", "met", "not_met" or "not_needed".
+    """
+    _check(site)
+    key, goal = key_from_seed(seed), Target.on(site, target)
+    check_choice("objective", objective, OBJECTIVES)
+    posing = Posing(objective, grouped(hardware, group), combine, serve, weights, tail_share)
+    if goal is None:
+        for name, value in (("coverage", coverage), ("max_size_m", max_size_m)):
+            if value is not None:
+                raise ValueError(f"{name} has no effect without a target")
+        _check_posing(site, posing, channel)
+        layout, found = search(key, site, posing, progress), {"verdict": "placed"}
+    else:
+        share = check_number("coverage", COVERAGE if coverage is None else coverage, 0.01, 1)
+        largest = GROWTH * sizing.longest_side_m(site) if max_size_m is None else max_size_m
+        largest = check_number("max_size_m", largest, 1e-6, 1e4)
+        site = site if serve == "together" or weights is not None else site.whole()
+        posing = _for_share(site, posing, share)
+        _check_posing(site, posing, channel)
+        sizer = _Sizer(site, posing, goal, share, seed, channel, progress)
+        layout, found = sizer.run(largest)
+    _warn(site, layout)
+    done = run_design(
+        layout.site,
+        objective,
+        hardware=hardware,
+        group=group,
+        seed=seed,
+        combine=posing.combine,
+        serve=serve,
+        weights=weights,
+        tail_share=posing.tail_share,
+        channel=channel,
+        target=target,
+        progress=False,
+    )
+    result = done.result | {"placement": found | {"mounts": layout.rows}}
+    return done._replace(result=keys.result_object("design", precision_bits(), result))
+
+
+def _check(site: Site) -> None:
+    if not isinstance(site, Site):
+        raise ValueError(f"place needs a site with mounts, got {show(type(site).__name__)}")
+    if site.paths is not None:
+        raise ValueError("traced paths fix the surface's place; trace each one, and compare them")
+    if not site.mounts:
+        raise ValueError(
+            "the site has no mounts; give each [[mounts]] a from_m, a to_m and a facing_deg"
+        )
+    if not site.num_users:
+        raise ValueError("the site has no users: give users or an area")
+
+
+def _check_posing(site: Site, posing: Posing, channel: str | None) -> None:
+    """Refuse now what the last design would refuse after the search."""
+    first = site.mounts[0]
+    hung = tuple(x.replace(position_m=first.from_m, facing_deg=(0, 0)) for x in site.surfaces)
+    anywhere = site.unchecked(vars(site) | {"surfaces": hung})
+    problem = posing.outline(anywhere, channel)
+    posing.check_share(problem.ensemble.endless or site.has_area)
+
+
+def _for_share(site: Site, posing: Posing, share: float) -> Posing:
+    """A design for a share of the users lifts the worst of them."""
+    if site.uncertain and share > 1 - _LEAST_TAIL:
+        raise ValueError(
+            f"over an area or a tolerance, coverage can be at most {1 - _LEAST_TAIL}: "
+            "no draws can show that every place is covered"
+        )
+    if posing.combine or posing.serve == "together" or not (site.uncertain or site.num_users > 1):
+        return posing
+    rest = max(round(1 - share, 9), _LEAST_TAIL)
+    return posing._replace(
+        combine="tail", tail_share=rest if posing.tail_share is None else posing.tail_share
+    )
+
+
+def _warn(site: Site, layout: Layout) -> None:
+    for row in layout.rows:
+        if problem := row["problem"]:
+            kind = FacingWarning if "position_m" in row else SiteWarning
+            warnings.warn(f"{mount_label(row)} {problem}", kind, stacklevel=3)
+    known = doubts(site)
+    for message, doubt in doubts(layout.site).items():
+        if message not in known:
+            warnings.warn(message, doubt, stacklevel=3)
+
+
+@dataclasses.dataclass
+class _Sizer:
+    """Places, designs and scores one size after another, just as the result will be."""
+
+    site: Site
+    posing: Posing
+    target: Target
+    goal: float
+    seed: int
+    channel: str | None
+    progress: bool | None
+    searched: dict[int, Layout] = dataclasses.field(default_factory=dict)  # by their elements
+    tried: dict[sizing.Shapes, tuple[Layout, Json]] = dataclasses.field(default_factory=dict)
+    needed: bool = True
+
+    def run(self, largest_m: float) -> tuple[Layout, Json]:
+        tile = re.fullmatch(r"(\d+)x(\d+)", control_of(self.posing.hardware).group or "1x1")
+        sizes = sizing.ladder(
+            self.site, largest_m, (int(tile[1]), int(tile[2])) if tile else (1, 1)
+        )
+        counts = list(map(sizing.elements, sizes))
+        first = int(abs(np.array(counts) - math.prod(self.site.irs_shape)).argmin())
+        with progress_bar(self.progress, None, "sizes") as advance:
+
+            @functools.cache
+            def attempt(index: int) -> tuple[bool, float]:
+                found = self.attempt(sizes[index])
+                advance(1)
+                return found
+
+            attempt(first)
+            index = sizing.smallest(counts, first, attempt) if self.needed else first
+        rows = {shapes: self.tried[shapes][1] for shapes in sizes if shapes in self.tried}
+        best = max(rows, key=lambda x: (rows[x]["share_meeting_target"], sizing.elements(x)))
+        verdict = "not_met" if index is None else "met" if self.needed else "not_needed"
+        return self.tried[best if index is None else sizes[index]][0], {
+            "verdict": verdict,
+            "coverage": self.goal,
+            "max_size_m": sizing.longest_side_m(sizing.resized(self.site, sizes[-1])),
+            "sizes": list(rows.values()),
+        }
+
+    def attempt(self, shapes: sizing.Shapes) -> tuple[bool, float]:
+        key, count = key_from_seed(self.seed), sizing.elements(shapes)
+        apart = {n: max(n / count, count / n) for n in self.searched}
+        near = min((n for n in apart if apart[n] < _SEARCH_AGAIN), key=apart.__getitem__, default=0)
+        site = sizing.resized(self.site, shapes)
+        layout = search(key, site, self.posing, self.progress, self.searched.get(near))
+        if not near:
+            self.searched[count] = layout
+        with warnings.catch_warnings(action="ignore"):
+            problem = source_setting(layout.site, self.posing, self.channel).problem
+            solver, control = resolve_solver("ssca", problem), self.posing.hardware
+            design = design_phases(
+                key,
+                problem.ensemble,
+                self.posing.objective,
+                solver,
+                hardware=control,
+                progress=False,
+            )
+        v, radio = jax.device_get(design.v), site.radio
+        if not self.tried:
+            bare = spread_on(layout.site, problem, 0 * v, self.target.figure, self.seed)
+            self.needed = not sizing.judged(bare, self.target, self.goal, radio)[0]
+        spread = spread_on(layout.site, problem, v, self.target.figure, self.seed)
+        met, spare_db = sizing.judged(spread, self.target, self.goal, radio)
+        share, error = self.target.share(spread)
+        self.tried[shapes] = (
+            layout,
+            {
+                "shapes": shapes,
+                "sizes_m": [size_m(site, surface) for surface in site.surfaces],
+                "share_meeting_target": share,
+                "standard_error": error,
+                "met": met,
+            },
+        )
+        return met, spare_db
