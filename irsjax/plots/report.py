@@ -28,7 +28,7 @@ from irsjax.studies.radio import has_band
 from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.settings import Json
-from irsjax.studies.targets import UNITS, Target, spread_on
+from irsjax.studies.targets import UNITS, Target, spreads_on
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -172,8 +172,8 @@ def _map(site: Site, v: np.ndarray) -> Iterator[str]:
         yield _image(planning.map_figure(site, v), "The floor plan, with the surface and without")
         if site.paths is None:
             yield _note(
-                "The map is of the Gaussian model at the carrier, with no errors of mounting. The "
-                "figures above include the band and the tolerances."
+                "The map is of the Gaussian model, with no errors of mounting. The figures above "
+                "include the site's tolerances."
             )
 
 
@@ -193,7 +193,7 @@ def _distribution(site: Site, v: np.ndarray, result: Json) -> Iterator[str]:
     name, together = target.figure if target else _rate_of(site), result["serve"] == "together"
     model = channel_model(site, None if site.traced else result.get("channel") or "gaussian")
     problem = _posing(result, "together" if together else None).of(model)
-    spreads = [spread_on(site, problem, x, name, result["seed"] or 0) for x in (v, 0 * v)]
+    spreads = list(spreads_on(site, problem, v, name, result["seed"] or 0))
     goal = (result.get("placement") or {}).get("coverage")
     figure = planning.distribution_figure(spreads, name, target, goal, words.whom(result))
     yield _image(figure, "The share that reaches each level")
@@ -270,7 +270,8 @@ def _assumptions(site: Site, result: Json) -> Iterator[str]:
         yield f"The paths are traced, with {site.path_phases} phases."
     else:
         losses = sorted({f"{wall.loss_db:g}" for wall in site.walls}, key=float)
-        walls = f"Walls: {len(site.walls)}, of {' to '.join(dict.fromkeys(losses[:1] + losses[-1:]))} dB."
+        span = " to ".join(dict.fromkeys(losses[:1] + losses[-1:]))
+        walls = f"Walls: {len(site.walls)}, of {span} dB."
         yield f"{walls if losses else 'No walls.'} Nothing reflects but the surface."
         names = (name for name in fields if name.startswith(("exponent", "rician", "scattering")))
         yield f"Propagation: {_stated(fields, *names)}."

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.csi import outage_of
 from irsjax.channels.protocol import FIXED_KEY
 from irsjax.channels.radio import Radio
@@ -25,6 +26,7 @@ from irsjax.evaluation.levels import mean_snr, subband_rates, subband_sinrs
 from irsjax.evaluation.merit import evaluate
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import complex_dtype
+from irsjax.objectives.choosing import taking
 from irsjax.plots.style import COLOURS, Style, plain
 from irsjax.surface.arrays import frame
 
@@ -77,6 +79,8 @@ def _figures_at(
     site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike
 ) -> np.ndarray:
     """The same, and with a bandwidth the throughput and the level too: (figures, 2, points)."""
+    if isinstance(v, Codebook):
+        return np.max([_figures_at(site, one, points_m, gains_dbi) for one in np.asarray(v.v)], 0)
     count, entries = len(points_m), math.prod(site.irs_shape) + len(site.walls) + _NODES
     size = max(at_once(entries * (site.subbands or 1), _MOST_AT_ONCE), 2)
     gains, v = np.broadcast_to(gains_dbi, count), np.asarray(v, complex_dtype())
@@ -98,8 +102,8 @@ def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
 
 def model_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """The same by `evaluate`, for each user or else for each of the site's conditions."""
-    model = channel_model(site)
-    both = jax.device_put((v, np.zeros_like(v)))
+    model, phases = taking(channel_model(site), v)
+    both = jax.device_put((phases, np.zeros_like(phases)))
     return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in both])
 
 
@@ -156,8 +160,8 @@ def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -
 
 def _traced_figures(site: Site, v: np.ndarray) -> np.ndarray:
     """What `_figures_at` gives, at the points that paths were traced to."""
-    model, radio, found = channel_model(site.as_stated()), site.radio, []
-    for x in jax.device_put((v, np.zeros_like(v))):
+    (model, phases), radio, found = taking(channel_model(site.as_stated()), v), site.radio, []
+    for x in jax.device_put((phases, np.zeros_like(phases))):
         rates = evaluate(model, x).rates_by_subband()
         each = rates.mean(-1), radio.throughput_mbps(rates), radio.received_dbm(mean_snr(model, x))
         found.append(np.reshape(each, (3, -1)))

@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.radio import Radio
 from irsjax.channels.source import Source
 from irsjax.evaluation.coverage import Spread, figure_spread
@@ -15,6 +17,7 @@ from irsjax.numerics import draws
 from irsjax.numerics.checks import show
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.problem import Problem
 from irsjax.studies.coverage import whole_problem
 from irsjax.studies.radio import has_band
@@ -85,10 +88,13 @@ class Target(NamedTuple):
         return float(met.sum() / weights.sum()), float(error)
 
 
-def spread_on(source: Source, problem: Problem, v: Array, figure: str, seed: int) -> Spread:
-    """A figure over the conditions behind a result's `coverage`, as NumPy arrays."""
-    whole = whole_problem(source, problem).replace(objective="er")
-    return jax.device_get(_spread(key_from_seed(seed), whole, v, source.radio, figure))
+def spreads_on(
+    source: Source, problem: Problem, v: Array | Codebook, figure: str, seed: int
+) -> Iterator[Spread]:
+    """A figure over the conditions of a result's `coverage`: with v, and then with no surface."""
+    whole, phases = taken(whole_problem(source, problem).replace(objective="er"), v)
+    for x in (phases, 0 * phases):
+        yield jax.device_get(_spread(key_from_seed(seed), whole, x, source.radio, figure))
 
 
 @program("figure")
@@ -102,14 +108,14 @@ def with_target(
     target: Target | None,
     source: Source | None,
     problem: Problem,
-    v: Array,
+    v: Array | Codebook,
     seed: int,
 ) -> Json:
     """The result with the target, and the share that meets it, in its `coverage`."""
     if target is None or source is None:
         return result
-    (share, error), (bare, _) = (
-        target.share(spread_on(source, problem, x, target.figure, seed)) for x in (v, 0 * v)
+    (share, error), (bare, _) = map(
+        target.share, spreads_on(source, problem, v, target.figure, seed)
     )
     found, name = result.get("coverage") or {}, "share_meeting_target"
     found |= {"target": str(target), name: share}

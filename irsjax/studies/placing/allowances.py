@@ -6,10 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.csi import outage_of
 from irsjax.channels.site.source import Site
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
+from irsjax.objectives.choosing import taken
 from irsjax.studies.posing import Posing
 
 LOSS_DB = 1.0
@@ -28,12 +30,13 @@ _RUNGS, _HALVINGS = 4.0 ** np.arange(-6, 1), 7
 
 
 @program("posing")
-def _value(site: Site, v: Array, posing: Posing) -> Array:
+def _value(site: Site, v: Array | Codebook, posing: Posing) -> Array:
     model = site.build(outage_of(site.success_probability), False)
-    return in_precision(posing.of(model)).value(v)
+    problem, phases = taken(posing.of(model), v)
+    return in_precision(problem).value(phases)
 
 
-def allowances(site: Site, v: Array, posing: Posing) -> list[dict[str, list[float]]]:
+def allowances(site: Site, v: Array | Codebook, posing: Posing) -> list[dict[str, list[float]]]:
     """For each surface and each of `ERRORS`, how far down and up it may be, with the phases fixed.
 
     The loss is in the objective, on top of the site's own tolerances. ∞ stands for beyond the most.

@@ -26,7 +26,7 @@ from irsjax.studies.runs import keys
 from irsjax.studies.runs.design import Run, run_design
 from irsjax.studies.runs.setting import source_setting
 from irsjax.studies.settings import Json, key_from_seed, precision_bits
-from irsjax.studies.targets import Target, spread_on
+from irsjax.studies.targets import Target, spreads_on
 from irsjax.surface.control import control_of
 from irsjax.surface.groups import Group, grouped
 from irsjax.surface.hardware import Hardware
@@ -217,10 +217,10 @@ class _Sizer:
                 progress=False,
             )
         v, radio = jax.device_get(design.v), site.radio
+        spreads = spreads_on(layout.site, problem, v, self.target.figure, self.seed)
+        spread = next(spreads)
         if not self.tried:
-            bare = spread_on(layout.site, problem, 0 * v, self.target.figure, self.seed)
-            self.needed = not sizing.judged(bare, self.target, self.goal, radio)[0]
-        spread = spread_on(layout.site, problem, v, self.target.figure, self.seed)
+            self.needed = not sizing.judged(next(spreads), self.target, self.goal, radio)[0]
         met, spare_db = sizing.judged(spread, self.target, self.goal, radio)
         share, error = self.target.share(spread)
         self.tried[shapes] = (

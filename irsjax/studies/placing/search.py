@@ -12,6 +12,7 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.site.nodes import Surface
 from irsjax.channels.site.source import Site
+from irsjax.channels.site.subbands import Usual, usual_subbands
 from irsjax.evaluation.coverage import afresh
 from irsjax.numerics import draws
 from irsjax.numerics.programs import program
@@ -139,9 +140,17 @@ def _compare(
 ) -> list[Found]:
     """Survey every mount, and then refine each one's best, and any other peak that could win."""
 
-    def score(own: Spots, found: Found) -> float:
+    def hung(own: Spots, found: Found) -> Site:
         surfaces = (*placed, _hung(surface, own, found))
-        return score_db(key, site.unchecked(vars(site) | {"surfaces": surfaces}), posing)
+        return site.unchecked(vars(site) | {"surfaces": surfaces})
+
+    def score(own: Spots, found: Found) -> float:
+        return score_db(key, hung(own, found), posing)
+
+    if isinstance(site.subbands, Usual):
+        # The most that any mount's ends need, since another number would be another program.
+        ends = (hung(x, Found(spot)) for x in spots for spot in (*x.fitting[:1], *x.fitting[-1:]))
+        site = site.unchecked(vars(site) | {"subbands": max(map(usual_subbands, ends))})
 
     surveys = {
         index: _Survey(own, Budget.of(site, own, surface, placed), score)

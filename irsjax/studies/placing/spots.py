@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M
+from irsjax.channels.site.antennas import Antennas
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
 from irsjax.channels.site.nodes import Mount, Surface
 from irsjax.channels.site.source import Site
@@ -98,6 +100,8 @@ class Budget(NamedTuple):
         total = np.cumsum(site.user_weights)
         picked = np.searchsorted(total, (np.arange(_MOST_USERS) + 0.5) / _MOST_USERS * total[-1])
         picked, counts = np.unique(picked, return_counts=True)
+        sending = Antennas.of(site.base_stations)
+        hearing = jax.tree.map(lambda x: x[picked], Antennas.of(site.users))
 
         def powers(panel: Surface, points: np.ndarray, facings: np.ndarray) -> list[np.ndarray]:
             """The direct powers (U, 1, 1), and the reflected ones (U, points, facings)."""
@@ -105,15 +109,18 @@ class Budget(NamedTuple):
             there = site.unchecked(vars(site) | {"surfaces": panels})
             incoming, outgoing, direct = centre_links(there, users[picked], gains[picked])
 
-            def seen(hop: Hop, exponent: np.ndarray) -> np.ndarray:
+            def seen(hop: Hop, exponent: np.ndarray, antennas: Antennas | None) -> np.ndarray:
                 lines = hop.vector / np.sqrt(dot(hop.vector, hop.vector))[..., None]
                 cosines = lines @ direction(facings).T
-                behind = -cosines * (panel.transmittance or 0)
-                return _gain(hop, exponent)[..., None] * np.maximum(cosines, behind)
+                sides = np.where(cosines > 0, 1, panel.transmittance or 0)
+                q = 1 if panel.element_exponent is None else panel.element_exponent
+                return _gain(hop, exponent, antennas)[..., None] * sides * abs(cosines) ** q
 
-            focused = seen(incoming, site.exponent_bs_irs)[:1] * size_m(site, panel).prod() ** 2
-            plain = _gain(direct, site.exponent_direct)[:, :1, None] * site.wavelength_m**2
-            return [plain, focused * seen(outgoing, site.exponent_irs_user)]
+            # The direct link only sets a floor, so its patterns are left out.
+            plain = _gain(direct, site.exponent_direct, None)[:, :1, None] * site.wavelength_m**2
+            focused = (panel.aperture_m2(site.wavelength_m) * panel.size) ** 2
+            focused = focused * seen(incoming, site.exponent_bs_irs, sending)[:1]
+            return [plain, focused * seen(outgoing, site.exponent_irs_user, hearing)]
 
         most = np.broadcast_to(spots.mount.swivel_deg, 2)
         axes = (np.linspace(-x, x, n if x else 1) for x, n in zip(most, _FACINGS, strict=True))
@@ -129,6 +136,11 @@ class Budget(NamedTuple):
         return cls(level.max(axis=1), turns[level.argmax(axis=1)], lit)
 
 
-def _gain(hop: Hop, exponent: np.ndarray) -> np.ndarray:
-    # The floor keeps a wall of endless loss apart from a panel that faces away.
-    return 10 ** (hop.gain_db.clip(-500) / 10) * dot(hop.vector, hop.vector) ** (-exponent / 2)
+def _gain(hop: Hop, exponent: np.ndarray, antennas: Antennas | None) -> np.ndarray:
+    """That of hops (nodes, spots), with the nodes' patterns."""
+    # The floors keep an endless loss apart from a panel that faces away.
+    gain = 10 ** (hop.gain_db.clip(-500) / 10) * dot(hop.vector, hop.vector) ** (-exponent / 2)
+    if antennas is None:
+        return gain
+    amplitude = jax.tree.map(lambda x: x[:, None], antennas).amplitude(-hop.vector)
+    return gain * np.maximum(np.asarray(amplitude, float) ** 2, 1e-30)

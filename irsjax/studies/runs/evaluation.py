@@ -32,7 +32,7 @@ from irsjax.studies.runs.design import Run
 from irsjax.studies.runs.saved import SavedDesign, on_states, reshaped, surface_shapes
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
 from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, key_from_seed, precision_bits
-from irsjax.studies.targets import Target
+from irsjax.studies.targets import Target, with_target
 from irsjax.surface.groups import Group, grouped
 
 if TYPE_CHECKING:
