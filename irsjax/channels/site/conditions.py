@@ -155,7 +155,10 @@ class Conditions(Ensemble):
 
     def drawn(self, key: Array, count: int) -> Mountings:
         """A round of up to `count` conditions. Each has the site's law, and they spread evenly."""
-        mountings, places = self.replace(count=count).round_shape
+        return self._drawn(key, *self.replace(count=count).round_shape)
+
+    def _drawn(self, key: Array, mountings: int, places: int) -> Mountings:
+        places = places if self.weights is None else min(places, len(self.weights))
         u = spread(key, 0, mountings * places, 3).reshape(places, mountings, 3).swapaxes(0, 1)
         weights = jnp.ones(places, real_dtype())
         if self.weights is not None and places == len(self.weights):
@@ -181,7 +184,14 @@ class Conditions(Ensemble):
         return found
 
     def listed(self, key: Array, count: int) -> Users:
-        """About `count` conditions as plain users, for methods that need them all at once."""
+        """Up to `count` conditions as plain users, for methods that need them all at once.
+
+        Those of several mountings share no BS's side, and cost fifty times as much. So many places
+        get one mounting, and only a few listed users get several.
+        """
+        if drifts(self.site) and (self.weights is None or len(self.weights) > _PLACES_EACH):
+            return self._drawn(key, 1, count).as_users()
+        count = min(count, _IN_A_ROUND) if drifts(self.site) else count
         rounds = -(-count // operator.mul(*self.replace(count=count).round_shape))
         found = jax.vmap(lambda i: self.drawn(draws.subkey(key, i), count))(np.arange(rounds))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found).as_users()
