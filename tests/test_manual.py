@@ -76,6 +76,8 @@ def test_notebooks_run(path, request):
     code = [cell for cell in stored.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), "run make notebooks"
     assert any(cell.outputs for cell in code) and path.stat().st_size < 300_000
+    if path.stem == "4_own_ideas":  # test_own_ideas.py runs it.
+        return
     notebook = nbclient.execute(stored, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert outputs

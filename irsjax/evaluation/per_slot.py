@@ -23,6 +23,7 @@ from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import CACHE, at_once, even_chunks
 from irsjax.numerics.gradients import without_gradient
+from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision, scaled
 from irsjax.objectives.folding import folded
 from irsjax.objectives.posing import control_on
@@ -86,7 +87,7 @@ def per_slot(
     return with_users(without_gradient("per_slot", found, (problem, slow)), model.user_shape)
 
 
-@functools.partial(jax.jit, static_argnames="channel")
+@program("channel")
 def slot_estimates(key: Array, problem: Problem, channel: str | None) -> tuple[Array, Channel]:
     """A key and the estimate, in true units, of each slot that `per_slot` has with this key.
 
@@ -254,8 +255,8 @@ def _each_slot(
         if given is not None:
             assert slow is not None
             each = (given.take(first + jnp.arange(size), 0, mode="clip"), jnp.tile(slow, (size, 1)))
-            own, kept = (score(v, known.choice(v).beamformers) for v in each)
-            return own, kept
+            both = jax.vmap(lambda v: score(v, known.choice(v).beamformers))(jnp.stack(each))
+            return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
         starts = draws.subkey(_choosing(key), first)
         best, slow_beamformers = slot_phases(starts, known, turn.control, slow)
         own = score(best.v, best.beamformers)

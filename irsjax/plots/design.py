@@ -169,7 +169,9 @@ def _site_figure(
     width, height = np.ptp(plan_bounds(site), axis=0)
     rows = 1 + (site.bandwidth_hz is not None)
     inches = (rows * (min(4.4 * height / width, 5) + 0.75) + 0.4, 2.8)
-    figure = Figure(figsize=(max(10.5, 3.2 * panels), sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08))
+    figure = Figure(
+        figsize=(max(10.5, 3.2 * panels), sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08)
+    )
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=inches).flat
     draw_plans(site, v, rates, top.subplots(rows, 2, sharey=True))
     return figure, bottom.subplots(1, panels)

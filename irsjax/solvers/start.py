@@ -54,7 +54,7 @@ def nulling(model: Model, v: Array, leakage: Array) -> Array:
 
     def improve(_: int, last: Array) -> Array:
         sizes = safe_sqrt(abs2(last))
-        inverse = ratio(len(x), sizes.sum())
+        inverse = ratio(float(len(x)), sizes.sum())
         pull = v if beam else _pull(model, unit(scaled(last, inverse), x))
         root = lax.rsqrt(sizes * inverse + _LEAST_WEIGHT)
         rows = scaled(leakage.conj(), root[None])

@@ -60,7 +60,7 @@ class OwnControl(Control):
         if not leaves or not all(_is_continuous(leaf) for leaf in leaves):
             raise ValueError(
                 f"the Control's start, {name_of(self.start)}, must return real or complex arrays, "
-                f"since whole numbers have no gradient; got {show(found)}"
+                f"since whole numbers have no gradient; got {[getattr(x, 'dtype', type(x)) for x in leaves]}"
             )
         return jax.tree.map(jnp.asarray, found)
 
