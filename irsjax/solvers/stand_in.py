@@ -21,7 +21,8 @@ from irsjax.channels.protocol import Model
 from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled, tiny
 from irsjax.objectives import means
 from irsjax.proofs.mixture import gather
-from irsjax.solvers.coordinates import Power, sweep
+from irsjax.solvers.coordinates import Power, sweep, weighted_power
+from irsjax.surface.cell import Cell
 
 _STEEPEST = 100.0  # the most η. That of a clamped objective has no limit near its threshold.
 
@@ -60,6 +61,8 @@ class StandIn(NamedTuple):
     csi: CsiError
     num_antennas: int
     white: bool  # whether the powers are exact
+    cell: Cell | None = None
+    drift: Array | None = None  # (U, L): the cell's, in each model's sub-band
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> Self:
@@ -89,12 +92,21 @@ class StandIn(NamedTuple):
             p if p.outgoing is None else p._replace(los=link.los.reshape(-1, size).T[..., None])
             for p, link in zip(powers, links, strict=True)
         )
-        return cls(signal, interference, counted, csi, antennas, all(x.white for x in links))
+        white, cell = all(x.white for x in links), ensemble.cell
+        drift = cell and ensemble.map(attrgetter("drift")).reshape(math.prod(axes), -1)
+        return cls(signal, interference, counted, csi, antennas, white, cell, drift)
+
+    def seen(self, c: Array) -> Array | None:
+        """With a cell, c in each model's sub-band, (len(c), U)."""
+        if (cell := self.cell) is None:
+            return None
+        return jax.vmap(lambda drift: cell.moved(c.conj(), drift, False))(self.drift).T.conj()
 
     def totals(self, c: Array) -> Totals:
+        c = c if (seen := self.seen(c)) is None else seen
         steered, leaked = (abs2(power.amplitudes(c)).sum(axis=(0, 1)) for power in self[:2])
         signal = steered + self.signal.unsteered(c)
-        n = product("n,nu->u", abs2(c), self.counted)
+        n = weighted_power(c, self.counted)
         return Totals(steered, signal, leaked + self.interference.unsteered(c), n)
 
     def slopes(self, objective: str, c: Array) -> Slopes:
@@ -213,4 +225,4 @@ def climb(
         levels = guide.levels + guide.slopes.rise(proxy.totals(states[indices]))
         levels -= pool(levels)
     cushioned = proxy.interference._replace(floor=proxy.interference.floor + cushion)
-    return sweep((proxy.signal, cushioned), states, indices, judge, levels)
+    return sweep((proxy.signal, cushioned), states, indices, judge, levels, seen=proxy.seen(states))

@@ -430,6 +430,8 @@ class Site(Stated, Source, kw_only=True):
         """With several users, `irs_user` and `direct` have a leading axis of them."""
         if self.paths is not None:
             raise ValueError("a site with paths has no Rician links; use draw_physical")
+        if Cut.of(self) is not None:
+            raise ValueError("a site with sub-bands or a cell has no one set of links")
         if self.uncertain:
             raise ValueError("a site with a tolerance or a whole area has no one set of links")
         bs = check_count("bs", bs, 0, len(self.base_stations) - 1)

@@ -150,6 +150,18 @@ def test_a_cell_gives_each_part_its_own_states():
         pose(model, hardware=irsjax.Hardware(phase_bits=1))
 
 
+@pytest.mark.slow
+def test_no_one_change_of_state_betters_a_design_for_a_cell():
+    """One state fades towards the band's edges, and another turns."""
+    u = (GRID - 4e9) / 3e8
+    cell = Cell(GRID, np.outer([0, -20, 0, 0], u**2), np.outer([0, 0, 0, 150], u) + 90 * np.c_[:4])
+    model = channel_model(SITE.replace(users=SITE.users[:1], cell=cell), "gaussian")
+    design = irsjax.design_phases(KEY, model)
+    changes = np.vstack([step * np.eye(32, dtype=int) for step in (1, 2, 3)])
+    others = np.conj(design.hardware.states)[(design.state_indices.ravel()[None] + changes) % 4]
+    assert jax.vmap(lambda v: each_user(model, v))(others).max() < design.objective_value * 1.0001
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
