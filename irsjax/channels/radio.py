@@ -13,9 +13,9 @@ class Radio(Record):
     """A site's noise over its whole band, and those of its other fields that it states."""
 
     noise_dbm: Quantity
-    bandwidth_hz: Quantity | None = None
-    max_bits_per_hz: Quantity | None = None
-    overhead: Quantity | None = None
+    bandwidth_hz: AnyArray | None = None
+    max_bits_per_hz: AnyArray | None = None
+    overhead: AnyArray | None = None
 
     def received_dbm(self, snr: AnyArray) -> Array:
         """The level of a signal that is `snr` times the noise."""

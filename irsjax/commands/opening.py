@@ -1,32 +1,34 @@
 """The first lines of a site's report, in an engineer's units."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from irsjax.channels.radio import THERMAL_DBM_PER_HZ
-from irsjax.studies.settings import Json
 from irsjax.surface.arrays import SPEED_OF_LIGHT
+
+Result = Mapping[str, Any]
 
 _MOST_NAMED = 12  # users who get a line each
 
 
-def noise_dbm(fields: Json) -> float:
+def noise_dbm(fields: Result) -> float:
     """That of a result's scenario or site."""
     if "noise_dbm" in fields:
         return fields["noise_dbm"]
     return THERMAL_DBM_PER_HZ + 10 * math.log10(fields["bandwidth_hz"]) + fields["noise_figure_db"]
 
 
-def has_conditions(result: Json) -> bool:
+def has_conditions(result: Result) -> bool:
     """Whether its coverage is of drawn conditions, and not just of its own users."""
     return (result.get("coverage") or {}).get("conditions", 0) > max(
         len(result.get("users") or ()), 1
     )
 
 
-def opening(result: Json) -> Iterator[str]:
+def opening(result: Result) -> Iterator[str]:
     """The band, the panels, and the level and throughput with the surface and without."""
     if not (service := result.get("service")):
         return

@@ -3,18 +3,15 @@
 import decimal
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from irsjax.commands.opening import has_conditions, noise_dbm, opening
+from irsjax.commands.opening import Result, has_conditions, noise_dbm, opening
 from irsjax.commands.plan_flags import plan_summary
 from irsjax.evaluation.coverage import LEVELS
 from irsjax.studies.runs.keys import ratio_db
 from irsjax.terms import GOODPUT_RULES, RULES
-
-Result = Mapping[str, Any]
 
 # In characters: a line of prose, and a table's first column.
 _WIDTH, _LABEL = 88, 26

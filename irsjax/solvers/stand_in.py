@@ -93,7 +93,7 @@ class StandIn(NamedTuple):
             for p, link in zip(powers, links, strict=True)
         )
         white, cell = all(x.white for x in links), ensemble.cell
-        drift = cell and ensemble.map(attrgetter("drift")).reshape(math.prod(axes), -1)
+        drift = ensemble.map(attrgetter("drift")).reshape(math.prod(axes), -1) if cell else None
         return cls(signal, interference, counted, csi, antennas, white, cell, drift)
 
     def seen(self, c: Array) -> Array | None:

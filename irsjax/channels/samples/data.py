@@ -72,7 +72,8 @@ class ChannelData:
         users = any(sample_axes.has_no_interferers(array.shape) for array in given.values())
         layout = sample_axes.only_layout(shapes, users)
         self._store(_links({n: to_canonical(n, given[n], layout[n]) for n in layout}), irs_shape)
-        object.__setattr__(self, "estimates", _checked_estimates(estimates, self.cascaded.shape))
+        if estimates is not None:
+            vars(self)["estimates"] = _checked_estimates(estimates, self.cascaded.shape)
         main = next(iter(given))
         if not any(map(np.iscomplexobj, given.values())) and given[main].min() < given[main].max():
             message = f"the values of {main} are all real, but channels are complex"

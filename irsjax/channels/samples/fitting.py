@@ -103,7 +103,7 @@ def held_out_model(data: ChannelData, training: Any, **settings: Any) -> Any:
         fresh = sample_model(data, **blind)
 
     def informed(fresh: Any, known: Any) -> Any:
-        if isinstance(known, Model):
+        if isinstance(known, SampleModel):
             return fresh.replace(mean=known.mean, csi=known.csi, seen=known.samples)
         return known.replace(each=informed(fresh.each, known.each))
 

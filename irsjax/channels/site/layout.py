@@ -144,8 +144,8 @@ def placed_users(site: Site) -> tuple[np.ndarray, np.ndarray]:
 
 def user_antennas(site: Site) -> Antennas | None:
     """The patterns of a site's users, or of those that a mounting keeps."""
-    found = Antennas.of(site.users)
-    return jax.tree.map(lambda x: x[site.drift.picked], found) if site.drift else found
+    found, drift = Antennas.of(site.users), site.drift
+    return found if drift is None else jax.tree.map(lambda x: x[drift.picked], found)
 
 
 def element_exponents(site: Site) -> Array | None:

@@ -15,6 +15,7 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.paths import table
 from irsjax.numerics import limits
 from irsjax.numerics.records import Record, static
+from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import SPEED_OF_LIGHT, element_offsets
 from irsjax.surface.cell import Cell
 
@@ -35,7 +36,7 @@ class Usual(int):
 class Cut(Record):
     """A band's parts."""
 
-    carrier_hz: Array
+    carrier_hz: AnyArray
     offsets_hz: Array  # (K,): each part's centre, from the carrier
     cell: Cell | None = static()
 

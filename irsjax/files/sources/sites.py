@@ -19,7 +19,7 @@ from irsjax.channels.site.directions import DIRECTION_FIELDS, placed_users
 from irsjax.channels.site.nodes import Area, Node, Surface, User
 from irsjax.channels.site.source import CHOICES, GROUP_FIELDS, GROUPS, Site, field_of
 from irsjax.files.paths.reading import read_paths
-from irsjax.files.quantities import parse_quantities
+from irsjax.files.quantities import check_decimal_point, parse_quantities
 from irsjax.files.sources.parts import MSI_SUFFIXES, read_cell, read_msi
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
 from irsjax.files.text import File, Table, naming, read_table, show_path
@@ -136,6 +136,8 @@ def parse_entry(name: str, value: object) -> Any:
     """The value for a name that `Site.replace` takes, from text or numbers, with any units."""
     if name in CHOICES or name.endswith((".name", ".pattern")) or name in ("cell", "subbands"):
         return stripped(value)
+    if name.endswith((".z_m", ".size_m")) and isinstance(value, str):
+        check_decimal_point(name, value)  # or "1,2" would pass for a pair
     if name.endswith(("shape", "points")) and isinstance(value, str):
         return parse_shape(name, value)
     return parse_values(name, value, None if name in GROUP_FIELDS else field_of(name))

@@ -59,7 +59,7 @@ def test_traced_paths_may_not_amplify_either():
 @pytest.mark.parametrize(
     ("given", "meant"),
     [
-        *[(name, None) for name in ("size_m", "eirp_dbm", "noise_figure_db", "rician_bs_user")],
+        *[(name, None) for name in ("span_m", "eirp_dbm", "noise_rise_db", "rician_bs_user")],
         *[(name, None) for name in ("height_m", "spacing", "exponent", "power_density_dbm", "")],
         ("power_w", "power_dbm"),
         ("freq_ghz", "frequency_hz"),

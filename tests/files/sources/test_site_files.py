@@ -119,7 +119,7 @@ def test_a_value_that_toml_cannot_read_gets_advice(tmp_path, old, new, advice):
 def test_all_errors_are_reported_at_once(tmp_path):
     text = OFFICE.replace('"28 GHz"', "28").replace('noise_dbm = "-84 dBm"', "")
     text = text.replace("[32.0, 32]", "[0, 32]").replace(
-        'spacing_wavelengths = "λ/2"', "size_m = 1"
+        'spacing_wavelengths = "λ/2"', "depth_m = 1"
     )
     text = text.replace("[31, 3]", "[16, 3]").replace("power_dbm = 0", "eirp_dbm = 0")
     (path := tmp_path / "office.toml").write_text(text, "utf-8")
@@ -127,7 +127,7 @@ def test_all_errors_are_reported_at_once(tmp_path):
         load_site(path)
     assert [line.split()[0].rstrip(":") for line in str(error.value).split("\n")[1:]] == [
         *("frequency_hz", "base_stations[1].eirp_dbm", "base_stations[1].power_dbm"),
-        *("surfaces[0].shape", "surfaces[0].size_m", "walls[1].to_m", "noise_dbm"),
+        *("surfaces[0].shape", "surfaces[0].depth_m", "walls[1].to_m", "noise_dbm"),
     ]
     assert "did you mean" not in str(error.value)
 
