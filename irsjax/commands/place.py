@@ -49,11 +49,14 @@ def run(flag_values: flags.FlagValues) -> None:
     outputs.check_outputs(plan_flags.outputs(fv), site_flags.input_files(fv))
     if fv.plot is not None:
         figure_format(fv.plot)
+    options = given(fv, ("objective", "target", "group", "seed", "channel", "progress"))
+    options |= {
+        name: parse_quantity(name, x, _UNITS[name]) for name, x in given(fv, _UNITS).items()
+    }
     done = place(
         site_flags.source_from_flags(fv),  # type: ignore[arg-type]
         hardware=solver_flags.hardware_from_flags(fv),
-        **{name: parse_quantity(name, x, _UNITS[name]) for name, x in given(fv, _UNITS).items()},
-        **given(fv, ("objective", "target", "group", "seed", "channel", "progress")),
+        **options,
         **run_flags.user_options(fv),
     )
     if fv.plot is not None:

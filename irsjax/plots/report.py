@@ -10,6 +10,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from irsjax.channels.site.doubts import doubts
@@ -193,7 +194,7 @@ def _distribution(site: Site, v: np.ndarray, result: Json) -> Iterator[str]:
     name, together = target.figure if target else _rate_of(site), result["serve"] == "together"
     model = channel_model(site, None if site.traced else result.get("channel") or "gaussian")
     problem = _posing(result, "together" if together else None).of(model)
-    spreads = list(spreads_on(site, problem, v, name, result["seed"] or 0))
+    spreads = list(spreads_on(site, problem, jax.device_put(v), name, result["seed"] or 0))
     goal = (result.get("placement") or {}).get("coverage")
     figure = planning.distribution_figure(spreads, name, target, goal, words.whom(result))
     yield _image(figure, "The share that reaches each level")
@@ -212,7 +213,7 @@ def _installer(site: Site, v: np.ndarray, result: Json) -> Iterator[str]:
     posing = _posing(result, None)
     if posing.combine == "worst" and site.whole().uncertain:
         posing = posing._replace(combine="tail")
-    allowed = [] if site.traced else allowances(site, v, posing)
+    allowed = [] if site.traced else allowances(site, jax.device_put(v), posing)
     for number, surface in enumerate(site.surfaces):
         high, wide = size_m(site, surface)
         stated = (

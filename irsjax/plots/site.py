@@ -18,7 +18,7 @@ from irsjax.channels.protocol import FIXED_KEY
 from irsjax.channels.radio import Radio
 from irsjax.channels.site.layout import Layout, layout_of, placed_users
 from irsjax.channels.site.model import build_model
-from irsjax.channels.site.nodes import Area, BaseStation, Surface, User
+from irsjax.channels.site.nodes import Area, BaseStation, Mount, Surface, User, Wall
 from irsjax.channels.site.source import Site
 from irsjax.channels.site.subbands import Cut
 from irsjax.channels.source import channel_model
@@ -102,7 +102,7 @@ def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
 
 def model_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """The same by `evaluate`, for each user or else for each of the site's conditions."""
-    model, phases = taking(channel_model(site), v)
+    model, phases = taking(channel_model(site), jax.device_put(v))
     both = jax.device_put((phases, np.zeros_like(phases)))
     return np.stack([np.ravel(evaluate(model, x).ergodic_rate) for x in both])
 
@@ -119,7 +119,8 @@ def plan_bounds(site: Site) -> np.ndarray:
             place = station.position_m[:2]
             outside = np.abs(place - place.clip(low, high)).max()
             around += [place] * bool(outside <= reach * _NEAR[bool(index)])
-    for line in (*site.walls, *site.mounts):
+    lines: tuple[Wall | Mount, ...] = (*site.walls, *site.mounts)
+    for line in lines:
         around += [x[:2].clip(low - reach / 4, high + reach / 4) for x in (line.from_m, line.to_m)]
     low, high = np.vstack(around).min(axis=0), np.vstack(around).max(axis=0)
     span = max((high - low).max(), 0.2)
@@ -160,7 +161,8 @@ def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -
 
 def _traced_figures(site: Site, v: np.ndarray) -> np.ndarray:
     """What `_figures_at` gives, at the points that paths were traced to."""
-    (model, phases), radio, found = taking(channel_model(site.as_stated()), v), site.radio, []
+    model, phases = taking(channel_model(site.as_stated()), jax.device_put(v))
+    radio, found = site.radio, []
     for x in jax.device_put((phases, np.zeros_like(phases))):
         rates = evaluate(model, x).rates_by_subband()
         each = rates.mean(-1), radio.throughput_mbps(rates), radio.received_dbm(mean_snr(model, x))

@@ -101,7 +101,8 @@ def search(
 
 
 def _best(found: list[Found]) -> int:
-    return max(range(len(found)), key=lambda i: (found[i].spot is not None, found[i].score_db))
+    ranks = [(x.spot is not None, x.lit, x.score_db) for x in found]
+    return ranks.index(max(ranks))
 
 
 def _slid(found: Found, spots: Spots) -> Found:

@@ -118,9 +118,9 @@ class Budget(NamedTuple):
 
             # The direct link only sets a floor, so its patterns are left out.
             plain = _gain(direct, site.exponent_direct, None)[:, :1, None] * site.wavelength_m**2
-            focused = (panel.aperture_m2(site.wavelength_m) * panel.size) ** 2
-            focused = focused * seen(incoming, site.exponent_bs_irs, sending)[:1]
-            return [plain, focused * seen(outgoing, site.exponent_irs_user, hearing)]
+            focused = float(panel.aperture_m2(site.wavelength_m) * panel.size) ** 2
+            caught = focused * seen(incoming, site.exponent_bs_irs, sending)[:1]
+            return [plain, caught * seen(outgoing, site.exponent_irs_user, hearing)]
 
         most = np.broadcast_to(spots.mount.swivel_deg, 2)
         axes = (np.linspace(-x, x, n if x else 1) for x, n in zip(most, _FACINGS, strict=True))

@@ -11,11 +11,9 @@ def mount_label(row: Json) -> str:
     return f"mounts[{row['mount']}]" + (f' "{row["name"]}"' if row["name"] else "")
 
 
-def numbers(values: object, decimals: int) -> str:
+def numbers(values: list[float], decimals: int) -> str:
     """A position or a facing, as in (12.5, 0, 2.5)."""
-    return (
-        "(" + ", ".join(f"{round(x, decimals) + 0:.12g}" for x in np.ravel(values).tolist()) + ")"
-    )
+    return "(" + ", ".join(f"{round(x, decimals) + 0:.12g}" for x in values) + ")"
 
 
 def percent(share: float) -> str:

@@ -282,7 +282,7 @@ def test_an_allowed_error_costs_one_db_in_the_independent_model():
 @pytest.mark.slow
 def test_reported_coverage_is_the_independent_models(optimised):
     site = irsjax.Site(**CORRIDOR)
-    run = irsjax.place(site, target="-3dB", coverage=0.99, max_size_m=0.047)
+    run = irsjax.place(site, target="-3dB", coverage=0.99, max_size_m=0.047, channel="gaussian")
     found, count = run.result["coverage"], 2000
     share = np.mean(er_db(run.source.to_dict(), np.asarray(run.design.v), count) >= -3)
     assert 0.1 < share < 0.99
