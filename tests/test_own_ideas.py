@@ -106,4 +106,6 @@ def test_a_fully_connected_surface_reaches_the_product_of_the_norms(book):
 def test_one_cell_off_gives_the_plain_design(book):
     table = book.cells_table
     assert_plain(book, *first_point(table, "total"))
-    assert table["total", "proposed"][1] > table["total", "design"][1] + 0.5
+    assert table["total", "proposed"][1] > table["total", "design"][1] + 4 * np.hypot(
+        *table["total_standard_error"][1]
+    )

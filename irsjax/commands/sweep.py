@@ -133,7 +133,7 @@ def run(flag_values: flags.FlagValues) -> None:
         design=saved,
         rule=flag_values.rule,
         hardware=hardware,
-        group=flag_values.group or (saved and saved.group),
+        group=flag_values.group or (saved.group if saved else None),
         **users,
         channel=flag_values.channel,
         certify=flag_values.certify,

@@ -126,11 +126,12 @@ def _is_pair(item: object) -> bool:
 
 
 def _number(x: object, who: str) -> Array:
-    numeric = isinstance(x, Array | np.ndarray | np.generic | int | float)
-    if not numeric or jnp.shape(x) != () or jnp.iscomplexobj(x):
-        got = f"{jnp.result_type(x)} of shape {jnp.shape(x)}" if numeric else type(x).__name__
-        raise ValueError(f"{who} must return one real number, got {got}")
-    return jnp.asarray(x, real_dtype())
+    got = type(x).__name__
+    if isinstance(x, Array | np.ndarray | np.generic | int | float):
+        if (array := jnp.asarray(x)).shape == () and not jnp.iscomplexobj(array):
+            return array.astype(real_dtype())
+        got = f"{array.dtype} of shape {array.shape}"
+    raise ValueError(f"{who} must return one real number, got {got}")
 
 
 # The user's function is traced once, however many programs hold it.
@@ -172,9 +173,9 @@ class Coupled(Problem):
     size: ArrayLike = 1.0  # of the value, beside which a missed limit is weighed
     tiling: Tiling | None = static(default=None)
 
-    serve = combine = None  # type: ignore[assignment]
-    noiseless = drawn = True  # type: ignore[assignment]
-    unprovable = "nothing is known of how a user's own objective depends on the surface"  # type: ignore[assignment]
+    serve = combine = None
+    noiseless = drawn = True
+    unprovable = "nothing is known of how a user's own objective depends on the surface"
 
     def check(self) -> None:
         if self.ensemble.endless:

@@ -112,7 +112,7 @@ def _is_coupled(table: SweepTable) -> bool:
 
 def _annotate(panel: Axes, x: np.ndarray, curves: np.ndarray, lines: list[Line2D]) -> None:
     """Bars of one standard error on each curve, (steps, 3), and a cross where it is infeasible."""
-    notes = {}
+    notes: dict[str, None] = {}
     for (y, errors, infeasible), line in zip(curves.swapaxes(1, 2), lines, strict=True):
         if (some := errors > 0).any():
             style: Style = {"ecolor": line.get_color(), "elinewidth": 0.9, "capsize": 2.5}

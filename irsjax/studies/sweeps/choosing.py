@@ -101,6 +101,6 @@ def _returned(chosen: object, problem: Problem) -> Array:
         )
     if chosen.dtype.kind != "c" and not problem.control.own:
         # Real entries above 1 are phase shifts that were mistaken for v.
-        chosen = xp.where(abs(chosen).max() > MOST_MODULUS, xp.nan, chosen)
+        chosen = xp.where(xp.abs(chosen).max() > MOST_MODULUS, xp.nan, chosen)
     v = xp.asarray(chosen, wanted.dtype)
     return v if v.shape == wanted.shape else v.ravel()

@@ -210,7 +210,9 @@ def on_host(key: Array, models: Inputs, scheme: OnHost, method: Method) -> np.nd
         if lane and all(np.array_equal(x[lane], x[lane - 1]) for x in leaves):
             found.append(found[-1])
             continue
-        problem = _posed(method.posing, tree.unflatten([np.array(x[lane]) for x in leaves]))
+        problem = _posed(
+            method.posing, jax.tree.unflatten(tree, [np.array(x[lane]) for x in leaves])
+        )
         found.append(scheme(key, problem, method.solver, method.fast))
     return np.stack(found)
 
