@@ -23,7 +23,7 @@ _AT_ONCE = 64  # spots, to bound the memory that many walls take
 
 def size_m(site: Site, surface: Surface) -> np.ndarray:
     """A panel's (height, width)."""
-    return surface.pitch_m(site.wavelength_m) * np.array(surface.shape)
+    return np.multiply(surface.pitch_m(site.wavelength_m), surface.shape)
 
 
 class Spots(NamedTuple):
