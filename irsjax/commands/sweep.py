@@ -46,7 +46,8 @@ FLAGS = {
         [],
     ),
     "schemes": Option(
-        f"all, or a list from {', '.join(SCHEMES)}, 1_bit to 8_bit, random_mean, and per_slot "
+        f"all, or a list from {', '.join(SCHEMES)}, 1_bit to 8_bit, the codebooks 2_patterns, "
+        "4_patterns and so on to 128_patterns, random_mean, and per_slot "
         "(new phases in every slot). Default: proposed.",
         REPEATED,
         [],

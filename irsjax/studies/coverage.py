@@ -53,7 +53,7 @@ def radio_columns(
     key: Array, problem: Problem, v: Array, source: Source, share: float
 ) -> list[Array]:
     """The `RADIO_COLUMNS` likewise."""
-    whole = whole_problem(source, problem)
+    whole, v = taken(whole_problem(source, problem), v)
     found = (figure_levels(key, whole, v, source.radio, name, share)[0] for name in radio.COLUMNS)
     return [level for pair in found for level in pair]
 

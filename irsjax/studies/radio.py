@@ -11,6 +11,7 @@ from irsjax.channels.radio import Radio
 from irsjax.channels.source import Source
 from irsjax.evaluation.levels import mean_snr
 from irsjax.evaluation.merit import report_on
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
 from irsjax.studies.settings import Json
@@ -24,6 +25,7 @@ def has_band(source: Source | None) -> bool:
 
 def columns(key: Array, problem: Problem, v: Array, source: Source) -> list[Array]:
     """The `COLUMNS` at one point of a sweep: the users' weighted means, as in a result."""
+    problem, v = taken(problem, v)
     users, radio = problem.ensemble, source.radio
     assert radio is not None
     mbps = radio.throughput_mbps(report_on(problem, v).rates_by_subband())

@@ -118,6 +118,16 @@ class Bits:
 
 
 @dataclasses.dataclass(frozen=True)
+class Patterns:
+    """The proposed design of a codebook. It returns a `Codebook`, as any scheme in JAX may."""
+
+    count: int
+
+    def __call__(self, key: Array, model: Ensemble, objective: Objective, solver: Solver) -> Array:
+        return design_phases(key, model, objective, solver, codebook=self.count).v
+
+
+@dataclasses.dataclass(frozen=True)
 class EachSlot:
     """Your own scheme that sets the phases anew in every slot, for a sweep's `schemes`.
 
@@ -155,6 +165,7 @@ BY_NAME: Mapping[str, Scheme] = {
     "per_slot": per_slot,
     "random_mean": random_mean,
     **{f"{count}_bit": Bits(count) for count in range(1, limits.MAX_PHASE_BITS + 1)},
+    **{f"{2**power}_patterns": Patterns(2**power) for power in range(1, 8)},
 }
 BUILT_IN = {scheme: name for name, scheme in BY_NAME.items()}
 
@@ -162,7 +173,7 @@ BUILT_IN = {scheme: name for name, scheme in BY_NAME.items()}
 def default_rule(scheme: str, objective: Objective) -> str:
     """The rate rule behind a scheme's goodput in the paper: the objective's own, or else GP1."""
     own = None if callable(objective) else RULE_OF[objective]
-    designed = scheme == "proposed" or scheme.endswith("_bit")
+    designed = scheme == "proposed" or scheme.endswith(("_bit", "_patterns"))
     return own if designed and own is not None and own != "er" else "gp1"
 
 

@@ -86,3 +86,15 @@ def test_the_office_reaches_the_best_known(count, best_db):
     site = irsjax.preset("corridor").as_stated()
     design = irsjax.design_phases(KEY, irsjax.channel_model(site), codebook=count)
     assert irsjax.coverage(KEY, site, design.v).fair_db > best_db - 0.3
+
+
+@pytest.mark.slow
+def test_a_sweep_goes_from_one_pattern_to_one_in_every_slot(model):
+    site, vary = irsjax.Site(**SITE, users=USERS), {"noise_dbm": [-100]}
+    design = irsjax.design_phases(KEY, model, codebook=2)
+    names = ["proposed", "2_patterns", "per_slot"]
+    table = irsjax.sweep(KEY, site, vary, design=design, schemes=names)
+    held, one, two, every = np.ravel(table["objective_value"])
+    assert one < 0.9 * two < 0.9 * every
+    assert [held, two] == pytest.approx([float(design.objective_value)] * 2, rel=1e-3)
+    assert np.isnan(table["optimality_gap", "2_patterns"]).all()

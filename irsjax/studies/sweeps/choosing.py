@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irsjax.channels.codebook import Codebook
 from irsjax.channels.matrices import Channel
 from irsjax.evaluation.per_slot import slot_estimates
 from irsjax.objectives.problem import Problem
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import solve
 from irsjax.studies import schemes
-from irsjax.studies.schemes import Bits, EachSlot, Scheme
+from irsjax.studies.schemes import Bits, EachSlot, Patterns, Scheme
 from irsjax.surface.control import Control
 from irsjax.surface.phases import MOST_MODULUS
 
@@ -48,6 +49,8 @@ def choose_phases(
         problem, scheme = problem.replace(control=scheme.control(problem.control)), schemes.proposed
     if scheme is schemes.proposed:
         return solve(key, problem, solver, certify=False).v
+    if isinstance(scheme, Patterns):
+        return solve(key, problem, solver, certify=False, codebook=scheme.count).v
     if isinstance(scheme, EachSlot):
         return settable(key, problem, _in_each_slot(key, problem, scheme, fast))
     if scheme is schemes.no_irs:
@@ -55,6 +58,8 @@ def choose_phases(
     # A baseline knows nothing of figures that the user has defined.
     aim = "er" if scheme in schemes.BUILT_IN and problem.source is not None else _aim(problem)
     chosen = scheme(_typed(key), problem.ensemble, aim, solver)
+    if isinstance(chosen, Codebook):
+        return chosen.replace(v=settable(key, problem, chosen.v))
     return settable(key, problem, _returned(chosen, problem))
 
 

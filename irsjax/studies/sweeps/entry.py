@@ -92,8 +92,9 @@ def sweep(
         solver: as in `design_phases`.
         schemes: "all", names in `SCHEMES`, or functions `scheme(key, model, objective, solver)`
             that return v, in JAX or NumPy. A mapping gives each a name of its own. "all" leaves out
-            "1_bit" to "8_bit", "random_mean", and "per_slot", which designs the phases anew in
-            every slot as an `EachSlot` does.
+            "1_bit" to "8_bit", the codebooks "2_patterns", "4_patterns" … "128_patterns",
+            "random_mean", and "per_slot", which designs the phases anew in every slot as an
+            `EachSlot` does.
         rule: the rate rule behind every scheme's `goodput`. By default the proposed design has
             its objective's rule, and the others have "gp1".
         hardware: real elements, or a `Control`. The proposed design is made for them, and the other

@@ -24,6 +24,7 @@ from irsjax.channels.source import Source
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import real_dtype
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.problem import Problem
 from irsjax.solvers.choice import Solver
@@ -133,6 +134,7 @@ def prove(key: Array, problem: Problem, v: Array | None) -> tuple[Array | float,
 
 
 def _value(key: Array, problem: Problem, v: Array) -> Array:
+    problem, v = taken(problem, v)
     return problem.value(v)
 
 
@@ -230,7 +232,7 @@ def run_models(
         return run(choose_phases, posing, (scheme, method.solver, method.fast), key, models)
 
     slow = [phases(_slow(scheme)) for scheme in chosen]
-    shared, choice, count = posing, None, len(slow[0])
+    shared, choice, count = posing, None, len(jax.tree.leaves(models)[0])
     if not callable(posing.objective):
         shared = posing._replace(objective="er")
         choice = np.full(count, list(OBJECTIVES).index(posing.objective))

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from irsjax.channels.codebook import Codebook
 from irsjax.evaluation.merit import report_on
 from irsjax.evaluation.moments import standard_error
 from irsjax.evaluation.per_slot import per_slot, score_slots
 from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
+from irsjax.objectives.choosing import taken
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.problem import Problem
 from irsjax.objectives.report import Report
@@ -38,6 +40,8 @@ _PATTERNS, _DRAWN_PATTERNS, _FEWEST_PATTERNS = 512, 64, 16
 
 def score(key: Array, problem: Problem, v: Array, choice: Array | None) -> Row:
     """`choice` picks one of OBJECTIVES in place of the problem's, so that they share a program."""
+    several = isinstance(v, Codebook)
+    problem, v = taken(problem, v) if several else (problem, v)
     report = report_on(problem, v)
     if choice is not None:
         each = [for_objective(report, name) for name in OBJECTIVES]
@@ -50,7 +54,7 @@ def score(key: Array, problem: Problem, v: Array, choice: Array | None) -> Row:
         )
         errors = report.standard_error and report.standard_error.replace(objective_value=error)
         report = report.replace(objective_value=value, standard_error=errors)
-    excluded = problem.source is not None or problem.control.excludes(v)
+    excluded = several or problem.source is not None or problem.control.excludes(v)
     return _row(problem, report, v) | {EXCLUDED: excluded}
 
 

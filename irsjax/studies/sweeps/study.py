@@ -115,12 +115,12 @@ def with_design(design: Design | SavedDesign, schemes: Schemes) -> dict[str, Sch
     """The schemes, after one that holds a design's phases whatever the model."""
     if not isinstance(design, Design | SavedDesign):
         raise ValueError(f"design must come from design_phases or load_design, got {show(design)}")
-    v = np.asarray(design.v).reshape(design.phases_rad.shape)
+    v, shape = jax.device_get(design.v), design.phases_rad.shape[-2:]
 
     def held(key: Array, model: Ensemble, *_: object) -> Array:
-        if v.shape not in (model.irs_shape, (1, model.num_elements)):
-            raise ValueError(f"its phases have the shape {v.shape}, not {model.irs_shape}")
-        return jnp.asarray(v.ravel())
+        if shape not in (model.irs_shape, (1, model.num_elements)):
+            raise ValueError(f"its phases have the shape {shape}, not {model.irs_shape}")
+        return jax.tree.map(jnp.asarray, v)
 
     return {"design": held} | ({} if schemes is USUAL_SCHEMES else _named_schemes(schemes))
 
