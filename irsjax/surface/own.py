@@ -58,9 +58,10 @@ class OwnControl(Control):
         found = self.start(v)
         leaves = jax.tree.leaves(found)
         if not leaves or not all(_is_continuous(leaf) for leaf in leaves):
+            kinds = [str(getattr(leaf, "dtype", type(leaf).__name__)) for leaf in leaves]
             raise ValueError(
                 f"the Control's start, {name_of(self.start)}, must return real or complex arrays, "
-                f"since whole numbers have no gradient; got {[getattr(x, 'dtype', type(x)) for x in leaves]}"
+                f"since whole numbers have no gradient; got {kinds}"
             )
         return jax.tree.map(jnp.asarray, found)
 
