@@ -130,3 +130,11 @@ class Oracle:
         h, g = rician(self.h, self.a, root), rician(self.g[:, None], self.b, root)
         direct = rician(self.direct[None], self.c, np.eye(1))[:, 0]
         return np.sqrt(self.snr) * (v.conj() @ (g * h) + direct)
+
+
+# Tewes et al., RUB-DCS/RIS-S21-Measurement-Dataset: S21 in dB for the best 1-bit pattern.
+TEWES_DB = [
+    [-2.54, -5.48, -7.58, -10.87, -15.19, -17.87],
+    [-7.87, -10.37, -12.79, -16.07, -19.92, -22.66],
+    [-11.28, -13.73, -16.35, -19.02, -24.01, -25.95],
+]

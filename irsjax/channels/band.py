@@ -73,8 +73,10 @@ class Band(Ensemble):
         as for `Cell.moved`.
         """
 
-        def part(model: Model, drift: Array) -> T:
-            return function(model, v if self.cell is None else self.cell.moved(v, drift, smooth))
+        def part(model: Model, drift: Array | None) -> T:
+            if self.cell is None or drift is None:
+                return function(model, v)
+            return function(model, self.cell.moved(v, drift, smooth))
 
         found = jax.vmap(part)(self.each, self.drift)
         return pool(found) if pool else jax.tree.map(lambda x: x.mean(axis=0), found)

@@ -60,8 +60,8 @@ class Cell:
         if self.carrier_hz is not None:
             vars(self)["carrier_hz"] = carrier = check_number("carrier_hz", self.carrier_hz, 0)
             self.check_span(carrier, carrier)
-            states = self.at(np.array(carrier))
-            if (abs(states[:, None] - states) < 2 * _ROUNDING).sum() > len(states):
+            states = np.asarray(self.at(np.array(carrier)))
+            if (np.abs(states[:, None] - states) < 2 * _ROUNDING).sum() > len(states):
                 raise ValueError(f"cell: two of its states are the same at {carrier:g} Hz")
 
     def __repr__(self) -> str:
@@ -96,7 +96,7 @@ class Cell:
         """The states at the carrier, which a pattern is made of."""
         return Hardware(states=self.at(np.array(self.carrier_hz)))
 
-    def drift(self, frequency_hz: Array) -> Array:
+    def drift(self, frequency_hz: AnyArray) -> Array:
         """Each state's v at these frequencies (K,) over its v at the carrier, (K, states)."""
         return jnp.conj(self.at(frequency_hz)) / self._values[None]
 

@@ -99,8 +99,8 @@ class ChannelData:
         index = check_count("subcarrier", index, 0, (self.num_subcarriers or 1) - 1)
         if self.num_subcarriers is None:
             return self
-        picks = (slice(None),) * (self.cascaded.ndim - 3)
-        part = self._map(lambda array: array[*picks, index])
+        axis = self.cascaded.ndim - 3
+        part = self._map(lambda array: np.moveaxis(array, axis, 0)[index])
         for data in filter(None, (part, part.estimates)):
             vars(data)["num_subcarriers"] = None
         return part

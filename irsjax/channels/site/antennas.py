@@ -104,7 +104,9 @@ class Antennas(Record):
 
         kind = xp.asarray([kinds.index(node.pattern) for node in nodes], np.int32)
         facing, widths = pairs("facing_deg", 0.0), pairs("beamwidth_deg", _SECTOR_DEG)
-        return cls(kind, facing[0], facing[1], pairs("gain_dbi", 0.0)[0], *widths, kinds=kinds)
+        return cls(
+            kind, facing[0], facing[1], pairs("gain_dbi", 0.0)[0], widths[0], widths[1], kinds
+        )
 
     def amplitude(self, towards: Array) -> Array:
         """√(gain/peak) along vectors (..., 3), which broadcast with the arrays."""

@@ -494,7 +494,9 @@ def _edit(values: dict[str, Any], edits: dict, name: str, value: Any) -> None:
     fields = edits.setdefault((group, index), {})
     if entry[4] is not None:
         node = GROUPS.get(group, Area).parse(nodes[index], f"{group}[{index}].")
-        whole = fields.get(field, getattr(node, check_choice("key", field, node.field_names())))
+        whole: Any = fields.get(
+            field, getattr(node, check_choice("key", field, node.field_names()))
+        )
         whole = 0.0 if whole is None and field in TOLERANCES else whole
         if whole is None:
             raise ValueError(f"{name}: the site does not set {field} there")

@@ -29,7 +29,7 @@ def read_msi(path: File) -> Msi:
     """
     text, gain = read_text(path, _MOST_BYTES), None
     cuts: dict[str, tuple[int, list[list[float]]]] = {}
-    rows = None
+    rows: list[list[float]] | None = None
     with naming(path):
         for number, line in enumerate(text.lower().replace(",", ".").split("\n"), 1):
             word, *rest = line.replace(";", " ").split() or [""]
@@ -38,7 +38,8 @@ def read_msi(path: File) -> Msi:
                     raise ValueError(
                         f"line {number}: it has {word.upper()} twice; keep one pattern"
                     )
-                cuts[word] = int(count or 360), (rows := [])
+                rows = []
+                cuts[word] = int(count or 360), rows
             elif re.match(r"gain\b", word) and (value := re.search(r"[-+]?\.?[0-9][0-9.]*", line)):
                 gain = parse_quantity("GAIN", value[0] + ("dBi" if "dbi" in line else "dBd"), "dBi")
             elif rows is not None and re.match(r"[-+.0-9]", word):

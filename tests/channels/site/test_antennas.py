@@ -6,6 +6,7 @@ import path_tables
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from site_oracle import TEWES_DB
 
 import irsjax
 from irsjax import BaseStation, Msi, Site, channel_model
@@ -96,19 +97,13 @@ def board(first, second, **surface):
 
 
 def test_horns_bring_the_model_nearer_to_a_measured_board():
-    """Tewes et al., RUB-DCS/RIS-S21-Measurement-Dataset: S21 in dB for the best 1-bit pattern."""
-    measured = [
-        [-2.54, -5.48, -7.58, -10.87, -15.19, -17.87],
-        [-7.87, -10.37, -12.79, -16.07, -19.92, -22.66],
-        [-11.28, -13.73, -16.35, -19.02, -24.01, -25.95],
-    ]
     turns = np.exp(1j * np.linspace(0, np.pi, 720))[:, None]
 
     def best_db(first, second):
         return 20 * np.log10(abs((turns * cascade(board(first, second))).real).sum(axis=1).max())
 
     found = [[best_db(a, b) for a in (1, 1.5, 2, 3, 5, 7)] for b in (1, 2, 3)]
-    excess = np.subtract(found, measured)
+    excess = np.subtract(found, TEWES_DB)
     assert abs(excess.mean()) < 0.55 and abs(excess).max() < 1.3
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import MANY_USERS, ONE_USER
-from site_oracle import LIGHT, YARD, Oracle
+from site_oracle import LIGHT, TEWES_DB, YARD, Oracle
 
 from irsjax import channel_model, preset, terms
 from irsjax.channels.matrices import effective
@@ -144,12 +144,6 @@ def test_a_large_surface_is_a_mirror():
 
 
 def test_measured_board_with_nothing_fitted():
-    """Tewes et al., RUB-DCS/RIS-S21-Measurement-Dataset: S21 in dB for the best 1-bit pattern."""
-    measured = [
-        [-2.54, -5.48, -7.58, -10.87, -15.19, -17.87],
-        [-7.87, -10.37, -12.79, -16.07, -19.92, -22.66],
-        [-11.28, -13.73, -16.35, -19.02, -24.01, -25.95],
-    ]
     turns = np.exp(1j * np.linspace(0, np.pi, 720))[:, None]
 
     def best_db(first, second):
@@ -157,7 +151,7 @@ def test_measured_board_with_nothing_fitted():
         return 20 * np.log10(abs((turns * cascade(site)).real).sum(axis=1).max())
 
     excess = np.subtract(
-        [[best_db(a, b) for a in (1, 1.5, 2, 3, 5, 7)] for b in (1, 2, 3)], measured
+        [[best_db(a, b) for a in (1, 1.5, 2, 3, 5, 7)] for b in (1, 2, 3)], TEWES_DB
     )
     assert abs(excess).max() < 2.2 and abs(excess[1:, 1:]).max() < 0.9
     assert excess.mean() == pytest.approx(0.88, abs=0.01)
