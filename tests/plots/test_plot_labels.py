@@ -11,6 +11,8 @@ from irsjax.studies.schemes import SCHEMES
 
 
 class Table:
+    extras = ()
+
     def __init__(self, name, steps, schemes):
         self.axes = {name: np.array(steps), "scheme": np.array(schemes)}
         self.settings = {"objective": "er"}

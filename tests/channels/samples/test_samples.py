@@ -103,7 +103,7 @@ def test_refusals(arguments, cause):
 )
 def test_precision(given_type, kept):
     data = ChannelData(np.zeros((2, 3, 4), given_type))
-    assert {array.dtype for array in vars(data).values()} == {np.dtype(kept)}
+    assert {x.dtype for x in vars(data).values() if x is not None} == {np.dtype(kept)}
 
 
 def test_frozen_without_copying():
