@@ -27,6 +27,11 @@ def whom(result: Json) -> str:
     return "the area" if site.get("area") else "the users" if len(site["users"]) != 1 else "cases"
 
 
+def _one_case(result: Json) -> bool:
+    """Whether there is one user and no tolerance, so that a share is all or nothing."""
+    return whom(result) == "cases" and result["coverage"].get("conditions", 1) == 1
+
+
 def target_sentence(result: Json) -> str:
     """Who meets the target, with the surface and without; empty if there is none."""
     found = result.get("coverage") or {}
@@ -35,7 +40,7 @@ def target_sentence(result: Json) -> str:
     share, error, bare = (
         table["share_meeting_target"] for table in (found, found["standard_error"], found["no_irs"])
     )
-    if whom(result) == "cases" and "conditions" not in found:
+    if _one_case(result):
         now, before = ("is met" if x else "is missed" for x in (share, bare))
         return f"The target of {found['target']} {now} with the surface, and {before} without."
     return (
@@ -60,7 +65,7 @@ def placement_sentence(result: Json) -> str:
     if plan["verdict"] == "placed":
         return f"Mount {where}."
     wish = f"{result['coverage']['target']}"
-    if whom(result) != "cases" or "conditions" in result["coverage"]:
+    if not _one_case(result):
         wish += f" for {100 * plan['coverage']:.6g}% of {whom(result)}"
     return {
         "met": f"Mount {where}: the smallest size that gives {wish}.",
