@@ -11,7 +11,7 @@ from irsjax.studies.schemes import SCHEMES
 
 
 class Table:
-    extras = ()
+    extras = columns = ()
 
     def __init__(self, name, steps, schemes):
         self.axes = {name: np.array(steps), "scheme": np.array(schemes)}
