@@ -191,11 +191,7 @@ def _draw_pair(site: Site, values: np.ndarray, label: str, style: Style, pair: n
 def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> np.ndarray:
     """The figures at the centres of square cells, (figures, 2, y, x)."""
     sides = np.ptp(bounds, axis=0)
-    wanted = np.clip(
-        _MAP_ENTRIES // _point_cost(site),  # A map has from 40 × 40 cells to about 180 × 180.
-        _FEWEST_POINTS,
-        _MOST_POINTS,
-    )
+    wanted = np.clip(_MAP_ENTRIES // _point_cost(site), _FEWEST_POINTS, _MOST_POINTS)
     counts = np.ceil(sides * math.sqrt(wanted / sides.prod())).astype(int)
     x, y = (bounds + sides / counts * np.array([[0.5], [-0.5]])).T
     points = Area(x, y, height, tuple(counts)).positions_m()

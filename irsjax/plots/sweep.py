@@ -23,6 +23,7 @@ from irsjax.plots.style import (
     styled,
 )
 from irsjax.plots.ticks import in_words, place, setting, step_texts
+from irsjax.studies import coverage
 from irsjax.studies.settings import CUSTOM, Json
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
@@ -37,7 +38,12 @@ if TYPE_CHECKING:
 KINDS = ("lines", "heatmap")
 _MOST_LINES = 16  # in one legend
 _PANELS_IN_A_ROW = 3
-_POOLED = {"fair": "geometric mean over users", "mean": "mean over users", "worst": "worst user"}
+_POOLED = {
+    "fair": "geometric mean over users",
+    "mean": "mean over users",
+    "worst": "worst user",
+    "tail": "geometric mean over the worst users",
+}
 
 
 def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
@@ -132,7 +138,11 @@ def _title(column: str, settings: Json) -> str:
     label = column_label(column, settings["objective"])
     if column == "ergodic_rate_bound" and settings.get("site", {}).get("paths"):
         label = "Rate at the mean SINR (bit/s/Hz)"  # With CSI errors, it is no bound there.
-    if column == "optimality_gap" or not _has_users(settings):
+    if column in ("optimality_gap", *coverage.COLUMNS, *coverage.RADIO_COLUMNS):
+        return label
+    if column == "throughput_mbps" and settings.get("serve") == "together":
+        return f"{label},\nsum over users"
+    if not _has_users(settings):
         return label
     combine = (settings.get("combine") or "fair") if column == "objective_value" else "mean"
     return f"{label},\n{_POOLED[combine]}"

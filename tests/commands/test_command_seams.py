@@ -155,6 +155,7 @@ def test_figures_of_users_served_together_are_those_of_the_slots_by_hand():
     [
         ({"num_users": 1}, "Ergodic rate (bit/s/Hz)", "ergodic_rate"),
         ({"num_users": 2, "combine": "worst"}, "(linear),\nworst user", "objective_value"),
+        ({"num_users": 2, "combine": "tail"}, "over the worst users", "objective_value"),
         ({"num_users": 2, "serve": "together"}, "Sum rate (bit/s/Hz)", "objective_value"),
     ],
 )
