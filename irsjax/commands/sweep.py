@@ -13,6 +13,7 @@ import sys
 
 from absl import flags
 
+from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solver_flags
 from irsjax.commands.options import INTEGER, REPEATED, SWITCH, Option
@@ -24,10 +25,10 @@ from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
-from irsjax.studies import coverage
+from irsjax.studies import coverage, radio
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs.evaluation import built_in_objective, source_for
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.runs.saved import SavedDesign, on_states
 from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.sweeps import hosts
@@ -36,6 +37,7 @@ from irsjax.studies.sweeps.entry import sweep
 from irsjax.studies.sweeps.study import USUAL_SCHEMES
 from irsjax.studies.sweeps.table import NUMBERS
 
+_PLOTTED = (*NUMBERS, *coverage.COLUMNS, *radio.COLUMNS, *coverage.RADIO_COLUMNS)
 FLAGS = {
     "vary": Option(
         "An axis, as NAME=VALUES; repeat it for a grid. NAME is a field, part of one such as "
@@ -68,9 +70,9 @@ FLAGS = {
     ),
     "plot": Option("Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file."),
     "plot_column": Option(
-        f"What --plot draws: {', '.join(NUMBERS)}, or a column of coverage. "
-        "Default: ergodic_rate, or "
-        "objective_value for several users."
+        f"What --plot draws: {', '.join(NUMBERS)}; with a bandwidth, "
+        f"{' or '.join(radio.COLUMNS)}; or a column of coverage, such as percentile_db. "
+        "Default: ergodic_rate, or objective_value for several users."
     ),
     "plot_kind": Option("lines or heatmap. Default: lines for one axis, and heatmap for two."),
     "checkpoint_dir": Option(
@@ -109,9 +111,7 @@ def run(flag_values: flags.FlagValues) -> None:
     count = len(schemes) + (len(SCHEMES) - 1) * ("all" in schemes)
     vary, column = parse_vary(flag_values.vary, count or 1), flag_values.plot_column
     if flag_values.plot is not None:
-        column = (
-            check_choice("--plot_column", column, (*NUMBERS, *coverage.COLUMNS)) if column else None
-        )
+        column = check_choice("--plot_column", column, _PLOTTED) if column else None
         plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
     elif column is not None or flag_values.plot_kind is not None:
         raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")
@@ -122,6 +122,8 @@ def run(flag_values: flags.FlagValues) -> None:
         objective = (
             objective if flag_values["objective"].present else built_in_objective(None, saved)
         )
+        if isinstance(source, Site) and source.cell is not None:
+            saved = on_states(saved, source.cell.hardware)
         hardware = hardware or saved.hardware
         users = _as_saved(saved, users)
     table = sweep(
