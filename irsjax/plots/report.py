@@ -280,7 +280,12 @@ def _assumptions(site: Site, result: Json) -> Iterator[str]:
     hardware = {name: x for name, x in (result["hardware"] or {}).items() if x}
     yield f"Elements: {_stated(hardware, *hardware) or 'any phase, with no loss'}."
     yield f"Design: {_stated(result, 'objective', 'combine', 'tail_share', 'serve', 'group')}."
-    unseen = found.get("conditions") and any(found["standard_error"].values())
+    if patterns := result.get("codebook"):
+        yield (
+            f"Each place takes the best of {len(patterns)} patterns, so the surface must switch "
+            "between them. The time that this takes is not counted."
+        )
+    unseen = found.get("conditions", 0) > max(len(result.get("users") or ()), 1)
     yield (
         f"The figures are of the {result.get('channel') or 'gaussian'} channel"
         + ", over places and mountings that the design has not seen" * bool(unseen)
