@@ -102,7 +102,7 @@ def run(flag_values: flags.FlagValues) -> None:
         figure_format(fv.plot)
     idle = FLAGS.keys() - set(_FOR_MEASUREMENTS)
     if log := measurement_flags.measurements(fv, saved.hardware, idle):
-        return outputs.report(fv, run_evaluation(saved, log, seed=fv.seed))
+        return outputs.report(fv, run_evaluation(saved, log, group=fv.group, seed=fv.seed))
     source: Source | ChannelData | str | None
     if origin:
         fields, before = site_flags.sample_changes(fv), saved.result.get("scenario") or {}

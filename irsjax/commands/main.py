@@ -17,7 +17,7 @@ from irsjax._version import __version__
 from irsjax.commands import runtime
 
 COMMANDS = {
-    "design": "choose the phases for a scenario, a site or channel samples",
+    "design": "choose the phases for a scenario, a site, channel samples or measured powers",
     "place": "choose where on a site the surface goes, and how large it must be",
     "evaluate": "score a design or a pattern, by quadrature, by simulation or on samples",
     "sweep": "compare schemes over a grid of scenarios or sites",

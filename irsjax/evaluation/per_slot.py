@@ -118,13 +118,19 @@ def score_slots(
     return _per_slot(key, problem, slow, silent_report(problem, slow), given, slots)
 
 
+def refuse_band(model: Ensemble) -> None:
+    """Phases in every slot are for one flat channel."""
+    if model.model_shape != model.user_shape:
+        raise ValueError(
+            "per_slot needs one channel for each user, and a band has several; give subbands=1, "
+            "and no cell"
+        )
+
+
 def _prepared(problem: Problem, channel: str | None, slots: int | None) -> tuple[Problem, int]:
     """The checked problem on its channel, and the count of slots."""
     model = on_channel(problem.ensemble, True) if channel is None else problem.ensemble
-    if model.model_shape != model.user_shape:
-        raise ValueError(
-            "per_slot needs one channel for each user, and a band has several; give subbands=1"
-        )
+    refuse_band(model)
     if problem.control.own or problem.source is not None:
         raise ValueError("phases in every slot take no Control and no Objective")
     count = math.prod(model.user_shape)

@@ -120,8 +120,7 @@ def objective_value(
         model: any model.
         v: (N,), of any modulus, or a `Codebook`.
         objective: as for `design_phases`, as are `combine`, `serve`, `weights` and `tail_share`.
-            With
-            serve="together" it is the mean of Σ weight·rate, in bit/s/Hz.
+            With serve="together" it is the mean of Σ weight·rate, in bit/s/Hz.
     """
     problem = pose(model, objective, None, combine, serve, weights, tail_share)
     return _value(*taken(problem, v))

@@ -98,7 +98,7 @@ def run_design(
         measured.refuse_idle(objective=objective != "er", serve=serve, per_slot=per_slot, **fields)
         measured.refuse_idle(calibrate=calibrate, calibration_samples=calibration_samples)
         measured.refuse_idle(holdout=holdout, fit=fit, rank=rank, tail_share=tail_share)
-        measured.refuse_idle(codebook=codebook)
+        measured.refuse_idle(codebook=codebook, channel=channel)
         how = (solver, solver_options or {}, group, seed, combine, weights, progress)
         return Run(measured.design_result(source, *how), None)
     control = grouped(hardware, group)
@@ -116,6 +116,8 @@ def run_design(
     model = where.problem.ensemble
     if model.num_samples is not None and "sampler" in (solver_options or {}):
         raise ValueError("--sampler has no effect on channel samples, which are used as they are")
+    if per_slot:
+        scoring.check_per_slot(where, codebook is not None)
     posed = where.problem if codebook is None else choosing(where.problem, codebook, None)
     solver = dataclasses.replace(resolve_solver(solver, posed), **(solver_options or {}))
     tuning = scoring.calibration_draws(

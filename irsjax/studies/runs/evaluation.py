@@ -129,6 +129,8 @@ def run_evaluation(
 
     v, control = jax.device_get(saved.v), where.problem.control
     several = isinstance(v, Codebook)
+    if per_slot:
+        scoring.check_per_slot(where, several)
     if any(map(control.splits, v.v if several else [v])):
         raise ValueError(
             f"the pattern differs within a group, so it is not for --group={control.group}"

@@ -15,7 +15,7 @@ from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
 from irsjax.evaluation.coverage import over_conditions
 from irsjax.evaluation.merit import link_budget, report_on, silent_report
-from irsjax.evaluation.per_slot import per_slot
+from irsjax.evaluation.per_slot import per_slot, refuse_band
 from irsjax.evaluation.simulation import (
     check_drawable,
     for_objective,
@@ -90,6 +90,13 @@ def calibration_draws(
             "no samples are held out, so the calibration is not checked on fresh ones", stacklevel=1
         )
     return Draws("samples", slots, seed)
+
+
+def check_per_slot(setting: Setting, codebook: bool) -> None:
+    """Refuse, before any work, what --per_slot does not go with."""
+    refuse_band(setting.problem.ensemble)
+    if codebook and setting.problem.control != Control():
+        raise ValueError("--per_slot goes with a codebook only for ideal elements")
 
 
 def calibration_key(setting: Setting, v: Array, draws: Draws) -> Json:
@@ -171,8 +178,6 @@ def score(
     if _doubted(setting):
         _warn_of_stand_in(problem, v, reports["design"])
     if isinstance(codebook, Codebook):
-        if per_slot_seed is not None and problem.control != Control():
-            raise ValueError("--per_slot goes with a codebook only for ideal elements")
         for user, entry in zip(
             result.get("users", ()), entries(bare.ensemble, codebook).tolist(), strict=False
         ):

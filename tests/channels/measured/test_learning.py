@@ -111,6 +111,7 @@ def test_a_saved_fit_predicts_a_new_log(cli, tmp_path):
     assert_refused(cli("evaluate", design), "--measurements")
     for idle in ("--noise_dbm=-90", "--per_slot", "--objective=gp2", "--preset=paper"):
         assert_refused(cli("design", flag, idle), "no effect on measured powers")
+    assert_refused(cli("evaluate", design, flag, "--group=row"), "--group has no effect")
     assert_refused(cli("design", "--power_unit=mW"), "--measurements")
     assert_refused(
         cli("design", write(tmp_path / "few.csv", states[3:9], -np.arange(1, 7.0))), "10"
