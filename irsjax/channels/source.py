@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -158,7 +159,7 @@ def draw_links(key: Array, scenario: Source, bs: int = 0, *, over_noise: bool = 
     links = source.links(key_words(key), bs)
     if not over_noise:
         return links
-    scale = from_db(source.snr_db(bs) / 2)
+    scale = from_db(jnp.asarray(source.snr_db(bs)) / 2)
     return links._replace(bs_irs=scaled(links.bs_irs, scale), direct=scaled(links.direct, scale))
 
 

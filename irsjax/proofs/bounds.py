@@ -82,7 +82,7 @@ def obstacle(problem: Problem) -> str | None:
     if problem.ensemble.endless:
         if problem.combine != "fair":
             return "over conditions, only 'fair' has a bound"
-        return obstacle(jax.eval_shape(lambda problem: statistical.sample(problem, 0), problem))
+        return obstacle(statistical.outline(problem))
     shape, name = _Shape.of(problem.ensemble), problem.reduction.name
     if shape.models > 1:
         if len(problem.ensemble.model_shape) > 1:

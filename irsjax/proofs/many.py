@@ -77,7 +77,7 @@ def upper_bound(problem: Problem) -> Array:
     """A value that the users' combined `er` cannot exceed."""
     users, moduli, shares = problem.ensemble, problem.control.moduli, problem.shares()
     assert isinstance(users, Batch)
-    kind, count = str(problem.reduction.name), users.size
+    kind, count = str(problem.reduction.name), len(shares)
     signals = gather(users, lambda one: score(one, "er", moduli).signal)
     others = gather(users, lambda one: one.interferers)
     constant, floor = users.map(lambda one: score(one, "er", moduli)[1:3])

@@ -20,14 +20,24 @@ class Links(NamedTuple):
     link: Link
     axes: Link | int  # as `vmap` takes them: 0 where nothing is shared
     users: int
+    sets: int = 0  # or the length of a first axis more, for sets of users who share those arrays
+
+    def of_set(self, link: Link) -> "Links":
+        return Links(link, self.axes, self.users)
 
     def map(self, function: Callable[..., Array], *each: Array) -> Array:
         """`function(link, *each)` for every user."""
+        if self.sets:
+            own = (x.reshape(self.sets, self.users, *x.shape[1:]) for x in each)
+            found = jax.vmap(lambda link, *x: self.of_set(link).map(function, *x))(self.link, *own)
+            return found.reshape(self.sets * self.users, *found.shape[2:])
         axes = (self.axes, *[0] * len(each))
         return jax.vmap(function, axes, axis_size=self.users)(self.link, *each)
 
     def one(self) -> Link:
         """The shapes of one user's link."""
+        if self.sets:
+            return self.of_set(jax.tree.map(lambda x: x[0], self.link)).one()
         each = jax.eval_shape(
             jax.vmap(lambda link: link, (self.axes,), 0, None, self.users), self.link
         )
@@ -40,6 +50,10 @@ class Links(NamedTuple):
 
 def gather(users: Batch, link_of: Callable[[Model], Link]) -> Links:
     """The users' links, where the BS's side stays one array if it is the same for all."""
+    if isinstance(users.each, Batch):
+        first = gather(Batch.user(users, 0), link_of)
+        link = jax.vmap(lambda own: gather(own, link_of).link)(users.each)
+        return Links(link, first.axes, first.users, users.size)
 
     def common(path: tuple) -> bool:
         return jax.tree_util.keystr(path).endswith((".los", ".kernels"))
@@ -78,12 +92,19 @@ def _power(link: Link, v: Array) -> Array:
     return power + (link.cascaded_scatter * jnp.einsum("...tn,tn->...", spread, factors).real).sum()
 
 
-def mixture(links: Links, weights: Array) -> Form:
+def mixture(links: Links, weights: Array, dense: bool = False) -> Form:
     """Σ pᵤ times user u's form. A shared BS's side is multiplied in once, and not for each user."""
     link, count = links.link, len(weights)
     one = links.one()
     size, rows = one.los.shape[-1], count_rows(one)
-    thin = stays_thin(count * rows, size + 1, is_white(one))
+    thin = not dense and stays_thin(count * rows, size + 1, is_white(one))
+    if links.sets and not thin:
+
+        def add(total: Array, own: tuple[Link, Array]) -> tuple[Array, None]:
+            return total + mixture(links.of_set(own[0]), own[1], True).dense(), None
+
+        zero = jnp.zeros((size + 1, size + 1), complex_dtype())
+        return Form(None, lax.scan(add, zero, (link, weights.reshape(links.sets, -1)))[0])
     if thin or links.axes == 0 or link.outgoing is None:
         stacked = links.map(lambda link, p: scaled(link.rows(), jnp.sqrt(p)), weights)
         form = Form(stacked.reshape(-1, size + 1))

@@ -7,6 +7,7 @@ those bounds is raised by Student's one-sided interval.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,6 +31,15 @@ def sample(problem: Problem, number: Array | int) -> Problem:
     count = at_once(users.num_elements * users.num_antennas, _MOST_CONDITIONS, 2 * MEMORY)
     key = draws.subkey(jnp.asarray(FIXED_KEY), 2**20 + number)
     return problem.replace(ensemble=users.listed(key, count))
+
+
+def outline(problem: Problem) -> Problem:
+    """The shapes of a sample as plain users, which tell whether it can be bounded."""
+
+    def plain(problem: Problem) -> Problem:
+        return problem.replace(ensemble=sample(problem, 0).ensemble.as_users())
+
+    return jax.eval_shape(plain, problem)
 
 
 def upper_bound(problem: Problem) -> Array:

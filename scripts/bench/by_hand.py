@@ -8,6 +8,7 @@ and the direct path is 20 dB below the noise. It saves phases, and proves and re
 
 import json
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
@@ -127,5 +128,5 @@ def fit(steps: int, log: str) -> np.ndarray:
 
 if __name__ == "__main__":
     out, work, steps, settings = sys.argv[1:]
-    works = {"area": area, "office": office, "fit": fit}
+    works: dict[str, Callable[..., np.ndarray]] = {"area": area, "office": office, "fit": fit}
     np.save(out, works[work](int(steps), **json.loads(settings)))

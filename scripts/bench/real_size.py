@@ -4,6 +4,7 @@ import json
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,7 +36,7 @@ def _row(folder: Path, name: str, flags: Sequence[str], score: Score, *peer: obj
     return [name, *times, duration(script.seconds), f"{own:.2f} dB, {theirs:.2f} dB"]
 
 
-def _v(phases: np.ndarray) -> irsjax.Codebook | np.ndarray:
+def _v(phases: np.ndarray) -> Any:
     v = np.exp(-1j * phases.reshape(-1, ELEMENTS))
     return v[0] if len(v) == 1 else irsjax.Codebook(v)
 

@@ -90,7 +90,7 @@ def ssca() -> Iterator[Row]:
     bound = np.asarray(jax.jit(irsjax.certify)(model, np.ones(64)).objective_upper_bound)
     bounds = np.asarray(_batched("certified", certify=True)(keys, models).objective_upper_bound)
 
-    start = np.asarray(irsjax.aligned_phases(model))
+    start = jax.device_get(irsjax.aligned_phases(model))
 
     def papers(seed: int) -> Iterator[np.ndarray]:
         return peers.algorithm_1(np.random.default_rng(seed), one, start)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # A mounting costs about as much as a dozen places, and adds less to the variance than they do.
 _PLACES_EACH, _MOST_MOUNTINGS = 16, 32
+# A bound works out a whole matrix for each mounting, and gains little from more.
+_LISTED_MOUNTINGS = 8
 # In a report each place costs its slots too, so more mountings are worth having.
 _PLACES_IN_A_REPORT = 4
 # A report's rounds, and the conditions in each: 1,024 give a mean rate to about 1%.
@@ -183,18 +185,14 @@ class Conditions(Ensemble):
             found = change(found)
         return found
 
-    def listed(self, key: Array, count: int) -> Users:
-        """Up to `count` conditions as plain users, for methods that need them all at once.
-
-        Those of several mountings share no BS's side, and cost fifty times as much. So many places
-        get one mounting, and only a few listed users get several.
-        """
+    def listed(self, key: Array, count: int) -> Mountings:
+        """About `count` conditions, for methods that need them all at once."""
         if drifts(self.site) and (self.weights is None or len(self.weights) > _PLACES_EACH):
-            return self._drawn(key, 1, count).as_users()
+            return self._drawn(key, _LISTED_MOUNTINGS, max(count // _LISTED_MOUNTINGS, 1))
         count = min(count, _IN_A_ROUND) if drifts(self.site) else count
         rounds = -(-count // operator.mul(*self.replace(count=count).round_shape))
         found = jax.vmap(lambda i: self.drawn(draws.subkey(key, i), count))(np.arange(rounds))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found).as_users()
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
 
     def _round(self, index: Array | int) -> Mountings:
         return self.drawn(draws.subkey(jnp.asarray(self.key), index), self.count)

@@ -12,6 +12,8 @@ from scipy import stats
 import irsjax
 from irsjax.channels.reductions import Tail
 from irsjax.evaluation.coverage import LEVELS
+from irsjax.objectives.posing import pose
+from irsjax.proofs import many, statistical
 from irsjax.surface.regions import in_polygon
 
 KEY = jax.random.key(0)
@@ -267,3 +269,13 @@ def test_tolerances_move_arrays_against_traced_rays(phases):
     v = np.asarray(irsjax.aligned_phases(irsjax.channel_model(site.as_stated())))
     steady = fields | {"rician_bs_irs": 1e12, "rician_irs_user": 1e12}
     assert_agrees(irsjax.coverage(KEY, site, v), er_db(steady, v, 2000))
+
+
+@pytest.mark.slow
+def test_a_sample_of_mountings_has_the_bound_of_its_plain_users(float64):
+    site = irsjax.preset("corridor", irs_shape=(2, 4))
+    problem = pose(irsjax.channel_model(site, "gaussian"))
+    sample = jax.jit(statistical.sample)(problem, 0)
+    plain = sample.replace(ensemble=sample.ensemble.as_users())
+    nested, flat = (float(jax.jit(many.upper_bound)(each)) for each in (sample, plain))
+    assert nested == pytest.approx(flat, rel=1e-6)
