@@ -119,6 +119,9 @@ def run(flag_values: flags.FlagValues) -> None:
     (source, saved), users = _source(flag_values), run_flags.user_options(flag_values)
     objective, hardware = flag_values.objective, solver_flags.hardware_from_flags(flag_values)
     if saved is not None:
+        idle = [n for n in solver_flags.SOLVER_FLAGS if n != "seed" and flag_values[n].present]
+        if idle and not schemes:
+            raise ValueError(f"--{idle[0]} has no effect on --design alone; add --schemes=proposed")
         objective = (
             objective if flag_values["objective"].present else built_in_objective(None, saved)
         )
