@@ -26,6 +26,7 @@ from irsjax.studies.schemes import (
     BUILT_IN,
     BY_NAME,
     SCHEMES,
+    Bits,
     Scheme,
     default_rule,
     per_slot,
@@ -84,6 +85,9 @@ def make_study(
     if posing.coupled and channel is not None:
         raise ValueError("channel has no effect on an Objective, which draws its own slots")
     named = _named_schemes(schemes)
+    for name, scheme in named.items():
+        if isinstance(scheme, Bits) and problem.ensemble.cell is not None:
+            raise ValueError(f"the site's cell gives the elements' states; leave out {name!r}")
     with _blaming("objective"):
         columns = kernel.score_columns(problem, named.values())
     taken = [*COLUMNS, *_RESERVED, *(axis.name for axis in grid.axes), *columns]
