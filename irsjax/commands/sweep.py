@@ -19,7 +19,7 @@ from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solve
 from irsjax.commands.options import INTEGER, REPEATED, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.commands.vary_flags import parse_vary
-from irsjax.files.designs.loading import load_design
+from irsjax.files.designs.loading import load_design, own_files
 from irsjax.files.sweeps.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
@@ -27,7 +27,7 @@ from irsjax.plots.style import check_figure_path
 from irsjax.plots.sweep import plot_kind
 from irsjax.studies import coverage, radio
 from irsjax.studies.posing import Posing
-from irsjax.studies.runs.evaluation import built_in_objective, source_for
+from irsjax.studies.runs.evaluation import built_in_objective, saved_channel, source_for
 from irsjax.studies.runs.saved import SavedDesign, on_states
 from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import Json, key_from_seed
@@ -118,7 +118,11 @@ def run(flag_values: flags.FlagValues) -> None:
     files = hosts.from_first(lambda: _check_outputs(flag_values)).decode()
     (source, saved), users = _source(flag_values), run_flags.user_options(flag_values)
     objective, hardware = flag_values.objective, solver_flags.hardware_from_flags(flag_values)
+    channel = flag_values.channel
     if saved is not None:
+        hosts.from_first(lambda: _check_outputs(flag_values, *own_files(saved)))
+        if type(source) is type(saved.scenario):
+            channel = channel or saved_channel(saved, None)
         idle = [n for n in solver_flags.SOLVER_FLAGS if n != "seed" and flag_values[n].present]
         if idle and not schemes:
             raise ValueError(f"--{idle[0]} has no effect on --design alone; add --schemes=proposed")
@@ -141,7 +145,7 @@ def run(flag_values: flags.FlagValues) -> None:
         hardware=hardware,
         group=flag_values.group or (saved.group if saved else None),
         **users,
-        channel=flag_values.channel,
+        channel=channel,
         certify=flag_values.certify,
         chunk_size=flag_values.chunk_size,
         checkpoint_dir=flag_values.checkpoint_dir,
@@ -191,11 +195,13 @@ def _source(flag_values: flags.FlagValues) -> tuple[Source, SavedDesign | None]:
     return found[0]
 
 
-def _check_outputs(flag_values: flags.FlagValues) -> bytes:
+def _check_outputs(flag_values: flags.FlagValues, *inputs: str | None) -> bytes:
     """The files that the command will write, in words."""
     files = [("out", name) for path in flag_values.out for name in check_table_path(path)]
     if flag_values.plot is not None:
         check_figure_path(flag_values.plot)
         files.append(("plot", flag_values.plot))
-    outputs.check_outputs(files, [*site_flags.input_files(flag_values), flag_values.design])
+    outputs.check_outputs(
+        files, [*site_flags.input_files(flag_values), flag_values.design, *inputs]
+    )
     return ", ".join(show_path(path) for _, path in files).encode()

@@ -21,6 +21,7 @@ from irsjax.studies.placing import sizing
 from irsjax.studies.placing.search import Layout, search
 from irsjax.studies.placing.spots import size_m
 from irsjax.studies.placing.words import mount_label
+from irsjax.studies.coverage import has_coverage
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.design import Run, run_design
@@ -126,7 +127,7 @@ def _check_posing(site: Site, posing: Posing, channel: str | None) -> None:
     hung = tuple(x.replace(position_m=first.from_m, facing_deg=(0, 0)) for x in site.surfaces)
     anywhere = site.unchecked(vars(site) | {"surfaces": hung})
     problem = posing.outline(anywhere, channel)
-    posing.check_share(problem.ensemble.endless or site.has_area)
+    posing.check_share(has_coverage(anywhere, problem))
 
 
 def _for_share(site: Site, posing: Posing, share: float) -> Posing:

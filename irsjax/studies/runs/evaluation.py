@@ -104,7 +104,7 @@ def run_evaluation(
     posing = Posing(objective, hardware, combine, serve, weights, tail_share)
     if isinstance(source, Source | str | None) and not on_own:
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
-        wanted = channel or ("physical" if calibrate else _saved_channel(saved, source))
+        wanted = channel or ("physical" if calibrate else saved_channel(saved, source))
         where = setting.source_setting(source_for(saved, source, fields), posing, wanted)
     else:
         data = None if isinstance(source, Source | str | None) else as_data(source)
@@ -186,7 +186,7 @@ def _saved_target(saved: SavedDesign, source: Source | None) -> Target | None:
     return None if text is None or (own := Target.parse(text)).obstacle(source) else own
 
 
-def _saved_channel(saved: SavedDesign, source: object) -> str | None:
+def saved_channel(saved: SavedDesign, source: object) -> str | None:
     """The channel that a design was asked for on, where that is not its source's own."""
     result, own = saved.result, "physical" if saved.result.get("site") else "gaussian"
     asked = source is None and result.get("made_by") == "design" and not result.get("calibration")
