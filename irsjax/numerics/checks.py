@@ -45,7 +45,7 @@ def respelled(given: str, names: Collection[str]) -> str | None:
 
     def split(name: str) -> tuple[list[str], bool]:
         """Its words without a unit, and whether it has one."""
-        words = re.findall(r"[^\W_]+", name[:100].lower())
+        words = [word for word in re.findall(r"[^\W_]+", name[:100].lower()) if word != "vs"]
         has_unit = len(words) > 1 and bool(_UNIT.fullmatch(words[-1]))
         return words[: len(words) - has_unit], has_unit
 

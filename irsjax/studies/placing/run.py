@@ -17,11 +17,11 @@ from irsjax.numerics.progress import progress_bar
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.choice import resolve_solver
 from irsjax.solvers.design import design_phases
+from irsjax.studies.coverage import has_coverage
 from irsjax.studies.placing import sizing
 from irsjax.studies.placing.search import Layout, search
 from irsjax.studies.placing.spots import size_m
 from irsjax.studies.placing.words import mount_label
-from irsjax.studies.coverage import has_coverage
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys
 from irsjax.studies.runs.design import Run, run_design
