@@ -82,15 +82,16 @@ def test_simulated_figures_stand_at_the_top_level(cli):
 
 
 @pytest.mark.slow
-def test_calibration_restores_the_target_and_is_kept_only_while_it_holds(cli):
+def test_a_calibration_meets_the_target_and_is_kept_only_while_it_holds(cli):
     scenario = irsjax.load_scenario(FIXTURES / "scenario.toml")
     scenario = scenario.replace(user_xy_m=(300, -19), rician_irs_user=1)
     result_of(cli, "evaluate", IDEAL, "--user_xy_m=300,-19", "--rician_irs_user=1", "--out=d.json")
     assert irsjax.load_design("d.json").scenario == scenario
     code, out, err = cli("evaluate", "--design=d.json", "--channel=physical", "--json")
-    assert (code, err.count("\n")) == (0, 2)
-    assert "warning: rule exact" in err and "design phases for this model" in err
-    assert strict(out)["sampling"]["missed_rules"] == ["exact"]
+    assert (code, err.count("\n")) == (0, 1)
+    assert "design phases for this model" in err
+    assert strict(out)["sampling"]["missed_rules"] == []
+    assert strict(out)["success_probability"]["exact"] == pytest.approx(0.95, abs=0.007)
 
     result = result_of(cli, "evaluate", "--design=d.json", "--calibrate", "--out=d.json")
     assert result["success_probability"]["exact"] == pytest.approx(0.95, abs=0.009)

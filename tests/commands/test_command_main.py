@@ -214,7 +214,9 @@ _PLAIN_DESIGN = """
 import sys
 from irsjax.commands.main import main
 code = main(["design", sys.argv[1], "--json"])
-heavy = {"matplotlib", "optax", "scipy", "tqdm", "h5py", "pandas", "xarray"} & set(sys.modules)
+# JAX itself loads scipy.linalg, for its LAPACK.
+scipy = {f"scipy.{part}" for part in ("io", "optimize", "signal", "special", "stats")}
+heavy = {"matplotlib", "optax", "tqdm", "h5py", "pandas", "xarray", *scipy} & set(sys.modules)
 sys.exit(f"imported {heavy}" if heavy else code)
 """
 
@@ -230,7 +232,8 @@ def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_pa
     cache = tmp_path / "missing" / "cache"
     first = run(cache)
     programs = sorted(cache.glob("*-cache"))
-    assert 1 <= len(programs) <= 5, programs
+    # The model, the design, the baseline, the report, the link budget and the true channel's check.
+    assert 1 <= len(programs) <= 6, programs
     assert cache.stat().st_mode & 0o077 == 0
     programs[0].unlink()
     for index, program in enumerate(programs[1:]):

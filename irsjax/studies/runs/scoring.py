@@ -25,6 +25,7 @@ from irsjax.evaluation.simulation import (
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import MEMORY
+from irsjax.numerics.programs import program
 from irsjax.objectives.choosing import entries
 from irsjax.objectives.posing import pose
 from irsjax.objectives.problem import Problem
@@ -222,7 +223,7 @@ def warm_up(setting: Setting) -> None:
         keys.pooled(problem, silent_report(problem, v))
         link_budget(setting.scored_problem.ensemble, v)
         if _doubted(setting):
-            _true_report(problem, v)
+            _true_report(problem.ensemble, v)
 
 
 def channel_of(setting: Setting) -> str:
@@ -240,16 +241,16 @@ def _doubted(setting: Setting) -> bool:
     return unasked and fits and channel_of(setting) == "gaussian"
 
 
-def _true_report(problem: Problem, v: Array) -> Report:
+@program()
+def _true_report(users: Ensemble, v: Array) -> Report:
     """What the Gaussian model's own rules deliver on true products."""
-    model = problem.ensemble.first()
-    true = pose(on_channel(model, True))
-    return silent_report(true, v, Calibration(jax.device_get(model.csi.outage)))
+    model = users.first()
+    return silent_report(pose(on_channel(model, True)), v, Calibration(model.csi.outage))
 
 
 def _warn_of_stand_in(problem: Problem, v: Array, stated: Report) -> None:
     """Warn of the figures that true products change by more than the tolerance and their error."""
-    true, stated = jax.device_get((_true_report(problem, v), stated))
+    true, stated = jax.device_get((_true_report(problem.ensemble, v), stated))
     low, high = true.interval(0.99)
 
     def named(report: Report) -> dict[str, float]:
