@@ -120,7 +120,8 @@ def run(flag_values: flags.FlagValues) -> None:
     objective, hardware = flag_values.objective, solver_flags.hardware_from_flags(flag_values)
     channel = flag_values.channel
     if saved is not None:
-        hosts.from_first(lambda: _check_outputs(flag_values, *own_files(saved)))
+        inputs = own_files(saved)
+        hosts.from_first(lambda: _check_outputs(flag_values, *inputs))
         if type(source) is type(saved.scenario):
             channel = channel or saved_channel(saved, None)
         idle = [n for n in solver_flags.SOLVER_FLAGS if n != "seed" and flag_values[n].present]

@@ -6,6 +6,7 @@ those bounds is raised by Student's one-sided interval.
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels.site.conditions import Mountings
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import MEMORY, at_once
 from irsjax.numerics.safe import tiny
@@ -37,7 +39,8 @@ def outline(problem: Problem) -> Problem:
     """The shapes of a sample as plain users, which tell whether it can be bounded."""
 
     def plain(problem: Problem) -> Problem:
-        return problem.replace(ensemble=sample(problem, 0).ensemble.as_users())
+        mountings = cast(Mountings, sample(problem, 0).ensemble)
+        return problem.replace(ensemble=mountings.as_users())
 
     return jax.eval_shape(plain, problem)
 

@@ -31,13 +31,10 @@ def _medians(turn: Callable[[], list[float]], turns: int) -> list[float]:
 def process() -> None:
     """Whole commands, against Python importing JAX and running one operation."""
     design = ["-m", "irsjax", "design"]
-    office = [*design, "--preset=office"]
     works = {
         "Starting JAX": ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"],
         "`irsjax design`, with an empty cache": design,
         "The same, repeated": design,
-        "The office, with an empty cache": office,
-        "The office, repeated": office,
     }
 
     def turn() -> list[float]:
@@ -45,7 +42,7 @@ def process() -> None:
             variables = _INSTALLED | {"IRSJAX_CACHE_DIR": cache}
             return [run_python(call, variables).seconds for call in works.values()]
 
-    times = _medians(turn, 5)
+    times = _medians(turn, 3)
     rows = [[w, duration(t), f"{t / times[0]:.2f}×"] for w, t in zip(works, times, strict=True)]
     print_table(["Work", "Time", "Against starting JAX"], rows)
 
