@@ -16,7 +16,7 @@ from irsjax.channels.matrices import Channel
 from irsjax.channels.reductions import Reduction
 from irsjax.numerics.chunks import WHOLE, at_once
 from irsjax.numerics.records import Record
-from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.safe import ratio, real_dtype
 
 if TYPE_CHECKING:
     from irsjax.channels.protocol import Model
@@ -40,6 +40,8 @@ class Ensemble(Record):
         def gaussian(self) -> bool: ...
         @property
         def physical(self) -> bool: ...
+        @property
+        def true_fading(self) -> bool: ...
         @property
         def exact_mean(self) -> bool: ...
         @property
@@ -90,9 +92,16 @@ class Ensemble(Record):
         """The same with a checked `serve`, `combine`, `tail_share` or `weights`."""
         return self
 
-    def shares(self) -> Array:
-        """The weights in the reduction, which sum to 1."""
-        return jnp.ones((), real_dtype())
+    def with_reached(self, function: Callable[["Ensemble"], T]) -> tuple[T, Array]:
+        """`function(members)` and `reached`, in one pass where the members must be made."""
+        return function(self), self.reached()
+
+    def shares(self, reached: Array | None = None) -> Array:
+        """The weights in the reduction, which sum to 1 over the members that are `reached`."""
+        if not self.user_shape:
+            return jnp.ones((), real_dtype())
+        weights = jnp.where(self.reached() if reached is None else reached, self.probabilities(), 0)
+        return ratio(weights, weights.sum())
 
     def probabilities(self) -> Array:
         """The members' weights, in proportion, with those that nothing reaches."""
@@ -234,6 +243,10 @@ class Batch(Ensemble):
     def probabilities(self) -> Array:
         return self.weights
 
+    def reached(self) -> Array:
+        """Which members some phases bring any power."""
+        return self.map(lambda member: member.reached())
+
     def average(self, values: Array) -> Array:
         return jnp.average(values, axis=0, weights=self.probabilities())
 
@@ -314,7 +327,7 @@ class Batch(Ensemble):
 # What all the members have in common, and their errors. A model reads its arrays' last axes.
 COMMON = frozenset(
     ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
-) | {"gaussian", "physical", "exact_mean", "csi", "cell"}
+) | {"gaussian", "physical", "true_fading", "exact_mean", "csi", "cell"}
 
 
 def _is_shared(path: Any, shared: tuple[str, ...]) -> bool:

@@ -139,6 +139,7 @@ class PhysicalModel(ChannelModel):
     fading: Fading  # type: ignore[misc]
 
     physical: ClassVar[bool] = True
+    true_fading: ClassVar[bool] = True
 
     @property
     def num_slots(self) -> int:

@@ -138,6 +138,7 @@ def _delegated(name: str) -> property:
 for _name in (
     "gaussian",
     "physical",
+    "true_fading",
     "exact_mean",
     "num_antennas",
     "num_samples",

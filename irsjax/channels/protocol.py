@@ -66,6 +66,9 @@ class Model(Ensemble):
     gaussian: ClassVar[bool] = False
     # Whether that law only stands in for true products of links, which the reports are of.
     physical: ClassVar[bool] = False
+    # Whether its slots are true links' or paths' own fading. Each user then draws its own variates,
+    # and a report needs few, as the known mean powers serve as control variates.
+    true_fading: ClassVar[bool] = False
     # Whether `estimated` holds for any modulus of v, and not only for ideal elements.
     exact_mean: ClassVar[bool] = True
     serve: ClassVar[str] = "in_turn"

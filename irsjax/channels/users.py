@@ -15,7 +15,7 @@ from irsjax.channels.protocol import Draw, Model
 from irsjax.channels.reductions import REDUCTIONS, TAIL_SHARE, Reduction, reduction_of
 from irsjax.numerics.checks import check_choice, check_number, is_traced, show
 from irsjax.numerics.records import static
-from irsjax.numerics.safe import ratio, real_dtype
+from irsjax.numerics.safe import real_dtype
 
 COMBINES = tuple(REDUCTIONS)
 SERVES = ("in_turn", "together")
@@ -77,15 +77,6 @@ class Users(Batch):
     def in_slots(self, draw: Draw, function: Callable[["Users", Draw], T]) -> T:
         """`function(users, draw)`, whose results have a leading axis of slots."""
         return function(self, draw)
-
-    def reached(self) -> Array:
-        """Which users some phases bring any power, (U,)."""
-        return self.map(lambda model: model.reached())
-
-    def shares(self) -> Array:
-        """The weights in a combination: they sum to 1 over the users that are reached."""
-        weights = jnp.where(self.reached(), self.weights, 0)
-        return ratio(weights, weights.sum())
 
     def draw(self, key: Array) -> tuple[Channel, Channel]:
         """Every user's estimate and error in one slot."""

@@ -96,15 +96,20 @@ def _load_in_own_process(program: str, args: list[str]) -> Callable[[], None]:
     """As `_load`. Before the work starts and after it ends, Ctrl-C exits at once."""
     at_once = runtime.exit_at_once(program)
     with runtime.on_ctrl_c(at_once):
+        # Code that was imported before may have been changed in memory, which no file shows.
+        untouched = "irsjax.numerics" not in sys.modules
         runtime.relax_garbage_collector()
-        run = _load(args)
+        run = _load(args, runtime.source_digest() if untouched else None)
         runtime.relax_garbage_collector()
         atexit.register(runtime.set_ctrl_c, at_once)
     return run
 
 
-def _load(args: list[str]) -> Callable[[], None]:
-    """Import the subcommand and parse its flags. The result does the work."""
+def _load(args: list[str], digest: str | None = None) -> Callable[[], None]:
+    """Import the subcommand and parse its flags. The result does the work.
+
+    With the source's `digest`, traced programs are kept beside the compiled ones.
+    """
     if args[:1] == ["help"]:
         args = [*args[1:2], "--help"]
     if not args or args[0] in _HELP_FLAGS:
@@ -115,7 +120,8 @@ def _load(args: list[str]) -> Callable[[], None]:
     import jax
 
     from irsjax.commands import parsing
-    from irsjax.files.cache import enable_cache
+    from irsjax.files.cache import cache_folder, enable_cache
+    from irsjax.files.traces import keep_traces
     from irsjax.numerics.checks import check_choice, show
 
     if args[0].startswith("-"):
@@ -133,7 +139,8 @@ def _load(args: list[str]) -> Callable[[], None]:
     def compute() -> None:
         if hasattr(command, "prepare"):
             command.prepare(values)
-        enable_cache()
+        if (folder := enable_cache()) and digest and folder == cache_folder():
+            keep_traces(folder / "traced", digest)
         with jax.enable_x64(values.precision == "64"):
             command.run(values)
 

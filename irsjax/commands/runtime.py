@@ -2,9 +2,12 @@
 
 import contextlib
 import gc
+import hashlib
+import importlib.util
 import os
 import signal
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 # Those of the command that is running, for its report.
 warnings_shown: list[str] = []
@@ -18,6 +21,22 @@ def relax_garbage_collector() -> None:
     """Importing and tracing make many objects, and collecting them often slows a short run."""
     gc.freeze()
     gc.set_threshold(100_000)
+
+
+def source_digest() -> str | None:
+    """A hash of all the code that a trace runs, or None where that is not in plain files.
+
+    Any edit or new installation moves a file's change time, so no digest can come back.
+    """
+    own = sorted(Path(__file__).parents[1].rglob("*.py"))
+    specs = map(importlib.util.find_spec, ("jax", "jaxlib", "numpy", "optax"))
+    digest = hashlib.sha256()
+    try:
+        for path in (*own, *(Path(spec.origin) for spec in specs if spec and spec.origin)):
+            digest.update(ascii((path, path.stat().st_ctime_ns)).encode() + path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if own else None
 
 
 def exit_at_once(program: str) -> Callable[..., None]:

@@ -149,14 +149,14 @@ def figure_spread(key: Array, problem: Problem, v: Array, name: str, radio: Radi
         users = users.conditions if isinstance(users, LooseUsers) else users
         users = afresh(key, users, _MEASURED_IN_A_SECTION if is_rate else _IN_A_SECTION)
         if name == "received_dbm":
-            return spread_of(users, radio.received_dbm(levels.mean_snr(users, v)))
+            return spread_of(users, lambda x: radio.received_dbm(levels.mean_snr(x, v)))
         if name == "sinr_db":
-            flat = flat_sinr(levels.subband_sinrs(users, v).T)
-            return spread_of(users, 10 * jnp.log10(flat))
+            return spread_of(
+                users, lambda x: 10 * jnp.log10(flat_sinr(levels.subband_sinrs(x, v).T))
+            )
         rates = levels.subband_rates(draws.subkey(key, np.uint32(2**31)), users, v)
-    return spread_of(
-        users, rates.mean(-1) if name == "ergodic_rate" else radio.throughput_mbps(rates)
-    )
+    rates = rates.mean(-1) if name == "ergodic_rate" else radio.throughput_mbps(rates)
+    return spread_of(users, rates)
 
 
 @program("name", "share")
@@ -177,6 +177,8 @@ def objective_spread(key: Array, problem: Problem, v: Array) -> Spread:
     exact = problem.objective == "er" and problem.closed_form
     fresh = afresh(key, users, _IN_A_SECTION if exact else _MEASURED_IN_A_SECTION)
     problem = problem.replace(ensemble=fresh)
+    if exact and problem.value_shape:
+        return spread_of(fresh, lambda members: problem.replace(ensemble=members).values(v))
     values = problem.values(v) if exact else report_on(problem, v).objective_value
     return spread_of(fresh, values) if problem.value_shape else spread_of(users.first(), values)
 
@@ -189,10 +191,11 @@ def afresh(key: Array, users: Ensemble, count: int) -> Ensemble:
     return users.replace(rounds=_SECTIONS * min(count // math.prod(users.round_shape), 4))
 
 
-def spread_of(users: Ensemble, values: Array) -> Spread:
-    """The members' values in sections. Members that are not drawn make one."""
+def spread_of(users: Ensemble, values: Array | Callable[[Ensemble], Array]) -> Spread:
+    """The members' values, or a function's of them, in sections. Those not drawn make one."""
     sections = math.gcd(users.rounds, _SECTIONS) if isinstance(users, Conditions) else 1
-    parts = (values, users.probabilities(), users.reached())
+    found, reached = users.with_reached(values) if callable(values) else (values, users.reached())
+    parts = (found, users.probabilities(), reached)
     return Spread(*(jnp.reshape(part, (sections, -1)) for part in parts))
 
 
@@ -226,15 +229,17 @@ def over_conditions(problem: Problem, report: Report) -> Report:
         return problem.reduction(spread.values.ravel(), ratio(counted, counted.sum()))
 
     errors = jax.tree.map(error, report.figures())
-    errors = errors.replace(objective_value=whole.with_error(reduced)[1])
+    value, value_error = whole.with_error(reduced)
+    errors = errors.replace(objective_value=value_error)
     count, users = report.samples, problem.ensemble
-    if users.physical and count is not None:  # Each condition has its own slots.
+    if users.true_fading and count is not None:  # Each condition has its own slots.
         count = count.sum()
     elif report.standard_error is not None:
         shared = jax.tree.map(problem.ensemble.average, report.standard_error)
         errors = jax.tree.map(jnp.hypot, errors, shared)
     target = report.target_success
-    return problem.pooled(report).replace(
+    return problem.pooled(report.replace(objective_value=None)).replace(
+        objective_value=value,
         standard_error=errors,
         samples=jnp.asarray(whole.values.size) if count is None else count.max(),
         target_success=None if target is None else target.max(),

@@ -10,6 +10,7 @@ from irsjax import terms
 from irsjax.channels.band import count_subbands
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw, Model
+from irsjax.evaluation.merit import mean_powers
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
@@ -27,10 +28,9 @@ def _signal(model: Model, v: Array) -> Array:
     return model.signal.los_power(v) + model.num_antennas * model.signal.scatter_power(v)
 
 
-@program()
 def mean_snr(users: Ensemble, v: Array) -> Array:
     """P₀E‖e‖²/σ² over the whole band, for each user."""
-    return in_precision(users).map(lambda one: one.across(_signal, v))
+    return mean_powers(users, v)[1]
 
 
 @program()

@@ -107,16 +107,20 @@ def link_budget(model: Ensemble, v: Array) -> LinkBudget:
         v: (N,), of any modulus.
     """
     check_model(model)
-    return _link_budget(*taking(model, v))
+    return mean_powers(*taking(model, v))[0]
 
 
 @program()
-def _link_budget(model: Ensemble, v: Array) -> LinkBudget:
+def mean_powers(users: Ensemble, v: Array) -> tuple[LinkBudget, Array]:
+    """Each user's link budget, and its P₀E‖e‖²/σ², over the whole band."""
+
     def one(model: Model, v: Array) -> Array:
         link, antennas = model.signal, model.num_antennas
         direct = link.los_power(jnp.zeros_like(v)) + antennas * link.direct_scatter
         reflected = link.replace(offset=None).los_power(v)
         reflected += antennas * link.reflected(v) * link.cascaded_scatter
-        return jnp.stack([direct, reflected, terms.g_k(model.interferers, v).sum()])
+        whole = link.los_power(v) + antennas * link.scatter_power(v)
+        return jnp.stack([direct, reflected, terms.g_k(model.interferers, v).sum(), whole])
 
-    return in_precision(model).map(lambda user: LinkBudget(*(10 * jnp.log10(user.across(one, v)))))
+    *parts, whole = jnp.moveaxis(in_precision(users).map(lambda user: user.across(one, v)), -1, 0)
+    return LinkBudget(*(10 * jnp.log10(part) for part in parts)), whole

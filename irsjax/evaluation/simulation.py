@@ -85,7 +85,7 @@ def measure(
     # One program serves every count, but only a loop of known length lets a gradient through.
     known = samples if is_traced((problem, v)) else None
     sizes = (np.int32(samples), known, count_passes(problem.ensemble, samples))
-    run = _measure_quickly if sharpen and problem.ensemble.physical else _measure
+    run = _measure_quickly if sharpen and problem.ensemble.true_fading else _measure
     report = run(key, shared_by_objectives(problem), v, nominal, *sizes, sharpen)
     return for_objective(report, problem.objective)
 
@@ -107,7 +107,7 @@ def _report(
 
     def part(problem: Problem, v: Array, nominal: Array | None, number: Array) -> Report:
         users, sample = problem.ensemble, problem.sampler(v, nominal, sharpen)
-        own = draws.subkey(key, number) if users.physical else key
+        own = draws.subkey(key, number) if users.true_fading else key
 
         def outcomes(chunk: Array) -> Report:
             return sample(Draw.chunk(own, users, size, chunk))
@@ -120,13 +120,13 @@ def _report(
     problem, turns = in_precision(problem), problem.value_shape
     numbers = np.arange(math.prod(turns), dtype=np.uint32).reshape(turns)
     # Turns that draw their own variates share no work, and are quickest one by one.
-    at_a_time = 1 if problem.ensemble.physical else TURNS_AT_ONCE
+    at_a_time = 1 if problem.ensemble.true_fading else TURNS_AT_ONCE
     report = problem.each_turn(turn, in_precision(nominal), numbers, batch_size=at_a_time)
     return problem.sharpened(report, v) if sharpen else report
 
 
 _STATIC = ("known", "passes", "sharpen")
-_measure = jax.jit(_report, static_argnames=_STATIC)
+_measure = program(*_STATIC, long=True)(_report)
 # A short cut's slots are few and small, so compiling is most of their cost.
 _measure_quickly = program(*_STATIC)(_report)
 

@@ -17,7 +17,7 @@ from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
 
 from irsjax.numerics.checks import show
-from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.safe import real_dtype, stored
 
 _SUBKEY_STREAM = 2**32 - 1
 
@@ -77,7 +77,7 @@ def _words(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> tuple[Array
 
 def _shaped(flat: Array, shape: tuple[int, ...]) -> Array:
     """Finish the flat array first. Fused into a loop over a short last axis, it is far slower."""
-    return lax.optimization_barrier(flat).reshape(shape)
+    return stored(flat).reshape(shape)
 
 
 def _to_uniform(words: Array) -> Array:
@@ -88,7 +88,7 @@ def _to_uniform(words: Array) -> Array:
 
 def _to_half_normal(words: Array) -> Array:
     """N(0, ½), by its inverse distribution function."""
-    return lax.erf_inv(2 * _to_uniform(words) - 1)
+    return lax.erf_inv(((words >> 9).astype(np.float32) + 0.5) * 2.0**-22 - 1).astype(real_dtype())
 
 
 def uniform(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -108,8 +108,8 @@ def real_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 def complex_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """CN(0, 1)."""
-    real, imag = _words(key, stream, shape)
-    return _shaped(lax.complex(_to_half_normal(real), _to_half_normal(imag)), shape)
+    words = jnp.stack(_words(key, stream, shape))
+    return lax.complex(*_shaped(_to_half_normal(words), (2, *shape)))
 
 
 def spread_normal(key: Array, stream: int, shape: tuple[int, int], stride: float) -> Array:

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jaxlib
@@ -28,11 +28,20 @@ _QUICK = {
 } | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {})
 
 
-def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit` for positional arguments, with two additions.
+# Given a function, the names of its static arguments, XLA's options and concrete arguments, this
+# gives the result without tracing, or None. The commands set it, as a process-wide choice.
+Keeper = Callable[[Callable, tuple[str, ...], dict | None, tuple], object]
+keeper: Keeper | None = None
 
-    Matrix products have full precision, where GPUs and TPUs would round them. And a small problem
-    on the CPU is compiled quickly, unless it is part of a caller's own program.
+
+def program(
+    *static_names: str, long: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` for positional arguments, with three additions.
+
+    Matrix products have full precision, where GPUs and TPUs would round them. A small problem on
+    the CPU is compiled quickly, unless it runs `long` or is part of a caller's own program. And
+    the `keeper` may have it traced already.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -41,22 +50,28 @@ def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..
             with jax.default_matmul_precision("highest"):
                 return function(*args)
 
-        def compiled(wanted: dict[str, object]) -> Callable:
-            # What the user has set in XLA_FLAGS stands.
-            options = {k: x for k, x in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
-            return jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
-
-        usual, quick = compiled({}), compiled(_QUICK)
+        # What the user has set in XLA_FLAGS stands.
+        light = {k: x for k, x in _QUICK.items() if k not in os.environ.get("XLA_FLAGS", "")}
+        usual, quick = (
+            jax.jit(precise, static_argnames=static_names, compiler_options=options or None)
+            for options in (None, light)
+        )
 
         @functools.wraps(function)
         def call(*args: object) -> Result:
-            if _size(args) < _SMALL and jax.default_backend() == "cpu":
-                try:
+            size = _size(args)
+            small = size < _SMALL and not long and jax.default_backend() == "cpu"
+            try:
+                if keeper and size < math.inf:
+                    found = keeper(precise, static_names, light if small else None, args)
+                    if found is not None:
+                        return cast(Result, found)
+                if small:
                     return quick(*args)
-                except (ValueError, jax.errors.JaxRuntimeError) as error:
-                    # JAX takes no options inside another program, and XLA may drop one of these.
-                    if not any(word in str(error) for word in ("compiler_options", *_QUICK)):
-                        raise
+            except (ValueError, jax.errors.JaxRuntimeError) as error:
+                # JAX takes no options inside another program, and XLA may drop one of these.
+                if not any(word in str(error) for word in ("compiler_options", *_QUICK)):
+                    raise
             return usual(*args)
 
         return call

@@ -1,5 +1,7 @@
 """Small numerical helpers whose gradients stay finite at zero."""
 
+import functools
+import math
 from typing import TypeVar
 
 import jax
@@ -50,6 +52,36 @@ def abs2(z: Array) -> Array:
 def phasor(angle: ArrayLike) -> Array:
     """exp(j·angle)."""
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+@jax.custom_jvp
+def stored(tree: Tree) -> Tree:
+    """The same arrays, worked out once and on their own.
+
+    On the CPU, XLA repeats a chain of cheap operations in every loop that uses its result, even
+    across an optimisation barrier, and vectorises no loop over complex numbers. But it cannot look
+    into a loop whose count the barrier hides, and this one never runs.
+    """
+    count = lax.optimization_barrier(np.int32(0))
+    return lax.fori_loop(np.int32(0), count, lambda _, x: jax.tree.map(lax.add, x, x), tree)
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
+def delayed(turns: Array, modulus: ArrayLike = 1.0) -> Array:
+    """modulus·exp(−j2π·turns), for the large arrays of waves.
+
+    XLA works out sines one at a time. This is the diagonal Padé approximant P(−jθ)/P(jθ), which it
+    vectorises, of an order that is exact to rounding for |θ| ≤ π.
+    """
+    angle = 2 * jnp.pi * (turns - jnp.round(turns))
+    order, square = 7 if angle.dtype == np.float32 else 11, -angle * angle
+    terms = [math.comb(order, k) / math.perm(2 * order, k) for k in range(order, -1, -1)]
+    odd, even = (functools.reduce(lambda x, c: x * square + c, terms[i::2]) for i in (0, 1))
+    odd = odd * angle
+    size = modulus / (even * even + odd * odd)
+    return lax.complex(*stored((size * (even - odd) * (even + odd), -2 * size * even * odd)))
 
 
 def scaled(z: Array, factor: ArrayLike) -> Array:

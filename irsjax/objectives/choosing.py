@@ -43,7 +43,9 @@ def _steer(ensemble: Ensemble, patterns: Array) -> Ensemble:
     return ensemble.transform_users(jax.tree_util.Partial(_set_best, patterns))
 
 
-_steer_once = program()(lambda *args: _steer(*in_precision(args)))
+@program()
+def _steer_once(ensemble: Ensemble, patterns: Array) -> Ensemble:
+    return _steer(*in_precision((ensemble, patterns)))
 
 
 def taking(model: Ensemble, v: Array | Codebook) -> tuple[Ensemble, Array]:

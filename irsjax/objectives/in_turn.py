@@ -29,9 +29,11 @@ _OBJECTIVE_ENTRIES, _REPORT_ENTRIES = 2**7, 2**14
 _MOST_CHUNK_SLOTS = 1024
 # A mean over slots settles more slowly than a closed form.
 _ITERATIONS_ON_SLOTS = 100
-# A physical report's slots for one user, and for all. With 16,384 a success of 0.95 has a standard
+# A quick report's slots for one user, and for all. With 16,384 a success of 0.95 has a standard
 # error of 0.002, and a rate one of about 0.2%.
-_QUICK_SLOTS, _ALL_QUICK_SLOTS = 2**14, 2**18
+_QUICK_SLOTS, _ALL_QUICK_SLOTS = 2**14, 2**16
+# Each user has a whole chunk, unless that makes more slots than the first, or else has the second.
+_MOST_QUICK_SLOTS, _FEWEST_QUICK_SLOTS = 2**19, 256
 # Conditions are many, and only their pooled figures count.
 _SLOTS_OF_A_CONDITION = 128
 _QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
@@ -43,8 +45,13 @@ def slot_cost(users: Ensemble) -> int:
 
 
 def quick_slot_count(users: Ensemble) -> int:
-    """Each user's slots in a physical report, in whole chunks."""
-    chunks = -(-_ALL_QUICK_SLOTS // (math.prod(users.model_shape) * _MOST_CHUNK_SLOTS))
+    """Each user's slots in a quick report, in whole chunks."""
+    if users.endless:
+        return _SLOTS_OF_A_CONDITION
+    count = math.prod(users.model_shape)
+    if count * _MOST_CHUNK_SLOTS > _MOST_QUICK_SLOTS:
+        return max(_MOST_QUICK_SLOTS // count, _FEWEST_QUICK_SLOTS)
+    chunks = -(-_ALL_QUICK_SLOTS // (count * _MOST_CHUNK_SLOTS))
     return min(chunks * _MOST_CHUNK_SLOTS, _QUICK_SLOTS)
 
 
@@ -78,6 +85,10 @@ class InTurn(Problem):
             lambda one: one.across(value, v, means.over_band(self.objective)),
             batch_size=at_once(max(slots, users.num_elements) * count_subbands(users)),
         )
+
+    def value(self, v: Array) -> Array:
+        values, reached = self.ensemble.with_reached(lambda x: self.replace(ensemble=x).values(v))
+        return self.reduction(values, self.ensemble.shares(reached))
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
         return batches.estimator(key, self.objective, self.ensemble, sampling)
@@ -124,15 +135,13 @@ class InTurn(Problem):
     @property
     def report_slots(self) -> int:
         """So many that a success of 0.95 has a standard error of 0.002, or less when pooled."""
-        if self.ensemble.endless:
-            return _SLOTS_OF_A_CONDITION
-        return quick_slot_count(self.ensemble) if self.ensemble.physical else 10_000
+        users = self.ensemble
+        return quick_slot_count(users) if users.true_fading or users.endless else 10_000
 
     @property
     def quick_chunk_slots(self) -> int:
-        if self.ensemble.endless:
-            return _SLOTS_OF_A_CONDITION
-        return _MOST_CHUNK_SLOTS if self.ensemble.physical else self.chunk_slots
+        quick = self.ensemble.true_fading or self.ensemble.endless
+        return min(self.report_slots, _MOST_CHUNK_SLOTS) if quick else self.chunk_slots
 
     def each_turn(self, function: Callable[..., T], *each: Any, batch_size: int | None) -> T:
         return self.ensemble.map(
@@ -184,7 +193,7 @@ class InTurn(Problem):
     def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
         model = self.ensemble.first()
         outcomes = figures.by_slot(model, v, nominal)
-        if not (quick and model.physical):
+        if not (quick and model.true_fading):
             return lambda draw: outcomes(*model.slots(draw, v))
         slots, antennas = model.quick_slots(v), model.num_antennas
         links = (model.estimated, model.signal)

@@ -15,6 +15,7 @@ from irsjax.channels.reductions import Reduction
 from irsjax.channels.source import Source
 from irsjax.channels.users import Users
 from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.means import Objective
 from irsjax.objectives.report import Report
@@ -100,7 +101,7 @@ class Problem(Record):
 
     def shares(self) -> Array:
         """The weights of `values` in the reduction."""
-        return Ensemble.shares(self.ensemble)
+        return jnp.ones((), real_dtype())
 
     def values(self, v: Array) -> Array:
         """The parts of the objective at v, (N,): exact, or over slots that are always the same."""
@@ -269,8 +270,8 @@ class Problem(Record):
         """The standard errors of `pooled`, to first order. Exact figures have zeros."""
         if report.standard_error is None:
             return jax.tree.map(jnp.zeros_like, self.pooled(report))
-        # Turns on a physical channel draw slots of their own. Others' errors may add up in full.
-        order = 2 if self.ensemble.physical and self.value_shape else 1
+        # Turns under true fading draw slots of their own. Others' errors may add up in full.
+        order = 2 if self.ensemble.true_fading and self.value_shape else 1
 
         def total(slopes: Array, errors: Array) -> Array:
             return jnp.linalg.norm(jnp.ravel(jnp.nan_to_num(slopes) * errors), order)

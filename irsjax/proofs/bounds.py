@@ -79,11 +79,11 @@ def obstacle(problem: Problem) -> str | None:
         return "no bound is known over the sub-bands of a band, or for a cell's table"
     if problem.control.own:
         return "nothing is known of what a user's own control can set"
-    if problem.ensemble.endless:
-        if problem.combine != "fair":
-            return "over conditions, only 'fair' has a bound"
-        return obstacle(statistical.outline(problem))
     shape, name = _Shape.of(problem.ensemble), problem.reduction.name
+    if problem.ensemble.endless:
+        if name != "fair":
+            return "over conditions, only 'fair' has a bound"
+        shape = shape._replace(models=statistical.sample_size(problem.ensemble))
     if shape.models > 1:
         if len(problem.ensemble.model_shape) > 1:
             return "no bound is known where each member is an ensemble itself"

@@ -73,6 +73,10 @@ def _stiffness(link: Link) -> Array:
     return roots * roots.sum()
 
 
+def _single(x: Array) -> Array:
+    return jnp.asarray(x, jnp.complex64 if jnp.iscomplexobj(x) else jnp.float32)
+
+
 def upper_bound(problem: Problem) -> Array:
     """A value that the users' combined `er` cannot exceed."""
     users, moduli, shares = problem.ensemble, problem.control.moduli, problem.shares()
@@ -88,10 +92,14 @@ def upper_bound(problem: Problem) -> Array:
     logs = jnp.log(jnp.where(counted, 1 if kind == "worst" else shares, 1))
     moving, settling, inertia, rate = SCHEDULES[kind]
 
+    # Any p and y give a bound, so without nulls to resolve their search may round.
+    rough = signals._replace(link=jax.tree.map(_single, signals.link))
+
     def forms(v: Array) -> tuple[Array, Array]:
         v = scaled(v, scales[:, None])
-        leaked = others.powers(v) if exact else least - floor
-        return constant + signals.powers(v), floor + leaked
+        if exact:
+            return constant + signals.powers(v), floor + others.powers(v)
+        return constant + rough.powers(_single(v)), least
 
     stiffness = others.map(_stiffness) if exact else jnp.zeros((count, 1))
 

@@ -6,15 +6,13 @@ those bounds is raised by Student's one-sided interval.
 """
 
 import math
-from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import FIXED_KEY
-from irsjax.channels.site.conditions import Mountings
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import MEMORY, at_once
 from irsjax.numerics.safe import tiny
@@ -27,22 +25,15 @@ _SAMPLES, _STUDENT = 4, 2.3534  # the quantile is for one degree of freedom less
 _MOST_CONDITIONS = 512
 
 
+def sample_size(users: Ensemble) -> int:
+    """The most conditions in one sample: as many as fit in memory."""
+    return at_once(users.num_elements * users.num_antennas, _MOST_CONDITIONS, 2 * MEMORY)
+
+
 def sample(problem: Problem, number: Array | int) -> Problem:
-    """The problem on one sample of its conditions, as large as fits in memory."""
-    users = problem.ensemble
-    count = at_once(users.num_elements * users.num_antennas, _MOST_CONDITIONS, 2 * MEMORY)
+    """The problem on one sample of its conditions."""
     key = draws.subkey(jnp.asarray(FIXED_KEY), 2**20 + number)
-    return problem.replace(ensemble=users.listed(key, count))
-
-
-def outline(problem: Problem) -> Problem:
-    """The shapes of a sample as plain users, which tell whether it can be bounded."""
-
-    def plain(problem: Problem) -> Problem:
-        mountings = cast(Mountings, sample(problem, 0).ensemble)
-        return problem.replace(ensemble=mountings.as_users())
-
-    return jax.eval_shape(plain, problem)
+    return problem.replace(ensemble=problem.ensemble.listed(key, sample_size(problem.ensemble)))
 
 
 def upper_bound(problem: Problem) -> Array:

@@ -1,16 +1,18 @@
 """Coverage as a result's key, and as a sweep's columns."""
 
-import warnings
-from typing import Any
+from operator import itemgetter
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
+from irsjax.channels.radio import Radio
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
 from irsjax.evaluation.coverage import LEVELS, Coverage, cover, figure_levels
+from irsjax.numerics.programs import program
 from irsjax.objectives.choosing import taken
 from irsjax.objectives.problem import Problem
 from irsjax.studies import radio
@@ -60,21 +62,20 @@ def radio_columns(
 
 def coverage_key(
     source: Source, problem: Problem, v: Array, seed: int, share: float | None
-) -> Json:
-    """The result's `coverage`. It warns where a grid flatters its area."""
+) -> tuple[Json, GridWarning | None]:
+    """The result's `coverage`, and the warning to give where a grid flatters its area."""
     key, share, whole = key_from_seed(seed), share or TAIL_SHARE, whole_problem(source, problem)
-    off: Any = np.zeros(problem.ensemble.num_elements, complex)
-    found, bare = jax.device_get([cover(key, *taken(whole, x), share) for x in (v, off)])
+    band = source.radio if radio.has_band(source) else None
+    both = jax.device_get(_with_and_without(key, *taken(whole, v), band, share))
+    (found, figures), (bare, bare_figures) = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
+    warning = None
     if whole.ensemble is not problem.ensemble:
         on_points = cover(key, *taken(problem.replace(control=Control()), v), share)
-        _warn_of_grid(jax.device_get(on_points), found)
-    assert found.standard_error is not None
+        warning = _grid_warning(jax.device_get(on_points), found)
     ours, errors, without = map(_levels, (found, found.standard_error, bare))
-    for name in radio.COLUMNS if radio.has_band(source) else ():
-        own, none = (
-            figure_levels(key, *taken(whole, x), source.radio, name, share) for x in (v, off)
-        )
-        for table, pair in zip((ours, errors, without), (*own, none[0]), strict=True):
+    for name in radio.COLUMNS if band else ():
+        pairs = (*figures[name], bare_figures[name][0])
+        for table, pair in zip((ours, errors, without), pairs, strict=True):
             table[name] = dict(zip(_SHARES, pair.tolist(), strict=True))
     return {
         **ours,
@@ -82,23 +83,36 @@ def coverage_key(
         "tail_share": share,
         "conditions": found.conditions,
         "no_irs": without,
-    }
+    }, warning
+
+
+@program("share")
+def _with_and_without(
+    key: Array, problem: Problem, v: Array, band: Radio | None, share: float
+) -> tuple[Coverage, dict[str, tuple[Array, Array]]]:
+    """The levels with v and with no surface, along a first axis. Both meet the same conditions."""
+
+    def levels(v: Array) -> tuple[Coverage, dict[str, tuple[Array, Array]]]:
+        names = radio.COLUMNS if band else ()
+        figures = {name: figure_levels(key, problem, v, band, name, share) for name in names}
+        return cover(key, problem, v, share), figures
+
+    return jax.vmap(levels)(jnp.stack([v, 0 * v]))
 
 
 def _levels(found: Coverage) -> Json:
     return {name: float(getattr(found, name)) for name in LEVELS}
 
 
-def _warn_of_grid(on_points: Coverage, whole: Coverage) -> None:
+def _grid_warning(on_points: Coverage, whole: Coverage) -> GridWarning | None:
     share = f"{100 * whole.tail_share:g}%"
     words = dict(zip(LEVELS, ("mean", f"worst {share}", f"{share} level", "median"), strict=True))
     stated, true = _levels(on_points), _levels(whole)
     name = max(LEVELS, key=lambda name: np.nan_to_num(stated[name] - true[name]))
-    if stated[name] - true[name] > _GRID_SLACK_DB:
-        warnings.warn(
-            f"the area is worse between its points: the objective's {words[name]} is "
-            f"{true[name]:+.1f} dB over all of it, and {stated[name]:+.1f} dB on them; leave "
-            "points out to design for the whole area",
-            GridWarning,
-            stacklevel=4,
-        )
+    if not stated[name] - true[name] > _GRID_SLACK_DB:
+        return None
+    return GridWarning(
+        f"the area is worse between its points: the objective's {words[name]} is "
+        f"{true[name]:+.1f} dB over all of it, and {stated[name]:+.1f} dB on them; leave "
+        "points out to design for the whole area"
+    )

@@ -39,7 +39,7 @@ from irsjax.channels.site.mounting import Drift
 from irsjax.channels.site.subbands import Cut
 from irsjax.channels.users import Users
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import abs2, from_db, phasor, product, ratio, scaled
+from irsjax.numerics.safe import abs2, delayed, from_db, product, ratio, scaled
 from irsjax.numerics.types import AnyArray
 from irsjax.surface.arrays import SPEED_OF_LIGHT, Ray, direction, dot, ray
 
@@ -137,7 +137,7 @@ def _retuned(site: Site, bundles: list[Bundle], offset_hz: Array) -> tuple[Site,
 
     def turned(bundle: Bundle) -> Bundle:
         turns = jnp.sqrt(dot(bundle.departure, bundle.departure)) * (offset_hz / SPEED_OF_LIGHT)
-        change = scaled(phasor(-2 * jnp.pi * (turns % 1)), site.frequency_hz / frequency_hz)
+        change = delayed(turns, site.frequency_hz / frequency_hz)
         return bundle._replace(gain=bundle.gain * change)
 
     arrays = {
@@ -198,8 +198,7 @@ def _drifted(bundles: list[Bundle], drift: Drift, wavelength: AnyArray) -> list[
 
 def _spread(line: Ray, wavelength: AnyArray) -> Array:
     """(r/d)·exp(−j2π(d − r)/λ)."""
-    turns = line.extra / wavelength
-    return scaled(phasor(-2 * jnp.pi * (turns - jnp.round(turns))), 1 - line.extra / line.length)
+    return delayed(line.extra / wavelength, 1 - line.extra / line.length)
 
 
 def _spherical(sources: Array, offsets: Array, wavelength: AnyArray) -> tuple[Ray, Array]:

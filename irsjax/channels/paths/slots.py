@@ -1,6 +1,6 @@
 """The kind of model that is a sum of paths, each with a new uniform phase in every slot."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from irsjax.channels.posterior import Posterior, gram, independent
 from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.records import static
-from irsjax.numerics.safe import abs2, phasor, product, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, delayed, product, safe_sqrt, scaled
 
 
 class PathModel(Model):
@@ -27,6 +27,8 @@ class PathModel(Model):
     antennas: Array  # (P, M): bₚ, each of mean power 1
     direct: Array  # (D, M), in the model's units
     slot_count: int = static(default=2048)
+
+    true_fading: ClassVar[bool] = True
 
     @property
     def outgoing(self) -> Array:
@@ -112,7 +114,7 @@ class PathModel(Model):
         own = common if draw.user is None else draws.subkey(draw.own_key(), draw.first)
 
         def turns(key: Array, stream: int, count: int) -> Array:
-            return phasor(2 * jnp.pi * draws.uniform(key, stream, (size, count)))
+            return delayed(-draws.uniform(key, stream, (size, count)))
 
         count = len(self.outgoing)
         leaving = turns(own, 3, count + len(self.direct))

@@ -22,6 +22,7 @@ from irsjax.channels.site.mounting import drifts, mounted, spread
 from irsjax.channels.users import Users, as_users
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
+from irsjax.numerics.programs import program
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import ratio, real_dtype
 
@@ -64,10 +65,6 @@ class Mountings(Batch):
     def probabilities(self) -> Array:
         return ratio(self.each.weights, self.each.weights.sum()).ravel()
 
-    def shares(self) -> Array:
-        weights = jnp.where(self.map(lambda one: one.reached()), self.probabilities(), 0)
-        return ratio(weights, weights.sum())
-
     def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
         each = jax.tree.map(lambda x: x.reshape(self.size, -1, *x.shape[1:]), each)
         places = self.each.size
@@ -80,13 +77,6 @@ class Mountings(Batch):
 
     def transform_users(self, function: Callable[[Any], Any]) -> Self:
         return self.transform_members(lambda users: users.transform_users(function))
-
-    def as_users(self) -> Users:
-        """The same as plain users. Those of several mountings each get a copy of the BS's side."""
-        if self.size == 1:
-            return Batch.user(self, 0)
-        each = self.map(lambda one: one)
-        return self.each.replace(each=each, weights=self.probabilities(), shared=())
 
 
 class Conditions(Ensemble):
@@ -113,8 +103,7 @@ class Conditions(Ensemble):
         """Those of a site's tolerances, for its users, or for all of an area without a grid."""
         site = site.centred()
         weights: Any = None if site.area and site.area.points is None else site.user_weights
-        nominal = mounted(site, jnp.zeros(1, int), None, None).build(outage, *options)
-        return cls(site, outage, nominal, weights, FIXED_KEY, options)
+        return cls(site, outage, _nominal(site, outage, options), weights, FIXED_KEY, options)
 
     def __getattr__(self, name: str) -> Any:
         if name in COMMON or name == "serve":
@@ -162,9 +151,9 @@ class Conditions(Ensemble):
     def _drawn(self, key: Array, mountings: int, places: int) -> Mountings:
         places = places if self.weights is None else min(places, len(self.weights))
         u = spread(key, 0, mountings * places, 3).reshape(places, mountings, 3).swapaxes(0, 1)
-        weights = jnp.ones(places, real_dtype())
+        weights = self._weights(places)
         if self.weights is not None and places == len(self.weights):
-            u, weights = jnp.broadcast_to(jnp.arange(places), u.shape[:2]), self.weights
+            u = jnp.broadcast_to(jnp.arange(places), u.shape[:2])
         elif self.weights is not None:
             total = jnp.cumsum(self.weights)
             u = jnp.searchsorted(total, u[..., 0] * total[-1] * (1 - 1e-6), side="right")
@@ -220,15 +209,21 @@ class Conditions(Ensemble):
         return self.nominal.first()
 
     def reached(self) -> Array:
-        return self.map(lambda one: one.reached())
+        return self._over_rounds(Mountings.reached)
+
+    def with_reached(self, function: Callable[[Ensemble], T]) -> tuple[T, Array]:
+        return self._over_rounds(lambda drawn: drawn.with_reached(function))
 
     def probabilities(self) -> Array:
         """Each condition's probability, which is the same in every round."""
-        return jnp.tile(self._round(0).probabilities(), self.rounds) / self.rounds
-
-    def shares(self) -> Array:
-        weights = jnp.where(self.reached(), self.probabilities(), 0)
+        mountings, places = self.round_shape
+        weights = jnp.tile(self._weights(places), self.rounds * mountings)
         return ratio(weights, weights.sum())
+
+    def _weights(self, places: int) -> Array:
+        """Those of a mounting's places. Users that are drawn by their weights then count alike."""
+        everyone = self.weights is not None and places == len(self.weights)
+        return jnp.asarray(self.weights) if everyone else jnp.ones(places, real_dtype())
 
     def average(self, values: Array) -> Array:
         return jnp.average(values, axis=0, weights=self.probabilities())
@@ -275,6 +270,11 @@ class Conditions(Ensemble):
 
     def check(self) -> None:
         self.nominal.check()
+
+
+@program("options")
+def _nominal(site: "Site", outage: Array, options: tuple) -> Ensemble:
+    return mounted(site, jnp.zeros(1, int), None, None).build(outage, *options)
 
 
 def _transform(function: Partial, ensemble: Ensemble) -> Ensemble:

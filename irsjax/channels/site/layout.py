@@ -6,21 +6,20 @@ any range and in any coordinates, whatever the precision of the rest.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from irsjax.channels.fading import Wave
 from irsjax.channels.site.antennas import Antennas, cosine_power
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import phasor, safe_sqrt, scaled
+from irsjax.numerics.safe import delayed, from_db, safe_sqrt, scaled, stored
 from irsjax.numerics.types import AnyArray, Grid
 from irsjax.surface.arrays import (
     SPEED_OF_LIGHT,
@@ -208,14 +207,25 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
 _traced_layout = jax.jit(_layout)
 
 
+@jax.custom_jvp
+def _falling(distance: Array, exponent: Array) -> Array:
+    """d^(−α/2). Free space needs no power, which would be most of a wave's cost."""
+    return lax.cond(exponent == 2, lambda: 1 / distance, lambda: distance ** (-exponent / 2))
+
+
+@_falling.defjvp
+def _falling_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (distance, exponent), value = primals, _falling(*primals)
+    return value, -value / 2 * (exponent / distance * tangents[0] + jnp.log(distance) * tangents[1])
+
+
 def _wave(layout: Layout, hop: Hop, line: Ray, aperture: Array, exponent: Array) -> Wave:
     """aperture · gain · d^(−α/2) · exp(−j2πd/λ)."""
-    level = hop.gain_db * (math.log(10) / 20) - exponent / 2 * jnp.log(line.length)
-    modulus = aperture * jnp.exp(level)
+    modulus = aperture * from_db(hop.gain_db / 2) * _falling(line.length, exponent)
     for antennas, sign in ((hop.near, 1), (hop.far, -1)):
         modulus = modulus if antennas is None else modulus * antennas.amplitude(sign * line.vector)
     turns = hop.turns + line.extra / layout.wavelength
-    return Wave(scaled(phasor(-2 * jnp.pi * (turns - jnp.round(turns))), modulus), modulus)
+    return Wave(delayed(turns, modulus), modulus)
 
 
 def element_amplitude(cosine: Array, exponent: Array | None) -> Array:
@@ -236,7 +246,8 @@ def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> 
     hop, normals, areas, through, q = jax.tree.map(
         lambda x: (x if one else x[layout.owner])[None], parts
     )
-    line = ray(hop.vector, antennas[:, None] - layout.elements[None])
+    elements, antennas, vector, normals = stored((layout.elements.T, antennas, hop.vector, normals))
+    line = ray(vector, antennas[:, None] - elements.T[None])
     cosine = dot(line.vector, normals) / line.length
     aperture = element_amplitude(cosine, q)
     if through is not None:

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,12 +18,11 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.programs import other_threads
-from irsjax.objectives.choosing import NO_BOUND
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.posing import objective_value
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.codebook import choosing
-from irsjax.solvers.design import Design, design_phases, no_certificate_reason
+from irsjax.solvers.design import Design, design_phases
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, measured, scoring, setting
 from irsjax.studies.runs.baselines import warn_of_loss
@@ -34,6 +33,9 @@ from irsjax.surface.hardware import Hardware
 
 # The usual 80/20 split.
 HOLDOUT = 0.2
+T = TypeVar("T")
+# Users × elements × samples, past which a report's memory must not be added to the design's.
+_MOST_BESIDE = 2**20
 _TRAINED_ON = ("checksum", "samples", "holdout", "split_seed")
 
 
@@ -124,21 +126,28 @@ def run_design(
         where, calibrate, calibration_samples, channel or "physical", seed
     )
 
+    sizes = (*model.user_shape, model.num_elements, model.num_samples or 1)
     with other_threads(1) as start:
-        start(functools.partial(scoring.warm_up, where))
+
+        def beside(job: Callable[..., T], *args: object) -> Callable[[], T]:
+            """A job on the second core, or where that would add much memory, when it is needed."""
+            job = functools.partial(job, *args)
+            return start(job).result if math.prod(sizes) <= _MOST_BESIDE else job
+
+        rivals = beside(scoring.rival_reports, where, codebook)
         design = design_phases(
             key, model, objective, solver, hardware=control, codebook=codebook, progress=progress
         )
         design = jax.device_get(design)
-    result = _made(design, where, seed)
-    result["no_certificate_reason"] = (
-        NO_BOUND if codebook else no_certificate_reason(model, objective, control)
-    )
-    where.warn_of_overfit(design.v)
-    calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
-    audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
-    result |= scoring.score(where, design.v, calibration, audit, seed if per_slot else None)
-    result |= scoring.covered(where, design.v, seed)
+        result = _made(design, where, seed)
+        result["no_certificate_reason"] = design.no_certificate_reason
+        where.warn_of_overfit(design.v)
+        calibration = scoring.calibration_key(where, design.v, tuning) if tuning else None
+        audit = tuning._replace(samples=scoring.DEFAULT_SLOTS) if tuning and where.source else None
+        coverage = beside(scoring.covered, where, design.v, seed)
+        slots_seed = seed if per_slot else None
+        result |= scoring.score(where, design.v, calibration, audit, slots_seed, rivals())
+        result |= coverage()()
     result = with_target(result, wanted, where.source, where.problem, design.v, seed)
     warn_of_loss(where, result["comparison"])
     return Run(keys.result_object("design", precision_bits(), result), where.source, design)
@@ -176,7 +185,7 @@ def result_of(
     steered, v = where.taking(design.v)
     figures, report = scoring.figures(steered, v, calibrated, None)
     result = _made(design, where, seed) | scoring.with_levels(steered, figures, design=(v, report))
-    result |= scoring.covered(where, design.v, seed or 0)
+    result |= scoring.covered(where, design.v, seed or 0)()
     return keys.result_object("python", np.finfo(design.phases_rad.dtype).bits, result)
 
 

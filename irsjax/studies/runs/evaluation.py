@@ -150,7 +150,7 @@ def run_evaluation(
         calibration = None
         _warn("the saved calibration is for other settings and is not used; add --calibrate")
     result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
-    result |= scoring.covered(where, v, seed)
+    result |= scoring.covered(where, v, seed)()
     result = with_target(result, aim, where.source, where.problem, v, seed)
     reason = NO_BOUND if several else no_certificate_reason(model, objective, hardware)
     if not reason and (certificate := certify(model, v, objective, hardware=hardware)):

@@ -11,7 +11,9 @@ from jax import Array
 
 from irsjax._version import __version__
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.site.conditions import Conditions
 from irsjax.channels.users import Users
+from irsjax.evaluation.coverage import over_conditions
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.problem import Problem
@@ -85,20 +87,26 @@ def finite(name: str, value: object) -> Any:
 
 def pooled(problem: Problem, report: Report) -> Report:
     """`Problem.pooled` in NumPy. Figures with no axis need no program."""
-    if np.ndim(report.ergodic_rate):
+    if np.ndim(report.ergodic_rate) and problem.drawn_users:
+        report = over_conditions(problem, report)
+    elif np.ndim(report.ergodic_rate):
         report = _pooled(problem.replace(objective="er", control=Control()), report.figures())
     return jax.device_get(report)
 
 
-_pooled = program()(lambda problem, report: in_precision(problem).pooled(report))
-_probabilities = program()(lambda model: model.probabilities())
+@program()
+def _pooled(problem: Problem, report: Report) -> Report:
+    return in_precision(problem).pooled(report)
+
+
+_probabilities = program()(Conditions.probabilities)
 _reached = program()(Users.reached)
 
 
 def weights_of(model: Ensemble) -> np.ndarray:
     """The users' weights, as given: (U,)."""
     return np.ravel(
-        _probabilities(model) if model.endless else getattr(model, "weights", 1.0)
+        _probabilities(model) if isinstance(model, Conditions) else getattr(model, "weights", 1.0)
     ).astype(float)
 
 
@@ -113,7 +121,7 @@ def figure_keys(problem: Problem, report: Report) -> Json:
 def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
     """Measured figures, with how they were measured and how sure they are, if that is known.
 
-    Users in turn have draws of their own on the physical channel. Elsewhere they share them, so a
+    Users in turn have draws of their own under true fading. Elsewhere they share them, so a
     pooled figure's error takes theirs as fully correlated.
     """
     trial = jax.device_get(trial)
@@ -123,7 +131,7 @@ def trial_keys(problem: Problem, trial: Report, sampling: Json) -> Json:
     found = figures | {"sampling": sampling}
     if samples == 1:
         return found | {"standard_error": None, "confidence_interval": None}
-    if problem.ensemble.physical and problem.value_shape and not problem.drawn_users:
+    if problem.ensemble.true_fading and problem.value_shape and not problem.drawn_users:
         trial = _independent(trial, weights_of(problem.ensemble))
     assert trial.standard_error is not None
     low, high = (figure_keys(problem, limit) for limit in trial.interval(CONFIDENCE))

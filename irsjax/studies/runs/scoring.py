@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from irsjax.channels.codebook import Codebook
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.fading import on_channel
+from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate
 from irsjax.evaluation.coverage import over_conditions
@@ -47,11 +49,11 @@ CALIBRATION_FAILURES = 50
 _COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
 # A user whose rate falls by less than this is not counted as worse off.
 _NEGLIGIBLE_SHARE = 1e-3
-# Users × elements. A larger report would add its memory to the design's.
-_MOST_WARMED = 2**20
 # A Gaussian figure is doubted past this share of a rate, or this difference in a success. Rates
 # below 0.1 bit/s/Hz are allowed what that one is.
 _TOLERANCE, _LEAST_RATE = 0.01, 0.1
+# An error whose variance grows by this share takes 0.004 off a success of 0.95.
+_STEADY_ERROR = 0.05
 # The most that such a doubt may cost: a few seconds.
 _DOUBT_PRODUCTS = 2**34
 
@@ -162,26 +164,21 @@ def score(
     calibrated: Json | None,
     draws: Draws | None,
     per_slot_seed: int | None,
+    rivals: dict[str, Report] | None = None,
 ) -> Json:
-    """`figures`, the link budget, and the comparison with other phases."""
+    """`figures`, the link budget, and the comparison with any `rival_reports`, or new ones."""
     plain, codebook, (setting, v) = setting, v, setting.taking(v)
     (result, own), problem = figures(setting, v, calibrated, draws), setting.scored_problem
     # The rivals are all uncalibrated, and scored alike.
-    bare = plain.scored_problem
-    rivals = {
-        "design": (problem, v),
-        "aligned": (bare, aligned_baseline(plain)),
-        "no_irs": (bare, 0 * v),
-    }
-    known = {} if calibrated or draws else {"design": own}
-    reports = {name: known.get(name) or silent_report(*x) for name, x in rivals.items()}
+    reports = {"design": silent_report(problem, v) if calibrated or draws else own}
+    count = len(codebook.v) if isinstance(codebook, Codebook) else None
+    reports |= rivals or rival_reports(plain, count)
     comparison = {name: _row(setting.problem, report) for name, report in reports.items()}
-    if _doubted(setting):
+    if _doubted(setting, v, reports["design"]):
         _warn_of_stand_in(problem, v, reports["design"])
-    if isinstance(codebook, Codebook):
-        for user, entry in zip(
-            result.get("users", ()), entries(bare.ensemble, codebook).tolist(), strict=False
-        ):
+    if count and "users" in result:
+        chosen = entries(plain.scored_problem.ensemble, codebook).tolist()
+        for user, entry in zip(result["users"], chosen, strict=True):
             user["entry"] = entry
     if per_slot_seed is not None:
         comparison["per_slot"] = _per_slot_row(setting, v, per_slot_seed)
@@ -206,24 +203,38 @@ def with_levels(setting: Setting, result: Json, **patterns: tuple[Array, Report]
     return result | found
 
 
-def covered(setting: Setting, v: Array, seed: int) -> Json:
-    """The key `coverage`, where it applies."""
+def covered(setting: Setting, v: Array, seed: int) -> Callable[[], Json]:
+    """Work out the key `coverage`, where it applies, and return a call that gives it.
+
+    That call also gives any warning, so the work may be another thread's.
+    """
     if not (setting.source and setting.covered):
-        return {}
+        return dict
     share = setting.posing.tail_share
-    return {"coverage": coverage_key(setting.source, setting.problem, v, seed, share)}
+    found, warning = coverage_key(setting.source, setting.problem, v, seed, share)
+
+    def given() -> Json:
+        if warning:
+            warnings.warn(warning, stacklevel=3)
+        return {"coverage": found}
+
+    return given
 
 
-def warm_up(setting: Setting) -> None:
-    """Compile what `score` runs on a scenario or a site, which a second core can do meanwhile."""
-    problem, model = setting.problem, setting.model
-    small = math.prod((*model.user_shape, model.num_elements)) <= _MOST_WARMED
-    if small and model.gaussian and problem.serve != "together":
-        v = aligned_baseline(setting)
-        keys.pooled(problem, silent_report(problem, v))
-        link_budget(setting.scored_problem.ensemble, v)
-        if _doubted(setting):
-            _true_report(problem.ensemble, v)
+def rival_reports(setting: Setting, codebook: int | None) -> dict[str, Report]:
+    """The reports of the aligned phases and of no surface, by the programs that a design needs."""
+    v: Array | Codebook = aligned_baseline(setting)
+    if codebook:
+        v = Codebook(np.tile(v, (codebook, 1)))  # type: ignore[arg-type]
+    setting, v = setting.taking(v)
+    problem = setting.scored_problem
+    reports = {"aligned": silent_report(problem, v), "no_irs": silent_report(problem, 0 * v)}
+    # These are quick to run. What is compiled here, beside the design, need not be after it.
+    keys.pooled(setting.problem, reports["aligned"])
+    link_budget(problem.ensemble, v)
+    if _doubted(setting, v, reports["aligned"]):
+        _true_report(problem.ensemble, v)
+    return reports
 
 
 def channel_of(setting: Setting) -> str:
@@ -232,13 +243,33 @@ def channel_of(setting: Setting) -> str:
     return "physical" if traced or setting.model.physical else "gaussian"
 
 
-def _doubted(setting: Setting) -> bool:
-    """Whether the figures are Gaussian only by default, and true products are quick to try."""
+def _doubted(setting: Setting, v: Array, stated: Report) -> bool:
+    """Whether figures are Gaussian only by default, and true products may differ and are quick."""
     model = setting.model
     fits = model.num_elements * model.num_antennas <= MEMORY
     fits = fits and physical_cost(model) <= _DOUBT_PRODUCTS
     unasked = setting.source is not None and setting.channel is None
-    return unasked and fits and channel_of(setting) == "gaussian"
+    if not (unasked and fits and channel_of(setting) == "gaussian"):
+        return False
+    return not surely_gaussian(model, v, stated)
+
+
+def surely_gaussian(users: Ensemble, v: Array, stated: Report) -> bool:
+    """Whether one user's cascade scatters too little for its law to matter.
+
+    Its scatter C is all that true products change, and at worst it lies along the beam. It then
+    moves a rate r by at most C/(2I·2ʳ) nats, to second order, and the error's variance by δ₁² times
+    the cascade's own error, over all antennas.
+    """
+    if not isinstance(model := jax.device_get(users), ChannelModel) or not stated.goodput:
+        return False
+    power, csi = np.vdot(v, v).real * model.num_antennas, model.csi
+    interference = 1 + 10 ** (float(link_budget(users, v).interference_db) / 10)
+    rate = min(map(float, stated.goodput.values()))
+    change = power * model.serving.cascaded_scatter / (2 * interference * 2**rate * math.log(2))
+    error = power / model.num_antennas * csi.cascaded + csi.direct
+    steady = csi.cascaded_share * power * csi.cascaded <= _STEADY_ERROR * error
+    return bool(steady and change <= _TOLERANCE / 2 * max(rate, _LEAST_RATE))
 
 
 @program()
