@@ -62,9 +62,8 @@ FLAGS = {
         INTEGER,
     ),
     "channel": Option(
-        "What to simulate: gaussian (the paper's model) or physical (Rician products with MMSE "
-        "estimates). Default: as designed, which is physical for a site or with --calibrate, "
-        "and else gaussian."
+        f"Simulate this channel: {run_flags.CHANNELS}. Default: the figures are of the saved "
+        "channel; with --calibrate, of the physical one."
     ),
     "seed": Option(
         "The seed of the draws, and of the split of new samples. Default: as saved.", INTEGER

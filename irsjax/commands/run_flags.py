@@ -31,10 +31,11 @@ USER_FLAGS_OVER_SAVED = {
     name: option._replace(help=option.help.replace("Default: ", "Default: as saved, or else "))
     for name, option in USER_FLAGS.items()
 }
+CHANNELS = "physical (true products of Rician links) or gaussian (the paper's model)"
 CHANNEL_FLAGS = {
     "channel": Option(
-        "What the figures are of: physical (true products of Rician links) or gaussian (the "
-        "paper's model). Default: physical for a site and for phases in every slot, else gaussian."
+        f"What the figures are of: {CHANNELS}. Default: physical for a site and for phases in "
+        "every slot, else gaussian."
     )
 }
 SCORING_FLAGS = {

@@ -122,8 +122,7 @@ def run(flag_values: flags.FlagValues) -> None:
     if saved is not None:
         inputs = own_files(saved)
         hosts.from_first(lambda: _check_outputs(flag_values, *inputs))
-        if type(source) is type(saved.scenario):
-            channel = channel or saved_channel(saved, None)
+        channel = channel or saved_channel(saved, source)
         idle = [n for n in solver_flags.SOLVER_FLAGS if n != "seed" and flag_values[n].present]
         if idle and not schemes:
             raise ValueError(f"--{idle[0]} has no effect on --design alone; add --schemes=proposed")

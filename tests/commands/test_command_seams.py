@@ -10,6 +10,7 @@ import pytest
 from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, write_site
 
 import irsjax
+from irsjax.studies.runs.evaluation import saved_channel
 from irsjax.studies.sweeps.grid import Grid
 
 KEY = np.zeros(2, np.uint32)
@@ -270,3 +271,42 @@ def test_an_export_warns_of_amplitudes_that_no_hardware_explains(cli, amplitude)
     code, out, err = cli("export", "--design=d.json")
     assert (code, "omit the elements' amplitudes" in err) == (0, amplitude < 1)
     assert np.array(out.split(","), float).tolist() == [1] * 16
+
+
+@pytest.mark.slow
+def test_what_evaluate_saves_keeps_its_channel(cli):
+    design = f"--design={FIXTURES / 'design_v1_ideal.json'}"
+    first = result_of(cli, "evaluate", design, "--channel=physical", "--out=e.json")
+    again = result_of(cli, "evaluate", "--design=e.json")
+    assert first["channel"] == again["channel"] == "physical"
+    error = np.hypot(*(x["standard_error"]["ergodic_rate"] for x in (first, again)))
+    assert abs(again["ergodic_rate"] - first["ergodic_rate"]) < 4 * error
+
+
+def test_a_saved_channel_goes_only_to_a_source_that_has_it():
+    write_design("d.json", STREET, surfaces=[[3, 4], [2, 2]], channel="gaussian")
+    saved = irsjax.load_design("d.json")
+    traced = irsjax.load_site("traced.toml", paths="data/paths.csv")
+    found = [saved_channel(saved, x) for x in (STREET.replace(noise_dbm=-80), traced, SCENARIO)]
+    assert found == ["gaussian", None, None]
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_design_keeps_its_channel(cli):
+    table = json.loads((FIXTURES / "design_v1_ideal.json").read_text())
+    Path("d.json").write_text(json.dumps(table | {"format_version": 3, "channel": "physical"}))
+    vary = f"--vary=noise_dbm={table['scenario']['noise_dbm']}"
+    for flags, channel in (((), "physical"), (("--channel=gaussian",), "gaussian")):
+        code, _, err = cli("sweep", "--design=d.json", vary, "--nocertify", "--out=s.npz", *flags)
+        assert code == 0, err
+        swept = irsjax.load_sweep("s.npz")
+        assert swept.settings["channel"] == channel
+        by_quadrature = swept["ergodic_rate"].item() == pytest.approx(table["ergodic_rate"], 1e-5)
+        assert by_quadrature == (channel == "gaussian")
+
+
+def test_a_sweep_of_a_design_does_not_overwrite_its_paths(cli):
+    write_design("d.json", irsjax.load_site("traced.toml", paths="data/paths.csv"))
+    outcome = cli("sweep", "--design=d.json", "--vary=noise_dbm=-90", "--out=data/paths.csv")
+    assert_refused(outcome, "would overwrite an input file")
+    assert Path("data/paths.csv").read_text() == TABLE

@@ -79,7 +79,8 @@ def run_evaluation(
         objective: a built-in one's name. By default the design's, as are `group`, `seed` and
             `target`.
         samples: simulate this many slots.
-        channel: "gaussian" or "physical": simulate, compare and calibrate on that one.
+        channel: "gaussian" or "physical": simulate, compare and calibrate on that one. By default
+            the figures are of the design's own.
 
     The other arguments are as for `run_design`.
     """
@@ -104,8 +105,9 @@ def run_evaluation(
     posing = Posing(objective, hardware, combine, serve, weights, tail_share)
     if isinstance(source, Source | str | None) and not on_own:
         setting.refuse_sample_use(holdout=holdout, fit=fit, rank=rank)
-        wanted = channel or ("physical" if calibrate else saved_channel(saved, source))
-        where = setting.source_setting(source_for(saved, source, fields), posing, wanted)
+        place = source_for(saved, source, fields)
+        wanted = channel or ("physical" if calibrate else saved_channel(saved, place))
+        where = setting.source_setting(place, posing, wanted)
     else:
         data = None if isinstance(source, Source | str | None) else as_data(source)
         use = (holdout, fit, rank)
@@ -186,11 +188,11 @@ def _saved_target(saved: SavedDesign, source: Source | None) -> Target | None:
     return None if text is None or (own := Target.parse(text)).obstacle(source) else own
 
 
-def saved_channel(saved: SavedDesign, source: object) -> str | None:
-    """The channel that a design was asked for on, where that is not its source's own."""
-    result, own = saved.result, "physical" if saved.result.get("site") else "gaussian"
-    asked = source is None and result.get("made_by") == "design" and not result.get("calibration")
-    return result.get("channel") if asked and result.get("channel") != own else None
+def saved_channel(saved: SavedDesign, source: Source) -> str | None:
+    """The saved figures' channel, on a source of the same kind whose default is the other one."""
+    name, own = saved.result.get("channel"), "physical" if isinstance(source, Site) else "gaussian"
+    alike = type(source) is type(saved.scenario) and not source.traced
+    return name if alike and name != own else None
 
 
 def built_in_objective(given: str | None, saved: SavedDesign) -> str:
