@@ -1,7 +1,7 @@
 """Choose the surface's phases for a scenario, a site, channel samples or measured powers.
 
   irsjax design --preset=paper --objective=gp2 --out=design.json
-  irsjax design --preset=office --plot=office.png
+  irsjax design --preset=corridor --combine=tail --plot=corridor.png
   irsjax design --site=street.toml --phase_bits=2 --plot=street.png
   irsjax design --channels=samples.npz --power_dbm=30 --noise_dbm=-80
   irsjax design --measurements=powers.csv --out=design.json
@@ -31,8 +31,8 @@ from irsjax.studies.runs.design import HOLDOUT, run_design
 FLAGS = {
     **outputs.FLAGS,
     "plot": Option(
-        "Draw the design to this file: a site's floor plan, or else the convergence and the beam "
-        f"({', '.join(FORMATS)}). Default: none."
+        f"Draw the design to this file ({', '.join(FORMATS)}): a site's floor plan, a codebook's "
+        "patterns, or else the convergence and the beam. Default: none."
     ),
     "codebook": Option(
         "Design this many patterns together, of which each user or place takes its best. "

@@ -6,7 +6,8 @@
   irsjax evaluate --design=design.json --measurements=other.csv
   irsjax evaluate --pattern=phases.csv --values=degrees --site=office.toml
 
-Without other flags, the design is scored on what it was made for.
+Without other flags, the design is scored on what it was made for. It has its own hardware and
+groups; the hardware flags describe a --pattern.
 """
 
 import warnings
@@ -73,7 +74,7 @@ FLAGS = {
     **run_flags.SCORING_FLAGS,
     **measurement_flags.FLAGS,
     **site_flags.FLAGS,
-    **scenario_flags(over_saved=True),
+    **scenario_flags("as saved"),
     **run_flags.sample_flags(
         "Score only this share of the samples, in [0, 1); the rest are for --calibrate and --fit. "
         "Default: as saved on the design's own samples, else 0, or "

@@ -1,9 +1,11 @@
 """Write a saved design's pattern as CSV, as a MATLAB file or as a board's command.
 
-irsjax export --design=design.json --out=phases.csv
-irsjax export --design=design.json --format=csv --values=states
-irsjax export --design=design.json --format=hex --irs_shape=16x16
-irsjax export --random=1024 --irs_shape=16x16 --phase_bits=1 --format=hex
+  irsjax export --design=design.json --out=phases.csv
+  irsjax export --design=design.json --format=csv --values=states
+  irsjax export --design=design.json --format=hex --irs_shape=16x16
+  irsjax export --random=1024 --irs_shape=16x16 --phase_bits=1 --format=hex
+
+A design has its own hardware; the hardware flags are for --random.
 """
 
 import os
@@ -63,9 +65,7 @@ def run(flag_values: flags.FlagValues) -> None:
     """Write the pattern."""
     fv = flag_values
     if (fv.design is None) == (fv.random is None):
-        raise ValueError(
-            "give --design=FILE, the JSON file that irsjax design --out saves, or else --random"
-        )
+        raise ValueError("give --design=FILE, as saved by irsjax design --out, or --random=COUNT")
     kind = _format(fv.format, fv.out)
     shape = None
     if fv.irs_shape is not None:

@@ -4,14 +4,13 @@ Writes ten panels (ergodic rate and goodput against the IRS's size, the Rician f
 error, the user's distance and the IRS's x), the layout and the convergence, each as PDF, PNG and
 CSV. The verdicts are printed, and saved with their evidence as verdicts.csv and verdicts.md.
 
-Examples:
   irsjax figures --preset=paper --out_dir=figures
   irsjax figures --preset=near_irs --rule=exact --samples=10000
 """
 
 from absl import flags
 
-from irsjax.commands.options import INTEGER, SWITCH, Option
+from irsjax.commands.options import INTEGER, SWITCH, Option, given
 from irsjax.commands.scenario_flags import scenario_flags, scenario_from_flags
 from irsjax.commands.solver_flags import CERTIFY_FLAGS, SOLVER_FLAGS, solver_from_flags
 from irsjax.files.paper import prepare_folder
@@ -43,9 +42,14 @@ FLAGS = {
         False,
     ),
     "per_slot": Option("Add the curve of phases designed in every slot.", SWITCH, False),
+    "progress": Option(
+        "Show a progress bar for --samples on standard error. Default: on; --noprogress hides it.",
+        SWITCH,
+        True,
+    ),
     **CERTIFY_FLAGS,
     **SOLVER_FLAGS,
-    **scenario_flags(),
+    **scenario_flags(sites=False),
 }
 
 
@@ -59,7 +63,7 @@ def run(flag_values: flags.FlagValues) -> None:
         check_choice("rule", rule, GOODPUT_RULES)
     check_size(scenario)
     prepare_folder(flag_values.out_dir)
-    extras = {"per_slot": flag_values.per_slot, "certify": flag_values.certify}
+    extras = given(flag_values, ("per_slot", "certify", "progress"))
     figures = paper_figures(key, scenario, samples, solver=solver, rule=rule, **extras)
     figures.save(flag_values.out_dir, difference_strip=flag_values.difference_strip)
     print(_summary(figures.verdicts))

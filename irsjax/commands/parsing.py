@@ -25,12 +25,13 @@ _FILES = {
     *("out", "out_dir", "plot", "report", "checkpoint_dir"),
     *("channels", "design", "paths", "pattern", "scenario", "site"),
 }
+_NUMBERS: dict[type, str] = {flags.IntegerParser: "a whole number", flags.FloatParser: "a number"}
 # Each group's title and flags. The first that has a flag lists it.
 _GROUPS: dict[str, tuple[str, Collection[str]]] = {
     "site": ("A site", site_flags.FLAGS),
     "users": ("Several users", run_flags.USER_FLAGS),
     "samples": ("Channel samples", (*channel_flags.FLAGS, "holdout", "fit", "rank")),
-    "fields": ("Fields that override a site or a scenario", site_flags.SHARED),
+    "fields": ("Powers, arrays and links", site_flags.SHARED),
     "scenario": ("A scenario only", ("scenario", *FIELD_NAMES)),
     "hardware": ("Hardware", solver_flags.HARDWARE_FLAGS),
     "solver": ("The solvers' options", solver_flags.OPTIONS),
@@ -42,9 +43,7 @@ def flags_of(command: ModuleType) -> flags.FlagValues:
     """The command's flags, not yet parsed."""
     values = options.define(command.FLAGS)
     if getattr(command, "COMPUTES", True):
-        flags.DEFINE_enum(
-            "precision", "64", ["64", "32"], "Bits in a real number.", flag_values=values
-        )
+        flags.DEFINE_string("precision", "64", "Bits in a real number: 64 or 32.", values)
     return values
 
 
@@ -55,6 +54,8 @@ def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
     except flags.UnrecognizedFlagError as error:
         meant = respelled(error.flagname, list(values))
         hint = f" (did you mean --{meant}?)" if meant else ""
+        if any(error.flagname in names for _, names in _GROUPS.values()):
+            hint = " for this command"
         raise ValueError(
             f"unknown flag --{error.flagname[:60]}{hint}; see irsjax {name} --help"
         ) from None
@@ -65,6 +66,8 @@ def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
             f"unexpected argument {show(stray[0])}; write each flag as --name=value, "
             "and quote a value that has spaces"
         )
+    if "precision" in values:
+        check_choice("precision", values.precision, ("64", "32"))
 
 
 def _expanded(values: flags.FlagValues, args: list[str]) -> list[str]:
@@ -93,6 +96,7 @@ def _checked(values: flags.FlagValues, args: list[str]) -> list[str]:
                 value = text = next(rest, "--")
                 if text.startswith(("--", "\u2013", "\u2014")) or _flag(values, text) is not None:
                     raise ValueError(f"--{name} needs a value; write it as --{name}=VALUE")
+            _check_number(flag, text)
             # A shell leaves the ~ of --out=~/file as it is.
             arg = f"--{name}={os.path.expanduser(text) if text.startswith('~/') else text}"
         if seen.get(flag.name, value) != value and not isinstance(flag, flags.MultiFlag):
@@ -103,6 +107,15 @@ def _checked(values: flags.FlagValues, args: list[str]) -> list[str]:
         seen[flag.name] = value
         joined.append(arg)
     return joined
+
+
+def _check_number(flag: flags.Flag, text: str) -> None:
+    """Refuse in plain words what absl would refuse in Python's."""
+    if kind := _NUMBERS.get(type(flag.parser)):
+        try:
+            flag.parser.parse(text)
+        except ValueError:
+            raise ValueError(f"--{flag.name} must be {kind}, got {show(text)}") from None
 
 
 def _flag(values: flags.FlagValues, arg: str) -> flags.Flag | None:
@@ -120,15 +133,15 @@ def help_text(command: ModuleType, values: flags.FlagValues, topic: str | None =
     A `topic` keeps the command's own flags and that one group.
     """
     groups: dict[str, list[str]] = {"": []}
-    grouped = _GROUPS if "precision" in values else {}
-    for name in values:
+    grouped = _GROUPS if "precision" in values else {"hardware": _GROUPS["hardware"]}
+    for name in (name for name in values if name not in getattr(command, "UNLISTED", ())):
         group = next((group for group, (_, names) in grouped.items() if name in names), "")
         groups.setdefault(group, []).append(name)
     topics = [group for group in _GROUPS if group in groups]
     lines = [(command.__doc__ or "").strip()]
     if topic is not None:
         topics = [check_choice("help topic", topic, topics)]
-    elif topics:
+    elif len(topics) > 1:
         lines += ["", f"--help=TOPIC shows only one of the later groups: {', '.join(topics)}."]
     for group in ("", *topics):
         lines += ["", f"{_GROUPS[group][0] if group else 'Flags'}:"]

@@ -25,8 +25,9 @@ FLAGS = {
         "Default: none, which keeps its size."
     ),
     "coverage": Option(
-        "The share of the area or the users that must reach --target, as 0.9 or 90%. The design "
-        f"is then for the rest, as with --combine=tail. Default: {COVERAGE}."
+        "The share of the area or the users that must reach --target, as 0.9 or 90%. With a "
+        "target, --combine is tail by default, and --tail_share is 1 minus this share. "
+        f"Default: {COVERAGE}."
     ),
     "max_size_m": Option(
         f"The longest side [m] to try for --target. Default: {GROWTH} times the given surface's."
@@ -39,13 +40,18 @@ FLAGS = {
     **run_flags.USER_FLAGS,
     **run_flags.CHANNEL_FLAGS,
     **site_flags.FLAGS,
-    **scenario_flags(),
+    "site": Option("TOML or JSON file of a place, with its mounts. Required."),
+    **scenario_flags("the site's"),
 }
+# No preset has mounts, and traced paths fix the place. These flags are only told why they fail.
+UNLISTED = {"paths", "path_phases", *scenario_flags()} - set(site_flags.SHARED)
 
 
 def run(flag_values: flags.FlagValues) -> None:
     """Check the outputs, place, and report."""
     fv = flag_values
+    if fv.site is None:
+        raise ValueError("give --site=FILE, a site with mounts")
     outputs.check_outputs(plan_flags.outputs(fv), site_flags.input_files(fv))
     if fv.plot is not None:
         figure_format(fv.plot)

@@ -6,8 +6,8 @@ import numpy as np
 from absl import flags
 
 from irsjax.commands import channel_flags
-from irsjax.commands.options import INTEGER, NUMBER, SWITCH, Option, given
-from irsjax.files.quantities import parse_quantities
+from irsjax.commands.options import INTEGER, SWITCH, Option, given
+from irsjax.files.quantities import parse_quantities, parse_quantity
 from irsjax.studies.runs.scoring import CALIBRATION_FAILURES, CALIBRATION_SLOTS
 
 USER_FLAGS = {
@@ -18,8 +18,7 @@ USER_FLAGS = {
     ),
     "tail_share": Option(
         "The lowest share of users or places that --combine=tail and the coverage look at, in "
-        "[0.001, 1]. Default: 0.05.",
-        NUMBER,
+        "[0.001, 1], as 0.1 or 10%. Default: 0.05."
     ),
     "serve": Option(
         "in_turn (one user in each slot) or together (all in every slot, for the "
@@ -64,14 +63,20 @@ def user_options(flag_values: flags.FlagValues) -> dict[str, Any]:
     weights = flag_values.weights
     if weights is not None:
         weights = np.ravel(parse_quantities("weights", weights, "no unit"))
-    return {name: flag_values[name].value for name in USER_FLAGS} | {"weights": weights}
+    parsed = {"weights": weights} | _share(flag_values, "tail_share")
+    return {name: flag_values[name].value for name in USER_FLAGS} | parsed
+
+
+def _share(flag_values: flags.FlagValues, name: str) -> dict[str, float]:
+    text = flag_values[name].value
+    return {} if text is None else {name: parse_quantity(name, text, "probability")}
 
 
 def sample_flags(holdout_help: str) -> dict[str, Option]:
     """The flags that find channel samples, and those that say how to use them."""
     return {
         **channel_flags.FLAGS,
-        "holdout": Option(holdout_help, NUMBER),
+        "holdout": Option(holdout_help),
         "fit": Option(
             "Work on the Gaussian model fitted to the samples (mean and scatter). The figures are "
             "that model's, unless samples are held out. Default: off.",
@@ -87,5 +92,5 @@ def sample_flags(holdout_help: str) -> dict[str, Option]:
 
 def run_options(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The arguments that `run_design` and `run_evaluation` share."""
-    names = ("seed", *SCORING_FLAGS, "holdout", "fit", "rank")
-    return given(flag_values, names) | user_options(flag_values)
+    names = ("seed", *SCORING_FLAGS, "fit", "rank")
+    return given(flag_values, names) | _share(flag_values, "holdout") | user_options(flag_values)

@@ -12,6 +12,7 @@ from irsjax.commands.options import Option, given
 from irsjax.files.sources.scenarios import DEFAULT_PRESET, parse_fields, read_fields, unit_of
 from irsjax.files.text import show_path
 from irsjax.numerics import limits
+from irsjax.numerics.checks import check_choice
 
 _STATIC_HELP = {
     "bs_shape": f"Each BS's antennas, as ROWSxCOLUMNS; at most {limits.MAX_ANTENNAS:,} in all.",
@@ -22,13 +23,13 @@ _STATIC_HELP = {
 _OTHER_UNITS = {"dBm": "1W or 100mW", "linear": "10dB", "rad": "30deg", "m": "2km"}
 
 
-def scenario_flags(*, over_saved: bool = False) -> dict[str, Option]:
-    """--preset, --scenario and the fields. `over_saved` means that a design is the base."""
-    base = "the saved scenario" if over_saved else DEFAULT_PRESET
+def scenario_flags(base: str | None = None, *, sites: bool = True) -> dict[str, Option]:
+    """--preset, --scenario and the fields. `base` words their default, if it is no preset."""
+    others = f" Or a site: {' or '.join(SITE_PRESETS)}." * sites
     options = {
         "preset": Option(
-            f"The scenario to start from: {' or '.join(PRESETS)}. Or a site: "
-            f"{' or '.join(SITE_PRESETS)}. Default: {base}."
+            f"The scenario to start from: {' or '.join(PRESETS)}.{others} "
+            f"Default: {base or DEFAULT_PRESET}."
         ),
         "scenario": Option(
             "TOML or JSON file of the fields below. It overrides the preset, and flags override "
@@ -37,7 +38,7 @@ def scenario_flags(*, over_saved: bool = False) -> dict[str, Option]:
     }
     defaults = preset(DEFAULT_PRESET)
     for name in FIELD_NAMES:
-        default = "as saved" if over_saved else f"{_as_flag(name, defaults)} in {DEFAULT_PRESET}"
+        default = base or f"{_as_flag(name, defaults)} in {DEFAULT_PRESET}"
         options[name] = Option(f"{_describe(name)} Default: {default}.")
     return options
 
@@ -59,7 +60,9 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
 def scenario_from_flags(flag_values: flags.FlagValues) -> Scenario:
     """The scenario that the flags describe. It is checked only once every layer is in."""
     changes = scenario_changes(flag_values)
-    return preset(changes.pop("preset", DEFAULT_PRESET)).replace(**changes)
+    if (name := changes.pop("preset", DEFAULT_PRESET)) in SITE_PRESETS:
+        raise ValueError(f"the preset {name} is a site; give a scenario: {' or '.join(PRESETS)}")
+    return preset(check_choice("preset", name, PRESETS)).replace(**changes)
 
 
 def _describe(name: str) -> str:

@@ -23,7 +23,7 @@ from irsjax.files.designs.loading import load_design, own_files
 from irsjax.files.sweeps.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
 from irsjax.numerics.checks import check_choice
-from irsjax.plots.style import check_figure_path
+from irsjax.plots.style import FORMATS, check_figure_path
 from irsjax.plots.sweep import plot_kind
 from irsjax.studies import coverage, radio
 from irsjax.studies.posing import Posing
@@ -50,13 +50,14 @@ FLAGS = {
     "schemes": Option(
         f"all, or a list from {', '.join(SCHEMES)}, 1_bit to 8_bit, the codebooks 2_patterns, "
         "4_patterns and so on to 128_patterns, random_mean, and per_slot "
-        "(new phases in every slot). Default: proposed.",
+        "(new phases in every slot). Default: proposed, or with --design only that design.",
         REPEATED,
         [],
     ),
     "design": Option(
         "A saved design whose phases stay fixed while the site varies, as the scheme design. Its "
-        "site, objective and users' settings are the defaults. Default: each point is designed."
+        "site, objective, channel, hardware and users' settings are the defaults. Default: each "
+        "point is designed."
     ),
     "out": Option(
         "A .csv, .npz or .mat file for the table; repeat it for several. A CSV's settings go in "
@@ -68,7 +69,10 @@ FLAGS = {
         "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "
         "objective's for the proposed design, and gp1 for the others."
     ),
-    "plot": Option("Draw one axis as lines, or two as heat maps, in this .png, .pdf or .svg file."),
+    "plot": Option(
+        f"Draw one axis as lines, or two as heat maps, to this file ({', '.join(FORMATS)}). "
+        "Default: none."
+    ),
     "plot_column": Option(
         f"What --plot draws: {', '.join(NUMBERS)}; with a bandwidth, "
         f"{' or '.join(radio.COLUMNS)}; or a column of coverage, such as percentile_db. "

@@ -15,6 +15,7 @@ import irsjax
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.commands import design, parsing
 from irsjax.commands.main import COMMANDS
+from irsjax.commands.run_flags import run_options
 from irsjax.commands.scenario_flags import scenario_from_flags
 from irsjax.commands.solver_flags import hardware_from_flags
 from irsjax.files.cache import cache_folder
@@ -62,7 +63,11 @@ def test_help_gives_every_field_with_its_unit_and_default(cli, command):
         (["design", "site.toml"], "unexpected argument 'site.toml'"),
         (["design", "--seed"], "--seed"),
         (["design", "--seed=1\n2"], "--seed"),
+        (["design", "--seed=x"], "--seed must be a whole number, got 'x'"),
+        (["design", "--tau=x"], "--tau must be a number, got 'x'"),
         (["design", "--precision=16"], "precision"),
+        (["figures", "--site=a.toml"], "unknown flag --site for this command"),
+        (["figures", "--preset=office"], "office is a site; give a scenario"),
         ([*EXPORT, "--precision=32"], "unknown flag --precision"),
         (["design", "--out=a.json", "--out=b.json"], "--out is given twice"),
         (["design", "--out", "\u2014json"], "--out needs a value"),
@@ -77,6 +82,19 @@ def parsed(*args, command="design"):
     values = parsing.flags_of(importlib.import_module(f"irsjax.commands.{command}"))
     parsing.parse(command, values, list(args))
     return values
+
+
+def test_help_lists_only_what_applies(cli):
+    place, figures = (cli(command, "--help")[1] for command in ("place", "figures"))
+    assert "--site\n" in place and "--noise_dbm\n" in place and "near_irs or paper" in figures
+    for word in ("--preset", "--scenario", "--irs_xy_m", "--paths", "near_irs", "office"):
+        assert word not in place
+    assert "site" not in figures and "office" not in figures
+
+
+def test_every_share_may_be_in_per_cent():
+    options = run_options(parsed("--tail_share=10%", "--holdout=25 %"))
+    assert (options["tail_share"], options["holdout"]) == pytest.approx((0.1, 0.25))
 
 
 @pytest.mark.parametrize("command", COMMANDS)

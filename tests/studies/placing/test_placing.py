@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 import pytest
-from command_helpers import assert_refused, result_of, strict
+from command_helpers import FIXTURES, assert_refused, result_of, strict
 from conditions_oracle import er_db
 from site_oracle import Oracle
 
@@ -191,7 +191,8 @@ def test_bad_requests_are_refused_before_any_design(changes, options, message, m
 
 def test_the_commands_refuse_what_has_no_site(cli, tmp_path):
     assert_refused(cli("place"), "site with mounts")
-    assert_refused(cli("place", "--preset=office"), "no mounts")
+    assert_refused(cli("place", "--preset=office"), "give --site")
+    assert_refused(cli("place", f"--site={FIXTURES / 'street.toml'}"), "no mounts")
     assert_refused(cli("design", "--target=3dB"), "needs a site")
     assert_refused(cli("design", f"--report={tmp_path / 'a.html'}"), "needs a site")
     assert_refused(cli("design", "--preset=office", f"--report={tmp_path / 'a.pdf'}"), ".html")
