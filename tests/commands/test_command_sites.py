@@ -66,21 +66,6 @@ def test_a_sweep_of_a_site_reports_what_design_gives(cli):
     assert table.settings["format_version"] == 3
 
 
-def test_the_second_formats_open_whole():
-    for name in ("site", "together"):
-        path = FIXTURES / f"design_v2_{name}.json"
-        saved, stored = irsjax.load_design(path), json.loads(path.read_text())
-        assert saved.result == stored
-        np.testing.assert_array_equal(saved.phases_rad, stored["phases_rad"])
-    assert irsjax.load_design(FIXTURES / "design_v2_site.json").scenario == irsjax.load_site(
-        FIXTURES / "street.toml"
-    )
-    table = irsjax.load_sweep(FIXTURES / "sweep_v2.npz")
-    with np.load(FIXTURES / "sweep_v2.npz") as stored:
-        for name in table:
-            np.testing.assert_array_equal(table[name], stored[name])
-
-
 @pytest.mark.slow
 def test_users_served_together_have_a_sum_rate_and_no_rules(cli):
     draws = np.random.default_rng(0).normal(size=(20, 2, 5, 2, 2)) @ [1, 1j]

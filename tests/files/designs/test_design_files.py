@@ -1,4 +1,4 @@
-"""Saved designs. The fixtures were written by format 1, and must keep loading as they are."""
+"""Saved designs. The fixtures were written by each format, and must keep loading as they are."""
 
 import copy
 import json
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from command_helpers import FIXTURES, LEVELS, result_of, snr_by_hand, write_site
+from conditions_oracle import er_db, levels
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -17,6 +18,56 @@ TABLES = {
     name: json.loads((FIXTURES / f"design_v1_{name}.json").read_text())
     for name in ("ideal", "hardware", "samples")
 }
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("design_v*.json")), ids=lambda x: x.stem)
+def test_every_fixture_opens_whole(path):
+    saved, stored = irsjax.load_design(path), json.loads(path.read_text())
+    assert f"_v{stored['format_version']}_" in path.name
+    assert saved.result == stored
+    np.testing.assert_array_equal(saved.phases_rad, stored.get("codebook", stored["phases_rad"]))
+    if stored.get("site"):
+        assert saved.scenario.to_dict() == stored["site"]
+
+
+def test_the_site_fixture():
+    saved = irsjax.load_design(FIXTURES / "design_v2_site.json")
+    assert saved.scenario == irsjax.load_site(FIXTURES / "street.toml")
+
+
+def test_the_conditions_fixture():
+    saved = irsjax.load_design(FIXTURES / "design_v3_conditions.json")
+    assert (saved.tail_share, saved.result["combine"]) == (0.1, "tail")
+    assert saved.scenario.area.points is None and saved.scenario.uncertain
+    expected, error = levels(er_db(saved.result["site"], saved.v, 1000), 0.1)
+    assert abs(saved.result["coverage"]["tail_db"] - expected[1]) < 3.3 * error[1]
+
+
+def test_the_codebook_fixture(cli):
+    path = FIXTURES / "design_v3_codebook.json"
+    saved = irsjax.load_design(path)
+    assert (saved.group, saved.hardware) == ("column", irsjax.Hardware(phase_bits=1))
+    assert saved.state_indices.tolist() == [[[1, 1, 1, 1]] * 2, [[0, 1, 1, 0]] * 2]
+    np.testing.assert_allclose(saved.v.v, 1 - 2 * saved.state_indices.reshape(2, 8), atol=1e-12)
+    assert [user["entry"] for user in saved.result["users"]] == [0, 0, 1]
+    assert cli("export", f"--design={path}", "--entry=1", "--values=states")[1] == "0,1,1,0\n" * 2
+
+
+def test_the_band_fixture():
+    saved = irsjax.load_design(FIXTURES / "design_v3_band.json")
+    site = saved.scenario
+    assert (site.bandwidth_hz, site.subbands, site.users[0].name) == (4e8, 2, "desk")
+    assert site.radio.noise_dbm == pytest.approx(-174 + 10 * math.log10(4e8) + 7)
+    assert saved.result["throughput_mbps"] == pytest.approx(400 * saved.result["ergodic_rate"])
+
+
+def test_the_placement_fixture():
+    path = FIXTURES / "design_v3_placement.json"
+    saved = irsjax.load_design(path)
+    (chosen,), site = saved.result["placement"]["mounts"], saved.scenario
+    assert chosen["name"] == site.mounts[0].name == "facade"
+    assert site.surfaces[0].position_m.tolist() == chosen["position_m"] == [60, 12, 5]
+    assert irsjax.load_site(path) == site
 
 
 def test_the_ideal_fixture():

@@ -78,6 +78,19 @@ def test_npz_and_mat_hold_everything(table, tmp_path):
     assert json.loads(mat["settings"].item()) == table.settings
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_format_opens_whole(version):
+    path = SAVED.with_name(f"sweep_v{version}.npz")
+    table = irsjax.load_sweep(path)
+    with np.load(path) as file:
+        stored = dict(file)
+    assert stored.pop("format_version") == version
+    assert table.settings == json.loads(stored.pop("settings").item())
+    assert ("throughput_mbps" in stored) == (version == 3)
+    for name, values in stored.items():
+        np.testing.assert_array_equal(table[name], values)
+
+
 def test_a_file_of_format_1_still_loads_and_is_right():
     saved = irsjax.load_sweep(SAVED)
     assert saved.shape == (2, 3, 2)
