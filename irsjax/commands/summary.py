@@ -15,8 +15,8 @@ from irsjax.terms import GOODPUT_RULES, RULES
 
 # In characters: a line of prose, and a table's first column.
 _WIDTH, _LABEL = 88, 26
-# Below this gain in rate, in bit/s/Hz, the summary says that the surface hardly matters.
-_NEGLIGIBLE_RATE = 0.05
+# Below this gain in bit/s/Hz, and this share of the rate, the surface is said to hardly matter.
+_NEGLIGIBLE_RATE, _NEGLIGIBLE_SHARE = 0.05, 0.1
 _QUANTILES = {"worst": 0, "5%": 0.05, "median": 0.5, "best": 1}
 
 
@@ -152,7 +152,7 @@ def _comparison(result: Result) -> Iterator[str]:
         )
     gains = [ours["ergodic_rate"] - row["ergodic_rate"] for row in others.values()]
     gains += [u["ergodic_rate"] - u["no_irs_ergodic_rate"] for u in result.get("users") or ()]
-    if max(map(abs, gains)) < _NEGLIGIBLE_RATE:
+    if max(map(abs, gains)) <= min(_NEGLIGIBLE_RATE, _NEGLIGIBLE_SHARE * ours["ergodic_rate"]):
         yield "The IRS hardly matters here."
     if (result.get("site") or {}).get("area"):
         yield "The aligned phases are focused on the area's centre."

@@ -20,6 +20,7 @@ from command_helpers import (
 )
 
 import irsjax
+from irsjax.commands.summary import summary
 from irsjax.plots.design import array_gain_db
 from irsjax.studies.runs import design as command
 
@@ -52,6 +53,8 @@ def test_the_summary_says_whether_the_irs_matters(cli):
         assert words in near
     assert "hardly matters" in far
     assert "hardly matters" not in near
+    # The rate is tiny here, but nearly all of it is the surface's.
+    assert "hardly" not in summary(irsjax.load_design(FIXTURES / "design_v3_band.json").result)
 
 
 @pytest.mark.slow
