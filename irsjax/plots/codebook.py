@@ -14,6 +14,7 @@ from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.numerics.chunks import at_once
 from irsjax.objectives.choosing import entries
+from irsjax.plots.site import draw_nodes, plan_bounds
 from irsjax.plots.style import new_figure, styled
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 64**2
+_MOST_NUMBERED = 20  # users who each show their pattern's number
+_GAP = 0.15  # between tiles, in widths
 
 
 def _places(site: Site) -> Site:
@@ -44,34 +47,52 @@ def _draw_map(site: Site, codebook: Codebook, axes: Axes) -> None:
     if site.area is not None and site.area.polygon_m is not None:
         inside = Path(site.area.polygon_m).contains_points(points)
         best, points = best[inside], points[inside]
+    bounds, listed = plan_bounds(site), site.area is None or site.paths is not None
     size = np.clip(60_000 / len(points), 12, 90)
-    axes.scatter(
-        points[:, 0], points[:, 1], size, best % 20, marker="s", cmap="tab20", vmin=0, vmax=19, lw=0
-    )
+    axes.scatter(*points.T, size, _colours(best), marker="s", lw=0, zorder=3.5 if listed else 1)
     for entry in np.unique(best):
         own = points[best == entry]
-        middle = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
-        box = {"fc": "white", "ec": "none", "boxstyle": "round,pad=0.12"}
-        axes.annotate(str(entry), tuple(middle), ha="center", va="center", size=7, bbox=box)
-    placed = [surface.position_m for surface in site.surfaces if surface.position_m is not None]
-    if placed:
-        axes.plot(*np.array(placed)[:, :2].T, "kD", label="surface")
-        axes.legend(frameon=False)
+        # Narrow beams lie side by side, so their numbers go at different distances along them.
+        part = np.array_split(own, 4)[entry % 4] if len(own) >= 4 else own
+        middle = part[np.linalg.norm(part - np.median(part, axis=0), axis=1).argmin()]
+        for point in own if len(points) <= _MOST_NUMBERED else [middle]:
+            _number(axes, entry, point)
+    draw_nodes(site, axes, bounds, True)
+    axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", facecolor="#F2F2F2")
     axes.set(title="The pattern that serves each place", xlabel="x (m)", ylabel="y (m)")
-    axes.set_aspect("equal", "datalim")
+    axes.grid(visible=False)
+    handles, labels = axes.get_legend_handles_labels()
+    axes.figure.legend(handles, labels, loc="outside lower center", ncols=7, frameon=False)
+
+
+def _colours(entry: np.ndarray) -> np.ndarray:
+    """Twenty colours in turn, the ten strong ones first, so that neighbours differ in hue."""
+    from matplotlib import colormaps
+
+    return colormaps["tab20"](2 * entry % 20 + entry // 10 % 2)
+
+
+def _number(axes: Axes, entry: int, point: np.ndarray) -> None:
+    box = {"fc": "white", "ec": _colours(np.array([entry]))[0], "lw": 2, "boxstyle": "round"}
+    axes.text(point[0], point[1], str(entry), ha="center", va="center", size=7, bbox=box, zorder=4)
 
 
 def _draw_patterns(phases: np.ndarray, axes: Axes) -> None:
+    """Each pattern as a tile with its number, in about as many rows as columns."""
     count, rows, columns = phases.shape
-    across = int(np.clip(np.ceil((count * rows / columns) ** 0.5), 1, count))
-    sheet = np.full((-(-count // across) * across, rows + 1, columns + 1), np.nan)
-    sheet[:count, :rows, :columns] = phases
-    sheet = sheet.reshape(-1, across, rows + 1, columns + 1).swapaxes(1, 2)
-    image = axes.imshow(
-        sheet.reshape(-1, across * (columns + 1)), "twilight", vmin=0, vmax=2 * np.pi, aspect="auto"
-    )
-    axes.set(title=f"Patterns 0 to {count - 1}, row by row", xticks=[], yticks=[])
-    axes.figure.colorbar(image, label="phase (rad)")
+    height = np.clip(rows / columns, 0.25, 4)  # of a tile of width 1
+    across = int(np.clip(np.ceil((count * height) ** 0.5), 1, count))
+    for entry, pattern in enumerate(phases):
+        left, top = (1 + _GAP) * (entry % across), -(height + _GAP) * (entry // across)
+        extent = (left, left + 1, top - height, top)
+        image = axes.imshow(
+            pattern, "twilight", vmin=0, vmax=2 * np.pi, extent=extent, interpolation="nearest"
+        )
+        _number(axes, entry, np.array([left, top]))
+    axes.set(xlim=(-_GAP, across * (1 + _GAP) - _GAP), ylim=(top - height, _GAP))
+    axes.set_title("The patterns")
+    axes.set_axis_off()
+    axes.figure.colorbar(image, label="phase (rad)", shrink=0.8)
 
 
 @styled()

@@ -179,7 +179,7 @@ def _draw_pair(site: Site, values: np.ndarray, label: str, style: Style, pair: n
         else:
             axes.set_facecolor("#B8BEC6")
             image = axes.scatter(*users[:, :2].T, np.clip(4000 / len(users), 6, 60), shown, **style)
-        _draw_nodes(site, axes, bounds, axes is pair[0])
+        draw_nodes(site, axes, bounds, axes is pair[0])
         axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", title=title, xlabel="x (m)")
         axes.grid(visible=False)
     pair[0].set_ylabel("y (m)")
@@ -200,7 +200,8 @@ def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> 
     )
 
 
-def _draw_nodes(site: Site, axes: Axes, bounds: np.ndarray, surfaces: bool) -> None:
+def draw_nodes(site: Site, axes: Axes, bounds: np.ndarray, surfaces: bool) -> None:
+    """The walls, mounts, BSs, users and any surfaces, each labelled once for a legend."""
     from matplotlib.patheffects import withStroke
 
     named: set[str] = set()
