@@ -15,7 +15,7 @@ import irsjax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_RUNNING = ("3_exact_rate_and_certificate", "5_own_channels_and_hardware", "8_cover_an_office")
+LONG_RUNNING = ("3_exact_rate_and_certificate", "5_own_channels_and_hardware")
 QUICK = ("architecture", "commands", "ray-tracing", "1_first_design")
 
 
