@@ -49,7 +49,8 @@ def _draw_map(site: Site, codebook: Codebook, axes: Axes) -> None:
         best, points = best[inside], points[inside]
     bounds, listed = plan_bounds(site), site.area is None or site.paths is not None
     size = np.clip(60_000 / len(points), 12, 90)
-    axes.scatter(*points.T, size, _colours(best), marker="s", lw=0, zorder=3.5 if listed else 1)
+    x, y = points.T
+    axes.scatter(x, y, size, _colours(best), marker="s", lw=0, zorder=3.5 if listed else 1)
     for entry in np.unique(best):
         own = points[best == entry]
         # Narrow beams lie side by side, so their numbers go at different distances along them.
