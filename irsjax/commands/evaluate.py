@@ -6,7 +6,8 @@
   irsjax evaluate --design=design.json --measurements=other.csv
   irsjax evaluate --pattern=phases.csv --values=degrees --site=office.toml
 
-Without other flags, the design is scored on what it was made for.
+Without other flags, the design is scored on what it was made for. It has its own hardware and
+groups; the hardware flags describe a --pattern.
 """
 
 import warnings
@@ -62,9 +63,8 @@ FLAGS = {
         INTEGER,
     ),
     "channel": Option(
-        "What to simulate: gaussian (the paper's model) or physical (Rician products with MMSE "
-        "estimates). Default: as designed, which is physical for a site or with --calibrate, "
-        "and else gaussian."
+        f"Simulate this channel: {run_flags.CHANNELS}. Default: the figures are of the saved "
+        "channel; with --calibrate, of the physical one."
     ),
     "seed": Option(
         "The seed of the draws, and of the split of new samples. Default: as saved.", INTEGER
@@ -74,7 +74,7 @@ FLAGS = {
     **run_flags.SCORING_FLAGS,
     **measurement_flags.FLAGS,
     **site_flags.FLAGS,
-    **scenario_flags(over_saved=True),
+    **scenario_flags("as saved"),
     **run_flags.sample_flags(
         "Score only this share of the samples, in [0, 1); the rest are for --calibrate and --fit. "
         "Default: as saved on the design's own samples, else 0, or "
