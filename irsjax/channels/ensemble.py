@@ -175,13 +175,17 @@ class Ensemble(Record):
 
         The paper holds ‖v‖² at N in this way while it differentiates.
         """
+        return self._with_links(lambda link: link.replace(held=True))
 
+    def packed(self) -> Self:
+        """The same, for a search: see `Link.packed`."""
+        return self._with_links(Link.packed)
+
+    def _with_links(self, change: Callable[[Link], Link]) -> Self:
         def is_link(part: object) -> bool:
             return isinstance(part, Link)
 
-        return jax.tree.map(
-            lambda part: part.replace(held=True) if is_link(part) else part, self, is_leaf=is_link
-        )
+        return jax.tree.map(lambda x: change(x) if is_link(x) else x, self, is_leaf=is_link)
 
     def check(self) -> None:
         """Refuse an ensemble whose arrays have axes that it does not account for."""

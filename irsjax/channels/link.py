@@ -1,5 +1,8 @@
 """The mean power of one BS's channel, as a quadratic form in the phases."""
 
+import math
+from typing import Any, Self
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -7,6 +10,9 @@ from jax.typing import ArrayLike
 from irsjax.numerics.chunks import MEMORY
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
+
+# Packing pays for so many users. With this many elements for each path it takes 4 times the memory.
+_MANY_USERS, _MOST_PACKED = 32, 8
 
 
 class Profile(Record):
@@ -54,6 +60,26 @@ class Link(Record):
     outgoing: Array | None = None
     profile: Profile | None = None  # None is the identity
     held: bool = static(default=False)  # whether white scatter is that of |vₙ| = 1, whatever v is
+    # (N, N): the real plus the imaginary part of Σ ggᴴ over `outgoing`, in a link that is `packed`.
+    gram: Array | None = None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these fields changed. Another `outgoing` leaves it unpacked."""
+        return super().replace(**({"gram": None} if "outgoing" in changes else {}) | changes)
+
+    def packed(self) -> Self:
+        """The link of many users, with their many paths summed once, for a search of many steps.
+
+        A power then takes N² products, and not 4·Q·R·N. It rounds more, so no figure comes from it.
+        """
+        if (g := self.outgoing) is None or self.offset is not None:
+            return self
+        *users, paths, size = g.shape
+        if math.prod(users) < _MANY_USERS or not paths >= max(size / _MOST_PACKED, 2):
+            return self
+        first, second = (g.real, g.imag), (g.real - g.imag, g.real + g.imag)
+        parts = (jnp.concatenate(pair, axis=-2) for pair in (first, second))
+        return self.replace(gram=product("...qn,...qm->...nm", *parts))
 
     @property
     def white(self) -> bool:
@@ -78,6 +104,11 @@ class Link(Record):
 
     def los_power(self, v: Array) -> Array:
         """The power of the mean effective channel."""
+        if self.gram is not None and len(v) <= 4 * self.rank:
+            rows = self.los * jnp.broadcast_to(v.conj(), self.los.shape)
+            pairs = product("...rn,...rm->...nm", rows, rows.conj())
+            power = product("nm,...nm->...", self.gram, pairs.real - pairs.imag)
+            return self.los_gain * jnp.maximum(power, 0)
         return self.los_gain * abs2(self.amplitudes(v)).sum(axis=-1)
 
     def reflected(self, v: Array) -> ArrayLike:

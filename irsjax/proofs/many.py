@@ -77,8 +77,8 @@ def _single(x: Array) -> Array:
     return jnp.asarray(x, jnp.complex64 if jnp.iscomplexobj(x) else jnp.float32)
 
 
-def upper_bound(problem: Problem) -> Array:
-    """A value that the users' combined `er` cannot exceed."""
+def upper_bound(problem: Problem, effort: float = 1.0) -> Array:
+    """A value that the users' combined `er` cannot exceed, after this share of the usual search."""
     users, moduli, shares = problem.ensemble, problem.control.moduli, problem.shares()
     assert isinstance(users, Batch)
     kind, count = str(problem.reduction.name), len(shares)
@@ -91,9 +91,12 @@ def upper_bound(problem: Problem) -> Array:
     exact = kind == "worst" and count_rows(others.one()) > 0
     logs = jnp.log(jnp.where(counted, 1 if kind == "worst" else shares, 1))
     moving, settling, inertia, rate = SCHEDULES[kind]
+    moving, settling = round(effort * moving), round(effort * settling)
 
     # Any p and y give a bound, so without nulls to resolve their search may round.
-    rough = signals._replace(link=jax.tree.map(_single, signals.link))
+    quick = jax.tree.map(_single, signals.link).packed()
+    own = signals.axes if quick.gram is None or signals.axes == 0 else signals.axes.replace(gram=0)
+    rough = signals._replace(link=quick, axes=own)
 
     def forms(v: Array) -> tuple[Array, Array]:
         v = scaled(v, scales[:, None])

@@ -23,6 +23,7 @@ CONFIDENCE = 0.95
 _SAMPLES, _STUDENT = 4, 2.3534  # the quantile is for one degree of freedom less
 # A smaller sample is easier to fit, so its bound is looser: by about 0.5 dB for each halving.
 _MOST_CONDITIONS = 512
+_EFFORT = 0.5  # a whole search for each sample is tighter by only 0.01 dB
 
 
 def sample_size(users: Ensemble) -> int:
@@ -38,6 +39,6 @@ def sample(problem: Problem, number: Array | int) -> Problem:
 
 def upper_bound(problem: Problem) -> Array:
     """A value that the best `fair` objective exceeds in at most 1 − `CONFIDENCE` of such trials."""
-    bounds = lax.map(lambda number: many.upper_bound(sample(problem, number)), np.arange(_SAMPLES))
+    bounds = lax.map(lambda i: many.upper_bound(sample(problem, i), _EFFORT), np.arange(_SAMPLES))
     logs = jnp.log(bounds + tiny())
     return jnp.exp(logs.mean() + _STUDENT * logs.std(ddof=1) / math.sqrt(_SAMPLES))

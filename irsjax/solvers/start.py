@@ -25,7 +25,7 @@ def aligned(model: Ensemble, rounds: int = 40) -> Array:
     For a rank-one line of sight that is v = u₀. Otherwise it is a local maximum, reached by
     projected power iteration. For several users, it is that of the weighted mean of their powers.
     """
-    model = model.thinned(_MOST_SAMPLES)
+    model = model.thinned(_MOST_SAMPLES).packed()
     if sole := model.sole:
         model, link = sole, sole.signal
         if _is_beam(link):

@@ -121,7 +121,8 @@ class Strategy:
     def estimator(self, key: Array) -> Estimator:
         """Each iteration's draws, and the users' values on them."""
         sampling = Sampling(self.solver.iterations, self.batch_size, self.solver.sampler, True)
-        return self.problem.held().estimator(key, sampling)
+        packed = self.problem.replace(ensemble=self.problem.ensemble.packed())
+        return packed.held().estimator(key, sampling)
 
     def init(self, v: Array) -> Any:
         """The solver's first state."""

@@ -53,8 +53,8 @@ class PathModel(Model):
     def signal(self) -> Link:
         zero = jnp.zeros_like(self.amplitude_scale)
         direct = abs2(self.direct).sum() / self.num_antennas
-        gain, held = zero + self.num_antennas, self.interferers.held
-        return Link(self.incoming, None, gain, zero, direct, self.outgoing, held=held)
+        gain, held, gram = zero + self.num_antennas, self.interferers.held, self.interferers.gram
+        return Link(self.incoming, None, gain, zero, direct, self.outgoing, held=held, gram=gram)
 
     @property
     def estimated(self) -> Link:
