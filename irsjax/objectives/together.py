@@ -26,8 +26,9 @@ from irsjax.objectives.wmmse import user_rates, wmmse
 MAX_USERS = 256
 # A mean over slots may take this many of WMMSE's U²M products, but has no fewer slots than this.
 _PRODUCTS, _FEWEST_SLOTS = 2**24, 256
-# A physical report takes up to 8 times as many, while that draws no more entries of H than this.
+# A physical report takes up to 8 times as many, while that draws no more entries of H and g.
 _MOST_CHUNKS, _MOST_ENTRIES = 8, 2**25
+_ROWS_IN_A_BATCH = 256
 
 
 class Rows(NamedTuple):
@@ -137,7 +138,8 @@ class Together(Problem):
 
     @property
     def batch_size(self) -> int:
-        return 32
+        """A slot's sum over many users is already a mean, so they need fewer."""
+        return max(at_once(self.ensemble.size, 32, _ROWS_IN_A_BATCH), 4)
 
     @property
     def chunk_slots(self) -> int:
@@ -150,7 +152,7 @@ class Together(Problem):
     @property
     def report_slots(self) -> int:
         users, size = self.ensemble, self.chunk_slots
-        entries = size * users.num_elements * users.num_antennas
+        entries = size * users.num_elements * (users.num_antennas + users.size)
         return size * at_once(entries, _MOST_CHUNKS if users.physical else 1, _MOST_ENTRIES)
 
     @property

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.numerics.safe import abs2, complex_dtype, ratio, real_dtype, scaled
+from irsjax.numerics.safe import abs2, complex_dtype, product, ratio, real_dtype, scaled
 
 ITERATIONS = 14
+_LEAST_SHORTLIST = 16
 _ENTRIES_AT_ONCE = 2**22
 _SLOTS_AT_ONCE = 200  # so many small matrices stay in the cache
 
@@ -38,6 +39,7 @@ def wmmse(
         iterations: the steps from each start.
         initial: beamformers to go on from. Without them there are two starts, and the better
             end is kept: regularised zero forcing of all the users, and of a greedy choice of them.
+            Of more than 16 users and three for each antenna, only that many greedy ones take part.
         errors: eᵤ, of shape (..., U) or (U,): the variance of each entry of the true row about
             hᵤ, so that pᵤⱼ is the mean power that user u hears of stream j. None is 0.
 
@@ -60,11 +62,16 @@ def wmmse(
     return _wmmse(*lax.stop_gradient((rows, weights, initial, errors)), iterations)
 
 
+def shortlist(users: int, antennas: int) -> int:
+    """How many users `wmmse` considers in a slot. At its end, about one for each antenna is left."""
+    return min(users, max(3 * antennas, _LEAST_SHORTLIST))
+
+
 def user_rates(rows: Array, beamformers: Array, errors: Array | float = 0.0) -> Array:
     """Each user's rate in bit/s/Hz, (..., U), for the arguments as `wmmse` has them."""
 
     def of(h: Array, w: Array, e: Array) -> Array:
-        return jnp.log1p(ratio(*_powers((h[:, None] * w[None]).sum(axis=2), w, e))) / math.log(2)
+        return jnp.log1p(ratio(*_powers(product("ums,jms->ujs", h, w), w, e))) / math.log(2)
 
     return _over_slots(of, rows, beamformers, errors)
 
@@ -82,8 +89,14 @@ def _solve(
     h: Array, e: Array, weights: Array, initial: Array | None, iterations: int | Array
 ) -> Array:
     users, antennas, slots = h.shape
+    most = shortlist(users, antennas)
     if users == 1:
         w = _at_full_power(h.conj())
+    elif initial is None and users > most:
+        kept = jnp.argsort(_greedy_order(h, weights, most), axis=0)[:most]
+        own = (jnp.take_along_axis(jnp.broadcast_to(x, e.shape), kept, 0) for x in (e, weights))
+        few = _solve(jnp.take_along_axis(h, kept[:, None], 0), *own, None, iterations)
+        return jnp.zeros_like(h).at[kept, :, np.arange(slots)[None]].set(few.swapaxes(1, 2))
     elif initial is not None:
         w = _at_full_power(initial)
         w = _climb(h, e, weights, _Step.of(h, e, weights, w), iterations).w
@@ -92,12 +105,16 @@ def _solve(
         # From a signal and a noise of 1 each, the first step is regularised zero forcing.
         ones = jnp.ones_like(both[:, 0].real)
         start = _Step(jnp.zeros_like(both), -ones[0], ones, ones)
-        order = _greedy_order(h, weights)
-        w, value = _climb(both, jnp.tile(e, 2), weights, start, iterations, order)[:2]
+        order = _greedy_order(h, weights, min(users, antennas))
+        weights = jnp.broadcast_to(weights, e.shape)
+        w, value = _climb(both, *(jnp.tile(x, 2) for x in (e, weights)), start, iterations, order)[
+            :2
+        ]
         w = jnp.where((value[slots:] > value[:slots])[None, None], w[..., slots:], w[..., :slots])
     # Where nobody is heard, one antenna sends, as it does for one user.
-    first = (jnp.arange(users) == weights.argmax())[:, None] & (np.arange(antennas) == 0)[None]
-    return jnp.where((w == 0).all(axis=(0, 1), keepdims=True), first[..., None], w)
+    first = jnp.arange(users)[:, None] == weights.argmax(axis=0)[None]
+    first = first[:, None] & (np.arange(antennas) == 0)[None, :, None]
+    return jnp.where((w == 0).all(axis=(0, 1), keepdims=True), first, w)
 
 
 class _Step(NamedTuple):
@@ -145,7 +162,10 @@ def _climb(
         def with_errors() -> Array:
             """(AᴴA + 1)⁻¹ √qᵤ (hᵤᴴhᵤ + eᵤ) wᵤ/√pᵤᵤ, which is `beams` but for a phase if eᵤ = 0."""
             w = best.w
-            inverse = w - _dot(_dot(a[:, None], w[None], 2)[:, :, None], beams[:, None], 0)
+            if h.shape[0] > h.shape[1]:  # The same product, through the smaller matrix.
+                inverse = w - _dot(w[:, :, None], _dot(a[:, :, None], beams[:, None], 0)[None], 1)
+            else:
+                inverse = w - _dot(_dot(a[:, None], w[None], 2)[:, :, None], beams[:, None], 0)
             moved = _dot(h, w, 1)[:, None] * beams + scaled(inverse, (e * shares**0.5)[:, None])
             moved = scaled(moved, ratio(1.0, jnp.sqrt(best.signal))[:, None])
             fresh = (best.value < 0)[None] | (trying if order is not None else False)
@@ -166,12 +186,12 @@ def _climb(
     return lax.fori_loop(0, tries + iterations, step, start)
 
 
-def _greedy_order(h: Array, weights: Array) -> Array:
-    """Each user's place, when they are added by the gain that those before leave them.
+def _greedy_order(h: Array, weights: Array, places: int) -> Array:
+    """Each user's place, when so many are added by the gain that those before leave them.
 
     At high SNR, WMMSE is slow to drop a user, and between identical users it never chooses.
     """
-    users, antennas, slots = h.shape
+    users, _, slots = h.shape
 
     def add(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         left, order = state
@@ -184,7 +204,7 @@ def _greedy_order(h: Array, weights: Array) -> Array:
         return left, jnp.where(jnp.arange(users)[:, None] == pick, count, order)
 
     start = (h, jnp.full((users, slots), users))
-    return lax.fori_loop(0, min(users, antennas), add, start)[1]
+    return lax.fori_loop(0, places, add, start)[1]
 
 
 def _regularised(a: Array) -> Array:
