@@ -61,7 +61,7 @@ _TURN_RAD = 6.3
 _MOST_NOISE_DBM = 30.0
 # Even antennas that are set apart for diversity are closer than this.
 MOST_SPACING_WAVELENGTHS = 10.0
-_DELTA_UNIT = "share of the scatter amplitude; see delta_units"
+_DELTA_UNIT = "share of the scatter amplitude, by default"
 
 FIELDS: Mapping[str, Field] = {
     "bs_xy_m": Field("(x, y) of each BS; the first serves", "m", -FAR_M, FAR_M, (2,), True),

@@ -76,7 +76,7 @@ def preset(name: str = DEFAULT_PRESET, **changes: Any) -> Any:
     "corridor" is all of that corridor, at heights of 0.8 to 1.6 m, with a bracket within ±1°.
 
     Args:
-        name: one of those three.
+        name: one of those four.
         changes: as for `Scenario.replace` or `Site.replace`.
     """
     if check_choice("preset", name, (*PRESETS, *SITE_PRESETS)) in SITE_PRESETS:

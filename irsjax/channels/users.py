@@ -108,7 +108,8 @@ def as_weights(weights: Weights, count: int) -> Array:
     weights = np.ones(count) if weights is None else weights
     array: Any = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights)
     if array.dtype.kind not in "iuf" or array.shape != (count,) or not count:
-        raise ValueError(f"weights must be {count} numbers, one for each user, got {show(array)}")
+        numbers = "1 number" if count == 1 else f"{count} numbers"
+        raise ValueError(f"weights must be {numbers}, one for each user, got {show(array)}")
     if not is_traced(array) and not (np.isfinite(array).all() and array.min() >= 0 < array.max()):
         raise ValueError(f"weights must be finite, at least 0 and not all 0, got {show(array)}")
     return array.astype(real_dtype())

@@ -54,11 +54,11 @@ def _call(
     leaves, tree = jax.tree.flatten([None if i in fixed else x for i, x in enumerate(args)])
 
     def flat(*leaves: jax.Array) -> object:
-        return function(*(fixed.get(i, x) for i, x in enumerate(tree.unflatten(leaves))))
+        return function(*(fixed.get(i, x) for i, x in enumerate(jax.tree.unflatten(tree, leaves))))
 
     try:
         types = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-        given = described([tree.unflatten(range(len(leaves))), *fixed.values(), types])
+        given = described([_numbered(tree), *fixed.values(), types])
     except (_ForeignError, TypeError):
         return None
     versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
@@ -100,7 +100,7 @@ def _unpacked(packed: bytes) -> _Kept:
 
 def _traced(path: Path, function: Callable, leaves: list) -> _Kept:
     """Trace and keep. What runs is what was written, so that the next run finds it compiled."""
-    trees = []
+    trees: list[Any] = []
 
     def flat(*leaves: jax.Array) -> list:
         results, tree = jax.tree.flatten(function(*leaves))
@@ -109,10 +109,10 @@ def _traced(path: Path, function: Callable, leaves: list) -> _Kept:
 
     try:
         exported = jax.export.export(jax.jit(flat))(*leaves).serialize()
-        outline = described(trees[0].unflatten(range(trees[0].num_leaves)))
+        outline = described(_numbered(trees[0]))
     except (_ForeignError, ImportError, ValueError, NotImplementedError):
         return None  # An error of the function's own comes again when it is traced as usual.
-    if jax.tree.structure(rebuilt(outline)) != trees[0]:
+    if trees[0] != jax.tree.structure(rebuilt(outline)):
         return None
     packed = zlib.compress(json.dumps(outline).encode() + b"\n" + exported, 1)
     with contextlib.suppress(*_DAMAGE):
@@ -121,6 +121,10 @@ def _traced(path: Path, function: Callable, leaves: list) -> _Kept:
             file.write(packed)
         _trim(path.parent)
     return _unpacked(packed)
+
+
+def _numbered(tree: Any) -> object:
+    return tree.unflatten(range(tree.num_leaves))
 
 
 def _trim(folder: Path) -> None:

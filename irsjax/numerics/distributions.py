@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
-from irsjax.numerics.safe import epsilon, gauss_legendre, real_dtype
+from irsjax.numerics.safe import epsilon, gauss_legendre, horner, real_dtype
 
 # Debye's expansion of the Bessel function I_ν is good to 1e-10 from this order up.
 _DEBYE_ORDER = 15
@@ -27,13 +27,6 @@ def _debye_series(order: int) -> Polynomial:
     return total
 
 
-def _horner(polynomial: Polynomial, x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for coefficient in polynomial.coef[::-1].astype(x.dtype):
-        total = lax.add(lax.mul(total, x), coefficient)
-    return total
-
-
 def _log_growth(offset: Array, centre: ArrayLike) -> Array:
     """log((centre + offset)/centre), finite at the origin."""
     return jnp.log1p(jnp.maximum(offset / centre, epsilon() - 1))
@@ -45,7 +38,7 @@ def _log_correction(order: int, z2: Array) -> Array:
     nu = max(order - 1, _DEBYE_ORDER)
     w = jnp.sqrt(nu**2 + z2)
     p, debye = nu / w, _debye_series(nu)
-    series = _horner(debye, p)
+    series = horner(debye.coef, p)
     if nu < order:
         return jnp.log(series)
 
@@ -53,7 +46,7 @@ def _log_correction(order: int, z2: Array) -> Array:
         quotient = 2 * k + z2 / state[0]
         return (quotient, state[1] * (quotient / w)), None
 
-    quotient = 1 / (1 / (nu + w) - (0.5 + p * _horner(debye.deriv(), p) / series) / w / w)
+    quotient = 1 / (1 / (nu + w) - (0.5 + p * horner(debye.deriv().coef, p) / series) / w / w)
     orders = jnp.arange(nu, order - 1, -1, dtype=z2.dtype)
     return jnp.log(lax.scan(lower, (quotient, series), orders)[0][1])
 

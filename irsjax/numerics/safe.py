@@ -1,7 +1,7 @@
 """Small numerical helpers whose gradients stay finite at zero."""
 
-import functools
 import math
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -69,6 +69,14 @@ def stored(tree: Tree) -> Tree:
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
+def horner(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
+    """Σ cₖxᵏ, as a chain of operations that XLA can fuse."""
+    total = jnp.zeros_like(x)
+    for coefficient in np.asarray(coefficients, x.dtype)[::-1]:
+        total = lax.add(lax.mul(total, x), coefficient)
+    return total
+
+
 def delayed(turns: Array, modulus: ArrayLike = 1.0) -> Array:
     """modulus·exp(−j2π·turns), for the large arrays of waves.
 
@@ -77,9 +85,8 @@ def delayed(turns: Array, modulus: ArrayLike = 1.0) -> Array:
     """
     angle = 2 * jnp.pi * (turns - jnp.round(turns))
     order, square = 7 if angle.dtype == np.float32 else 11, -angle * angle
-    terms = [math.comb(order, k) / math.perm(2 * order, k) for k in range(order, -1, -1)]
-    odd, even = (functools.reduce(lambda x, c: x * square + c, terms[i::2]) for i in (0, 1))
-    odd = odd * angle
+    terms = [math.comb(order, k) / math.perm(2 * order, k) for k in range(order + 1)]
+    even, odd = horner(terms[::2], square), angle * horner(terms[1::2], square)
     size = modulus / (even * even + odd * odd)
     return lax.complex(*stored((size * (even - odd) * (even + odd), -2 * size * even * odd)))
 

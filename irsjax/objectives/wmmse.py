@@ -62,11 +62,6 @@ def wmmse(
     return _wmmse(*lax.stop_gradient((rows, weights, initial, errors)), iterations)
 
 
-def shortlist(users: int, antennas: int) -> int:
-    """How many users `wmmse` considers in a slot. At its end, about one for each antenna is left."""
-    return min(users, max(3 * antennas, _LEAST_SHORTLIST))
-
-
 def user_rates(rows: Array, beamformers: Array, errors: Array | float = 0.0) -> Array:
     """Each user's rate in bit/s/Hz, (..., U), for the arguments as `wmmse` has them."""
 
@@ -89,13 +84,13 @@ def _solve(
     h: Array, e: Array, weights: Array, initial: Array | None, iterations: int | Array
 ) -> Array:
     users, antennas, slots = h.shape
-    most = shortlist(users, antennas)
+    most = max(3 * antennas, _LEAST_SHORTLIST)  # At the end, about one for each antenna is left.
     if users == 1:
         w = _at_full_power(h.conj())
     elif initial is None and users > most:
         kept = jnp.argsort(_greedy_order(h, weights, most), axis=0)[:most]
-        own = (jnp.take_along_axis(jnp.broadcast_to(x, e.shape), kept, 0) for x in (e, weights))
-        few = _solve(jnp.take_along_axis(h, kept[:, None], 0), *own, None, iterations)
+        e, weights = (jnp.take_along_axis(x, kept, 0) for x in jnp.broadcast_arrays(e, weights))
+        few = _solve(jnp.take_along_axis(h, kept[:, None], 0), e, weights, None, iterations)
         return jnp.zeros_like(h).at[kept, :, np.arange(slots)[None]].set(few.swapaxes(1, 2))
     elif initial is not None:
         w = _at_full_power(initial)
@@ -106,10 +101,8 @@ def _solve(
         ones = jnp.ones_like(both[:, 0].real)
         start = _Step(jnp.zeros_like(both), -ones[0], ones, ones)
         order = _greedy_order(h, weights, min(users, antennas))
-        weights = jnp.broadcast_to(weights, e.shape)
-        w, value = _climb(both, *(jnp.tile(x, 2) for x in (e, weights)), start, iterations, order)[
-            :2
-        ]
+        errors, shares = (jnp.tile(x, 2) for x in jnp.broadcast_arrays(e, weights))
+        w, value = _climb(both, errors, shares, start, iterations, order)[:2]
         w = jnp.where((value[slots:] > value[:slots])[None, None], w[..., slots:], w[..., :slots])
     # Where nobody is heard, one antenna sends, as it does for one user.
     first = jnp.arange(users)[:, None] == weights.argmax(axis=0)[None]

@@ -95,8 +95,9 @@ def upper_bound(problem: Problem, effort: float = 1.0) -> Array:
 
     # Any p and y give a bound, so without nulls to resolve their search may round.
     quick = jax.tree.map(_single, signals.link).packed()
-    own = signals.axes if quick.gram is None or signals.axes == 0 else signals.axes.replace(gram=0)
-    rough = signals._replace(link=quick, axes=own)
+    rough = signals._replace(link=quick)
+    if quick.gram is not None and isinstance(signals.axes, Link):
+        rough = rough._replace(axes=signals.axes.replace(gram=0))
 
     def forms(v: Array) -> tuple[Array, Array]:
         v = scaled(v, scales[:, None])

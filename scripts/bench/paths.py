@@ -23,11 +23,11 @@ _FREQUENCY_HZ, _PATHS_PER_LINK = 60e9, 10
 _USERS = (2, 280, 2800)
 
 
-def _table(users: int) -> irsjax.Paths:
+def table(users: int, paths_per_link: int = _PATHS_PER_LINK) -> irsjax.Paths:
     """Paths of 5 to 60 m, up to 25 dB below free space, all in front of a surface that faces +x."""
     rng = np.random.default_rng(0)
     links = [(INCOMING, 0, 0), *((kind, 0, u) for kind in (OUTGOING, DIRECT) for u in range(users))]
-    rows = np.repeat(links, _PATHS_PER_LINK, axis=0)
+    rows = np.repeat(links, paths_per_link, axis=0)
     lows, highs = [-25, -180, 5, -80, -40, -80, -40], [0, 180, 60, 80, 40, 80, 40]
     values = rng.uniform(lows, highs, (len(rows), 7)).round(3)
     values[:, 2] /= SPEED_OF_LIGHT
@@ -36,18 +36,23 @@ def _table(users: int) -> irsjax.Paths:
     return irsjax.Paths(rows, values, users)
 
 
+def site_of(paths: irsjax.Paths, side: int) -> irsjax.Site:
+    """Such a table's site, with a square surface."""
+    return irsjax.Site(
+        frequency_hz=_FREQUENCY_HZ,
+        noise_dbm=-100,
+        base_stations=[irsjax.BaseStation(shape=(2, 2), power_dbm=30)],
+        surfaces=[irsjax.Surface(facing_deg=(0, 0), shape=(side, side))],
+        paths=paths,
+    )
+
+
 def _time_steps(file: str) -> list[float]:
     tracemalloc.start()
     paths = irsjax.read_paths(file)
     reading_mb = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    site = irsjax.Site(
-        frequency_hz=_FREQUENCY_HZ,
-        noise_dbm=-100,
-        base_stations=[irsjax.BaseStation(shape=(2, 2), power_dbm=30)],
-        surfaces=[irsjax.Surface(facing_deg=(0, 0), shape=(16, 16))],
-        paths=paths,
-    )
+    site = site_of(paths, 16)
     key, model = jax.random.key(0), irsjax.channel_model(site)
     v, solver = irsjax.from_phases(np.zeros(256)), irsjax.SSCA(20, starts=1)
     timings = measure(
@@ -68,7 +73,7 @@ def traced_paths() -> None:
         found = []
         for users in _USERS:
             with tempfile.TemporaryDirectory() as folder:
-                paths, file = _table(users), str(Path(folder) / "paths.csv")
+                paths, file = table(users), str(Path(folder) / "paths.csv")
                 paths.save(file)
                 search = {"PYTHONPATH": str(Path(__file__).parents[1])}
                 process = run_python(["-m", "bench.paths", file], search)

@@ -18,8 +18,9 @@ model = irsjax.channel_model(scenario)
 jax.block_until_ready(irsjax.evaluate(model, irsjax.design_phases(key, model).v))
 print(json.dumps([time.perf_counter() - start, spent[0]]))
 """
+START_JAX = ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"]
 # An installed package has its byte code ready.
-_INSTALLED = {"PYTHONDONTWRITEBYTECODE": ""}
+INSTALLED = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def _medians(turn: Callable[[], list[float]], turns: int) -> list[float]:
@@ -32,14 +33,14 @@ def process() -> None:
     """Whole commands, against Python importing JAX and running one operation."""
     design = ["-m", "irsjax", "design"]
     works = {
-        "Starting JAX": ["-c", "import jax; jax.numpy.ones(3).block_until_ready()"],
+        "Starting JAX": START_JAX,
         "`irsjax design`, with an empty cache": design,
         "The same, repeated": design,
     }
 
     def turn() -> list[float]:
         with tempfile.TemporaryDirectory() as cache:
-            variables = _INSTALLED | {"IRSJAX_CACHE_DIR": cache}
+            variables = INSTALLED | {"IRSJAX_CACHE_DIR": cache}
             return [run_python(call, variables).seconds for call in works.values()]
 
     times = _medians(turn, 3)
@@ -49,7 +50,7 @@ def process() -> None:
 
 def first_calls() -> None:
     """A new process's first design and report, after its imports."""
-    times = _medians(lambda: json.loads(run_python(["-c", _FIRST_CALLS], _INSTALLED).output), 9)
+    times = _medians(lambda: json.loads(run_python(["-c", _FIRST_CALLS], INSTALLED).output), 9)
     print_table(["First design and report", "In XLA"], [list(map(duration, times))])
 
 

@@ -113,3 +113,19 @@ def test_with_errors_it_reaches_what_a_general_optimiser_does():
             lambda x, h=h: -total(h, x.view(complex).reshape(3, 4)), start
         )
         assert value > -best.fun * (1 - 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("snr_db", [-10, 10, 30])
+def test_a_shortlist_of_many_users_does_as_well_as_all_of_them(float64, snr_db):
+    rng = np.random.default_rng(snr_db + 10)
+    gains = 10 ** ((snr_db + rng.uniform(-10, 10, (40, 1))) / 20)
+    rows, weights = gains * (rng.normal(size=(6, 40, 4, 2)) @ [1, 1j]), rng.uniform(0.5, 2, 40)
+    weights[gains.argmax()] = 0
+    found = np.asarray(wmmse(rows, weights))
+    ours, theirs = (
+        np.mean(rates(rows, w) @ weights) for w in (found, textbook_wmmse(rows, weights))
+    )
+    assert ours >= 0.995 * theirs
+    np.testing.assert_allclose((abs(found) ** 2).sum(axis=(1, 2)), 1)
+    assert not found[:, gains.argmax()].any()

@@ -127,10 +127,10 @@ def run_design(
     )
 
     sizes = (*model.user_shape, model.num_elements, model.num_samples or 1)
-    with other_threads(1) as start:
+    with other_threads(2) as start:
 
         def beside(job: Callable[..., T], *args: object) -> Callable[[], T]:
-            """A job on the second core, or where that would add much memory, when it is needed."""
+            """A job in another thread, or where that would add much memory, when it is needed."""
             job = functools.partial(job, *args)
             return start(job).result if math.prod(sizes) <= _MOST_BESIDE else job
 

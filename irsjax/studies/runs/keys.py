@@ -35,7 +35,7 @@ KEYS = (
     *("scenario", "site", "channels", "trained_on", "objective", "combine", "serve"),
     *("solver", "hardware", "calibration", "surfaces"),
     *GRIDS,
-    *FIGURES,
+    *(name for name in FIGURES if name != "own_figures"),
     *("objective_upper_bound", "optimality_gap", "bound_kind", "no_certificate_reason"),
     *("ideal_objective_value", "hardware_loss_db", "link_budget", "comparison"),
     *("sampling", "standard_error", "confidence_interval", "quadrature", "users"),

@@ -276,6 +276,8 @@ def test_a_sample_of_mountings_has_the_bound_of_its_plain_users(float64):
     site = irsjax.preset("corridor", irs_shape=(2, 4))
     problem = pose(irsjax.channel_model(site, "gaussian"))
     sample = jax.jit(statistical.sample)(problem, 0)
-    plain = sample.replace(ensemble=sample.ensemble.as_users())
+    mountings = sample.ensemble
+    users = {"each": mountings.map(lambda one: one), "weights": mountings.probabilities()}
+    plain = sample.replace(ensemble=mountings.each.replace(**users, shared=()))
     nested, flat = (float(jax.jit(many.upper_bound)(each)) for each in (sample, plain))
     assert nested == pytest.approx(flat, rel=1e-6)
