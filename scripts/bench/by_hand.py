@@ -93,7 +93,7 @@ def area(
 
 
 def place(positions: int) -> np.ndarray:
-    """Short designs on a grid of the wall's positions and azimuths and on the pillar; then a long one.
+    """Short designs on the pillar and on a grid of the wall's spots and azimuths; then a long one.
 
     It prints the best one's centre and facing.
     """

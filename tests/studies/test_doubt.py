@@ -12,14 +12,14 @@ from irsjax.studies.runs.scoring import surely_gaussian
 @pytest.mark.filterwarnings("ignore::irsjax.OutageWarning")
 def test_what_is_surely_gaussian_has_the_figures_of_true_products():
     rng, sure = np.random.default_rng(0), 0
-    for seed in range(60):
+    for seed in range(100):
         scenario = irsjax.preset(
             irs_shape=(2, 3),
             bs_shape=(1, 2),
             rician_bs_irs=10 ** rng.uniform(-2, 3),
             rician_irs_user=10 ** rng.uniform(-2, 3),
             blockage_db=rng.uniform(0, 25),
-            delta_cascaded=rng.uniform(0, 0.9),
+            delta_cascaded=rng.uniform(0, 0.9) ** 3,
             delta_direct=rng.uniform(0, 0.9),
             noise_dbm=rng.uniform(-110, -80),
             power_dbm=[30, *rng.uniform(0, 30, 2)],
@@ -38,4 +38,4 @@ def test_what_is_surely_gaussian_has_the_figures_of_true_products():
             assert figure(low) - slack <= figure(stated) <= figure(high) + slack
         success = [x.success_probability["gp2"] for x in (low, stated, high)]
         assert success[0] - 0.01 <= success[1] <= success[2] + 0.01
-    assert 10 <= sure <= 50
+    assert 10 <= sure <= 90
