@@ -107,10 +107,6 @@ class Ensemble(Record):
         """The members' weights, in proportion, with those that nothing reaches."""
         return jnp.ones((), real_dtype())
 
-    def reduce(self, values: Array) -> Array:
-        """One objective from the members' own."""
-        return self.reduction(values, self.shares())
-
     def average(self, values: Array) -> Array:
         """The weighted mean of a figure over the members."""
         return values

@@ -121,6 +121,10 @@ class Link(Record):
         """The variance of each entry of the effective channel."""
         return self.reflected(v) * self.cascaded_scatter + self.direct_scatter
 
+    def power(self, v: Array, antennas: int) -> Array:
+        """E‖e‖², over this many antennas."""
+        return self.los_power(v) + antennas * self.scatter_power(v)
+
     def rows(self) -> Array:
         """Every BS's rows [los, offset] with the gain folded in: the power is ‖rows conj([v; 1])‖².
 

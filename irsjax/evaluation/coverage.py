@@ -14,7 +14,7 @@ from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.protocol import Draw
 from irsjax.channels.radio import Radio
-from irsjax.channels.reductions import TAIL_SHARE, Fair, Tail
+from irsjax.channels.reductions import TAIL_SHARE, Fair, Reduction, Tail
 from irsjax.channels.site.conditions import Conditions, LooseUsers
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights, check_tail_share
@@ -73,6 +73,11 @@ class Spread(Record):
     weights: Array
     reached: Array
 
+    def reduced(self, reduction: Reduction) -> Array:
+        """One value, from the conditions that are reached."""
+        counted = jnp.where(self.reached, self.weights, 0).ravel()
+        return reduction(self.values.ravel(), ratio(counted, counted.sum()))
+
     def quantile(self, share: float) -> Array:
         """The least value that this share of the weight does not exceed."""
         order = jnp.argsort(self.values.ravel())
@@ -89,8 +94,7 @@ class Spread(Record):
 
 def levels_db(spread: Spread, share: float) -> Array:
     """The `LEVELS`."""
-    values, counted = spread.values.ravel(), jnp.where(spread.reached, spread.weights, 0).ravel()
-    means = [kind(values, ratio(counted, counted.sum())) for kind in (Fair(), Tail(share))]
+    means = [spread.reduced(kind) for kind in (Fair(), Tail(share))]
     return 10 * jnp.log10(jnp.stack([*means, spread.quantile(share), spread.quantile(0.5)]))
 
 
@@ -224,12 +228,8 @@ def over_conditions(problem: Problem, report: Report) -> Report:
         parts = whole.replace(values=values.reshape(whole.values.shape))
         return parts.with_error(lambda s: jnp.average(s.values, weights=s.weights))[1]
 
-    def reduced(spread: Spread) -> Array:
-        counted = jnp.where(spread.reached, spread.weights, 0).ravel()
-        return problem.reduction(spread.values.ravel(), ratio(counted, counted.sum()))
-
     errors = jax.tree.map(error, report.figures())
-    value, value_error = whole.with_error(reduced)
+    value, value_error = whole.with_error(lambda spread: spread.reduced(problem.reduction))
     errors = errors.replace(objective_value=value_error)
     count, users = report.samples, problem.ensemble
     if users.true_fading and count is not None:  # Each condition has its own slots.

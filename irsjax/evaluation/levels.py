@@ -24,10 +24,6 @@ _SLOTS, _ALL_SLOTS = 128, 2**14
 _USERS_AT_ONCE = 64  # whose slots fit in a cache
 
 
-def _signal(model: Model, v: Array) -> Array:
-    return model.signal.los_power(v) + model.num_antennas * model.signal.scatter_power(v)
-
-
 def mean_snr(users: Ensemble, v: Array) -> Array:
     """P₀E‖e‖²/σ² over the whole band, for each user."""
     return mean_powers(users, v)[1]
@@ -38,7 +34,8 @@ def subband_sinrs(users: Ensemble, v: Array) -> Array:
     """P₀E‖e‖²/I, (*user_shape, K)."""
 
     def sinr(model: Model, v: Array) -> Array:
-        return (_signal(model, v) / terms.interference(model.interferers, v))[None]
+        signal = model.signal.power(v, model.num_antennas)
+        return (signal / terms.interference(model.interferers, v))[None]
 
     return in_precision(users).map(lambda one: one.across(sinr, v, jnp.ravel))
 
@@ -56,7 +53,8 @@ def subband_rates(key: Array, users: Ensemble, v: Array) -> Array:
             x, excess = means.beamformed(estimate, error)
             rates = terms.rate(jnp.maximum(x + excess, 0), terms.interference(model.interferers, v))
             power = abs2(estimate + error).sum(axis=-1)
-            slots = figures.controlled(Report(rates), power[None], _signal(model, v)[None])
+            mean = model.signal.power(v, model.num_antennas)
+            slots = figures.controlled(Report(rates), power[None], mean[None])
             return jnp.maximum(slots.objective_value.mean(keepdims=True), 0)
 
         return one.across(rate, v, jnp.ravel)

@@ -119,7 +119,7 @@ def mean_powers(users: Ensemble, v: Array) -> tuple[LinkBudget, Array]:
         direct = link.los_power(jnp.zeros_like(v)) + antennas * link.direct_scatter
         reflected = link.replace(offset=None).los_power(v)
         reflected += antennas * link.reflected(v) * link.cascaded_scatter
-        whole = link.los_power(v) + antennas * link.scatter_power(v)
+        whole = link.power(v, antennas)
         return jnp.stack([direct, reflected, terms.g_k(model.interferers, v).sum(), whole])
 
     *parts, whole = jnp.moveaxis(in_precision(users).map(lambda user: user.across(one, v)), -1, 0)

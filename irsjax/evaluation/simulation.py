@@ -20,7 +20,7 @@ from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced
 from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import in_precision
+from irsjax.numerics.safe import in_precision, real_dtype
 from irsjax.objectives.choosing import taken
 from irsjax.objectives.means import Objective
 from irsjax.objectives.problem import Problem
@@ -122,6 +122,10 @@ def _report(
     # Turns that draw their own variates share no work, and are quickest one by one.
     at_a_time = 1 if problem.ensemble.true_fading else TURNS_AT_ONCE
     report = problem.each_turn(turn, in_precision(nominal), numbers, batch_size=at_a_time)
+    if turns and problem.ensemble.true_fading:
+        report = report.replace(
+            pooled_samples=math.prod(turns) * jnp.asarray(samples, real_dtype())
+        )
     return problem.sharpened(report, v) if sharpen else report
 
 
@@ -136,9 +140,9 @@ def warn_of_outage(report: Report, calibrated: bool) -> Report:
     for rule in () if is_traced(report) else jax.device_get(report).missed_rules():
         success = np.asarray(report.success_probability[rule])
         advice = "; calibrate it" if rule == "exact" and not calibrated else ""
+        whose = f" for one user, and {np.mean(success):.4f} for all" * success.ndim
         warnings.warn(
-            f"rule {rule} succeeded in {np.min(success):.4f} of slots"
-            f"{' for one user' * success.ndim}, below its target of "
+            f"rule {rule} succeeded in {np.min(success):.4f} of slots{whose}, below its target of "
             f"{np.max(np.asarray(report.target_success)):.6g}{advice}",
             OutageWarning,
             stacklevel=3,

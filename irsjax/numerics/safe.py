@@ -62,8 +62,11 @@ def stored(tree: Tree) -> Tree:
     across an optimisation barrier, and vectorises no loop over complex numbers. But it cannot look
     into a loop whose count the barrier hides, and this one never runs.
     """
-    count = lax.optimization_barrier(np.int32(0))
-    return lax.fori_loop(np.int32(0), count, lambda _, x: jax.tree.map(lax.add, x, x), tree)
+    return lax.fori_loop(np.int32(0), lax.optimization_barrier(np.int32(0)), _doubled, tree)
+
+
+def _doubled(_: Array, tree: Tree) -> Tree:
+    return jax.tree.map(lax.add, tree, tree)
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from irsjax import terms
@@ -89,13 +90,19 @@ def by_slot(model: Model, v: Array, nominal: Array | None) -> Callable[[Array, A
 def controlled(slots: Report, powers: Array, expected: Array) -> Report:
     """The slots' figures, less what `powers` (K, slots) explain by straying from their means (K,).
 
-    This is the method of control variates, by least squares. Successes are left as counts.
+    This is the method of control variates, by least squares. Each half of the slots takes the
+    other's slopes, since its own would give a bias that no mean over users could remove.
+    Successes are left as counts.
     """
     strays = ratio(powers - expected[:, None], expected[:, None])
-    centred, count = strays - strays.mean(axis=1, keepdims=True), powers.shape[1]
-    spread = product("is,js->ij", centred, centred) / count + _STEADY**2 * jnp.eye(len(powers))
     leaves, tree = jax.tree.flatten(slots.replace(success_probability={}))
     values = jnp.stack(leaves)
-    together = product("is,fs->if", centred, values - values.mean(axis=1, keepdims=True)) / count
-    values -= product("if,is->fs", jnp.linalg.solve(spread, together), strays)
+    halves = (np.arange(powers.shape[1]) % 2 == np.arange(2)[:, None]).astype(real_dtype())
+    shares = halves / np.maximum(halves.sum(axis=1, keepdims=True), 1)
+    centred = strays[None] - product("hs,is->hi", shares, strays)[..., None]
+    weighted = centred * shares[:, None]
+    spread = product("his,hjs->hij", weighted, centred) + _STEADY**2 * jnp.eye(len(powers))[None]
+    together = product("his,fs->hif", weighted, values - values.mean(axis=1, keepdims=True))
+    others = halves[::-1, None] * strays[None]
+    values -= product("hif,his->fs", jnp.linalg.solve(spread, together), others)
     return jax.tree.unflatten(tree, values).replace(success_probability=slots.success_probability)

@@ -134,7 +134,7 @@ class InTurn(Problem):
 
     @property
     def report_slots(self) -> int:
-        """So many that a success of 0.95 has a standard error of 0.002, or less when pooled."""
+        """So many that all the users' success of 0.95 has a standard error of 0.002 or less."""
         users = self.ensemble
         return quick_slot_count(users) if users.true_fading or users.endless else 10_000
 
@@ -197,7 +197,7 @@ class InTurn(Problem):
             return lambda draw: outcomes(*model.slots(draw, v))
         slots, antennas = model.quick_slots(v), model.num_antennas
         links = (model.estimated, model.signal)
-        powers = jnp.stack([link.los_power(v) + antennas * link.scatter_power(v) for link in links])
+        powers = jnp.stack([link.power(v, antennas) for link in links])
 
         def sample(draw: Draw) -> Report:
             estimate, error = slots(draw)

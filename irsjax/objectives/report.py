@@ -45,6 +45,7 @@ class Report(Record):
         own_figures: the means of an `Objective`'s figures, by name.
         constraints_met: whether those keep all its limits.
         subband_rates: over a band, each sub-band's `ergodic_rate`, along a last axis.
+        pooled_samples: all the users' `samples`, where those are independent of each other.
     """
 
     objective_value: Array
@@ -61,13 +62,13 @@ class Report(Record):
     slow: "Report | None" = None
     gain_error: "Report | None" = None
     subband_rates: Array | None = None
+    own_figures: dict[str, Array] = _by_rule()
+    constraints_met: Array | None = None
+    pooled_samples: Array | None = None
 
     def rates_by_subband(self) -> Array:
         """`subband_rates`, where a single frequency is one sub-band."""
         return self.ergodic_rate[..., None] if self.subband_rates is None else self.subband_rates
-
-    own_figures: dict[str, Array] = _by_rule()
-    constraints_met: Array | None = None
 
     def figures(self) -> "Report":
         """The figures alone, without what is known of their errors."""
@@ -86,12 +87,24 @@ class Report(Record):
         return self._limit(-sigmas), self._limit(sigmas)
 
     def missed_rules(self) -> list[str]:
-        """The rules whose success is below ρ by more than sampling error. Not for use in jit."""
+        """The rules whose success is below ρ by more than sampling error. Not for use in jit.
+
+        That may show for one user, or only in the mean of many who have few slots each.
+        """
         if self.target_success is None:
             return []
-        sigmas = -statistics.NormalDist().inv_cdf(_FALSE_ALARMS / np.size(self.target_success))
-        limits = self._limit(sigmas).success_probability
-        return [rule for rule, limit in limits.items() if np.any(limit < self.target_success)]
+        target = np.asarray(self.target_success, float)
+        sigmas = -statistics.NormalDist().inv_cdf(_FALSE_ALARMS / target.size)
+
+        def missed(success: np.ndarray) -> bool:
+            if self.samples is None:
+                return bool(np.any(success < target))
+            pooled = 0 if self.pooled_samples is None else self.pooled_samples
+            alone = _shortfall(success, target, self.samples).max()
+            return bool(max(alone, _shortfall(success.mean(), target.mean(), pooled)) > sigmas)
+
+        shares = self.success_probability.items()
+        return [rule for rule, share in shares if missed(np.asarray(share, float))]
 
     def _limit(self, sigmas: float) -> "Report":
         if self.standard_error is None or self.samples is None:
@@ -104,6 +117,19 @@ class Report(Record):
             for rule, share in self.success_probability.items()
         }
         return limit.replace(success_probability=wilson)
+
+
+def _shortfall(share: np.ndarray, target: np.ndarray, count: Array | int) -> np.ndarray:
+    """How many standard errors a share is below its target: the root of the likelihood ratio.
+
+    Unlike a normal interval, it holds far out in the tail of a few failures.
+    """
+    share, target = (
+        np.clip(np.minimum(share, target), 1e-300, 1 - 1e-15),
+        target.clip(max=1 - 1e-15),
+    )
+    pairs = ((share, target), (1 - share, 1 - target))
+    return np.sqrt(2 * np.asarray(count) * np.maximum(sum(p * np.log(p / q) for p, q in pairs), 0))
 
 
 def _wilson(share: Array, count: Array, sigmas: float) -> Array:

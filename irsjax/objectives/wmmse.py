@@ -88,7 +88,8 @@ def _solve(
     if users == 1:
         w = _at_full_power(h.conj())
     elif initial is None and users > most:
-        kept = jnp.argsort(_greedy_order(h, weights, most), axis=0)[:most]
+        known = scaled(h, lax.rsqrt(1 + e)[:, None])
+        kept = jnp.argsort(_greedy_order(known, weights, most), axis=0)[:most]
         e, weights = (jnp.take_along_axis(x, kept, 0) for x in jnp.broadcast_arrays(e, weights))
         few = _solve(jnp.take_along_axis(h, kept[:, None], 0), e, weights, None, iterations)
         return jnp.zeros_like(h).at[kept, :, np.arange(slots)[None]].set(few.swapaxes(1, 2))

@@ -129,3 +129,11 @@ def test_a_shortlist_of_many_users_does_as_well_as_all_of_them(float64, snr_db):
     assert ours >= 0.995 * theirs
     np.testing.assert_allclose((abs(found) ** 2).sum(axis=(1, 2)), 1)
     assert not found[:, gains.argmax()].any()
+
+
+@pytest.mark.slow
+def test_strong_users_with_poor_estimates_do_not_fill_the_shortlist(float64):
+    rows, poor = 30 * complex_normal(np.random.default_rng(0), 6, 40, 4), np.arange(40) < 20
+    rows, errors = np.where(poor[:, None], 10 * rows, rows), np.where(poor, 3e4, 0)
+    served = (abs(np.asarray(wmmse(rows, np.ones(40), errors=errors))) ** 2).sum(axis=-1)
+    assert served[:, poor].sum(axis=1).max() < 0.01

@@ -34,8 +34,8 @@ from irsjax.surface.hardware import Hardware
 # The usual 80/20 split.
 HOLDOUT = 0.2
 T = TypeVar("T")
-# Users × elements × samples, past which a report's memory must not be added to the design's.
-_MOST_BESIDE = 2**20
+# The numbers in a model or its cascades, past which a report must not add to the design's memory.
+_MOST_BESIDE = 2**23
 _TRAINED_ON = ("checksum", "samples", "holdout", "split_seed")
 
 
@@ -126,15 +126,16 @@ def run_design(
         where, calibrate, calibration_samples, channel or "physical", seed
     )
 
-    sizes = (*model.user_shape, model.num_elements, model.num_samples or 1)
+    entries = math.prod((*model.model_shape, model.num_elements, model.num_antennas))
+    small = max(entries, sum(map(np.size, jax.tree.leaves(model)))) <= _MOST_BESIDE
     with other_threads(2) as start:
 
         def beside(job: Callable[..., T], *args: object) -> Callable[[], T]:
             """A job in another thread, or where that would add much memory, when it is needed."""
             job = functools.partial(job, *args)
-            return start(job).result if math.prod(sizes) <= _MOST_BESIDE else job
+            return start(job).result if small else job
 
-        rivals = beside(scoring.rival_reports, where, codebook)
+        rivals = beside(scoring.rival_reports, where, codebook, small)
         design = design_phases(
             key, model, objective, solver, hardware=control, codebook=codebook, progress=progress
         )

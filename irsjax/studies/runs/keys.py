@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from irsjax._version import __version__
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import Batch, Ensemble
 from irsjax.channels.site.conditions import Conditions
-from irsjax.channels.users import Users
 from irsjax.evaluation.coverage import over_conditions
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
@@ -100,7 +99,7 @@ def _pooled(problem: Problem, report: Report) -> Report:
 
 
 _probabilities = program()(Conditions.probabilities)
-_reached = program()(Users.reached)
+_reached = program()(Batch.reached)
 
 
 def weights_of(model: Ensemble) -> np.ndarray:

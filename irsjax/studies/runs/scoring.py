@@ -221,19 +221,22 @@ def covered(setting: Setting, v: Array, seed: int) -> Callable[[], Json]:
     return given
 
 
-def rival_reports(setting: Setting, codebook: int | None) -> dict[str, Report]:
-    """The reports of the aligned phases and of no surface, by the programs that a design needs."""
+def rival_reports(setting: Setting, codebook: int | None, ahead: bool = False) -> dict[str, Report]:
+    """The reports of the aligned phases and of no surface, by the programs that a design needs.
+
+    A caller who is `ahead` of the design has the rest of `score` compiled too.
+    """
     v: Array | Codebook = aligned_baseline(setting)
     if codebook:
         v = Codebook(np.tile(v, (codebook, 1)))  # type: ignore[arg-type]
     setting, v = setting.taking(v)
     problem = setting.scored_problem
     reports = {"aligned": silent_report(problem, v), "no_irs": silent_report(problem, 0 * v)}
-    # These are quick to run. What is compiled here, beside the design, need not be after it.
-    keys.pooled(setting.problem, reports["aligned"])
-    link_budget(problem.ensemble, v)
-    if _doubted(setting, v, reports["aligned"]):
-        _true_report(problem.ensemble, v)
+    if ahead:
+        keys.pooled(setting.problem, reports["aligned"])
+        link_budget(problem.ensemble, v)
+        if _doubted(setting, v, reports["aligned"]):
+            _true_report(problem.ensemble, v)
     return reports
 
 
@@ -261,8 +264,9 @@ def surely_gaussian(users: Ensemble, v: Array, stated: Report) -> bool:
     moves a rate r by at most C/(2I·2ʳ) nats, to second order, and the error's variance by δ₁² times
     the cascade's own error, over all antennas.
     """
-    if not isinstance(model := jax.device_get(users), ChannelModel) or not stated.goodput:
+    if not isinstance(users, ChannelModel) or not stated.goodput:
         return False
+    model = jax.device_get(users)
     power, csi = np.vdot(v, v).real * model.num_antennas, model.csi
     interference = 1 + 10 ** (float(link_budget(users, v).interference_db) / 10)
     rate = min(map(float, stated.goodput.values()))
