@@ -88,8 +88,8 @@ def _solve(
     if users == 1:
         w = _at_full_power(h.conj())
     elif initial is None and users > most:
-        known = scaled(h, lax.rsqrt(1 + e)[:, None])
-        kept = jnp.argsort(_greedy_order(known, weights, most), axis=0)[:most]
+        order = jnp.where(_best_alone(h, e, weights), -1, _greedy_order(h, e, weights, most))
+        kept = jnp.argsort(order, axis=0)[:most]
         e, weights = (jnp.take_along_axis(x, kept, 0) for x in jnp.broadcast_arrays(e, weights))
         few = _solve(jnp.take_along_axis(h, kept[:, None], 0), e, weights, None, iterations)
         return jnp.zeros_like(h).at[kept, :, np.arange(slots)[None]].set(few.swapaxes(1, 2))
@@ -101,7 +101,7 @@ def _solve(
         # From a signal and a noise of 1 each, the first step is regularised zero forcing.
         ones = jnp.ones_like(both[:, 0].real)
         start = _Step(jnp.zeros_like(both), -ones[0], ones, ones)
-        order = _greedy_order(h, weights, min(users, antennas))
+        order = _greedy_order(h, e, weights, min(users, antennas))
         errors, shares = (jnp.tile(x, 2) for x in jnp.broadcast_arrays(e, weights))
         w, value = _climb(both, errors, shares, start, iterations, order)[:2]
         w = jnp.where((value[slots:] > value[:slots])[None, None], w[..., slots:], w[..., :slots])
@@ -137,8 +137,8 @@ def _climb(
     search for. Each wᵤ's own phase is free, so ωᵤgᵤ may be √ωᵤ·√(ωᵤ|gᵤ|²).
     An error makes hᵤ the matrix [hᵤ; √eᵤ·1], as for a user with M more antennas.
 
-    With an `order`, the second half of the slots begins by zero forcing its first user, then its
-    first two, and so on. Doing that in this loop halves the program to compile.
+    With an `order`, the second half of the slots begins with the best user alone, then zero forces
+    its first two, and so on. Doing that in this loop halves the program to compile.
     """
     tries = 0 if order is None else min(h.shape[:2])
     second = (np.arange(h.shape[-1]) >= h.shape[-1] // 2)[None]
@@ -148,7 +148,8 @@ def _climb(
         powers = weights * (1 + best.signal / best.noise)
         if order is not None:
             trying = second & (count < tries)
-            shares = jnp.where(trying, weights * (jnp.tile(order, 2) <= count), shares)
+            chosen = jnp.where(count == 0, _best_alone(h, e, weights), jnp.tile(order, 2) <= count)
+            shares = jnp.where(trying, weights * chosen, shares)
         shares = ratio(shares, (shares * (1 + e)).sum(axis=0, keepdims=True))
         a = scaled(h, jnp.sqrt(shares)[:, None])
         beams = _regularised(a)
@@ -180,10 +181,17 @@ def _climb(
     return lax.fori_loop(0, tries + iterations, step, start)
 
 
-def _greedy_order(h: Array, weights: Array, places: int) -> Array:
+def _best_alone(h: Array, e: Array, weights: Array) -> Array:
+    """True for the user who does best with no other stream, for its error to let through."""
+    rates = weights * jnp.log1p(abs2(h).sum(axis=1) + e)
+    return jnp.arange(len(h))[:, None] == rates.argmax(axis=0)[None]
+
+
+def _greedy_order(h: Array, e: Array, weights: Array, places: int) -> Array:
     """Each user's place, when so many are added by the gain that those before leave them.
 
-    At high SNR, WMMSE is slow to drop a user, and between identical users it never chooses.
+    At high SNR, WMMSE is slow to drop a user, and between identical users it never chooses. A gain
+    counts over the noise and the user's own error.
     """
     users, _, slots = h.shape
 
@@ -197,7 +205,7 @@ def _greedy_order(h: Array, weights: Array, places: int) -> Array:
         left -= scaled((left * row.conj()).sum(axis=1), share)[:, None] * row
         return left, jnp.where(jnp.arange(users)[:, None] == pick, count, order)
 
-    start = (h, jnp.full((users, slots), users))
+    start = (scaled(h, lax.rsqrt(1 + e)[:, None]), jnp.full((users, slots), users))
     return lax.fori_loop(0, places, add, start)[1]
 
 

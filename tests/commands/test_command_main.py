@@ -250,8 +250,8 @@ def test_a_plain_design_is_light_and_survives_any_cache(cli, monkeypatch, tmp_pa
     cache = tmp_path / "missing" / "cache"
     first = run(cache)
     programs = sorted(cache.glob("*-cache"))
-    # The model, the design, the baseline, the report and the link budget.
-    assert 1 <= len(programs) <= 5, programs
+    # The model, the design, the baseline, the report, the link budget and the true channel's check.
+    assert 1 <= len(programs) <= 6, programs
     assert cache.stat().st_mode & 0o077 == 0
     programs[0].unlink()
     for index, program in enumerate(programs[1:]):

@@ -132,8 +132,28 @@ def test_a_shortlist_of_many_users_does_as_well_as_all_of_them(float64, snr_db):
 
 
 @pytest.mark.slow
-def test_strong_users_with_poor_estimates_do_not_fill_the_shortlist(float64):
-    rows, poor = 30 * complex_normal(np.random.default_rng(0), 6, 40, 4), np.arange(40) < 20
-    rows, errors = np.where(poor[:, None], 10 * rows, rows), np.where(poor, 3e4, 0)
-    served = (abs(np.asarray(wmmse(rows, np.ones(40), errors=errors))) ** 2).sum(axis=-1)
-    assert served[:, poor].sum(axis=1).max() < 0.01
+@pytest.mark.parametrize("users", [12, 40])
+def test_strong_users_with_poor_estimates_do_not_crowd_out_the_rest(float64, users):
+    rows, poor = (
+        30 * complex_normal(np.random.default_rng(0), 6, users, 4),
+        np.arange(users) % 2 > 0,
+    )
+    errors = np.where(poor, 3e4, 0)
+    found = np.asarray(
+        wmmse(np.where(poor[:, None], 10 * rows, rows), np.ones(users), errors=errors)
+    )
+    without_them = rates(rows[:, ~poor], textbook_wmmse(rows[:, ~poor], np.ones(users // 2)))
+    assert rates(rows, found)[:, ~poor].sum() > 0.95 * without_them.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("users", [12, 40])
+def test_large_errors_leave_at_least_the_best_user_alone(float64, users):
+    rng, gains = np.random.default_rng(0), np.logspace(0, 4, users)
+    rows, weights = (
+        gains[:, None] ** 0.5 * complex_normal(rng, 6, users, 4),
+        rng.uniform(1, 2, users),
+    )
+    found = user_rates(rows, wmmse(rows, weights, errors=gains), gains) @ weights
+    alone = (weights * np.log2(1 + (abs(rows) ** 2).sum(axis=-1) + gains)).max(axis=1)
+    assert np.all(found >= alone * (1 - 1e-9))
