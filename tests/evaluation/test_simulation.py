@@ -96,12 +96,11 @@ def test_success_interval_is_wilsons():
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-def test_the_sample_count_is_an_input_so_memory_cannot_grow_with_it():
+def test_the_sample_count_is_an_input_so_memory_cannot_grow_with_it(monkeypatch):
     model, v = irsjax.channel_model(SMALL), aligned(SMALL)
     irsjax.simulate(KEY, model, v, samples=100)
-    before = simulation._measure._cache_size()
-    irsjax.simulate(KEY, model, v, samples=5000)
-    assert simulation._measure._cache_size() == before
+    monkeypatch.setattr(simulation, "mean_and_error", None)  # A second trace would fail.
+    assert irsjax.simulate(KEY, model, v, samples=5000).samples == 5000
 
 
 @pytest.mark.slow
