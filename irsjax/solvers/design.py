@@ -28,7 +28,7 @@ from irsjax.proofs import bounds
 from irsjax.solvers import certified, discrete, start
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, resolve_solver
-from irsjax.solvers.codebook import choosing, first_patterns
+from irsjax.solvers.codebook import choosing, count_starts, first_patterns
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.shortfall import ShortfallWarning, warn_of_shortfall
 from irsjax.solvers.ssca import SSCA
@@ -172,6 +172,8 @@ def solve(
     model, solver = problem.ensemble, resolve_solver(solver, problem)
     if isinstance(solver, SSCA):  # The design records the count that ran, as if it were given.
         solver = dataclasses.replace(solver, iterations=int(solver.iterations))
+        if codebook is not None and solver.starts is None:
+            solver = dataclasses.replace(solver, starts=count_starts(model))
     if isinstance(solver, Certified) and (reason := certified.obstacle(problem)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
     if initial_v is not None:

@@ -98,3 +98,15 @@ def test_a_sweep_goes_from_one_pattern_to_one_in_every_slot(model):
     assert one < 0.9 * two < 0.9 * every
     assert [held, two] == pytest.approx([float(design.objective_value)] * 2, rel=1e-3)
     assert np.isnan(table["optimality_gap", "2_patterns"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_users_are_shared_out_in_the_best_way(model, seed):
+    def best(*weights):
+        design = irsjax.design_phases(KEY, model, weights=weights, certify=False)
+        return float(design.objective_value) ** sum(weights)
+
+    ways = [best(*alone) * best(*(1 - alone)) for alone in np.eye(3)]
+    design = irsjax.design_phases(jax.random.key(seed), model, codebook=2)
+    assert design.objective_value == pytest.approx(max(ways) ** (1 / 3), rel=2e-3)
