@@ -26,6 +26,14 @@ LINES = sorted(
 FLAGS = [line.split()[1:] for line in LINES if line.startswith("irsjax ")]
 NAMES = [line for line in LINES if not line.startswith("irsjax ")]
 CONSTRUCTORS = [line for line in NAMES if re.match(r"[A-Z]\w*\((?!links)", line)]
+# Each of these arguments has a default, but the class needs one of them.
+NEEDS_ONE_OF = {
+    irsjax.Area: {"x_m", "polygon_m"},
+    irsjax.ChannelData: {"cascaded", "bs_irs"},
+    irsjax.Hardware: {"phase_bits", "states", "amplitude"},
+    irsjax.Site: {"noise_dbm", "noise_figure_db"},
+    irsjax.Surface: {"shape", "size_m"},
+}
 
 
 def calls(line):
@@ -64,12 +72,25 @@ def arguments():
     by_rule = {name: {"gp2": 0.1 + 0.1 * index} for index, name in enumerate(rules)}
     report = irsjax.evaluate(model, irsjax.aligned_phases(model))
     reports = by_rule | {"standard_error": report, "slow": report.replace(), "samples": 100}
+    node = {"name": "one", "position_tolerance_m": (0.1, 0.2, 0.3), "facing_tolerance_deg": (1, 2)}
+    node |= array | dict.fromkeys(("spacing_wavelengths", "pattern", "beamwidth_deg", "size_m"))
+    cell = {"frequency_hz": (1e9, 2e9), "magnitude_db": ((0, -1), (-2, -3)), "carrier_hz": 1.5e9}
+    log = {"states": np.eye(2, dtype=int), "power_dbm": [[-40], [-50]], "lines": (3, 4)}
     fitting = {
-        "Area": {"x_m": (0, 1), "y_m": (2, 3), "z_m": 4, "points": (5, 6)},
-        "BaseStation": array | {"spacing_wavelengths": None},
-        "Surface": array | {"spacing_wavelengths": None},
-        "User": {"position_m": (1, 2, 3)},
-        "Wall": {"from_m": (0, 1), "to_m": (2, 3)},
+        "Area": node
+        | {"x_m": (0, 1), "y_m": (2, 3), "z_m": 4, "points": (5, 6), "polygon_m": None},
+        "BaseStation": node,
+        "Surface": node,
+        "User": node | {"facing_deg": None},
+        "Wall": node | {"from_m": (0, 1), "to_m": (2, 3)},
+        "Mount": node | {"from_m": (0, 1, 2), "to_m": (2, 3, 4), "swivel_deg": (5, 6)},
+        "Cell": cell | {"phase_deg": ((0, 10), (170, 160))},
+        "Msi": {"horizontal_db": (0, 3, 9, 3), "vertical_db": (0, 5, 9, 5)},
+        "Measurements": log | {"hardware": irsjax.Hardware(phase_bits=2), "irs_shape": (2, 1)},
+        "Control": {"start": np.ones, "build": np.exp},
+        "EachSlot": {"choose": np.exp},
+        "Objective": {"slot": np.exp, "maximise": "rate", "slots": 64, "source": scenario}
+        | {"at_least": (("power", 1.0),), "at_most": (("leak", 2.0),)},
         "Scenario": scenario.to_dict(),
         "Site": {name: getattr(site, name) for name in site.field_names()},
         "ChannelModel": common | {"serving": model.serving, "departure": model.departure},
@@ -85,7 +106,7 @@ def arguments():
             "interferer_direct": normal(5, 2, 3),
             "irs_shape": (2, 2),
         }
-        | dict.fromkeys(("bs_irs", "irs_user")),
+        | dict.fromkeys(("bs_irs", "irs_user", "estimates")),
         "Users": {
             "each": jax.tree.map(lambda leaf: np.stack([leaf] * 2), model),
             "weights": np.array([1.0, 2.0]),
@@ -126,8 +147,8 @@ def arguments():
 def test_a_constructor_puts_each_argument_in_its_attribute(line, arguments):
     kind, values = getattr(irsjax, line.partition("(")[0]), arguments(line)
     for ordered, named in calls(line):
-        if kind in (irsjax.ChannelData, irsjax.Hardware) and not ordered + named:
-            continue  # Each argument has a default, but they need one of them.
+        if kind in NEEDS_ONE_OF and not NEEDS_ONE_OF[kind] & {*ordered, *named}:
+            continue
         made = kind(*(values[n] for n in ordered), **{n: values[n] for n in named})
         for name in ordered + named:
             if name[0] != "_" and name != "figures" and values[name] is not None:
