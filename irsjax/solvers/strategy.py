@@ -38,6 +38,9 @@ _NULL_DEPTHS = np.array([1, 0.1, 0.01, 0.001])
 _SLIGHT_RAD, _SOME_RAD, _MUCH_RAD = 0.03, 0.17, 1.7
 # Twice as many of either gains under 0.05 dB for `fair` in the office, with or without tolerances.
 _FRESH_ITERATIONS, _FRESH_MEMBERS = 400, 128
+# Only a few members of each step are in a tail, so driving nulls out of an area takes longer. In
+# the corridor these gain 0.6 to 1.2 dB over 400, and a second start then adds about 0.1 dB.
+_TAIL_ITERATIONS = 1200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -222,12 +225,13 @@ class FreshStrategy(Strategy):
 
     @property
     def starts(self) -> int:
-        """Long first steps leave runs within 0.1 dB of each other, so one is enough."""
+        """Long first steps leave the worst optima, so one run is enough."""
         return self.solver.starts or 1
 
     @property
     def iterations(self) -> int:
-        return _FRESH_ITERATIONS
+        in_tail = self.problem.ensemble.endless and self.problem.reduction.order < 0
+        return _TAIL_ITERATIONS if in_tail else _FRESH_ITERATIONS
 
     @property
     def rough(self) -> None:

@@ -227,10 +227,12 @@ def test_the_loose_office_reaches_the_best_known():
     model = irsjax.channel_model(site)
     chirp = irsjax.coverage(KEY, site, np.exp(-0.1j * np.arange(1024) ** 2))
     assert [float(chirp.fair_db), float(chirp.tail_db)] == pytest.approx([-14.94, -20.99], abs=0.15)
-    fair, tail = (irsjax.design_phases(KEY, model, combine=name) for name in ("fair", "tail"))
+    fair = irsjax.design_phases(KEY, model)
     reached = irsjax.coverage(KEY, site, fair.v).fair_db
     assert reached > 1.3 - 0.3
-    assert irsjax.coverage(KEY, site, tail.v).tail_db > -4.47 - 0.5
+    for seed in range(3):  # A short run leaves a null in the area for most seeds.
+        tail = irsjax.design_phases(jax.random.key(seed), model, combine="tail")
+        assert irsjax.coverage(KEY, site, tail.v).tail_db > -4.47
     assert fair.bound_kind == "statistical"
     assert 1.3 < 10 * np.log10(fair.objective_upper_bound) < reached + 2
 
