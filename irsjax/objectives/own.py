@@ -157,7 +157,8 @@ class _Free(Reduction):
 class _Limited(_Free):
     """The same less a penalty that grows in stages. Each limit's room follows the means."""
 
-    iterations, stages = 400, (0.2, 0.45, 0.7)
+    # A stiff penalty makes short steps. With 400, an active surface could end 2% low.
+    iterations, stages = 800, (0.2, 0.45, 0.7)
 
     def smooth(self, values: Array, shares: Array, stage: ArrayLike) -> Array:
         missed = jnp.arcsinh(jnp.maximum(_SLACK - values[len(self.names) :], 0))
