@@ -27,10 +27,15 @@ from irsjax.plots.style import FORMATS, check_figure_path
 from irsjax.plots.sweep import plot_kind
 from irsjax.studies import coverage, radio
 from irsjax.studies.posing import Posing
-from irsjax.studies.runs.evaluation import built_in_objective, saved_channel, source_for
+from irsjax.studies.runs.inherited import (
+    built_in_objective,
+    saved_channel,
+    served_as_saved,
+    source_for,
+)
 from irsjax.studies.runs.saved import SavedDesign, on_states
 from irsjax.studies.schemes import SCHEMES
-from irsjax.studies.settings import Json, key_from_seed
+from irsjax.studies.settings import key_from_seed
 from irsjax.studies.sweeps import hosts
 from irsjax.studies.sweeps.axes import ALIASES
 from irsjax.studies.sweeps.entry import sweep
@@ -67,7 +72,7 @@ FLAGS = {
     ),
     "rule": Option(
         "The rate rule behind every scheme's goodput: gp1, gp2 or exact. Default: the "
-        "objective's for the proposed design, and gp1 for the others."
+        "objective's for proposed, the bits and the codebooks, and gp1 for the others."
     ),
     "plot": Option(
         f"Draw one axis as lines, or two as heat maps, to this file ({', '.join(FORMATS)}). "
@@ -115,12 +120,12 @@ def run(flag_values: flags.FlagValues) -> None:
     count = len(schemes) + (len(SCHEMES) - 1) * ("all" in schemes)
     vary, column = parse_vary(flag_values.vary, count or 1), flag_values.plot_column
     if flag_values.plot is not None:
-        column = check_choice("--plot_column", column, _PLOTTED) if column else None
+        column = check_choice("plot_column", column, _PLOTTED) if column else None
         plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
     elif column is not None or flag_values.plot_kind is not None:
         raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")
     files = hosts.from_first(lambda: _check_outputs(flag_values)).decode()
-    (source, saved), users = _source(flag_values), run_flags.user_options(flag_values)
+    (source, saved, own), users = _source(flag_values), run_flags.user_options(flag_values)
     objective, hardware = flag_values.objective, solver_flags.hardware_from_flags(flag_values)
     channel = flag_values.channel
     if saved is not None:
@@ -136,7 +141,9 @@ def run(flag_values: flags.FlagValues) -> None:
         if isinstance(source, Site) and source.cell is not None:
             saved = on_states(saved, source.cell.hardware)
         hardware = hardware or saved.hardware
-        users = _as_saved(saved, users)
+        model = Posing().outline(source).ensemble
+        posing = served_as_saved(saved, Posing(**users), model, source, own)
+        users = {name: getattr(posing, name) for name in users}
     table = sweep(
         key_from_seed(flag_values.seed),
         source,
@@ -170,29 +177,22 @@ def run(flag_values: flags.FlagValues) -> None:
     hosts.from_first(write)
 
 
-def _as_saved(saved: SavedDesign, given: Json) -> Json:
-    """The users' settings, with the design's own for those that are not given."""
-    own = {name: saved.result.get(name) for name in given} | {"tail_share": saved.tail_share}
-    if len({user.get("weight") for user in saved.result.get("users") or ()}) > 1:
-        own["weights"] = [user["weight"] for user in saved.result["users"]]
-    if given["combine"] or given["serve"]:
-        own |= {"combine": None, "serve": None}
-    return own | {name: value for name, value in given.items() if value is not None}
+def _source(flag_values: flags.FlagValues) -> tuple[Source, SavedDesign | None, bool]:
+    """The source, any saved design, and whether the source is that design's own.
 
-
-def _source(flag_values: flags.FlagValues) -> tuple[Source, SavedDesign | None]:
-    """The source, and any saved design. A file that one host cannot read stops them all."""
-    found: list[tuple[Source, SavedDesign | None]] = []
+    A file that one host cannot read stops them all.
+    """
+    found: list[tuple[Source, SavedDesign | None, bool]] = []
 
     def read() -> bytes:
         if flag_values.design is None:
-            found.append((site_flags.source_from_flags(flag_values), None))
+            found.append((site_flags.source_from_flags(flag_values), None, False))
         else:
             saved = load_design(flag_values.design, None if flag_values.site else flag_values.paths)
             given, changes = site_flags.source_flags(flag_values, saved.scenario)
             if given is None and saved.scenario is None:
                 raise ValueError("--design was not made for a scenario or a site; give one")
-            found.append((source_for(saved, given, changes), saved))
+            found.append((source_for(saved, given, changes), saved, given is None))
         return b""
 
     hosts.share(read)

@@ -10,7 +10,7 @@ import pytest
 from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, write_site
 
 import irsjax
-from irsjax.studies.runs.evaluation import saved_channel
+from irsjax.studies.runs.inherited import saved_channel
 from irsjax.studies.sweeps.grid import Grid
 
 KEY = np.zeros(2, np.uint32)
@@ -287,8 +287,10 @@ def test_a_saved_channel_goes_only_to_a_source_that_has_it():
     write_design("d.json", STREET, surfaces=[[3, 4], [2, 2]], channel="gaussian")
     saved = irsjax.load_design("d.json")
     traced = irsjax.load_site("traced.toml", paths="data/paths.csv")
-    found = [saved_channel(saved, x) for x in (STREET.replace(noise_dbm=-80), traced, SCENARIO)]
-    assert found == ["gaussian", None, None]
+    with pytest.warns(UserWarning, match="Gaussian model's, as the design's were"):
+        assert saved_channel(saved, STREET.replace(noise_dbm=-80)) == "gaussian"
+    with warnings.catch_warnings(action="error"):
+        assert [saved_channel(saved, x) for x in (traced, SCENARIO)] == [None, None]
 
 
 @pytest.mark.slow
@@ -310,3 +312,23 @@ def test_a_sweep_of_a_design_does_not_overwrite_its_paths(cli):
     outcome = cli("sweep", "--design=d.json", "--vary=noise_dbm=-90", "--out=data/paths.csv")
     assert_refused(outcome, "would overwrite an input file")
     assert Path("data/paths.csv").read_text() == TABLE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("site", [(), ("--site=two.json",), ("--site=three.json",)])
+def test_a_sweep_of_a_design_weighs_the_users_as_evaluate_does(cli, site):
+    """The design was made with equal weights, in place of its site's 1 and 3."""
+    users = [{"weight": 1}, {"weight": 1}]
+    write_design("d.json", STREET, surfaces=[[3, 4], [2, 2]], users=users, combine="mean")
+    table = STREET.to_dict()
+    Path("two.json").write_text(json.dumps(table))
+    Path("three.json").write_text(json.dumps(table | {"users": [*table["users"]][:1] * 3}))
+    scored = result_of(cli, "evaluate", "--design=d.json", *site)
+    expected = {(): [1, 1], ("--site=two.json",): [1, 3]}.get(site, [1, 1, 1])
+    assert [user["weight"] for user in scored["users"]] == expected
+    flags = ("--vary=noise_dbm=-94", "--nocertify", "--out=s.npz")
+    code, _, err = cli("sweep", "--design=d.json", *site, *flags)
+    assert code == 0, err
+    each = [user["objective_value"] for user in scored["users"]]
+    swept = irsjax.load_sweep("s.npz")["objective_value"].item()
+    assert swept == pytest.approx(np.average(each, weights=expected), rel=1e-6)

@@ -8,30 +8,33 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
-import numpy as np
 
 from irsjax.channels.codebook import Codebook
 from irsjax.channels.fields import as_shape
 from irsjax.channels.measured.data import Measurements
-from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
-from irsjax.channels.site.source import Site
 from irsjax.channels.source import CHANNELS, Source
 from irsjax.channels.users import Weights
 from irsjax.evaluation.simulation import check_drawable
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.objectives.choosing import NO_BOUND
-from irsjax.objectives.means import OBJECTIVES
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.posing import Posing
 from irsjax.studies.runs import keys, measured, overlap, scoring, setting
 from irsjax.studies.runs.baselines import warn_of_loss
 from irsjax.studies.runs.design import Run
-from irsjax.studies.runs.saved import SavedDesign, on_states, reshaped, surface_shapes
+from irsjax.studies.runs.inherited import (
+    built_in_objective,
+    saved_channel,
+    saved_target,
+    served_as_saved,
+    source_for,
+)
+from irsjax.studies.runs.saved import SavedDesign, on_states, reshaped
 from irsjax.studies.runs.setting import SAMPLE_FIELDS, SampleUse, Setting
-from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, key_from_seed, precision_bits
+from irsjax.studies.settings import Json, hardware_to_json, key_from_seed, precision_bits
 from irsjax.studies.targets import Target, with_target
 from irsjax.surface.groups import Group, grouped
 
@@ -116,9 +119,10 @@ def run_evaluation(
         saved = on_states(saved, cell.hardware)
         hardware = grouped(saved.hardware, group or saved.group)
         where = dataclasses.replace(where, posing=where.posing._replace(hardware=hardware))
-    where = _served_as_saved(saved, where, source is None)
+    posing = served_as_saved(saved, where.posing, where.model, where.source, source is None)
+    where = dataclasses.replace(where, posing=posing)
     model, saved = where.problem.ensemble, reshaped(saved, where.model.irs_shape)
-    aim = Target.on(where.source, target) or _saved_target(saved, where.source)
+    aim = Target.on(where.source, target) or saved_target(saved, where.source)
     draws = _draws(where, samples, channel, calibrate, seed)
     kind = channel or "physical"
     tuning = scoring.calibration_draws(where, calibrate, calibration_samples, kind, seed)
@@ -150,7 +154,8 @@ def run_evaluation(
         calibration = None
     elif calibration is not None and not unchanged:
         calibration = None
-        _warn("the saved calibration is for other settings and is not used; add --calibrate")
+        message = "the saved calibration is for other settings and is not used; add --calibrate"
+        warnings.warn(message, stacklevel=2)
     result = scoring.score(where, v, calibration, draws, seed if per_slot else None)
     result |= scoring.covered(where, v, seed)()
     result = with_target(result, aim, where.source, where.problem, v, seed)
@@ -176,91 +181,6 @@ def run_evaluation(
         warn_of_loss(where, result["comparison"])
         result |= {} if None in loss.values() else loss
     return Run(keys.result_object("evaluate", precision_bits(), result), where.source)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
-
-
-def _saved_target(saved: SavedDesign, source: Source | None) -> Target | None:
-    """The design's own target, if this source has such a figure."""
-    text = (saved.result.get("coverage") or {}).get("target")
-    return None if text is None or (own := Target.parse(text)).obstacle(source) else own
-
-
-def saved_channel(saved: SavedDesign, source: Source) -> str | None:
-    """The saved figures' channel, on a source of the same kind whose default is the other one."""
-    name, own = saved.result.get("channel"), "physical" if isinstance(source, Site) else "gaussian"
-    alike = type(source) is type(saved.scenario) and not source.traced
-    return name if alike and name != own else None
-
-
-def built_in_objective(given: str | None, saved: SavedDesign) -> str:
-    """The objective to score a design by."""
-    if given is not None:
-        return check_choice("objective", given, OBJECTIVES)
-    if saved.objective != CUSTOM:
-        return saved.objective
-    _warn("the design's objective was a Python function, so er stands in for it")
-    return "er"
-
-
-def source_for(saved: SavedDesign, given: Source | str | None, changes: Json) -> Source:
-    """The source that is given, or the design's own. A preset takes the design's shape."""
-    if given is None and saved.scenario is None and saved.result.get("site"):
-        file = saved.result["site"]["paths"]["file"]
-        cause = f"({file}) are missing or have changed" if file else "came from no file"
-        raise ValueError(f"the design's traced paths {cause}; give --paths")
-    given, shape = given or saved.scenario or DEFAULT_PRESET, saved.irs_shape
-    source = preset(given) if isinstance(given, str) else given
-    if isinstance(given, str):
-        if saved.scenario is not None or shape[0] > 1:
-            changes.setdefault("irs_shape", shape)
-        elif "irs_shape" not in changes and math.prod(source.irs_shape) != shape[1]:
-            raise ValueError(f"give --irs_shape, to lay out the design's {shape[1]} elements")
-    if isinstance(source, Site):
-        changes = _as_built(source, saved.scenario, changes) | changes
-    source = source.replace(**changes)
-    if "site" in (record := source.record()):
-        _check_surfaces(saved, list(map(tuple, record.get("surfaces", [source.irs_shape]))))
-    reshaped(saved, source.irs_shape)
-    return source
-
-
-def _as_built(site: Site, made_for: Source | None, changes: Json) -> Json:
-    """The spacings in metres that keep a site's arrays at their size, at another frequency.
-
-    An array that has the design's own spacing in wavelengths is the design's own array.
-    """
-    frequency, kept = changes.get("frequency_hz", site.frequency_hz), {}
-    for group in ("base_stations", "surfaces"):
-        built = getattr(made_for, group) if isinstance(made_for, Site) else ()
-        for index, array in enumerate(getattr(site, group)):
-            label, steps = f"{group}[{index}]", array.spacing_wavelengths
-            setters: tuple[str, ...] = (f"{label}.spacing", f"{group}.spacing")
-            setters += ("spacing_wavelengths",) * (group == "surfaces")
-            if steps is None or group in changes or any(x.startswith(setters) for x in changes):
-                continue
-            own = index < len(built) and np.array_equal(built[index].spacing_wavelengths, steps)
-            origin = made_for if own and isinstance(made_for, Site) else site
-            if not np.array_equal(origin.frequency_hz, frequency):
-                kept[f"{label}.spacing_m"] = steps * origin.wavelength_m
-                if group == "surfaces" and origin.frequency_hz != site.frequency_hz:
-                    _warn(
-                        f"{label} keeps the size that it was designed with, at "
-                        f"{origin.frequency_hz:.6g} Hz; to resize it, give its spacing_m"
-                    )
-    return kept
-
-
-def _check_surfaces(saved: SavedDesign, shapes: list[tuple[int, int]]) -> None:
-    """A pattern must be for surfaces of these shapes, in this order, or be one bare row."""
-    own, size = surface_shapes(saved), sum(map(math.prod, shapes))
-    if own == shapes or (own == [(1, size)] and not saved.result.get("site")):
-        return
-    theirs, ours = (" and ".join(f"{r}x{c}" for r, c in each) for each in (own, shapes))
-    hint = f"; several surfaces take one row of all {size:,} elements" * (len(shapes) > 1)
-    raise ValueError(f"the phases are for {theirs}, which does not fit the site's {ours}{hint}")
 
 
 def _on_samples(
@@ -302,27 +222,8 @@ def _on_samples(
         default = dataclasses.replace(default, holdout=CALIBRATION_HOLDOUT)
     where = setting.sample_setting(data, posing, origin, fields, default.changed(*use))
     if own and known is not record:
-        _warn("the channel samples have changed since the design was saved")
+        warnings.warn("the channel samples have changed since the design was saved", stacklevel=3)
     return where
-
-
-def _served_as_saved(saved: SavedDesign, where: Setting, own: bool) -> Setting:
-    """What is not given is as the design had it. Another site brings its own weights."""
-    users = saved.result.get("users") or ()
-    _, _, combine, serve, weights, share = where.posing
-    serve = serve or (None if combine else saved.result.get("serve"))
-    if serve != "together":
-        combine = combine or saved.result.get("combine")
-    as_many = len(users) == math.prod(where.model.user_shape)
-    if weights is None and (own or "site" not in where.record) and as_many:
-        weights = [user.get("weight", 1) for user in users]
-    weights = saved.result.get("weights") if weights is None and own else weights
-    if share is None and (own or combine == "tail"):
-        share = saved.tail_share
-    if combine == "worst" and where.model.endless and where.posing.combine is None:
-        combine = "tail"  # Its nearest kin, over conditions.
-    posing = where.posing._replace(combine=combine, serve=serve, weights=weights, tail_share=share)
-    return dataclasses.replace(where, posing=posing)
 
 
 def _draws(
