@@ -80,23 +80,24 @@ def obstacle(problem: Problem) -> str | None:
     if problem.control.own:
         return "nothing is known of what a user's own control can set"
     shape, name = _Shape.of(problem.ensemble), problem.reduction.name
+    several = shape.models > 1 or problem.ensemble.endless
     if problem.ensemble.endless:
         if name != "fair":
             return "over conditions, only 'fair' has a bound"
         shape = shape._replace(models=statistical.sample_size(problem.ensemble))
-    if shape.models > 1:
+    if several:
         if len(problem.ensemble.model_shape) > 1:
             return "no bound is known where each member is an ensemble itself"
         if name not in many.SCHEDULES:
             return f"a bound is known only for the combinations {', '.join(many.SCHEDULES)}"
     if problem.objective != "er":
-        if shape.models > 1:
+        if several:
             return "for several users, only 'er' has a bound"
         if not problem.ensemble.gaussian:
             return "on channel samples and traced paths, only 'er' has a bound"
         if not shape.signal.white:
             return "with correlated scatter, only 'er' has a bound"
-    return None if shape.rank_one else _too_large(shape, shape.models == 1 or name == "worst")
+    return None if shape.rank_one else _too_large(shape, not several or name == "worst")
 
 
 def _too_large(shape: _Shape, with_interferers: bool) -> str | None:

@@ -74,6 +74,12 @@ def test_reasons():
     assert "together" in reason(shapes(office(4)).replace(serve="together"))
 
 
+def test_an_area_too_large_for_two_conditions_still_has_a_bound_for_er_alone():
+    site = irsjax.preset("corridor", irs_shape=(256, 256), bs_shape=(8, 16))
+    model = jax.eval_shape(lambda site: irsjax.channel_model(site, "gaussian"), site)
+    assert "only 'er'" in irsjax.no_certificate_reason(model, "gp2")
+
+
 def test_a_large_surface_needs_no_square_matrix():
     program = str(jax.make_jaxpr(lambda m: bounds.prove(pose(m)))(shapes(office(128, users=1))))
     sizes = [np.prod(list(map(int, s.split(",")))) for s in re.findall(r"\[([\d,]+)\]", program)]
