@@ -12,7 +12,6 @@ import nbformat
 import pytest
 
 import irsjax
-from irsjax.files.cache import MAX_BYTES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,8 +47,6 @@ def _as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["IRSJAX_CACHE_DIR"])
-    # Without the limit, JAX would write files there that make the other workers' writes fail.
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", str(MAX_BYTES))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
 

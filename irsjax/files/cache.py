@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import importlib.util
+import importlib
 import os
 import stat
 import time
@@ -17,6 +17,9 @@ MAX_BYTES = 2**29
 
 _VARIABLE = "IRSJAX_CACHE_DIR"
 _CLOCK_SLACK_S = 2  # the coarsest file systems keep times to this
+# A write that was cut short is among the last, even where the file system notes no reads.
+_LAST_WRITTEN = 8
+_bounded: set[str] = set()
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -48,9 +51,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(chosen))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # The limit takes a lock even to read. Where there can be none, JAX would load nothing.
-    lockable = os.access(chosen, os.W_OK) and importlib.util.find_spec("filelock")
-    jax.config.update("jax_compilation_cache_max_size", MAX_BYTES if lockable else -1)
+    # JAX's own limit reads a file for each kept program, under a lock, before it writes another.
+    jax.config.update("jax_compilation_cache_max_size", -1)
+    _bounded.add(str(chosen))
     _watch()
     return chosen
 
@@ -92,24 +95,35 @@ def _watch() -> None:
 
 
 def _tend(folder: str, since: float) -> None:
-    """Delete the damaged programs among those used `since`, as JAX never replaces a file.
+    """Delete the damaged programs among those used `since`, as JAX never replaces a file."""
+    programs = statuses(folder, "-cache")
+    last = sorted(programs, key=lambda path: programs[path].st_mtime_ns)[-_LAST_WRITTEN:]
+    for path, status in programs.items():
+        if status.st_atime >= since or path in last:
+            with contextlib.suppress(OSError):
+                if not _whole(path, status.st_mtime_ns):
+                    os.unlink(path)
+    if folder in _bounded:
+        trim(programs, MAX_BYTES)
 
-    With a size limit JAX notes each use in a second file, and writes nothing while any program
-    lacks one, as those that were kept without a limit do.
-    """
-    names = set(os.listdir(folder))
-    bounded = jax.config.values["jax_compilation_cache_max_size"] > 0
-    for key in (name.removesuffix("-cache") for name in names if name.endswith("-cache")):
-        program, note = (os.path.join(folder, key + end) for end in ("-cache", "-atime"))
-        # Another process may delete any file at any moment.
-        with contextlib.suppress(OSError):
-            if bounded and key + "-atime" not in names:
-                written = os.stat(program).st_mtime_ns
-                Path(note).write_bytes(written.to_bytes(8, "little"))
-                os.utime(note, ns=(written, written))
-            used = os.stat(note).st_mtime if bounded else os.stat(program).st_atime
-            if used >= since and not _whole(program, os.stat(program).st_mtime_ns):
-                os.unlink(program)
+
+def statuses(folder: str | Path, suffix: str = "") -> dict[str, os.stat_result]:
+    """Those of a folder's files, of which another process may delete any at any moment."""
+    found = {}
+    for entry in os.scandir(folder):
+        if entry.name.endswith(suffix):
+            with contextlib.suppress(OSError):
+                found[entry.path] = entry.stat()
+    return found
+
+
+def trim(files: dict[str, os.stat_result], most_bytes: float) -> None:
+    """Delete the least recently used files beyond this size."""
+    for path in sorted(files, key=lambda path: -max(files[path].st_atime, files[path].st_mtime)):
+        most_bytes -= files[path].st_size
+        if most_bytes < 0:
+            with contextlib.suppress(OSError):
+                os.unlink(path)
 
 
 @functools.cache

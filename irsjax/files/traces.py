@@ -12,7 +12,6 @@ import hashlib
 import importlib
 import inspect
 import json
-import os
 import sys
 import zlib
 from collections.abc import Callable
@@ -24,6 +23,7 @@ import jaxlib
 import numpy as np
 
 from irsjax.files.atomic import atomic_write
+from irsjax.files.cache import statuses, trim
 from irsjax.numerics import programs
 
 MAX_BYTES = 2**26
@@ -119,20 +119,12 @@ def _traced(path: Path, function: Callable, leaves: list) -> _Kept:
         path.parent.mkdir(mode=0o700, exist_ok=True)
         with atomic_write(path) as file:
             file.write(packed)
-        _trim(path.parent)
+        trim(statuses(path.parent), MAX_BYTES)
     return _unpacked(packed)
 
 
 def _numbered(tree: Any) -> object:
     return tree.unflatten(range(tree.num_leaves))
-
-
-def _trim(folder: Path) -> None:
-    """Delete the least recently used programs beyond the limit."""
-    total = 0
-    for entry in sorted(os.scandir(folder), key=lambda entry: -entry.stat().st_mtime):
-        if (total := total + entry.stat().st_size) > MAX_BYTES:
-            os.unlink(entry)
 
 
 def described(value: Any) -> Any:

@@ -10,6 +10,7 @@ from irsjax.files import cache
 
 _PROGRAM = """
 import logging, os, sys
+from unittest import mock
 import jax, numpy as np
 from irsjax.files import cache
 
@@ -25,19 +26,23 @@ def loads():
 
 assert not loads()
 folder = cache.enable_cache(sys.argv[1])
-assert jax.config.jax_compilation_cache_max_size > 0, "the size limit needs filelock; install it"
-# Programs kept with no size limit have no record of their last use. Only the older has to go.
-older, newer, other = folder / "jit_a-0-cache", folder / "jit_b-0-cache", folder / "notes.txt"
-for written, path in enumerate((other, older, newer), 1):
+# Two of these fit. The one that was written first was read last, and one file is no program.
+read, older, newer, other = (folder / n for n in ("a-cache", "b-cache", "c-cache", "notes.txt"))
+for path, times in ((other, (1, 1)), (read, (5, 2)), (older, (3, 3)), (newer, (4, 4))):
     path.touch()
     os.truncate(path, cache.MAX_BYTES // 2)
-    os.utime(path, (written, written))
-assert not loads() and loads()
-assert other.exists() and newer.exists() and not older.exists()
+    os.utime(path, times)
+with mock.patch.object(cache, "_whole"):
+    assert not loads() and loads()
+assert [path.exists() for path in (other, read, older, newer)] == [True, True, False, True]
 (entry,) = folder.glob("*lambda*-cache")
 for damaged in (entry.read_bytes()[:-9], b"", bytes(999)):
     entry.write_bytes(damaged)
     assert not loads() and loads()
+# Where reads leave no mark, the last writes are still checked.
+entry.write_bytes(b"")
+cache._tend(str(folder), float("inf"))
+assert not entry.exists()
 """
 
 
