@@ -36,8 +36,11 @@ class Profile(Record):
     def form(self, v: Array | None) -> Array:
         """vᴴCv. None stands for independent uniform phases, and gives the trace."""
         if v is None or self.white:
-            powers = abs2(self.factors if v is None else self.factors * v[None])
-            return product("...tn,tn->...", self._kernel_diagonals(), powers)
+            # v goes with the BS's side, so that many users and many v make one matrix product.
+            shared = self._kernel_diagonals()
+            shared = shared if v is None else shared * jnp.broadcast_to(abs2(v), shared.shape)
+            over_elements = (((0, 1), (shared.ndim - 2, shared.ndim - 1)), ((), ()))
+            return lax.dot_general(abs2(self.factors), shared, over_elements, lax.Precision.HIGHEST)
         w = self.factors.conj() * v[None]
         spread = product("...tnm,tm->...tn", self.kernels, w)
         return jnp.maximum(product("...tn,tn->...", spread, w.conj()).real, 0)

@@ -5,6 +5,8 @@ Rice density r·exp(−(r − a)²/2)·i0e(a r) over the smaller tail, so that t
 accuracy. They broadcast their arguments.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +14,8 @@ from jax.scipy.special import ndtri
 
 from irsjax.numerics.safe import epsilon, gauss_legendre, ratio, safe_sqrt
 
-_NEWTON_STEPS = 4
+# Newton's steps before the last, which doubles their digits.
+_ROUGH_STEPS = 3
 
 
 @jax.custom_jvp
@@ -31,7 +34,12 @@ def _i0e_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return value, jnp.where(large, series, lax.bessel_i1e(z) - value) * tangents[0]
 
 
-def _tail(a: Array, b: Array, gap: Array, side: Array) -> Array:
+def _rough_i0e(z: Array) -> Array:
+    """The same to seven digits, which XLA works out in a seventh of float64's time."""
+    return lax.bessel_i0e(z.astype(jnp.float32)).astype(z.dtype)
+
+
+def _tail(a: Array, b: Array, gap: Array, side: Array, i0e: Callable = _i0e) -> Array:
     """The mass below (side −1) or above (side +1) b = a + gap, times exp(gap²/2)."""
     nodes, weights = gauss_legendre(16)
     outward = side * gap
@@ -39,7 +47,7 @@ def _tail(a: Array, b: Array, gap: Array, side: Array) -> Array:
     reach = jnp.where(side < 0, jnp.minimum(reach, b), reach)
     step = (side * reach)[..., None] * nodes
     r = b[..., None] + step
-    density = r * jnp.exp(-step * (gap[..., None] + step / 2)) * _i0e(a[..., None] * r)
+    density = r * jnp.exp(-step * (gap[..., None] + step / 2)) * i0e(a[..., None] * r)
     return reach * (density @ weights)
 
 
@@ -64,15 +72,16 @@ def power_quantile(noncentrality: Array, outage: Array) -> Array:
     side, target = jnp.where(upper, 1.0, -1.0), jnp.log(jnp.where(upper, 1 - outage, outage))
     a, side = jnp.broadcast_arrays(a, side)
 
-    def newton(_: int, b: Array) -> Array:
+    def newton(b: Array, i0e: Callable) -> Array:
         gap = b - a
-        mass = _tail(a, b, gap, side)
+        mass = _tail(a, b, gap, side, i0e)
         miss = jnp.log(mass) - gap * gap / 2 - target
-        return b * jnp.exp(side * miss * mass / (b * b * lax.bessel_i0e(a * b)))
+        return b * jnp.exp(side * miss * mass / (b * b * _rough_i0e(a * b)))
 
     near = jnp.minimum(rayleigh2 * jnp.exp(jnp.minimum(noncentrality, 60)), 1 + rayleigh2 / 2)
     start = jnp.sqrt(jnp.maximum(a + z, 0) ** 2 + jnp.minimum(near, jnp.where(upper, 1, 0.5)))
-    return lax.fori_loop(0, _NEWTON_STEPS, newton, start) ** 2 / 2
+    rough = lax.fori_loop(0, _ROUGH_STEPS, lambda _, b: newton(b, _rough_i0e), start)
+    return newton(rough, _i0e) ** 2 / 2
 
 
 @power_quantile.defjvp
