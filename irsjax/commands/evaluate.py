@@ -6,8 +6,8 @@
   irsjax evaluate --design=design.json --measurements=other.csv
   irsjax evaluate --pattern=phases.csv --values=degrees --site=office.toml
 
-Without other flags, the design is scored on what it was made for. It has its own hardware and
-groups; the hardware flags describe a --pattern.
+Without other flags, the design is scored on what it was made for. It has its own hardware, so
+those flags, but for --group, only describe a --pattern.
 """
 
 import warnings
@@ -18,7 +18,6 @@ from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.source import Source
 from irsjax.commands import (
-    design,
     measurement_flags,
     outputs,
     plan_flags,
@@ -35,7 +34,7 @@ from irsjax.files.patterns.formats import read_pattern
 from irsjax.numerics import limits
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.plots.design import plot_design
-from irsjax.plots.style import figure_format
+from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.runs import scoring
 from irsjax.studies.runs.evaluation import CALIBRATION_HOLDOUT, run_evaluation
 from irsjax.studies.runs.saved import SavedDesign
@@ -51,8 +50,12 @@ FLAGS = {
         "shows; a doubtful one is refused."
     ),
     **outputs.FLAGS,
-    "plot": design.FLAGS["plot"],
+    "plot": Option(
+        f"Draw the phases to this file ({', '.join(FORMATS)}): a site's floor plan, a codebook's "
+        "patterns, or else the beam. Default: none."
+    ),
     **plan_flags.FLAGS,
+    "target": Option(f"{plan_flags.TARGET_HELP} Default: as saved, or else none."),
     "objective": Option(
         f"What objective_value and the certificate are for: {', '.join(OBJECTIVES)}. "
         "Default: as saved."

@@ -13,11 +13,9 @@ from irsjax.plots.report import check_report_path
 from irsjax.studies.placing import words
 
 LEVELS = "10dB of mean SINR, -85dBm received, 2.5bit/s/Hz or 500Mbit/s."
+TARGET_HELP = f"Report the share of a site's area or users that reaches this: {LEVELS}"
 FLAGS = {
-    "target": Option(
-        f"Report the share of a site's area or users that reaches this: {LEVELS} "
-        "Default: a saved design's own, or none."
-    ),
+    "target": Option(f"{TARGET_HELP} Default: none."),
     "report": Option("Write a site's plan to this .html file, as one page. Default: none."),
 }
 _WIDTH = 88

@@ -40,6 +40,8 @@ _SECTIONS = 32
 _IN_A_SECTION, _MEASURED_IN_A_SECTION = 512, 64
 # For users served together: the mountings in a section, and the slots of each.
 _MOUNTINGS, _SLOTS = 8, 64
+# The subkey of the conditions that every figure is scored on. No solver's iteration has it.
+_UNSEEN = np.uint32(2**32 - 2)
 
 
 class Coverage(Record):
@@ -132,7 +134,7 @@ def coverage(
 @program("share")
 def cover(key: Array, problem: Problem, v: Array, share: float) -> Coverage:
     """`coverage` for a problem."""
-    spread = objective_spread(draws.subkey(key, np.uint32(2**32 - 2)), in_precision(problem), v)
+    spread = objective_spread(draws.subkey(key, _UNSEEN), in_precision(problem), v)
     found, errors = spread.with_error(functools.partial(levels_db, share=share))
     return Coverage(*found, Coverage(*errors), spread.values.size, share)  # type: ignore[call-arg]
 
@@ -169,7 +171,7 @@ def figure_levels(
 ) -> tuple[Array, Array]:
     """A figure's median and what all but `share` reach, (2,), and their standard errors."""
     problem, radio = in_precision((problem, radio))
-    spread = figure_spread(draws.subkey(key, np.uint32(2**32 - 2)), problem, v, name, radio)
+    spread = figure_spread(draws.subkey(key, _UNSEEN), problem, v, name, radio)
     return spread.with_error(lambda s: jnp.stack([s.quantile(0.5), s.quantile(share)]))
 
 

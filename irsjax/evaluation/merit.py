@@ -62,17 +62,10 @@ def report_on(problem: Problem, v: Array, calibration: Calibration | None = None
     return warn_of_outage(silent_report(problem, v, calibration), calibration is not None)
 
 
-def silent_report(
-    problem: Problem,
-    v: Array,
-    calibration: Calibration | None = None,
-    *,
-    key: Array = FIXED_KEY,
-    slots: int | None = None,
-) -> Report:
-    """The same with no warning. A caller that pools many may give each a key, and fewer slots."""
+def silent_report(problem: Problem, v: Array, calibration: Calibration | None = None) -> Report:
+    """The same with no warning."""
     if not problem.noiseless:
-        return measure(key, problem, v, slots or problem.report_slots, calibration, sharpen=True)
+        return measure(FIXED_KEY, problem, v, problem.report_slots, calibration, sharpen=True)
     nominal = nominal_outage(problem, calibration)
     return for_objective(_exact(shared_by_objectives(problem), v, nominal), problem.objective)
 

@@ -17,6 +17,10 @@ Numbers = ArrayLike | Sequence["Numbers"]
 Grid = tuple[int, int]
 
 
+class Usual(int):
+    """A count that the user did not state, and that may therefore follow what a problem needs."""
+
+
 class Quantity(Protocol):
     """A checked field of a record. It is given as `Numbers`, and read back as a NumPy array.
 

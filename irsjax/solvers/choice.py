@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 
 from irsjax.numerics.checks import check_choice, show
+from irsjax.numerics.types import Usual
 from irsjax.objectives.problem import Problem
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.ssca import SSCA, Usual
+from irsjax.solvers.ssca import SSCA
 from irsjax.solvers.strategy import Strategy
 
 Solver = SSCA | Certified | Optax

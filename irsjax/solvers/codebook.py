@@ -22,7 +22,7 @@ _MOST_STARTS, _ENTRIES_OF_ALL_STARTS = 32, 2**16  # which cost as much as one ru
 
 def count_starts(users: Ensemble) -> int:
     """The runs for a codebook. A few users can be shared out in a few ways, of unequal worth."""
-    entries = math.prod(users.model_shape) * users.num_elements
+    entries = math.prod(users.model_shape) * users.num_elements * (users.num_samples or 1)
     return 1 if users.endless else at_once(entries, _MOST_STARTS, _ENTRIES_OF_ALL_STARTS)
 
 

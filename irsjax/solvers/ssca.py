@@ -20,6 +20,7 @@ from irsjax.numerics.safe import (
     scaled,
     unit,
 )
+from irsjax.numerics.types import Usual
 from irsjax.solvers.curvature import Curvature, Diagonal, Known, Learned, first_curvature, turned
 from irsjax.solvers.goal import Goal
 
@@ -33,12 +34,6 @@ _AVERAGING_DECAY, _STEP_DECAY = 0.55, 0.6
 # Over conditions, c₁ is a mean of the last ten slopes, and steps fall evenly from 1 rad to nothing.
 # The first steps shake off poor optima: from 0.15 rad, the office's tail ends 3 dB lower.
 _FRESH_AVERAGING = 0.1
-
-
-class Usual(int):
-    """A count that the user did not choose, so that a model which needs more may have more."""
-
-
 _USUAL_ITERATIONS = Usual(60)
 
 

@@ -65,14 +65,12 @@ def _normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 
 
-def algorithm_1(
-    rng: np.random.Generator, p: Problem, v: np.ndarray, size: int = 10
-) -> Iterator[np.ndarray]:
-    """The iterates of the paper's Algorithm 1 for `er`, on whole matrices, from v.
+def algorithm_1(rng: np.random.Generator, p: Problem, v: np.ndarray) -> Iterator[np.ndarray]:
+    """The iterates of the paper's Algorithm 1 for `er`, on batches of 10 whole matrices, from v.
 
     ρₜ = t^−0.6, ωₜ = t^−0.7 and τ = mean|c₁|. The mean and the scales follow the products.
     """
-    elements, antennas = p.rows.shape[-1], len(p.departure)
+    size, elements, antennas = 10, p.rows.shape[-1], len(p.departure)
     std, error = p.estimate_std * math.sqrt(0.5), p.spread(p.error_std)
     c1 = np.zeros_like(v)
     for t in itertools.count(1):

@@ -62,7 +62,7 @@ def _on_area(site: irsjax.Site) -> Callable[[np.ndarray, Sequence | None], float
 
 
 def _area(folder: Path, name: str, tolerance_deg: float, patterns: int) -> Work:
-    site = irsjax.preset("corridor", **{"surfaces[0].facing_tolerance_deg": tolerance_deg})
+    site = irsjax.preset("corridor", **{"surfaces[0].facing_tolerance_deg": tolerance_deg or None})
     command = ["design", _site_flag(folder, site), *[f"--codebook={patterns}"] * (patterns > 1)]
     settings: dict[str, object] = {"tolerance_deg": tolerance_deg, "patterns": patterns}
     return Work(name, command, _on_area(site), "area", settings)

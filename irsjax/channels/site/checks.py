@@ -14,10 +14,9 @@ from irsjax.channels.fields import MIN_DISTANCE_M
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import LEAST_ONWARD_DB, too_strong
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
-from irsjax.channels.site.subbands import Usual
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
-from irsjax.numerics.types import AnyArray
+from irsjax.numerics.types import AnyArray, Usual
 from irsjax.surface.arrays import dot, frame
 from irsjax.surface.cell import Cell
 from irsjax.surface.regions import encloses

@@ -9,9 +9,9 @@ import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M, MOST_SPACING_WAVELENGTHS, doubt_of
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
-from irsjax.channels.site.subbands import Usual, needed_subbands
+from irsjax.channels.site.subbands import needed_subbands
 from irsjax.numerics.checks import is_traced
-from irsjax.numerics.types import AnyArray
+from irsjax.numerics.types import AnyArray, Usual
 from irsjax.surface.arrays import crossings, dot, frame
 
 if TYPE_CHECKING:

@@ -34,12 +34,12 @@ from irsjax.channels.site.nodes import (
     User,
     Wall,
 )
-from irsjax.channels.site.subbands import Cut, Usual, usual_subbands
+from irsjax.channels.site.subbands import Cut, usual_subbands
 from irsjax.channels.source import Index, Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.records import static
-from irsjax.numerics.types import Grid, Numbers, Quantity, default
+from irsjax.numerics.types import Grid, Numbers, Quantity, Usual, default
 from irsjax.surface.arrays import SPEED_OF_LIGHT, namespace
 from irsjax.surface.cell import Cell
 

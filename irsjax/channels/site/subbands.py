@@ -15,7 +15,7 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.paths import table
 from irsjax.numerics import limits
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.types import AnyArray
+from irsjax.numerics.types import AnyArray, Usual
 from irsjax.surface.arrays import SPEED_OF_LIGHT, element_offsets
 from irsjax.surface.cell import Cell
 
@@ -27,10 +27,6 @@ _MOST_WORK = 2**22
 _DRAWN = 128  # the conditions in one of a solver's iterations
 # A traced path this far below the strongest of its kind adds no ripple to speak of.
 _FAINT_DB = 40
-
-
-class Usual(int):
-    """A number of sub-bands that nobody stated, and that follows the site when it changes."""
 
 
 class Cut(Record):

@@ -12,12 +12,13 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.site.nodes import Surface
 from irsjax.channels.site.source import Site
-from irsjax.channels.site.subbands import Usual, usual_subbands
+from irsjax.channels.site.subbands import usual_subbands
 from irsjax.evaluation.coverage import afresh
 from irsjax.numerics import draws
 from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.safe import in_precision
+from irsjax.numerics.types import Usual
 from irsjax.objectives.folding import folded
 from irsjax.solvers.driver import iterate
 from irsjax.solvers.ssca import SSCA
