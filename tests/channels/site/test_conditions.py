@@ -222,6 +222,7 @@ def test_users_served_together_under_a_tolerance():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_loose_office_reaches_the_best_known():
     site = irsjax.preset("corridor", **{"surfaces[0].facing_tolerance_deg": 2})
     model = irsjax.channel_model(site)
