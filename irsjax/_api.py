@@ -27,6 +27,7 @@ from irsjax.channels.source import (
 )
 from irsjax.channels.statistics import Covariances, covariances, mean_channel
 from irsjax.channels.users import Users
+from irsjax.controls.own import OwnControl as Control
 from irsjax.evaluation.calibration import calibrate
 from irsjax.evaluation.coverage import Coverage, coverage
 from irsjax.evaluation.holdout import SampleDesign, design_from_samples
@@ -48,10 +49,10 @@ from irsjax.files.sources.sites import load_site
 from irsjax.files.sweeps.tables import load_sweep
 from irsjax.objectives.making import objective_value, sampled_objective
 from irsjax.objectives.own import OwnObjective as Objective
-from irsjax.objectives.report import MeasuredRates, PerSlot, Report, Trial
 from irsjax.objectives.wmmse import wmmse
 from irsjax.plots.design import plot_design
 from irsjax.plots.report import write_report
+from irsjax.report import MeasuredRates, PerSlot, Report, Trial
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.design import (
     Certificate,
@@ -61,7 +62,7 @@ from irsjax.solvers.design import (
     design_phases,
     no_certificate_reason,
 )
-from irsjax.solvers.optax_solver import Optax, OptimizerWarning
+from irsjax.solvers.optax import Optax, OptimizerWarning
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.solvers.ssca import SSCAState
 from irsjax.solvers.surrogates import SSCA
@@ -77,7 +78,6 @@ from irsjax.studies.sweeps.table import SweepTable
 from irsjax.surface.cell import Cell
 from irsjax.surface.geometry import steering_vector
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
-from irsjax.surface.own import OwnControl as Control
 from irsjax.surface.phases import from_phases, to_phases
 from irsjax.terms import g0, gk
 

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from irsjax.channels.band import has_subbands
 from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.model import COMMON_SLOTS, SOLVED_AS_GAUSSIAN
 from irsjax.numerics.chunks import CACHE, at_once
 
 # The starts, and the iterations in each, after which more gained under 0.05 dB on the test sites.
@@ -44,6 +44,8 @@ _QUICK_SLOTS, _ALL_QUICK_SLOTS = 2**14, 2**16
 _MOST_QUICK_SLOTS, _FEWEST_SLOTS = 2**19, 256
 # Conditions are many, and only their pooled figures count.
 _SLOTS_OF_A_CONDITION = 128
+# Those in a section of a score, which give a 5% tail to about 0.1 dB, and those that get slots.
+_IN_A_SECTION, _WITH_SLOTS = 512, 64
 PAPERS_SLOTS = 10_000
 _QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
 
@@ -52,6 +54,7 @@ _PRODUCTS = 2**24
 # A physical report takes up to 8 times as many, while that draws no more entries of H and g.
 _MOST_CHUNKS, _MOST_ENTRIES = 8, 2**25
 _ROWS_IN_A_BATCH = 256
+_SHARED_MOUNTINGS = 8  # in a section of a score
 
 
 class Sizes(NamedTuple):
@@ -60,7 +63,7 @@ class Sizes(NamedTuple):
     users: Ensemble
     search: str  # a row of the table of searches
     quadratures: int | None = None  # in one user's objective, or None where that needs slots
-    codebook: bool = False
+    rugged: bool = False  # whether it takes the steps of a sampled one even on listed users
     own_slots: int = 0  # those of an `Objective`
 
 
@@ -76,60 +79,60 @@ class Effort(NamedTuple):
     quick_chunk_slots: int  # the same, where short cuts are allowed
     report_slots: int  # behind a report for which no count is given
     round_slots: int  # of each drawn member of a score
+    round_members: int  # in each round of a score
+    members_with_slots: int  # in each of its sections
 
 
 def effort(sizes: Sizes) -> Effort:
     """The effort for a problem of these sizes."""
     users, search = sizes.users, sizes.search
-    if sampled := users.sampled or sizes.codebook:
+    if sampled := users.sampled or sizes.rugged:
         search = "sampled tail" if users.sampled and search == "tail" else "sampled"
     starts, iterations = _SEARCHES[search]
-    if not (sampled or users.gaussian or sizes.own_slots or search == "together"):
+    on_slots = users.channel not in SOLVED_AS_GAUSSIAN
+    if on_slots and not (sampled or sizes.own_slots or search == "together"):
         iterations = max(iterations, _ITERATIONS_ON_SLOTS)
-    if sizes.codebook and not users.sampled:
+    if sizes.rugged and not users.sampled:
         entries = math.prod(users.model_shape) * users.num_elements * (users.num_samples or 1)
         starts = at_once(entries, _MOST_CODEBOOK_STARTS, _ENTRIES_OF_ALL_STARTS)
-    slots = _together(users) if sizes.search == "together" else _in_turn(sizes)
-    return Effort(starts, iterations, _MEMBERS if sampled else None, *slots)
-
-
-def search_in_turn(users: Ensemble) -> str:
-    """The row of the table for users who are served in turn."""
-    return users.reduction.name or ("band" if has_subbands(users) else "one model")
+    members, *slots = _together(users) if sizes.search == "together" else _in_turn(sizes)
+    return Effort(starts, iterations, members if sampled else None, *slots)
 
 
 def _in_turn(sizes: Sizes) -> tuple[int, ...]:
-    users = sizes.users
-    each = users.num_slots * _slot_cost(users)
+    users, model = sizes.users, sizes.users.models
+    each = model.num_slots * _slot_cost(users)
     if sizes.quadratures is not None:
         each = users.num_elements * users.num_antennas // 8 + sizes.quadratures * _QUADRATURE_COST
     cost = sizes.own_slots * whole_slot_entries(users) or math.prod(users.model_shape) * each
-    chunk = users.num_samples or at_once(users.slot_entries, _MOST_CHUNK_SLOTS, CACHE)
-    if not (users.true_fading or users.sampled):
-        return 64, cost, chunk, chunk, PAPERS_SLOTS, PAPERS_SLOTS
-    report = quick_slots(users)
-    return 64, cost, chunk, min(report, _MOST_CHUNK_SLOTS), report, report
+    chunk = quick = users.num_samples or at_once(model.slot_entries, _MOST_CHUNK_SLOTS, CACHE)
+    report = PAPERS_SLOTS
+    if users.sampled or users.channel not in COMMON_SLOTS:
+        report = quick_slots(users)
+        quick = min(report, _MOST_CHUNK_SLOTS)
+    return _MEMBERS, 64, cost, chunk, quick, report, report, _IN_A_SECTION, _WITH_SLOTS
 
 
 def _together(users: Ensemble) -> tuple[int, ...]:
-    (count,), antennas, models = users.user_shape, users.num_antennas, math.prod(users.model_shape)
+    count, antennas, slots = users.axes.users or 1, users.num_antennas, users.models.num_slots
+    models = count * (users.axes.subbands or 1)
     # Many users' slots are dear, and 4 came within 0.2% of 32 for 70 of them.
     batch = max(at_once(count, 32, _ROWS_IN_A_BATCH), 4)
     beamforming = 40 * antennas * (count + antennas)  # over all of WMMSE's iterations
-    cost = models * users.num_slots * (_slot_cost(users) + beamforming)
+    cost = models * slots * (_slot_cost(users) + beamforming)
     affordable = max(at_once(models * count * antennas, budget=_PRODUCTS), _FEWEST_SLOTS)
-    chunk = users.num_samples or min(users.num_slots, affordable)
+    chunk = users.num_samples or min(slots, affordable)
     entries = chunk * users.num_elements * (antennas + count)
-    report = chunk * at_once(entries, _MOST_CHUNKS if users.physical else 1, _MOST_ENTRIES)
-    if models == 1 and users.physical and not users.sampled:  # It has nobody to share with.
-        report = quick_slots(users)
+    chunks = at_once(entries, _MOST_CHUNKS if users.channel == "physical" else 1, _MOST_ENTRIES)
     # For one mounting, 256 slots give a user's rate to about 0.05 bit/s/Hz.
-    return batch, cost, chunk, chunk, report, min(chunk // 4, _FEWEST_SLOTS)
+    of_a_round = min(chunk // 4, _FEWEST_SLOTS), *[_SHARED_MOUNTINGS * count] * 2
+    # Under tolerances, each slot of a step has a mounting of its own.
+    return batch * count, batch, cost, chunk, chunk, chunk * chunks, *of_a_round
 
 
 def _slot_cost(users: Ensemble) -> int:
     """Roughly the operations in one user's slot. A Gaussian model draws no whole matrices."""
-    return 64 + (0 if users.gaussian else users.slot_entries // 4)
+    return 64 + (0 if users.channel in SOLVED_AS_GAUSSIAN else users.models.slot_entries // 4)
 
 
 def whole_slot_entries(users: Ensemble) -> int:

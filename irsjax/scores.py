@@ -17,7 +17,7 @@ from irsjax.channels.band import flat_sinr
 from irsjax.channels.radio import Radio
 from irsjax.channels.reductions import Reduction, ascending, normalised
 from irsjax.numerics.records import Record, static
-from irsjax.objectives.report import Report
+from irsjax.report import Report
 from irsjax.surface.arrays import namespace
 
 # Up to one member fewer than this, the replicates' signs are orthogonal.
@@ -176,7 +176,7 @@ class Scores(Record):
     """All that one pattern gives. `scores[name]` is one of `FIGURES`, for every member.
 
     Attributes:
-        powers: the closed forms of `Problem.powers`, each (members, sub-bands).
+        powers: the closed forms of `mean_powers`, each (members, sub-bands).
         report: the figures that need slots or quadrature, each (members,), if any was asked for.
             One that is of all the users together has a value for each mounting.
         members: those of `powers`.
@@ -204,7 +204,7 @@ class Scores(Record):
     def power(self, name: str, pool: Callable[..., Array] | None = None) -> Distribution:
         """One of the `powers`. Its sub-bands are pooled by `pool`, or else by their mean."""
         parts = self.powers[name]
-        values = pool(parts, axis=-1) if pool and parts.shape[-1] > 1 else parts.mean(axis=-1)
+        values = pool(parts) if pool else parts.mean(axis=-1)
         return Distribution(values, *self.members, sections=self.sections)
 
     def reported(self, pick: Callable[[Report], Any]) -> Distribution:

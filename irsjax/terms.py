@@ -13,14 +13,14 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from irsjax.channels.band import NO_ONE_CHANNEL, has_subbands
+from irsjax.channels.band import NO_ONE_CHANNEL
 from irsjax.channels.csi import CsiError
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
+from irsjax.channels.model import Model
 from irsjax.channels.posterior import Posterior
-from irsjax.channels.protocol import Model
-from irsjax.channels.source import Source, as_model
+from irsjax.channels.source import Source, as_ensemble
 from irsjax.numerics.checks import check_choice
 from irsjax.numerics.marcum import marcum_p, power_quantile
 from irsjax.numerics.programs import program
@@ -212,24 +212,24 @@ def rate(power: Array, interference: Array) -> Array:
     return jnp.log1p(ratio(power, interference)) / jnp.log(2.0)
 
 
-def gk(model: Ensemble | Source, v: Array) -> Array:
+def gk(model: AnyModel | Source, v: Array) -> Array:
     """Each interferer's mean power over the noise, Pₖ gₖ(v)/σ², of shape (K,).
 
     Args:
         model: any model. Several users add a leading axis.
         v: (N,), of any modulus.
     """
-    model = as_model(model)
+    model = as_ensemble(model)
     return _gk(model, as_v(v, model.irs_shape))
 
 
 @program()
 def _gk(model: Ensemble, v: Array) -> Array:
-    return in_precision(model).map(lambda one: one.across(lambda m, v: g_k(m.interferers, v), v))
+    return in_precision(model).map(lambda one, v: g_k(one.interferers, v), v).mean(axis=-2)
 
 
 def g0(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     v: Array,
     estimate: Channel | tuple[ArrayLike, ArrayLike],
     rule: str = "er",
@@ -243,7 +243,7 @@ def g0(
             several users, the last of the leading axes is theirs.
         rule: "er", "gp1", "gp2" or "exact".
     """
-    model = as_model(model)
+    model = as_ensemble(model)
     v, channel = as_v(v, model.irs_shape), as_estimate(estimate, cascade_shape(model))
     return _g0(model, v, channel, check_choice("rule", rule, RULES))
 
@@ -257,10 +257,11 @@ def _g0(model: Ensemble, v: Array, estimate: Channel, rule: str) -> Array:
 
 
 def over_rows(users: Ensemble, function: Callable[..., T], rows: Array, *each: Array | None) -> T:
-    """`users.map` over rows (..., *user_shape, M), with the users' axes put back as they were."""
-    if has_subbands(users):
+    """`function(model, rows, *each)` for rows (..., members, M), whose axes keep their order."""
+    if users.axes.subbands:
         raise ValueError(NO_ONE_CHANNEL)
     front = tuple(range(len(users.user_shape)))
     back = tuple(axis - len(front) - 1 for axis in front)
-    found = users.map(function, jnp.moveaxis(rows, back, front), *each)
+    rows = jnp.moveaxis(rows, back, front)
+    found = users.map_users(lambda user, *own: function(user.models, *own), rows, *each)
     return jax.tree.map(lambda part: jnp.moveaxis(part, front, back), found)

@@ -12,11 +12,15 @@ PACKAGE = Path(irsjax.__file__).parent
 LAYERS = [
     *(
         "_version",
+        "idle",
         "numerics",
         "surface",
         "channels",
+        "controls",
         "terms",
         "effort",
+        "report",
+        "problem",
         "objectives",
         "proofs",
         "solvers",

@@ -76,7 +76,7 @@ def test_a_deaf_eavesdropper_gives_the_plain_design(book):
     assert table["objective_value", "proposed"][1] > table["objective_value", "design"][1] + 1
     assert 6.5 <= table["bob", "proposed"][1] < 6.65
     assert table["constraints_met"].all() and np.isnan(table["optimality_gap"]).all()
-    assert "No proof applies" in repr(table)
+    assert "no certified upper bound" in repr(table)
 
 
 def test_all_power_to_one_side_gives_the_plain_design(book):

@@ -21,7 +21,7 @@ class CsiError(Record):
     direct_share: Array  # relative δ₂²
     cascaded_radius: Array  # ε₁
     direct_radius: Array  # ε₂
-    cascaded_deviation: Array  # √d₁, which unlike d₁ has a slope in δ₁ at 0
+    cascaded_deviation: Array  # √d₁, which unlike d₁ has a derivative in δ₁ at 0
     direct_deviation: Array  # √d₂
     outage: Array  # 1 − ρ, kept as such because ρ near 1 loses digits
 

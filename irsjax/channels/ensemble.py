@@ -1,379 +1,340 @@
-"""Models that share the phases, with weights and a reduction. One model is an ensemble of one."""
+"""Models that share the phases, stacked on the axes (mounting, user, sub-band), with weights.
 
-import functools
+A member is one user under one mounting. Figures have one axis of members, mounting after mounting,
+and one user alone has none.
+"""
+
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.csi import CsiError
-from irsjax.channels.link import Link
-from irsjax.channels.matrices import Channel
-from irsjax.channels.reductions import Reduction
+from irsjax.channels import stacks
+from irsjax.channels.band import Band
+from irsjax.channels.codebook import Codebook, Phases
+from irsjax.channels.fading import on_channel
+from irsjax.channels.link import Link, with_links
+from irsjax.channels.model import BATCHED, SOLVED_AS_GAUSSIAN, Model, Several
+from irsjax.channels.reductions import TAIL_SHARE, Reduction, reduction_of
+from irsjax.channels.users import Users, check_model
 from irsjax.numerics.checks import check_index
-from irsjax.numerics.chunks import WHOLE, at_once
-from irsjax.numerics.records import Record
+from irsjax.numerics.chunks import at_once
+from irsjax.numerics.records import static
 from irsjax.numerics.safe import ratio, real_dtype
-
-if TYPE_CHECKING:
-    from irsjax.channels.protocol import Model
-    from irsjax.surface.cell import Cell
+from irsjax.numerics.types import Key, PerMember
+from irsjax.surface.cell import Cell
 
 T = TypeVar("T")
 
 # Drawn members come in so many independent sections. The spread of a figure over them gives its
 # standard error, to about an eighth.
 SECTIONS = 32
+# A mounting costs about as much as a dozen places, and adds less to the variance than they do.
+PLACES_EACH = 16
 
 
-class Ensemble(Record):
-    """What solvers, proofs and reports see of the channels. The defaults are those of one model."""
+class Axes(NamedTuple):
+    """The length of each axis. One that is None is left out of the arrays and of the figures."""
 
-    if TYPE_CHECKING:  # A model has these as fields or constants, and a batch asks its members.
+    mountings: int | None = None
+    users: int | None = None
+    subbands: int | None = None
 
-        @property
-        def irs_shape(self) -> tuple[int, int]: ...
-        @property
-        def csi(self) -> CsiError: ...
-        @property
-        def serve(self) -> str: ...
-        @property
-        def gaussian(self) -> bool: ...
-        @property
-        def physical(self) -> bool: ...
-        @property
-        def true_fading(self) -> bool: ...
-        @property
-        def exact_mean(self) -> bool: ...
-        @property
-        def num_elements(self) -> int: ...
-        @property
-        def num_antennas(self) -> int: ...
-        @property
-        def num_samples(self) -> int | None: ...
-        @property
-        def num_slots(self) -> int: ...
-        @property
-        def slot_entries(self) -> int: ...
-        @property
-        def sole(self) -> "Model | None": ...
-        @property
-        def cell(self) -> "Cell | None": ...
-        def draw(self, key: Array) -> tuple[Channel, Channel]: ...
-        def reached(self) -> Array: ...
+
+class Ensemble(Several):
+    """What solvers, proofs and reports see of the channels.
+
+    Attributes:
+        models: every array has the leading `axes`.
+        drift: with a `cell`, each state's v over its v at the carrier. It has those axes too.
+        weights: (users,), the same under every mounting.
+        shared: the starts of the paths of arrays that lack the users' axis. They are the BS's side
+            of each link, such as ".models.serving.los".
+
+    The rest are as for `Users` and `Band`.
+    """
+
+    models: Model
+    axes: Axes = static(default=Axes())
+    drift: Array | None = None
+    weights: Array | None = None
+    shared: stacks.Shared = static(default=())
+    cell: Cell | None = static(default=None)
+    combine: str = static(default="fair")
+    serve: str = static(default="in_turn")
+    tail_share: float = static(default=TAIL_SHARE)
+
+    # Whether its members are only a sample of those that it stands for.
+    sampled: ClassVar[bool] = False
 
     @property
     def user_shape(self) -> tuple[int, ...]:
-        """The axes that each figure has."""
-        return ()
+        """The axis of members."""
+        mountings, users, _ = self.axes
+        return () if users is None else ((mountings or 1) * users,)
+
+    @property
+    def model_shape(self) -> tuple[int, ...]:
+        """That, and any axis of sub-bands."""
+        return (*self.user_shape, *filter(None, self.axes[2:]))
 
     @property
     def reduction(self) -> Reduction:
-        return Reduction()
+        """What makes one number of the members' objectives."""
+        return reduction_of(self.combine, self.tail_share) if self.user_shape else Reduction()
 
-    @property
-    def sampled(self) -> bool:
-        """Whether its members are only a sample, so that a solver should take `drawn` ones."""
-        return False
-
-    @property
-    def num_listed(self) -> int:
-        """The number of users that have a weight."""
-        return (*self.user_shape, 1)[0]
-
-    def drawn(self, key: Array, count: int) -> "Ensemble":
-        """Up to `count` fresh members, where it is sampled."""
-        return self
-
-    def listed(self, key: Array, count: int) -> "Ensemble":
-        """The same, as an ensemble that stores its members."""
-        return self
-
-    def redrawn(self, key: Array, count: int) -> Self:
-        """The same with other members of its own: a key's sections, of about `count` each."""
-        return self
-
-    @property
-    def unseen_rounds(self) -> int:
-        """The rounds of `unseen` members that figures are scored on, where it is sampled."""
-        return 1
-
-    def unseen(self, key: Array, index: Array) -> tuple["Ensemble", "Ensemble"]:
-        """One round: the members for closed forms, and those of them that get slots too."""
-        return self, self
-
-    @property
-    def sections(self) -> int:
-        """The independent, equal parts that its own members fall into, in their order."""
-        return 1
-
-    def served(self, serve: str | None = None, **changes: Any) -> "Ensemble":
-        """The same with a checked `serve`, `combine`, `tail_share` or `weights`."""
-        return self
-
-    def with_reached(self, function: Callable[["Ensemble"], T]) -> tuple[T, Array]:
-        """`function(members)` and `reached`, in one pass where the members must be made."""
-        return function(self), self.reached()
-
-    def shares(self, reached: Array | None = None) -> Array:
-        """The weights in the reduction, which sum to 1 over the members that are `reached`."""
-        if not self.user_shape:
-            return jnp.ones((), real_dtype())
-        weights = jnp.where(self.reached() if reached is None else reached, self.probabilities(), 0)
-        return ratio(weights, weights.sum())
-
-    def probabilities(self) -> Array:
+    def probabilities(self) -> PerMember:
         """The members' weights, in proportion, with those that nothing reaches."""
-        return jnp.ones((), real_dtype())
+        if self.weights is None:
+            return jnp.ones((), real_dtype())
+        return jnp.tile(self.weights, self.axes.mountings or 1)
 
-    def average(self, values: Array) -> Array:
-        """The weighted mean of a figure over the members."""
-        return values
-
-    def user(self, index: Any) -> Any:
-        """One member."""
-        check_index("user", index, 1)
+    def sample(self, key: Key, count: int, places: int = PLACES_EACH) -> "Ensemble":
+        """Up to `count` new members, `places` under each mounting, or itself if none are drawn."""
         return self
 
-    def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
-        """`function(member, *each)` for every member, `batch_size` at a time."""
+    def over_rounds(self, function: Callable[..., T], *each: Any) -> T:
+        """`function(stored, *each)` on its members, a round at a time if it must draw them."""
         return function(self, *each)
 
-    def across(
+    def map(
         self,
-        function: Callable[[Any, Array], T],
-        v: Array,
-        pool: Callable[[T], T] | None = None,
+        function: Callable[..., T],
+        v: Phases | None = None,
+        *each: Any,
+        entries: int | None = None,
         smooth: bool = False,
     ) -> T:
-        """`function(model, v)` for one user. A `Band` pools those of its sub-bands."""
-        return function(self, v)
+        """`function(model, v, *each)` for every model, along the axes (members, sub-bands).
 
-    @property
-    def model_shape(self) -> tuple[int, ...]:
-        """The axes of its models, through every level of nesting."""
-        return ()
-
-    def map_models(self, function: Callable[..., T]) -> T:
-        """`function(model)` for every model, along those axes."""
-        return function(self)
-
-    def model_shares(self) -> Array:
-        """Each model's share of the whole."""
-        return self.shares()
-
-    def first(self) -> "Model":
-        """The first model, which has the kind and the sizes of them all."""
-        return cast("Model", self)
-
-    def transform(self, function: Callable[[Any], Any]) -> Self:
-        """The ensemble of `function(model)`, where that returns a model."""
-        return function(self)
-
-    def thinned(self, most: int) -> Self:
-        """The same with at most this many `num_slots`, for searches that score many phases."""
-        return self
-
-    def resampled(self, key: Array, size: int) -> Self:
-        """A mini-batch of its samples, if it holds any."""
-        return self
-
-    def with_fixed_norm(self) -> Self:
-        """The same with white scatter and its error as they are for |vₙ| = 1, whatever v is.
-
-        The paper holds ‖v‖² at N in this way while it differentiates.
+        Args:
+            function: it gets the v that its model sees: its user's best pattern of a codebook, as
+                the cell gives that in its sub-band.
+            v: the pattern or the codebook, if `function` needs one.
+            *each: arrays with the axis of members.
+            entries: about how many numbers one call holds, to bound the memory.
+            smooth: as for `Cell.moved`.
         """
-        return self._with_links(lambda link: link.replace(fixed_norm=True))
 
-    def packed(self) -> Self:
-        """The same, for a search: see `Link.packed`."""
-        return self._with_links(Link.packed)
+        def of_user(user: Ensemble, *own: Any) -> T:
+            pattern = v.seen_by(user) if isinstance(v, Codebook) else v
 
-    def _with_links(self, change: Callable[[Link], Link]) -> Self:
-        def is_link(part: object) -> bool:
-            return isinstance(part, Link)
+            def part(model: Model, drift: Array | None) -> T:
+                if user.cell is None or drift is None or pattern is None:
+                    return function(model, pattern, *own)
+                return function(model, user.cell.moved(pattern, drift, smooth), *own)
 
-        return jax.tree.map(lambda x: change(x) if is_link(x) else x, self, is_leaf=is_link)
+            if user.axes.subbands is None:
+                return jax.tree.map(lambda x: jnp.asarray(x)[None], part(user.models, None))
+            return jax.vmap(part)(user.models, user.drift)
 
-    def check(self) -> None:
-        """Refuse an ensemble whose arrays have axes that it does not account for."""
+        size = entries and at_once(entries * (self.axes.subbands or 1))
+        return self.map_users(of_user, *each, batch_size=size)
 
+    def map_users(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
+        """`function(user, *each)` for the ensemble of each member alone, `batch_size` at a time."""
 
-class Batch(Ensemble):
-    """Members of one kind and size, stacked along a leading axis.
+        def of_round(stored: Ensemble, *each: Any) -> T:
+            mountings, users, _ = stored.axes
+            if users is None:
+                return function(stored, *each)
+            if mountings is None:
+                return stored._map_axis("users", function, each, batch_size)
+            found = stored.map_mountings(
+                lambda one, *own: one._map_axis("users", function, own, batch_size),
+                *jax.tree.map(lambda x: x.reshape(mountings, users, *x.shape[1:]), each),
+                batch_size=batch_size and max(batch_size // users, 1),
+            )
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), found)
 
-    A subclass has the fields `each`, `weights` and `shared`. Every array of `each` has the axis,
-    but for those whose path, such as ".serving.los", starts with one of `shared`.
-    """
+        return self.over_rounds(of_round, *each)
 
-    if TYPE_CHECKING:
+    def map_mountings(
+        self, function: Callable[..., T], *each: Any, batch_size: int | None = None
+    ) -> T:
+        """`function(users, *each)` for the ensemble of each of its mountings alone."""
+        return self._map_axis("mountings", function, each, batch_size)
 
-        @property
-        def each(self) -> Any: ...
-        @property
-        def weights(self) -> Array: ...
-        @property
-        def shared(self) -> tuple[str, ...]: ...
+    def _map_axis(
+        self, axis: str, function: Callable[..., T], each: tuple, batch_size: int | None
+    ) -> T:
+        def one(part: Ensemble, *own: Any) -> T:
+            return function(part._without(axis), *own)
 
-    @staticmethod
-    def stack(member_of: Callable[[Any], T], own: Any, shared: Sequence[str] = ()) -> T:
-        """`member_of` mapped over `own`. The `shared` arrays must not depend on its argument."""
-        first = jax.eval_shape(lambda own: member_of(jax.tree.map(lambda x: x[0], own)), own)
-        build = jax.vmap(member_of, out_axes=_axes(first, shared := tuple(shared)))
-        count = len(jax.tree.leaves(own)[0])
-        if (size := _members_at_once(count, _own_entries(first, shared))) == count:
-            return build(own)
+        count = getattr(self.axes, axis)
+        return stacks.map_stack(one, self, self.shared_along(axis), count, each, batch_size)
 
-        def put(path: Any, whole: Array, part: Array, start: Array) -> Array:
-            is_shared = _is_shared(path, shared)
-            return part if is_shared else lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+    def shared_along(self, axis: str) -> stacks.Shared:
+        """The starts of the paths of the arrays that `stacks` must leave whole along an axis."""
+        return (".weights", *self.shared) if axis == "users" else (".weights",)
 
-        def fill(chunk: Array, whole: T) -> T:
-            # The last chunk overlaps the one before, so that each is written in its place.
-            start = jnp.minimum(chunk * size, count - size)
-            part = build(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), own))
-            return jax.tree.map_with_path(functools.partial(put, start=start), whole, part)
+    def _without(self, axis: str) -> Self:
+        alone: dict[str, Any] = {"weights": None, "shared": ()} if axis == "users" else {}
+        return self.replace(axes=self.axes._replace(**{axis: None}), **alone)
 
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(build, own))
-        return lax.fori_loop(0, -(-count // size), fill, empty)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in COMMON:
-            return getattr(self.each, name)
-        raise AttributeError(f"several users have no one {name!r}; model.user(u) is one's model")
-
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return self.weights.shape[-1]
-
-    @property
-    def sole(self) -> "Model | None":
-        """Its one model, where it has no more."""
-        return self.user(0).sole if self.size == 1 else None
-
-    def probabilities(self) -> Array:
-        return self.weights
-
-    def reached(self) -> Array:
-        """Which members some phases bring any power."""
-        return self.map(lambda member: member.reached())
-
-    def average(self, values: Array) -> Array:
-        return jnp.average(values, axis=0, weights=self.probabilities())
+    def _at(self, axis: str, index: Any) -> Self:
+        if getattr(self.axes, axis) is None:
+            return self
+        return stacks.take(self, self.shared_along(axis), index)._without(axis)
 
     def user(self, index: Any) -> Any:
-        check_index("user", index, self.size)
-        return jax.tree.map_with_path(
-            lambda path, x: x if _is_shared(path, self.shared) else x[index], self.each
-        )
+        """One member's `Model`, or its `Band`."""
+        check_index("user", index, count := math.prod(self.user_shape))
+        mounting, user = divmod(index % count, self.axes.users or 1)
+        return as_given(self._at("mountings", mounting)._at("users", user))
 
-    def map(self, function: Callable[..., T], *each: Any, batch_size: int | None = None) -> T:
-        most = _members_at_once(self.size, _own_entries(self.each, self.shared) // self.size)
-        if (batch_size := min(batch_size or most, most)) >= self.size:
-            axes = (_axes(self.each, self.shared), *[0] * len(each))
-            return jax.vmap(function, axes)(self.each, *each)
-        whole = jax.tree.map(jnp.asarray, self)
-
-        def chunk(index: Array) -> T:
-            part = whole.replace(each=whole.user(index), weights=whole.weights[index])
-            return Batch.map(part, function, *jax.tree.map(lambda x: jnp.asarray(x)[index], each))
-
-        # The last chunk repeats the last member, so that one program serves every chunk.
-        count = -(-self.size // batch_size)
-        index = np.minimum(np.arange(count * batch_size), self.size - 1)
-        # A gradient would otherwise keep a copy of every chunk.
-        found = lax.map(
-            chunk if most == self.size else jax.checkpoint(chunk), index.reshape(count, batch_size)
-        )
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: self.size], found)
+    def first(self) -> Model:
+        """The first model, which has the kind and the sizes of them all."""
+        stored = stored_part(self)
+        return stored._at("mountings", 0)._at("users", 0)._at("subbands", 0).models
 
     @property
-    def model_shape(self) -> tuple[int, ...]:
-        return (self.size, *self.each.model_shape)
+    def sole(self) -> Model | None:
+        """Its one model, where it has no more."""
+        alone = self.axes in (Axes(), Axes(users=1)) and not self.sampled
+        return self.first() if alone else None
 
-    def map_models(self, function: Callable[..., T]) -> T:
-        return self.map(lambda member: member.map_models(function))
+    def changed(self, function: Callable[..., Model], *options: Hashable) -> Self:
+        """The ensemble of `function(model, *options)`. Shared arrays that it keeps stay shared."""
+        shared: stacks.Shared = ()
 
-    def model_shares(self) -> Array:
-        return self.map(lambda member, share: share * member.model_shares(), self.shares())
+        def change(model: Model) -> Model:
+            return function(model, *options)
 
-    def first(self) -> "Model":
-        return self.user(0).first()
-
-    def transform(self, function: Callable[[Any], Any]) -> Self:
-        shared = self.shared
-
-        def inner(member: Ensemble) -> Ensemble:
-            return member.transform(function)
-
-        def outline(batch: Batch) -> Ensemble:
-            """A model of another kind shares the arrays that it keeps, wherever it puts them."""
+        def note_shared(model: Model) -> Model:
             nonlocal shared
-            found = inner(member := batch.user(0))
-            before, after = map(jax.tree.leaves_with_path, (member, found))
-            if [path for path, _ in before] != [path for path, _ in after]:
-                common = {id(x) for path, x in before if _is_shared(path, self.shared)}
-                shared = tuple(whole_path(path) for path, x in after if id(x) in common)
+            before, after = map(jax.tree.leaves_with_path, (model, found := change(model)))
+            kept = {id(x) for path, x in before if stacks.is_shared(path, own)}
+            shared = tuple(stacks.whole_path(path) for path, x in after if id(x) in kept)
             return found
 
-        axes = _axes(jax.eval_shape(outline, self), shared)
-        each = jax.vmap(inner, (_axes(self.each, self.shared),), axes)(self.each)
-        return self.replace(each=each, shared=shared)
+        own = _moved(self.shared, ".models", "")
+        mountings, users, subbands = self.axes
+        mapped: Any = jax.vmap(change) if subbands else change
+        if users:
+            found = jax.eval_shape(lambda x: note_shared(x.first()), stored_part(self))
+            mapped = jax.vmap(
+                mapped, (stacks.in_axes(self.models, own),), stacks.in_axes(found, shared)
+            )
+        models = (jax.vmap(mapped) if mountings else mapped)(self.models)
+        others = (path for path in self.shared if not path.startswith(".models"))
+        return self.replace(models=models, shared=(*others, *_moved(shared, "", ".models")))
 
-    def thinned(self, most: int) -> Self:
-        return self.transform(lambda model: model.thinned(most))
+    def on(self, channel: str) -> Self:
+        """The ensemble on another channel, where its models know that one. See `Model.on`."""
+        other = self.channel != channel and self.channel in SOLVED_AS_GAUSSIAN
+        return self.changed(on_channel, channel) if other else self
 
-    def resampled(self, key: Array, size: int) -> Self:
-        return self.transform(lambda model: model.resampled(key, size))
+    def served(self, **changes: Any) -> "Ensemble":
+        """The ensemble with a checked `serve`, `combine`, `tail_share` or `weights`.
 
-    def check(self) -> None:
-        if jnp.ndim(self.weights) != 1:
-            raise ValueError("model holds a batch of models; use jax.vmap")
-        leaves = jax.tree.leaves_with_path(self.each)
-        counts = {jnp.shape(x)[:1] for path, x in leaves if not _is_shared(path, self.shared)}
-        if not isinstance(self.each, Ensemble) or counts != {(self.size,)}:
-            raise ValueError(f"each must be a list of {self.size} models, one for each weight")
-
-
-# What all the members have in common, and their errors. A model reads its arrays' last axes.
-COMMON = frozenset(
-    ("irs_shape", "num_elements", "num_antennas", "num_samples", "num_slots", "slot_entries")
-) | {"gaussian", "physical", "true_fading", "exact_mean", "csi", "cell"}
-
-
-def whole_path(path: Any) -> str:
-    """An array's path with a closing dot, so that it starts no other, as `los` does `los_gain`."""
-    return f"{jax.tree_util.keystr(path)}."
+        One user gains an axis only if it is served "together", where its weight counts.
+        """
+        if self.axes.users is not None:
+            return self.replace(**changes)
+        return with_users_axis(self).replace(**changes) if "together" in changes.values() else self
 
 
-def _is_shared(path: Any, shared: tuple[str, ...]) -> bool:
-    return whole_path(path).startswith(shared)
+# What the public functions take as a model, and what `channel_model` returns.
+AnyModel = Model | Band | Users | Ensemble
 
 
-def _own_entries(member: object, shared: tuple[str, ...]) -> int:
-    leaves = jax.tree.leaves_with_path(member)
-    return sum(math.prod(np.shape(x)) for path, x in leaves if not _is_shared(path, shared))
+def ensemble_of(model: AnyModel) -> Ensemble:
+    """The checked ensemble of a model, of the very same arrays."""
+    if isinstance(model, Ensemble):
+        if jnp.ndim(model.models.amplitude_scale) > sum(map(bool, model.axes)):
+            raise ValueError(BATCHED)
+        return model
+    check_model(model)
+    one = model.each if isinstance(model, Users) else model
+    if isinstance(one, Band):
+        found, own = Ensemble(one.each, Axes(subbands=one.size), one.drift, cell=one.cell), ".each"
+    else:
+        found, own = Ensemble(one), ""
+    if not isinstance(model, Users):
+        return found
+    drift = [path for path in model.shared if own and ".drift.".startswith(path)]
+    return found.replace(
+        axes=found.axes._replace(users=model.num_users),
+        shared=(*drift, *_moved(model.shared, own, ".models")),
+        **{name: vars(model)[name] for name in _SERVICE},
+    )
 
 
-def _members_at_once(count: int, entries: int) -> int:
-    """All of them, unless a few copies of their arrays would fill the memory."""
-    return count if count * entries <= WHOLE else at_once(entries, count)
+def as_given(ensemble: Ensemble) -> AnyModel:
+    """The reverse of `ensemble_of`, for the user's own code."""
+    mountings, users, subbands = ensemble.axes
+    if mountings or ensemble.sampled:
+        return ensemble
+    one: Any = ensemble.models
+    one = Band(one, subbands, ensemble.drift, ensemble.cell) if subbands else one
+    if users is None:
+        return one
+    shared = tuple(path.replace(".models", ".each" * bool(subbands), 1) for path in ensemble.shared)
+    return Users(one, shared=shared, **{name: vars(ensemble)[name] for name in _SERVICE})
 
 
-def _axes(member: Any, shared: tuple[str, ...]) -> Any:
-    return jax.tree.map_with_path(lambda path, _: None if _is_shared(path, shared) else 0, member)
+_SERVICE = ("weights", "combine", "serve", "tail_share")
 
 
-def check_model(model: Ensemble) -> None:
-    """Refuse anything but one unbatched model."""
-    if not isinstance(model, Ensemble):
-        raise ValueError(
-            "model must be a Scenario or a Site, or come from channel_model, fit_model or "
-            f"sample_model, got {type(model).__name__}"
-        )
-    model.check()
+def _moved(shared: stacks.Shared, old: str, new: str) -> stacks.Shared:
+    """The paths that lie under `old`, as they would lie under `new`."""
+    return tuple(new + path.removeprefix(old) for path in shared if path.startswith(old))
+
+
+def stored_part(ensemble: Ensemble) -> Ensemble:
+    """The models that an ensemble holds, without any way to draw more."""
+    return Ensemble(**{name: vars(ensemble)[name] for name in Ensemble.field_names()})
+
+
+def with_users_axis(ensemble: Ensemble) -> Ensemble:
+    """One user alone as the only one of some users."""
+    if ensemble.axes.users is not None:
+        return ensemble
+    stacked, ones = jax.tree.map(lambda x: _array(x)[None], ensemble), np.ones(1, real_dtype())
+    return stacked.replace(axes=ensemble.axes._replace(users=1), weights=ones)
+
+
+def _array(x: Any) -> Any:
+    """A concrete array in NumPy, where an index compiles nothing."""
+    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+
+
+def reached(users: Ensemble) -> PerMember:
+    """Which members some phases bring any power."""
+    return users.map(lambda model, _: model.signal.is_heard()).any(axis=-1)
+
+
+def shares(users: Ensemble, heard: PerMember | None = None) -> PerMember:
+    """The weights in the reduction, which sum to 1 over the members that are `reached`."""
+    if not users.user_shape:
+        return jnp.ones((), real_dtype())
+    weights = jnp.where(reached(users) if heard is None else heard, users.probabilities(), 0)
+    return ratio(weights, weights.sum())
+
+
+def thinned(users: Ensemble, most: int) -> Ensemble:
+    """The ensemble on at most this many slots. See `Model.thinned`."""
+    return users.changed(_thinned, most) if users.models.num_slots > most else users
+
+
+def with_fixed_norm(users: Ensemble) -> Ensemble:
+    """See `Model.with_fixed_norm`."""
+    return users.changed(_with_fixed_norm)
+
+
+def packed(users: Ensemble) -> Ensemble:
+    """The same ensemble, for a search of many steps. See `Link.packed`."""
+    return users.replace(models=with_links(users.models, Link.packed))
+
+
+def _with_fixed_norm(model: Model) -> Model:
+    return model.with_fixed_norm()
+
+
+def _thinned(model: Model, most: int) -> Model:
+    return model.thinned(most)

@@ -1,18 +1,18 @@
 """The physical channel of a scenario or a site: true products of Rician links."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.csi import estimator_noise
-from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import ChannelModel, SiteModel
 from irsjax.channels.matrices import Channel, Links, check_matrix_size, estimate_under
+from irsjax.channels.model import FIXED_KEY, Draw, Model, Sampler
 from irsjax.channels.posterior import Posterior, factors, gram, independent
-from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import abs2, phasor, product, ratio, safe_sqrt, scaled
@@ -136,10 +136,11 @@ def _form(matrix: Array | None, rows: Array) -> Array:
 class PhysicalModel(ChannelModel):
     """The Gaussian model's statistics, with true Rician products and linear MMSE estimates."""
 
-    fading: Fading  # type: ignore[misc]
+    fading: Fading = dataclasses.field(kw_only=True)
 
-    physical: ClassVar[bool] = True
-    true_fading: ClassVar[bool] = True
+    @property
+    def channel(self) -> str:
+        return "physical"
 
     @property
     def num_slots(self) -> int:
@@ -150,12 +151,11 @@ class PhysicalModel(ChannelModel):
     def slot_entries(self) -> int:
         return self.num_elements + 4 * self.num_antennas
 
-    def gaussian_approximation(self) -> ChannelModel:
+    def on(self, channel: str) -> Model:
+        if channel != "gaussian":
+            return (ReducedModel if channel == "reduced" else PhysicalModel)(**vars(self))
         fields = {name: x for name, x in vars(self).items() if name != "fading"}
         return (SiteModel if self.rician is None else ChannelModel)(**fields)
-
-    def steady(self) -> ChannelModel:  # type: ignore[override]
-        return self.gaussian_approximation().steady()
 
     def posterior(self, v: Array) -> Posterior:
         fading = self.fading
@@ -171,12 +171,15 @@ class PhysicalModel(ChannelModel):
         noise = self._scatter(key, 1, *estimator_noise(self.csi))
         return estimate_under(noise, true, self.mean_channel(), self.csi)
 
-    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
+    def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
         index = draw.first + jnp.arange(draw.size or self.num_slots)
         keys = (draws.subkey(key, index) for key in (draw.own_key(), draw.key))
         return jax.vmap(self.draw)(*keys)
 
-    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
+    def sampler(self, v: Array) -> Sampler:
+        return lambda draw: self._rows(draw, v)
+
+    def _rows(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """Given g, white scatter in H reaches each antenna as one Gaussian, so H is not drawn.
 
         It is drawn, an antenna at a time, where its elements are correlated or where users are in
@@ -197,15 +200,6 @@ class PhysicalModel(ChannelModel):
             cascade = jax.lax.map(at_antenna, (h, 3 + jnp.arange(self.num_antennas))).T
         return self._estimated(v, cascade - self._mean_cascade(v)[None], white[1:])
 
-    def quick_slots(self, v: Array) -> Callable[[Draw], tuple[Array, Array]]:
-        sample = self.fading.cascade_sampler(v)
-
-        def slots(draw: Draw) -> tuple[Array, Array]:
-            white, key = self.white_rows(draw, 3), draws.subkey(draw.own_key(), draw.first)
-            return self._estimated(v, sample(key, white[0]), white[1:])
-
-        return slots
-
     def _mean_cascade(self, v: Array) -> Array:
         fading = self.fading
         return product("n,mn->m", fading.outgoing.value * v.conj(), fading.incoming.value)
@@ -219,28 +213,40 @@ class PhysicalModel(ChannelModel):
         return (self._mean_cascade(v) + row.value)[None] + cascade + scatter - error, error
 
 
-def on_channel(ensemble: Ensemble, physical: bool) -> Ensemble:
-    """The ensemble with true products or their Gaussian approximation, where it knows both."""
+class ReducedModel(PhysicalModel):
+    """The same law but for one gamma variate, for a user who is alone in its slots."""
 
-    def products(model: Model) -> Model:
-        if not isinstance(model, ChannelModel) or model.rician is None or model.departure is None:
-            return model
-        check_matrix_size(model.num_elements, model.num_antennas)
-        link, antennas = model.serving, model.num_antennas
-        beam = model.departure[0] * antennas**0.5
-        cascade = safe_sqrt(link.los_gain / antennas + link.cascaded_scatter)
-        waves = (
-            steady_wave(jnp.broadcast_to(beam[:, None], (antennas, model.num_elements)), cascade),
-            steady_wave(link.los[0], jnp.ones_like(cascade)),
-            steady_wave(beam, safe_sqrt(link.direct_scatter)),
-        )
-        return PhysicalModel(**vars(model), fading=Fading.of(waves, model.rician))
+    def sampler(self, v: Array) -> Sampler:
+        cascade = self.fading.cascade_sampler(v)
 
-    if physical == ensemble.physical or not ensemble.gaussian:
-        return ensemble
-    return ensemble.transform(
-        products if physical else lambda model: model.gaussian_approximation()
+        def rows(draw: Draw) -> tuple[Array, Array]:
+            white, key = self.white_rows(draw, 3), draws.subkey(draw.own_key(), draw.first)
+            return self._estimated(v, cascade(key, white[0]), white[1:])
+
+        return rows
+
+
+def with_products(model: ChannelModel) -> PhysicalModel:
+    """The physical model of a scenario's Gaussian one, which knows its links' Rician shares."""
+    assert model.rician is not None and model.departure is not None
+    check_matrix_size(model.num_elements, model.num_antennas)
+    link, antennas = model.serving, model.num_antennas
+    beam = model.departure[0] * antennas**0.5
+    cascade = safe_sqrt(link.los_gain / antennas + link.cascaded_scatter)
+    waves = (
+        steady_wave(jnp.broadcast_to(beam[:, None], (antennas, model.num_elements)), cascade),
+        steady_wave(link.los[0], jnp.ones_like(cascade)),
+        steady_wave(beam, safe_sqrt(link.direct_scatter)),
     )
+    return PhysicalModel(**vars(model), fading=Fading.of(waves, model.rician))
+
+
+def on_channel(model: Model, channel: str) -> Model:
+    """`Model.on`, where a scenario's Gaussian model can become its physical one too."""
+    scenario = isinstance(model, ChannelModel) and model.rician is not None
+    if scenario and (model.channel, channel) == ("gaussian", "physical"):
+        return with_products(cast(ChannelModel, model))
+    return model.on(channel)
 
 
 def steady_wave(phasors: Array, amplitude: Array) -> Wave:

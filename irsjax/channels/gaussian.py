@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +9,8 @@ from jax.typing import ArrayLike
 
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, white_noise
+from irsjax.channels.model import Draw, Model, Sampler
 from irsjax.channels.posterior import factors
-from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import product, safe_sqrt, scaled
 
@@ -27,7 +26,9 @@ class ChannelModel(
     # A scenario's `rician_shares` of H, g and h, (2, 3), from which its true products follow.
     rician: Array | None = dataclasses.field(default=None, kw_only=True)
 
-    gaussian: ClassVar[bool] = True
+    @property
+    def channel(self) -> str:
+        return "gaussian"
 
     @property
     def num_antennas(self) -> int:
@@ -45,8 +46,8 @@ class ChannelModel(
     def reflected(self, v: Array) -> ArrayLike:
         return self.serving.reflected(v)
 
-    def steady(self) -> Self:
-        return self.replace(serving=self.serving.times(1.0, 0.0, 0.0))
+    def steady(self) -> Model:
+        return self.on("gaussian").replace(serving=self.serving.times(1.0, 0.0, 0.0))
 
     def mean_channel(self) -> Channel:
         """The serving link's mean: its line of sight."""
@@ -70,13 +71,13 @@ class ChannelModel(
             return Channel(scaled(columns, safe_sqrt(profile)[:, None]), row)
         return Channel(product("nk,km->nm", factors(profile)[0], columns), row)
 
-    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
-        """One user's come from whole matrices, as in the paper. Many users take the short cut."""
-        slots = super().slots if draw.user is None else self.gaussian_slots
-        return slots(draw, v)
+    def sampler(self, v: Array) -> Sampler:
+        """One user's slots are whole matrices, as in the paper. Many users take the short cut."""
+        whole = super().sampler(v)
+        return lambda draw: whole(draw) if draw.user is None else self._rows(draw, v)
 
-    def gaussian_slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
-        """`slots` from 2M variates each, where whole matrices would take 2M(N + 1)."""
+    def _rows(self, draw: Draw, v: Array) -> tuple[Array, Array]:
+        """Slots from 2M variates each, where whole matrices would take 2M(N + 1)."""
         link, white = self.estimated, self.white_rows(draw, 2)
         mean = scaled(link.amplitudes(v), safe_sqrt(link.los_gain))
         mean = mean if self.departure is None else product("r,rm->m", mean, self.departure)
@@ -93,7 +94,8 @@ class ChannelModel(
 class SiteModel(ChannelModel):
     """The Gaussian model of a site, which is too large for its slots to be whole matrices."""
 
-    slots = ChannelModel.gaussian_slots
+    def sampler(self, v: Array) -> Sampler:
+        return lambda draw: self._rows(draw, v)
 
     @property
     def slot_entries(self) -> int:

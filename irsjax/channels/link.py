@@ -1,15 +1,17 @@
 """The mean power of one BS's channel, as a quadratic form in the phases."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from irsjax.numerics.chunks import MEMORY
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
+from irsjax.numerics.safe import Tree, abs2, product, safe_sqrt, scaled
 
 # Packing pays for so many users. With this many elements for each path it takes 4 times the memory.
 _MANY_USERS, _MOST_PACKED = 32, 8
@@ -170,6 +172,15 @@ class Link(Record):
             cascaded_scatter=self.cascaded_scatter * cascaded,
             direct_scatter=self.direct_scatter * direct,
         )
+
+
+def with_links(tree: Tree, change: Callable[[Link], Link]) -> Tree:
+    """A model, or a stack of them, with each of its links changed."""
+
+    def is_link(part: object) -> bool:
+        return isinstance(part, Link)
+
+    return jax.tree.map(lambda x: change(x) if is_link(x) else x, tree, is_leaf=is_link)
 
 
 def _pairs(outgoing: Array, rows: Array) -> Array:

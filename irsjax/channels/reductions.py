@@ -71,7 +71,7 @@ class Fair(Reduction):
 
 
 class Worst(Reduction):
-    """min fᵤ. A solver climbs (Σ wᵤ fᵤ^−p)^(−1/p), whose sharpness p grows by stages."""
+    """min fᵤ. A solver maximises (Σ wᵤ fᵤ^−p)^(−1/p), whose sharpness p grows by stages."""
 
     name, order, signed = "worst", -math.inf, False
     stages = (0.33, 0.57, 0.8)
@@ -96,7 +96,7 @@ class Worst(Reduction):
 class Tail(Fair):
     """The geometric mean of the lowest `share` α: the conditional value at risk of ln f.
 
-    That is max over t of t − E[(t − ln f)₊]/α (Rockafellar and Uryasev, 2000). A solver climbs
+    That is max over t of t − E[(t − ln f)₊]/α (Rockafellar and Uryasev, 2000). A solver maximises
     `Fair` first, and then this with a softplus for the kink, whose sharpness grows by stages.
     """
 
@@ -121,7 +121,7 @@ class Tail(Fair):
             low = (weights * jax.nn.sigmoid(sharpness * (middle - fixed))).sum() < self.share
             return jnp.where(low == np.array([True, False]), middle, ends)
 
-        # At the best t the slope in t is zero, so it needs no gradient.
+        # At the best t the derivative in t is zero, so t needs no gradient.
         t = lax.fori_loop(0, 24, halve, jnp.stack([fixed.min() - 5, fixed.max() + 5])).mean()
         shortfall = (shares * jax.nn.softplus(sharpness * (t - logs))).sum() / sharpness
         fair = super().level(values, shares, stage)

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irsjax.channels.band import NO_ONE_CHANNEL
 from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import Ensemble, check_model
+from irsjax.channels.ensemble import AnyModel, Ensemble, ensemble_of
 from irsjax.channels.field_paths import ALIASES, COUNT, FieldPath, shape_of_part
 from irsjax.channels.fields import Stated, traced_validity
 from irsjax.channels.matrices import Channel, Links, check_matrix_size
+from irsjax.channels.model import Draw
 from irsjax.channels.radio import Radio
+from irsjax.idle import refuse_idle
 from irsjax.numerics.checks import check_choice, is_traced
 from irsjax.numerics.draws import key_words
 from irsjax.numerics.safe import from_db, nan_unless, scaled
@@ -66,6 +69,10 @@ class Source:
             return self.build(outage)
         return self.build(outage, check_choice("channel", channel, CHANNELS) == "physical")
 
+    def ensemble(self, channel: str | None = None) -> Ensemble:
+        """That model's ensemble, for its own `success_probability`. It checks no field."""
+        return ensemble_of(self.model(outage_of(self.success_probability), channel))
+
     @property
     def traced(self) -> bool:
         """Whether its channel is given path by path, and so has no Gaussian approximation."""
@@ -74,7 +81,7 @@ class Source:
     def check_channel(self, channel: str | None) -> None:
         """Refuse to make a study on a channel that it lacks."""
         if channel == "gaussian" and self.traced:
-            raise ValueError("channel 'gaussian' has no effect on traced paths, which are physical")
+            refuse_idle("traced channel", ["channel 'gaussian'"])
 
     def snr_db(self, bs: int) -> Quantity:
         """A BS's transmit power over the noise power."""
@@ -166,12 +173,9 @@ def channel_model(scenario: Source, channel: str | None = None) -> Any:
     return source.model(outage_of(source.success_probability), channel)
 
 
-def as_model(model: Ensemble | Source) -> Ensemble:
-    """A checked model: the one that is given, or that of a scenario or a site."""
-    if isinstance(model, Source):
-        return channel_model(model)
-    check_model(model)
-    return model
+def as_ensemble(model: AnyModel | Source) -> Ensemble:
+    """The checked ensemble of a model, a scenario or a site."""
+    return checked_source(model).ensemble() if isinstance(model, Source) else ensemble_of(model)
 
 
 def draw_links(key: Array, scenario: Source, bs: int = 0, *, over_noise: bool = False) -> Links:
@@ -203,20 +207,29 @@ def draw_physical(key: Array, scenario: Source) -> tuple[Channel, Channel]:
     return _draw(key, channel_model(scenario, "physical"))
 
 
-def draw_estimate(key: Array, model: Ensemble | Source) -> Channel:
+def draw_estimate(key: Array, model: AnyModel | Source) -> Channel:
     """One slot's estimate (Ĝ, ĥ), on the model's own channel."""
     return _draw(key, model)[0]
 
 
-def draw_error(key: Array, model: Ensemble | Source) -> Channel:
+def draw_error(key: Array, model: AnyModel | Source) -> Channel:
     """The error (ΔG, Δh) of that key's estimate. On a Gaussian model it is independent of it."""
     return _draw(key, model)[1]
 
 
-def _draw(key: Array, model: Ensemble | Source) -> tuple[Channel, Channel]:
+def _draw(key: Array, model: AnyModel | Source) -> tuple[Channel, Channel]:
     """One slot. Several users have a leading axis."""
-    model = as_model(model)
-    if model.num_samples is not None:
+    users = as_ensemble(model)
+    if users.num_samples is not None:
         raise ValueError("model must come from channel_model or fit_model; samples are not drawn")
-    check_matrix_size(model.num_elements, model.num_antennas, *model.user_shape)
-    return model.draw(key_words(key))
+    if users.axes.subbands:
+        raise ValueError(NO_ONE_CHANNEL)
+    if users.sampled and users.serve != "together":
+        raise ValueError("conditions have no one channel to draw; use one of them, model.user(i)")
+    check_matrix_size(users.num_elements, users.num_antennas, *users.user_shape)
+    key = key_words(key)
+    if not users.user_shape:
+        return users.models.draw(key)
+    numbers = np.arange(users.user_shape[0], dtype=np.uint32)
+    drawn = users.map_users(lambda one, u: one.models.draw_many(Draw(key, 1, user=u)), numbers)
+    return jax.tree.map(lambda part: part[:, 0], drawn)

@@ -1,4 +1,4 @@
-"""Many users: a batch of models, each with figures of its own."""
+"""Many users' models, as a program holds them. The library works on their `Ensemble`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.channels.ensemble import Batch, Ensemble, T, check_model
-from irsjax.channels.matrices import Channel
-from irsjax.channels.protocol import Draw, Model
-from irsjax.channels.reductions import REDUCTIONS, TAIL_SHARE, Reduction, reduction_of
-from irsjax.numerics.checks import check_choice, check_number, is_traced, show
+from irsjax.channels import stacks
+from irsjax.channels.band import Band
+from irsjax.channels.model import BATCHED, Model, Several
+from irsjax.channels.reductions import REDUCTIONS, TAIL_SHARE
+from irsjax.numerics.checks import check_choice, check_index, check_number, is_traced, show
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import nan_unless, real_dtype
 
@@ -22,7 +22,7 @@ SERVES = ("in_turn", "together")
 Weights = ArrayLike | Sequence[float] | None
 
 
-class Users(Batch):
+class Users(Several):
     """Several users' models, with their weights. It goes wherever one model does.
 
     Args:
@@ -35,7 +35,7 @@ class Users(Batch):
         tail_share: the lowest share of the weights, which "tail" looks at.
     """
 
-    each: Model
+    each: Model | Band
     weights: Array
     shared: tuple[str, ...] = static(default=())
     combine: str = static(default="fair")
@@ -51,47 +51,62 @@ class Users(Batch):
 
     @classmethod
     def build(
-        cls, model_of: Callable[[Any], Model], own: Any, weights: Array, shared: Sequence[str] = ()
+        cls, model_of: Callable[[Any], Model], own: Any, weights: Array, shared: stacks.Shared
     ) -> Self:
         """`model_of` mapped over `own`. The `shared` arrays must not depend on its argument."""
-        return cls(cls.stack(model_of, own, shared), weights, tuple(shared))
+        return cls(stacks.stack(model_of, own, shared), weights, shared)
+
+    @property
+    def models(self) -> Model:
+        return self.each.each if isinstance(self.each, Band) else self.each
 
     @property
     def num_users(self) -> int:
-        return self.size
+        return self.weights.shape[-1]
 
     @property
     def user_shape(self) -> tuple[int, ...]:
-        return (self.size,)
+        """The axis that each of its figures has."""
+        return (self.num_users,)
 
-    @property
-    def reduction(self) -> Reduction:
-        return reduction_of(self.combine, self.tail_share)
+    def user(self, index: int) -> Any:
+        """One user's model."""
+        check_index("user", index, self.num_users)
+        return stacks.take(self.each, self.shared, index)
 
-    def served(self, serve: str | None = None, **changes: Any) -> Ensemble:
-        return self.replace(serve=serve or self.serve, **changes)
 
-    def in_slots(self, draw: Draw, function: Callable[["Users", Draw], T]) -> T:
-        """`function(users, draw)`, whose results have a leading axis of slots."""
-        return function(self, draw)
+def check_model(model: object) -> None:
+    """Refuse anything but one unbatched `Model`, `Band` or `Users`."""
+    if isinstance(model, Model | Band):
+        one, shape = (model.each, (model.size,)) if isinstance(model, Band) else (model, ())
+        if jnp.shape(one.amplitude_scale) != shape:
+            raise ValueError(BATCHED)
+    elif isinstance(model, Users):
+        _check_users(model)
+    else:
+        raise ValueError(
+            "model must be a Scenario or a Site, or come from channel_model, fit_model or "
+            f"sample_model, got {type(model).__name__}"
+        )
 
-    def draw(self, key: Array) -> tuple[Channel, Channel]:
-        """Every user's estimate and error in one slot."""
-        numbers = np.arange(self.size, dtype=np.uint32)
-        drawn = self.map(lambda one, user: one.channels(Draw(key, 1, user=user)), numbers)
-        return jax.tree.map(lambda part: part[:, 0], drawn)
 
-    def check(self) -> None:
-        check_choice("combine", self.combine, COMBINES)
-        check_choice("serve", self.serve, SERVES)
-        super().check()
+def _check_users(users: Users) -> None:
+    check_choice("combine", users.combine, COMBINES)
+    check_choice("serve", users.serve, SERVES)
+    if jnp.ndim(users.weights) != 1:
+        raise ValueError(BATCHED)
+    leaves, size = jax.tree.leaves_with_path(users.each), users.num_users
+    counts = {jnp.shape(x)[:1] for path, x in leaves if not stacks.is_shared(path, users.shared)}
+    if not isinstance(users.each, Model | Band) or counts != {(size,)}:
+        raise ValueError(f"each must be a list of {size} models, one for each weight")
 
 
 def _stacked(models: Sequence[Model]) -> Model:
     for model in models:
-        check_model(model)
-    outlines = [(jax.tree.structure(m), list(map(jnp.shape, jax.tree.leaves(m)))) for m in models]
-    if models[0].user_shape or any(outline != outlines[0] for outline in outlines):
+        if not getattr(model, "user_shape", ()):
+            check_model(model)
+    layouts = [(jax.tree.structure(m), list(map(jnp.shape, jax.tree.leaves(m)))) for m in models]
+    if models[0].user_shape or any(layout != layouts[0] for layout in layouts):
         raise ValueError(
             "each must list single users' models of one kind, with the same surface, antennas "
             "and number of interferers"
@@ -113,41 +128,6 @@ def as_weights(weights: Weights, count: int) -> Array:
     if not valid:
         raise ValueError(f"weights must be finite, at least 0 and not all 0, got {show(array)}")
     return array.astype(real_dtype())
-
-
-def as_users(model: Ensemble) -> Users:
-    """A plain model as the only one of some users."""
-    return model if isinstance(model, Users) else Users([model], None)  # type: ignore[arg-type]
-
-
-def served(
-    model: Ensemble,
-    combine: str | None = None,
-    serve: str | None = None,
-    weights: Weights = None,
-    tail_share: float | None = None,
-) -> Ensemble:
-    """The checked model, with its users combined, served and weighted so. None changes nothing.
-
-    One user stays a plain model, unless it is served "together" and so has a weight that counts.
-    """
-    check_model(model)
-    changes: dict[str, Any] = {}
-    if combine is not None:
-        changes["combine"] = check_choice("combine", combine, COMBINES)
-    if serve is not None:
-        check_choice("serve", serve, SERVES)
-    if weights is not None:
-        changes["weights"] = as_weights(weights, model.num_listed)
-    if tail_share is not None:
-        changes["tail_share"] = check_tail_share(tail_share)
-        if (combine or model.reduction.name) != "tail":
-            raise ValueError("tail_share has no effect here without combine='tail'")
-    if combine is not None and (serve or model.serve) == "together":
-        raise ValueError("combine is for users served in turn; together maximises the sum rate")
-    if not model.user_shape and serve == "together":
-        model = as_users(model)
-    return model.served(serve, **changes)
 
 
 def check_tail_share(share: float) -> float:

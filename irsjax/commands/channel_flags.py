@@ -5,6 +5,7 @@ from absl import flags
 from irsjax.channels.samples.axes import AXES, FULL_AXES
 from irsjax.commands.options import Option, given
 from irsjax.files.channels.reading import PLACE_KEYS
+from irsjax.idle import refuse_idle
 
 _MEANINGS = {
     "cascaded": "the cascade G = diag(IRS-to-user row) H",
@@ -50,8 +51,8 @@ FLAGS = {
 def channel_source(flag_values: flags.FlagValues) -> dict[str, str]:
     """The channel flags that were given, by name: all that is needed to read the samples again."""
     source = given(flag_values, FLAGS)
-    if source and not set(source) & set(PLACE_KEYS):
-        raise ValueError(f"--{next(iter(source))} has no effect without a file; give --channels")
+    if not set(source) & set(PLACE_KEYS):
+        refuse_idle("no samples", source, "--")
     if source.get("element_order") == "column":
         source |= given(flag_values, ["irs_shape"])
     return source

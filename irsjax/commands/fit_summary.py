@@ -56,7 +56,7 @@ def fit_summary(result: Result) -> str:
     if (bound := result.objective_upper_bound) is not None:
         excess = np.ceil(100 * ratio_db(bound, result.objective_value)) / 100
         notes.append(
-            f"No pattern is more than {max(excess, 0.01):.2f} dB better on the fit. That proof is "
+            f"No pattern is more than {max(excess, 0.01):.2f} dB better on the fit. That bound is "
             "about the fit and not the board, so measure this pattern."
         )
     return "\n".join([*lines, "", *textwrap.wrap(" ".join(notes), 88)]).rstrip() + "\n"

@@ -9,6 +9,7 @@ from irsjax.commands.options import Option, given
 from irsjax.files.logs.powers import UNITS
 from irsjax.files.logs.reading import read_measurements
 from irsjax.files.sources.scenarios import parse_shape
+from irsjax.idle import refuse_idle
 from irsjax.surface.hardware import Hardware
 
 _LAYOUT = {
@@ -51,11 +52,9 @@ def measurements(
     """The log, if one is named. The `idle` flags cannot go with it, but for --irs_shape."""
     fv, layout = flag_values, given(flag_values, _LAYOUT)
     if fv.measurements is None:
-        if layout:
-            raise ValueError(f"--{next(iter(layout))} has no effect without --measurements")
+        refuse_idle("no log", layout, "--")
         return None
-    for name in sorted(idle):
-        if fv[name].present and name not in (*FLAGS, "irs_shape"):
-            raise ValueError(f"--{name} has no effect on measured powers")
+    others = (name for name in sorted(idle) if name not in (*FLAGS, "irs_shape"))
+    refuse_idle("log's fields", (name for name in others if fv[name].present), "--")
     shape = None if fv.irs_shape is None else parse_shape("irs_shape", fv.irs_shape)
     return read_measurements(fv.measurements, hardware=hardware, irs_shape=shape, **layout)

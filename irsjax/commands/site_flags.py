@@ -7,13 +7,14 @@ from absl import flags
 
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS, preset
 from irsjax.channels.scenario.source import FIELD_NAMES
-from irsjax.channels.site.source import GROUP_FIELDS, Site, refuse_idle
+from irsjax.channels.site.source import GROUP_FIELDS, Site, check_effect
 from irsjax.channels.source import Source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import describe, scenario_changes
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.sources.parts import read_cell
 from irsjax.files.sources.sites import load_site, paths_for
+from irsjax.idle import refuse_idle
 from irsjax.studies.settings import Json
 from irsjax.surface.hardware import Hardware
 
@@ -62,17 +63,15 @@ def source_flags(
     elif source is None and fv.scenario and isinstance(base, Site) and changes.keys() - set(SHARED):
         source = DEFAULT_PRESET
     if not isinstance(site := source or base, Site):
-        if idle := list(given(fv, (*OWN, "paths", "subbands", "cell"))):
-            raise ValueError(f"--{idle[0]} has no effect without a site; give --site")
+        refuse_idle("scenario", given(fv, (*OWN, "paths", "subbands", "cell")), "--")
         return source, changes
-    if foreign := [name for name in changes if name not in SHARED]:
-        raise ValueError(f"--{foreign[0]} has no effect on a site, whose file gives its geometry")
+    refuse_idle("site", (name for name in changes if name not in SHARED), "--")
     for name, text in given(fv, OWN).items():
         number = Site.numbers.get(name)
         changes[name] = parse_quantity(name, text, number.unit) if number else text.strip()
     changes |= given(fv, ["subbands"]) | ({"cell": read_cell(_cell(fv))} if _cell(fv) else {})
     for name in changes:
-        refuse_idle(name, fv.paths is not None or site.paths is not None, f"--{name}")
+        check_effect(name, fv.paths is not None or site.paths is not None, f"--{name}")
     if fv.paths is not None and fv.site is None:
         changes["paths"] = paths_for(fv.paths, site)
     return source, changes
@@ -97,6 +96,5 @@ def cell_hardware(flag_values: flags.FlagValues) -> Hardware | None:
 
 def sample_changes(flag_values: flags.FlagValues) -> Json:
     """The fields that the flags set for channel samples, which no place goes with."""
-    if idle := list(given(flag_values, FLAGS)):
-        raise ValueError(f"--{idle[0]} has no effect on channel samples")
+    refuse_idle("samples' fields", given(flag_values, FLAGS), "--")
     return scenario_changes(flag_values)

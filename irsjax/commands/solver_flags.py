@@ -14,7 +14,7 @@ from irsjax.files.quantities import parse_number, parse_quantity
 from irsjax.files.sources.scenarios import unit_of
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, show
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.solvers.choice import SOLVERS, Solver, resolve_solver
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
@@ -92,7 +92,7 @@ SOLVER_FLAGS = {
     "solver": Option(
         "ssca (SSCA with Gauss-Newton steps for one user, L-BFGS steps for listed users, and "
         "Adam-like steps for an area or a codebook), paper (the paper's Algorithm 1 as printed), "
-        "certified (a global search with a proof, for one user) or optax (Adam).",
+        "certified (a global search with a certified upper bound, for one user) or optax (Adam).",
         default="ssca",
     ),
     "seed": Option("The seed of every random draw.", INTEGER, 0),

@@ -10,7 +10,7 @@ import numpy as np
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.commands.opening import opening
 from irsjax.commands.plan_flags import plan_summary
-from irsjax.evaluation.coverage import LEVELS
+from irsjax.evaluation.coverage import level_words
 from irsjax.scores import Distribution
 from irsjax.solvers.plan import ALGORITHMS
 from irsjax.studies.result import Result
@@ -80,14 +80,17 @@ def _heading(result: Result) -> Iterator[str]:
     elif result.has_conditions:
         parts.append("over all places and mountings")
     yield ", ".join(parts)
-    how = "Objective the weighted sum rate" if result.together else f"Objective {result.objective}"
-    how += f", combined as {result.combine}" if result.combine else ""
+    aim = f"{'Designed' if result.made_by == 'design' else 'Scored'} for {_aim(result)}"
     if patterns := result.codebook:
-        how += f", each place on the best of {_count(len(patterns), 'pattern')}"
+        aim += f", each place on the best of {_count(len(patterns), 'pattern')}"
+    yield from _prose(aim)
+    how = [] if result.together else [f"objective {result.objective}"]
+    how += [f"combine {result.combine}"] if result.combine else []
     if result.made_by == "design":
-        how += f", solver {solver['name']}, seed {result.seed}"
-        how += f", by {ALGORITHMS[solver['algorithm']]}" if "algorithm" in solver else ""
-    yield how
+        by = f" by {ALGORITHMS[solver['algorithm']]}" if "algorithm" in solver else ""
+        how += [f"solver {solver['name']}{by}", f"seed {result.seed}"]
+    if how:
+        yield f"({', '.join(how)})"
     if channels:
         held, seen = channels["held_out_samples"], channels["seen_samples"]
         use = f"{held or 'none'} held out"
@@ -102,6 +105,30 @@ def _heading(result: Result) -> Iterator[str]:
             yield f"The file's elements are taken to run {order}"
     if fields.get("paths"):
         yield f"Traced paths, with {fields['path_phases']} phases"
+
+
+def _aim(result: Result) -> str:
+    """The objective and its combination, in words."""
+    if result.together:
+        return "the weighted sum rate"
+    rule = result.objective.removeprefix("goodput_")
+    figure = {"er": "the mean SINR", "ergodic_rate": "the ergodic rate"}.get(rule)
+    if rule in GOODPUT_RULES:
+        figure = f"the mean SINR that rule {rule} counts on"
+        figure = figure if rule == result.objective else f"the goodput of rule {rule}"
+    whole = "area" if result.site.get("area") else "users" if result.users else "mountings"
+    over = {
+        "fair": f", fairly over the {whole}",
+        "mean": f", on average over the {whole}",
+        "worst": " of the worst user",
+        "tail": f" of the worst {100 * (result.tail_share or TAIL_SHARE):g}% of the {whole}",
+    }
+    return (figure or "an objective of your own") + over.get(result.combine or "", "")
+
+
+def _value(result: Result, value: float) -> str:
+    """The objective's, in dB if it is an SINR."""
+    return f"{ratio_db(value, 1):.2f} dB" if _objective_is_sinr(result) else f"{value:.4f}"
 
 
 def _objective_is_sinr(result: Result) -> bool:
@@ -131,12 +158,12 @@ def _comparison(result: Result) -> Iterator[str]:
     table = result.comparison
     ours, others = table["design"], {"no IRS": table["no_irs"], "aligned phases": table["aligned"]}
     titles = (
-        "sum rate" if result.together else "objective",
+        "sum rate" if result.together else "SINR" if _objective_is_sinr(result) else "objective",
         "mean rate" if result.users else "ergodic rate",
     )
     yield _header("Phases", *titles)
     for label, row in {"this design": ours, **others}.items():
-        yield _row(label, f"{row['objective_value']:.6g}", f"{row['ergodic_rate']:.4f}")
+        yield _row(label, _value(result, row["objective_value"]), f"{row['ergodic_rate']:.4f}")
     for label, row in others.items():
         yield _row(
             f"gain over {label}",
@@ -167,10 +194,9 @@ def _coverage(result: Result) -> Iterator[str]:
     found = result.coverage
     if not found.get("conditions", 0) > 1:
         return
-    share = f"{100 * found['tail_share']:g}%"
-    yield _header(
-        "Objective's coverage, dB", "mean", f"worst {share}", f"{share} level", "median", width=12
-    )
+    share, levels = f"{100 * found['tail_share']:g}%", level_words(found["tail_share"])
+    levels = {name: words for name, words in levels.items() if name in found}
+    yield _header("Objective's coverage, dB", *levels.values(), width=12)
     rows = {
         "this design": found,
         "standard error": found["standard_error"],
@@ -178,7 +204,7 @@ def _coverage(result: Result) -> Iterator[str]:
     }
     for label, row in rows.items():
         sign = "" if row is found["standard_error"] else "+"
-        yield _row(label, *(f"{float(row[name]):{sign}.2f}" for name in LEVELS), width=12)
+        yield _row(label, *(f"{float(row[name]):{sign}.2f}" for name in levels), width=12)
     yield f"The worst {share} is the mean of that share, and the {share} level is where it ends."
     if result.has_conditions:
         yield f"From {found['conditions']:,} conditions that the design has not seen."
@@ -318,7 +344,8 @@ def _hardware(result: Result) -> Iterator[str]:
         amount = f"{loss:.2f} dB" if _objective_is_sinr(result) else rate
         where = " on the training samples" if result.channels else ""
         where = where or " on the Gaussian model" * _stands_in(result)
-        text += f" The loss against ideal elements is {amount}; they reach {ideal:.6g}{where}."
+        reached = _value(result, ideal)
+        text += f" The loss against ideal elements is {amount}; they reach {reached}{where}."
     yield from _prose(text)
 
 
@@ -341,14 +368,16 @@ def _certificate(result: Result) -> Iterator[str]:
     share = _rounded(
         100 * (1 - gap), min(max(2 - math.floor(math.log10(gap)), 3), 6), decimal.ROUND_FLOOR
     )
-    limit = _rounded(bound, 6, decimal.ROUND_CEILING)
+    limit = f"{_rounded(bound, 6, decimal.ROUND_CEILING)} bit/s/Hz"
+    if _objective_is_sinr(result):
+        limit = f"{np.ceil(1000 * ratio_db(bound, 1)) / 1000:.3f} dB"
     if confidence := result.bound_confidence:
         above = ratio_db(bound, result.objective_value)
         verdict = (
-            f"is {above:.1f} dB above these. It is no proof, and part of that gap is its own "
-            "looseness."
+            f"is {above:.1f} dB above these. It is not certain, and part of that gap is its "
+            "own looseness."
             if above >= 0.05
-            else "these reach, to within sampling error. It is no proof."
+            else "these reach, to within sampling error. It is not certain."
         )
         yield from _prose(
             f"Statistical bound: with {confidence:.0%} confidence, no phases exceed {limit}, which "
@@ -364,8 +393,10 @@ def _certificate(result: Result) -> Iterator[str]:
     if result.group:
         claim = f"With these groups, {claim[0].lower()}{claim[1:]}"
     if _stands_in(result) and result.quadrature:
-        claim += f" There this design has {result.quadrature['objective_value']:.6g}."
-    yield from _prose(f"Certificate: {share}% of the proven upper bound is reached{scope}. {claim}")
+        claim += f" There this design has {_value(result, result.quadrature['objective_value'])}."
+    yield from _prose(
+        f"Certificate: {share}% of the certified upper bound is reached{scope}. {claim}"
+    )
 
 
 def _rounded(value: float, digits: int, towards: str) -> str:

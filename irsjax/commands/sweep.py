@@ -22,6 +22,7 @@ from irsjax.commands.vary_flags import parse_vary
 from irsjax.files.designs.loading import load_design
 from irsjax.files.sweeps.tables import check_table_path, csv_text
 from irsjax.files.text import show_path
+from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics.checks import check_choice
 from irsjax.plots.style import FORMATS, check_figure_path
 from irsjax.plots.sweep import plot_kind
@@ -38,7 +39,7 @@ from irsjax.studies.sweeps.table import NUMBERS
 
 _PLOTTED = (
     *NUMBERS,
-    *coverage.LEVEL_COLUMNS,
+    *coverage.level_columns(),
     *coverage.RADIO_FIGURES,
     *coverage.RADIO_LEVEL_COLUMNS,
 )
@@ -123,16 +124,16 @@ def run(flag_values: flags.FlagValues) -> None:
     if flag_values.plot is not None:
         column = check_choice("plot_column", column, _PLOTTED) if column else None
         plot_kind({name: len(values) for name, values in vary.items()}, flag_values.plot_kind)
-    elif column is not None or flag_values.plot_kind is not None:
-        raise ValueError("--plot_column and --plot_kind have no effect without --plot=FILE")
+    else:
+        asked = names_given(plot_column=column, plot_kind=flag_values.plot_kind)
+        refuse_idle("no plot", asked, "--")
     files = hosts.from_first(lambda: _check_outputs(flag_values)).decode()
     (source, saved, own), users = _source(flag_values), run_flags.user_options(flag_values)
     options = {"hardware": solver_flags.hardware_from_flags(flag_values)} | users
     options |= {n: flag_values[n].value for n in _INHERITED if flag_values[n].present}
     if saved is not None:
         idle = [n for n in solver_flags.SOLVER_FLAGS if n != "seed" and flag_values[n].present]
-        if idle and not schemes:
-            raise ValueError(f"--{idle[0]} has no effect on --design alone; add --schemes=proposed")
+        refuse_idle("design alone", () if schemes else idle, "--")
         saved = with_cell(saved, source)
     request = resolve(Request(), saved, options, source, own)
     problem = request.replace(objective="er", hardware=None, group=None).abstract_problem(source)

@@ -11,17 +11,18 @@ from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels.codebook import Phases
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.protocol import Draw, Model
+from irsjax.channels.ensemble import AnyModel, Ensemble
+from irsjax.channels.model import Draw, Model
 from irsjax.channels.source import Source
-from irsjax.evaluation.simulation import TURNS_AT_ONCE, OutageWarning, model_to_draw
-from irsjax.evaluation.transmission import Calibration
+from irsjax.evaluation.simulation import OutageWarning, model_to_draw
+from irsjax.evaluation.transmission import Calibration, check_rule
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count, is_traced
+from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.making import as_phases, make_problem
-from irsjax.objectives.means import beamformed, own_pattern
-from irsjax.objectives.problem import Problem
+from irsjax.objectives.means import beamformed
+from irsjax.problem import Problem
 
 MOST_CALIBRATION_SLOTS = 10**7
 _LEAST_OUTAGE = 1e-12
@@ -29,7 +30,7 @@ _LEAST_OUTAGE = 1e-12
 
 def calibrate(
     key: Array,
-    scenario: Source | Ensemble,
+    scenario: Source | AnyModel,
     v: Phases,
     samples: int = 40_000,
     channel: str | None = "physical",
@@ -50,7 +51,8 @@ def calibrate(
     problem = make_problem(model)
     check_calibrable(problem)
     samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
-    outage = None if is_traced(model.csi.outage) else float(np.max(model.csi.outage))
+    outages = model.models.csi.outage
+    outage = None if is_traced(outages) else float(np.max(outages))
     if outage and (samples + 1) * outage < 1 - 1e-6:
         raise ValueError(
             f"samples must be at least {math.ceil(1 / outage):,} to calibrate "
@@ -69,7 +71,7 @@ def calibrate(
 
 def check_calibrable(problem: Problem) -> None:
     """Refuse a problem that no calibration applies to."""
-    problem.check_rule("exact", calibrated=True)
+    check_rule(problem, "exact", calibrated=True)
     if problem.ensemble.sampled:
         raise ValueError("calibration is for one mounting and place, and cannot cover conditions")
 
@@ -77,26 +79,25 @@ def check_calibrable(problem: Problem) -> None:
 @functools.partial(jax.jit, static_argnames="samples")
 def _calibrate(key: Array, problem: Problem, v: Array, samples: int) -> Calibration:
     key, size = draws.subkey(key, np.uint32(2**32 - 1)), problem.effort.chunk_slots
-    return in_precision(problem.ensemble).map(
-        lambda one: _order_statistic(key, one, own_pattern(one, v), samples, size),
-        batch_size=TURNS_AT_ONCE,
+    return in_precision(problem.ensemble).map_users(
+        lambda user: _order_statistic(key, user, v, samples, size), batch_size=at_once(CACHE)
     )
 
 
-def _order_statistic(key: Array, model: Model, v: Array, samples: int, size: int) -> Calibration:
+def _order_statistic(key: Array, user: Ensemble, v: Array, samples: int, size: int) -> Calibration:
     """A band has one, from the slots of all its parts."""
 
     def of_part(model: Model, v: Array) -> tuple[Array, Array]:
-        error = terms.uncertainty_of(model, v).error
+        error, rows = terms.uncertainty_of(model, v).error, model.sampler(v)
 
         def levels(chunk: Array) -> Array:
-            x, excess = beamformed(*model.slots(Draw.chunk(key, model, size, chunk), v))
+            x, excess = beamformed(*rows(Draw.chunk(key, model, size, chunk)))
             return terms.outage_given_estimate(x, terms.G0(x + excess, -excess), error)
 
         return lax.map(levels, jnp.arange(-(-samples // size))), error
 
-    found, error = model.across(of_part, v, lambda parts: (parts[0], parts[1].max()))
+    (found, errors), outage = user.map(of_part, v), user.first().csi.outage
     ordered = jnp.sort(found.ravel())
-    rank = jnp.floor(model.csi.outage * (len(ordered) + 1)).astype(jnp.int32)
+    rank = jnp.floor(outage * (len(ordered) + 1)).astype(jnp.int32)
     nominal = jnp.clip(ordered[jnp.clip(rank - 1, 0, len(ordered) - 1)], _LEAST_OUTAGE, 1 - 1e-6)
-    return Calibration(jnp.where(error > 0, nominal, model.csi.outage))
+    return Calibration(jnp.where(errors.max() > 0, nominal, outage))

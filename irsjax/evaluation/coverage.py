@@ -1,11 +1,11 @@
 """How the objective is spread over places and mountings that the design has not seen."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from typing import NamedTuple
 
 from jax import Array
 
 from irsjax.channels.codebook import Phases
-from irsjax.channels.csi import outage_of
 from irsjax.channels.reductions import TAIL_SHARE, Fair, Tail
 from irsjax.channels.source import Source, checked_source
 from irsjax.channels.users import Weights, check_tail_share
@@ -13,16 +13,38 @@ from irsjax.evaluation.score import score
 from irsjax.numerics import draws
 from irsjax.numerics.records import Record, static
 from irsjax.objectives.making import as_phases, make_problem
-from irsjax.objectives.means import Objective
+from irsjax.problem import Objective
 from irsjax.scores import Distribution, Estimate, in_db
 
-# The first fields of `Coverage`, as functions of the objective's figure and the tail's share.
-LEVELS: Mapping[str, Callable[[Distribution, float], Estimate]] = {
-    "fair_db": lambda objective, share: objective.combined(Fair(), in_db),
-    "tail_db": lambda objective, share: objective.combined(Tail(share), in_db),
-    "percentile_db": lambda objective, share: objective.percentile(share, in_db),
-    "median_db": lambda objective, share: objective.percentile(0.5, in_db),
+
+class Level(NamedTuple):
+    """One way to pool the objective over a site's conditions, in dB."""
+
+    of: Callable[[Distribution, float], Estimate]  # of the objective's figure and the tail's share
+    words: str  # for a table's heading or a warning, in which {share} stands for that share
+    label: str  # for a plot's axis
+
+
+# Every result, summary and sweep of a site has each of these.
+LEVELS = {
+    "fair_db": Level(lambda x, _: x.combined(Fair(), in_db), "mean", "Objective's mean"),
+    "tail_db": Level(
+        lambda x, share: x.combined(Tail(share), in_db),
+        "worst {share}",
+        "Objective's mean over the tail",
+    ),
+    "percentile_db": Level(
+        lambda x, share: x.percentile(share, in_db),
+        "{share} level",
+        "Objective at the tail's percentile",
+    ),
+    "median_db": Level(lambda x, _: x.percentile(0.5, in_db), "median", "Median objective"),
 }
+
+
+def level_words(share: float) -> dict[str, str]:
+    """Each level's words, for this share."""
+    return {name: x.words.format(share=f"{100 * share:g}%") for name, x in LEVELS.items()}
 
 
 class Coverage(Record):
@@ -74,10 +96,10 @@ def coverage(
     if not isinstance(site, Source):
         raise ValueError(f"site must be a Site, got {type(site).__name__}")
     source = checked_source(site) if serve == "together" else checked_source(site).whole()
-    model = source.model(outage_of(source.success_probability), channel)
-    problem = make_problem(model, objective, serve=serve, weights=weights)
+    problem = make_problem(source.ensemble(channel), objective, serve=serve, weights=weights)
     share = check_tail_share(tail_share)
     scores = score(draws.key_words(key), problem, {"": as_phases(problem, v)}, ["objective"])
     figure = scores[""]["objective"]
-    values, errors = zip(*(level(figure, share) for level in LEVELS.values()), strict=True)
+    found = (LEVELS[name].of(figure, share) for name in Coverage.field_names() if name in LEVELS)
+    values, errors = zip(*found, strict=True)
     return Coverage(*values, Coverage(*errors), figure.values.size, share)  # type: ignore[call-arg]

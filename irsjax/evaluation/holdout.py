@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel, as_given, ensemble_of
 from irsjax.channels.samples.fitting import Data, as_data, held_out_model, sample_model
-from irsjax.channels.users import Weights, served
+from irsjax.channels.users import Weights
 from irsjax.evaluation.calibration import calibrate as calibrate_rule
 from irsjax.evaluation.merit import evaluate, link_budget
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics import draws
 from irsjax.numerics.records import Record, static
-from irsjax.objectives.means import Objective
-from irsjax.objectives.report import Report
+from irsjax.objectives.making import served
+from irsjax.problem import Objective
+from irsjax.report import Report
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import Design, design_phases
 from irsjax.surface.hardware import Hardware
@@ -29,12 +30,12 @@ class SampleDesign(Record):
     design: Design  # its objective_value is on the training samples
     report: Report  # on the held-out samples, or on all where none are held out
     calibration: Calibration | None
-    training: Ensemble
-    held_out: Ensemble | None
+    training: AnyModel
+    held_out: AnyModel | None
     _settings: tuple[tuple[str, Any], ...] = static()
 
     @property
-    def model(self) -> Ensemble:
+    def model(self) -> AnyModel:
         """The model for `transmit`. Its interference is that of samples the design has not seen."""
         return self.held_out or self.training
 
@@ -44,9 +45,9 @@ class SampleDesign(Record):
         return dict(self._settings)
 
 
-def warn_of_overfit(training: Ensemble, held_out: Ensemble | None, v: Array) -> None:
+def warn_of_overfit(training: AnyModel, held_out: AnyModel | None, v: Array) -> None:
     """Warn where the phases null the training samples' interference but not other samples'."""
-    if held_out is None or not training.first().interferers.los.size:
+    if held_out is None or not ensemble_of(training).models.interferers.los.size:
         return
     seen, fresh = (
         np.logaddexp(0, link_budget(model, v).interference_db * np.log(10) / 10)
@@ -88,7 +89,8 @@ def design_from_samples(
     """
     words = draws.key_words(key)
     training_data, held_data = as_data(data).split(holdout, draws.seed_of(words))
-    training = served(sample_model(training_data, **settings), combine, serve, weights, tail_share)
+    users = ensemble_of(sample_model(training_data, **settings))
+    training = as_given(served(users, combine, serve, weights, tail_share))
     held_out = None if held_data is None else held_out_model(held_data, training, **settings)
     design = design_phases(words, training, objective, solver, hardware=hardware)
     calibration = calibrate_rule(words, training, design.v) if calibrate else None

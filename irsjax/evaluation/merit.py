@@ -6,31 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.codebook import Phases
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.protocol import FIXED_KEY
-from irsjax.channels.source import Source, as_model
+from irsjax.channels.ensemble import AnyModel, Ensemble
+from irsjax.channels.model import FIXED_KEY
+from irsjax.channels.source import Source, as_ensemble
 from irsjax.channels.users import Weights
 from irsjax.evaluation.simulation import (
-    for_objective,
     measure,
-    shared_by_objectives,
     warn_of_outage,
 )
-from irsjax.evaluation.transmission import Calibration, nominal_outage, problem_for_figures
+from irsjax.evaluation.transmission import Calibration, problem_for_figures
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import in_precision
 from irsjax.objectives.figures import link_powers
 from irsjax.objectives.in_turn import InTurn
 from irsjax.objectives.making import as_phases
-from irsjax.objectives.means import Objective, own_pattern
 from irsjax.objectives.own import OwnObjective
-from irsjax.objectives.problem import Problem
-from irsjax.objectives.report import Report
+from irsjax.problem import Objective, Problem
+from irsjax.report import Report
+from irsjax.terms import GOODPUT_RULES
 
 
 def evaluate(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     v: Array,
     objective: Objective = "er",
     *,
@@ -53,7 +51,7 @@ def evaluate(
         serve: "together" gives each user's `ergodic_rate` and the `sum_rate`, and no goodput.
         weights: (U,), for that sum rate, in place of the model's own.
     """
-    model = model if isinstance(objective, OwnObjective) else as_model(model)
+    model = model if isinstance(objective, OwnObjective) else as_ensemble(model)
     problem = problem_for_figures(model, objective, serve, weights)
     report = report_on(problem, as_phases(problem, v), calibration)
     warn_of_outage(report, calibration is not None)
@@ -68,19 +66,11 @@ def report_on(
     calibration: Calibration | None = None,
     key: Array = FIXED_KEY,
     slots: int | None = None,
+    rules: tuple[str, ...] = GOODPUT_RULES,
 ) -> Report:
     """`evaluate` for a problem, with no warning. Any slots are the same ones by default."""
-    if not problem.has_exact_report:
-        return measure(
-            key, problem, v, slots or problem.effort.report_slots, calibration, quick=True
-        )
-    nominal = nominal_outage(problem, calibration)
-    return for_objective(_exact(shared_by_objectives(problem), v, nominal), problem.objective)
-
-
-@program()
-def _exact(problem: Problem, v: Array, nominal: Array | None) -> Report:
-    return in_precision(problem).exact_report(v, in_precision(nominal))
+    slots = None if problem.traits.exact else slots or problem.effort.report_slots
+    return measure(key, problem, v, slots, calibration, quick=True, rules=rules)
 
 
 def with_users(report: Report, user_shape: tuple[int, ...]) -> Report:
@@ -100,18 +90,18 @@ class LinkBudget(Record):
     interference_db: Array  # Σₖ Pₖ gₖ(v)
 
 
-def link_budget(model: Ensemble | Source, v: Array) -> LinkBudget:
+def link_budget(model: AnyModel | Source, v: Array) -> LinkBudget:
     """Where the received power comes from, which shows whether the IRS matters.
 
     Args:
         model: any model. With several users, each figure has an axis of them.
         v: (N,), of any modulus.
     """
-    model = as_model(model)
+    model = as_ensemble(model)
     return _link_budget(model, as_phases(InTurn(model), v))
 
 
 @program()
 def _link_budget(users: Ensemble, v: Phases) -> LinkBudget:
-    powers = in_precision(users).map(lambda one: one.across(link_powers, own_pattern(one, v)))
-    return LinkBudget(**{f"{name}_db": 10 * jnp.log10(x) for name, x in powers.items()})
+    powers = in_precision(users).map(link_powers, v)
+    return LinkBudget(**{f"{name}_db": 10 * jnp.log10(x.mean(-1)) for name, x in powers.items()})

@@ -3,41 +3,38 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.band import has_subbands
-from irsjax.channels.codebook import Phases
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.fading import on_channel
+from irsjax import terms
+from irsjax.channels.codebook import Codebook, Phases
+from irsjax.channels.ensemble import AnyModel, Ensemble, T, stored_part, with_users_axis
 from irsjax.channels.matrices import Channel, check_matrix_size
-from irsjax.channels.protocol import Draw, Model
+from irsjax.channels.model import Draw
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
+from irsjax.controls.choice import AnyHardware, control_of, control_on
+from irsjax.controls.control import IDEAL, Control
 from irsjax.evaluation.merit import report_on, with_users
-from irsjax.evaluation.moments import standard_error
 from irsjax.evaluation.simulation import model_to_draw, warn_of_outage
 from irsjax.evaluation.transmission import problem_for_figures
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.chunks import CACHE, at_once, even_chunks
 from irsjax.numerics.gradients import without_gradient
+from irsjax.numerics.moments import standard_error
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import in_precision, scaled
-from irsjax.objectives.folding import folded
-from irsjax.objectives.making import control_on
-from irsjax.objectives.means import own_pattern
-from irsjax.objectives.problem import Problem
-from irsjax.objectives.report import PerSlot, Report
-from irsjax.objectives.serving import Served, T, as_served
-from irsjax.solvers.slot_phases import slot_phases
+from irsjax.numerics.safe import epsilon, in_precision, ratio, scaled
+from irsjax.objectives.together import sum_rate
+from irsjax.problem import Problem, folded, relaxed, thinned
+from irsjax.report import PerSlot, Report
+from irsjax.solvers.per_slot import slot_phases
 from irsjax.solvers.slots import slots_for
-from irsjax.surface.control import Control
-from irsjax.surface.groups import Group, grouped
-from irsjax.surface.hardware import Hardware
+from irsjax.surface.groups import Group
 from irsjax.surface.phases import as_v
 
 # Slots of all the users together. A few figures are kept for each.
@@ -54,9 +51,9 @@ _SIGMAS = 4
 
 def per_slot(
     key: Array,
-    model: Source | Ensemble,
+    model: Source | AnyModel,
     *,
-    hardware: Hardware | Control | None = None,
+    hardware: AnyHardware = None,
     group: Group = None,
     slots: int | None = None,
     initial_v: Array | None = None,
@@ -84,9 +81,9 @@ def per_slot(
             the model knows them, as a scenario's does.
     """
     model = model_to_draw(model, channel)
-    model = on_channel(model, True) if channel is None else model
+    model = model.on("physical") if channel is None else model
     problem = problem_for_figures(model, "er", serve, weights)
-    problem = problem.replace(control=control_on(model, grouped(hardware, group)))
+    problem = problem.replace(control=control_on(model, control_of(hardware, group)))
     slow = None if initial_v is None else as_v(initial_v, model.irs_shape, "initial_v")
     found = per_slot_report(draws.key_words(key), problem, slow, slots)
     warn_of_outage(found, calibrated=True)  # No calibration would hold for every slot's phases.
@@ -109,8 +106,8 @@ def per_slot_report(
     if slow is None:
         return _per_slot(key, problem, None, None, None, slots)
     slow = _nearest(problem.control, slow)
-    problem = problem if given is None else problem.replace(control=Control())
-    return _per_slot(key, problem, slow, report_on(problem.relaxed(), slow), given, slots)
+    problem = problem if given is None else problem.replace(control=IDEAL)
+    return _per_slot(key, problem, slow, report_on(relaxed(problem), slow), given, slots)
 
 
 @program()
@@ -120,13 +117,14 @@ def slot_estimates(key: Array, problem: Problem) -> tuple[Array, Channel]:
     Their axes are the turns' and the slots'. The estimates' next is that of users served together.
     """
     problem, slots = _prepared(in_precision(problem), None)
-    problem = problem.thinned(slots)
+    problem = thinned(problem, slots)
     slots = problem.ensemble.num_samples or slots
 
-    def of_turn(key: Array, turn: Served) -> tuple[Array, Channel]:
+    def of_turn(key: Array, turn: Problem) -> tuple[Array, Channel]:
         def chunk(first: Array, size: int) -> Channel:
-            drawn = turn.sharers().map(
-                lambda one, user: one.channels(Draw(key, size, first, user))[0], _numbers(turn)
+            drawn = with_users_axis(turn.ensemble).map_users(
+                lambda one, user: one.models.draw_many(Draw(key, size, first, user))[0],
+                _numbers(turn),
             )
             shared = bool(turn.ensemble.user_shape)
             return jax.tree.map(lambda x: x.swapaxes(0, 1) if shared else x[0], drawn)
@@ -138,30 +136,30 @@ def slot_estimates(key: Array, problem: Problem) -> tuple[Array, Channel]:
 
 def check_per_slot(problem: Problem) -> None:
     """Refuse a problem whose phases cannot be designed slot by slot."""
-    if has_subbands(problem.ensemble):
+    if problem.ensemble.axes.subbands:
         raise ValueError(
             "per_slot needs one channel for each user, and a band has several; give subbands=1, "
             "and no cell"
         )
-    if problem.control.own or problem.source is not None:
+    if problem.control.obstacle or problem.source is not None:
         raise ValueError("phases in every slot take no Control and no Objective")
 
 
-def _prepared(problem: Problem, slots: int | None) -> tuple[Served, int]:
+def _prepared(problem: Problem, slots: int | None) -> tuple[Problem, int]:
     """The checked problem, and the count of slots."""
     check_per_slot(problem)
     model = problem.ensemble
     count = math.prod(model.user_shape)
-    sharing = count // math.prod(problem.value_shape)
+    sharing = 1 if problem.traits.per_member else count
     check_matrix_size(model.num_elements, model.num_antennas, sharing)
     slots = _default_slots(model, count, sharing) if slots is None else slots
     slots = check_count("slots", slots, 2, max(MAX_SLOTS // count, _FEWEST_SLOTS))
-    return as_served(problem).replace(objective="er"), slots
+    return problem.replace(objective="er"), slots
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _nearest(control: Control, v: Phases) -> Phases:
-    return jax.tree.map(control.nearest, v)
+    return jax.tree.map(jnp.vectorize(control.nearest, signature="(n)->(n)"), v)
 
 
 def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
@@ -178,7 +176,7 @@ def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
 @functools.partial(jax.jit, static_argnames="slots")
 def _per_slot(
     key: Array,
-    problem: Served,
+    problem: Problem,
     slow: Array | None,
     reference: Report | None,
     given: Array | None,
@@ -186,28 +184,36 @@ def _per_slot(
 ) -> PerSlot:
     problem, slow, reference = lax.stop_gradient((in_precision(problem), slow, reference))
     whole = (problem.ensemble.num_samples or math.inf) <= slots
-    slow = None if slow is None else problem.control.shared(slow)
-    problem = folded(problem.thinned(slots))
+    slow = jax.tree.map(problem.control.init, slow)
+    problem = folded(thinned(problem, slots))
     slots = problem.ensemble.num_samples or slots
     own, kept = _each_turn(
         lambda key, turn, given: _each_slot(key, turn, slow, given, slots), key, problem, given
     )
     summary = _summary(own, kept, reference, slots, whole)
-    return _as_delivered(summary, 1 - problem.ensemble.csi.outage) if own.goodput else summary
+    users = problem.ensemble
+    target = jnp.broadcast_to(1 - users.models.csi.outage, users.user_shape)
+    return _as_delivered(summary, target) if own.goodput else summary
 
 
-def _each_turn(function: Callable[..., T], key: Array, problem: Served, *each: Array | None) -> T:
+def _each_turn(function: Callable[..., T], key: Array, problem: Problem, *each: Array | None) -> T:
     """`function(key, turn, *each)`, where every turn has a key of its own."""
     turns = problem.value_shape
-    return problem.each_turn(
-        lambda turn, number, *own: function(draws.subkey(key, number), turn, *own),
-        np.arange(math.prod(turns), dtype=np.uint32).reshape(turns),
-        *each,
-        batch_size=1,
+    keys = draws.subkey(key, np.arange(math.prod(turns), dtype=np.uint32).reshape(turns))
+    return each_turn(lambda turn, key, *own: function(key, turn, *own), problem, keys, *each)
+
+
+def each_turn(function: Callable[..., T], problem: Problem, *each: Any) -> T:
+    """`function(problem, *each)` for each set of users who share their slots, one by one."""
+    users = problem.ensemble
+    if not problem.traits.per_member:  # Under tolerances they are as the site states them.
+        return function(problem.replace(ensemble=stored_part(users)), *each)
+    return users.map_users(
+        lambda user, *own: function(problem.replace(ensemble=user), *own), *each, batch_size=1
     )
 
 
-def _in_chunks(function: Callable[[Array, int], T], turn: Served, slots: int) -> T:
+def _in_chunks(function: Callable[[Array, int], T], turn: Problem, slots: int) -> T:
     """`function(first, size)` over all of a turn's slots, which lead its results."""
     users, count = turn.ensemble, len(_numbers(turn))
     # Each start holds some 8 vectors of angles.
@@ -217,7 +223,7 @@ def _in_chunks(function: Callable[[Array, int], T], turn: Served, slots: int) ->
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:slots], found)
 
 
-def _numbers(turn: Served) -> np.ndarray:
+def _numbers(turn: Problem) -> np.ndarray:
     return np.arange(math.prod(turn.ensemble.user_shape), dtype=np.uint32)
 
 
@@ -294,22 +300,26 @@ def _rates_of(r: Report) -> Report:
 
 
 def _each_slot(
-    key: Array, turn: Served, slow: Array | None, given: Array | None, slots: int
+    key: Array, turn: Problem, slow: Array | None, given: Array | None, slots: int
 ) -> tuple[Report, Report | None]:
     """Each slot's figures along a last axis: with its own phases, and with the slow ones."""
-    users, slow = turn.sharers(), None if slow is None else own_pattern(turn.ensemble, slow)
-    kind, numbers = slots_for(users.size), _numbers(turn)
+    slow = slow.seen_by(turn.ensemble) if isinstance(slow, Codebook) else slow
+    users, numbers = with_users_axis(turn.ensemble), _numbers(turn)
+    kind, figures = slots_for(len(numbers)), _of_a_user if turn.traits.per_member else _of_sharers
 
     def chunk(first: Array, size: int) -> tuple[Report, Report | None]:
-        def one(model: Model, user: Array) -> tuple[Channel, Channel]:
-            drawn = model.channels(Draw(key, size, first, user))
-            return jax.tree.map(lambda part: scaled(part, model.amplitude_scale), drawn)
+        def one(user: Ensemble, number: Array) -> tuple[Channel, Channel]:
+            drawn = user.models.draw_many(Draw(key, size, first, number))
+            return jax.tree.map(lambda part: scaled(part, user.models.amplitude_scale), drawn)
 
-        estimate, error = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), users.map(one, numbers))
+        estimate, error = jax.tree.map(
+            lambda x: jnp.moveaxis(x, 0, -2), users.map_users(one, numbers)
+        )
         known = kind(users, estimate)
 
         def score(v: Array, beamformers: Array | None) -> Report:
-            return jax.vmap(turn.slot_report)(v, known.rows(v), known.rates(error, v, beamformers))
+            rates = known.rates(error, v, beamformers)
+            return jax.vmap(functools.partial(figures, users))(v, known.rows(v), rates)
 
         if given is not None:
             assert slow is not None
@@ -317,7 +327,7 @@ def _each_slot(
             both = jax.vmap(lambda v: score(v, known.choice(v).beamformers))(jnp.stack(each))
             return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
         starts = draws.subkey(_choosing(key), first)
-        best, slow_beamformers = slot_phases(starts, known, turn.control, slow)
+        best, slow_beamformers = slot_phases(starts, known, turn.control.elements, slow)
         own = score(best.v, best.beamformers)
         if slow is None:
             return own, None
@@ -331,3 +341,27 @@ def _each_slot(
         return own.replace(**sent), kept
 
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), _in_chunks(chunk, turn, slots))
+
+
+def _of_a_user(users: Ensemble, v: Array, rows: Array, rates: Array) -> Report:
+    """One slot's figures, from its one user's estimated row (1, M) and true rate (1,)."""
+    model = users.first()
+    interference = terms.interference(model.interferers, v)
+    g0 = {rule: terms.slot_rule(model, v, rule)(rows).power[0] for rule in terms.RULES}
+    sent = {rule: terms.rate(g0[rule], interference) for rule in terms.GOODPUT_RULES}
+    # With no error the two rates are equal, but for their rounding.
+    carried = rates[0] * (1 + 64 * epsilon())
+    success = {rule: (rate <= carried).astype(rate.dtype) for rule, rate in sent.items()}
+    return Report(
+        ratio(g0["er"], interference),
+        ergodic_rate=rates[0],
+        goodput={rule: (1 - model.csi.outage) * rate for rule, rate in sent.items()},
+        success_probability=success,
+        throughput={rule: rate * success[rule] for rule, rate in sent.items()},
+    )
+
+
+def _of_sharers(users: Ensemble, v: Array, rows: Array, rates: Array) -> Report:
+    """The same for users who are served together."""
+    total = sum_rate(rates, users.probabilities())
+    return Report(total, ergodic_rate=rates, sum_rate=total)

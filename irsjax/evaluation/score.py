@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels.codebook import Codebook, Phases
-from irsjax.channels.ensemble import SECTIONS, Ensemble
-from irsjax.channels.fading import on_channel
+from irsjax.channels.ensemble import SECTIONS, Ensemble, reached
+from irsjax.channels.model import COMMON_SLOTS, FIXED_KEY
 from irsjax.channels.radio import Radio
+from irsjax.channels.site.conditions import Conditions, subsample
 from irsjax.evaluation.merit import report_on
 from irsjax.evaluation.simulation import shared_by_objectives
 from irsjax.evaluation.transmission import Calibration
@@ -25,15 +26,18 @@ from irsjax.numerics.checks import is_traced
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, in_precision
-from irsjax.objectives.means import RULE_OF, best_entry
-from irsjax.objectives.problem import Problem
-from irsjax.objectives.report import Report
+from irsjax.objectives.figures import mean_powers
+from irsjax.objectives.means import RULE_OF
+from irsjax.problem import Problem
+from irsjax.report import Report
 from irsjax.scores import FIGURES, Members, Scores
 
 T = TypeVar("T")
 
 # The subkey of the members that figures are scored on. No solver's iteration has it.
 _UNSEEN = np.uint32(2**32 - 2)
+# A few listed users fill a section with several rounds, up to this many.
+_MOST_ROUNDS_IN_A_SECTION = 4
 # Past so many slots, leaving out a baseline's rate rules saves more than its own program costs.
 _SLOTS_WORTH_A_PROGRAM = 2**16
 
@@ -72,24 +76,31 @@ def score(
     users, shared = problem.ensemble, shared_by_objectives(problem)
     rules = _rules(problem, patterns, with_rules)
 
-    def parts(members: Ensemble, few: Ensemble, *slots: Any) -> list[_Parts]:
+    def parts(
+        members: Ensemble, few: Ensemble, key: Array = FIXED_KEY, slots: int | None = None
+    ) -> list[_Parts]:
         found = []
         for name, v in patterns.items():
             own = _closed_forms(shared.replace(ensemble=members), v)
             if name in with_rules or not _suffice(own.powers, figures, problem):
-                measured = problem.replace(ensemble=few).with_rules(rules[name])
-                own = own._replace(report=report_on(measured, v, calibration, *slots))
+                measured = problem.replace(ensemble=few)
+                report = report_on(measured, v, calibration, key, slots, rules[name])
+                own = own._replace(report=report)
             found.append(own)
         return found
 
     def one_round(index: Any) -> list[_Parts]:
-        members, few, measured, slots_key = _round(key, users, index)
-        found = parts(members, few, slots_key, problem.effort.round_slots)
+        counts = effort.round_members, effort.members_with_slots // each
+        members, few, measured, slots_key = _round(key, users, index, *counts)
+        found = parts(members, few, slots_key, effort.round_slots)
         return [own._replace(measured=measured) for own in found]
 
-    if users.sampled:
+    if isinstance(users, Conditions):
+        effort = problem.effort
+        size = math.prod(users.round_shape(effort.round_members))
+        each = min(max(effort.round_members // size, 1), _MOST_ROUNDS_IN_A_SECTION)
         traced = is_traced((key, problem, *patterns.values()))
-        found, sections = _rounds(one_round, users.unseen_rounds, traced), SECTIONS
+        found, sections = _rounds(one_round, SECTIONS * each, traced), SECTIONS
     else:
         found, sections = parts(users, users), 1
     scores = (_scores(problem, own, radio, sections) for own in found)
@@ -108,7 +119,9 @@ def scores_of(problem: Problem, report: Report, v: Phases, radio: Radio | None =
     """
     own = _closed_forms(shared_by_objectives(problem), v)
     own = own._replace(report=report, powers={n: x for n, x in own.powers.items() if n != "er"})
-    return _scores(problem, own, radio, problem.ensemble.sections)
+    users = problem.ensemble
+    drawn = isinstance(users, Conditions) and problem.traits.per_member
+    return _scores(problem, own, radio, cast(Conditions, users).rounds if drawn else 1)
 
 
 def _suffice(powers: Collection[str], figures: Collection[str], problem: Problem) -> bool:
@@ -138,17 +151,21 @@ def _shape(v: Phases) -> tuple[int, ...]:
     return jax.tree.leaves(v)[0].shape
 
 
-@program()
-def _round(key: Array, users: Ensemble, index: Array) -> tuple[Ensemble, Ensemble, Members, Array]:
+@program("count", "with_slots")
+def _round(
+    key: Array, users: Ensemble, index: Array, count: int, with_slots: int
+) -> tuple[Ensemble, Ensemble, Members, Array]:
     """A round's members; those of them that get slots, and their weights; and the slots' key."""
-    members, few = in_precision(users).unseen(key := draws.subkey(key, _UNSEEN), index)
+    key = draws.subkey(key, _UNSEEN)
+    members = in_precision(users).sample(own := draws.subkey(key, index), count)
+    few = subsample(members, draws.subkey(own, 0), with_slots)
     slots_key = draws.subkey(draws.subkey(key, np.uint32(2**31)), index)
     # Closed forms need only the mean powers, so the links' own fading is not kept for them.
-    return on_channel(members, False), few, _members(few), slots_key
+    return members.on("gaussian"), few, _members(few), slots_key
 
 
 def _members(users: Ensemble) -> Members:
-    return Members(users.probabilities(), users.reached())
+    return Members(users.probabilities(), reached(users))
 
 
 @program()
@@ -156,14 +173,17 @@ def _closed_forms(problem: Problem, v: Phases) -> _Parts:
     problem, v = in_precision((problem, v))
     chosen = entries(problem.ensemble, v) if isinstance(v, Codebook) else None
     members = _members(problem.ensemble)
-    return _Parts(problem.powers(v), None, members, members, chosen)
+    powers, names = {}, problem.traits.powers
+    if names:
+        powers = problem.ensemble.map(mean_powers, v, entries=jax.tree.leaves(v)[0].size)
+    return _Parts({n: x for n, x in powers.items() if n in names}, None, members, members, chosen)
 
 
 @program()
 def entries(users: Ensemble, codebook: Codebook) -> Array:
     """Each user's or place's best pattern."""
     users, codebook = in_precision((users, codebook))
-    return users.map(lambda one: best_entry(one, codebook), batch_size=at_once(codebook.v.size))
+    return users.map_users(codebook.entry, batch_size=at_once(codebook.v.size))
 
 
 def _rounds(function: Callable[[Any], T], count: int, traced: bool) -> T:
@@ -182,6 +202,7 @@ def _scores(problem: Problem, parts: _Parts, radio: Radio | None, sections: int)
     """With the members along one axis, in the order of their rounds."""
     powers, report, *rest = on_host(parts)
     members, measured, chosen = jax.tree.map(lambda x: x.reshape(-1), rest)
+    own_slots = problem.ensemble.channel not in COMMON_SLOTS
     return Scores(
         powers={name: x.reshape(-1, x.shape[-1]) for name, x in powers.items()},
         report=None if report is None else _flat(report),
@@ -190,9 +211,9 @@ def _scores(problem: Problem, parts: _Parts, radio: Radio | None, sections: int)
         entries=chosen,
         radio=on_host(radio),
         objective=None if callable(problem.objective) else problem.objective,
-        reduction=problem.reduction if problem.combine else None,
+        reduction=problem.ensemble.reduction if problem.traits.combine else None,
         sections=sections,
-        independent=problem.ensemble.true_fading and bool(problem.value_shape),
+        independent=own_slots and bool(problem.traits.combine),
     )
 
 

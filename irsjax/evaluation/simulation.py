@@ -1,36 +1,27 @@
 """Monte Carlo over whole channel matrices, or over a user's samples."""
 
-import math
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irsjax import terms
 from irsjax.channels.codebook import Phases
-from irsjax.channels.ensemble import Ensemble, check_model
-from irsjax.channels.fading import on_channel
+from irsjax.channels.ensemble import AnyModel, Ensemble, ensemble_of
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.protocol import Draw
-from irsjax.channels.source import CHANNELS, Source, channel_model
+from irsjax.channels.model import COMMON_SLOTS
+from irsjax.channels.source import CHANNELS, Source, checked_source
 from irsjax.channels.users import Weights
-from irsjax.evaluation.moments import count_passes, mean_and_error
+from irsjax.controls.control import IDEAL
 from irsjax.evaluation.transmission import Calibration, nominal_outage, problem_for_figures
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced
-from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import in_precision, real_dtype
+from irsjax.numerics.safe import in_precision
 from irsjax.objectives.making import as_phases
-from irsjax.objectives.means import Objective
-from irsjax.objectives.problem import P, Problem
-from irsjax.objectives.report import Report
-from irsjax.objectives.serving import Served, as_served
-from irsjax.surface.control import Control
-
-# Each turn's chunk of slots fills the cache.
-TURNS_AT_ONCE = at_once(CACHE)
+from irsjax.problem import Measuring, Objective, P, Problem
+from irsjax.report import Report
 
 
 class OutageWarning(UserWarning):
@@ -39,7 +30,7 @@ class OutageWarning(UserWarning):
 
 def simulate(
     key: Array,
-    scenario: Source | Ensemble,
+    scenario: Source | AnyModel,
     v: Array,
     samples: int = 10_000,
     channel: str | None = None,
@@ -76,70 +67,47 @@ def measure(
     key: Array,
     problem: Problem,
     v: Phases,
-    samples: int,
+    samples: int | None,
     calibration: Calibration | None = None,
     *,
     quick: bool = False,
+    rules: tuple[str, ...] = terms.GOODPUT_RULES,
 ) -> Report:
-    """`simulate` for a problem, with no warning. `quick` takes closed forms and short cuts."""
-    problem = as_served(problem)
-    check_drawable(problem.ensemble)
-    key, nominal = draws.key_words(key), nominal_outage(problem, calibration)
-    # One program serves every count, but only a loop of known length lets a gradient through.
-    known = samples if is_traced((problem, v)) else None
-    effort = problem.effort
-    chunk = min(samples, effort.quick_chunk_slots) if quick else effort.chunk_slots
-    sizes = (np.int32(samples), known, chunk, count_passes(problem.ensemble, samples))
-    run = _measure_quickly if quick and problem.ensemble.true_fading else _measure
-    report = run(key, shared_by_objectives(problem), v, nominal, *sizes, quick)
+    """A problem's report on so many slots, or on none if it is `exact`. See `Measuring`."""
+    users, run = problem.ensemble, _outcomes
+    how = Measuring(nominal_outage(problem, calibration), rules=rules)
+    if samples is not None:
+        if problem.source is not None:
+            raise ValueError("an Objective draws its own slots; use evaluate")
+        check_drawable(users)
+        effort = problem.effort
+        how = how.replace(
+            slots=np.int32(samples),
+            fixed_slots=samples if is_traced((problem, v)) else None,
+            chunk=min(samples, effort.quick_chunk_slots) if quick else effort.chunk_slots,
+            passes=_count_passes(users, samples),
+            quick=quick,
+        )
+        # Where short cuts make the slots few and small, compiling is most of their cost.
+        run = run if quick and users.channel not in COMMON_SLOTS else _long_outcomes
+    report = run(draws.key_words(key), shared_by_objectives(problem), v, how)
     return for_objective(report, problem.objective)
 
 
-def _report(
-    key: Array,
-    problem: Served,
-    v: Array,
-    nominal: Array | None,
-    samples: Array,
-    known: int | None,
-    size: int,
-    passes: int | None,
-    quick: bool,
-) -> Report:
-    # Drawn conditions are independent of each other, and so must their slots be.
-    apart = problem.ensemble.true_fading or problem.sampled_users
-
-    def turn(problem: Served, nominal: Array | None, number: Array) -> Report:
-        return problem.across(lambda one, v: part(one, v, nominal, number), v)
-
-    def part(problem: Served, v: Array, nominal: Array | None, number: Array) -> Report:
-        users, sample = problem.ensemble, problem.sampler(v, nominal, quick)
-        own = draws.subkey(key, number) if apart else key
-
-        def outcomes(chunk: Array) -> Report:
-            return sample(Draw.chunk(own, users, size, chunk))
-
-        mean, error = mean_and_error(outcomes, known or samples, passes)
-        count = jnp.asarray(users.num_samples or samples)
-        report = problem.completed(mean.replace(standard_error=error, samples=count), v)
-        return problem.measured(**vars(report))
-
-    problem, turns = in_precision(problem), problem.value_shape
-    numbers = np.arange(math.prod(turns), dtype=np.uint32).reshape(turns)
-    # Turns that draw their own variates share no work, and are quickest one by one.
-    at_a_time = 1 if problem.ensemble.true_fading else TURNS_AT_ONCE
-    report = problem.each_turn(turn, in_precision(nominal), numbers, batch_size=at_a_time)
-    if turns and apart:
-        report = report.replace(
-            pooled_samples=math.prod(turns) * jnp.asarray(samples, real_dtype())
-        )
-    return problem.with_closed_forms(report, v) if quick else report
+def _report(key: Array, problem: Problem, v: Phases, how: Measuring) -> Report:
+    return in_precision(problem).outcomes(key, v, how.replace(nominal=in_precision(how.nominal)))
 
 
-_STATIC = ("known", "size", "passes", "quick")
-_measure = program(*_STATIC, long=True)(_report)
-# A short cut's slots are few and small, so compiling is most of their cost.
-_measure_quickly = program(*_STATIC)(_report)
+_outcomes, _long_outcomes = program()(_report), program(long=True)(_report)
+
+
+def _count_passes(users: Ensemble, slots: int) -> int | None:
+    """The passes over its samples that make so many slots, or None if it has none."""
+    if users.num_samples is None:
+        return None
+    errors = (users.models.csi.cascaded, users.models.csi.direct)
+    repeats = not is_traced(errors) and not np.any(errors)
+    return 1 if repeats else -(-slots // users.num_samples)
 
 
 def warn_of_outage(report: Report, calibrated: bool) -> Report:
@@ -160,7 +128,7 @@ def warn_of_outage(report: Report, calibrated: bool) -> Report:
 def shared_by_objectives(problem: P) -> P:
     """The problem whose one compiled report serves every built-in objective and every control."""
     objective = problem.objective if callable(problem.objective) else "er"
-    return problem.replace(objective=objective, control=Control())
+    return problem.replace(objective=objective, control=IDEAL)
 
 
 def for_objective(report: Report, objective: Objective) -> Report:
@@ -171,25 +139,23 @@ def for_objective(report: Report, objective: Objective) -> Report:
     return report.replace(objective_value=report.value_of(objective), standard_error=error)
 
 
-def model_to_draw(source: Source | Ensemble, channel: str | None) -> Ensemble:
+def model_to_draw(source: Source | AnyModel, channel: str | None) -> Ensemble:
     """The model whose slots are those of this channel. None is the source's or the model's own."""
     if isinstance(source, Source):
-        model = channel_model(source, channel)
+        users = checked_source(source).ensemble(channel)
+    elif channel is None:
+        users = ensemble_of(source)
     else:
-        check_model(model := source)
-        if channel is not None:
-            physical = check_choice("channel", channel, CHANNELS) == "physical"
-            model = on_channel(model, physical)
-            if physical and model.gaussian and not model.physical:
-                raise ValueError(
-                    "channel 'physical' needs a Scenario or a Site: "
-                    "this model lacks the separate links"
-                )
-    check_drawable(model)
-    return model
+        users = ensemble_of(source).on(check_choice("channel", channel, CHANNELS))
+        if (channel, users.channel) == ("physical", "gaussian"):
+            raise ValueError(
+                "channel 'physical' needs a Scenario or a Site: this model lacks the separate links"
+            )
+    check_drawable(users)
+    return users
 
 
-def check_drawable(model: Ensemble) -> None:
+def check_drawable(users: Ensemble) -> None:
     """Refuse a model whose single slot would not fit in memory."""
-    if model.num_samples is None and model.slot_entries > limits.MAX_MATRIX_ENTRIES:
-        check_matrix_size(model.num_elements, model.num_antennas)
+    if users.num_samples is None and users.models.slot_entries > limits.MAX_MATRIX_ENTRIES:
+        check_matrix_size(users.num_elements, users.num_antennas)

@@ -5,18 +5,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax import terms
+from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
-from irsjax.channels.source import Source, as_model
+from irsjax.channels.source import Source, as_ensemble
 from irsjax.channels.users import Weights
-from irsjax.numerics.checks import is_traced
+from irsjax.numerics.checks import check_choice, is_traced
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import in_precision, nan_unless, real_dtype
+from irsjax.objectives import in_turn, together
 from irsjax.objectives.making import make_problem
-from irsjax.objectives.means import Objective
-from irsjax.objectives.problem import Problem
-from irsjax.objectives.serving import Served, as_served
+from irsjax.problem import Objective, Problem
 from irsjax.surface.phases import as_v
 
 
@@ -44,11 +44,29 @@ def check_calibration(calibration: Calibration | None) -> None:
         raise ValueError(f"calibration.nominal_outage must be in (0, 1), got {outage}")
 
 
+def check_rule(problem: Problem, rule: str | None, calibrated: bool = False) -> str | None:
+    """The rate rule to send by, where None asks for the usual. Refuses what has no effect."""
+    if who := problem.traits.ruleless:
+        if calibrated:
+            raise ValueError(
+                f"{who} takes no calibration: it is for the exact rule of users served in turn"
+            )
+        if rule is not None:
+            raise ValueError(
+                f"{who} takes no rate rule, got {rule!r}: the rules are for users served in turn"
+            )
+        return None
+    rule = check_choice("rule", "gp2" if rule is None else rule, terms.RULES)
+    if calibrated and rule != "exact":
+        raise ValueError(f"calibration applies to rule='exact' only, got rule={rule!r}")
+    return rule
+
+
 def nominal_outage(problem: Problem, calibration: Calibration | None) -> ArrayLike | None:
     """The checked outage that each user's calibration asks of the `exact` rule."""
     if calibration is None:
         return None
-    problem.check_rule("exact", calibrated=True)
+    check_rule(problem, "exact", calibrated=True)
     check_calibration(calibration)
     outage, users = calibration.nominal_outage, problem.ensemble.user_shape
     if jnp.shape(outage) not in ((), users):
@@ -59,17 +77,17 @@ def nominal_outage(problem: Problem, calibration: Calibration | None) -> ArrayLi
 
 
 def problem_for_figures(
-    model: Ensemble | Source, objective: Objective, serve: str | None, weights: Weights
+    model: AnyModel | Source, objective: Objective, serve: str | None, weights: Weights
 ) -> Problem:
     """The problem of a call that returns each user's own figures, which no weight changes."""
     problem = make_problem(model, objective, serve=serve, weights=weights)
-    if weights is not None and problem.value_shape == problem.ensemble.user_shape:
+    if weights is not None and problem.traits.per_member:
         raise ValueError("weights need serve='together' here: users in turn have their own figures")
     return problem
 
 
 def transmit(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     v: Array,
     estimate: Channel | tuple[ArrayLike, ArrayLike],
     rule: str | None = None,
@@ -93,13 +111,13 @@ def transmit(
             the power. Their rates count the estimation error as noise, and follow no rule.
         weights: (U,), the users' weights in that sum rate, in place of the model's own.
     """
-    problem = problem_for_figures(model := as_model(model), "er", serve, weights)
-    if problem.sampled_users:
+    problem = problem_for_figures(model := as_ensemble(model), "er", serve, weights)
+    if model.sampled and problem.traits.per_member:
         raise ValueError("transmit needs one mounting and place; give a condition, model.user(i)")
-    rule = problem.check_rule(rule, calibration is not None)
+    rule = check_rule(problem, rule, calibration is not None)
     v, nominal = as_v(v, model.irs_shape), nominal_outage(problem, calibration)
     channel = as_estimate(estimate, cascade_shape(model))
-    slot = _transmit(as_served(problem), v, channel, nominal, rule, len(model.user_shape))
+    slot = _transmit(problem.ensemble, v, channel, nominal, rule, len(model.user_shape))
     if not is_traced(slot) and not np.isfinite(slot.rate).all():
         raise ValueError("estimate must be finite, but holds NaN, infinity or a huge value")
     return slot
@@ -107,15 +125,18 @@ def transmit(
 
 @program("rule", "user_axes")
 def _transmit(
-    problem: Served,
+    users: Ensemble,
     v: Array,
     estimate: Channel,
     nominal: Array | None,
     rule: str | None,
     user_axes: int,
 ) -> Slot:
-    problem, rows, nominal = in_precision((problem, effective(estimate, v), nominal))
+    users, rows, nominal = in_precision((users, effective(estimate, v), nominal))
     slots = rows.shape[: rows.ndim - 1 - user_axes]
-    each = rows.reshape(*slots, *problem.ensemble.user_shape, rows.shape[-1])
-    beamformers, rates = problem.send(v, each, rule, nominal)
+    each = rows.reshape(*slots, *users.user_shape, rows.shape[-1])
+    if rule is None:
+        beamformers, rates = together.send(users, v, each)
+    else:
+        beamformers, rates = in_turn.send(users, v, each, rule, nominal)
     return Slot(beamformers.reshape(rows.shape), rates.reshape(rows.shape[:-1]))

@@ -68,9 +68,9 @@ def _call(
         _loaded[path] = _read(path) or _traced(path, flat, leaves)
     if (found := _loaded[path]) is None:
         return None
-    call, outline = found
+    call, layout = found
     results = _compiled(call, tuple((options or {}).items()))(*leaves)
-    return jax.tree.map(results.__getitem__, outline)
+    return jax.tree.map(results.__getitem__, layout)
 
 
 # Each program, and its result with numbers in place of the arrays. None where it cannot be kept.
@@ -93,8 +93,8 @@ def _read(path: Path) -> _Kept:
 
 
 def _unpacked(packed: bytes) -> _Kept:
-    outline, _, exported = zlib.decompress(packed).partition(b"\n")
-    return jax.export.deserialize(bytearray(exported)).call, rebuilt(json.loads(outline))
+    layout, _, exported = zlib.decompress(packed).partition(b"\n")
+    return jax.export.deserialize(bytearray(exported)).call, rebuilt(json.loads(layout))
 
 
 def _traced(path: Path, function: Callable, leaves: list) -> _Kept:
@@ -108,12 +108,12 @@ def _traced(path: Path, function: Callable, leaves: list) -> _Kept:
 
     try:
         exported = jax.export.export(jax.jit(flat))(*leaves).serialize()
-        outline = described(_numbered(trees[0]))
+        layout = described(_numbered(trees[0]))
     except (_ForeignError, ImportError, ValueError, NotImplementedError):
         return None  # An error of the function's own comes again when it is traced as usual.
-    if trees[0] != jax.tree.structure(rebuilt(outline)):
+    if trees[0] != jax.tree.structure(rebuilt(layout)):
         return None
-    packed = zlib.compress(json.dumps(outline).encode() + b"\n" + exported, 1)
+    packed = zlib.compress(json.dumps(layout).encode() + b"\n" + exported, 1)
     with contextlib.suppress(*_DAMAGE):
         path.parent.mkdir(mode=0o700, exist_ok=True)
         with atomic_write(path) as file:

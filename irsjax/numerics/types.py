@@ -1,7 +1,7 @@
 """The types of arrays, and of what users may give in their place."""
 
 from collections.abc import Sequence
-from typing import Protocol, TypeVar
+from typing import Annotated, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,16 @@ Same = TypeVar("Same", bound=AnyArray)
 Numbers = ArrayLike | Sequence["Numbers"]
 # (rows, columns)
 Grid = tuple[int, int]
+
+# The core's arrays, each with its shape. N counts the elements, M the serving BS's antennas, and P
+# a control's parameters. A member is a user under one mounting; one user alone has no such axis.
+Scalar = Annotated[jax.Array, "()"]
+Key = Annotated[jax.Array, "uint32 (2,)"]
+V = Annotated[jax.Array, "complex (N,)"]
+Parameters = Annotated[jax.Array, "complex (P,)"]
+Rows = Annotated[jax.Array, "complex (slots, M)"]
+PerMember = Annotated[jax.Array, "(members,)"]
+PerModel = Annotated[jax.Array, "(members, sub-bands)"]
 
 
 class Usual(int):

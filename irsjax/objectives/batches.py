@@ -1,7 +1,7 @@
 """Unbiased mini-batch estimates of each user's objective."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import draw_scalars, mirrored, scalar_power
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.numerics import draws
+from irsjax.channels.model import FIXED_KEY, SOLVED_AS_GAUSSIAN, Draw, Model
 from irsjax.numerics.chunks import CACHE
 from irsjax.numerics.safe import abs2, ratio, safe_sqrt
 from irsjax.objectives import means
-from irsjax.objectives.means import Objective, has_closed_form
+from irsjax.objectives.means import has_closed_form
+from irsjax.problem import Estimator, Objective, Sampling
 from irsjax.terms import Statistics
 
 # The share of `er`'s rate that guides a clamped objective: below rounding wherever that is not 0.
@@ -27,43 +27,18 @@ _TRACE = 1e-15
 _MOST_SHIFT = 8.0
 
 
-class Estimator(NamedTuple):
-    """Each user's objective, estimated from one iteration's draws."""
-
-    draws: Any  # one entry for each iteration, along the leading axis
-    value: Callable[[Any, Any], Array]  # of v and one iteration's entry
-
-
-class Sampling(NamedTuple):
-    """What to draw for a solver."""
-
-    iterations: int
-    batch_size: int | None  # the slots in each; None means the exact objective every time
-    sampler: str = "scalar"
-    # A clamped objective is flat where no slot passes its threshold. Guidance adds a trace of `er`,
-    # which shows a solver the way out, and aims the scalar draws at the slots that count.
-    guided: bool = False
-
-    def keys(self, key: Array) -> Array | None:
-        """A key for each iteration that draws."""
-        return draws.subkey(key, jnp.arange(self.iterations)) if self.batch_size else None
-
-
-def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampling) -> Estimator:
+def estimator(key: Array, objective: Objective, users: Ensemble, sampling: Sampling) -> Estimator:
     """The estimator for users who are served in turn."""
     iterations, batch_size, sampler, guided = sampling
-    antennas, size, keys = model.num_antennas, batch_size or 0, sampling.keys(key)
+    antennas, size, keys = users.num_antennas, batch_size or 0, sampling.keys(key)
 
     def slots(key: Array | None) -> Draw:
         return Draw(jnp.asarray(FIXED_KEY)) if key is None else Draw(key, size)
 
     def of(estimate: Callable[[Model, Array, Any], Array], entries: Any = keys) -> Estimator:
         def value(v: Phases, entry: Any) -> Array:
-            def part(one: Model, v: Array) -> Array:
-                return estimate(one, v, entry)
-
-            pool = means.over_band(objective)
-            return model.map(lambda one: one.across(part, means.own_pattern(one, v), pool, guided))
+            parts = users.map(lambda one, v: estimate(one, v, entry), v, smooth=guided)
+            return means.over_band(objective, parts)
 
         return Estimator(entries, value)
 
@@ -85,7 +60,9 @@ def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampl
             return value
         return value + trace * jnp.log1p(means.drawn_mean("er", one, slots(key), v))
 
-    if not model.gaussian and (size or not has_closed_form(name, model)):
+    if users.channel not in SOLVED_AS_GAUSSIAN and (
+        size or not has_closed_form(name, users.channel)
+    ):
         return of(from_slots)
 
     def of_statistics(entries: Any, estimate: Callable[..., Array]) -> Estimator:
@@ -103,7 +80,7 @@ def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampl
         return _mean_value(name, stats, scalar_power(stats.los, stats.scatter, z, gamma), weights)
 
     def from_matrices(one: Model, stats: Statistics, v: Array, key: Array) -> Array:
-        rows = one.gaussian_approximation().slots(slots(key), v)[0]
+        rows = one.on("gaussian").sampler(v)(slots(key))[0]
         return _mean_value(name, stats, abs2(rows).sum(axis=-1))
 
     if not size:
@@ -111,7 +88,7 @@ def estimator(key: Array, objective: Objective, model: Ensemble, sampling: Sampl
             None, lambda _, stats, *__: means.expected_value(name, stats, antennas)
         )
     if sampler == "matrix":
-        check_matrix_size(model.num_elements, antennas, size)
+        check_matrix_size(users.num_elements, antennas, size)
         return of_statistics(keys, from_matrices)
     # Scalar draws vectorise best before the loop.
     ahead = iterations * size <= CACHE

@@ -1,4 +1,4 @@
-"""One user's figures of merit: their means by quadrature, or their values in single slots.
+"""One user's figures of merit: their means by quadrature, or over drawn slots.
 
 `nominal` is the outage that a calibration asks of the `exact` rule, or None without one.
 """
@@ -12,16 +12,21 @@ import numpy as np
 from jax import Array
 
 from irsjax import terms
-from irsjax.channels.ensemble import Ensemble, T
-from irsjax.channels.protocol import Model
+from irsjax.channels.band import flat_sinr
+from irsjax.channels.model import COMMON_SLOTS, Draw, Model
+from irsjax.numerics.moments import mean_and_error
 from irsjax.numerics.quadrature import power_nodes
-from irsjax.numerics.safe import product, ratio, real_dtype
+from irsjax.numerics.safe import abs2, product, ratio, real_dtype
 from irsjax.objectives import means
-from irsjax.objectives.report import Report
+from irsjax.problem import Measuring
+from irsjax.report import Report
 from irsjax.terms import RULES, Uncertainty
 
 # A control that varies by less than this share of its mean is mostly rounding error.
 _STEADY = 3e-3
+# The names in `link_powers`, and those in `mean_powers`.
+LINK_POWERS = ("direct", "reflected", "interference")
+POWERS = (*LINK_POWERS, "snr", "sinr", "er")
 
 
 def theorem_1_bound(er: Array) -> Array:
@@ -48,14 +53,9 @@ def mean_powers(model: Model, v: Array) -> dict[str, Array]:
     """`link_powers`, P₀E‖e‖² over the noise and over I, and `er` where it has a closed form."""
     found, snr = link_powers(model, v), model.signal.power(v, model.num_antennas)
     found |= {"snr": snr, "sinr": snr / (found["interference"] + 1)}
-    if means.has_closed_form("er", model):
+    if means.has_closed_form("er", model.channel):
         found["er"] = means.user_value("er", model, v)
     return found
-
-
-def by_subband(function: Callable[[Model, Array], T], user: Ensemble, v: Array) -> T:
-    """One user's numbers along an axis of sub-bands, which a single frequency has too."""
-    return jax.tree.map(jnp.ravel, user.across(function, v, lambda parts: parts))
 
 
 def by_quadrature(model: Model, v: Array, nominal: Array | None, rules: tuple[str, ...]) -> Report:
@@ -87,7 +87,63 @@ def by_quadrature(model: Model, v: Array, nominal: Array | None, rules: tuple[st
     )
 
 
-def by_slot(
+def by_slots(key: Array, model: Model, v: Array, nominal: Array | None, how: Measuring) -> Report:
+    """The same figures as means over slots, with their errors."""
+    outcomes = _in_slots(model, v, nominal, how.rules)
+    rows, known = (model.on("reduced") if how.quick else model).sampler(v), None
+    if how.quick and model.channel not in COMMON_SLOTS:
+        known = jnp.stack([x.power(v, model.num_antennas) for x in (model.estimated, model.signal)])
+
+    def chunk(index: Array) -> Report:
+        estimate, error = rows(Draw.chunk(key, model, how.chunk, index))
+        found = outcomes(estimate, error)
+        if known is None:
+            return found
+        return controlled(found, abs2(jnp.stack([estimate, estimate + error])).sum(axis=-1), known)
+
+    assert how.slots is not None
+    mean, error = mean_and_error(chunk, how.fixed_slots or how.slots, how.passes)
+    er, spread = mean.objective_value, error.objective_value
+    if how.quick and means.has_closed_form("er", model.channel):
+        er, spread = means.user_value("er", model, v), jnp.zeros_like(spread)
+
+    def with_er(report: Report, er: Array, bound: Array) -> Report:
+        values = report.objective_values | {"er": er}
+        return report.replace(objective_value=er, objective_values=values, ergodic_rate_bound=bound)
+
+    return with_er(mean, er, theorem_1_bound(er)).replace(
+        standard_error=with_er(error, spread, spread / (1 + er) / math.log(2)),
+        samples=jnp.asarray(model.num_samples or how.slots),
+        target_success=1 - model.csi.outage,
+    )
+
+
+def of_band(parts: Report, own: bool) -> Report:
+    """Reports along a last axis of sub-bands, as one. They meet the same draws, so errors add.
+
+    `own` says that the objective is the user's own, whose mean is taken, and not an SINR.
+    """
+
+    def sinrs(report: Report) -> Report:
+        return Report(None if own else report.objective_value, report.objective_values)  # type: ignore[arg-type]
+
+    def with_sinrs(report: Report, found: Report) -> Report:
+        value = report.objective_value if own else found.objective_value
+        return report.replace(objective_value=value, objective_values=found.objective_values)
+
+    def flat(report: Report) -> Report:
+        return jax.tree.map(flat_sinr, report)
+
+    mean = jax.tree.map(lambda x: x.mean(axis=-1), parts.replace(samples=None))
+    mean = with_sinrs(mean, flat(sinrs(parts))).replace(subband_rates=parts.ergodic_rate)
+    if parts.standard_error is None or mean.standard_error is None or parts.samples is None:
+        return mean
+    errors = jax.jvp(flat, (sinrs(parts),), (sinrs(parts.standard_error),))[1]
+    errors = with_sinrs(mean.standard_error, errors)
+    return mean.replace(standard_error=errors, samples=parts.samples[..., 0])
+
+
+def _in_slots(
     model: Model, v: Array, nominal: Array | None, rules: tuple[str, ...]
 ) -> Callable[[Array, Array], Report]:
     """What happens in slots, as a function of their estimated rows and errors, (slots, M)."""

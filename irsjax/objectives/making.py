@@ -2,35 +2,38 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from irsjax.channels.codebook import Codebook, Phases
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.source import Source, as_model
-from irsjax.channels.users import Weights, served
+from irsjax.channels.ensemble import AnyModel, Ensemble
+from irsjax.channels.model import FIXED_KEY
+from irsjax.channels.source import Source, as_ensemble
+from irsjax.channels.users import COMBINES, SERVES, Weights, as_weights, check_tail_share
+from irsjax.controls.choice import AnyHardware, control_on
+from irsjax.controls.codebook import NOT_OWN, codebook_of
+from irsjax.controls.control import abstract_v
+from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics import draws, limits
-from irsjax.numerics.checks import check_count, is_traced, name_of
+from irsjax.numerics.checks import check_choice, check_count, is_traced, name_of
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, in_precision
 from irsjax.objectives.in_turn import InTurn
-from irsjax.objectives.means import Objective, check_objective
+from irsjax.objectives.means import check_objective
 from irsjax.objectives.own import Coupled, OwnObjective
-from irsjax.objectives.problem import Problem
 from irsjax.objectives.together import Alone, Together
-from irsjax.surface.control import Control, control_of
-from irsjax.surface.groups import Groups
-from irsjax.surface.hardware import Hardware
+from irsjax.problem import Measuring, Objective, Problem, Sampling, with_fixed_norm
+from irsjax.report import Report
 from irsjax.surface.phases import as_v
 
 
 def make_problem(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     objective: Objective = "er",
-    hardware: Hardware | Control | None = None,
+    hardware: AnyHardware = None,
     combine: str | None = None,
     serve: str | None = None,
     weights: Weights = None,
@@ -38,37 +41,71 @@ def make_problem(
 ) -> Problem:
     """The checked problem, for the arguments of `design_phases`. None leaves it to the model."""
     if isinstance(objective, OwnObjective):
-        if any(x is not None for x in (combine, serve, weights, tail_share)):
-            raise ValueError(
-                "combine, serve, weights and tail_share have no effect on an Objective, "
-                "which combines the users itself"
-            )
+        given = names_given(combine=combine, serve=serve, weights=weights, tail_share=tail_share)
+        refuse_idle("Objective", given)
         return _coupled(model, objective, hardware)
-    ensemble = served(as_model(model), combine, serve, weights, tail_share)
+    users = served(as_ensemble(model), combine, serve, weights, tail_share)
     kind: type[Problem] = InTurn
-    if ensemble.serve == "together":
-        kind = Alone if ensemble.model_shape == (1,) and not ensemble.sampled else Together
-    problem = kind(ensemble, check_objective(objective), control_on(ensemble, hardware))
-    problem.check()
-    shape = problem.control.abstract_v(ensemble.num_elements).shape
-    if shape != (ensemble.num_elements,):
+    if users.serve == "together":
+        kind = Alone if users.model_shape == (1,) and not users.sampled else Together
+    problem = kind(users, check_objective(objective), control_on(users, hardware))
+    shape = abstract_v(problem.control, users.num_elements).shape
+    if shape != (users.num_elements,):
         raise ValueError(
             f"the Control builds an array of shape {shape}, but this objective needs v of shape "
-            f"({ensemble.num_elements},); only an Objective takes any other"
+            f"({users.num_elements},); only an Objective takes any other"
         )
     return problem
 
 
-def _coupled(
-    given: Ensemble | Source, objective: OwnObjective, hardware: Hardware | Control | None
-) -> Problem:
-    model = as_model(given)
+def served(
+    users: Ensemble,
+    combine: str | None = None,
+    serve: str | None = None,
+    weights: Weights = None,
+    tail_share: float | None = None,
+) -> Ensemble:
+    """The ensemble with its users combined, served and weighted so. None changes nothing."""
+    changes: dict[str, Any] = {}
+    if combine is not None:
+        changes["combine"] = check_choice("combine", combine, COMBINES)
+    if serve is not None:
+        changes["serve"] = check_choice("serve", serve, SERVES)
+    if weights is not None:
+        if users.sampled and users.weights is None:
+            raise ValueError("weights have no meaning for an area without points; list the users")
+        changes["weights"] = as_weights(weights, 1 if users.weights is None else len(users.weights))
+    if tail_share is not None:
+        changes["tail_share"] = check_tail_share(tail_share)
+        if (combine or users.reduction.name) != "tail":
+            refuse_idle("no tail", ["tail_share"])
+    if combine is not None and (serve or users.serve) == "together":
+        raise ValueError("combine is for users served in turn; together maximises the sum rate")
+    return users.served(**changes)
+
+
+def with_codebook(problem: Problem, count: int | None) -> Problem:
+    """The checked problem of a codebook of so many patterns. None leaves it as it is."""
+    if count is None:
+        return problem
+    if problem.source is not None:
+        raise ValueError(NOT_OWN)
+    return problem.replace(control=codebook_of(problem.control, problem.ensemble, count))
+
+
+def _coupled(given: AnyModel | Source, objective: OwnObjective, hardware: AnyHardware) -> Problem:
+    users = as_ensemble(given)
     if isinstance(given, Source) and not is_traced(given):
         given = jax.tree.map(lambda leaf: leaf[0], given.batch({}, 1))  # as a sweep centres it
     source, bare = objective.source or given, dataclasses.replace(objective, source=None)
-    problem = Coupled(model, bare, control_on(model, hardware), source)
-    problem.check()
-    return problem
+    return Coupled(users, bare, control_on(users, hardware), source)
+
+
+def stated(problem: Problem, v: Phases) -> Report:
+    """What a design states of v: its `value`, unless that holds penalties or slots it has seen."""
+    if problem.source is None:
+        return Report(problem.value(v))
+    return problem.outcomes(FIXED_KEY, v, Measuring())
 
 
 def as_phases(problem: Problem, v: Phases) -> Phases:
@@ -90,37 +127,14 @@ def warn_of_turns(problem: Problem) -> None:
     if callable(problem.objective) and problem.source is None and problem.value_shape > (1,):
         warnings.warn(
             f"the objective {name_of(problem.objective)} is called once for each user, and the "
-            f"results are combined by {problem.combine!r}; give combine to confirm that, or use "
-            "irsjax.Objective to see all the users at once",
+            f"results are combined by {problem.traits.combine!r}; give combine to confirm that, "
+            "or use irsjax.Objective to see all the users at once",
             stacklevel=3,
         )
 
 
-def control_on(model: Ensemble, hardware: Hardware | Control | None) -> Control:
-    """The control of a `hardware` argument, with any groups laid out on the model's surfaces."""
-    control = control_of(hardware)
-    if model.cell is not None:
-        control = _of_cell(control, model.cell.hardware)
-    if control.tiling is None:
-        return control
-    if control.ungrouped.own:
-        raise ValueError("group has no effect on a Control; repeat the parameters in its build")
-    first = jax.eval_shape(lambda model: model.first(), model)
-    return control.on(first.surfaces or (first.irs_shape,))
-
-
-def _of_cell(control: Control, states: Hardware) -> Control:
-    """A site's cell is its hardware, so no other may be given."""
-    own, given = control.ungrouped, control.states
-    if own == Control():
-        own = control_of(states)
-    elif given is None or len(given) != len(states.states) or not np.allclose(given, states.states):
-        raise ValueError("the site's cell gives the elements' states; leave the hardware out")
-    return dataclasses.replace(control, each=own) if isinstance(control, Groups) else own
-
-
 def objective_value(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     v: Phases,
     objective: Objective = "er",
     *,
@@ -143,12 +157,12 @@ def objective_value(
 
 @program()
 def _value(problem: Problem, v: Array) -> Array:
-    return in_precision(problem).outcome(v).objective_value
+    return stated(in_precision(problem), v).objective_value
 
 
 def sampled_objective(
     key: Array,
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     v: Array,
     objective: Objective = "er",
     batch_size: int | None = 10,
@@ -176,4 +190,6 @@ def sampled_objective(
 
 @program("size")
 def _sampled(key: Array, problem: Problem, v: Array, size: int) -> Array:
-    return in_precision(problem).with_fixed_norm().estimate(draws.key_words(key), v, size)
+    problem = with_fixed_norm(in_precision(problem))
+    batches = problem.estimator(draws.key_words(key), Sampling(1, size))
+    return batches.value(v, jax.tree.map(lambda entries: entries[0], batches.draws))

@@ -1,25 +1,19 @@
 """The objectives' values: means over the slots."""
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from irsjax import terms
 from irsjax.channels.band import flat_sinr
-from irsjax.channels.codebook import Codebook, Phases
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.grouped import Grouped
-from irsjax.channels.protocol import FIXED_KEY, Draw, Model
+from irsjax.channels.model import FIXED_KEY, SOLVED_AS_GAUSSIAN, Draw, Model
 from irsjax.numerics.checks import check_choice, name_of
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
+from irsjax.numerics.types import PerMember, PerModel
+from irsjax.problem import Objective
 from irsjax.terms import Statistics, Uncertainty
-
-Objective = str | Callable[..., Any]  # a function of (model, v), or an `OwnObjective`
 
 # The paper's objectives, P₀E[g₀]/I, are named after their rule. The rest are true mean rates.
 RULE_OF: Mapping[str, str] = {
@@ -35,14 +29,15 @@ def check_objective(objective: Objective) -> Objective:
     return objective if callable(objective) else check_choice("objective", objective, OBJECTIVES)
 
 
-def over_band(objective: Objective) -> Callable[[Array], Array] | None:
-    """How an objective's values in the sub-bands pool. None is their mean, as for a rate."""
-    return flat_sinr if not callable(objective) and objective in terms.RULES else None
+def over_band(objective: Objective, values: PerModel) -> PerMember:
+    """An objective's values in the sub-bands as one: an SINR's flat one, or else their mean."""
+    sinr = not callable(objective) and objective in terms.RULES
+    return flat_sinr(values) if sinr else values.mean(axis=-1)
 
 
-def has_closed_form(objective: Objective, model: Ensemble) -> bool:
-    """Whether a user's objective follows from the statistics, with no slots."""
-    return model.gaussian or (objective == "er" and model.exact_mean)
+def has_closed_form(objective: Objective, channel: str) -> bool:
+    """Whether a user's objective on this channel follows from the statistics, with no slots."""
+    return channel in SOLVED_AS_GAUSSIAN or (objective == "er" and channel != "samples")
 
 
 def slot_value(name: str, x: Array, interference: Array, u: Uncertainty) -> Array:
@@ -86,7 +81,7 @@ def beamformed(estimate: Array, error: Array) -> tuple[Array, Array]:
 
 def drawn_mean(name: str, model: Model, draw: Draw, v: Array) -> Array:
     """A built-in objective as a mean over drawn slots."""
-    x, excess = beamformed(*model.slots(draw, v))
+    x, excess = beamformed(*model.sampler(v)(draw))
     interference = terms.interference(model.interferers, v)
     if name == "ergodic_rate":
         return terms.rate(x + excess, interference).mean()
@@ -97,8 +92,6 @@ def drawn_mean(name: str, model: Model, draw: Draw, v: Array) -> Array:
 def user_value(objective: Objective, model: Model, v: Array) -> Array:
     """One user's objective: in closed form where it has one, else a mean over fixed slots."""
     if callable(objective):
-        if isinstance(model, Grouped):  # It gets the whole model, and every element's v.
-            v, model = model.tiling.expand(v), model.inner
         result = jnp.asarray(objective(model, v))
         if result.shape != () or jnp.iscomplexobj(result):
             raise ValueError(
@@ -106,18 +99,6 @@ def user_value(objective: Objective, model: Model, v: Array) -> Array:
                 f"{result.shape} from {name_of(objective)}"
             )
         return result.astype(real_dtype())
-    if has_closed_form(objective, model):
+    if has_closed_form(objective, model.channel):
         return expected_value(objective, terms.statistics(model, v), model.num_antennas)
     return drawn_mean(objective, model, Draw(jnp.asarray(FIXED_KEY)), v)
-
-
-def best_entry(user: Ensemble, codebook: Codebook) -> Array:
-    """Which of the patterns gives one user or place the best mean SINR."""
-    user, patterns = lax.stop_gradient((user, codebook.v))
-    sinr = functools.partial(user_value, "er")
-    return jax.vmap(lambda v: user.across(sinr, v, flat_sinr))(patterns).argmax()
-
-
-def own_pattern(user: Ensemble, v: Phases) -> Array:
-    """The v that one user sees: its best pattern of a codebook, or else the one for all."""
-    return jnp.asarray(v.v)[best_entry(user, v)] if isinstance(v, Codebook) else v

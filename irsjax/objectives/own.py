@@ -14,21 +14,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels.codebook import Phases
+from irsjax.channels.ensemble import AnyModel
+from irsjax.channels.model import FIXED_KEY
 from irsjax.channels.reductions import Reduction
 from irsjax.channels.source import Source
-from irsjax.effort import Sizes, whole_slot_entries
+from irsjax.controls.control import abstract_v
+from irsjax.effort import whole_slot_entries
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, check_number, name_of, show
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.gradients import has_gradient
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import real_dtype, safe_sqrt
-from irsjax.objectives.batches import Estimator, Sampling
-from irsjax.objectives.problem import Problem
-from irsjax.objectives.report import Report
-from irsjax.surface.groups import Tiling
+from irsjax.problem import Estimator, Measuring, Problem, Sampling, Traits
+from irsjax.report import Report
 
 Figures = dict[str, Array]
 Limits = Mapping[str, float] | tuple[tuple[str, float], ...]
@@ -62,7 +62,7 @@ class OwnObjective:
     at_least: Limits = ()
     at_most: Limits = ()
     slots: int = 512
-    source: Source | Ensemble | None = dataclasses.field(default=None, compare=False, repr=False)
+    source: Source | AnyModel | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.slot):
@@ -79,7 +79,7 @@ class OwnObjective:
                 for name, x in _items(given)
             )
 
-    def __call__(self, key: Array, source: Source | Ensemble, v: Array) -> Figures:
+    def __call__(self, key: Array, source: Source | AnyModel, v: Array) -> Figures:
         """One slot's figures, checked."""
         found, who = self.slot(key, source, v), f"the objective {name_of(self.slot)}"
         named = found if isinstance(found, Mapping) else {_VALUE: found}
@@ -105,13 +105,13 @@ class OwnObjective:
         sides = ((self.at_least, 1), (self.at_most, -1))
         return [(name, x, sign) for side, sign in sides for name, x in _items(side)]
 
-    def room(self, means: Figures, doubts: Figures | None = None) -> Array:
-        """How far each limit is passed, as a share of it, with the `doubts` held against it."""
+    def room(self, means: Figures, margins: Figures | None = None) -> Array:
+        """How far each limit is passed, as a share of it, with the `margins` held against it."""
         for name, *_ in self.limits:
             check_choice("figure to limit", name, means)
         return jnp.array(
             [
-                (sign * (means[name] - x) - (doubts[name] if doubts else 0)) / (abs(x) or 1)
+                (sign * (means[name] - x) - (margins[name] if margins else 0)) / (abs(x) or 1)
                 for name, x, sign in self.limits
             ],
             real_dtype(),
@@ -168,51 +168,32 @@ class Coupled(Problem):
     """The problem of an `OwnObjective`. Its ensemble only gives the sizes and the start."""
 
     objective: OwnObjective = static(default=None)
-    source: Source | Ensemble = None  # type: ignore[assignment]
     size: ArrayLike = 1.0  # of the value, beside which a missed limit is weighed
-    tiling: Tiling | None = static(default=None)
 
-    serve = combine = None
-    has_exact_report = has_errors = True
-    unprovable = "nothing is known of how a user's own objective depends on the surface"
-
-    def check(self) -> None:
+    def __post_init__(self) -> None:
         if self.ensemble.sampled:
             raise ValueError("an Objective needs a site with no tolerance, and users or a grid")
 
-    def check_rule(self, rule: str | None, calibrated: bool) -> None:
-        raise ValueError("an Objective has its own rates, so no rule or calibration applies")
-
     @property
-    def own_names(self) -> tuple[str, ...]:
-        return tuple(name for name in self._abstract_figures() if name != _VALUE)
-
-    @property
-    def constrained(self) -> bool:
-        return bool(self.objective.limits)
-
-    @property
-    def reduction(self) -> Reduction:
-        return (_Limited if self.constrained else _Free)(
-            self.objective, tuple(self._abstract_figures())
+    def traits(self) -> Traits:
+        return Traits(
+            search="constrained" if self.objective.limits else "own",
+            unprovable="nothing is known of how a user's own objective depends on the surface",
+            exact=True,
+            ruleless="an Objective",
+            own_slots=self.objective.slots,
         )
+
+    def values(self, v: Phases, most_slots: int | None = None) -> Array:
+        return self._values(draws.subkey(jnp.asarray(FIXED_KEY), 0), v, self.objective.slots)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
         return (len(self._abstract_figures()) + len(self.objective.limits),)
 
-    def shares(self) -> Array:
-        return jnp.asarray(self.size)
-
-    def values(self, v: Array) -> Array:
-        return self._values(draws.subkey(jnp.asarray(FIXED_KEY), 0), v, self.objective.slots)
-
-    def rough_values(self, v: Array, slots: int) -> Array:
-        """A search over states follows one number."""
-        return self.value(v)
-
-    def reduce(self, values: Array) -> Array:
-        return super().reduce(values) if values.ndim else values
+    def reducer(self) -> tuple[Reduction, Array]:
+        kind = _Limited if self.objective.limits else _Free
+        return kind(self.objective, tuple(self._abstract_figures())), jnp.asarray(self.size)
 
     def estimator(self, key: Array, sampling: Sampling) -> Estimator:
         def aim(v: Array) -> Array:
@@ -227,25 +208,15 @@ class Coupled(Problem):
             return Estimator(sampling.keys(key), lambda v, key: self._values(key, v, size))
         return Estimator(None, lambda v, _: self.values(v))
 
-    @property
-    def sizes(self) -> Sizes:
-        search = "constrained" if self.constrained else "own"
-        return Sizes(self.ensemble, search, own_slots=self.objective.slots)
-
-    def sized(self, v: Array) -> Self:
+    def sized(self, v: Phases) -> Self:
         """The value's size is what its figures' own would add up to, if none cancelled."""
         slots = self._slots(jnp.asarray(FIXED_KEY), v, min(self.objective.slots, 64))
         gradient = jax.grad(self.objective.value)(jax.tree.map(jnp.mean, slots))
         size = sum(abs(gradient[name]) * abs(x).mean() for name, x in slots.items())
         return self.replace(size=lax.stop_gradient(jnp.where(size > 0, size, 1)))
 
-    def through(self, tiling: Tiling) -> Self:
-        return self.replace(tiling=tiling)
-
-    def outcome(self, v: Array) -> Report:
-        return self.exact_report(v, None)
-
-    def exact_report(self, v: Array, nominal: Array | None) -> Report:
+    def outcomes(self, key: Array, v: Phases, how: Measuring) -> Report:
+        """They are of slots of its own, which are always the same and which no design has seen."""
         count = _SCORED * self.objective.slots
         slots = self._slots(draws.subkey(jnp.asarray(FIXED_KEY), 1), v, count)
         means = jax.tree.map(jnp.mean, slots)
@@ -262,20 +233,19 @@ class Coupled(Problem):
             own_figures=own(means),
             standard_error=Report(error, own_figures=own(errors)),
             samples=jnp.asarray(count),
-            constraints_met=(self.objective.room(means) >= 0).all() if self.constrained else None,
+            constraints_met=(self.objective.room(means) >= 0).all()
+            if self.objective.limits
+            else None,
         )
 
     def _setting(self) -> jax.ShapeDtypeStruct:
-        size = len(self.tiling.labels) if self.tiling else self.ensemble.num_elements
-        return self.control.abstract_v(size)
+        return abstract_v(self.control, self.ensemble.num_elements)
 
     def _abstract_figures(self) -> Figures:
         key = jax.eval_shape(_typed, FIXED_KEY)
         return _slot.eval_shape(self.objective, key, self.source, self._setting())
 
-    def _slots(self, key: Array, v: Array, count: int) -> Figures:
-        v = self.tiling.expand(v) if self.tiling else v
-
+    def _slots(self, key: Array, v: Phases, count: int) -> Figures:
         def one(key: Array) -> Figures:
             return _slot(self.objective, _typed(key), self.source, v)
 
@@ -288,11 +258,17 @@ class Coupled(Problem):
         # A gradient would otherwise keep every slot's links.
         return lax.map(jax.checkpoint(one), keys, batch_size=2 ** int(math.log2(most)))
 
-    def _values(self, key: Array, v: Array, count: int) -> Array:
+    def _values(self, key: Array, v: Phases, count: int) -> Array:
         slots, share = self._slots(key, v, count), (1 + 1 / _SCORED) / self.objective.slots
         means = jax.tree.map(jnp.mean, slots)
-        doubts = jax.tree.map(lambda x: _SIGMAS * safe_sqrt(share * x.var()), slots)
-        return jnp.append(jnp.stack(list(means.values())), self.objective.room(means, doubts))
+        margins = jax.tree.map(lambda x: _SIGMAS * safe_sqrt(share * x.var()), slots)
+        return jnp.append(jnp.stack(list(means.values())), self.objective.room(means, margins))
+
+
+def own_names(problem: Problem) -> tuple[str, ...]:
+    """The names of the `own_figures` in a problem's reports."""
+    figures = problem._abstract_figures() if isinstance(problem, Coupled) else ()
+    return tuple(name for name in figures if name != _VALUE)
 
 
 _typed = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")

@@ -1,27 +1,27 @@
 """Several users served at once: the mean of Σ weight·rate, with beamformers from WMMSE."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
-from irsjax.channels.band import count_subbands, has_subbands
-from irsjax.channels.fading import on_channel
-from irsjax.channels.protocol import FIXED_KEY, Draw, Model
-from irsjax.channels.users import Users
-from irsjax.effort import Sizes
+from irsjax.channels.codebook import Phases
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.model import FIXED_KEY, Draw, Model
+from irsjax.channels.site.conditions import MOST_MOUNTINGS
+from irsjax.numerics import draws
 from irsjax.numerics.checks import show
-from irsjax.numerics.chunks import at_once
+from irsjax.numerics.chunks import at_once, even_chunks
+from irsjax.numerics.moments import mean_and_error
 from irsjax.numerics.safe import abs2, product, scaled
+from irsjax.numerics.types import Key, Scalar, V
 from irsjax.objectives import figures
-from irsjax.objectives.batches import Estimator, Sampling
 from irsjax.objectives.in_turn import InTurn
-from irsjax.objectives.report import MeasuredRates, Report
-from irsjax.objectives.serving import Served
 from irsjax.objectives.wmmse import user_rates, wmmse
+from irsjax.problem import Estimator, Measuring, Problem, Sampling, Traits
+from irsjax.report import MeasuredRates, Report
 
 # A slot's work grows as the square of this.
 MAX_USERS = 256
@@ -52,182 +52,175 @@ def sum_rate(rates: Array, weights: Array) -> Array:
     return product("...u,u->...", rates, weights)
 
 
-def _rows(users: Users, draw: Draw, v: Array) -> Rows:
-    """The slots come first, then any sub-bands, and then the users."""
+def _rows(users: Ensemble, draw: Draw, v: Phases) -> Rows:
+    """Every user's channel in the same slots: (slots, sub-bands, U, M).
 
-    def one(member: Model, user: Array) -> Rows:
-        def part(model: Model, v: Array) -> Rows:
-            return over_noise(model, v, *model.slots(draw._replace(user=user), v))
+    Several mountings share the slots out. Where those are drawn, each slot has one of its own.
+    """
+    (mountings, count, _), size = users.axes, draw.size or users.models.num_slots
+    assert count is not None
+    if not (users.sampled or mountings):
+        return _rows_of_one_mounting(users, draw, v)
+    if mountings:
+        keys, each = _keys(draw, mountings), -(-size // mountings)
+        found = users.map_mountings(lambda one, key: _rows(one, Draw(key, each), v), keys)
+    else:
+        entries = users.num_elements * (count + users.num_antennas)
+        chunks, each = even_chunks(size, at_once(entries, MOST_MOUNTINGS))
+        found = lax.map(
+            lambda key: _rows(users.sample(key, each * count), Draw(key, each), v),
+            _keys(draw, chunks),
+        )
+    return Rows(*(lax.collapse(part, 0, 2)[:size] for part in found))
 
-        return member.across(part, v, lambda rows: Rows(*(x.swapaxes(0, 1) for x in rows)))
+
+def _keys(draw: Draw, count: int) -> Array:
+    return draws.subkey(draws.subkey(draw.key, draw.first), jnp.arange(count))
+
+
+def _rows_of_one_mounting(users: Ensemble, draw: Draw, v: Phases) -> Rows:
+    def one(model: Model, v: V, user: Array) -> Rows:
+        return over_noise(model, v, *model.sampler(v)(draw._replace(user=user)))
 
     # Samples are in memory already.
-    entries = 1 if users.num_samples else users.slot_entries * (draw.size or users.num_slots)
-    entries *= count_subbands(users)
-    rows = users.map(one, np.arange(users.size, dtype=np.uint32), batch_size=at_once(entries))
-    return Rows(*(jnp.moveaxis(part, 0, len(users.model_shape)) for part in rows))
+    model, numbers = users.models, np.arange(users.user_shape[0], dtype=np.uint32)
+    entries = 1 if model.num_samples else model.slot_entries * (draw.size or model.num_slots)
+    return Rows(*(part.swapaxes(0, 2) for part in users.map(one, v, numbers, entries=entries)))
 
 
-def _mean_sum_rate(rates: Array, weights: Array) -> Array:
-    """Over the slots and any sub-bands."""
-    return sum_rate(rates.reshape(-1, len(weights)).mean(axis=0), weights)
-
-
-class Together(Served):
+class Together(Problem):
     """The objective is the weighted sum of the rates that the true channels give."""
 
-    ensemble: Users
-
-    measured = MeasuredRates
-
-    def check(self) -> None:
+    def __post_init__(self) -> None:
         if self.objective not in ("er", "ergodic_rate"):
             name = "an objective of your own" if callable(self.objective) else show(self.objective)
             raise ValueError(
                 f"serve='together' maximises the sum rate, and cannot take {name}: "
                 "rate rules and their objectives are for users served in turn"
             )
-        if (count := self.ensemble.size) > MAX_USERS:
+        if (count := self.ensemble.axes.users or 1) > MAX_USERS:
             raise ValueError(
                 f"serve='together' takes at most {MAX_USERS} users, got {count:,}; "
                 "serve them in turn"
             )
 
-    def check_rule(self, rule: str | None, calibrated: bool) -> None:
-        if calibrated:
-            raise ValueError(
-                "serve='together' takes no calibration: it is for the exact rule, which users "
-                "served together lack"
-            )
-        if rule is not None:
-            raise ValueError(
-                f"serve='together' takes no rate rule, got {rule!r}: "
-                "the rules are for users served in turn"
-            )
+    @property
+    def traits(self) -> Traits:
+        """What a user hears of its own stream depends on the others, and so needs slots."""
+        return Traits(
+            search="together",
+            unprovable="no bound is known on the sum rate of users served together",
+            powers=figures.LINK_POWERS,
+            ruleless="serve='together'",
+            serve="together",
+        )
 
-    def values(self, v: Array) -> Array:
-        quick = self._quick
-        return _mean_sum_rate(quick._true_rates(quick._fixed_draw(), v), self.ensemble.weights)
+    def values(self, v: Phases, most_slots: int | None = None) -> Scalar:
+        rows = self._quick_rows(None, most_slots, v)
+        return self._mean(user_rates(rows.true, rows.beamformers(self._weights)))
 
-    def estimator(self, key: Array, sampling: Sampling) -> Estimator:
+    def estimator(self, key: Key, sampling: Sampling) -> Estimator:
         """The true rates with each power at its mean over the error, which `wmmse` maximises too.
 
         So its gradient may hold W fixed.
         """
 
-        quick = self._quick
-
-        def value(v: Array, key: Array | None) -> Array:
-            draw = quick._fixed_draw() if key is None else Draw(key, sampling.batch_size)
-            rows, weights = quick._rows(draw, v), self.ensemble.weights
-            rates = user_rates(rows.estimated, rows.beamformers(weights), rows.errors)
-            return _mean_sum_rate(rates, weights)
+        def value(v: Phases, key: Key | None) -> Scalar:
+            rows = self._quick_rows(key, sampling.batch_size, v)
+            beamformers = rows.beamformers(self._weights)
+            return self._mean(user_rates(rows.estimated, beamformers, rows.errors))
 
         return Estimator(sampling.keys(key), value)
 
-    @property
-    def unprovable(self) -> str:
-        return "no bound is known on the sum rate of users served together"
+    def outcomes(self, key: Key, v: Phases, how: Measuring) -> Report:
+        """Each of several mountings has a report of its own, along a first axis."""
+        users = self.ensemble
+        if count := users.axes.mountings:
+            return users.map_mountings(
+                lambda one, key: self.replace(ensemble=one).outcomes(key, v, how),
+                draws.subkey(key, jnp.arange(count)),
+                batch_size=1,
+            )
+
+        def chunk(index: Array) -> Report:
+            rows = _rows(users, Draw.chunk(key, users.models, how.chunk, index), v)
+            beamformers = rows.beamformers(self._weights)
+            parts = user_rates(rows.true, beamformers)
+            heard = abs2((rows.true * beamformers).sum(axis=-1)) * rows.noise
+            total = sum_rate(rates := parts.mean(axis=1), self._weights)
+            return Report(
+                total,
+                ergodic_rate=rates.T,
+                sum_rate=total,
+                subband_rates=parts.T if users.axes.subbands else None,
+                stream_power=heard.mean(axis=1).T,
+            )
+
+        assert how.slots is not None
+        mean, error = mean_and_error(chunk, how.fixed_slots or how.slots, how.passes)
+        samples = jnp.asarray(users.num_samples or how.slots)
+        return MeasuredRates(**vars(mean) | {"standard_error": error, "samples": samples})
 
     @property
-    def sizes(self) -> Sizes:
-        return Sizes(self.ensemble, "together")
+    def _weights(self) -> Array:
+        assert self.ensemble.weights is not None
+        return self.ensemble.weights
 
-    def rough_values(self, v: Array, slots: int) -> Array:
-        rates = self._quick._true_rates(Draw(jnp.asarray(FIXED_KEY), slots), v)
-        return _mean_sum_rate(rates, self.ensemble.weights)
+    def _mean(self, rates: Array) -> Scalar:
+        """The sum rate's, over the slots and the sub-bands."""
+        return sum_rate(rates.mean(axis=(0, 1)), self._weights)
 
-    def sharers(self) -> Users:
-        return self.ensemble
+    def _quick_rows(self, key: Key | None, slots: int | None, v: Phases) -> Rows:
+        """A solver's slots, which without a key are always the same.
 
-    def slot_report(self, v: Array, rows: Array, rates: Array) -> Report:
-        total = sum_rate(rates, self.ensemble.weights)
-        return Report(total, ergodic_rate=rates, sum_rate=total)
-
-    def powers(self, v: Array) -> dict[str, Array]:
-        """What a user hears of its own stream depends on the others, and so needs slots."""
-        return self.ensemble.map(lambda one: figures.by_subband(figures.link_powers, one, v))
-
-    def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
-        return lambda draw: self._outcomes(draw, v)
-
-    def _outcomes(self, draw: Draw, v: Array) -> Report:
-        rows, weights = self._rows(draw, v), self.ensemble.weights
-        beamformers = rows.beamformers(weights)
-        rates = user_rates(rows.true, beamformers)
-        heard = abs2((rows.true * beamformers).sum(axis=-1)) * rows.noise
-        parts = rates.T if has_subbands(self.ensemble) else None
-        if parts is not None:
-            rates, heard = rates.mean(axis=1), heard.mean(axis=1)
-        total = sum_rate(rates, weights)
-        return Report(
-            total, ergodic_rate=rates.T, sum_rate=total, subband_rates=parts, stream_power=heard.T
-        )
-
-    def send(
-        self, v: Array, rows: Array, rule: str | None, nominal: Array | None
-    ) -> tuple[Array, Array]:
-        """The rates count the estimation error as noise."""
-
-        def one(model: Model, rows: Array) -> Array:
-            found = over_noise(model, v, *[scaled(rows, model.amplitude_scale)] * 2)
-            return jnp.concatenate([found.estimated, found.errors[..., None]], axis=-1)
-
-        both = terms.over_rows(self.ensemble, one, rows)
-        rows, errors = both[..., :-1], both[..., -1].real
-        beamformers = wmmse(rows, self.ensemble.weights, errors=errors)
-        rows = scaled(rows, lax.rsqrt(1 + errors)[..., None])
-        sound = jnp.isfinite(abs2(rows).sum(axis=-1))
-        return beamformers, jnp.where(sound, user_rates(rows, beamformers), jnp.nan)
-
-    @property
-    def _quick(self) -> Self:
-        """The problem that solvers see. True products would take them many times as long."""
-        return self.replace(ensemble=on_channel(self.ensemble, False))
-
-    def _fixed_draw(self) -> Draw:
-        return Draw.chunk(jnp.asarray(FIXED_KEY), self.ensemble, self.effort.chunk_slots, 0)
-
-    def _rows(self, draw: Draw, v: Array) -> Rows:
-        """Every user's channel in the same slots."""
-        return self.ensemble.in_slots(draw, lambda users, draw: _rows(users, draw, v))
-
-    def _true_rates(self, draw: Draw, v: Array) -> Array:
-        """The rates, (slots, [K,] U), that the true channels give the estimates' beamformers."""
-        rows = self._rows(draw, v)
-        return user_rates(rows.true, rows.beamformers(self.ensemble.weights))
+        They are Gaussian, since true products would take many times as long.
+        """
+        quick, words = self.replace(ensemble=self.ensemble.on("gaussian")), jnp.asarray(FIXED_KEY)
+        if slots is None:
+            draw = Draw.chunk(words, quick.ensemble.models, quick.effort.chunk_slots, 0)
+        else:
+            draw = Draw(words if key is None else key, slots)
+        return _rows(quick.ensemble, draw, v)
 
 
 class Alone(Together):
     """One user has nobody to share with, so its sum rate is its weight times its ergodic rate."""
 
-    def simplest(self) -> InTurn:
-        return InTurn(self.ensemble.user(0), "ergodic_rate", self.control)
+    @property
+    def traits(self) -> Traits:
+        powers, exact = (*figures.LINK_POWERS, "snr", "sinr"), self.ensemble.channel == "gaussian"
+        return super().traits._replace(search="one model", powers=powers, exact=exact)
 
-    def values(self, v: Array) -> Array:
-        return self.ensemble.weights[0] * self.simplest().value(v)
+    def values(self, v: Phases, most_slots: int | None = None) -> Scalar:
+        return self._weights[0] * self._in_turn.value(v)
 
-    def powers(self, v: Array) -> dict[str, Array]:
-        return {name: x for name, x in InTurn(self.ensemble).powers(v).items() if name != "er"}
+    def outcomes(self, key: Key, v: Phases, how: Measuring) -> Report:
+        own = self._in_turn.outcomes(key, v, how.replace(rules=()))
+
+        def weighted(rate: Scalar) -> Report:
+            total = self._weights[0] * rate
+            return Report(total, ergodic_rate=rate[None], sum_rate=total)
+
+        rate, errors = own.ergodic_rate, own.standard_error
+        error = weighted(0 * rate if errors is None else errors.ergodic_rate)
+        samples = jnp.asarray(0) if own.samples is None else own.samples
+        return MeasuredRates(**vars(weighted(rate)) | {"standard_error": error, "samples": samples})
 
     @property
-    def has_exact_report(self) -> bool:
-        return self.ensemble.gaussian and not self.ensemble.physical
+    def _in_turn(self) -> InTurn:
+        return InTurn(Ensemble(self.ensemble.first()), "ergodic_rate")
 
-    def sampler(self, v: Array, nominal: Array | None, quick: bool) -> Callable[[Draw], Report]:
-        if not self.ensemble.physical:
-            return super().sampler(v, nominal, quick)
-        sample = self.simplest().sampler(v, None, quick)
 
-        def outcomes(draw: Draw) -> Report:
-            rates = sample(draw).ergodic_rate
-            total = self.ensemble.weights[0] * rates
-            return Report(total, ergodic_rate=rates[None], sum_rate=total)
+def send(users: Ensemble, v: V, rows: Array) -> tuple[Array, Array]:
+    """Beamformers and rates for estimated rows (..., U, M). The rates count the error as noise."""
 
-        return outcomes
+    def one(model: Model, rows: Array) -> Array:
+        found = over_noise(model, v, *[scaled(rows, model.amplitude_scale)] * 2)
+        return jnp.concatenate([found.estimated, found.errors[..., None]], axis=-1)
 
-    def exact_report(self, v: Array, nominal: Array | None) -> Report:
-        rate = self.simplest().value(v)
-        total = self.ensemble.weights[0] * rate
-        error = Report(0 * total, ergodic_rate=0 * rate[None], sum_rate=0 * total)
-        return MeasuredRates(total, rate[None], total, {}, error, jnp.asarray(0))
+    both = terms.over_rows(users, one, rows)
+    rows, errors = both[..., :-1], both[..., -1].real
+    beamformers = wmmse(rows, users.probabilities(), errors=errors)
+    rows = scaled(rows, lax.rsqrt(1 + errors)[..., None])
+    sound = jnp.isfinite(abs2(rows).sum(axis=-1))
+    return beamformers, jnp.where(sound, user_rates(rows, beamformers), jnp.nan)

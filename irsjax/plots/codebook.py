@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 
 from irsjax.channels.codebook import Codebook
@@ -42,7 +41,7 @@ def _draw_map(site: Site, codebook: Codebook, axes: Axes) -> None:
     from matplotlib.path import Path
 
     shown = _places(site)
-    model = shown.build(jnp.asarray(1 - site.success_probability), False)
+    model = shown.ensemble("gaussian")
     best, points = np.ravel(entries(model, codebook)), np.asarray(shown.user_positions)[:, :2]
     if site.area is not None and site.area.polygon_m is not None:
         inside = Path(site.area.polygon_m).contains_points(points)

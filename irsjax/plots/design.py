@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsjax.channels.codebook import Codebook
+from irsjax.channels.ensemble import ensemble_of
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
@@ -160,7 +161,7 @@ def _known_rates(design: Drawn) -> tuple[list[Distribution], str] | None:
     if isinstance(design, SampleDesign) and design.model.user_shape:
         bare = evaluate(design.model, 0 * design.design.v)
         both = [design.report.ergodic_rate, bare.ergodic_rate]
-        return _weighted(both, design.model.probabilities()), design.model.serve
+        return _weighted(both, ensemble_of(design.model).probabilities()), design.model.serve
     result = design.result if isinstance(design, Run | SavedDesign) else {}
     names, users = ("ergodic_rate", "no_irs_ergodic_rate"), result.get("users") or ()
     rates = [[user.get(name) for user in users] for name in names]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irsjax.evaluation.coverage import LEVELS
 from irsjax.plots.style import COLOURS, Style, plain
 
 _BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY, _BLACK, _ = COLOURS
@@ -117,10 +118,7 @@ _COLUMNS = {
     "ergodic_rate": "Ergodic rate (bit/s/Hz)",
     "ergodic_rate_bound": "Bound on the ergodic rate (bit/s/Hz)",
     "goodput": "Goodput (bit/s/Hz)",
-    "fair_db": "Objective's mean (dB)",
-    "tail_db": "Objective's mean over the tail (dB)",
-    "percentile_db": "Objective at the tail's percentile (dB)",
-    "median_db": "Median objective (dB)",
+    **{name: f"{level.label} (dB)" for name, level in LEVELS.items()},
     "throughput_mbps": "Throughput (Mbit/s)",
     "received_dbm": "Received level (dBm)",
     "median_throughput_mbps": "Median throughput (Mbit/s)",

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.site.layout import layout_of, placed_users
 from irsjax.channels.site.model import build_model
 from irsjax.channels.site.nodes import Area, BaseStation, Mount, Surface, User, Wall
@@ -45,18 +45,18 @@ _NEAR = (1.0, 0.25)
 
 
 def _scores(
-    site: Site, model: Ensemble, v: Any, figures: Collection[str] = FIGURES, seed: int = 0
+    site: Site, model: AnyModel, v: Any, figures: Collection[str] = FIGURES, seed: int = 0
 ) -> list[Scores]:
     """Those of users in turn, with the phases v and with no surface."""
     problem = make_problem(model)
     patterns = {
         "with": as_phases(problem, v),
-        "without": no_surface(model),
+        "without": no_surface(problem.ensemble),
     }
     return list(score(key_from_seed(seed), problem, patterns, figures, radio=site.radio).values())
 
 
-def _mapped(site: Site, model: Ensemble, v: Any) -> np.ndarray:
+def _mapped(site: Site, model: AnyModel, v: Any) -> np.ndarray:
     """The rate, and with a bandwidth the throughput and the level too: (figures, 2, users)."""
     names = ("ergodic_rate", *RADIO_FIGURES * has_band(site))
     both = _scores(site, model, v)

@@ -138,7 +138,7 @@ def _title(column: str, settings: Json) -> str:
     label = column_label(column, settings["objective"])
     if column == "ergodic_rate_bound" and settings.get("site", {}).get("paths"):
         label = "Rate at the mean SINR (bit/s/Hz)"  # With CSI errors, it is no bound there.
-    if column in ("optimality_gap", *coverage.LEVEL_COLUMNS, *coverage.RADIO_LEVEL_COLUMNS):
+    if column in ("optimality_gap", *coverage.level_columns(), *coverage.RADIO_LEVEL_COLUMNS):
         return label
     if column == "throughput_mbps" and settings.get("serve") == "together":
         return f"{label},\nsum over users"

@@ -1,5 +1,6 @@
 """Which proof a problem has, and what it proves."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,17 +8,16 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.band import has_subbands
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
-from irsjax.channels.protocol import Model
+from irsjax.channels.model import SOLVED_AS_GAUSSIAN, Model
+from irsjax.controls.control import IDEAL, Control
 from irsjax.numerics.safe import epsilon
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem, folded
 from irsjax.proofs import cuts, many, states, statistical
 from irsjax.proofs.forms import MOST_ROWS, count_rows, is_white, stays_thin
 from irsjax.proofs.rank_one import RankOne
 from irsjax.proofs.relaxation import Relaxation
-from irsjax.surface.control import Control
 
 # The most cuts, and the relative gap that ends the search sooner: about float32's own error.
 ROUNDS, TOLERANCE = 16, 1e-5
@@ -47,9 +47,9 @@ class _Shape(NamedTuple):
     interferers: Link
 
     @classmethod
-    def of(cls, ensemble: Ensemble) -> "_Shape":
-        count = math.prod(ensemble.model_shape)
-        return cls(count, ensemble.num_elements, *_links.eval_shape(ensemble))
+    def of(cls, ensemble: Ensemble, control: Control = IDEAL) -> "_Shape":
+        signal, interferers = _links.eval_shape(ensemble, control)
+        return cls(math.prod(ensemble.model_shape), signal.los.shape[-1], signal, interferers)
 
     @property
     def rank_one(self) -> bool:
@@ -65,35 +65,30 @@ class _Shape(NamedTuple):
         return bool(states.angles(coefficients, self.size, count_rows(self.interferers), offset))
 
 
-@jax.jit
-def _links(ensemble: Ensemble) -> tuple[Link, Link]:
-    model = ensemble.first()
+@functools.partial(jax.jit, static_argnames="control")
+def _links(ensemble: Ensemble, control: Control) -> tuple[Link, Link]:
+    model = control.fold(Ensemble(ensemble.first())).models
     return model.estimated, model.interferers
 
 
 def obstacle(problem: Problem) -> str | None:
     """Why no bound is known or affordable, or None where there is one."""
-    if problem.unprovable:
-        return problem.unprovable
-    if has_subbands(problem.ensemble):
+    if reason := problem.traits.unprovable or problem.control.obstacle:
+        return reason
+    if problem.ensemble.axes.subbands:
         return "no bound is known over the sub-bands of a band, or for a cell's table"
-    if problem.control.own:
-        return "nothing is known of what a user's own control can set"
-    shape, name = _Shape.of(problem.ensemble), problem.reduction.name
+    shape, name = _Shape.of(problem.ensemble, problem.control), problem.traits.combine
     several = shape.models > 1 or problem.ensemble.sampled
     if problem.ensemble.sampled:
         if name != "fair":
             return "over conditions, only 'fair' has a bound"
         shape = shape._replace(models=statistical.sample_size(problem.ensemble))
-    if several:
-        if len(problem.ensemble.model_shape) > 1:
-            return "no bound is known where each member is an ensemble itself"
-        if name not in many.SCHEDULES:
-            return f"a bound is known only for the combinations {', '.join(many.SCHEDULES)}"
+    if several and name not in many.SCHEDULES:
+        return f"a bound is known only for the combinations {', '.join(many.SCHEDULES)}"
     if problem.objective != "er":
         if several:
             return "for several users, only 'er' has a bound"
-        if not problem.ensemble.gaussian:
+        if problem.ensemble.channel not in SOLVED_AS_GAUSSIAN:
             return "on channel samples and traced paths, only 'er' has a bound"
         if not shape.signal.white:
             return "with correlated scatter, only 'er' has a bound"
@@ -125,16 +120,16 @@ def kind(ensemble: Ensemble, control: Control) -> str:
     """What the bound covers: "ideal", "hardware", "relaxed", or for conditions "statistical"."""
     if ensemble.sampled:
         return "statistical"
-    if control.grid is None:
+    if control.elements.grid is None:
         return "ideal"
     if control.states is None:
         return "relaxed" if control.moduli.lossy else "hardware"
-    return "hardware" if _Shape.of(ensemble).has_cuts_for(control.states) else "relaxed"
+    return "hardware" if _Shape.of(ensemble, control).has_cuts_for(control.states) else "relaxed"
 
 
 def dual(model: Model, objective: str, control: Control) -> RankOne | Relaxation:
     """The quickest way to cuts that are tight for one model."""
-    shape, moduli = _Shape.of(model), control.moduli
+    shape, moduli = _Shape.of(Ensemble(model)), control.moduli
     if control.states is not None and shape.has_cuts_for(control.states):
         return states.States(model, objective, moduli, control.states)
     # `RankOne` would let an interferer's direct mean shrink like an element.
@@ -147,17 +142,20 @@ def widened(bound: Array, control: Control) -> Array:
 
     States within 1e-6 of unit modulus count as lossless, so hardware always has the wider one.
     """
-    return bound * (1 + (2e-5 if epsilon() > 1e-10 or control.grid is not None else 1e-7))
+    return bound * (1 + (2e-5 if epsilon() > 1e-10 or control.elements.grid is not None else 1e-7))
 
 
 def prove(problem: Problem, rounds: int = ROUNDS) -> Proof:
     """The bound for a problem without an `obstacle`. It carries no gradient."""
-    problem, control = lax.stop_gradient(problem), problem.control
+    problem = folded(lax.stop_gradient(problem))
+    control = problem.control
     if problem.ensemble.sampled:
         return Proof(statistical.upper_bound(problem), None)
     if (model := problem.ensemble.sole) is None:
         return Proof(widened(many.upper_bound(problem), control), None)
-    posed = dual(model, str(problem.objective), control)
-    found = cuts.search(posed, rounds, TOLERANCE)
-    attains = posed.attains and kind(model, control) != "relaxed"
-    return Proof(widened(cuts.upper_bound(posed, found), control), found.value if attains else None)
+    relaxation = dual(model, str(problem.objective), control)
+    found = cuts.search(relaxation, rounds, TOLERANCE)
+    attains = relaxation.attains and kind(problem.ensemble, control) != "relaxed"
+    return Proof(
+        widened(cuts.upper_bound(relaxation, found), control), found.value if attains else None
+    )

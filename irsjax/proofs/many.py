@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.channels.ensemble import Batch
 from irsjax.channels.link import Link
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled, tiny
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.proofs.forms import Form, count_rows, limit, unit_rows
 from irsjax.proofs.mixture import gather, mixture
 from irsjax.proofs.relaxation import MOMENTUM, element_scales, scattered
@@ -79,12 +78,11 @@ def _single(x: Array) -> Array:
 
 def upper_bound(problem: Problem, effort: float = 1.0) -> Array:
     """A value that the users' combined `er` cannot exceed, after this share of the usual search."""
-    users, moduli, shares = problem.ensemble, problem.control.moduli, problem.shares()
-    assert isinstance(users, Batch)
-    kind, count = str(problem.reduction.name), len(shares)
+    users, moduli, (reduction, shares) = problem.ensemble, problem.control.moduli, problem.reducer()
+    kind, count = str(reduction.name), len(shares)
     signals = gather(users, lambda one: score(one, "er", moduli).signal)
     others = gather(users, lambda one: one.interferers)
-    constant, floor = users.map(lambda one: score(one, "er", moduli)[1:3])
+    constant, floor = users.map_users(lambda one: score(one.models, "er", moduli)[1:3])
     least = floor + others.map(_least_power)
     scales = element_scales(users.num_elements, moduli)
     counted = shares > 0

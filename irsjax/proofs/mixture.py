@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.channels.ensemble import Batch, whole_path
+from irsjax.channels import stacks
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
-from irsjax.channels.protocol import Model
+from irsjax.channels.model import Model
 from irsjax.numerics.safe import complex_dtype, scaled
 from irsjax.proofs.forms import Form, count_rows, is_white, stays_thin
 
@@ -48,31 +49,38 @@ class UserLinks(NamedTuple):
         return self.map(lambda link: _power(link, v))
 
 
-def gather(users: Batch, link_of: Callable[[Model], Link]) -> UserLinks:
-    """The users' links, where the BS's side stays one array if it is the same for all."""
-    if isinstance(users.each, Batch):
-        first = gather(Batch.user(users, 0), link_of)
-        link = jax.vmap(lambda own: gather(own, link_of).link)(users.each)
-        return UserLinks(link, first.axes, first.users, users.size)
+def gather(users: Ensemble, link_of: Callable[[Model], Link]) -> UserLinks:
+    """The users' links, where the BS's side stays one array if it is the same for all.
+
+    They are of one frequency, and each mounting's users make a set.
+    """
+    mountings, count, _ = users.axes
+    assert count is not None
+    if mountings:
+        axes = []
+
+        def of_set(own: Ensemble) -> Link:
+            found = gather(own, link_of)
+            axes.append(found.axes)
+            return found.link
+
+        return UserLinks(users.map_mountings(of_set), axes[0], count, mountings)
 
     def common(path: tuple) -> bool:
         return jax.tree_util.keystr(path).endswith((".los", ".kernels"))
 
-    def parts(model: Model) -> tuple[dict, Link]:
-        link = link_of(model)
+    def parts(one: Ensemble) -> tuple[dict, Link]:
+        link = link_of(one.models)
         return {str(path): x for path, x in jax.tree.leaves_with_path(link) if common(path)}, link
 
-    def own(path: tuple, _: Array) -> int | None:
-        return None if whole_path(path).startswith(users.shared) else 0
-
     try:
-        each = jax.tree.map_with_path(own, users.each)
-        shared, link = jax.vmap(parts, (each,), (None, 0))(users.each)
+        each = stacks.in_axes(users, users.shared_along("users"))
+        shared, link = jax.vmap(parts, (each,), (None, 0))(users)
     except ValueError:  # vmap found that they differ
-        return UserLinks(users.map(link_of), 0, users.size)
+        return UserLinks(users.map_users(lambda one: link_of(one.models)), 0, count)
     axes = jax.tree.map_with_path(lambda path, _: None if common(path) else 0, link)
     link = jax.tree.map_with_path(lambda path, x: shared.get(str(path), x), link)
-    return UserLinks(link, axes, users.size)
+    return UserLinks(link, axes, count)
 
 
 def _power(link: Link, v: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.protocol import Model
+from irsjax.channels.model import Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import (
     abs2,
@@ -25,7 +25,7 @@ from irsjax.numerics.safe import (
 from irsjax.proofs.cuts import Cut, Peak, Start, State, Step
 from irsjax.proofs.relaxation import element_scales
 from irsjax.proofs.score import score
-from irsjax.surface.control import Moduli
+from irsjax.surface.elements import Moduli
 
 # |r| is smoothed to √(|r|² + ε²). That moves only the choice of λ; its line is always valid.
 _SMOOTHING = 1e-4

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.protocol import FIXED_KEY, Model
+from irsjax.channels.model import FIXED_KEY, Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, complex_dtype, epsilon, ratio, real_dtype, scaled, unit
 from irsjax.proofs.cuts import Cut, Peak, Start, State, Step
 from irsjax.proofs.forms import Form, limit, row_norms, unit_rows
 from irsjax.proofs.score import score
-from irsjax.surface.control import Moduli
+from irsjax.surface.elements import Moduli
 
 # The rank of V. The relaxed optimum seldom has more, and too few only loosen the bound.
 COLUMNS = 8

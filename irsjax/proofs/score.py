@@ -14,11 +14,11 @@ from jax import Array
 
 from irsjax import terms
 from irsjax.channels.link import Link
-from irsjax.channels.protocol import FIXED_KEY, Draw, Model
+from irsjax.channels.model import FIXED_KEY, Draw, Model
 from irsjax.numerics.quadrature import power_nodes
 from irsjax.numerics.safe import abs2, complex_dtype, ratio, safe_sqrt
 from irsjax.objectives import means
-from irsjax.surface.control import Moduli
+from irsjax.surface.elements import Moduli
 
 
 class Score(NamedTuple):
@@ -50,7 +50,7 @@ def score(model: Model, objective: str, moduli: Moduli) -> Score:
     if not signal.white:
         cascaded = antennas * signal.cascaded_scatter + model.csi.cascaded
         signal = signal.replace(cascaded_scatter=cascaded)
-    if moduli.lossy and not model.exact_mean:
+    if moduli.lossy and model.num_samples:
         signal, constant = _with_noise(model, signal, constant, moduli.least)
 
     def value(los: Array, interference: Array) -> Array:
@@ -68,7 +68,7 @@ def score(model: Model, objective: str, moduli: Moduli) -> Score:
 def _with_noise(model: Model, signal: Link, constant: Array, least: float) -> tuple[Link, Array]:
     """Cover the change δ in the samples' estimator noise: (√S + δ)² ≤ (1 + t)(S + δ²/t)."""
     v, draw = jnp.full(model.num_elements, least, complex_dtype()), Draw(jnp.asarray(FIXED_KEY))
-    change = model.slots(draw, v)[1] - model.with_fixed_norm().slots(draw, v)[1]
+    change = model.sampler(v)(draw)[1] - model.with_fixed_norm().sampler(v)(draw)[1]
     shift = safe_sqrt(abs2(change).sum(axis=-1).mean())
     typical = safe_sqrt(abs2(signal.rows()).sum()) + shift
     return signal.times(1 + ratio(shift, typical), 1.0, 1.0), constant + shift * (shift + typical)

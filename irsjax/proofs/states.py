@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.protocol import Model
+from irsjax.channels.model import Model
 from irsjax.numerics.safe import abs2, complex_dtype, real_dtype, scaled
 from irsjax.proofs.cuts import Cut, Start, State, Step
 from irsjax.proofs.rank_one import RankOne, regularised_solve, slope_of
-from irsjax.surface.control import Moduli
+from irsjax.surface.elements import Moduli
 
 _DIRECTIONS = 4096  # in the table of h's edges: 16 for each of the most states that there can be
 _STEPS = 16  # of reweighting in a round. The next round goes on from where they end.

@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels.model import FIXED_KEY
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import MEMORY, at_once
 from irsjax.numerics.safe import tiny
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.proofs import many
 
 CONFIDENCE = 0.95
 _SAMPLES, _STUDENT = 4, 2.3534  # the quantile is for one degree of freedom less
 # A smaller sample is easier to fit, so its bound is looser: by about 0.5 dB for each halving.
 _MOST_CONDITIONS = 512
+_MOUNTINGS = 8  # each costs a whole matrix, and more gain little
 _EFFORT = 0.5  # a whole search for each sample is tighter by only 0.01 dB
 
 
@@ -34,7 +35,10 @@ def sample_size(users: Ensemble) -> int:
 def sample(problem: Problem, number: Array | int) -> Problem:
     """The problem on one sample of its conditions."""
     key = draws.subkey(jnp.asarray(FIXED_KEY), 2**20 + number)
-    return problem.replace(ensemble=problem.ensemble.listed(key, sample_size(problem.ensemble)))
+    count = sample_size(problem.ensemble)
+    return problem.replace(
+        ensemble=problem.ensemble.sample(key, count, max(count // _MOUNTINGS, 1))
+    )
 
 
 def upper_bound(problem: Problem) -> Array:

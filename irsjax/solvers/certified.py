@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from irsjax.controls.control import IDEAL
 from irsjax.numerics.checks import check_count, check_number
 from irsjax.numerics.safe import abs2, phasor, ratio, unit
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem, relaxed, with_fixed_norm
 from irsjax.proofs import bounds, cuts
 from irsjax.proofs.forms import count_rows
 from irsjax.proofs.rank_one import RankOne
 from irsjax.solvers.polish import polish
-from irsjax.surface.control import Control
 
 _SETTLED = 3e-4  # a search's gap below this is that of its own grid and tolerances
 _RIDGE = 1e-5  # on a curvature of order 1, for elements that reflect nothing
@@ -53,9 +53,9 @@ def obstacle(problem: Problem) -> str | None:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def solve(problem: Problem, solver: Certified) -> tuple[Array, Array]:
-    """The best unit-modulus phases, (N,), and their upper bound, where there is no `obstacle`."""
+    """The best unit phasors of a `folded` problem with no `obstacle`, and their upper bound."""
     model = problem.ensemble.first()
-    dual = bounds.dual(model, str(problem.objective), Control())
+    dual = bounds.dual(model, str(problem.objective), IDEAL)
     found = cuts.search(dual, solver.rounds, solver.tolerance)
     v = found.v
     # Without interferers, the aligned phases of a rank-one signal are the best.
@@ -65,7 +65,7 @@ def solve(problem: Problem, solver: Certified) -> tuple[Array, Array]:
         v = polish(dual, found, goal, solver.restarts)
     if len(v) > model.num_elements:
         v = unit(v[:-1] * v[-1].conj())
-    return v, bounds.widened(cuts.upper_bound(dual, found), Control())
+    return v, bounds.widened(cuts.upper_bound(dual, found), IDEAL)
 
 
 @solve.defjvp
@@ -77,8 +77,8 @@ def _implicit_jvp(solver: Certified, primals: tuple, tangents: tuple) -> tuple:
     scale = ratio(float(len(v)), lax.stop_gradient(problem.value(v)))
 
     def gradient(angles: Array, problem: Problem) -> Array:
-        held = problem.relaxed().with_fixed_norm()
-        return jax.grad(lambda angles: scale * held.value(v * phasor(angles)))(angles)
+        smooth = with_fixed_norm(relaxed(problem))
+        return jax.grad(lambda angles: scale * smooth.value(v * phasor(angles)))(angles)
 
     model = problem.ensemble.first()
     zero = jnp.zeros_like(v.real)

@@ -7,10 +7,10 @@ import jax
 
 from irsjax.numerics.checks import check_choice, show
 from irsjax.numerics.types import Usual
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.solvers.certified import Certified
-from irsjax.solvers.optax_solver import Optax
-from irsjax.solvers.plan import plan
+from irsjax.solvers.optax import Optax
+from irsjax.solvers.plan import plan, simplest
 from irsjax.solvers.surrogates import SSCA
 
 Solver = SSCA | Certified | Optax
@@ -33,7 +33,7 @@ def resolve_solver(solver: object, problem: Problem | None = None) -> Solver:
     found = _as_solver(solver, problem)
     if problem is None or not (isinstance(found, SSCA) and isinstance(found.iterations, Usual)):
         return found
-    return dataclasses.replace(found, iterations=Usual(problem.simplest().effort.iterations))
+    return dataclasses.replace(found, iterations=Usual(simplest(problem).effort.iterations))
 
 
 def algorithm_of(solver: Solver, problem: Problem) -> str:
@@ -57,5 +57,5 @@ def _as_solver(solver: object, problem: Problem | None) -> Solver:
             f"got {show(solver)}"
         )
     name = check_choice("solver", solver, SOLVERS)
-    drawn = problem is not None and not problem.has_exact_report
+    drawn = problem is not None and not problem.traits.exact
     return _OPTAX_FOR_SLOTS if name == "optax" and drawn else SOLVERS[name]

@@ -3,16 +3,20 @@
 import dataclasses
 import math
 import warnings
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax.channels.codebook import Codebook
-from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.source import Source, as_model
+from irsjax.channels.alignment import aligned
+from irsjax.channels.codebook import as_grids
+from irsjax.channels.ensemble import AnyModel
+from irsjax.channels.source import Source, as_ensemble
 from irsjax.channels.users import Weights
+from irsjax.controls.choice import AnyHardware, control_of
+from irsjax.controls.own import OwnParameters
+from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.gradients import without_gradient
@@ -20,23 +24,20 @@ from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
-from irsjax.objectives.folding import abstract_folded, folded
-from irsjax.objectives.making import make_problem, warn_of_turns
-from irsjax.objectives.means import Objective, check_objective
-from irsjax.objectives.problem import Problem
+from irsjax.objectives.making import make_problem, stated, warn_of_turns, with_codebook
+from irsjax.objectives.means import check_objective
+from irsjax.objectives.own import Coupled
+from irsjax.problem import Objective, Problem, folded
 from irsjax.proofs import bounds
-from irsjax.solvers import certified, discrete, start
+from irsjax.solvers import certified, discrete
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, algorithm_of, resolve_solver
-from irsjax.solvers.codebook import choosing, first_patterns
 from irsjax.solvers.driver import History, iterate, iterate_with_progress
 from irsjax.solvers.plan import plan
 from irsjax.solvers.shortfall import ShortfallWarning, warn_of_shortfall
 from irsjax.solvers.surrogates import SSCA
-from irsjax.surface.control import Control
-from irsjax.surface.groups import Group, Tiling, grouped
+from irsjax.surface.groups import Group
 from irsjax.surface.hardware import Hardware
-from irsjax.surface.own import Parameters
 from irsjax.surface.phases import as_v, to_phases
 
 # Users × elements × antennas, times any samples, from which a design takes many seconds.
@@ -78,7 +79,7 @@ class Design(Record):
     serve: str | None = static(default=None)  # None for one user
     group: str | None = static(default=None)  # which elements share a setting
     tail_share: float | None = static(default=None)  # with combine="tail"
-    parameters: Parameters = None  # of a `Control`, which builds v from them
+    parameters: OwnParameters = None  # of a `Control`, which builds v from them
     own_figures: dict[str, Array] | None = None  # an `Objective`'s means, on slots that are new
     constraints_met: Array | None = None  # whether those keep all its limits
     no_certificate_reason: str | None = static(default=None)  # where one was asked for
@@ -97,23 +98,23 @@ _Proved = TypeVar("_Proved", Design, Certificate)
 
 
 def no_certificate_reason(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     objective: Objective = "er",
-    hardware: Hardware | Control | None = None,
+    hardware: AnyHardware = None,
     group: Group = None,
 ) -> str | None:
     """Why a design has no certificate, in words, or None where it has one."""
-    problem = abstract_folded(make_problem(model, hardware=grouped(hardware, group)))
+    problem = make_problem(model, hardware=control_of(hardware, group))
     return bounds.obstacle(problem.replace(objective=check_objective(objective)))
 
 
 def design_phases(
     key: Array,
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     objective: Objective = "er",
     solver: str | Solver = "ssca",
     *,
-    hardware: Hardware | Control | None = None,
+    hardware: AnyHardware = None,
     group: Group = None,
     codebook: int | None = None,
     initial_v: Array | None = None,
@@ -152,11 +153,13 @@ def design_phases(
     choice of hardware states counts as a constant. The bound and the gap have no gradient.
     """
     problem = make_problem(
-        model, objective, grouped(hardware, group), combine, serve, weights, tail_share
+        model, objective, control_of(hardware, group), combine, serve, weights, tail_share
     )
     if combine is None:
         warn_of_turns(problem)
-    return solve(key, problem, solver, initial_v, certify, progress, codebook)
+    if codebook is not None:
+        refuse_idle("codebook", names_given(initial_v=initial_v))
+    return solve(key, with_codebook(problem, codebook), solver, initial_v, certify, progress)
 
 
 def solve(
@@ -166,27 +169,20 @@ def solve(
     initial_v: Array | None = None,
     certify: bool = True,
     progress: bool | None = None,
-    codebook: int | None = None,
 ) -> Design:
     """`design_phases` for a problem."""
-    control, shape = problem.control, problem.ensemble.irs_shape
-    problem = folded(_sized(problem) if problem.constrained else problem)
-    if codebook is not None:
-        problem = choosing(problem, codebook, initial_v)
+    problem = _sized(problem) if problem.traits.search == "constrained" else problem
     model, solver = problem.ensemble, resolve_solver(solver, problem)
     if isinstance(solver, SSCA):  # The design records the count that ran, as if it were given.
         solver = dataclasses.replace(solver, iterations=int(solver.iterations))
-        if codebook is not None and solver.starts is None:
-            solver = dataclasses.replace(solver, starts=problem.effort.starts)
     if isinstance(solver, Certified) and (reason := certified.obstacle(problem)):
         raise ValueError(f"solver 'certified' does not apply: {reason}; use 'ssca' or 'optax'")
+    initial = None
     if initial_v is not None:
         if isinstance(solver, Certified):
-            raise ValueError("initial_v has no effect on solver 'certified', which is global")
-        initial_v = control.shared(as_v(initial_v, shape, "initial_v"))
+            refuse_idle("certified", ["initial_v"])
+        initial = problem.control.init(as_v(initial_v, model.irs_shape, "initial_v"))
     draws.check_key(key)
-    if codebook is not None:
-        initial_v = first_patterns(draws.key_words(key), model, int(codebook)).ravel()
     if not isinstance(solver, Certified) and (idle := plan(problem, solver).idle_options()):
         warnings.warn(
             f"the solver's {' and '.join(idle)} can have no effect, as this objective does not "
@@ -198,24 +194,22 @@ def solve(
     entries = math.prod((*model.user_shape, model.num_elements, model.num_antennas))
     wanted = progress or (progress is None and entries * (model.num_samples or 1) >= LONG_WORK)
     found = None
-    if wanted and not isinstance(solver, Certified) and not is_traced((key, model, initial_v)):
+    if wanted and not isinstance(solver, Certified) and not is_traced((key, model, initial)):
         with progress_bar(progress, solver.iterations, "iterations") as advance:
-            found = iterate_with_progress(key, problem, solver, initial_v, advance)
-    design = _design(key, problem, initial_v, found, solver, certify)
+            found = iterate_with_progress(key, problem, solver, initial, advance)
+    design = _design(key, problem, initial, found, solver, certify)
     design = _unmoved(design, problem).replace(no_certificate_reason=obstacle)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
     if not is_traced(met := design.constraints_met) and met is not None and not met:
         message = "the design misses a constraint, which may be out of reach; see its own_figures"
         warnings.warn(message, ShortfallWarning, stacklevel=3)
-    return (
-        _expanded(design, control.tiling, shape, codebook) if control.tiling or codebook else design
-    )
+    return design
 
 
 @program()
-def _sized(problem: Problem) -> Problem:
+def _sized(problem: Coupled) -> Problem:
     problem = in_precision(problem)
-    return problem.sized(problem.control.nearest(start.aligned(problem.ensemble)))
+    return problem.sized(problem.control.nearest(aligned(problem.ensemble)))
 
 
 def _unmoved(result: _Proved, inputs: object) -> _Proved:
@@ -224,70 +218,50 @@ def _unmoved(result: _Proved, inputs: object) -> _Proved:
     return result.replace(**{n: without_gradient(n, getattr(result, n), inputs) for n in names})
 
 
-@program("tiling", "shape", "count")
-def _expanded(
-    design: Design, tiling: Tiling | None, shape: tuple[int, int], count: int | None
-) -> Design:
-    """The solver's row of settings on every element, as one pattern or as a codebook's `count`."""
-
-    def grids(row: Array) -> Array:
-        each = row.reshape(count or 1, -1)
-        each = jax.vmap(tiling.expand)(each) if tiling else each
-        return each.reshape((count, *shape) if count else shape)
-
-    v, phases, indices = jax.tree.map(grids, (design.v, design.phases_rad, design.state_indices))
-    v = Codebook(v.reshape(count, -1)) if count else v.ravel()
-    return design.replace(
-        v=v, phases_rad=phases, state_indices=indices, group=tiling and tiling.name
-    )
-
-
 @program("solver", "certify")
 def _design(
     key: Array,
     problem: Problem,
-    initial_v: Array | None,
+    initial: Array | None,
     found: tuple[Array, History | None] | None,
     solver: Solver,
     certify: bool,
 ) -> Design:
     key, problem = draws.key_words(key), in_precision(problem)
-    model, control = problem.ensemble, problem.control
-    history = indices = ideal_value = proof = None
+    control, elements = problem.control, problem.control.elements
+    history = ideal_value = proof = None
     if isinstance(solver, Certified):
-        v, bound = certified.solve(problem, solver)
+        parameters, bound = certified.solve(folded(problem), solver)
     else:
-        v, history = found or iterate(key, problem, solver, initial_v)
-    size = model.num_elements
-    v, parameters = control.steered(v, size), control.parameters(v, size)
-    if control.grid is not None:
-        ideal_value = problem.outcome(v).objective_value
-        v, indices = discrete.realise(key, problem, v)
-    outcome = problem.outcome(v)
-    value = outcome.objective_value
-    if certify and isinstance(solver, Certified) and control.grid is None:
+        parameters, history = found or iterate(key, problem, solver, initial)
+    if elements.grid is not None:
+        ideal_value = stated(problem, control.build(parameters)).objective_value
+        parameters = discrete.realise(key, problem, parameters)
+    outcome = stated(problem, v := control.build(parameters))
+    value, grids = outcome.objective_value, as_grids(v, problem.ensemble.irs_shape)
+    if certify and isinstance(solver, Certified) and elements.grid is None:
         proof = bounds.Proof(bound, jax.lax.stop_gradient(value))
     elif certify:
         proof = bounds.prove(problem)
-    none = dict.fromkeys(("objective_upper_bound", "optimality_gap"))
-    on_elements = not control.own or v.shape == (size,)
+    none, traits = dict.fromkeys(("objective_upper_bound", "optimality_gap")), problem.traits
     return Design(
-        v=v,
-        phases_rad=to_phases(v).reshape((-1, model.irs_shape[1]) if on_elements else v.shape),
+        v=cast(Array, v),
+        phases_rad=to_phases(grids),
         objective_value=value,
-        parameters=parameters,
+        parameters=control.record(parameters),
         own_figures=outcome.own_figures or None,
         constraints_met=outcome.constraints_met,
         history=history,
-        state_indices=None if indices is None else indices.reshape(-1, model.irs_shape[1]),
+        state_indices=elements.indices(grids),
         ideal_objective_value=ideal_value,
         objective=problem.objective,
         solver=solver,
         algorithm=algorithm_of(solver, problem),
-        hardware=control.hardware,
-        combine=problem.combine,
-        serve=problem.serve,
-        tail_share=getattr(problem.reduction, "share", None),
+        hardware=elements.hardware,
+        group=control.group,
+        combine=traits.combine,
+        serve=traits.serve,
+        tail_share=problem.ensemble.tail_share if traits.combine == "tail" else None,
         **(none if proof is None else vars(_certificate(problem, proof, value))),
     )
 
@@ -302,11 +276,11 @@ def _certificate(problem: Problem, proof: bounds.Proof, value: Array) -> Certifi
 
 
 def certify(
-    model: Ensemble | Source,
+    model: AnyModel | Source,
     v: Array,
     objective: Objective = "er",
     *,
-    hardware: Hardware | Control | None = None,
+    hardware: AnyHardware = None,
     group: Group = None,
     combine: str | None = None,
 ) -> Certificate | None:
@@ -315,12 +289,12 @@ def certify(
     v must have unit modulus, or be a pattern of the `hardware` and `group`. Any other gives None,
     or under jit NaN. The arguments are as for `design_phases`.
     """
-    problem = make_problem(model, hardware=grouped(hardware, group), combine=combine)
+    problem = make_problem(model, hardware=control_of(hardware, group), combine=combine)
     problem = problem.replace(objective=check_objective(objective))
     model = problem.ensemble
     v = as_v(v, model.irs_shape)
     excluded = not is_traced(v) and problem.control.excludes(v)
-    if excluded or bounds.obstacle(abstract_folded(problem)):
+    if excluded or bounds.obstacle(problem):
         return None
     certificate = _unmoved(_certify(problem, v), (problem, v))
     warn_of_shortfall(certificate, None, model.user_shape > (1,))
@@ -330,15 +304,14 @@ def certify(
 @program()
 def _certify(problem: Problem, v: Array) -> Certificate:
     problem = in_precision(problem)
-    proof = bounds.prove(small := folded(problem))
+    proof = bounds.prove(problem)
     proof = proof._replace(bound=jnp.where(problem.control.excludes(v), jnp.nan, proof.bound))
-    return _certificate(small, proof, problem.value(v))
+    return _certificate(problem, proof, problem.value(v))
 
 
-def aligned_phases(model: Ensemble | Source) -> Array:
+def aligned_phases(model: AnyModel | Source) -> Array:
     """The v that maximises the mean signal power and ignores interference: u₀ for a scenario."""
-    model = as_model(model)
-    return _aligned(model)
+    return _aligned(as_ensemble(model))
 
 
-_aligned = program()(start.aligned)
+_aligned = program()(aligned)

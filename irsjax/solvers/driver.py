@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
-from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels import alignment, ensemble
+from irsjax.channels.model import FIXED_KEY
 from irsjax.channels.reductions import signed_log
 from irsjax.numerics import draws
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import abs2, epsilon, in_precision, phasor, real_dtype, safe_sqrt, unit
-from irsjax.objectives.batches import Estimator, Sampling
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Estimator, Problem, Sampling, thinned, with_fixed_norm
 from irsjax.solvers import ssca, start
 from irsjax.solvers.gauss_newton import leakage_rows
 from irsjax.solvers.goal import Goal
-from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.optax import Optax
 from irsjax.solvers.plan import Plan, plan
 from irsjax.solvers.surrogates import SSCA, first_state
 
@@ -46,11 +46,14 @@ class History(Record):
 
 
 def iterate(
-    key: Array, problem: Problem, solver: SSCA | Optax, initial_v: Array | None
+    key: Array, problem: Problem, solver: SSCA | Optax, initial: Array | None
 ) -> tuple[Array, History | None]:
-    """Run the solver under one `lax.scan`, and return its best start's unit phasors."""
+    """Run the solver under one `lax.scan`, and return its best run's parameters: unit phasors.
+
+    It starts from the `initial` ones, or else from the control's own.
+    """
     runs = plan(problem, solver)
-    first, states = _begin(runs, key, initial_v)
+    first, states = _begin(runs, key, initial)
     states, history = _advance(runs, key, states, 0, solver.iterations)
     return _finish(runs, first, states, history)
 
@@ -59,7 +62,7 @@ def iterate_with_progress(
     key: Array,
     problem: Problem,
     solver: SSCA | Optax,
-    initial_v: Array | None,
+    initial: Array | None,
     progress: Callable[[int], object],
 ) -> tuple[Array, History | None]:
     """`iterate` in compiled chunks, with `progress(iterations)` after each.
@@ -70,7 +73,7 @@ def iterate_with_progress(
     # Chunks of one length share one program.
     length = next(n for n in range(max(total // _LEAST_CHUNKS, 1), 0, -1) if total % n == 0)
     problem, parts = jax.device_put(problem), []
-    first, states = _compiled(_begin, solver, (), problem, (key, initial_v))
+    first, states = _compiled(_begin, solver, (), problem, (key, initial))
     for done in range(0, total, length):
         states, part = _compiled(_advance, solver, (length,), problem, (key, states, done))
         parts.append(part)
@@ -94,24 +97,20 @@ def _each(runs: Plan, function: Callable, states: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], states)))
 
 
-def _begin(runs: Plan, key: Array, initial_v: Array | None) -> tuple[list[Array], tuple]:
+def _begin(runs: Plan, key: Array, initial: Array | None) -> tuple[list[Array], tuple]:
     """The start and its objective, and each run's first state.
 
     The first run has a little noise, the second has much, and the rest are uniform.
     """
     problem, solver = runs.problem, runs.solver
-    count = runs.starts if initial_v is None else solver.starts or 1
-    if initial_v is None and _refines_er(runs):
+    count = runs.starts if initial is None else solver.starts or 1
+    if initial is None and _refines_er(runs):
         easier = SSCA(solver.iterations, starts=solver.starts)
-        initial_v, count = iterate(key, problem.replace(objective="er"), easier, None)[0], 1
-    if initial_v is None:
-        found = start.candidates(_on_members(runs, jnp.asarray(FIXED_KEY)).problem, runs.adaptive)
-    else:
-        found = unit(initial_v)[None]
-    found = jax.vmap(problem.control.phasors)(found)
+        initial, count = iterate(key, problem.replace(objective="er"), easier, None)[0], 1
+    found = _starts(runs, key) if initial is None else unit(initial)[None]
     values = _values(runs, found)
     v = found[values.argmax() if len(found) > 1 else 0]
-    least = 0 if initial_v is not None else _SLIGHT_RAD if runs.adaptive else _SOME_RAD
+    least = 0 if initial is not None else _SLIGHT_RAD if runs.adaptive else _SOME_RAD
     widths = np.array([least, _MUCH_RAD, *[np.pi] * count], real_dtype())[:count, None]
     phases = v[None] * phasor(widths * (2 * draws.uniform(key, 2**31, (count, len(v))) - 1))
     # No drawn member comes twice, so γ is their reduction, and c₀ one number.
@@ -122,12 +121,26 @@ def _begin(runs: Plan, key: Array, initial_v: Array | None) -> tuple[list[Array]
     )
 
 
+def _starts(runs: Plan, key: Array) -> Array:
+    """Rows of parameters, of which the best is the start."""
+    problem = runs.problem
+
+    def candidates(users: ensemble.Ensemble) -> Array:
+        users = users.sample(jnp.asarray(FIXED_KEY), runs.members or 0)
+        return start.candidates(users, problem.objective, runs.adaptive)
+
+    users = ensemble.thinned(problem.ensemble, alignment.MOST_SAMPLES)
+    return unit(problem.control.starts(key, users, candidates))
+
+
 def _refines_er(runs: Plan) -> bool:
     """Whether only `er` has a closed form, so that it is quicker to refine its best start."""
     problem = runs.problem
-    drawn = not (callable(problem.objective) or problem.control.own or problem.closed_form)
-    several = runs.adaptive and not runs.members and problem.effort.starts > 1
-    return several and drawn and problem.replace(objective="er").closed_form
+    if callable(problem.objective) or problem.control.obstacle or not runs.adaptive:
+        return False
+    own, easier = problem.traits, problem.replace(objective="er").traits
+    several = not runs.members and problem.effort.starts > 1
+    return several and own.quadratures is None and easier.quadratures is not None
 
 
 def _advance(
@@ -140,12 +153,12 @@ def _advance(
         estimator = _estimator(runs, key)
         entries, goal_of = estimator.draws, _goals(runs, estimator)
     entries = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, done, length), entries)
-    watched = runs.problem.thinned(_HISTORY_SAMPLES) if solver.history else None
+    watched = thinned(runs.problem, _HISTORY_SAMPLES) if solver.history else None
 
     def note(state: Any, gamma: Array) -> History | None:
         if watched is None:
             return None
-        history = History(watched.value(_steered(runs, solver.result(state))), gamma)
+        history = History(watched.value(watched.control.build(solver.result(state))), gamma)
         if isinstance(solver, Optax):
             return history
         return history.replace(c0=state.c0, c1_norm=safe_sqrt(abs2(state.c1).sum()))
@@ -165,23 +178,20 @@ def _finish(
     return jnp.where(fell, start, found[best]), jax.tree.map(lambda x: x[best], history)
 
 
-def _steered(runs: Plan, phasors: Array) -> Array:
-    """The v for which the solver's own phasors stand."""
-    return runs.problem.control.steered(phasors, runs.problem.ensemble.num_elements)
-
-
 def _estimator(runs: Plan, key: Array) -> Estimator:
     """Each iteration's draws, and the users' values on them."""
     sampling = Sampling(runs.solver.iterations, runs.batch_size, runs.solver.sampler, True)
-    packed = runs.problem.replace(ensemble=runs.problem.ensemble.packed())
-    return packed.with_fixed_norm().estimator(key, sampling)
+    packed = runs.problem.replace(ensemble=ensemble.packed(runs.problem.ensemble))
+    return with_fixed_norm(packed).estimator(key, sampling)
 
 
 def _goals(runs: Plan, estimator: Estimator) -> GoalOf:
-    problem, reduction, shares = runs.problem, runs.problem.reduction, runs.problem.shares()
+    problem, (reduction, shares) = runs.problem, runs.problem.reducer()
     begins = (np.array(reduction.stages) * runs.solver.iterations).astype(int)
     known = runs.algorithm == "gauss_newton"
-    leakage = leakage_rows(problem.ensemble.first().interferers) if known else None
+    leakage = (
+        leakage_rows(problem.control.fold(problem.ensemble).first().interferers) if known else None
+    )
 
     def goal(t: Array, draw: Any) -> Goal:
         stage, changed = ((t >= begins).sum(), (t == begins).any()) if len(begins) else (0, False)
@@ -194,7 +204,7 @@ def _goals(runs: Plan, estimator: Estimator) -> GoalOf:
             merit = _log_sinr
 
         def values(phasors: Array) -> Array:
-            return estimator.value(_steered(runs, phasors), draw)
+            return estimator.value(problem.control.build(phasors), draw)
 
         return Goal(values, total, merit, runs.batch_size is None, changed, leakage)
 
@@ -205,39 +215,33 @@ def _drawn_goals(runs: Plan) -> GoalOf:
     """The same where each iteration has a key, and draws its own members from it."""
 
     def goal(t: Array, key: Array) -> Goal:
-        fixed = _on_members(runs, key)
+        members = runs.problem.ensemble.sample(key, runs.members or 0)
+        fixed = runs._replace(problem=runs.problem.replace(ensemble=members))
         sampling = Sampling(1, runs.batch_size, runs.solver.sampler, True)
-        slots = fixed.problem.with_fixed_norm().estimator(draws.subkey(key, 1), sampling)
+        slots = with_fixed_norm(fixed.problem).estimator(draws.subkey(key, 1), sampling)
         whole = _goals(fixed, slots)(t, jax.tree.map(lambda x: x[0], slots.draws))
-        progress, control = t / runs.solver.iterations, runs.problem.control
+        progress, elements = t / runs.solver.iterations, runs.problem.control.elements
         merit = signed_log if whole.merit else None
-        return Goal(lambda v: whole(control.softened(v, progress)), merit=merit)
+        return Goal(lambda v: whole(elements.softened(v, progress)), merit=merit)
 
     return goal
-
-
-def _on_members(runs: Plan, key: Array) -> Plan:
-    """The plan on one draw of the members, if any are drawn."""
-    if not runs.members:
-        return runs
-    drawn = runs.problem.ensemble.drawn(key, runs.members)
-    return runs._replace(problem=runs.problem.replace(ensemble=drawn))
 
 
 def _values(runs: Plan, phases: Array) -> Array:
     """The objective of each row of the solver's phasors."""
     control = runs.problem.control
-    if runs.members and not control.own:  # The control was softened, and is now hard.
-        phases = jax.vmap(control.nearest)(phases)
-    phases = jax.vmap(functools.partial(_steered, runs))(phases)
+    if runs.members:  # The elements were softened, and are now hard.
+        phases = control.elements.nearest(phases)
+    patterns = jax.vmap(control.build)(phases)
     if runs.tracks_value:
         whole = _estimator(runs, jnp.asarray(FIXED_KEY))
-        return _reduced(runs, jax.vmap(lambda v: whole.value(v, None))(phases))
-    return _lowest_for_nan(lax.map(runs.problem.value, phases))
+        return _reduced(runs, jax.vmap(lambda v: whole.value(v, None))(patterns))
+    return _lowest_for_nan(lax.map(runs.problem.value, patterns))
 
 
 def _reduced(runs: Plan, rows: Array) -> Array:
-    return _lowest_for_nan(jax.vmap(runs.problem.reduce)(rows))
+    reduction, shares = runs.problem.reducer()
+    return _lowest_for_nan(jax.vmap(lambda values: reduction(values, shares))(rows))
 
 
 def _lowest_for_nan(values: Array) -> Array:

@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.model import SOLVED_AS_GAUSSIAN
 from irsjax.numerics.chunks import MEMORY
-from irsjax.objectives.problem import Problem
+from irsjax.objectives.in_turn import InTurn
+from irsjax.problem import Problem, relaxed
 from irsjax.solvers import ssca
-from irsjax.solvers.optax_solver import Optax
+from irsjax.solvers.optax import Optax
 from irsjax.solvers.surrogates import SSCA
 
 # Up to this many samples, their whole mean costs less than the iterations that it saves.
@@ -50,16 +53,16 @@ class Plan(NamedTuple):
     def runs_fit_together(self) -> bool:
         """Whether there is memory for every run's slots at once. Only their rows are new."""
         users = self.problem.ensemble
-        if not users.num_samples or self.problem.closed_form:
+        if not users.num_samples:
             return True
-        slots = math.prod(users.user_shape) * (self.batch_size or users.num_slots)
-        return self.starts * slots * users.slot_entries <= 16 * MEMORY
+        slots = math.prod(users.user_shape) * (self.batch_size or users.num_samples)
+        return self.starts * slots * users.models.slot_entries <= 16 * MEMORY
 
     def idle_options(self) -> list[str]:
         """The solver's options that can have no effect on this problem."""
         solver, problem = self.solver, self.problem
         own, idle = callable(problem.objective), []
-        if solver.sampler == "matrix" and (own or not problem.has_exact_report):
+        if solver.sampler == "matrix" and (own or not problem.traits.exact):
             idle.append("sampler")
         # A function of (model, v) draws nothing, unless it is given a mini-batch of samples.
         if own and not problem.ensemble.num_samples and problem.source is None:
@@ -69,9 +72,20 @@ class Plan(NamedTuple):
         return idle
 
 
+def simplest(problem: Problem) -> Problem:
+    """A problem with the same optimum, in which one user is a plain model.
+
+    Alone, a user who is served "together" has its ergodic rate.
+    """
+    if problem.source is not None or (model := problem.ensemble.sole) is None:
+        return problem
+    objective = "ergodic_rate" if problem.traits.serve == "together" else problem.objective
+    return InTurn(Ensemble(model), objective, problem.control)
+
+
 def plan(problem: Problem, solver: SSCA | Optax) -> Plan:
     """The plan for the problem's simplest and smooth form. Only its shapes count."""
-    problem = problem.simplest().relaxed()
+    problem = relaxed(simplest(problem))
     (starts, _, members, *_), users = problem.effort, problem.ensemble
     algorithm, batch_size = _algorithm(problem, solver), _batch_size(problem, solver)
     found = Plan(problem, solver, algorithm, starts, batch_size, members)
@@ -88,7 +102,7 @@ def _algorithm(problem: Problem, solver: SSCA | Optax) -> str:
     if problem.effort.members:
         return "adam"
     # One model's built-in objective falls with its interference in a known way.
-    known = not (callable(problem.objective) or problem.control.own)
+    known = not (callable(problem.objective) or problem.control.obstacle)
     return "gauss_newton" if known and problem.ensemble.sole is not None else "lbfgs"
 
 
@@ -97,8 +111,8 @@ def _batch_size(problem: Problem, solver: SSCA | Optax) -> int | None:
     if solver.batch_size is not None or isinstance(solver, Optax):
         return solver.batch_size
     if solver.draws:
-        return ssca.BATCH_SIZE if users.gaussian else 64
+        return ssca.BATCH_SIZE if users.channel in SOLVED_AS_GAUSSIAN else 64
     if users.num_samples and problem.source is None:
         return None if users.num_samples <= _MOST_SAMPLES else _MOST_SAMPLES // 4
-    whole = callable(problem.objective) or problem.closed_form
+    whole = callable(problem.objective) or problem.traits.quadratures is not None
     return None if whole else problem.effort.batch_size

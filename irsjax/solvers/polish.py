@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.protocol import FIXED_KEY
+from irsjax.channels.model import FIXED_KEY
 from irsjax.numerics import draws
 from irsjax.numerics.safe import phasor, ratio, real_dtype, unit
 from irsjax.proofs.cuts import Search
@@ -19,7 +19,9 @@ Smooth = RankOne | Relaxation
 # In one ascent. It ends sooner after `_PATIENCE` steps that gain next to nothing.
 _MOST_STEPS = 150
 _PATIENCE, _LEAST_GAIN = 10, 2e-6
-_DIFFERENCE = 2e-3  # the relative step for F's slopes, which balances rounding against curvature
+_DIFFERENCE = (
+    2e-3  # the relative step for F's derivatives, which balances rounding against curvature
+)
 _EASE, _STIFFEN = 0.4, 4  # Marquardt's factors on the damping, after a gain and after a loss
 # The noise on the best phases: at first just enough to leave a saddle, then 1, 2 or 4 times a kick.
 _NUDGE_RAD, _KICK_RAD = 0.02, 0.3

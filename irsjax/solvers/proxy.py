@@ -11,13 +11,13 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels.csi import CsiError
-from irsjax.channels.ensemble import Batch, Ensemble
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
-from irsjax.channels.protocol import Model
+from irsjax.channels.model import Model
 from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled, tiny
 from irsjax.objectives import means
 from irsjax.proofs.mixture import gather
@@ -36,8 +36,8 @@ class Totals(NamedTuple):
     n: Array
 
 
-class Slopes(NamedTuple):
-    """Each user's objective at some pattern, and its logarithm's slopes there."""
+class Gradients(NamedTuple):
+    """Each user's objective at some pattern, and its logarithm's gradients there."""
 
     value: Array
     totals: Totals
@@ -70,7 +70,7 @@ class Proxy(NamedTuple):
         size, antennas, axes = ensemble.num_elements, ensemble.num_antennas, ensemble.model_shape
         factored = _share_the_bs_side(ensemble)
 
-        def own_part(one: Model) -> tuple:
+        def own_part(one: Model, _: None) -> tuple:
             own, others, csi = one.estimated, one.interferers, one.csi
             counted = jnp.ones(size) if own.profile is None else own.profile.diagonal()
             scatter = counted * (antennas * own.cascaded_scatter + csi.cascaded)
@@ -81,11 +81,9 @@ class Proxy(NamedTuple):
             return signal, interference, counted, csi
 
         def to_last(x: Array) -> Array:
-            return jnp.moveaxis(
-                jnp.reshape(x, (math.prod(axes), *jnp.shape(x)[len(axes) :])), 0, -1
-            )
+            return jnp.moveaxis(lax.collapse(x, 0, len(ensemble.user_shape) + 1), 0, -1)
 
-        *powers, counted, csi = jax.tree.map(to_last, ensemble.map_models(own_part))
+        *powers, counted, csi = jax.tree.map(to_last, ensemble.map(own_part))
         first = ensemble.first()
         links = first.estimated, first.interferers
         signal, interference = (
@@ -93,7 +91,9 @@ class Proxy(NamedTuple):
             for p, link in zip(powers, links, strict=True)
         )
         white, cell = all(x.white for x in links), ensemble.cell
-        drift = ensemble.map(attrgetter("drift")).reshape(math.prod(axes), -1) if cell else None
+        drift = None
+        if cell:
+            drift = ensemble.map_users(attrgetter("drift")).reshape(math.prod(axes), -1)
         return cls(signal, interference, counted, csi, antennas, white, cell, drift)
 
     def seen(self, c: Array) -> Array | None:
@@ -109,12 +109,12 @@ class Proxy(NamedTuple):
         n = weighted_power(c, self.counted)
         return Totals(steered, signal, leaked + self.interference.unsteered(c), n)
 
-    def slopes(self, objective: str, c: Array) -> Slopes:
+    def gradients(self, objective: str, c: Array) -> Gradients:
         """Those of `er` on any model, and of the other built-in objectives on a Gaussian one."""
         steered, signal, interference, n = totals = self.totals(c)
         if objective == "er":
             one = jnp.ones_like(n)
-            return Slopes(ratio(signal, interference), totals, one, one, 0 * one)
+            return Gradients(ratio(signal, interference), totals, one, one, 0 * one)
         rest = self.signal.unsteered(c)
         per_n = ratio(rest - self.signal.floor, n)
 
@@ -132,14 +132,14 @@ class Proxy(NamedTuple):
         alive = found > tiny()
         eta = jnp.clip(jnp.where(alive, ratio(by_los * signal, found), _STEEPEST), 0, _STEEPEST)
         beta = jnp.where(alive, ratio(-by_interference * interference, found), 1)
-        return Slopes(found, totals, eta, beta, ratio(by_n, found) - eta * ratio(per_n, signal))
+        return Gradients(found, totals, eta, beta, ratio(by_n, found) - eta * ratio(per_n, signal))
 
 
 def _share_the_bs_side(ensemble: Ensemble) -> bool:
     """Whether one `los` serves every model, so that they differ only in `outgoing`."""
     if math.prod(ensemble.model_shape) == 1:
         return True
-    if len(ensemble.model_shape) > 1 or not isinstance(ensemble, Batch):
+    if ensemble.axes.subbands:
         return False
     return all(
         gather(ensemble, attrgetter(name)).axes != 0 for name in ("estimated", "interferers")
@@ -179,7 +179,7 @@ class Pool(NamedTuple):
         return jnp.log(jnp.abs(values) + tiny())
 
     def weights(self, levels: Array) -> Array:
-        """The slope in each user's level."""
+        """The gradient in each user's level."""
         return jax.grad(self.__call__)(levels)
 
     def __call__(self, levels: Array) -> Array:
@@ -194,7 +194,7 @@ class Guide(NamedTuple):
 
     centre: Array  # (N,): its c
     levels: Array  # (U,): the users' log objectives
-    slopes: Slopes
+    gradients: Gradients
     pull: Array  # (N,): the score gains Re(pullₙ·cₙ)
 
 
@@ -212,7 +212,7 @@ def improve(
     `cushion` is added to I, which widens its nulls. The score loses `inertia` times the squared
     distance from the guide's centre.
     """
-    *_, eta, beta, nu = guide.slopes
+    *_, eta, beta, nu = guide.gradients
 
     def judge(levels: Array, n: Array, old: Array, new: Array, up: Array, down: Array) -> tuple:
         after = levels[None] + eta[None] * up - beta[None] * down
@@ -222,7 +222,7 @@ def improve(
 
     levels = jnp.zeros_like(guide.levels)
     if pool.order is not None:
-        levels = guide.levels + guide.slopes.improvement(proxy.totals(states[indices]))
+        levels = guide.levels + guide.gradients.improvement(proxy.totals(states[indices]))
         levels -= pool(levels)
     cushioned = proxy.interference._replace(floor=proxy.interference.floor + cushion)
     return sweep((proxy.signal, cushioned), states, indices, judge, levels, seen=proxy.seen(states))

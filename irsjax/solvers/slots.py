@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.matrices import Channel
-from irsjax.channels.protocol import Model
-from irsjax.channels.users import Users
+from irsjax.channels.model import Model
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled, tiny
 from irsjax.objectives import means
@@ -36,14 +36,18 @@ class Candidate(NamedTuple):
 class Slots(Record):
     """One user's estimated channels in the model's units. Phases are (S·K, N): K for each slot."""
 
-    users: Users
+    users: Ensemble
     channel: Channel  # (S, N, U, M) and (S, U, M)
 
-    # K, of which the slow phases are one; the most steps from each; and the climbs in a row.
+    # K, of which the slow phases are one; the most steps from each; and the ascents in a row.
     # Steps are cheap here, and a narrow interference null takes many.
     starts: ClassVar[int] = 3
     steps: ClassVar[int] = 200
     rounds: ClassVar[int] = 1
+
+    @property
+    def weights(self) -> Array:
+        return self.users.probabilities()
 
     def rows(self, v: Array) -> Array:
         """The effective channels, (S·K, U, M)."""
@@ -57,7 +61,7 @@ class Slots(Record):
         def one(model: Model, v: Array) -> tuple[Array, Array]:
             return terms.interference(model.interferers, v), terms.uncertainty_of(model, v).error
 
-        return jax.vmap(lambda v: self.users.map(lambda model: one(model, v)))(v)
+        return jax.vmap(lambda v: self.users.map_users(lambda user: one(user.models, v)))(v)
 
     def choice(self, v: Array, initial: Array | None = None) -> Candidate:
         """These phases with their beamformers, found afresh or from those of phases nearby."""
@@ -84,13 +88,13 @@ class Slots(Record):
 class SharedSlots(Slots):
     """Those of several users at once, whose beamformers come from WMMSE."""
 
-    # Steps are dear, and the local maxima many. A second climb may take back a dropped user.
+    # Steps are dear, and the local maxima many. A second ascent may take back a dropped user.
     starts, steps, rounds = 5, 50, 2
 
     def choice(self, v: Array, initial: Array | None = None) -> Candidate:
         noise, error = self.noise(v)
         rows, errors = scaled(self.rows(v), lax.rsqrt(noise)[..., None]), error / noise
-        weights, steps = self.users.weights, ITERATIONS if initial is None else _WARM_ITERATIONS
+        weights, steps = self.weights, ITERATIONS if initial is None else _WARM_ITERATIONS
         w = wmmse(rows, weights, steps, initial, errors)
         total = sum_rate(user_rates(rows, w, errors), weights / weights.max())
         return Candidate(v, w, jnp.log(total + tiny()))
@@ -102,11 +106,11 @@ class SharedSlots(Slots):
 
     def targets(self) -> Channel:
         """Those of the most promising users. The slow phases will replace the first start."""
-        (cascaded, direct), users = self.channel, self.users
+        cascaded, direct = self.channel
         most = safe_sqrt(abs2(cascaded).sum(axis=-1)).sum(axis=1) + safe_sqrt(abs2(direct).sum(-1))
         noise = jnp.add(*self.noise(jnp.ones_like(cascaded[:1, :, 0, 0])))
-        order = jnp.argsort(-users.weights[None] * jnp.log1p(most**2 / noise), axis=1)
-        picked = order[:, (np.arange(self.starts) - 1) % users.size]
+        order = jnp.argsort(-self.weights[None] * jnp.log1p(most**2 / noise), axis=1)
+        picked = order[:, (np.arange(self.starts) - 1) % len(self.weights)]
         cascaded = jnp.take_along_axis(cascaded.swapaxes(1, 2), picked[:, :, None, None], axis=1)
         return Channel(cascaded, jnp.take_along_axis(direct, picked[:, :, None], axis=1))
 

@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
+from irsjax.channels import ensemble
+from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.model import SOLVED_AS_GAUSSIAN
 from irsjax.numerics import draws
 from irsjax.numerics.ascent import where
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled, tiny
-from irsjax.objectives.problem import Problem
-from irsjax.solvers.proxy import Guide, Pool, Proxy, Slopes, improve
+from irsjax.problem import Problem
+from irsjax.solvers.proxy import Gradients, Guide, Pool, Proxy, improve
 
 # How much is searched. More of any of these costs time in proportion, and cannot do harm.
 MOST_STARTS = 32
@@ -54,10 +57,10 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, proxy: Proxy, count: int) -> Self:
         """Starts and rounds over `count` states: seconds, on all but the largest models."""
-        ensemble, plain = problem.ensemble, problem.objective == "er"
-        users, size = math.prod(ensemble.model_shape), ensemble.num_elements
-        one_each = not problem.unprovable and problem.value_shape == ensemble.model_shape
-        faithful = one_each and proxy.white and (ensemble.gaussian or plain)
+        members, plain = problem.ensemble, problem.objective == "er"
+        users, size = math.prod(members.model_shape), len(proxy.counted)
+        one_each = not (problem.traits.unprovable or members.axes.subbands)
+        faithful = one_each and proxy.white and (members.channel in SOLVED_AS_GAUSSIAN or plain)
         rank = proxy.signal.rank + proxy.interference.rank
         # A visit to an element has an overhead of some 32 operations.
         cost = (_SWEEPS if faithful else _KICK_SWEEPS) * size * (users * (rank + 2 * count) + 32)
@@ -81,25 +84,26 @@ class _Pattern(NamedTuple):
 def search_slots(problem: Problem) -> int:
     """The slots for steps that call the whole objective many times."""
     each = _SEARCH_SLOTS // math.prod(problem.ensemble.model_shape)
-    return min(max(each, _LEAST_SLOTS), problem.ensemble.num_slots)
+    return min(max(each, _LEAST_SLOTS), problem.ensemble.models.num_slots)
 
 
 def search(
     key: Array, problem: Problem, proxy: Proxy, states: Array, starts: Array, budget: Budget
 ) -> tuple[Array, Array]:
     """The best pattern found from each start, and its value. None is worse than its start."""
-    pool = _pool(problem)
+    reduction, shares = problem.reducer()
+    pool = _pool(problem.ensemble, reduction.order)
 
     @jax.jit
     def assess(indices: Array) -> _Pattern:
         c = states[indices]
         if budget.faithful:
-            slopes, pull = proxy.slopes(str(problem.objective), c), jnp.zeros_like(c)
-            values = slopes.value.reshape(problem.value_shape)
+            gradients, pull = proxy.gradients(str(problem.objective), c), jnp.zeros_like(c)
+            value = reduction(gradients.value.reshape(problem.value_shape), shares)
         else:
-            values, slopes, pull = _matched(problem, proxy, pool, c)
-        guide = Guide(c, pool.levels(slopes.value), slopes, pull)
-        return _Pattern(indices, problem.reduce(values), guide)
+            value, gradients, pull = _matched(problem, proxy, pool, c)
+        guide = Guide(c, pool.levels(gradients.value), gradients, pull)
+        return _Pattern(indices, value, guide)
 
     def run(number: Array, start: Array) -> _Pattern:
         def one_round(round_: Array, carried: tuple) -> tuple:
@@ -155,9 +159,9 @@ def _propose(
     heat *= max(_HEAT, _SMALL_HEAT / math.sqrt(size)) * 2 / len(states) * _force(proxy, pool, guide)
     widest = (_WIDEST * size) ** jnp.where(round_ == 0, 1, width)
     if budget.tilted:
-        # The slopes are right only to first order, so vary the weight on the signal.
-        eta = guide.slopes.eta * jnp.exp((tilt - 0.5) * (round_ % 4 > 1))
-        guide = guide._replace(slopes=guide.slopes._replace(eta=eta))
+        # The gradients are right only to first order, so vary the weight on the signal.
+        eta = guide.gradients.eta * jnp.exp((tilt - 0.5) * (round_ % 4 > 1))
+        guide = guide._replace(gradients=guide.gradients._replace(eta=eta))
 
     def cool(step: Array, indices: Array) -> Array:
         warmth = warm * (1 - step / (_SWEEPS - 1))
@@ -180,49 +184,57 @@ def _propose(
 
 def _force(proxy: Proxy, pool: Pool, guide: Guide) -> Array:
     """Roughly how hard the users' signals, or the linear term, pull on one element."""
-    steered, total = guide.slopes.totals.steered, guide.slopes.totals.signal
+    steered, total = guide.gradients.totals.steered, guide.gradients.totals.signal
     each = jnp.minimum(safe_sqrt(proxy.signal.grain * steered), steered / len(guide.centre))
-    force = (pool.weights(guide.levels) * 2 * guide.slopes.eta * ratio(each, total)).sum()
+    force = (pool.weights(guide.levels) * 2 * guide.gradients.eta * ratio(each, total)).sum()
     return jnp.maximum(force, safe_sqrt(abs2(guide.pull).mean()))
 
 
-def _pool(problem: Problem) -> Pool:
-    shares, order = problem.ensemble.model_shares().ravel(), problem.reduction.order
+def _pool(users: Ensemble, order: float) -> Pool:
+    parts = users.axes.subbands or 1
+    shares = jnp.repeat(jnp.ravel(ensemble.shares(users)), parts) / parts
     if order == -math.inf:
         return Pool(jnp.sign(shares), -_SHARPEST)
     return Pool(shares, order or None)
 
 
-def _matched(problem: Problem, proxy: Proxy, pool: Pool, c: Array) -> tuple[Array, Slopes, Array]:
-    """The objective's own values, and the slopes and pull that give the proxy their gradient."""
+def _matched(
+    problem: Problem, proxy: Proxy, pool: Pool, c: Array
+) -> tuple[Array, Gradients, Array]:
+    """The objective's own value, and the gradients and pull that give the proxy its gradient."""
+    traits, (reduction, shares) = problem.traits, problem.reducer()
 
     def each(c: Array) -> tuple[Array, Array]:
         """Models that make one value together each count as that value."""
-        parts = problem.rough_values(c.conj(), search_slots(problem))
+        parts = problem.values(problem.control.build(c.conj()), search_slots(problem))
+        parts = parts if traits.per_member else reduction(parts, shares)
         return jnp.repeat(parts.ravel(), len(pool.shares) // parts.size), parts
 
     values, of_values, parts = jax.vjp(each, c, has_aux=True)
     totals, of_totals = jax.vjp(proxy.totals, c)
-    slope = jnp.ones_like(values)
-    if problem.unprovable or problem.objective not in terms.RULES:  # it is taken to be a rate
+    elasticity = jnp.ones_like(values)
+    if traits.unprovable or problem.objective not in terms.RULES:  # it is taken to be a rate
         sinr = ratio(totals.signal, totals.interference)
-        slope = ratio(sinr / (1 + sinr), jnp.log1p(sinr))
+        elasticity = ratio(sinr / (1 + sinr), jnp.log1p(sinr))
     elif len(values) > parts.size:  # each value is the flat SINR of a band
         sinr = ratio(totals.signal, totals.interference)
-        slope = sinr / (1 + sinr) * ratio(1 + values, values)
-    slopes = Slopes(values, totals, slope, slope, 0 * slope)
+        elasticity = sinr / (1 + sinr) * ratio(1 + values, values)
+    gradients = Gradients(values, totals, elasticity, elasticity, 0 * elasticity)
     # A user whose objective is flat at zero is left to the proxy.
     weights = jnp.where(jnp.abs(values) > tiny(), pool.weights(pool.levels(values)), 0)
     (true,) = of_values(ratio(weights, jnp.abs(values)))
-    (assumed,) = of_totals(jax.grad(lambda end: (weights * slopes.improvement(end)).sum())(totals))
-    return parts, slopes, jnp.nan_to_num(true - assumed)
+    (assumed,) = of_totals(
+        jax.grad(lambda end: (weights * gradients.improvement(end)).sum())(totals)
+    )
+    value = reduction(parts, shares) if traits.per_member else parts
+    return value, gradients, jnp.nan_to_num(true - assumed)
 
 
 def _secant(pool: Pool, old: _Pattern, new: _Pattern, inertia: Array) -> Array:
     """The inertia with which the proxy would have foretold the last trial's value."""
     guide, move = old.guide, new.guide.centre - old.guide.centre
     before = pool(guide.levels)
-    foretold = pool(guide.levels + guide.slopes.improvement(new.guide.slopes.totals)) - before
+    foretold = pool(guide.levels + guide.gradients.improvement(new.guide.gradients.totals)) - before
     foretold += (guide.pull * move).real.sum()
     actual = jnp.abs(pool(new.guide.levels) - before) * jnp.sign(new.value - old.value)
     distance = abs2(move).sum()

@@ -14,6 +14,7 @@ from irsjax.numerics.types import Usual
 from irsjax.solvers import adam, ssca, tested_step
 from irsjax.solvers.gauss_newton import GaussNewton
 from irsjax.solvers.goal import Goal
+from irsjax.solvers.lbfgs import LBFGS
 from irsjax.solvers.ssca import SSCAState
 
 Schedule = float | Callable[[Array], Array]
@@ -25,7 +26,7 @@ _USUAL_ITERATIONS = Usual(60)
 # What each surrogate but the paper's carries beside τ.
 _CURVATURES: dict[str, Any] = {
     "gauss_newton": GaussNewton,
-    "lbfgs": tested_step.LBFGS,
+    "lbfgs": LBFGS,
     "adam": adam.Adam,
 }
 

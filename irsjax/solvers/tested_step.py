@@ -4,21 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irsjax.numerics.ascent import Lbfgs
 from irsjax.numerics.safe import ratio, scaled, unit
 from irsjax.solvers.goal import Goal
 from irsjax.solvers.ssca import SSCAState, observe
 from irsjax.surface.phases import angle_gradient
-
-
-class LBFGS(Lbfgs):
-    """The curvature that L-BFGS learns from the steps, where none is known."""
-
-    def propose(
-        self, rows: Array | None, v: Array, gradient: Array, tau: Array
-    ) -> tuple[Array, Array]:
-        """As `GaussNewton.propose`."""
-        return self.next_step(gradient, tau)
 
 
 def step_sizes(t: Array) -> tuple[Array, Array]:

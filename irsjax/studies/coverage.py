@@ -8,18 +8,16 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.codebook import Phases
-from irsjax.channels.csi import outage_of
 from irsjax.channels.source import Source
-from irsjax.evaluation.coverage import LEVELS
+from irsjax.evaluation.coverage import LEVELS, level_words
 from irsjax.evaluation.score import no_surface, score
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.scores import Distribution, Estimate, Scores, snr
 from irsjax.studies.settings import Json
 
 # The figures that a site with a bandwidth has in an engineer's units.
 RADIO_FIGURES = ("throughput_mbps", "received_dbm")
 ERROR = "_standard_error"
-LEVEL_COLUMNS = (*LEVELS, *(name + ERROR for name in LEVELS))
 RADIO_LEVEL_COLUMNS = tuple(
     f"{level}_{name}" for name in RADIO_FIGURES for level in ("median", "percentile")
 )
@@ -37,16 +35,15 @@ def has_band(source: Source | None) -> bool:
 
 def has_coverage(source: Source | None, problem: Problem) -> bool:
     """Users served together are all in one figure, which only a tolerance can spread."""
-    spread = problem.ensemble.sampled or (bool(problem.value_shape) and source and source.has_area)
+    spread = problem.ensemble.sampled or (problem.traits.combine and source and source.has_area)
     return bool(spread) or has_band(source)
 
 
 def whole_problem(source: Source, problem: Problem) -> Problem:
     """The problem on all of the source's area, between its points too."""
-    if (whole := source.whole()) is source or not problem.value_shape:
+    if (whole := source.whole()) is source or not problem.traits.combine:
         return problem
-    model = whole.build(outage_of(source.success_probability), problem.ensemble.physical)
-    return problem.replace(ensemble=model)
+    return problem.replace(ensemble=whole.ensemble(problem.ensemble.channel))
 
 
 def whole_scores(
@@ -84,7 +81,7 @@ def percentiles(scores: Scores, figure: str, share: float) -> dict[str, Estimate
 def levels(scores: Scores, share: float) -> dict[str, Any]:
     """The objective's `LEVELS`, and with a bandwidth the `percentiles` of the `RADIO_FIGURES`."""
     objective = scores["objective"]
-    found: dict[str, Any] = {name: level(objective, share) for name, level in LEVELS.items()}
+    found: dict[str, Any] = {name: level.of(objective, share) for name, level in LEVELS.items()}
     return found | {name: percentiles(scores, name, share) for name in _radio_figures(scores)}
 
 
@@ -106,11 +103,15 @@ def _radio_figures(scores: Scores) -> tuple[str, ...]:
     return () if scores.radio is None or scores.radio.bandwidth_hz is None else RADIO_FIGURES
 
 
+def level_columns() -> tuple[str, ...]:
+    return (*LEVELS, *(name + ERROR for name in LEVELS))
+
+
 def column_names(source: Source, problem: Problem) -> tuple[str, ...]:
     """The columns that a sweep over this source gains."""
     if not has_coverage(source, problem):
         return ()
-    return (*LEVEL_COLUMNS, *(*RADIO_FIGURES, *RADIO_LEVEL_COLUMNS) * has_band(source))
+    return (*level_columns(), *(*RADIO_FIGURES, *RADIO_LEVEL_COLUMNS) * has_band(source))
 
 
 def columns(own: Scores, whole: Scores, share: float, together: bool) -> dict[str, Any]:
@@ -126,10 +127,9 @@ def columns(own: Scores, whole: Scores, share: float, together: bool) -> dict[st
 
 def warn_of_grid(on_points: Scores, whole: Scores, share: float) -> None:
     """Warn where a grid flatters its area."""
-    percent = f"{100 * share:g}%"
-    words = ("mean", f"mean of the worst {percent}", f"{percent} level", "median")
+    words = level_words(share).values()
     pairs = [
-        [float(level(scores["objective"], share).value) for scores in (on_points, whole)]
+        [float(level.of(scores["objective"], share).value) for scores in (on_points, whole)]
         for level in LEVELS.values()
     ]
     word, (stated, true) = max(

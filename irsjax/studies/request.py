@@ -2,30 +2,30 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.measured.data import Measurements
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import CHANNELS, Source
 from irsjax.channels.users import Weights, check_tail_share
+from irsjax.controls.choice import AnyHardware, control_of
+from irsjax.controls.control import Control
+from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics.checks import check_choice
 from irsjax.objectives.making import make_problem
-from irsjax.objectives.means import OBJECTIVES, Objective
+from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.own import OwnObjective
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Objective, Problem
 from irsjax.studies.runs.saved import SavedDesign
 from irsjax.studies.settings import CUSTOM, Json, key_from_seed
 from irsjax.studies.targets import Target
-from irsjax.surface.control import Control
-from irsjax.surface.groups import Group, grouped
-from irsjax.surface.hardware import Hardware
+from irsjax.surface.groups import Group
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Request:
 
     # What makes a `Problem` of a model.
     objective: Objective = "er"
-    hardware: Hardware | Control | None = None
+    hardware: AnyHardware = None
     group: Group = None
     combine: str | None = None
     serve: str | None = None
@@ -61,16 +61,16 @@ class Request:
         return dataclasses.replace(self, **changes)
 
     @property
-    def control(self) -> Hardware | Control | None:
-        """The hardware with its groups, as `design_phases` takes it."""
-        return grouped(self.hardware, self.group)
+    def control(self) -> Control:
+        """That of the hardware and its groups."""
+        return control_of(self.hardware, self.group)
 
     @property
     def coupled(self) -> bool:
         """Whether the objective needs the source as well as its model."""
         return isinstance(self.objective, OwnObjective)
 
-    def problem(self, model: Ensemble, source: Source | None = None) -> Problem:
+    def problem(self, model: AnyModel, source: Source | None = None) -> Problem:
         """The checked problem on this model."""
         if isinstance(objective := self.objective, OwnObjective):
             if source is None:
@@ -83,8 +83,7 @@ class Request:
 
     def abstract_problem(self, source: Source) -> Problem:
         """The checked problem on a source, with the shapes of its arrays and no numbers."""
-        outage = outage_of(source.success_probability)
-        return jax.eval_shape(lambda x: self.problem(x.model(outage, self.channel), x), source)
+        return jax.eval_shape(lambda x: self.problem(x.ensemble(self.channel), x), source)
 
     def static(self) -> "Request":
         """Only what makes the problem, as a program's static argument: no seed compiles anew."""
@@ -97,31 +96,10 @@ class Request:
         if self.tail_share is not None:
             check_tail_share(self.tail_share)
             if not (covered or self.combine == "tail"):
-                raise ValueError("tail_share has no effect without combine='tail' or any coverage")
+                refuse_idle("no tail or coverage", ["tail_share"])
 
 
 Subject = Source | ChannelData | Measurements
-
-_SAMPLE_USE = ("holdout", "fit", "rank")
-_OF_CHANNELS = (
-    *("objective", "serve", "tail_share", "channel", "codebook", "per_slot", "samples"),
-    *("calibrate", "calibration_samples", *_SAMPLE_USE),
-)
-# For each kind of run: the options that have no effect on it, and the end of the sentence that
-# says so.
-_IDLE = {
-    "source": (_SAMPLE_USE, "without channel samples; give --channels"),
-    "samples": (("channel", "sampler"), "on channel samples, which are used as they are"),
-    "fitted model": ((), ""),
-    "log": (_OF_CHANNELS, "on measured powers"),
-    "later log": ((*_OF_CHANNELS, "group", "combine", "weights"), "on measured powers"),
-}
-# The options that have no effect without another.
-_NEEDS = {
-    "calibration_samples": ("calibrate", "--calibrate"),
-    "coverage": ("target", "a target"),
-    "max_size_m": ("target", "a target"),
-}
 
 
 def resolve(
@@ -144,8 +122,6 @@ def resolve(
     given = {name: x for name, x in given.items() if x is not None}
     if "target" in given:
         given["target"] = Target.on(subject, given["target"])
-    if "rank" in given and given.get("fit") is False:
-        raise ValueError("--rank has no effect with --fit off")
     implied = {"rank": None, "fit": True} if given.keys() & {"fit", "rank"} else {}
     if given.get("calibrate") and isinstance(subject, Source):
         implied["channel"] = "physical"  # type: ignore[assignment]
@@ -155,7 +131,13 @@ def resolve(
     request = defaults.replace(**layer | stated)
     if "split_seed" not in layer:
         request = request.replace(split_seed=request.seed)
-    _refuse_idle(given, _kind(request, subject, saved is not None))
+    asked = names_given(**given)
+    for circumstance in _circumstances(request, given, subject, saved is not None):
+        refuse_idle(circumstance, asked, "--")
+    if isinstance(subject, Measurements):  # A log has no fields to change.
+        refuse_idle(
+            "log's fields", (x for x in asked if x not in (*vars(request), "sampler")), "--"
+        )
     key_from_seed(request.seed)
     if request.channel is not None:
         check_choice("channel", request.channel, CHANNELS)
@@ -173,24 +155,22 @@ def check_built_in(objective: str | None) -> None:
         check_choice("objective", objective, OBJECTIVES)
 
 
-def _kind(request: Request, subject: Subject, scores_a_design: bool) -> str:
+def _circumstances(
+    request: Request, given: Mapping[str, Any], subject: Subject, scores_a_design: bool
+) -> Iterator[str]:
+    """The rows of the table of idle options that apply to a run."""
     if isinstance(subject, Measurements):
-        return "later log" if scores_a_design else "log"
-    if isinstance(subject, ChannelData):
-        only_fitted = scores_a_design and request.fit and not request.holdout
-        return "fitted model" if only_fitted else "samples"
-    return "source"
-
-
-def _refuse_idle(given: Mapping[str, Any], kind: str) -> None:
-    names, why = _IDLE[kind]
-    asked = [name for name, x in given.items() if x is not False]
-    for name in asked:
-        # A log has no fields to change, either.
-        if name in names or (kind.endswith("log") and name not in (*vars(Request()), "sampler")):
-            raise ValueError(f"--{name} has no effect {why}")
-        if name in _NEEDS and _NEEDS[name][0] not in asked:
-            raise ValueError(f"--{name} has no effect without {_NEEDS[name][1]}")
+        yield "later log" if scores_a_design else "log"
+    elif isinstance(subject, Source):
+        yield "source"
+    elif not (scores_a_design and request.fit and not request.holdout):  # A fitted model is drawn.
+        yield "samples"
+    if given.get("fit") is False:
+        yield "fit off"
+    if not given.get("calibrate"):
+        yield "no calibration"
+    if "target" not in given:
+        yield "no target"
 
 
 def _inherited(saved: SavedDesign, stated: Json, subject: Subject, own: bool) -> Json:
@@ -239,7 +219,7 @@ def _sample_use(saved: SavedDesign, data: ChannelData, own: bool) -> Json:
     if not (known or own):
         return {}
     record = known or records[0]
-    found = {name: record.get(name) or None for name in _SAMPLE_USE}
+    found = {name: record.get(name) or None for name in ("holdout", "fit", "rank")}
     return found | {"split_seed": int(record.get("split_seed") or 0)}
 
 

@@ -8,83 +8,77 @@ the estimate.
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.matrices import Channel
-from irsjax.channels.protocol import Model
-from irsjax.channels.source import Source, as_model
+from irsjax.channels.model import SOLVED_AS_GAUSSIAN, Model
+from irsjax.channels.source import Source, as_ensemble
+from irsjax.controls.control import with_elements
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import show
 from irsjax.numerics.safe import complex_dtype, phasor
-from irsjax.objectives.means import RULE_OF, Objective
+from irsjax.objectives.making import make_problem, with_codebook
+from irsjax.objectives.means import RULE_OF
+from irsjax.problem import Objective, Problem
 from irsjax.solvers.choice import Solver
-from irsjax.solvers.design import aligned_phases, design_phases
-from irsjax.surface.control import Control, control_of
-from irsjax.surface.groups import Groups
+from irsjax.solvers.design import aligned_phases, design_phases, solve
+from irsjax.surface.elements import elements_of
 from irsjax.surface.hardware import Hardware
 
 Scheme = Callable[..., Array]  # of (key, model, objective, solver), unless it is an `EachSlot`
 
 
 def proposed(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """The solver on the objective."""
     return design_phases(key, model, objective, solver, certify=False).v
 
 
 def nonrobust_no_interference(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """Phases aligned to the serving line of sight: v = u₀."""
     return aligned_phases(model)
 
 
 def nonrobust_interference(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best mean SINR if the CSI were perfect and BS 1 the only interferer."""
-
-    def first_alone(one: Model) -> Model:
-        return _with_interferers(one, jnp.arange(len(one.interferers.los)) == 0)
-
-    return _best_sinr(key, as_model(model).transform(first_alone))
+    return _best_sinr(key, as_ensemble(model).changed(_with_interferers, 1))
 
 
 def robust_no_interference(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """The proposed design with every Pₖ = 0.
 
     With a rank-one line of sight, every built-in objective is then highest at v = u₀ exactly.
     """
-    model = as_model(model)
-    if not callable(objective) and _rank_one(model):
-        return aligned_phases(model)
-    alone = model.transform(lambda one: _with_interferers(one, jnp.zeros(())))
-    return proposed(key, alone, objective, solver)
+    users = as_ensemble(model)
+    if not callable(objective) and _rank_one(users):
+        return aligned_phases(users)
+    return proposed(key, users.changed(_with_interferers, 0), objective, solver)
 
 
 def robust_interference(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """The best SINR of the lines of sight alone: P₀‖vᴴḠ₀‖²/(σ² + Σₖ Pₖ‖vᴴḠₖ‖²).
 
     As printed, ‖vᴴḠₖ‖² lacks the 1/Mₖ of gₖ. Every BS is taken to have the serving one's M.
     """
-
-    def lines_of_sight(one: Model) -> Model:
-        return one.steady().replace(interferers=one.interferers.times(one.num_antennas, 0.0, 0.0))
-
-    return _best_sinr(key, as_model(model).transform(lines_of_sight))
+    return _best_sinr(key, as_ensemble(model).changed(_lines_of_sight))
 
 
 def random(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """One draw of independent, uniform phases."""
     shape = (math.prod(model.irs_shape),)
@@ -92,53 +86,57 @@ def random(
 
 
 def no_irs(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """No surface at all: v = 0."""
     return jnp.zeros(math.prod(model.irs_shape), complex_dtype())
 
 
 def per_slot(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """Stands, in a sweep, for phases that are designed anew in every slot. It has no one v."""
     raise ValueError("per_slot has no fixed phases; call irsjax.per_slot, or name it in a sweep")
 
 
 def random_mean(
-    key: Array, model: Ensemble | Source, objective: Objective, solver: str | Solver
+    key: Array, model: AnyModel | Source, objective: Objective, solver: str | Solver
 ) -> Array:
     """Stands, in a sweep, for the mean over many draws of `random`. It has no one v."""
     raise ValueError("random_mean has no fixed phases; name it in a sweep")
 
 
 @dataclasses.dataclass(frozen=True)
-class Bits:
-    """The proposed design for elements of so many bits."""
+class Controlled:
+    """The proposed design under another control than a sweep's own."""
 
     count: int
 
-    def control(self, other: Control) -> Control:
-        """Its control, with the groups and the loss of amplitude that a sweep's own has."""
-        if other.own:
-            raise ValueError(f"the scheme {self.count}_bit cannot be set on a Control")
-        loss = other.hardware.amplitude if other.hardware else None
-        each = control_of(Hardware(phase_bits=self.count, amplitude=loss))
-        return Groups(each, other.tiling) if other.tiling else each
+    def problem(self, own: Problem) -> Problem:
+        """The sweep's problem with that control."""
+        raise NotImplementedError
 
-    def __call__(self, key: Array, model: Ensemble, objective: Objective, solver: Solver) -> Array:
-        hardware = self.control(Control())
-        return design_phases(key, model, objective, solver, hardware=hardware, certify=False).v
+    def __call__(self, key: Array, model: AnyModel, objective: Objective, solver: Solver) -> Array:
+        return solve(key, self.problem(make_problem(model, objective)), solver, certify=False).v
 
 
-@dataclasses.dataclass(frozen=True)
-class Patterns:
-    """The proposed design of a codebook. It returns a `Codebook`, as any scheme in JAX may."""
+class Bits(Controlled):
+    """Elements of so many bits, with the groups and the loss of amplitude that the sweep has."""
 
-    count: int
+    def problem(self, own: Problem) -> Problem:
+        if own.ensemble.cell is not None:
+            raise ValueError("the site's cell gives the elements' states; leave this scheme out")
+        hardware = own.control.elements.hardware
+        loss = hardware.amplitude if hardware else None
+        hardware = Hardware(phase_bits=self.count, amplitude=loss)
+        return own.replace(control=with_elements(own.control, elements_of(hardware)))
 
-    def __call__(self, key: Array, model: Ensemble, objective: Objective, solver: Solver) -> Array:
-        return design_phases(key, model, objective, solver, codebook=self.count).v
+
+class Patterns(Controlled):
+    """A codebook of so many patterns. It returns a `Codebook`, as any scheme in JAX may."""
+
+    def problem(self, own: Problem) -> Problem:
+        return with_codebook(own, self.count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,13 +149,13 @@ class EachSlot:
             model and slots. Users served together give the estimate a leading axis.
     """
 
-    choose: Callable[[Array, Ensemble, Channel], Array]
+    choose: Callable[[Array, Any, Channel], Array]
 
     def __post_init__(self) -> None:
         if not callable(self.choose):
             raise ValueError(f"EachSlot takes a function, got {show(self.choose)}")
 
-    def __call__(self, key: Array, model: Ensemble, estimate: Channel) -> Array:
+    def __call__(self, key: Array, model: AnyModel, estimate: Channel) -> Array:
         return self.choose(key, model, estimate)
 
 
@@ -196,32 +194,33 @@ def default_rule(scheme: str, objective: Objective) -> str:
     as in the paper.
     """
     own = "er" if callable(objective) else RULE_OF[objective]
-    designed = scheme in ("", "proposed") or scheme.endswith(("_bit", "_patterns"))
+    designed = scheme in ("", "proposed") or isinstance(BY_NAME[scheme], Controlled)
     return own if designed and own != "er" else "gp1"
 
 
-def _rank_one(model: Ensemble) -> bool:
+def _rank_one(users: Ensemble) -> bool:
     """Whether the phases reach one user's signal through a single amplitude."""
-    return (
-        isinstance(model, Model)
-        and model.gaussian
-        and model.signal.white
-        and model.signal.rank == 1
-    )
+    if users.model_shape or users.channel not in SOLVED_AS_GAUSSIAN:
+        return False
+    return users.models.signal.white and users.models.signal.rank == 1
 
 
-def _with_interferers(model: Model, share: Array) -> Model:
-    """The model with each interferer's power multiplied by `share`."""
+def _with_interferers(model: Model, count: int) -> Model:
+    """The model in which only so many of the interferers send."""
+    share = jnp.arange(len(model.interferers.los)) < count
     return model.replace(interferers=model.interferers.times(share, share, share))
 
 
-def _best_sinr(key: Array, model: Ensemble) -> Array:
+def _lines_of_sight(model: Model) -> Model:
+    return model.steady().replace(interferers=model.interferers.times(model.num_antennas, 0.0, 0.0))
+
+
+def _with_perfect_csi(model: Model) -> Model:
+    csi = jax.tree.map(jnp.zeros_like, model.csi)
+    return model.replace(csi=csi.replace(outage=model.csi.outage))
+
+
+def _best_sinr(key: Array, users: Ensemble) -> Array:
     """The phases with the best mean SINR under perfect CSI."""
-
-    def perfect(one: Model) -> Model:
-        csi = jax.tree.map(jnp.zeros_like, one.csi)
-        return one.replace(csi=csi.replace(outage=one.csi.outage))
-
-    return proposed(
-        key, model.transform(perfect), "er", "certified" if _rank_one(model) else "ssca"
-    )
+    solver = "certified" if _rank_one(users) else "ssca"
+    return proposed(key, users.changed(_with_perfect_csi), "er", solver)

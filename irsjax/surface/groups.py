@@ -3,17 +3,13 @@
 import dataclasses
 import functools
 import re
-from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irsjax.numerics.checks import is_traced, show
-from irsjax.numerics.safe import unit
 from irsjax.numerics.types import Grid
-from irsjax.surface.control import Control, Moduli, control_of
-from irsjax.surface.hardware import Hardware
 
 Group = str | tuple[int, int] | None
 _TILE = re.compile(r"([1-9]\d{0,5})\s*[x×]\s*([1-9]\d{0,5})")
@@ -78,64 +74,7 @@ class Tiling:
         """Eᵀx: the sum over each group, along an axis."""
         return self.split(x, axis).sum(axis=axis % x.ndim + 1)
 
-
-@dataclasses.dataclass(frozen=True)
-class Groups(Control):
-    """One setting of the control `each` for every group. The parameters are the groups'."""
-
-    each: Control
-    tiles: Tiling
-
-    @property
-    def tiling(self) -> Tiling:
-        return self.tiles
-
-    @property
-    def ungrouped(self) -> Control:
-        return self.each
-
-    @property
-    def hardware(self) -> Hardware | None:
-        return self.each.hardware
-
-    @property
-    def moduli(self) -> Moduli:
-        return self.each.moduli
-
-    @property
-    def states(self) -> np.ndarray | None:
-        return self.each.states
-
-    @property
-    def grid(self) -> np.ndarray | None:
-        return self.each.grid
-
-    def on(self, surfaces: tuple[Grid, ...]) -> Self:
-        tiles = Tiling(self.tiles.name, surfaces)
-        _ = tiles.labels  # Refuses a tile that does not fit.
-        return dataclasses.replace(self, tiles=tiles)
-
-    def shared(self, v: Array) -> Array:
-        """The one value nearest to each group's, (G,): their mean phase at their mean modulus."""
-        return unit(self.tiles.total(v)) * (self.tiles.total(abs(v)) / self.tiles.sizes)
-
-    def init(self, v: Array) -> Array:
-        return self.each.init(self.shared(v))
-
-    def project(self, parameters: Array) -> Array:
-        return self.each.project(parameters)
-
-    def coefficients(self, parameters: Array) -> Array:
-        return self.tiles.expand(self.each.coefficients(parameters))
-
     def splits(self, v: Array | np.ndarray) -> Array | np.bool_:
+        """Whether the elements of a group differ in v, (..., N)."""
         v = v if is_traced(v) else np.asarray(v)
-        return abs(v - v[self.tiles.members[self.tiles.labels, 0]]).max() > _ROUNDING
-
-    def excludes(self, v: Array | np.ndarray) -> Array | np.bool_:
-        return self.each.excludes(v) | self.splits(v)
-
-
-def grouped(hardware: Hardware | Control | None, group: Group) -> Hardware | Control | None:
-    """A user's `hardware` and `group` as one argument for `make_problem`."""
-    return hardware if group is None else Groups(control_of(hardware), Tiling(group_name(group)))
+        return abs(v - v[..., self.members[self.labels, 0]]).max() > _ROUNDING

@@ -16,6 +16,7 @@ from scipy import optimize
 import irsjax
 from bench.timing import duration, measure, print_table, run_python
 from irsjax import terms
+from irsjax.channels.ensemble import ensemble_of
 
 STARTS, SEEDS, WITHIN_DB = 8, 5, 0.1
 STEPS = (15, 20, 25, 30, 40, 60, 100)
@@ -42,7 +43,11 @@ def _loss(model: Any) -> tuple[Loss, Callable[[np.ndarray], np.ndarray]]:
         unsteered = one.num_antennas * stats.scatter + stats.uncertainty.error
         return unsteered, 1 + one.interferers.scatter_power(v).sum()
 
-    unsteered, floor = jax.device_get(jax.jit(lambda model: model.map(constants))(model))
+    unsteered, floor = jax.device_get(
+        jax.jit(lambda model: ensemble_of(model).map_users(lambda one: constants(one.models)))(
+            model
+        )
+    )
 
     def powers(angles: np.ndarray) -> tuple[np.ndarray, ...]:
         rows = incoming * np.exp(1j * angles.astype(np.float32))

@@ -7,7 +7,7 @@ from path_tables import site_with
 from site_oracle import YARD
 
 import irsjax
-from irsjax.channels import ensemble, link
+from irsjax.channels import link, stacks
 from irsjax.channels.paths import checks
 from irsjax.numerics import limits
 
@@ -26,7 +26,7 @@ def test_chunks_change_no_value_and_no_gradient(traced, monkeypatch, float64):
         return jax.tree.leaves((model, jax.jit(at)(angles)))
 
     whole = found()
-    monkeypatch.setattr(ensemble, "_members_at_once", lambda count, _: min(count, 2))
+    monkeypatch.setattr(stacks, "_entries_at_once", lambda count, _: min(count, 2))
     monkeypatch.setattr(link, "MEMORY", 0)
     for chunked, expected in zip(found(), whole, strict=True):
         np.testing.assert_allclose(chunked, expected, rtol=1e-9)
@@ -37,8 +37,8 @@ def test_past_a_limit_the_user_is_told(monkeypatch):
     monkeypatch.setattr(limits, "MAX_PHYSICAL_ENTRIES", 23)
     site, outage = irsjax.Site(**YARD), np.float32(0.05)
     with pytest.warns(UserWarning, match="come to 24, so the figures are of the Gaussian model"):
-        assert not jax.eval_shape(site.build, outage).physical
-    assert jax.eval_shape(lambda x: site.model(x, "physical"), outage).physical
+        assert jax.eval_shape(site.build, outage).channel == "gaussian"
+    assert jax.eval_shape(lambda x: site.model(x, "physical"), outage).channel == "physical"
     monkeypatch.setattr(checks, "MAX_PADDED_PATHS", 23)
     with pytest.raises(ValueError, match="the most paths of any come to 24"):
         site_with()

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from members import of_each
 from oracle import chirp
 
 import irsjax
@@ -22,7 +23,9 @@ def test_each_user_has_its_own_figures():
     np.testing.assert_allclose(irsjax.evaluate(model, V).ergodic_rate, rates.mean(axis=0))
     np.testing.assert_allclose(irsjax.transmit(model, V, (CASCADED, DIRECT)).rate, rates)
     np.testing.assert_allclose(irsjax.g0(model, V, (CASCADED, DIRECT)), SNR)
-    in_chunks = model.map(lambda one, x: one.samples.direct[0, 0] * x, np.arange(4), batch_size=3)
+    in_chunks = of_each(
+        model, lambda one, x: one.samples.direct[0, 0] * x, np.arange(4), batch_size=3
+    )
     np.testing.assert_allclose(in_chunks, DIRECT[0, :, 0] * np.arange(4))
 
 

@@ -9,10 +9,12 @@ from scipy import stats
 import irsjax
 from irsjax import terms
 from irsjax.channels import matrices
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import draw_scalars, scalar_power
-from irsjax.evaluation import simulation
-from irsjax.objectives.batches import Sampling, estimator
+from irsjax.objectives import figures
+from irsjax.objectives.batches import estimator
 from irsjax.objectives.making import make_problem
+from irsjax.problem import Sampling
 
 pytestmark = pytest.mark.usefixtures("optimised")
 KEY = jax.random.key(0)
@@ -51,7 +53,9 @@ def test_the_two_samplers_agree_in_law_and_in_mean_gradient(bs_shape):
     @jax.jit
     def gradients():
         def of(sampler):
-            batches = estimator(key, "gp2", model.with_fixed_norm(), Sampling(2000, 10, sampler))
+            batches = estimator(
+                key, "gp2", Ensemble(model.with_fixed_norm()), Sampling(2000, 10, sampler)
+            )
             return jax.vmap(lambda d: along_circle(lambda v: batches.value(v, d)))(batches.draws)
 
         return (
@@ -103,7 +107,7 @@ def test_success_interval_is_wilsons():
 def test_the_sample_count_is_an_input_so_memory_cannot_grow_with_it(monkeypatch):
     model, v = irsjax.channel_model(SMALL), aligned(SMALL)
     irsjax.simulate(KEY, model, v, samples=100)
-    monkeypatch.setattr(simulation, "mean_and_error", None)  # A second trace would fail.
+    monkeypatch.setattr(figures, "mean_and_error", None)  # A second trace would fail.
     assert irsjax.simulate(KEY, model, v, samples=5000).samples == 5000
 
 

@@ -5,15 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from members import served
 from oracle import complex_normal
 from site_oracle import YARD, Oracle
 from together_oracle import rates, textbook_wmmse
 
 import irsjax
-from irsjax.channels.users import served
 from irsjax.evaluation.per_slot import per_slot
-from irsjax.objectives.batches import Sampling
 from irsjax.objectives.making import make_problem
+from irsjax.problem import Sampling, with_fixed_norm
 
 KEY = jax.random.key(0)
 # The published channels' shape and weights, so that their tests share these programs.
@@ -59,7 +59,7 @@ def test_evaluate_and_transmit_match_textbook_wmmse(model, channels):
 
 
 def test_the_gradient_with_fixed_beamformers_is_the_true_one(model):
-    key, problem = np.zeros(2, np.uint32), make_problem(model).with_fixed_norm()
+    key, problem = np.zeros(2, np.uint32), with_fixed_norm(make_problem(model))
 
     @jax.jit
     @jax.value_and_grad

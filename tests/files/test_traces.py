@@ -19,7 +19,8 @@ import irsjax
 from irsjax.files import traces
 from irsjax.numerics import programs
 from irsjax.objectives.making import make_problem
-from irsjax.objectives.report import Report
+from irsjax.problem import with_fixed_norm
+from irsjax.report import Report
 
 PLAIN = st.recursive(
     st.none() | st.booleans() | st.integers(0, 2) | st.sampled_from([0.0, 1.0, 1j, "list", "1"]),
@@ -47,7 +48,7 @@ def test_the_librarys_static_parts_come_back_equal():
     problem = jax.eval_shape(
         lambda s: make_problem(s.build(np.float32(0.05)), "gp2", hardware), site
     )
-    outline = jax.tree.map(lambda _: 0, problem.with_fixed_norm())
+    outline = jax.tree.map(lambda _: 0, with_fixed_norm(problem))
     assert jax.tree.structure(through_json(outline)) == jax.tree.structure(outline)
     assert through_json(irsjax.SSCA()) == irsjax.SSCA() != through_json(irsjax.SSCA(60))
 

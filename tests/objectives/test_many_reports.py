@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 from irsjax.objectives.figures import controlled
-from irsjax.objectives.report import Report
+from irsjax.report import Report
 
 USERS, SLOTS = 2500, 256
 

@@ -78,7 +78,7 @@ def outage(key, source, v):
         (irsjax.Objective(lambda *_: {"=1+1": 0.0}), {}, "must name its figures"),
         (irsjax.Objective(lambda k, s, v: {"status": v.real[0]}), {}, "its own 'status'"),
         (TILTED, {"combine": "mean"}, "no effect on an Objective"),
-        (TILTED, {"rule": "gp2"}, "no rule"),
+        (TILTED, {"rule": "gp2"}, "no rate rule"),
         (TILTED, {"channel": "gaussian"}, "channel has no effect"),
         ("er", {"hardware": irsjax.Control(abs, jnp.diag)}, r"shape \(6, 6\)"),
         ("er", {"hardware": irsjax.Control(lambda v: jnp.arange(6), abs)}, "no gradient"),

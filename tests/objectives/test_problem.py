@@ -9,9 +9,9 @@ import pytest
 
 import irsjax
 from irsjax import SSCA
+from irsjax.controls.choice import control_of
 from irsjax.objectives.making import make_problem
 from irsjax.solvers.choice import resolve_solver
-from irsjax.surface.control import control_of
 
 KEY = jax.random.key(0)
 SMALL = irsjax.preset(irs_shape=(2, 3), bs_shape=(1, 2))

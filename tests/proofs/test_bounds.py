@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from members import of_each
 from oracle import complex_normal
 
 import irsjax
 from irsjax.channels.csi import csi_error
+from irsjax.channels.ensemble import ensemble_of
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link, Profile
 from irsjax.channels.users import Users
@@ -218,12 +220,13 @@ def test_the_mixture_of_many_users_is_the_sum_of_their_forms(white):
 
     @jax.jit
     def both(users):
-        links = mixture.gather(users, lambda one: one.interferers)
-        each = users.map(
+        links = mixture.gather(ensemble_of(users), lambda one: one.interferers)
+        each = of_each(
+            users,
             lambda one: (
                 one.interferers.los_power(v)
                 + (not white) * one.interferers.cascaded_scatter * one.interferers.reflected(v)
-            )
+            ),
         )
         column = np.append(v, 1).astype(v.dtype)[:, None]
         found = mixture.mixture(links, weights).powers(column)[0]

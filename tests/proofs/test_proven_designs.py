@@ -9,10 +9,11 @@ from known import HARD_LAYOUTS, MANY_USERS, ONE_USER
 from oracle import chirp
 
 import irsjax
+from irsjax.channels.ensemble import ensemble_of
+from irsjax.controls.choice import control_of
 from irsjax.objectives.making import make_problem
 from irsjax.proofs import bounds
 from irsjax.solvers.shortfall import shortfall
-from irsjax.surface.control import control_of
 
 KEY = jax.random.key(0)
 
@@ -74,7 +75,7 @@ def test_one_bit_has_its_own_bound():
     # The best pattern known has 33.754, and continuous phases 50.29.
     assert 33.754 <= found.objective_upper_bound <= 33.754 * 1.01
     assert found.bound_kind == "hardware"
-    assert bounds.kind(shapes(office(4, users=1)), control_of(hardware)) == "relaxed"
+    assert bounds.kind(ensemble_of(shapes(office(4, users=1))), control_of(hardware)) == "relaxed"
 
 
 def test_reasons():

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import irsjax
-from irsjax.objectives.making import make_problem
+from irsjax.objectives.making import make_problem, with_codebook
 from irsjax.solvers.choice import algorithm_of, resolve_solver
-from irsjax.solvers.codebook import choosing
 
 KEY = jax.random.key(0)
 SMALL = irsjax.preset(irs_shape=(2, 3), bs_shape=(1, 2))
@@ -23,7 +22,7 @@ def test_each_problem_names_the_algorithm_that_it_gets():
         ("lbfgs", "ssca", own),
         ("lbfgs", "ssca", office),
         ("adam", "ssca", corridor),
-        ("adam", "ssca", choosing(office, 2, None)),
+        ("adam", "ssca", with_codebook(office, 2)),
         ("paper", "paper", corridor),
         ("constant_tau", irsjax.SSCA(tau=1.0), one),
         ("optax", "optax", one),

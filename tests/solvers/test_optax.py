@@ -9,8 +9,8 @@ from optax import contrib
 
 import irsjax
 from irsjax import Optax
-from irsjax.solvers import optax_solver
-from irsjax.solvers.optax_solver import OptimizerWarning
+from irsjax.solvers import optax as optax_solver
+from irsjax.solvers.optax import OptimizerWarning
 
 ADAM = optax.adam(0.03)
 WANTED = np.exp(1j * np.arange(16) ** 2).astype(np.complex64)

@@ -3,12 +3,13 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from members import served
 from oracle import Oracle
 
 import irsjax
 from irsjax import Hardware
+from irsjax.channels.ensemble import Axes, ensemble_of
 from irsjax.channels.site.source import Site
-from irsjax.channels.users import served
 from irsjax.objectives.making import make_problem
 from irsjax.solvers import discrete
 from irsjax.solvers.proxy import Proxy
@@ -19,7 +20,9 @@ ONE_BIT = Hardware(phase_bits=1)
 
 @jax.jit(static_argnums=(2, 3))
 def realise(key, model, objective, hardware, v):
-    return discrete.realise(key, make_problem(model, objective, hardware), v)
+    problem = make_problem(model, objective, hardware)
+    found = discrete.realise(key, problem, v)
+    return found, problem.control.elements.indices(found)
 
 
 def small_office(**changes):
@@ -89,10 +92,11 @@ def test_the_stand_in_keeps_each_models_own_side_of_the_bs(nested):
         return one.replace(serving=one.serving.replace(los=los))
 
     models = [turned(user, user) for user in range(3)]
-    ensemble = irsjax.Users(models, [1, 2, 1])
+    ensemble = ensemble_of(irsjax.Users(models, [1, 2, 1]))
     if nested:
-        ensemble = irsjax.Users(jax.tree.map(lambda x: np.stack([x, x]), ensemble), [3, 1])
+        twice = jax.tree.map(lambda x: np.stack([x, x]), ensemble.models)
+        ensemble = ensemble.replace(models=twice, axes=Axes(mountings=2, users=3))
     c = np.exp(1j * np.arange(13)).astype(np.complex64)
-    found = jax.jit(lambda e: Proxy.of(e).slopes("er", c).value)(ensemble)
+    found = jax.jit(lambda e: Proxy.of(e).gradients("er", c).value)(ensemble)
     expected = [irsjax.objective_value(model, c.conj()) for model in models]
     np.testing.assert_allclose(found, expected * (1 + nested), rtol=1e-4)

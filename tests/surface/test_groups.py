@@ -9,9 +9,10 @@ from command_helpers import LEVELS, SMALL, assert_refused, result_of, write_site
 from path_tables import site_with
 
 import irsjax
-from irsjax.objectives.folding import folded
+from irsjax.controls.choice import control_of
 from irsjax.objectives.making import make_problem
-from irsjax.surface.groups import Tiling, grouped
+from irsjax.problem import folded, with_fixed_norm
+from irsjax.surface.groups import Tiling
 
 KEY = jax.random.key(0)
 BITS = irsjax.Hardware(phase_bits=1)
@@ -68,12 +69,12 @@ def test_groups_are_numbered_row_by_row_on_each_surface():
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "scenario")) for n in MODELS]
 )
 def test_the_folded_problem_has_the_whole_ones_values(name):
-    whole = make_problem(MODELS[name](), "gp2", grouped(None, "column"))
+    whole = make_problem(MODELS[name](), "gp2", control_of(None, "column"))
     small, rng = folded(whole), np.random.default_rng(1)
     size = small.ensemble.num_elements
     u = rng.uniform(0.3, 1, size) * np.exp(1j * rng.uniform(0, 7, size))
     values = jax.jit(
-        lambda p, v: (p.values(v), p.replace(objective="er").with_fixed_norm().values(v))
+        lambda p, v: (p.values(v), with_fixed_norm(p.replace(objective="er")).values(v))
     )
     expected = values(whole, u[whole.control.tiling.labels])
     assert not np.allclose(values(small, u.conj()), expected, rtol=1e-3, atol=0)

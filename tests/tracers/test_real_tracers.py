@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from members import of_each
 
 from irsjax.channels.paths.checks import PathWarning
 from irsjax.channels.paths.table import Paths
@@ -69,7 +70,9 @@ def runs(scene):
 
 def channels(site):
     model = channel_model(site.replace(path_phases="traced"))
-    return jax.device_get(jax.jit(lambda users: users.map(lambda one: one.mean_channel()))(model))
+    return jax.device_get(
+        jax.jit(lambda users: of_each(users, lambda one: one.mean_channel()))(model)
+    )
 
 
 def mismatch(found, expected):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import CsiError
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.measured.data import Measurements, count_states
@@ -57,7 +57,7 @@ class PowerFit:
         return float(np.sum(abs(self.factors) ** 2) / len(self.factors))
 
     @property
-    def model(self) -> Ensemble:
+    def model(self) -> AnyModel:
         """A row of G elements whose `er` is the power over `unit_mw`. Its rates mean nothing."""
         zero, size = np.zeros((), real_dtype()), self.factors.shape[1] - 1
         csi = CsiError(*[zero] * 8, zero + 0.05)  # type: ignore[call-arg, arg-type]

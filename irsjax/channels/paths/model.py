@@ -20,12 +20,12 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.gaussian import SiteModel
 from irsjax.channels.link import Link
+from irsjax.channels.model import Model
 from irsjax.channels.paths import table
 from irsjax.channels.paths.slots import PathModel
-from irsjax.channels.protocol import Model
 from irsjax.channels.site.antennas import Antennas
 from irsjax.channels.site.layout import (
     Stations,
@@ -104,7 +104,7 @@ def _bundle(paths: table.Paths, rows: np.ndarray, link: np.ndarray, shape: tuple
     )
 
 
-def build_model(site: Site, paths: table.Paths, outage: Array) -> Ensemble:
+def build_model(site: Site, paths: table.Paths, outage: Array) -> AnyModel:
     """One user's model, or several users'. It is pure, and checks nothing."""
     bundles = [_bundle(paths, *rows) for rows in bundle_rows(site, paths)]
     # The table goes in as arrays, so that one program serves every table of its size.
@@ -122,8 +122,8 @@ def _over_band(
     weights: Array,
     outage: Array,
     cut: Subbands | None,
-) -> Ensemble:
-    def build(site: Site, bundles: list[Bundle]) -> Ensemble:
+) -> AnyModel:
+    def build(site: Site, bundles: list[Bundle]) -> Model | Users:
         bundles = _drifted(bundles, site.drift, site.wavelength_m) if site.drift else bundles
         weighted = _weighted(bundles, Antennas.of(site.base_stations), hearing)
         return _build(site, weighted, gains_dbi, weights, outage)

@@ -1,6 +1,6 @@
 """The kind of model that is a sum of paths, each with a new uniform phase in every slot."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import Array
 from irsjax.channels.csi import estimator_noise, mmse_error
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, mmse_estimate
+from irsjax.channels.model import Draw, Model, Sampler
 from irsjax.channels.posterior import Posterior, gram, independent
-from irsjax.channels.protocol import Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import abs2, delayed, product, safe_sqrt, scaled
@@ -27,8 +27,6 @@ class PathModel(Model):
     antennas: Array  # (P, M): bₚ, each of mean power 1
     direct: Array  # (D, M), in the model's units
     slot_count: int = static(default=2048)
-
-    true_fading: ClassVar[bool] = True
 
     @property
     def outgoing(self) -> Array:
@@ -71,7 +69,10 @@ class PathModel(Model):
         """The direct paths stand for the direct link's scatter."""
         return self.replace(direct=jnp.zeros_like(self.direct))
 
-    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
+    def sampler(self, v: Array) -> Sampler:
+        return lambda draw: self._rows(draw, v)
+
+    def _rows(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """The surface acts through one Q × P matrix, whatever the number of slots."""
         csi, zero = self.csi, jnp.zeros(())
         key, incoming, outgoing, direct = self._turns(draw)
@@ -92,8 +93,8 @@ class PathModel(Model):
         covariances = independent(cascaded, gram(self.direct.T))
         return Posterior.of(self.csi, self.reflected(v), jnp.zeros_like(cascaded[0]), covariances)
 
-    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
-        """The same true channels as `slots` has."""
+    def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
+        """The same true channels as the `sampler` has."""
         key, incoming, outgoing, direct = self._turns(draw)
         bs_irs = product("pn,spm->snm", self.incoming, incoming[..., None] * self.antennas[None])
         cascaded = product("sq,qn->sn", outgoing, self.outgoing)[..., None] * bs_irs
@@ -102,7 +103,7 @@ class PathModel(Model):
         return mmse_estimate(key, true, mean, self.csi, self.amplitude_scale)
 
     def draw(self, key: Array) -> tuple[Channel, Channel]:
-        return jax.tree.map(lambda part: part[0], self.channels(Draw(key, 1)))
+        return jax.tree.map(lambda part: part[0], self.draw_many(Draw(key, 1)))
 
     def _turns(self, draw: Draw) -> tuple[Array, Array, Array, Array]:
         """The key of the estimator's noise, and each slot's ψ, φ and direct channel.

@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 
 from irsjax.channels.band import Band
 from irsjax.channels.csi import CsiError, csi_error, outage_of
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel
-from irsjax.channels.protocol import Model
+from irsjax.channels.model import Model
 from irsjax.channels.samples.axes import AXES
 from irsjax.channels.samples.data import ChannelData, shape_of_elements
 from irsjax.channels.samples.model import EstimatedModel, SampleModel
@@ -197,7 +197,7 @@ def _for_each_user(
     power_dbm: Numbers,
     noise_dbm: float,
     irs_shape: Grid | None,
-) -> Ensemble:
+) -> AnyModel:
     powers = np.asarray(as_field("power_dbm", power_dbm, data.num_interferers + 1))
     if np.isneginf(powers[0]):
         raise ValueError("power_dbm must be finite for the serving BS")

@@ -1,7 +1,7 @@
 """The kind of model that is channel samples, with no Gaussian or rank-one assumption."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import Array
 from irsjax.channels.csi import estimator_noise, mmse_error
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, effective, mmse_estimate
+from irsjax.channels.model import FIXED_KEY, Draw, Model, Sampler
 from irsjax.channels.posterior import Posterior
-from irsjax.channels.protocol import FIXED_KEY, Draw, Model
 from irsjax.numerics import draws
 from irsjax.numerics.safe import abs2, product, ratio, safe_sqrt, scaled
 
@@ -28,7 +28,9 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
     # The samples whose covariance the `exact` rule knows, where these are held out from them.
     seen: Channel | None = dataclasses.field(default=None, kw_only=True)
 
-    exact_mean: ClassVar[bool] = False
+    @property
+    def channel(self) -> str:
+        return "samples"
 
     @property
     def num_samples(self) -> int:
@@ -46,10 +48,10 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
 
     @property
     def estimated(self) -> Link:
-        """The estimates that `slots` makes from the fixed key, for ideal elements."""
+        """The estimates that the `sampler` makes from the fixed key, for ideal elements."""
         true, prior = self.samples.cascaded, self.mean.cascaded[None]
         cascaded = true - scaled(true - prior, self.csi.cascaded_share)
-        offset = self.with_fixed_norm().slots(Draw(FIXED_KEY), jnp.zeros_like(prior[0, :, 0]))[0]
+        offset = self.with_fixed_norm()._rows(Draw(FIXED_KEY), jnp.zeros_like(prior[0, :, 0]))[0]
         link = self.replace(samples=self.samples._replace(cascaded=cascaded)).signal
         return link.replace(offset=offset.ravel())
 
@@ -92,14 +94,17 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
             return self
         return self.take(draws.integers(key, 1, (size,), self.num_samples))
 
-    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
+    def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
         """Samples in their order, from `first` on and round again past the last."""
         index = (draw.first + np.arange(draw.size or self.num_samples)) % self.num_samples
         true = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.samples)
         key = draws.subkey(draw.own_key(), draw.first)
         return mmse_estimate(key, true, self.mean, self.csi, self.amplitude_scale)
 
-    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
+    def sampler(self, v: Array) -> Sampler:
+        return lambda draw: self._rows(draw, v)
+
+    def _rows(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         """The samples that `resampled` picks, with every entry estimated by linear MMSE.
 
         The surface sums N entries' independent noises into one Gaussian, so M variates for each
@@ -137,12 +142,12 @@ class EstimatedModel(SampleModel):
         """Nothing is known of the estimator, so the rules take the paper's law."""
         return None
 
-    def channels(self, draw: Draw) -> tuple[Channel, Channel]:
+    def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
         index = (draw.first + np.arange(draw.size or self.num_samples)) % self.num_samples
         picked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], (self.samples, self.errors))
         return jax.tree.map(jnp.subtract, *picked), picked[1]
 
-    def slots(self, draw: Draw, v: Array) -> tuple[Array, Array]:
+    def _rows(self, draw: Draw, v: Array) -> tuple[Array, Array]:
         picked = self.resampled(draw.key, draw.size)
         true, error = (
             scaled(effective(part, v), self.amplitude_scale)

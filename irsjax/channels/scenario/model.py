@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
-from irsjax.channels.fading import Fading, Wave, on_channel, steady_wave
+from irsjax.channels.fading import Fading, Wave, steady_wave, with_products
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import check_matrix_size
@@ -93,7 +93,7 @@ def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
         irs_shape=s.irs_shape,
         rician=_shares(s, 0),
     )
-    return cast(ChannelModel, on_channel(model, physical))
+    return with_products(model) if physical else model
 
 
 def _shares(s: Scenario, bs: int) -> Array:

@@ -152,7 +152,7 @@ class Antennas(Record):
     def _own(self, pattern: Pattern, ahead: Array, right: Array, up: Array) -> Array:
         if pattern == "cosine":
             return cosine_power(ahead, 10 ** (self.gain_dbi / 10) / 4 - 0.5)
-        # Straight up or down φ has no value, and no slope.
+        # Straight up or down φ has no value, and no gradient.
         ahead = jnp.where(ahead**2 + right**2 > 1e-12, ahead, 1e-6)
         phi = jnp.rad2deg(jnp.arctan2(right, ahead))
         theta = jnp.rad2deg(jnp.arctan2(up, jnp.sqrt(ahead**2 + right**2)))

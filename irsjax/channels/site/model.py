@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import csi_error
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.fading import Fading, PhysicalModel, Wave
 from irsjax.channels.gaussian import ChannelModel, SiteModel
 from irsjax.channels.link import Link, Profile
@@ -95,7 +95,7 @@ def _fading(layout: Layout, bs: int, station: Stations, g: Wave, direct: Hop) ->
 @program("physical")
 def build_model(
     layout: Layout, outage: Array, physical: bool, cut: Subbands | None = None
-) -> Ensemble:
+) -> AnyModel:
     """One user's model, or several users'. C itself is the profile, so σ² is 1 and n is vᴴCv."""
     if cut is not None:
         return cut.model(lambda offset_hz: _at_carrier(layout.at(offset_hz), outage, physical))

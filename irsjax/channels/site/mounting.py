@@ -114,7 +114,7 @@ def _faults(surface: "Surface", key: Array | None, stream: int) -> Array:
         factors = phasor(jnp.deg2rad(surface.phase_error_deg) * normal)
     if key is not None and (share := surface.dead_share) is not None:
         alive = draws.uniform(key, stream + 1, factors.shape) >= share
-        # A draw has no slope in its probability, so it is given that of its mean.
-        slope = (1 - share) / lax.stop_gradient(jnp.maximum(1 - share, 1e-6))
-        factors = scaled(factors, alive * (1 + slope - lax.stop_gradient(slope)))
+        # A draw has no derivative in its probability, so it is given that of its mean.
+        mean = (1 - share) / lax.stop_gradient(jnp.maximum(1 - share, 1e-6))
+        factors = scaled(factors, alive * (1 + mean - lax.stop_gradient(mean)))
     return factors

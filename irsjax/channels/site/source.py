@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel, as_given, ensemble_of
 from irsjax.channels.field_paths import ALIASES, FieldPath, shape_of_part, spelled_out, with_part
 from irsjax.channels.fields import Choice, Field, Number, Stated
 from irsjax.channels.matrices import Links
@@ -35,6 +35,7 @@ from irsjax.channels.site.nodes import (
 from irsjax.channels.site.slips import slips
 from irsjax.channels.site.subbands import Subbands, usual_subbands
 from irsjax.channels.source import Source
+from irsjax.idle import refuse_idle
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced
 from irsjax.numerics.records import static
@@ -233,7 +234,7 @@ class Site(Stated, Source, kw_only=True):
 
     def targets(self, path: FieldPath, vectors: bool = False) -> list[FieldPath]:
         """A field of all nodes stands for each node's own, so that the nodes keep the rest."""
-        refuse_idle(path.field, self.paths is not None, f"varying {path.field}")
+        check_effect(path.field, self.paths is not None, f"varying {path.field}")
         if path.field not in GROUP_FIELDS or (path.field == "power_dbm" and vectors):
             return [path]
         group, key = GROUP_FIELDS[path.field]
@@ -401,7 +402,7 @@ class Site(Stated, Source, kw_only=True):
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values), (self.num_users,))
 
-    def build(self, outage: jax.Array, physical: bool | None = None) -> Ensemble:
+    def build(self, outage: jax.Array, physical: bool | None = None) -> AnyModel:
         if self.unplaced:
             raise ValueError(
                 "a surface has no position_m or facing_deg; give them, or let irsjax place choose"
@@ -414,7 +415,10 @@ class Site(Stated, Source, kw_only=True):
             physical = site_checks.affords_products(self) if physical is None else physical
             model = build_model(layout_of(self), outage, physical, Subbands.of(self))
         shapes = tuple(surface.shape for surface in self.surfaces)
-        return model.transform(lambda one: one.replace(surfaces=shapes)) if shapes[1:] else model
+        if len(shapes) == 1:
+            return model
+        users = ensemble_of(model)
+        return as_given(users.replace(models=users.models.replace(surfaces=shapes)))
 
     def snr_db(self, bs: int) -> Quantity:
         return self.base_stations[bs].power_dbm - self.radio.noise_dbm
@@ -443,15 +447,10 @@ class _BuiltSite(Site, kw_only=True):
     user_weights = property(lambda self: 1 + 0 * self.built.gains_dbi)
 
 
-def refuse_idle(name: str, traced: bool, label: str) -> None:
+def check_effect(name: str, traced: bool, label: str) -> None:
     """Refuse to set an entry that a site with traced paths, or without, makes no use of."""
-    if traced and _STATED_BY_PATHS.match(name):
-        raise ValueError(
-            f"{label} has no effect with traced paths, which fix the places and the propagation; "
-            "trace the scene again"
-        )
-    if name == "path_phases" and not traced:
-        raise ValueError(f"{label} has no effect without traced paths; give --paths")
+    idle = _STATED_BY_PATHS.match(name) if traced else name == "path_phases"
+    refuse_idle("traced paths" if traced else "no paths", [label] * bool(idle))
 
 
 def field_of(name: str) -> Field | None:

@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.band import Band
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.model import Model
 from irsjax.channels.paths import table
+from irsjax.channels.stacks import is_shared
+from irsjax.channels.users import Users
 from irsjax.numerics import limits
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.types import AnyArray, Usual
@@ -45,11 +47,19 @@ class Subbands(Record):
         width = 0.0 if site.bandwidth_hz is None else site.bandwidth_hz
         return cls(site.frequency_hz, width * ((np.arange(count) + 0.5) / count - 0.5), site.cell)
 
-    def model(self, build: Callable[[Array], Ensemble]) -> Ensemble:
-        """The ensemble of `build(offset_hz)`, with the sub-bands inside each user."""
-        drift = self.cell and self.cell.drift(self.carrier_hz + self.offsets_hz)
-        stacked = jax.vmap(build)(self.offsets_hz)
-        return Band.of(stacked, len(self.offsets_hz), drift=drift, cell=self.cell)
+    def model(self, build: Callable[[Array], Model | Users]) -> Band | Users:
+        """The models of `build(offset_hz)`, with the sub-bands inside each user."""
+        drift = self.cell.drift(self.carrier_hz + self.offsets_hz) if self.cell else None
+        stacked, size = jax.vmap(build)(self.offsets_hz), len(self.offsets_hz)
+        if not isinstance(stacked, Users):
+            return Band(stacked, size, drift, self.cell)
+
+        def inward(path: tuple, x: Array) -> Array:
+            return x if is_shared(path, stacked.shared) else x.swapaxes(0, 1)
+
+        each = Band(jax.tree.map_with_path(inward, stacked.each), size, drift, self.cell)
+        shared = (".drift", *(f".each{path}" for path in stacked.shared))
+        return stacked.replace(each=each, weights=stacked.weights[0], shared=shared)
 
 
 def needed_subbands(site: Site) -> int:

@@ -3,7 +3,7 @@
 import json
 import os
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
 from irsjax.evaluation.holdout import SampleDesign
@@ -19,7 +19,7 @@ from irsjax.studies.settings import Json
 def save_design(
     path: str | os.PathLike[str],
     design: Design | SampleDesign | Run,
-    scenario: Source | Ensemble | None = None,
+    scenario: Source | AnyModel | None = None,
     *,
     seed: int | None = None,
     calibration: Calibration | None = None,

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import channel_model
@@ -106,7 +107,9 @@ def _outcomes(
         )
         for first in range(0, len(numbers), size):
             block = np.take(numbers, range(first, first + size), mode="clip").tolist()
-            batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(models[n] for n in block))
+            batch = jax.tree.map(
+                lambda *leaves: np.stack(leaves), *(Ensemble(models[n]) for n in block)
+            )
             rows, phases = kernel.run_models(key, batch, list(named.values()), method)
             for name, v, own in zip(named, phases, rows.swapaxes(0, 1).tolist(), strict=True):
                 for number, one, row in zip(block, v, own, strict=True):

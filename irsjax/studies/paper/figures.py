@@ -14,7 +14,7 @@ from irsjax.channels.scenario.source import Scenario
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
 from irsjax.numerics.progress import progress_bar
-from irsjax.objectives.report import Report
+from irsjax.report import Report
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.paper import verdicts

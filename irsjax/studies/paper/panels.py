@@ -10,7 +10,7 @@ from jax import Array
 
 from irsjax.channels.scenario.source import Scenario
 from irsjax.evaluation.simulation import OutageWarning, simulate
-from irsjax.objectives.report import Report
+from irsjax.report import Report
 from irsjax.studies.paper.designs import OTHERS, PROPOSED, Outcome
 from irsjax.terms import GOODPUT_RULES
 

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.codebook import Codebook
-from irsjax.channels.csi import outage_of
 from irsjax.channels.site.source import Site
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import in_precision
@@ -30,8 +29,7 @@ _RUNGS, _HALVINGS = 4.0 ** np.arange(-6, 1), 7
 
 @program("request")
 def _value(site: Site, v: Array | Codebook, request: Request) -> Array:
-    model = site.build(outage_of(site.success_probability), False)
-    problem, v = in_precision((request.problem(model), v))
+    problem, v = in_precision((request.problem(site.ensemble("gaussian")), v))
     return problem.value(v)
 
 

@@ -26,7 +26,6 @@ from irsjax.studies.runs.channels import source_channels
 from irsjax.studies.runs.design import Run, design_for
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.targets import Target
-from irsjax.surface.control import control_of
 from irsjax.surface.groups import Group
 from irsjax.surface.hardware import Hardware
 
@@ -151,7 +150,7 @@ class _Sizer:
     needed: bool = True
 
     def run(self, largest_m: float) -> tuple[Arrangement, Json]:
-        tile = re.fullmatch(r"(\d+)x(\d+)", control_of(self.request.control).group or "1x1")
+        tile = re.fullmatch(r"(\d+)x(\d+)", self.request.control.group or "1x1")
         sizes = sizing.ladder(
             self.site, largest_m, (int(tile[1]), int(tile[2])) if tile else (1, 1)
         )

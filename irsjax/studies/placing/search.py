@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from irsjax.channels.csi import outage_of
+from irsjax.channels.ensemble import PLACES_EACH, SECTIONS
+from irsjax.channels.site.conditions import Conditions
 from irsjax.channels.site.nodes import Surface
 from irsjax.channels.site.source import Site
 from irsjax.channels.site.subbands import usual_subbands
@@ -18,7 +19,6 @@ from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.safe import in_precision
 from irsjax.numerics.types import Usual
-from irsjax.objectives.folding import folded
 from irsjax.solvers.driver import iterate
 from irsjax.solvers.surrogates import SSCA
 from irsjax.studies.placing.spots import SpotPowers, Spots
@@ -58,12 +58,16 @@ class Arrangement(NamedTuple):
 @program("request")
 def _trial(key: Array, site: Site, request: Request) -> Array:
     """The objective of a short design. Every candidate meets the same draws."""
-    model = site.build(outage_of(site.success_probability), False)
-    problem, key = in_precision(folded(request.problem(model))), draws.key_words(key)
+    problem, key = in_precision(request.problem(site.ensemble("gaussian"))), draws.key_words(key)
     starts = min(problem.effort.starts, _STARTS_FOR_USERS)
-    v = iterate(key, problem, SSCA(_ITERATIONS, starts=starts), None)[0]
-    unseen = problem.ensemble.redrawn(draws.subkey(key, np.uint32(2**32 - 3)), _IN_A_SECTION)
-    return problem.replace(ensemble=unseen).value(problem.control.nearest(v))
+    parameters = iterate(key, problem, SSCA(_ITERATIONS, starts=starts), None)[0]
+    control, users = problem.control, problem.ensemble
+    if isinstance(users, Conditions):
+        unseen = draws.subkey(key, np.uint32(2**32 - 3))
+        users = users.replace(key=unseen, rounds=SECTIONS, count=_IN_A_SECTION, places=PLACES_EACH)
+    return problem.replace(ensemble=users).value(
+        control.build(control.elements.nearest(parameters))
+    )
 
 
 def score_db(key: Array, site: Site, request: Request) -> float:
@@ -177,8 +181,8 @@ Point = tuple[float, ...]
 class _Survey:
     """One mount's candidates.
 
-    Walls make the score jump, and a design's own noise swamps its slope in the facing, so the
-    refinement is a compass search (Kolda, Lewis and Torczon, 2003), which needs no slopes.
+    Walls make the score jump, and a design's own noise swamps its gradient in the facing, so the
+    refinement is a compass search (Kolda, Lewis and Torczon, 2003), which needs no gradients.
     """
 
     def __init__(self, spots: Spots, budget: SpotPowers, score: Callable[[Spots, Found], float]):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.site.nodes import Area, User
 from irsjax.channels.site.source import Site
 from irsjax.evaluation.score import score
@@ -27,13 +27,14 @@ def aligned_baseline(channels: Channels) -> Array:
 
     Aligning to all of an area's points would focus on a few, and so depend on the grid.
     """
-    site, model = channels.source, channels.model
+    site = channels.source
+    model: AnyModel = channels.model
     if isinstance(site, Site) and site.area is not None and model.user_shape:
         model = _at_centre(site.as_stated(), site.area)
     return jax.device_get(aligned_phases(model))
 
 
-def _at_centre(site: Site, area: Area) -> Ensemble:
+def _at_centre(site: Site, area: Area) -> AnyModel:
     """The model of one user at the area's centre. Traced paths give the nearest that they reach."""
     points = np.asarray(site.user_positions)
     corners = area.outline_m()
@@ -47,9 +48,7 @@ def _at_centre(site: Site, area: Area) -> Ensemble:
         return site.unchecked(vars(site) | alone).build(outage, False)
     numbers = site.paths.numbers("user")
     reached = np.unique(numbers[(numbers >= 0) & (site.paths.numbers("surface") >= 0)])
-    return site.build(outage).user(
-        reached[np.linalg.norm(points[reached] - centre, axis=1).argmin()]
-    )
+    return site.ensemble().user(reached[np.linalg.norm(points[reached] - centre, axis=1).argmin()])
 
 
 def warn_of_loss(channels: Channels, comparison: Json, seed: int) -> None:
@@ -60,7 +59,7 @@ def warn_of_loss(channels: Channels, comparison: Json, seed: int) -> None:
         return ours < value - _NEGLIGIBLE_LOSS * abs(value)
 
     aligned = comparison["aligned"]["objective_value"]
-    if beats(aligned) and problem.control.hardware is not None:
+    if beats(aligned) and problem.control.elements.hardware is not None:
         # Real elements are to be held only to the aligned phases that they can take.
         rounded = {"": problem.control.nearest(aligned_baseline(channels))}
         scores = score(key_from_seed(seed), problem, rounded, ["objective"])[""]

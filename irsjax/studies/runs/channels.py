@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel, Ensemble, ensemble_of
 from irsjax.channels.field_paths import spelled_out
 from irsjax.channels.fields import as_irs_shape
+from irsjax.channels.model import SOLVED_AS_GAUSSIAN
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import fit_model, held_out_model, sample_model
 from irsjax.channels.scenario.source import FIELDS, as_field
-from irsjax.channels.source import Source, channel_model
+from irsjax.channels.source import Source, checked_source
 from irsjax.effort import quick_slots
 from irsjax.evaluation import holdout
 from irsjax.evaluation.holdout import SampleDesign
+from irsjax.idle import refuse_idle
 from irsjax.numerics.checks import check_choice
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.studies.coverage import has_coverage
 from irsjax.studies.request import Request
 from irsjax.studies.settings import Json
@@ -74,13 +76,13 @@ class Channels(NamedTuple):
         """Whether every estimate is the true channel."""
         if self.training is None:
             return not (self.fields["delta_cascaded"] or self.fields["delta_direct"])
-        csi = self.training.csi  # Samples may bring their own estimates, in place of δ.
+        csi = self.training.models.csi  # Samples may bring their own estimates, in place of δ.
         return not (np.any(csi.cascaded) or np.any(csi.direct))
 
     def name(self, model: Ensemble | None = None) -> str:
         """The channel that its model's figures are of, or those of another of its source."""
         traced = self.source is not None and self.source.traced
-        return "physical" if traced or (model or self.model).physical else "gaussian"
+        return "physical" if traced or (model or self.model).channel == "physical" else "gaussian"
 
     def warn_of_overfit(self, v: Array) -> None:
         """Warn where a null on the training samples does not carry over to held-out ones."""
@@ -91,15 +93,22 @@ class Channels(NamedTuple):
 def _channels(
     request: Request,
     record: Json,
-    model: Ensemble,
-    scored: Ensemble | None = None,
+    model: AnyModel,
+    scored: AnyModel | None = None,
     source: Source | None = None,
-    training: Ensemble | None = None,
+    training: AnyModel | None = None,
 ) -> Channels:
     problem = request.problem(model)
     request.check_share(has_coverage(source, problem))
     figures = problem if scored is None else request.problem(scored)
-    return Channels(record, model, problem, figures, source, training)
+    return Channels(
+        record,
+        ensemble_of(model),
+        problem,
+        figures,
+        source,
+        None if training is None else ensemble_of(training),
+    )
 
 
 def plain_fields(values: Json) -> Json:
@@ -117,12 +126,8 @@ def plain_fields(values: Json) -> Json:
 
 def sample_fields(changes: Json, saved: Json) -> Json:
     """The settings for samples: the changes, over those saved, over the defaults."""
-    for name in (changes := spelled_out(changes)):
-        if name not in SAMPLE_FIELDS:
-            raise ValueError(
-                f"{name} has no effect on channel samples; "
-                f"they take only {', '.join(SAMPLE_FIELDS)}"
-            )
+    changes = spelled_out(changes)
+    refuse_idle("samples' fields", (name for name in changes if name not in SAMPLE_FIELDS))
     fields = plain_fields({**_SAMPLE_DEFAULTS, **saved, **changes})
     if missing := [f"--{name}" for name in ("power_dbm", "noise_dbm") if name not in fields]:
         raise ValueError(f"channel samples hold gains only, so give {' and '.join(missing)}")
@@ -132,14 +137,18 @@ def sample_fields(changes: Json, saved: Json) -> Json:
 def source_channels(source: Source, request: Request) -> Channels:
     """Those of a scenario or a site, on the channel that is asked for or else on its own."""
     source.check_channel(request.channel)
-    model = channel_model(source, request.channel)
-    if request.channel is None and model.physical and physical_cost(model) > _MOST_PRODUCTS:
+    model = checked_source(source).ensemble(request.channel)
+    if (
+        request.channel is None
+        and model.channel == "physical"
+        and physical_cost(model) > _MOST_PRODUCTS
+    ):
         warnings.warn(
             "the physical channel would take many minutes to score at this size, so the figures "
             "are the Gaussian model's, and may be far from true; --channel=physical insists",
             stacklevel=1,
         )
-        model = channel_model(source, "gaussian")
+        model = source.ensemble("gaussian")
     return _channels(request, source.record(), model, source=source)
 
 
@@ -149,9 +158,9 @@ def physical_cost(model: Ensemble) -> int:
     return count * model.num_antennas**2 * (3 * model.num_elements + 4 * slots)
 
 
-def model_channels(model: Ensemble, request: Request, split: SampleDesign | None) -> Channels:
+def model_channels(model: AnyModel, request: Request, split: SampleDesign | None) -> Channels:
     """Those of a model from samples, as far as it is known."""
-    channels: Json = {"fit": model.gaussian}
+    channels: Json = {"fit": model.channel in SOLVED_AS_GAUSSIAN}
     held = split.held_out if split else None
     if model.num_samples is not None:
         fresh = (held and held.num_samples) or 0

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.measured.data import Measurements
 from irsjax.channels.samples.fitting import Data, as_data
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
+from irsjax.controls.choice import AnyHardware
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import is_traced, show
-from irsjax.objectives.making import objective_value
+from irsjax.objectives.making import objective_value, with_codebook
 from irsjax.solvers.choice import Solver, resolve_solver
-from irsjax.solvers.codebook import choosing
 from irsjax.solvers.design import Design, solve
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
 from irsjax.studies.runs import keys, measured, scoring
@@ -32,7 +32,6 @@ from irsjax.studies.runs.channels import (
 )
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.surface.groups import Group
-from irsjax.surface.hardware import Hardware
 
 # The usual 80/20 split.
 HOLDOUT = 0.2
@@ -53,7 +52,7 @@ def run_design(
     solver: str | Solver = "ssca",
     *,
     solver_options: Json | None = None,
-    hardware: Hardware | None = None,
+    hardware: AnyHardware = None,
     group: Group = None,
     seed: int = 0,
     combine: str | None = None,
@@ -117,11 +116,10 @@ def design_for(
     progress: bool | None = None,
 ) -> Run:
     """`run_design` for a resolved request."""
-    problem, count, seed = channels.problem, request.codebook, request.seed
-    posed = problem if count is None else choosing(problem, count, None)
-    solver = dataclasses.replace(resolve_solver(solver, posed), **(solver_options or {}))
-    request = scoring.checked(request, channels, count is not None)
-    design = solve(key_from_seed(seed), problem, solver, progress=progress, codebook=count)
+    problem, seed = with_codebook(channels.problem, request.codebook), request.seed
+    solver = dataclasses.replace(resolve_solver(solver, problem), **(solver_options or {}))
+    request = scoring.checked(request, channels, request.codebook is not None)
+    design = solve(key_from_seed(seed), problem, solver, progress=progress)
     design = jax.device_get(design)
     result = _made(design, channels, seed) | {"no_certificate_reason": design.no_certificate_reason}
     channels.warn_of_overfit(design.v)
@@ -133,7 +131,7 @@ def design_for(
 
 def result_of(
     design: Design | SampleDesign,
-    source: Source | Ensemble | None,
+    source: Source | AnyModel | None,
     seed: int | None,
     calibration: Calibration | None,
     weights: Weights,
@@ -151,7 +149,7 @@ def result_of(
     request = Request(design.objective, design.hardware, None, *served, seed=seed or 0)
     if isinstance(source, Source):
         channels = source_channels(source, request)
-    elif isinstance(source, Ensemble):
+    elif isinstance(source, AnyModel):
         channels = model_channels(source, request, split)
     else:
         raise ValueError(

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.ensemble import Ensemble
-from irsjax.channels.fading import on_channel
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.evaluation.merit import report_on
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.chunks import MEMORY
 from irsjax.numerics.programs import program
 from irsjax.objectives.making import make_problem
-from irsjax.objectives.report import Report
+from irsjax.report import Report
 from irsjax.scores import Scores
 from irsjax.studies.request import Request
 from irsjax.studies.runs.channels import Channels, physical_cost
@@ -51,9 +50,9 @@ def surely_gaussian(users: Ensemble, v: Array, stated: Scores) -> bool:
     moves a rate r by at most C/(2I·2ʳ) nats, to second order, and the error's variance by δ₁² times
     the cascade's own error, over all antennas.
     """
-    if not isinstance(users, ChannelModel):
+    if users.model_shape or not isinstance(users.models, ChannelModel):
         return False
-    model = jax.device_get(users)
+    model = jax.device_get(users.models)
     power, csi = np.vdot(v, v).real * model.num_antennas, model.csi
     interference = 1 + stated.powers["interference"].item()
     rate = min(map(float, stated.pooled().goodput.values()))
@@ -67,7 +66,7 @@ def surely_gaussian(users: Ensemble, v: Array, stated: Scores) -> bool:
 def _true_report(users: Ensemble, v: Array) -> Report:
     """What the Gaussian model's own rules deliver on true products."""
     model = users.first()
-    return report_on(make_problem(on_channel(model, True)), v, Calibration(model.csi.outage))
+    return report_on(make_problem(Ensemble(model).on("physical")), v, Calibration(model.csi.outage))
 
 
 def _warn_of_differences(true: Report, stated: Report) -> None:

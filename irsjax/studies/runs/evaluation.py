@@ -15,8 +15,10 @@ from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.samples.fitting import Data, as_data
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
+from irsjax.controls.codebook import Entries
+from irsjax.controls.groups import Groups
 from irsjax.effort import PAPERS_SLOTS
-from irsjax.objectives.choosing import NO_BOUND
+from irsjax.idle import refuse_idle
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
 from irsjax.studies.runs import keys, measured, overlap, scoring
@@ -113,8 +115,8 @@ def run_evaluation(
     splits = not own and channels.get("held_out_samples") and request.split_seed == request.seed
     drawn = request.samples or calibrate or per_slot or request.target or where.covered or splits
     if seed is not None and not drawn:
-        raise ValueError("--seed has no effect, as nothing is drawn; give --samples or --channel")
-    if any(map(control.splits, v.v if several else [v])):
+        refuse_idle("no draws", ["seed"], "--")
+    if isinstance(control, Groups) and control.tiling.splits(*jax.tree.leaves(v)):
         raise ValueError(
             f"the pattern differs within a group, so it is not for --group={control.group}"
         )
@@ -125,7 +127,7 @@ def run_evaluation(
             where.warn_of_overfit(v)
     unchanged = _unchanged(saved, where)
     calibration = saved.result.get("calibration")
-    if calibrate or where.problem.serve == "together":
+    if calibrate or where.problem.traits.serve == "together":
         calibration = None
     elif calibration is not None and not unchanged:
         calibration = None
@@ -133,7 +135,7 @@ def run_evaluation(
         warnings.warn(message, stacklevel=2)
     result = scoring.result_keys(request, where, v, calibration)
     objective, hardware = str(request.objective), request.control
-    reason = NO_BOUND if several else no_certificate_reason(model, objective, hardware)
+    reason = Entries.obstacle if several else no_certificate_reason(model, objective, hardware)
     if not reason and (certificate := certify(model, v, objective, hardware=hardware)):
         result |= keys.certificate_keys(certificate)
     elif reason is None:

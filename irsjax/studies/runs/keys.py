@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from irsjax.objectives.report import FIGURES, Report
 from irsjax.proofs import statistical
+from irsjax.report import FIGURES, Report
 from irsjax.scores import Scores
 from irsjax.solvers.design import Certificate, Design
 from irsjax.studies.result import Result
@@ -90,7 +90,7 @@ def design_keys(design: Design) -> Json:
         raise ValueError("a result cannot hold a Control; keep design.parameters yourself")
     design, hardware = jax.device_get(design), design.hardware
     amplitudes = np.abs(jax.tree.leaves(design.v)[0]).reshape(design.phases_rad.shape)
-    lossless = hardware is None or hardware.lossless
+    lossless = (hardware is None or hardware.lossless) and np.allclose(amplitudes, 1, atol=1e-4)
     ideal = finite("ideal_objective_value", design.ideal_objective_value)
     value = finite("objective_value", design.objective_value)
     return {

@@ -18,6 +18,7 @@ from irsjax.channels.measured.model import (
     to_dbm,
 )
 from irsjax.channels.users import as_weights
+from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics.checks import show
 from irsjax.objectives.making import make_problem
 from irsjax.solvers.choice import Solver, resolve_solver
@@ -66,12 +67,12 @@ def design_result(
     with warnings.catch_warnings(action="ignore", category=ShortfallWarning):
         design = jax.device_get(solve(key_from_seed(seed), problem, solver, progress=progress))
     states, record = tied.pattern(design.state_indices), _fit_keys(fit, log)
-    proof = keys.certificate_keys(design) | {"objective_value": design.objective_value}
+    bound = keys.certificate_keys(design) | {"objective_value": design.objective_value}
     for name in ("objective_value", "objective_upper_bound"):
-        proof[name] = None if proof[name] is None else float(proof[name]) * tied.unit_mw
-    proof["no_certificate_reason"] = no_certificate_reason(problem.ensemble, "er", fit.hardware)
+        bound[name] = None if bound[name] is None else float(bound[name]) * tied.unit_mw
+    bound["no_certificate_reason"] = no_certificate_reason(problem.ensemble, "er", fit.hardware)
 
-    seen = _best_seen(log, tied, problem.combine, np.asarray(weights))
+    seen = _best_seen(log, tied, problem.traits.combine, np.asarray(weights))
     counted = [one for one, weight in zip(fit.quality, weights, strict=True) if weight]
     fallback = seen is not None and min(one.error_share for one in counted) > _USELESS
     if seen is not None:
@@ -81,19 +82,19 @@ def design_result(
             "best_seen_states": log.states[seen[0]],
         }
     if seen is not None and fallback:
-        states, proof = log.states[seen[0]], {"no_certificate_reason": "the fit is too poor"}
+        states, bound = log.states[seen[0]], {"no_certificate_reason": "the fit is too poor"}
     else:
         record["predicted_dbm"] = _each(fit.predict_dbm(states)[0])
         record["uncertainty_db"] = _each(fit.uncertainty_db(states))
     record = {"predicted_dbm": None, **record, "is_best_seen": fallback, "log": _log_keys(log)}
     _warn_if_weak(counted, record)
-    result = _pattern_keys(states.reshape(log.irs_shape), log.hardware) | proof
+    result = _pattern_keys(states.reshape(log.irs_shape), log.hardware) | bound
     result |= {
         "objective": "er",
         "solver": solver_to_json(design.solver, design.algorithm),
         "seed": seed,
     }
-    result |= {"group": group, "combine": problem.combine, "fit": record}
+    result |= {"group": group, "combine": problem.traits.combine, "fit": record}
     return keys.result_object("design", result)
 
 
@@ -117,9 +118,8 @@ def evaluation_result(saved: SavedDesign, log: Measurements, seed: int | None) -
         fit = fit_powers(log, seed or 0)
         record = _fit_keys(fit, log)
         _warn_if_weak(list(fit.quality), record)
-    elif seed is not None:
-        raise ValueError("--seed has no effect on measured powers, as the design has its own fit")
     else:
+        refuse_idle("fitted log", names_given(seed=seed), "--")
         fit = saved_fit(record, saved.hardware, states.size)
     if len(fit.factors) != log.power_dbm.shape[1]:
         raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 from irsjax.channels.codebook import flat_v
 from irsjax.channels.source import Source
 from irsjax.evaluation.transmission import Calibration
+from irsjax.idle import refuse_idle
 from irsjax.numerics.checks import check_count
 from irsjax.solvers.choice import Solver
 from irsjax.studies.runs import keys
@@ -85,7 +86,7 @@ def one_entry(saved: SavedDesign, index: int | None) -> SavedDesign:
     if index is None:
         return saved
     if saved.phases_rad.ndim == 2:
-        raise ValueError("--entry has no effect, as the design is not a codebook")
+        refuse_idle("one pattern", ["entry"], "--")
     index = check_count("entry", index, 0, len(saved.phases_rad) - 1)
     grids: Json = {name: getattr(saved, name) for name in keys.GRIDS}
     return dataclasses.replace(saved, **jax.tree.map(lambda grid: grid[index], grids))

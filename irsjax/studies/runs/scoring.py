@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from irsjax.channels.codebook import Phases
-from irsjax.channels.fading import on_channel
+from irsjax.channels.model import SOLVED_AS_GAUSSIAN
 from irsjax.channels.reductions import TAIL_SHARE
+from irsjax.controls.control import IDEAL
 from irsjax.effort import PAPERS_SLOTS
 from irsjax.evaluation import per_slot
 from irsjax.evaluation.calibration import MOST_CALIBRATION_SLOTS, calibrate, check_calibrable
@@ -21,10 +22,12 @@ from irsjax.evaluation.simulation import (
     warn_of_outage,
 )
 from irsjax.evaluation.transmission import Calibration
+from irsjax.idle import refuse_idle
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_count
+from irsjax.objectives.figures import LINK_POWERS
 from irsjax.objectives.making import as_phases
-from irsjax.objectives.problem import Problem
+from irsjax.problem import Problem
 from irsjax.scores import Scores, snr
 from irsjax.studies import coverage
 from irsjax.studies.request import Request
@@ -34,14 +37,12 @@ from irsjax.studies.runs.channels import Channels
 from irsjax.studies.runs.doubt import warn_of_gaussian_model
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.targets import Target
-from irsjax.surface.control import Control
 
 # The usual and the most. The usual measures a success of 0.95 to about 0.001.
 CALIBRATION_SLOTS = (40_000, MOST_CALIBRATION_SLOTS)
 # A rarer outage gets the slots to fail this often, which measures it to about 15%.
 CALIBRATION_FAILURES = 50
 _COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
-_LINKS = ("direct", "reflected", "interference")
 # A user whose rate falls by less than this is not counted as worse off.
 _NEGLIGIBLE_SHARE = 1e-3
 
@@ -54,7 +55,7 @@ def checked(request: Request, channels: Channels, several: bool) -> Request:
     if request.samples is not None:
         check_count("samples", request.samples, 2, limits.MAX_SAMPLES)
         if channels.scored.ensemble.num_samples and channels.perfect_csi:
-            raise ValueError("--samples has no effect on channel samples with perfect CSI")
+            refuse_idle("perfect samples", ["samples"], "--")
     if request.channel == "physical" and channels.source is None:
         raise ValueError("--channel=physical needs a scenario; a fitted model is gaussian")
     if request.calibrate:
@@ -65,7 +66,7 @@ def checked(request: Request, channels: Channels, several: bool) -> Request:
         check_drawable(channels.scored.ensemble)
     if request.per_slot:
         per_slot.check_per_slot(channels.problem)
-        if several and channels.problem.control != Control():
+        if several and channels.problem.control != IDEAL:
             raise ValueError("--per_slot goes with a codebook only for ideal elements")
     return request
 
@@ -73,9 +74,7 @@ def checked(request: Request, channels: Channels, several: bool) -> Request:
 def _calibration_slots(request: Request, channels: Channels) -> int:
     check_calibrable(channels.problem)
     if channels.perfect_csi:
-        raise ValueError(
-            "--calibrate has no effect with perfect CSI; give --delta_cascaded or --delta_direct"
-        )
+        refuse_idle("perfect CSI", ["calibrate"], "--")
     outage, (usual, most) = 1 - channels.fields["success_probability"], CALIBRATION_SLOTS
     if outage * most < 1:
         raise ValueError(f"--calibrate needs a success_probability of at most {1 - 1 / most}")
@@ -131,7 +130,7 @@ def result_keys(
     # A simulation has far fewer conditions than a percentile needs.
     shown = scores if problem.ensemble.sampled else scores | {"design": stated}
     if radio:
-        result |= coverage.radio_means(shown["design"], problem.serve == "together")
+        result |= coverage.radio_means(shown["design"], problem.traits.serve == "together")
         result["service"] = _service(shown, share)
     if source and (channels.covered or target):
         both = {name: patterns[name] for name in ("design", "no_irs")}
@@ -170,18 +169,18 @@ def _figures(
     assert scores.report is not None
     warn_of_outage(scores.report, calibration is not None)
     found: Json = {} if users.num_samples else {"channel": channels.name()}
-    if problem.has_exact_report and not (slots or users.sampled):
+    if problem.traits.exact and not (slots or users.sampled):
         return found | keys.figure_keys(scores.pooled()), scores
-    kind = "samples" if users.num_samples else "traced"
-    sampling: Json = {"channel": channels.name() if users.gaussian else kind, "samples": None}
+    kind = channels.name() if users.channel in SOLVED_AS_GAUSSIAN else users.channel
+    sampling: Json = {"channel": kind, "samples": None}
     sampling |= {"slots": slots, "seed": seed if slots else None}
     found |= keys.trial_keys(scores, sampling)
     # The Gaussian model's figures go beside those that are simulated, or that its bound is not of.
     designed = channels.problem
-    other = designed.objective != "er" or designed.serve == "together"
-    if (slots or not problem.has_exact_report) and (designed.has_exact_report or slots or other):
-        gaussian = designed.replace(ensemble=on_channel(designed.ensemble, False))
-        if gaussian.has_exact_report:
+    other = designed.objective != "er" or designed.traits.serve == "together"
+    if (slots or not problem.traits.exact) and (designed.traits.exact or slots or other):
+        gaussian = designed.replace(ensemble=designed.ensemble.on("gaussian"))
+        if gaussian.traits.exact:
             found["quadrature"] = keys.figure_keys(scored_on(gaussian).pooled())
     return found, scores
 
@@ -192,17 +191,17 @@ def _user_keys(
     """How the users are served, and each listed one's figures. Nothing for a plain model."""
     problem, source = channels.problem, channels.source
     found: Json = (
-        {"tail_share": request.tail_share or TAIL_SHARE} if problem.combine == "tail" else {}
+        {"tail_share": request.tail_share or TAIL_SHARE} if problem.traits.combine == "tail" else {}
     )
-    if problem.serve is None:
+    if problem.traits.serve is None:
         return found
-    found |= {"combine": problem.combine, "serve": problem.serve}
-    if problem.sampled_users:
+    found |= {"combine": problem.traits.combine, "serve": problem.traits.serve}
+    if problem.ensemble.sampled and problem.traits.per_member:
         given = request.weights
         return found | {"weights": None if given is None else np.asarray(given, float)}
     (count,), columns = problem.ensemble.user_shape, {}
     positions = source.user_positions if source else None
-    users = keys.user_rows(stated, count, problem.serve == "together", positions)
+    users = keys.user_rows(stated, count, problem.traits.serve == "together", positions)
     if compared:
         designed, bare = (
             keys.each_user(compared[name]["ergodic_rate"].values, count)
@@ -255,9 +254,9 @@ def _coverage(scores: Mapping[str, Scores], share: float | None, target: Target 
 
 def _link_budget(scores: Scores) -> dict[str, float]:
     """The users' weighted mean powers, in dB."""
-    powers = {name: scores.power(name).mean().value for name in _LINKS}
+    powers = {name: scores.power(name).mean().value for name in LINK_POWERS}
     powers = keys.finite("the link budget", powers)
-    return {f"{name}_db": keys.ratio_db(powers[name], 1) for name in _LINKS}
+    return {f"{name}_db": keys.ratio_db(powers[name], 1) for name in LINK_POWERS}
 
 
 def _row(scores: Scores) -> Json:
@@ -267,7 +266,7 @@ def _row(scores: Scores) -> Json:
 
 def _per_slot_row(request: Request, channels: Channels, v: Phases) -> Json:
     """Its figures, the error of its rate, and the share of that rate which slow phases keep."""
-    model = on_channel(channels.scored.ensemble, request.channel != "gaussian")
+    model = channels.scored.ensemble.on(request.channel or "physical")
     problem = channels.scored.replace(ensemble=model)
     found = per_slot.per_slot_report(key_from_seed(request.seed), problem, v)
     assert found.slow and found.samples is not None

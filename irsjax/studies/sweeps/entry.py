@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from irsjax._version import __version__
 from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
+from irsjax.controls.choice import AnyHardware
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
-from irsjax.objectives.folding import abstract_folded
 from irsjax.objectives.making import warn_of_turns
-from irsjax.objectives.means import Objective
+from irsjax.problem import Objective
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver, algorithm_of
 from irsjax.solvers.design import Design
@@ -50,9 +50,7 @@ from irsjax.studies.sweeps.study import (
     with_design,
 )
 from irsjax.studies.sweeps.table import FORMAT_VERSION, PER_SLOT_CHANNEL, SweepTable
-from irsjax.surface.control import Control, control_of
 from irsjax.surface.groups import Group
-from irsjax.surface.hardware import Hardware
 from irsjax.surface.phases import MOST_MODULUS
 
 
@@ -65,7 +63,7 @@ def sweep(
     *,
     schemes: Schemes = USUAL_SCHEMES,
     rule: str | None = None,
-    hardware: Hardware | Control | None = None,
+    hardware: AnyHardware = None,
     group: Group = None,
     combine: str | None = None,
     serve: str | None = None,
@@ -154,7 +152,7 @@ def _settings(study: Study, columns: Sequence[str]) -> Json:
     request, solver, *_ = study.method
     first = study.abstract_problem(0)
     objective, serve, share = request.objective, request.serve, request.tail_share
-    source, control = study.grid.source.record(), control_of(request.control)
+    source, control = study.grid.source.record(), request.control
     source.pop("surfaces", None)  # Their shapes may vary.
     axes = {axis.name: axis.values for axis in study.grid.axes}
     users: Json = {"combine": request.combine, "serve": serve, "weights": request.weights}
@@ -164,9 +162,9 @@ def _settings(study: Study, columns: Sequence[str]) -> Json:
         source |= users | {"num_users": max(math.prod(model.user_shape) for model in models)}
     elif serve == "together":  # In turn, these change nothing for one user.
         source |= users
-    physical = study.grid.source.traced or first.ensemble.physical
+    physical = study.grid.source.traced or first.ensemble.channel == "physical"
     extra: Json = {"columns": columns} if columns else {}
-    if callable(objective) or control.own:
+    if callable(objective) or control.obstacle:
         extra["no_certificate_reason"] = bounds.obstacle(first)
     physical |= study.method.request.coupled
     if not physical and any(map(in_each_slot, study.schemes.values())):
@@ -184,8 +182,8 @@ def _settings(study: Study, columns: Sequence[str]) -> Json:
             **source,
             "vary": axes,
             "objective": CUSTOM if callable(objective) else objective,
-            "solver": solver_to_json(solver, algorithm_of(solver, abstract_folded(first))),
-            "hardware": CUSTOM if control.own else hardware_to_json(control.hardware),
+            "solver": solver_to_json(solver, algorithm_of(solver, first)),
+            "hardware": CUSTOM if control.obstacle else hardware_to_json(control.elements.hardware),
             **({"group": control.group} if control.group else {}),
             "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
             "rules": study.rules,
@@ -258,7 +256,7 @@ def _warn_of_shortfall(study: Study, gaps: np.ndarray) -> None:
 
     @functools.cache
     def kind(group: int) -> tuple[str, bool]:
-        problem = abstract_folded(study.abstract_problem(group))
+        problem = study.abstract_problem(group)
         return bounds.kind(problem.ensemble, problem.control), problem.value_shape > (1,)
 
     warn_of_worst(

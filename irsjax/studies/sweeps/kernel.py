@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import Ensemble, ensemble_of
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
 from irsjax.evaluation.score import on_host, score
@@ -25,7 +25,8 @@ from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import real_dtype
-from irsjax.objectives.problem import Problem
+from irsjax.objectives.own import own_names
+from irsjax.problem import Problem
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import aligned_phases, certify
 from irsjax.studies import coverage, schemes
@@ -53,14 +54,15 @@ _SEARCHED_PATTERNS = 32
 
 def further_columns(source: Source, problem: Problem, chosen: Iterable[Scheme]) -> tuple[str, ...]:
     """The columns that only some sweeps have: the user's own, errors, and a site's levels."""
-    chosen, own = list(chosen), problem.own_names
-    measured = problem.has_errors or problem.ensemble.sampled
+    chosen, own = list(chosen), own_names(problem)
+    measured = scoring.has_errors(problem)
     measured |= any(_slow(scheme) is not scheme for scheme in chosen)
     figures = FIGURES if problem.source is None else (FIGURES[0], *own)
-    unchecked = not problem.control.own and any(s not in schemes.BUILT_IN for s in chosen)
+    unchecked = problem.control.moduli.most <= 1 and any(s not in schemes.BUILT_IN for s in chosen)
+    constrained = problem.traits.search == "constrained"
     errors = [name + coverage.ERROR for name in figures] * measured
     levels = coverage.column_names(source, problem) if problem.source is None else ()
-    return (*own, *[MET] * problem.constrained, *errors, *[MODULUS] * unchecked, *levels)
+    return (*own, *[MET] * constrained, *errors, *[MODULUS] * unchecked, *levels)
 
 
 class Method(NamedTuple):
@@ -81,11 +83,11 @@ def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
     `problem` is one point's, and only its shapes count.
     """
     # Drawn slots fill a device by themselves, so a block's padding would only be waste.
-    if num_points == 1 or problem.has_errors or problem.ensemble.sampled:
+    if num_points == 1 or scoring.has_errors(problem):
         return 1
     model, options = problem.ensemble, vars(solver)
     entries = sum(leaf.size for leaf in jax.tree.leaves(model))
-    entries *= 1 if problem.control.grid is None else _SEARCHED_PATTERNS
+    entries *= 1 if problem.control.elements.grid is None else _SEARCHED_PATTERNS
     batch = options.get("batch_size") or 1
     batch *= model.num_elements * model.num_antennas if options.get("sampler") == "matrix" else 1
     wanted = _LARGE_BLOCK if num_points > 2 * _LARGE_BLOCK else _SMALL_BLOCK
@@ -134,7 +136,7 @@ _each_point_quickly = program(*_STATIC)(_each_point)
 @functools.partial(jax.jit, static_argnames="channel")
 def block_models(points: Source, outage: Array, channel: str | None = None) -> Ensemble:
     """Each point's model."""
-    return jax.vmap(lambda point, outage: point.model(outage, channel))(points, outage)
+    return jax.vmap(lambda point, outage: ensemble_of(point.model(outage, channel)))(points, outage)
 
 
 def block_inputs(points: Source, models: Ensemble, request: Request) -> Inputs:
@@ -234,7 +236,7 @@ def run_models(
         bound, attainable = (np.asarray(part)[:, None] for part in proof)
         values, gaps = rows[..., 0], rows[..., len(FIGURES) : len(ROW)]
         # Its bound is of the Gaussian approximation.
-        if cast(Ensemble, models).physical and request.objective != "er":
+        if cast(Ensemble, models).channel == "physical" and request.objective != "er":
             values = np.stack([run(_value, request, (), key, models, v) for v in slow], axis=1)
         gaps[..., 0] = (bound - values) / np.where(bound > 0, bound, 1)
         gaps[..., 1] = attainable
@@ -257,7 +259,7 @@ def _score_point(
     if source is None or not every:
         return scored, {}
     whole = coverage.whole_scores(key, source, problem, every, scores)
-    options = (method.request.tail_share or TAIL_SHARE, problem.serve == "together")
+    options = (method.request.tail_share or TAIL_SHARE, problem.traits.serve == "together")
     return scored, {name: coverage.columns(scores[name], whole[name], *options) for name in every}
 
 

@@ -13,8 +13,8 @@ from irsjax.evaluation.per_slot import per_slot_report
 from irsjax.evaluation.score import score, scores_of
 from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics import draws
-from irsjax.objectives.problem import Problem
-from irsjax.objectives.report import Report
+from irsjax.problem import Problem
+from irsjax.report import Report
 from irsjax.scores import Scores
 from irsjax.studies import schemes
 from irsjax.studies.coverage import ERROR
@@ -36,6 +36,12 @@ EXCLUDED = "outside the bound"  # no column: whether the problem's bound fails t
 
 # Patterns behind `random_mean`: by quadrature, for about 1% in a rate; and where each needs slots.
 _PATTERNS, _DRAWN_PATTERNS, _FEWEST_PATTERNS = 512, 64, 16
+
+
+def has_errors(problem: Problem) -> bool:
+    """Whether its figures are means over slots or over drawn members."""
+    traits = problem.traits
+    return bool(not traits.exact or traits.own_slots or problem.ensemble.sampled)
 
 
 class Scored(NamedTuple):
@@ -75,7 +81,7 @@ def score_per_slot(key: Array, problem: Problem, v: Array, given: Array | None) 
 def score_random(key: Array, problem: Problem) -> Scored:
     """The patterns of `random_mean`, along a first axis."""
     users = math.prod(problem.ensemble.user_shape)
-    count = max((_DRAWN_PATTERNS if problem.has_errors else _PATTERNS) // users, _FEWEST_PATTERNS)
+    count = max((_DRAWN_PATTERNS if has_errors(problem) else _PATTERNS) // users, _FEWEST_PATTERNS)
 
     def one(own: Array) -> Scored:
         v = settable(own, problem, schemes.random(own, problem.ensemble, "er", "ssca"))

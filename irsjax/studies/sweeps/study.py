@@ -12,12 +12,16 @@ import numpy as np
 from jax import Array
 
 from irsjax.channels.csi import outage_of
-from irsjax.channels.ensemble import Ensemble
+from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.matrices import check_matrix_size
+from irsjax.controls.control import abstract_v
 from irsjax.evaluation.per_slot import check_per_slot
+from irsjax.evaluation.transmission import check_rule
+from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics.checks import check_choice, is_traced, show
 from irsjax.numerics.draws import key_words
-from irsjax.objectives.problem import Problem
+from irsjax.objectives.own import own_names
+from irsjax.problem import Problem
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design
 from irsjax.solvers.surrogates import SSCA
@@ -28,7 +32,7 @@ from irsjax.studies.schemes import (
     BUILT_IN,
     BY_NAME,
     SCHEMES,
-    Bits,
+    Controlled,
     Scheme,
     default_rule,
     in_each_slot,
@@ -40,7 +44,6 @@ from irsjax.studies.sweeps import kernel, scoring
 from irsjax.studies.sweeps.choosing import OnHost, choose_phases
 from irsjax.studies.sweeps.grid import Grid
 from irsjax.studies.sweeps.table import COLUMNS
-from irsjax.surface.control import control_of
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
@@ -87,8 +90,8 @@ def make_study(
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
     grid.source.check_channel(channel := request.channel)
-    if request.coupled and channel is not None:
-        raise ValueError("channel has no effect on an Objective, which draws its own slots")
+    if request.coupled:
+        refuse_idle("Objective", names_given(channel=channel))
     named = _named_schemes(schemes)
     if fast := any(map(in_each_slot, named.values())):
         # The Gaussian model's independent entries understate what each slot's phases gain.
@@ -97,12 +100,13 @@ def make_study(
     if fast:
         check_per_slot(problem)
     for name, scheme in named.items():
-        if isinstance(scheme, Bits) and problem.ensemble.cell is not None:
-            raise ValueError(f"the site's cell gives the elements' states; leave out {name!r}")
+        if isinstance(scheme, Controlled):
+            with _blaming(f"scheme {name!r}"):
+                scheme.problem(problem)
     with _blaming("objective"):
         columns = kernel.further_columns(grid.source, problem, named.values())
     taken = [*COLUMNS, *_RESERVED, *(axis.name for axis in grid.axes), *columns]
-    if twice := [name for name in problem.own_names if taken.count(name) > 1]:
+    if twice := [name for name in own_names(problem) if taken.count(name) > 1]:
         raise ValueError(f"the table has its own {twice[0]!r}; rename the objective's figure")
     solver = resolve_solver(solver, problem)
     covered = not request.coupled and has_coverage(grid.source, problem)
@@ -113,7 +117,7 @@ def make_study(
         request.static(), solver, bool(certify), quick, channel, columns, covered
     )
     if rule is not None:
-        problem.check_rule(check_choice("rule", rule, GOODPUT_RULES), calibrated=False)
+        check_rule(problem, check_choice("rule", rule, GOODPUT_RULES))
     rules = {
         name: rule or default_rule(BUILT_IN.get(scheme, ""), request.objective)
         for name, scheme in named.items()
@@ -133,7 +137,7 @@ def with_design(design: Design | SavedDesign, schemes: Schemes) -> dict[str, Sch
         raise ValueError(f"design must come from design_phases or load_design, got {show(design)}")
     v, shape = jax.device_get(design.v), design.phases_rad.shape[-2:]
 
-    def held(key: Array, model: Ensemble, *_: object) -> Array:
+    def held(key: Array, model: AnyModel, *_: object) -> Array:
         if shape not in (model.irs_shape, (1, model.num_elements)):
             raise ValueError(f"its phases have the shape {shape}, not {model.irs_shape}")
         return jax.tree.map(jnp.asarray, v)
@@ -178,7 +182,7 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
     """
     method, named = study.method, dict(study.schemes)
     request, solver, *_ = method
-    own_problem = callable(request.objective) or control_of(request.hardware).own
+    own_problem = callable(request.objective) or request.control.obstacle
     own_method = own_problem or CUSTOM in solver_to_json(solver).values()
     own = [n for n, s in named.items() if own_method or s not in BUILT_IN]
     own = [name for name in own if named[name] not in (per_slot, random_mean)]
@@ -191,7 +195,7 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
         if own_problem:
             with _blaming("objective"):
                 problem = study.abstract_problem(group)
-                v = problem.control.abstract_v(problem.ensemble.num_elements)
+                v = abstract_v(problem.control, problem.ensemble.num_elements)
                 patterns = jax.ShapeDtypeStruct((size, *v.shape), v.dtype)
                 found.append(trace(scoring.score_pattern, request, (), study.key, models, patterns))
         for name in (name for name in own if not isinstance(named[name], OnHost)):

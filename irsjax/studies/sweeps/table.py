@@ -135,7 +135,7 @@ class SweepTable:
         sizes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
         lines = [f"SweepTable({sizes})", *_printed(self)]
         if reason := self.settings.get("no_certificate_reason"):
-            lines.append(f"No proof applies: {reason}.")
+            lines.append(f"There is no certified upper bound: {reason}.")
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, np.ndarray]:

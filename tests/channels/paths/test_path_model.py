@@ -6,14 +6,15 @@ import jax
 import numpy as np
 import pytest
 from known import MANY_USERS
+from members import of_each
 from path_tables import FIELDS, site_with, table, whole_channel
 from scipy import stats
 
 from irsjax import ChannelData, design_phases, evaluate, sample_model, terms
+from irsjax.channels.model import FIXED_KEY, Draw
 from irsjax.channels.paths import table as plain
 from irsjax.channels.paths.checks import PathWarning
 from irsjax.channels.paths.table import Paths
-from irsjax.channels.protocol import FIXED_KEY, Draw
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
 from irsjax.files.paths.reading import read_paths
@@ -54,12 +55,14 @@ def closed_forms(model):
         means = [x.los_power(V) + user.num_antennas * x.scatter_power(V) for x in links]
         return *means, terms.g_k(user.interferers, V)
 
-    return model.map(one)
+    return of_each(model, one)
 
 
 @jax.jit
 def drawn(model):
-    return model.map(lambda one, u: one.slots(Draw(FIXED_KEY, SLOTS, user=u), V), np.arange(3))
+    return of_each(
+        model, lambda one, u: one.sampler(V)(Draw(FIXED_KEY, SLOTS, user=u)), np.arange(3)
+    )
 
 
 def test_random_phases_have_the_law_of_brute_force_draws():
@@ -79,7 +82,7 @@ def test_random_phases_have_the_law_of_brute_force_draws():
 def test_whole_matrices_are_those_behind_the_slots():
     site, draw = site_with(**DELTAS), Draw(FIXED_KEY, 4000, 7)
     model = jax.device_get(channel_model(site)).user(1)
-    both = jax.jit(lambda one: (one.channels(draw), one.slots(draw, V)))(model)
+    both = jax.jit(lambda one: (one.draw_many(draw), one.sampler(V)(draw)))(model)
     (estimate, error), slots = jax.device_get(both)
     rows = [(V.conj() @ x.cascaded + x.direct) * model.amplitude_scale for x in (estimate, error)]
     np.testing.assert_allclose(sum(rows), sum(slots), atol=1e-4 * abs(sum(slots)).max())
@@ -110,7 +113,7 @@ def test_users_in_one_slot_share_only_the_incoming_phases():
 def test_traced_phases_give_one_channel(precision):
     site = site_with(path_phases="traced")
     model = channel_model(site)
-    amplitudes = jax.jit(lambda users: users.map(lambda one: one.signal.amplitudes(V)))(model)
+    amplitudes = jax.jit(lambda users: of_each(users, lambda one: one.signal.amplitudes(V)))(model)
     expected = np.array([brute_rows(site, 0, user) for user in range(3)])
     tolerance = 1e-4 if precision == 32 else 1e-9
     np.testing.assert_allclose(amplitudes, expected, rtol=tolerance)
@@ -203,7 +206,7 @@ def test_real_traces_have_their_reference_figures(name):
     case = MANY_USERS[name]
     model = channel_model(Site(**case["site"], paths=read_paths(folder / f"{name}.csv")))
     v = np.exp(-0.1j * np.arange(model.num_elements) ** 2)
-    each = np.asarray(jax.jit(lambda m: m.map(lambda one: objective_value(one, v)))(model))
+    each = np.asarray(jax.jit(lambda m: of_each(m, lambda one: objective_value(one, v)))(model))
     found = {"fair": stats.gmean(each), "worst": each.min(), "first_user": each[0]}
     assert len(each) == case["num_users"]
     assert found == pytest.approx(case["chirp_er"], rel=1e-4)

@@ -7,6 +7,7 @@ from conditions_oracle import er_db, levels
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
+from members import of_each
 from scipy import stats
 
 import irsjax
@@ -280,8 +281,8 @@ def test_a_sample_of_mountings_has_the_bound_of_its_plain_users(float64):
     problem = make_problem(irsjax.channel_model(site, "gaussian"))
     sample = jax.jit(statistical.sample)(problem, 0)
     mountings = sample.ensemble
-    users = {"each": mountings.map(lambda one: one), "weights": mountings.probabilities()}
-    plain = sample.replace(ensemble=mountings.each.replace(**users, shared=()))
+    users = irsjax.Users(of_each(mountings, lambda one: one), mountings.probabilities())
+    plain = make_problem(users)
     nested, flat = (float(jax.jit(many.upper_bound)(each)) for each in (sample, plain))
     assert nested == pytest.approx(flat, rel=1e-6)
 

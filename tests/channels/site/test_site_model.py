@@ -6,11 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import MANY_USERS, ONE_USER
+from members import of_each
 from site_oracle import LIGHT, TEWES_DB, YARD, Oracle
 
 from irsjax import channel_model, preset, terms
 from irsjax.channels.matrices import effective
-from irsjax.channels.protocol import Draw
+from irsjax.channels.model import Draw
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import draw_links
 
@@ -28,7 +29,7 @@ def powers(model, v):
         stats = terms.statistics(one, v)
         return stats.los, one.signal.scatter_power(v), stats.interference, stats.uncertainty.error
 
-    return model.map(one)
+    return of_each(model, one)
 
 
 def expected(site, user, v=V):
@@ -170,10 +171,10 @@ def drawn(model):
 
     def one(one, user):
         draw = Draw(KEY, 20_000, 20_000, user)
-        whole = [effective(part, V) * one.amplitude_scale for part in one.channels(draw)]
-        return one.slots(draw._replace(user=None), V), one.slots(draw, V), whole
+        whole = [effective(part, V) * one.amplitude_scale for part in one.draw_many(draw)]
+        return one.sampler(V)(draw._replace(user=None)), one.sampler(V)(draw), whole
 
-    return model.map(one, np.arange(2, dtype=np.uint32))
+    return of_each(model, one, np.arange(2, dtype=np.uint32))
 
 
 @pytest.mark.parametrize("scattering", SCATTERING)

@@ -119,8 +119,8 @@ class Optax:
             # A monotone map keeps the exact objective's optimum, but would bias a mini-batch.
             return -size * (jnp.arcsinh(relative) if exact else relative)
 
-        loss, slope = jax.value_and_grad(shaped)(value)
-        (gradient,) = pullback(slope)
+        loss, by_value = jax.value_and_grad(shaped)(value)
+        (gradient,) = pullback(by_value)
         state = self._noted(
             state, lax.stop_gradient(loss), exact, getattr(objective, "changed", False)
         )
@@ -205,8 +205,8 @@ def _trial(solver: Optax) -> tuple[Array, Array, Array]:
 
     def advance(state: OptaxState, _: None) -> tuple[OptaxState, tuple[Array, Array]]:
         moved, value = solver.step(state, _sinr)
-        slope = jax.grad(lambda angles: _sinr(jnp.exp(-1j * angles)))(state.phases_rad)
-        return moved, (value, (slope * (moved.phases_rad - state.phases_rad)).sum())
+        gradient = jax.grad(lambda angles: _sinr(jnp.exp(-1j * angles)))(state.phases_rad)
+        return moved, (value, (gradient * (moved.phases_rad - state.phases_rad)).sum())
 
     steps = min(solver.iterations, _MOST_STEPS)
     state, (values, gains) = lax.scan(advance, solver.init(start), length=max(steps, 4))

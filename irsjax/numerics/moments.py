@@ -9,20 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from irsjax.channels.ensemble import Ensemble
-from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import ratio, real_dtype, safe_sqrt
 
 T = TypeVar("T")
-
-
-def count_passes(model: Ensemble, slots: int) -> int | None:
-    """The passes over a model's samples that make so many slots, or None if it has none."""
-    if model.num_samples is None:
-        return None
-    errors = (model.csi.cascaded, model.csi.direct)
-    repeats = not is_traced(errors) and not np.any(errors)
-    return 1 if repeats else -(-slots // model.num_samples)
 
 
 def mean_and_error(

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from irsjax.channels.ensemble import with_fixed_norm
 from irsjax.numerics import draws
 from irsjax.numerics.ascent import ascend, where
 from irsjax.numerics.safe import abs2, complex_dtype, phasor, product, ratio, scaled, unit
 from irsjax.solvers.coordinates import Power, sweep
 from irsjax.solvers.slots import Candidate, Slots
-from irsjax.surface.control import Control
+from irsjax.surface.elements import Elements
 
 _TOLERANCE = 3e-4  # in the mean log objective: 0.001 dB, far below the slots' sampling error
-_ALTERNATIONS = 4  # between phases and beamformer, for a start that the climb will finish
+_ALTERNATIONS = 4  # between phases and beamformer, for a start that the ascent will finish
 # Rounding leaves an element within a state or two of its best, which a few sweeps reach.
 _NEIGHBOURS, _SWEEPS = 4, 4
 # Common turns before rounding, in steps between states. The slow phases replace the first.
@@ -23,34 +24,34 @@ _TURNS = np.array([0.5, 0, 0.25, -0.25])
 
 
 def slot_phases(
-    key: Array, slots: Slots, control: Control, slow: Array | None
+    key: Array, slots: Slots, elements: Elements, slow: Array | None
 ) -> tuple[Candidate, Array | None]:
     """Each slot's best choice, and the beamformers that go with the slow phases.
 
-    The control must allow `slow`, (N,). It is one of the starts, so no slot's score is below its.
+    The elements must allow `slow`, (N,). It is one of the starts, so no slot's score is below its.
     """
-    smooth = control if control.states is None else control.relaxed
-    relaxed = slots if smooth.moduli.lossy else slots.replace(users=slots.users.with_fixed_norm())
+    smooth = elements if elements.states is None else elements.relaxed
+    relaxed = slots if smooth.moduli.lossy else slots.replace(users=with_fixed_norm(slots.users))
 
     def with_slow(starts: Array) -> Array:
         starts = starts if slow is None else starts.at[:, 0].set(slow)
         return starts.reshape(-1, starts.shape[-1])
 
     def score(angles: Array, last: Array | None) -> tuple[Array, Array | None]:
-        found = relaxed.choice(smooth.coefficients(_phasor(angles)), last)
+        found = relaxed.choice(smooth.softened(_phasor(angles)), last)
         return found.score, found.beamformers
 
-    def climb(start: Candidate) -> Candidate:
+    def maximise(start: Candidate) -> Candidate:
         angles = jnp.angle(start.v)
         angles, value, w = ascend(score, angles, start.beamformers, slots.steps, _TOLERANCE)
-        return Candidate(smooth.coefficients(phasor(angles)), w, value)
+        return Candidate(smooth.softened(phasor(angles)), w, value)
 
-    starts = jax.vmap(smooth.nearest)(with_slow(_aligned(key, relaxed)))
-    best, first = _rounds(relaxed, starts, climb, slots.rounds)
-    if control.states is None:
+    starts = smooth.nearest(with_slow(_aligned(key, relaxed)))
+    best, first = _rounds(relaxed, starts, maximise, slots.rounds)
+    if elements.states is None:
         return best, first
     # Turning all the phases together changes which states are nearest.
-    states = jnp.asarray(control.states, complex_dtype())
+    states = jnp.asarray(elements.states, complex_dtype())
     turns = np.exp(2j * np.pi / len(states) * _TURNS).astype(states.dtype)
     turned = best.v[:, None] * turns[None, :, None]
     starts = states[(turned[..., None] * states[None, None, None]).real.argmax(axis=-1)].conj()
@@ -105,13 +106,13 @@ def _swept(slots: Slots, states: Array, start: Candidate) -> Array:
     The beamformers of users served together stay as they are. The scatter and the estimation
     error are taken to follow ‖v‖², so the caller must score the result.
     """
-    leaks = slots.users.map(lambda model: model.interferers.rows()).T
+    leaks = slots.users.map_users(lambda user: user.models.interferers.rows()).T
     off_interference, off_error = (part[0] for part in slots.noise(jnp.zeros_like(start.v[:1])))
     floor = jnp.maximum(off_interference - abs2(leaks[-1]).sum(axis=0), 1)
     near = jnp.argsort(abs2(states[:, None] - states[None]), axis=1)[:, : _NEIGHBOURS + 1]
 
     def judge(levels: Array, n: Array, old: Array, new: Array, up: Array, down: Array) -> tuple:
-        return ((up - down) * slots.users.weights[None]).sum(axis=1), jnp.zeros((len(new), 0))
+        return ((up - down) * slots.weights[None]).sum(axis=1), jnp.zeros((len(new), 0))
 
     def one(rows: Array, v: Array, w: Array | None, interference: Array, error: Array) -> Array:
         c, n = v.conj(), abs2(v).sum()

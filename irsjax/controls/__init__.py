@@ -1,0 +1,1 @@
+"""What may be set on a surface, and the pattern that those settings give."""
