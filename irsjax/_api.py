@@ -68,13 +68,13 @@ from irsjax.solvers.ssca import SSCAState
 from irsjax.solvers.surrogates import SSCA
 from irsjax.studies.coverage import GridWarning
 from irsjax.studies.paper.figures import PaperFigures, paper_figures
-from irsjax.studies.placing.run import place
-from irsjax.studies.runs.design import Run, run_design
-from irsjax.studies.runs.evaluation import run_evaluation
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.place.run import place
+from irsjax.studies.run.design import Run, run_design
+from irsjax.studies.run.evaluation import run_evaluation
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.schemes import SCHEMES, EachSlot
-from irsjax.studies.sweeps.entry import sweep
-from irsjax.studies.sweeps.table import SweepTable
+from irsjax.studies.sweep.entry import sweep
+from irsjax.studies.sweep.table import SweepTable
 from irsjax.surface.cell import Cell
 from irsjax.surface.geometry import steering_vector
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude

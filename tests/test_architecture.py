@@ -42,10 +42,10 @@ LAYERS = [
 # Where a result saves or draws itself, or a study is given a file's name. None runs on import.
 UPWARD = {
     "channels.paths.table": {"files.paths.table", "files.paths.nodes", "files.paths.sionna"},
-    "studies.sweeps.table": {"files.sweeps.tables", "plots.sweep"},
-    "studies.sweeps.entry": {"files.sweeps.checkpoints"},
+    "studies.sweep.table": {"files.sweeps.tables", "plots.sweep"},
+    "studies.sweep.entry": {"files.sweeps.checkpoints"},
     "studies.paper.figures": {"files.paper", "plots.paper"},
-    "studies.runs.evaluation": {"files.designs.loading", "files.patterns.values"},
+    "studies.run.evaluation": {"files.designs.loading", "files.patterns.values"},
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

@@ -26,7 +26,7 @@ from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channels.reading import read_source
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
-from irsjax.studies.runs.design import HOLDOUT, run_design
+from irsjax.studies.run.design import HOLDOUT, run_design
 
 FLAGS = {
     **outputs.FLAGS,

@@ -36,9 +36,9 @@ from irsjax.numerics import limits
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
-from irsjax.studies.runs.channels import SAMPLE_FIELDS
-from irsjax.studies.runs.evaluation import CALIBRATION_HOLDOUT, run_evaluation
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run.channels import SAMPLE_FIELDS
+from irsjax.studies.run.evaluation import CALIBRATION_HOLDOUT, run_evaluation
+from irsjax.studies.run.saved import SavedDesign
 
 FLAGS = {
     "design": Option("The saved design. Give this or --pattern."),

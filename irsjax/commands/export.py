@@ -22,7 +22,7 @@ from irsjax.files.designs.loading import load_design
 from irsjax.files.patterns.exports import exported, one_surface, random_patterns, warn_of_pitch
 from irsjax.files.sources.scenarios import parse_shape
 from irsjax.numerics.checks import check_choice
-from irsjax.studies.runs.saved import one_entry, reshaped
+from irsjax.studies.run.saved import one_entry, reshaped
 
 COMPUTES = False
 

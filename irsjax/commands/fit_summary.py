@@ -6,7 +6,7 @@ import numpy as np
 
 from irsjax.files.logs.powers import LOSS
 from irsjax.studies.result import Result
-from irsjax.studies.runs.keys import ratio_db
+from irsjax.studies.run.keys import ratio_db
 from irsjax.studies.settings import Json
 
 # Each key of `fit`, with its label and its format.

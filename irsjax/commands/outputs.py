@@ -16,7 +16,7 @@ from irsjax.files.guard import note_output, release_input
 from irsjax.files.text import show_path
 from irsjax.plots.report import write_report
 from irsjax.studies.result import Result
-from irsjax.studies.runs.design import Run
+from irsjax.studies.run.design import Run
 
 FLAGS = {
     "json": Option("Print one JSON object in place of the summary.", SWITCH, False),

@@ -14,7 +14,7 @@ from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.quantities import parse_quantity
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
-from irsjax.studies.placing.run import COVERAGE, GROWTH, place
+from irsjax.studies.place.run import COVERAGE, GROWTH, place
 
 _UNITS = {"coverage": "probability", "max_size_m": "m"}
 FLAGS = {

@@ -9,7 +9,7 @@ from irsjax.channels.presets import SITE_PRESETS
 from irsjax.channels.site.source import Site
 from irsjax.commands.options import Option
 from irsjax.plots.report import check_report_path
-from irsjax.studies.placing import words
+from irsjax.studies.place import words
 from irsjax.studies.result import Result
 
 LEVELS = "10dB of mean SINR, -85dBm received, 2.5bit/s/Hz or 500Mbit/s."

@@ -10,7 +10,7 @@ import numpy as np
 from irsjax.channels.scenario.source import FIELDS
 from irsjax.files.quantities import UNITS, check_last_unit, parse_number, parse_quantity, split_unit
 from irsjax.numerics.checks import check_count, show
-from irsjax.studies.sweeps.grid import MAX_ROWS
+from irsjax.studies.sweep.grid import MAX_ROWS
 
 
 @dataclasses.dataclass(frozen=True)

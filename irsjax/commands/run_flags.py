@@ -8,7 +8,7 @@ from absl import flags
 from irsjax.commands import channel_flags
 from irsjax.commands.options import INTEGER, SWITCH, Option, given
 from irsjax.files.quantities import parse_quantities, parse_quantity
-from irsjax.studies.runs.scoring import CALIBRATION_FAILURES, CALIBRATION_SLOTS
+from irsjax.studies.run.scoring import CALIBRATION_FAILURES, CALIBRATION_SLOTS
 
 USER_FLAGS = {
     "combine": Option(

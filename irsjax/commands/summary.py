@@ -14,7 +14,7 @@ from irsjax.evaluation.coverage import level_words
 from irsjax.scores import Distribution
 from irsjax.solvers.plan import ALGORITHMS
 from irsjax.studies.result import Result
-from irsjax.studies.runs.keys import ratio_db
+from irsjax.studies.run.keys import ratio_db
 from irsjax.studies.settings import Json
 from irsjax.terms import GOODPUT_RULES, RULES
 

@@ -28,14 +28,14 @@ from irsjax.plots.style import FORMATS, check_figure_path
 from irsjax.plots.sweep import plot_kind
 from irsjax.studies import coverage
 from irsjax.studies.request import Request, resolve
-from irsjax.studies.runs.saved import SavedDesign
-from irsjax.studies.runs.sources import source_for, with_cell
+from irsjax.studies.run.saved import SavedDesign
+from irsjax.studies.run.sources import source_for, with_cell
 from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import key_from_seed
-from irsjax.studies.sweeps import hosts
-from irsjax.studies.sweeps.entry import sweep
-from irsjax.studies.sweeps.study import USUAL_SCHEMES
-from irsjax.studies.sweeps.table import NUMBERS
+from irsjax.studies.sweep import hosts
+from irsjax.studies.sweep.entry import sweep
+from irsjax.studies.sweep.study import USUAL_SCHEMES
+from irsjax.studies.sweep.table import NUMBERS
 
 _PLOTTED = (
     *NUMBERS,

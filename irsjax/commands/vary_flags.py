@@ -20,8 +20,8 @@ from irsjax.files.quantities import (
 )
 from irsjax.files.sources.scenarios import parse_fields, parse_shape, unit_of
 from irsjax.numerics.checks import show
-from irsjax.studies.sweeps.axes import axis_name, kind_of, targets_of
-from irsjax.studies.sweeps.grid import MAX_ROWS
+from irsjax.studies.sweep.axes import axis_name, kind_of, targets_of
+from irsjax.studies.sweep.grid import MAX_ROWS
 
 
 def parse_vary(texts: list[str], num_schemes: int = 1) -> dict[str, np.ndarray]:

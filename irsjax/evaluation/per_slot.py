@@ -32,8 +32,7 @@ from irsjax.numerics.safe import epsilon, in_precision, ratio, scaled
 from irsjax.objectives.together import sum_rate
 from irsjax.problem import Problem, folded, relaxed, thinned
 from irsjax.report import PerSlot, Report
-from irsjax.solvers.per_slot import slot_phases
-from irsjax.solvers.slots import slots_for
+from irsjax.solvers.per_slot import slot_phases, slots_for
 from irsjax.surface.groups import Group
 from irsjax.surface.phases import as_v
 

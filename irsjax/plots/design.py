@@ -33,8 +33,8 @@ from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, sa
 from irsjax.scores import Distribution
 from irsjax.solvers.design import Design
 from irsjax.solvers.driver import History
-from irsjax.studies.runs.design import Run
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run.design import Run
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.settings import Json
 
 if TYPE_CHECKING:

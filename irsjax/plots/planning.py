@@ -11,7 +11,7 @@ from irsjax.channels.site.source import Site
 from irsjax.plots.site import draw_plans, plan_bounds, user_rates
 from irsjax.plots.style import COLOURS, Style, new_figure, plain, series_style, styled
 from irsjax.scores import Distribution
-from irsjax.studies.placing.words import mount_label
+from irsjax.studies.place.words import mount_label
 from irsjax.studies.settings import Json
 from irsjax.studies.targets import UNITS, Target
 

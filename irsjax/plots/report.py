@@ -23,13 +23,13 @@ from irsjax.objectives.making import as_phases
 from irsjax.plots import planning
 from irsjax.plots.style import styled
 from irsjax.studies.coverage import has_band, with_and_without
-from irsjax.studies.placing import words
-from irsjax.studies.placing.allowances import ERRORS, allowances
-from irsjax.studies.placing.spots import size_m
+from irsjax.studies.place import words
+from irsjax.studies.place.allowances import ERRORS, allowances
+from irsjax.studies.place.spots import size_m
 from irsjax.studies.request import Request
 from irsjax.studies.result import Result
-from irsjax.studies.runs.design import Run
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run.design import Run
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.targets import UNITS, Target
 

@@ -26,9 +26,9 @@ from irsjax.plots.ticks import in_words, place, setting, step_texts
 from irsjax.studies import coverage
 from irsjax.studies.coverage import ERROR
 from irsjax.studies.settings import CUSTOM, Json
-from irsjax.studies.sweeps import hosts
-from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
-from irsjax.studies.sweeps.table import NUMBERS, SweepTable
+from irsjax.studies.sweep import hosts
+from irsjax.studies.sweep.axes import AxisName, axis_name, labels
+from irsjax.studies.sweep.table import NUMBERS, SweepTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

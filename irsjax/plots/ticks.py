@@ -9,7 +9,7 @@ import numpy as np
 
 from irsjax.plots.labels import axis_words
 from irsjax.plots.style import Style, plain
-from irsjax.studies.sweeps.axes import labels
+from irsjax.studies.sweep.axes import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

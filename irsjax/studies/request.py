@@ -22,7 +22,7 @@ from irsjax.objectives.making import make_problem
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.own import OwnObjective
 from irsjax.problem import Objective, Problem
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.settings import CUSTOM, Json, key_from_seed
 from irsjax.studies.targets import Target
 from irsjax.surface.groups import Group

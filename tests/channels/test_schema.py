@@ -11,7 +11,7 @@ from irsjax.channels.site.source import GROUPS, Site
 from irsjax.files.quantities import UNITS
 from irsjax.files.sources.scenarios import unit_of
 from irsjax.files.sources.sites import site_from_table
-from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweep.grid import Grid
 
 SCENARIO = irsjax.preset()
 STATION = {"position_m": (0, 0, 5), "power_dbm": 30, "shape": (2, 2)}

@@ -24,7 +24,7 @@ from irsjax.commands.summary import summary
 from irsjax.plots.design import array_gain_db
 from irsjax.solvers.design import solve
 from irsjax.studies.result import Result
-from irsjax.studies.runs import design as command
+from irsjax.studies.run import design as command
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,7 @@ from irsjax.files.designs.loading import as_saved, load_design
 from irsjax.files.patterns.exports import warn_of_pitch
 from irsjax.files.patterns.formats import read_pattern
 from irsjax.files.sources.sites import load_site
-from irsjax.studies.runs.saved import on_states
+from irsjax.studies.run.saved import on_states
 from irsjax.studies.settings import hardware_to_json
 from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 

@@ -11,7 +11,7 @@ from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, 
 
 import irsjax
 from irsjax.studies.request import saved_channel
-from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweep.grid import Grid
 
 KEY = np.zeros(2, np.uint32)
 SCENARIO = irsjax.load_scenario(FIXTURES / "scenario.toml")

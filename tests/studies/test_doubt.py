@@ -7,7 +7,7 @@ import pytest
 import irsjax
 from irsjax.evaluation.score import score
 from irsjax.objectives.making import make_problem
-from irsjax.studies.runs.doubt import surely_gaussian
+from irsjax.studies.run.doubt import surely_gaussian
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ from command_helpers import assert_refused
 
 import irsjax
 from irsjax.studies.request import Request
-from irsjax.studies.runs import baselines
-from irsjax.studies.runs.channels import source_channels
+from irsjax.studies.run import baselines
+from irsjax.studies.run.channels import source_channels
 
 PANEL = irsjax.Site(
     frequency_hz=3.5e9,

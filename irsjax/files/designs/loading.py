@@ -24,10 +24,10 @@ from irsjax.files.text import naming, read_table
 from irsjax.numerics.checks import check_choice, check_count, check_number, show
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.studies.result import FORMAT_VERSION, KEYS, LATER_KEYS, VERSION_2_KEYS
-from irsjax.studies.runs import keys
-from irsjax.studies.runs.channels import SAMPLE_FIELDS, plain_fields
-from irsjax.studies.runs.measured import saved_fit
-from irsjax.studies.runs.saved import SavedDesign, with_grids
+from irsjax.studies.run import keys
+from irsjax.studies.run.channels import SAMPLE_FIELDS, plain_fields
+from irsjax.studies.run.measured import saved_fit
+from irsjax.studies.run.saved import SavedDesign, with_grids
 from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
 from irsjax.surface.groups import group_name
 from irsjax.surface.hardware import Hardware

@@ -11,8 +11,8 @@ from irsjax.evaluation.transmission import Calibration, check_calibration
 from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.designs.loading import from_result
 from irsjax.solvers.design import Design
-from irsjax.studies.runs import keys
-from irsjax.studies.runs.design import Run, result_of
+from irsjax.studies.run import keys
+from irsjax.studies.run.design import Run, result_of
 from irsjax.studies.settings import Json
 
 

@@ -11,8 +11,8 @@ from irsjax.files.designs.loading import is_lossy
 from irsjax.files.patterns import formats as patterns
 from irsjax.files.patterns.values import VARIABLES
 from irsjax.numerics.checks import check_choice, check_count
-from irsjax.studies.runs.keys import GRIDS
-from irsjax.studies.runs.saved import SavedDesign, one_entry, surface_shapes, with_grids
+from irsjax.studies.run.keys import GRIDS
+from irsjax.studies.run.saved import SavedDesign, one_entry, surface_shapes, with_grids
 from irsjax.studies.settings import MAX_SEED
 from irsjax.surface.arrays import SPEED_OF_LIGHT
 from irsjax.surface.groups import Group, Tiling, group_name

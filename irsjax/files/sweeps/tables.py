@@ -17,11 +17,11 @@ from irsjax.files.containers.stored import UnreadableError, damaged
 from irsjax.files.patterns.formats import to_mat
 from irsjax.files.text import show_path
 from irsjax.numerics.checks import show
-from irsjax.studies.sweeps import hosts
-from irsjax.studies.sweeps.axes import targets_of
-from irsjax.studies.sweeps.grid import MAX_AXES, MAX_ROWS
-from irsjax.studies.sweeps.kernel import FIGURES
-from irsjax.studies.sweeps.table import (
+from irsjax.studies.sweep import hosts
+from irsjax.studies.sweep.axes import targets_of
+from irsjax.studies.sweep.grid import MAX_AXES, MAX_ROWS
+from irsjax.studies.sweep.kernel import FIGURES
+from irsjax.studies.sweep.table import (
     COLUMNS,
     FORMAT_VERSION,
     STORED,

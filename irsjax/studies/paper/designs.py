@@ -28,7 +28,7 @@ from irsjax.studies import schemes
 from irsjax.studies.paper.padding import padded
 from irsjax.studies.request import Request
 from irsjax.studies.schemes import SCHEMES, Scheme
-from irsjax.studies.sweeps import kernel
+from irsjax.studies.sweep import kernel
 
 PROPOSED = {f"proposed_{objective}": objective for objective in terms.RULES}
 OTHERS = {name: scheme for name, scheme in SCHEMES.items() if name != "proposed"}

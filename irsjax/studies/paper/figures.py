@@ -29,7 +29,7 @@ from irsjax.studies.paper.studies import (
     with_relative_errors,
 )
 from irsjax.studies.settings import Json, precision_bits, solver_to_json, strict_json
-from irsjax.studies.sweeps.kernel import GAPS
+from irsjax.studies.sweep.kernel import GAPS
 from irsjax.terms import GOODPUT_RULES
 
 if TYPE_CHECKING:

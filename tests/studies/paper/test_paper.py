@@ -137,7 +137,7 @@ def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monke
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
     few_slots = functools.partial(per_slot_report, slots=8)
-    monkeypatch.setattr("irsjax.studies.sweeps.scoring.per_slot_report", few_slots)
+    monkeypatch.setattr("irsjax.studies.sweep.scoring.per_slot_report", few_slots)
     folder = tmp_path / "new" / "figures"
     flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
     code, out, err = cli("figures", f"--out_dir={folder}", *flags)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import irsjax
 from irsjax.channels.scenario.source import FIELDS
 from irsjax.commands.vary_flags import parse_vary
-from irsjax.studies.sweeps import runner
-from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweep import runner
+from irsjax.studies.sweep.grid import Grid
 
 BASE = irsjax.preset()
 repeatable = settings(derandomize=True, deadline=None, max_examples=60)

@@ -7,7 +7,7 @@ import pytest
 
 import irsjax
 from irsjax.studies.request import Request
-from irsjax.studies.sweeps import kernel
+from irsjax.studies.sweep import kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -273,7 +273,7 @@ def test_resuming_refuses_another_seed_precision_or_function(tmp_path):
 
 def test_many_sizes_release_their_programs(monkeypatch):
     released = []
-    monkeypatch.setattr("irsjax.studies.sweeps.runner._MOST_PROGRAMS", 3)
+    monkeypatch.setattr("irsjax.studies.sweep.runner._MOST_PROGRAMS", 3)
     monkeypatch.setattr(jax, "clear_caches", lambda: released.append(True))
     run()
     assert not released

@@ -16,14 +16,14 @@ from irsjax.numerics.checks import check_number, show
 from irsjax.numerics.progress import progress_bar
 from irsjax.solvers.design import solve
 from irsjax.studies.coverage import has_coverage, with_and_without
-from irsjax.studies.placing import sizing
-from irsjax.studies.placing.search import Arrangement, search
-from irsjax.studies.placing.spots import size_m
-from irsjax.studies.placing.words import mount_label
+from irsjax.studies.place import sizing
+from irsjax.studies.place.search import Arrangement, search
+from irsjax.studies.place.spots import size_m
+from irsjax.studies.place.words import mount_label
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
-from irsjax.studies.runs import keys
-from irsjax.studies.runs.channels import source_channels
-from irsjax.studies.runs.design import Run, design_for
+from irsjax.studies.run import keys
+from irsjax.studies.run.channels import source_channels
+from irsjax.studies.run.design import Run, design_for
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.targets import Target
 from irsjax.surface.groups import Group

@@ -7,7 +7,7 @@ import pytest
 
 import irsjax
 from irsjax.commands.vary_flags import parse_vary
-from irsjax.studies.sweeps.grid import Grid
+from irsjax.studies.sweep.grid import Grid
 
 pytestmark = pytest.mark.usefixtures("float64")
 

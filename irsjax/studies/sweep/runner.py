@@ -14,8 +14,8 @@ from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_count, show
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.safe import real_dtype
-from irsjax.studies.sweeps import hosts, kernel
-from irsjax.studies.sweeps.study import Study
+from irsjax.studies.sweep import hosts, kernel
+from irsjax.studies.sweep.study import Study
 
 Devices = int | Sequence[jax.Device] | None
 

@@ -21,7 +21,7 @@ from irsjax.numerics.safe import in_precision
 from irsjax.numerics.types import Usual
 from irsjax.solvers.driver import iterate
 from irsjax.solvers.surrogates import SSCA
-from irsjax.studies.placing.spots import SpotPowers, Spots
+from irsjax.studies.place.spots import SpotPowers, Spots
 from irsjax.studies.request import Request
 from irsjax.studies.settings import Json
 

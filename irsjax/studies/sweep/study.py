@@ -27,7 +27,7 @@ from irsjax.solvers.design import Design
 from irsjax.solvers.surrogates import SSCA
 from irsjax.studies.coverage import has_coverage
 from irsjax.studies.request import Request
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.schemes import (
     BUILT_IN,
     BY_NAME,
@@ -40,10 +40,10 @@ from irsjax.studies.schemes import (
     random_mean,
 )
 from irsjax.studies.settings import CUSTOM, solver_to_json
-from irsjax.studies.sweeps import kernel, scoring
-from irsjax.studies.sweeps.choosing import OnHost, choose_phases
-from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.table import COLUMNS
+from irsjax.studies.sweep import kernel, scoring
+from irsjax.studies.sweep.choosing import OnHost, choose_phases
+from irsjax.studies.sweep.grid import Grid
+from irsjax.studies.sweep.table import COLUMNS
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]

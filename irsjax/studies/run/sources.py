@@ -9,7 +9,7 @@ from irsjax.channels.field_paths import spelled_out
 from irsjax.channels.presets import DEFAULT_PRESET, preset
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
-from irsjax.studies.runs.saved import SavedDesign, on_states, reshaped, surface_shapes
+from irsjax.studies.run.saved import SavedDesign, on_states, reshaped, surface_shapes
 from irsjax.studies.settings import Json
 
 

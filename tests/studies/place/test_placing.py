@@ -16,9 +16,9 @@ import irsjax
 from irsjax.channels.site.nodes import Mount
 from irsjax.plots.site import plan_bounds
 from irsjax.scores import Distribution
-from irsjax.studies.placing import search, sizing
-from irsjax.studies.placing.allowances import allowances
-from irsjax.studies.placing.spots import SpotPowers, Spots
+from irsjax.studies.place import search, sizing
+from irsjax.studies.place.allowances import allowances
+from irsjax.studies.place.spots import SpotPowers, Spots
 from irsjax.studies.request import Request
 from irsjax.studies.targets import Target
 

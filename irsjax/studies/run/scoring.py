@@ -31,10 +31,10 @@ from irsjax.problem import Problem
 from irsjax.scores import Scores, snr
 from irsjax.studies import coverage
 from irsjax.studies.request import Request
-from irsjax.studies.runs import keys
-from irsjax.studies.runs.baselines import aligned_baseline
-from irsjax.studies.runs.channels import Channels
-from irsjax.studies.runs.doubt import warn_of_gaussian_model
+from irsjax.studies.run import keys
+from irsjax.studies.run.baselines import aligned_baseline
+from irsjax.studies.run.channels import Channels
+from irsjax.studies.run.doubt import warn_of_gaussian_model
 from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.targets import Target
 

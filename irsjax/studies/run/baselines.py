@@ -15,7 +15,7 @@ from irsjax.evaluation.score import score
 from irsjax.numerics.chunks import WHOLE
 from irsjax.solvers.design import aligned_phases
 from irsjax.solvers.shortfall import ShortfallWarning
-from irsjax.studies.runs.channels import Channels
+from irsjax.studies.run.channels import Channels
 from irsjax.studies.settings import Json, key_from_seed
 
 # A smaller loss is within the solvers' own precision.

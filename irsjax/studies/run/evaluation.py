@@ -21,18 +21,18 @@ from irsjax.effort import PAPERS_SLOTS
 from irsjax.idle import refuse_idle
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
-from irsjax.studies.runs import keys, measured, overlap, scoring
-from irsjax.studies.runs.baselines import warn_of_loss
-from irsjax.studies.runs.channels import (
+from irsjax.studies.run import keys, measured, overlap, scoring
+from irsjax.studies.run.baselines import warn_of_loss
+from irsjax.studies.run.channels import (
     SAMPLE_FIELDS,
     Channels,
     sample_channels,
     sample_fields,
     source_channels,
 )
-from irsjax.studies.runs.design import Run
-from irsjax.studies.runs.saved import SavedDesign, reshaped
-from irsjax.studies.runs.sources import source_for, with_cell
+from irsjax.studies.run.design import Run
+from irsjax.studies.run.saved import SavedDesign, reshaped
+from irsjax.studies.run.sources import source_for, with_cell
 from irsjax.studies.settings import Json, hardware_to_json
 from irsjax.surface.groups import Group
 

@@ -26,7 +26,7 @@ from irsjax.solvers.choice import Solver, algorithm_of
 from irsjax.solvers.design import Design
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.request import Request, options_among, resolve
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.schemes import BUILT_IN, in_each_slot, proposed
 from irsjax.studies.settings import (
     CUSTOM,
@@ -36,12 +36,12 @@ from irsjax.studies.settings import (
     solver_to_json,
     strict_json,
 )
-from irsjax.studies.sweeps import hosts, runner
-from irsjax.studies.sweeps.axes import AxisName
-from irsjax.studies.sweeps.grid import Grid
-from irsjax.studies.sweeps.kernel import FIGURES, ROW, failed
-from irsjax.studies.sweeps.scoring import MET, MODULUS
-from irsjax.studies.sweeps.study import (
+from irsjax.studies.sweep import hosts, runner
+from irsjax.studies.sweep.axes import AxisName
+from irsjax.studies.sweep.grid import Grid
+from irsjax.studies.sweep.kernel import FIGURES, ROW, failed
+from irsjax.studies.sweep.scoring import MET, MODULUS
+from irsjax.studies.sweep.study import (
     USUAL_SCHEMES,
     Schemes,
     Study,
@@ -49,7 +49,7 @@ from irsjax.studies.sweeps.study import (
     trace_own_code,
     with_design,
 )
-from irsjax.studies.sweeps.table import FORMAT_VERSION, PER_SLOT_CHANNEL, SweepTable
+from irsjax.studies.sweep.table import FORMAT_VERSION, PER_SLOT_CHANNEL, SweepTable
 from irsjax.surface.groups import Group
 from irsjax.surface.phases import MOST_MODULUS
 

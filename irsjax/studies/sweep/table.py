@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from irsjax.numerics.checks import check_choice
 from irsjax.studies.coverage import ERROR
 from irsjax.studies.settings import Json
-from irsjax.studies.sweeps.axes import AxisName, axis_name, labels
-from irsjax.studies.sweeps.kernel import FIGURES, failed
-from irsjax.studies.sweeps.scoring import MET, MODULUS
+from irsjax.studies.sweep.axes import AxisName, axis_name, labels
+from irsjax.studies.sweep.kernel import FIGURES, failed
+from irsjax.studies.sweep.scoring import MET, MODULUS
 from irsjax.surface.phases import MOST_MODULUS
 
 if TYPE_CHECKING:

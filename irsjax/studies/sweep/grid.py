@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import is_traced, show
-from irsjax.studies.sweeps.axes import Axis, AxisName, labels, make_axis
+from irsjax.studies.sweep.axes import Axis, AxisName, labels, make_axis
 
 # Half of the dimensions that an array may have in NumPy 1.
 MAX_AXES = 16

@@ -15,7 +15,7 @@ from irsjax.evaluation.transmission import Calibration
 from irsjax.idle import refuse_idle
 from irsjax.numerics.checks import check_count
 from irsjax.solvers.choice import Solver
-from irsjax.studies.runs import keys
+from irsjax.studies.run import keys
 from irsjax.studies.settings import Json
 from irsjax.surface.hardware import Hardware, states_of, states_with_phases
 

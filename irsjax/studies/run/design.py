@@ -21,9 +21,9 @@ from irsjax.objectives.making import objective_value, with_codebook
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import Design, solve
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
-from irsjax.studies.runs import keys, measured, scoring
-from irsjax.studies.runs.baselines import warn_of_loss
-from irsjax.studies.runs.channels import (
+from irsjax.studies.run import keys, measured, scoring
+from irsjax.studies.run.baselines import warn_of_loss
+from irsjax.studies.run.channels import (
     Channels,
     model_channels,
     sample_channels,

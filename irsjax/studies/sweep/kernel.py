@@ -32,9 +32,9 @@ from irsjax.solvers.design import aligned_phases, certify
 from irsjax.studies import coverage, schemes
 from irsjax.studies.request import Request
 from irsjax.studies.schemes import Scheme
-from irsjax.studies.sweeps import scoring
-from irsjax.studies.sweeps.choosing import OnHost, choose_phases, settable
-from irsjax.studies.sweeps.scoring import EXCLUDED, FIGURES, MET, MODULUS, Scored
+from irsjax.studies.sweep import scoring
+from irsjax.studies.sweep.choosing import OnHost, choose_phases, settable
+from irsjax.studies.sweep.scoring import EXCLUDED, FIGURES, MET, MODULUS, Scored
 
 T = TypeVar("T")
 # A block's models, or those and their sources.

@@ -25,8 +25,8 @@ from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.solvers.design import no_certificate_reason, solve
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.studies.request import Request
-from irsjax.studies.runs import keys
-from irsjax.studies.runs.saved import SavedDesign
+from irsjax.studies.run import keys
+from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.settings import (
     Json,
     hardware_to_json,

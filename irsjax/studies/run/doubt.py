@@ -18,7 +18,7 @@ from irsjax.objectives.making import make_problem
 from irsjax.report import Report
 from irsjax.scores import Scores
 from irsjax.studies.request import Request
-from irsjax.studies.runs.channels import Channels, physical_cost
+from irsjax.studies.run.channels import Channels, physical_cost
 
 # A Gaussian figure is doubted past this share of a rate, or this difference in a success. Rates
 # below 0.1 bit/s/Hz are allowed what that one is.

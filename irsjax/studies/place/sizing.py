@@ -12,7 +12,7 @@ from irsjax.channels.site.source import Site
 from irsjax.numerics import limits
 from irsjax.numerics.types import Grid
 from irsjax.scores import Distribution
-from irsjax.studies.placing.spots import Spots, size_m
+from irsjax.studies.place.spots import Spots, size_m
 from irsjax.studies.targets import Target
 
 Shapes = tuple[Grid, ...]

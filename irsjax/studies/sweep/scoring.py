@@ -18,7 +18,7 @@ from irsjax.report import Report
 from irsjax.scores import Scores
 from irsjax.studies import schemes
 from irsjax.studies.coverage import ERROR
-from irsjax.studies.sweeps.choosing import settable
+from irsjax.studies.sweep.choosing import settable
 from irsjax.surface.arrays import namespace
 from irsjax.terms import GOODPUT_RULES
 
