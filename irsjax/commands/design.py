@@ -44,6 +44,7 @@ FLAGS = {
         "Show a progress bar on standard error. Default: for a large problem, in a terminal.",
         SWITCH,
     ),
+    "certify": solver_flags.CERTIFY,
     **solver_flags.OBJECTIVE_FLAGS,
     **solver_flags.SOLVER_FLAGS,
     **solver_flags.HARDWARE_FLAGS,
@@ -61,7 +62,7 @@ FLAGS = {
 
 _FOR_MEASUREMENTS = (
     *(*outputs.FLAGS, *solver_flags.SOLVER_FLAGS, *solver_flags.HARDWARE_FLAGS),
-    *("progress", "objective", "combine", "weights"),
+    *("progress", "certify", "objective", "combine", "weights"),
 )
 
 
@@ -92,6 +93,7 @@ def run(flag_values: flags.FlagValues) -> None:
         progress=fv.progress,
         channel=fv.channel,
         target=fv.target,
+        certify=fv.certify,
         **run_flags.run_options(fv),
         **fields,
     )

@@ -34,6 +34,7 @@ FLAGS = {
     ),
     "plot": Option(f"Draw the floor plan to this file ({', '.join(FORMATS)}). Default: none."),
     "progress": Option("Show progress bars on standard error. Default: in a terminal.", SWITCH),
+    "certify": solver_flags.CERTIFY,
     **solver_flags.OBJECTIVE_FLAGS,
     "seed": solver_flags.SOLVER_FLAGS["seed"],
     **solver_flags.HARDWARE_FLAGS,
@@ -55,7 +56,7 @@ def run(flag_values: flags.FlagValues) -> None:
     outputs.check_outputs(plan_flags.outputs(fv))
     if fv.plot is not None:
         figure_format(fv.plot)
-    options = given(fv, ("objective", "target", "group", "seed", "channel", "progress"))
+    options = given(fv, ("objective", "target", "group", "seed", "channel", "progress", "certify"))
     options |= {
         name: parse_quantity(name, x, _UNITS[name]) for name, x in given(fv, _UNITS).items()
     }

@@ -81,6 +81,9 @@ def _with_defaults(name: str, option: Option) -> Option:
     return option._replace(help=f"{option.help} Default on a scenario: {', '.join(defaults)}.")
 
 
+CERTIFY = Option(
+    "Work out the upper bound and the gap. --nocertify is quicker. Default: on.", SWITCH, True
+)
 OBJECTIVE_FLAGS = {
     "objective": Option(
         "What to maximise: er, gp1, gp2 or exact for that rule's mean SINR, or a true rate in "

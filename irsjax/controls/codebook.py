@@ -14,11 +14,10 @@ from irsjax.channels.ensemble import Ensemble, shares
 from irsjax.controls.control import IDEAL, Control
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import abs2, ratio, unit
-from irsjax.numerics.types import Key, Parameters, V
+from irsjax.numerics.types import Parameters, V
 from irsjax.surface.elements import Moduli
 
 MOST_PATTERNS = 128  # beyond which a step's conditions would leave most patterns without one
-_PLACES_EACH, _LEAST_PLACES = 8, 256  # that are drawn, for the clusters
 _ROUNDS = 12  # of k-means, which then moves few places
 
 NOT_OWN = "a codebook takes no Objective and no Control; a Control can build one"
@@ -52,8 +51,8 @@ class Entries(Control):
     def group(self) -> str | None:
         return self.wiring.group
 
-    def starts(self, key: Key, users: Ensemble, candidates: Callable[[Ensemble], Array]) -> Array:
-        return _clustered(key, self.wiring.fold(users), self.count).reshape(1, -1)
+    def starts(self, users: Ensemble, candidates: Callable[[Ensemble], Array]) -> Array:
+        return _clustered(self.wiring.fold(users), self.count).reshape(1, -1)
 
 
 def codebook_of(control: Control, users: Ensemble, count: int) -> Entries:
@@ -66,13 +65,12 @@ def codebook_of(control: Control, users: Ensemble, count: int) -> Entries:
     return Entries(control.elements, control, count)
 
 
-def _clustered(key: Key, users: Ensemble, count: int) -> Array:
+def _clustered(users: Ensemble, count: int) -> Array:
     """`count` patterns, (K, N), each focused on the middle of a cluster of places.
 
     A place's direction is read from how its own aligned phases advance along the rows and the
     columns, which every source can tell.
     """
-    users = users.sample(key, max(_PLACES_EACH * count, _LEAST_PLACES))
     beams, weights = users.map_users(lambda one: aligned(one, 3)), shares(users)
     grids = beams.reshape(-1, *users.irs_shape)
     steps = (grids[:, 1:] * grids[:, :-1].conj(), grids[..., 1:] * grids[..., :-1].conj())

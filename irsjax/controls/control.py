@@ -14,7 +14,7 @@ from jax import Array
 from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import Ensemble
 from irsjax.numerics.safe import complex_dtype
-from irsjax.numerics.types import Grid, Key, Parameters, V
+from irsjax.numerics.types import Grid, Parameters, V
 from irsjax.surface.elements import Elements, Moduli
 
 
@@ -57,7 +57,7 @@ class Control:
         """The control on surfaces of these shapes."""
         return self
 
-    def starts(self, key: Key, users: Ensemble, candidates: Callable[[Ensemble], Array]) -> Array:
+    def starts(self, users: Ensemble, candidates: Callable[[Ensemble], Array]) -> Array:
         """Rows of parameters to start from. `candidates` gives rows of good v for an ensemble."""
         return jax.vmap(self.init)(candidates(users))
 

@@ -17,7 +17,7 @@ from irsjax.channels.posterior import Posterior
 from irsjax.controls.control import Elementwise
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import complex_dtype, product, unit
-from irsjax.numerics.types import Grid, Key, Parameters, V
+from irsjax.numerics.types import Grid, Parameters, V
 from irsjax.surface.groups import Tiling
 
 
@@ -43,7 +43,7 @@ class Groups(Elementwise):
         _ = tiling.labels  # Refuses a tile that does not fit.
         return dataclasses.replace(self, tiling=tiling)
 
-    def starts(self, key: Key, users: Ensemble, candidates: Callable[[Ensemble], Array]) -> Array:
+    def starts(self, users: Ensemble, candidates: Callable[[Ensemble], Array]) -> Array:
         return candidates(self.fold(users))
 
     def fold(self, users: Ensemble) -> Ensemble:

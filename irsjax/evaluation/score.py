@@ -4,27 +4,27 @@ One program builds a round of members and others score it, so no figure compiles
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from irsjax import terms
 from irsjax.channels.codebook import Codebook, Phases
 from irsjax.channels.ensemble import SECTIONS, Ensemble, reached
 from irsjax.channels.model import COMMON_SLOTS, FIXED_KEY
 from irsjax.channels.radio import Radio
-from irsjax.channels.site.conditions import Conditions, subsample
+from irsjax.channels.site.conditions import OWN_ROUNDS, Conditions, subsample
 from irsjax.evaluation.merit import report_on
 from irsjax.evaluation.simulation import shared_by_objectives
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.chunks import at_once
-from irsjax.numerics.programs import program
+from irsjax.numerics.programs import each_round, program
 from irsjax.numerics.safe import complex_dtype, in_precision
 from irsjax.objectives.figures import mean_powers
 from irsjax.objectives.means import RULE_OF
@@ -34,8 +34,9 @@ from irsjax.scores import FIGURES, Members, Scores
 
 T = TypeVar("T")
 
-# The subkey of the members that figures are scored on. No solver's iteration has it.
-_UNSEEN = np.uint32(2**32 - 2)
+# The streams of the keys of a round's members, of the choice among them, and of their slots. No
+# solver has them.
+_UNSEEN = range(2**31, 2**31 + 3 * 2**20, 2**20)
 # A few listed users fill a section with several rounds, up to this many.
 _MOST_ROUNDS_IN_A_SECTION = 4
 # Past so many slots, leaving out a baseline's rate rules saves more than its own program costs.
@@ -90,8 +91,9 @@ def score(
         return found
 
     def one_round(index: Any) -> list[_Parts]:
-        counts = effort.round_members, effort.members_with_slots // each
-        members, few, measured, slots_key = _round(key, users, index, *counts)
+        drawing, picking, slots_key = (draws.numbered(key, stream, index) for stream in _UNSEEN)
+        members = users.sample(drawing, effort.round_members)
+        few, measured = _with_slots(picking, members, effort.members_with_slots // each)
         found = parts(members, few, slots_key, effort.round_slots)
         return [own._replace(measured=measured) for own in found]
 
@@ -100,7 +102,7 @@ def score(
         size = math.prod(users.round_shape(effort.round_members))
         each = min(max(effort.round_members // size, 1), _MOST_ROUNDS_IN_A_SECTION)
         traced = is_traced((key, problem, *patterns.values()))
-        found, sections = _rounds(one_round, SECTIONS * each, traced), SECTIONS
+        found, sections = each_round(one_round, SECTIONS * each, traced), SECTIONS
     else:
         found, sections = parts(users, users), 1
     scores = (_scores(problem, own, radio, sections) for own in found)
@@ -120,8 +122,8 @@ def scores_of(problem: Problem, report: Report, v: Phases, radio: Radio | None =
     own = _closed_forms(shared_by_objectives(problem), v)
     own = own._replace(report=report, powers={n: x for n, x in own.powers.items() if n != "er"})
     users = problem.ensemble
-    drawn = isinstance(users, Conditions) and problem.traits.per_member
-    return _scores(problem, own, radio, cast(Conditions, users).rounds if drawn else 1)
+    drawn = users.sampled and problem.traits.per_member
+    return _scores(problem, own, radio, OWN_ROUNDS if drawn else 1)
 
 
 def _suffice(powers: Collection[str], figures: Collection[str], problem: Problem) -> bool:
@@ -137,7 +139,7 @@ def _rules(
     users, objective = problem.ensemble, problem.objective
     own = "er" if callable(objective) else RULE_OF[objective]
     slots = problem.effort.report_slots * math.prod(users.model_shape)
-    small = not users.sampled and slots < _SLOTS_WORTH_A_PROGRAM
+    small = users.sampled or slots < _SLOTS_WORTH_A_PROGRAM
     shapes = {_shape(patterns[name]) for name in with_rules}
     return {
         name: terms.GOODPUT_RULES
@@ -151,17 +153,11 @@ def _shape(v: Phases) -> tuple[int, ...]:
     return jax.tree.leaves(v)[0].shape
 
 
-@program("count", "with_slots")
-def _round(
-    key: Array, users: Ensemble, index: Array, count: int, with_slots: int
-) -> tuple[Ensemble, Ensemble, Members, Array]:
-    """A round's members; those of them that get slots, and their weights; and the slots' key."""
-    key = draws.subkey(key, _UNSEEN)
-    members = in_precision(users).sample(own := draws.subkey(key, index), count)
-    few = subsample(members, draws.subkey(own, 0), with_slots)
-    slots_key = draws.subkey(draws.subkey(key, np.uint32(2**31)), index)
-    # Closed forms need only the mean powers, so the links' own fading is not kept for them.
-    return members.on("gaussian"), few, _members(few), slots_key
+@program("count")
+def _with_slots(key: Array, members: Ensemble, count: int) -> tuple[Ensemble, Members]:
+    """Those of a round's members that get slots, and their weights."""
+    few = subsample(in_precision(members), key, count)
+    return few, _members(few)
 
 
 def _members(users: Ensemble) -> Members:
@@ -184,18 +180,6 @@ def entries(users: Ensemble, codebook: Codebook) -> Array:
     """Each user's or place's best pattern."""
     users, codebook = in_precision((users, codebook))
     return users.map_users(codebook.entry, batch_size=at_once(codebook.v.size))
-
-
-def _rounds(function: Callable[[Any], T], count: int, traced: bool) -> T:
-    """`function(index)` for every round, along a new first axis.
-
-    The loop is Python's where it can be, so that its programs are small and Ctrl-C is heard.
-    """
-    numbers = np.arange(count, dtype=np.uint32)
-    if traced:
-        return lax.map(jax.checkpoint(function), numbers)
-    found = [jax.device_get(function(number)) for number in numbers]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
 def _scores(problem: Problem, parts: _Parts, radio: Radio | None, sections: int) -> Scores:

@@ -56,14 +56,11 @@ def _call(
         return function(*(fixed.get(i, x) for i, x in enumerate(jax.tree.unflatten(tree, leaves))))
 
     try:
-        types = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-        given = described([_numbered(tree), *fixed.values(), types])
+        types = tuple((x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves))
+        settings = repr(sorted(jax.config.values.items()))
+        path = _path(folder, digest, settings, function, tree, tuple(fixed.values()), types)
     except (_ForeignError, TypeError):
         return None
-    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
-    settings = (jax.default_backend(), repr(sorted(jax.config.values.items())))
-    whole = [digest, versions, settings, function.__module__, function.__qualname__, given]
-    path = folder / hashlib.sha256(json.dumps(whole).encode()).hexdigest()
     if path not in _loaded:
         _loaded[path] = _read(path) or _traced(path, flat, leaves)
     if (found := _loaded[path]) is None:
@@ -71,6 +68,22 @@ def _call(
     call, layout = found
     results = _compiled(call, tuple((options or {}).items()))(*leaves)
     return jax.tree.map(results.__getitem__, layout)
+
+
+@functools.cache
+def _path(
+    folder: Path,
+    digest: str,
+    settings: str,
+    function: Callable,
+    tree: Any,
+    fixed: tuple,
+    types: tuple,
+) -> Path:
+    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
+    names = (jax.default_backend(), function.__module__, function.__qualname__)
+    whole = [digest, versions, settings, names, described([_numbered(tree), *fixed, types])]
+    return folder / hashlib.sha256(json.dumps(whole).encode()).hexdigest()
 
 
 # Each program, and its result with numbers in place of the arrays. None where it cannot be kept.

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
 
-from irsjax.numerics.checks import show
+from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.safe import real_dtype, stored
 
 _SUBKEY_STREAM = 2**32 - 1
@@ -68,6 +68,16 @@ def subkey(key: Array, index: ArrayLike) -> Array:
     counter = jnp.asarray(index, np.uint32)
     words = threefry(key, jnp.full_like(counter, _SUBKEY_STREAM), counter)
     return lax.optimization_barrier(jnp.stack(words, axis=-1))
+
+
+def numbered(key: Array, stream: int, index: Any) -> Array:
+    """A key for each round of a loop, which for concrete arguments compiles nothing.
+
+    Threefry's streams under any two keys are independent, however alike those are.
+    """
+    xp = jnp if is_traced((key, index)) else np
+    offset = xp.asarray([stream, 0], np.uint32) + xp.asarray([1, 0], np.uint32) * index
+    return xp.asarray(key) ^ offset.astype(np.uint32)
 
 
 def _words(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:

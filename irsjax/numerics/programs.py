@@ -7,18 +7,20 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jaxlib
 import numpy as np
 
+from irsjax.numerics.checks import is_traced
 from irsjax.numerics.safe import real_dtype
 
 Result = TypeVar("Result")
 
-# Below this many numbers of input, compiling takes far longer than running.
-_SMALL = 2**20
+# Below this many numbers of input, such as a sample of conditions has, compiling takes far longer
+# than running.
+_SMALL = 2**23
 # For small inputs these compile in a third of the time, and run about as fast.
 _QUICK = {
     "xla_backend_optimization_level": 1,
@@ -79,6 +81,20 @@ def program(
         return call
 
     return decorate
+
+
+def each_round(function: Callable[[Any], Result], count: int, traced: bool) -> Result:
+    """`function(index)` for every round, along a new first axis.
+
+    Unless its inputs are `traced` the loop is Python's. Its programs are then small, other loops
+    use them too, and Ctrl-C is heard.
+    """
+    numbers = np.arange(count, dtype=np.uint32)
+    if traced or is_traced(first := function(numbers[0])):
+        return jax.lax.map(jax.checkpoint(function), numbers)
+    # Each round is fetched before the next begins, so that one round's members are in memory.
+    found = [jax.device_get(first), *(jax.device_get(function(number)) for number in numbers[1:])]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
 def _size(args: tuple) -> float:

@@ -12,10 +12,14 @@ from irsjax import terms
 from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import Ensemble, reached, shares
 from irsjax.channels.model import COMMON_SLOTS, SOLVED_AS_GAUSSIAN, Model
-from irsjax.channels.reductions import Reduction
+from irsjax.channels.reductions import Reduction, normalised
+from irsjax.channels.site.conditions import Conditions
+from irsjax.controls.control import IDEAL
 from irsjax.numerics import draws
+from irsjax.numerics.checks import is_traced
 from irsjax.numerics.chunks import CACHE, MEMORY
-from irsjax.numerics.safe import abs2, real_dtype, scaled
+from irsjax.numerics.programs import each_round, program
+from irsjax.numerics.safe import abs2, in_precision, real_dtype, scaled
 from irsjax.numerics.types import Key, PerMember, Scalar, V
 from irsjax.objectives import batches, figures, means
 from irsjax.problem import Estimator, Measuring, Problem, Sampling, Traits
@@ -23,6 +27,10 @@ from irsjax.report import Report, Trial
 
 # Quadrature holds about this many numbers for one objective, and for a whole report.
 _OBJECTIVE_ENTRIES, _REPORT_ENTRIES = 2**7, 2**14
+_SLOT_ENTRIES = 2**8  # in the rate rules of one slot
+# The conditions behind a value, which give a mean to about 0.05 dB; the fewest and the most rounds
+# of them; and the stream of their keys.
+_VALUED_MEMBERS, _ROUNDS, _VALUED = 2048, (4, 16), 2**30
 _UNKNOWN = "nothing is known of how a user's own objective depends on the phases"
 
 
@@ -63,12 +71,19 @@ class InTurn(Problem):
         return self.ensemble.reduction, shares(self.ensemble)
 
     def value(self, v: Phases) -> Scalar:
-        """Members that must be drawn are drawn once, for their values and for their weights."""
+        """Over conditions it is of samples that are always the same."""
         users = self.ensemble
-        values, heard = users.over_rounds(
-            lambda x: (self.replace(ensemble=x).values(v), reached(x))
-        )
-        return users.reduction(values, shares(users, heard))
+        if not isinstance(users, Conditions):
+            return super().value(v)
+        count, plain = self.effort.round_members, self.replace(control=IDEAL)
+
+        def of_sample(index: Array) -> tuple[PerMember, PerMember]:
+            members = users.sample(draws.numbered(users.key, _VALUED, index), count)
+            return _weighted_values(plain.replace(ensemble=members), v)
+
+        rounds = int(np.clip(_VALUED_MEMBERS // math.prod(users.round_shape(count)), *_ROUNDS))
+        values, weights = each_round(of_sample, rounds, is_traced((users, v)))
+        return users.reduction(values.ravel(), normalised(weights.ravel()))
 
     def outcomes(self, key: Key, v: Phases, how: Measuring) -> Report:
         users = self.ensemble
@@ -91,9 +106,9 @@ class InTurn(Problem):
             return self._with_own(figures.by_slots(own, model, v, nominal, how), model, v)
 
         numbers = np.arange(count, dtype=np.uint32).reshape(users.user_shape)
-        # Each user's chunk of slots fills the cache. Those who draw their own variates share no
-        # work, and are quickest one by one.
-        entries = MEMORY if own_variates else CACHE
+        # Where the users share their variates, each one's chunk of slots fills the cache.
+        entries = _SLOT_ENTRIES * how.chunk + 4 * users.num_elements * users.num_antennas
+        entries = entries if own_variates and how.quick else MEMORY if own_variates else CACHE
         report = self._of_band(users.map(part, v, how.nominal, numbers, entries=entries))
         pooled = (
             count * jnp.asarray(how.slots, real_dtype()) if users.user_shape and apart else None
@@ -113,6 +128,13 @@ class InTurn(Problem):
         if self.ensemble.axes.subbands is None:
             return jax.tree.map(lambda x: x[..., 0], parts)
         return figures.of_band(parts, callable(self.objective))
+
+
+@program()
+def _weighted_values(problem: InTurn, v: Phases) -> tuple[PerMember, PerMember]:
+    problem, v = in_precision((problem, v))
+    users = problem.ensemble
+    return problem.values(v), users.probabilities() * reached(users)
 
 
 def send(

@@ -15,7 +15,7 @@ from irsjax.channels.source import Source, as_ensemble
 from irsjax.channels.users import COMBINES, SERVES, Weights, as_weights, check_tail_share
 from irsjax.controls.choice import AnyHardware, control_on
 from irsjax.controls.codebook import NOT_OWN, codebook_of
-from irsjax.controls.control import abstract_v
+from irsjax.controls.control import IDEAL, abstract_v
 from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, name_of
@@ -103,6 +103,14 @@ def _coupled(given: AnyModel | Source, objective: OwnObjective, hardware: AnyHar
 
 def stated(problem: Problem, v: Phases) -> Report:
     """What a design states of v: its `value`, unless that holds penalties or slots it has seen."""
+    if problem.ensemble.sampled and problem.traits.per_member:  # It has programs of its own.
+        return Report(jnp.asarray(problem.value(v)))
+    return _stated(problem.replace(control=IDEAL), v)
+
+
+@program()
+def _stated(problem: Problem, v: Phases) -> Report:
+    problem = in_precision(problem)
     if problem.source is None:
         return Report(problem.value(v))
     return problem.outcomes(FIXED_KEY, v, Measuring())
@@ -152,12 +160,7 @@ def objective_value(
             With serve="together" it is the mean of Σ weight·rate, in bit/s/Hz.
     """
     problem = make_problem(model, objective, None, combine, serve, weights, tail_share)
-    return _value(problem, as_phases(problem, v))
-
-
-@program()
-def _value(problem: Problem, v: Array) -> Array:
-    return stated(in_precision(problem), v).objective_value
+    return stated(problem, as_phases(problem, v)).objective_value
 
 
 def sampled_objective(

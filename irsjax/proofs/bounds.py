@@ -12,7 +12,9 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.model import SOLVED_AS_GAUSSIAN, Model
 from irsjax.controls.control import IDEAL, Control
-from irsjax.numerics.safe import epsilon
+from irsjax.numerics.checks import is_traced
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import epsilon, in_precision
 from irsjax.problem import Problem, folded
 from irsjax.proofs import cuts, many, states, statistical
 from irsjax.proofs.forms import MOST_ROWS, count_rows, is_white, stays_thin
@@ -147,10 +149,16 @@ def widened(bound: Array, control: Control) -> Array:
 
 def prove(problem: Problem, rounds: int = ROUNDS) -> Proof:
     """The bound for a problem without an `obstacle`. It carries no gradient."""
-    problem = folded(lax.stop_gradient(problem))
-    control = problem.control
+    problem = lax.stop_gradient(problem) if is_traced(problem) else problem
     if problem.ensemble.sampled:
         return Proof(statistical.upper_bound(problem), None)
+    return _of_listed(problem, rounds)
+
+
+@program("rounds")
+def _of_listed(problem: Problem, rounds: int) -> Proof:
+    problem = folded(in_precision(problem))
+    control = problem.control
     if (model := problem.ensemble.sole) is None:
         return Proof(widened(many.upper_bound(problem), control), None)
     relaxation = dual(model, str(problem.objective), control)

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from irsjax.channels.alignment import aligned
-from irsjax.channels.codebook import as_grids
-from irsjax.channels.ensemble import AnyModel
+from irsjax.channels.codebook import Phases, as_grids
+from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.source import Source, as_ensemble
 from irsjax.channels.users import Weights
 from irsjax.controls.choice import AnyHardware, control_of
+from irsjax.controls.control import Control
 from irsjax.controls.own import OwnParameters
 from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics import draws
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.gradients import without_gradient
 from irsjax.numerics.programs import program
-from irsjax.numerics.progress import progress_bar
+from irsjax.numerics.progress import progress_bar, working
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import in_precision, ratio
 from irsjax.objectives.making import make_problem, stated, warn_of_turns, with_codebook
@@ -29,10 +30,11 @@ from irsjax.objectives.means import check_objective
 from irsjax.objectives.own import Coupled
 from irsjax.problem import Objective, Problem, folded
 from irsjax.proofs import bounds
+from irsjax.report import Report
 from irsjax.solvers import certified, discrete
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver, algorithm_of, resolve_solver
-from irsjax.solvers.driver import History, iterate, iterate_with_progress
+from irsjax.solvers.driver import History, iterate
 from irsjax.solvers.plan import plan
 from irsjax.solvers.shortfall import ShortfallWarning, warn_of_shortfall
 from irsjax.solvers.surrogates import SSCA
@@ -95,6 +97,13 @@ class Design(Record):
 
 
 _Proved = TypeVar("_Proved", Design, Certificate)
+
+
+def shows_progress(progress: bool | None, users: Ensemble) -> bool | None:
+    """The caller's wish, where None, for a terminal or a notebook, is kept only for long work."""
+    entries = math.prod((*users.user_shape, users.num_elements, users.num_antennas))
+    short = entries * (users.num_samples or 1) < LONG_WORK
+    return False if progress is None and short else progress
 
 
 def no_certificate_reason(
@@ -191,13 +200,12 @@ def solve(
         )
     obstacle = bounds.obstacle(problem) if certify else None
     certify = certify and obstacle is None
-    entries = math.prod((*model.user_shape, model.num_elements, model.num_antennas))
-    wanted = progress or (progress is None and entries * (model.num_samples or 1) >= LONG_WORK)
-    found = None
-    if wanted and not isinstance(solver, Certified) and not is_traced((key, model, initial)):
-        with progress_bar(progress, solver.iterations, "iterations") as advance:
-            found = iterate_with_progress(key, problem, solver, initial, advance)
-    design = _design(key, problem, initial, found, solver, certify)
+    inputs = (draws.key_words(key), problem, initial, solver, certify)
+    shown = shows_progress(progress, model)
+    if is_traced(inputs[:3]) or (shown is False and not model.sampled):
+        design = _design_at_once(*inputs)
+    else:
+        design = _design(*inputs, progress=shown)
     design = _unmoved(design, problem).replace(no_certificate_reason=obstacle)
     warn_of_shortfall(design, solver, model.user_shape > (1,))
     if not is_traced(met := design.constraints_met) and met is not None and not met:
@@ -218,32 +226,70 @@ def _unmoved(result: _Proved, inputs: object) -> _Proved:
     return result.replace(**{n: without_gradient(n, getattr(result, n), inputs) for n in names})
 
 
-@program("solver", "certify")
 def _design(
     key: Array,
     problem: Problem,
     initial: Array | None,
-    found: tuple[Array, History | None] | None,
     solver: Solver,
     certify: bool,
+    progress: bool | None = False,
 ) -> Design:
-    key, problem = draws.key_words(key), in_precision(problem)
-    control, elements = problem.control, problem.control.elements
-    history = ideal_value = proof = None
+    """The stages of a design, each of which is a program."""
+    ideal = proof = history = None
+    real = problem.control.elements.grid is not None
     if isinstance(solver, Certified):
-        parameters, bound = certified.solve(folded(problem), solver)
+        parameters, bound = _certified(problem, solver)
     else:
-        parameters, history = found or iterate(key, problem, solver, initial)
-    if elements.grid is not None:
-        ideal_value = stated(problem, control.build(parameters)).objective_value
-        parameters = discrete.realise(key, problem, parameters)
-    outcome = stated(problem, v := control.build(parameters))
-    value, grids = outcome.objective_value, as_grids(v, problem.ensemble.irs_shape)
-    if certify and isinstance(solver, Certified) and elements.grid is None:
-        proof = bounds.Proof(bound, jax.lax.stop_gradient(value))
+        with progress_bar(progress, solver.iterations, "iterations", doing="designing") as advance:
+            told = None if progress is False else advance
+            parameters, history = iterate(key, problem, solver, initial, told)
+    if real:
+        with working(progress, "fitting the phases to the hardware"):
+            ideal = stated(problem, _built(problem.control, parameters)).objective_value
+            parameters = discrete.realise(key, problem, parameters)
+    outcome = stated(problem, _built(problem.control, parameters))
+    if certify and isinstance(solver, Certified) and not real:
+        proof = bounds.Proof(bound, jax.lax.stop_gradient(outcome.objective_value))
     elif certify:
-        proof = bounds.prove(problem)
-    none, traits = dict.fromkeys(("objective_upper_bound", "optimality_gap")), problem.traits
+        with working(progress, "bounding the objective"):
+            proof = jax.block_until_ready(bounds.prove(problem))
+    return _assembled(problem, solver, parameters, outcome, ideal, history, proof)
+
+
+# A short design has the least overhead as one program.
+@program("solver", "certify")
+def _design_at_once(
+    key: Array, problem: Problem, initial: Array | None, solver: Solver, certify: bool
+) -> Design:
+    return _design(key, problem, initial, solver, certify)
+
+
+@program("solver")
+def _certified(problem: Problem, solver: Certified) -> tuple[Array, Array]:
+    return certified.solve(folded(in_precision(problem)), solver)
+
+
+@program("control")
+def _built(control: Control, parameters: Array) -> Phases:
+    return control.build(parameters)
+
+
+@program("solver")
+def _assembled(
+    problem: Problem,
+    solver: Solver,
+    parameters: Array,
+    outcome: Report,
+    ideal: Array | None,
+    history: History | None,
+    proof: bounds.Proof | None,
+) -> Design:
+    control, elements, traits = problem.control, problem.control.elements, problem.traits
+    grids = as_grids(v := control.build(parameters), problem.ensemble.irs_shape)
+    value, none = (
+        outcome.objective_value,
+        dict.fromkeys(("objective_upper_bound", "optimality_gap")),
+    )
     return Design(
         v=cast(Array, v),
         phases_rad=to_phases(grids),
@@ -253,7 +299,7 @@ def _design(
         constraints_met=outcome.constraints_met,
         history=history,
         state_indices=elements.indices(grids),
-        ideal_objective_value=ideal_value,
+        ideal_objective_value=ideal,
         objective=problem.objective,
         solver=solver,
         algorithm=algorithm_of(solver, problem),
@@ -296,17 +342,16 @@ def certify(
     excluded = not is_traced(v) and problem.control.excludes(v)
     if excluded or bounds.obstacle(problem):
         return None
-    certificate = _unmoved(_certify(problem, v), (problem, v))
+    found = (bounds.prove(problem), stated(problem, v).objective_value)
+    certificate = _unmoved(_certify(problem, v, *found), (problem, v))
     warn_of_shortfall(certificate, None, model.user_shape > (1,))
     return certificate
 
 
 @program()
-def _certify(problem: Problem, v: Array) -> Certificate:
-    problem = in_precision(problem)
-    proof = bounds.prove(problem)
+def _certify(problem: Problem, v: Array, proof: bounds.Proof, value: Array) -> Certificate:
     proof = proof._replace(bound=jnp.where(problem.control.excludes(v), jnp.nan, proof.bound))
-    return _certificate(problem, proof, problem.value(v))
+    return _certificate(problem, proof, value)
 
 
 def aligned_phases(model: AnyModel | Source) -> Array:

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from irsjax.controls.control import with_elements
 from irsjax.numerics import draws
+from irsjax.numerics.checks import is_traced
 from irsjax.numerics.chunks import at_once
-from irsjax.numerics.safe import complex_dtype, unit
+from irsjax.numerics.programs import program
+from irsjax.numerics.safe import complex_dtype, in_precision, unit
 from irsjax.numerics.types import Parameters
 from irsjax.problem import Problem, thinned
 from irsjax.solvers.choice import resolve_solver
@@ -19,7 +21,7 @@ from irsjax.solvers.optax import Optax
 from irsjax.solvers.proxy import Proxy
 from irsjax.solvers.state_search import MOST_STARTS, Budget, search, search_slots
 from irsjax.solvers.surrogates import SSCA
-from irsjax.surface.elements import Annealed
+from irsjax.surface.elements import Annealed, Elements
 
 _MOST_ENUMERATED = 4096  # patterns, up to which trying all costs no more than a search
 _FINALISTS = 3  # that are scored again on all the slots, where the search saw only some
@@ -31,9 +33,15 @@ def realise(key: Array, problem: Problem, relaxed: Parameters) -> Parameters:
 
     The objective sees the elements' true ‖v‖², so their loss counts in the scatter and the error.
     """
-    problem, relaxed = lax.stop_gradient((problem, relaxed))
-    if problem.ensemble.sampled or problem.control.obstacle:
-        return _annealed(key, problem, relaxed)
+    if is_traced((problem, relaxed)):
+        problem, relaxed = lax.stop_gradient((problem, relaxed))
+    annealed = problem.ensemble.sampled or problem.control.obstacle
+    return (_annealed if annealed else _searched)(key, problem, relaxed)
+
+
+@program()
+def _searched(key: Array, problem: Problem, relaxed: Parameters) -> Parameters:
+    problem = in_precision(problem)
     grid = jnp.asarray(problem.control.elements.grid, complex_dtype())
     found = grid[_best_states(key, problem, grid, relaxed)].conj()
     return _refine(problem, found) if problem.control.states is None else found
@@ -45,7 +53,12 @@ def _annealed(key: Array, problem: Problem, relaxed: Parameters) -> Parameters:
     soft = problem.replace(control=with_elements(problem.control, Annealed(elements.hardware)))
     solver = resolve_solver(SSCA(), soft)
     assert isinstance(solver, SSCA)
-    return elements.nearest(iterate(draws.subkey(key, 1), soft, solver, relaxed)[0])
+    return _nearest(elements, iterate(draws.numbered(key, 1, 0), soft, solver, relaxed)[0])
+
+
+@program("elements")
+def _nearest(elements: Elements, parameters: Parameters) -> Parameters:
+    return elements.nearest(parameters)
 
 
 def _best_states(key: Array, problem: Problem, states: Array, relaxed: Parameters) -> Array:

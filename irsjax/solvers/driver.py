@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels import alignment, ensemble
+from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.model import FIXED_KEY
 from irsjax.channels.reductions import signed_log
 from irsjax.numerics import draws
@@ -46,48 +47,45 @@ class History(Record):
 
 
 def iterate(
-    key: Array, problem: Problem, solver: SSCA | Optax, initial: Array | None
-) -> tuple[Array, History | None]:
-    """Run the solver under one `lax.scan`, and return its best run's parameters: unit phasors.
-
-    It starts from the `initial` ones, or else from the control's own.
-    """
-    runs = plan(problem, solver)
-    first, states = _begin(runs, key, initial)
-    states, history = _advance(runs, key, states, 0, solver.iterations)
-    return _finish(runs, first, states, history)
-
-
-def iterate_with_progress(
     key: Array,
     problem: Problem,
     solver: SSCA | Optax,
     initial: Array | None,
-    progress: Callable[[int], object],
+    progress: Callable[[int], object] | None = None,
 ) -> tuple[Array, History | None]:
-    """`iterate` in compiled chunks, with `progress(iterations)` after each.
+    """Run the solver under one `lax.scan`, and return its best run's parameters: unit phasors.
 
-    It waits for each chunk, so it is not for use under jit or vmap.
+    It starts from the `initial` ones, or else from the control's own. With `progress`, the scan is
+    run in chunks and that is told of each one's iterations, which is not for use under jit.
     """
-    key, total = draws.key_words(key), solver.iterations
+    total, users = solver.iterations, problem.ensemble
+    # Where members are drawn, starts and ends are compared on one sample of them.
+    members = users.sample(FIXED_KEY, problem.effort.round_members) if users.sampled else None
+    first, states = _stage(_begin, solver, (), problem, (key, initial, members))
     # Chunks of one length share one program.
-    length = next(n for n in range(max(total // _LEAST_CHUNKS, 1), 0, -1) if total % n == 0)
-    problem, parts = jax.device_put(problem), []
-    first, states = _compiled(_begin, solver, (), problem, (key, initial))
+    most = max(total // _LEAST_CHUNKS, 1) if progress else total
+    length, parts = next(n for n in range(most, 0, -1) if total % n == 0), []
     for done in range(0, total, length):
-        states, part = _compiled(_advance, solver, (length,), problem, (key, states, done))
+        states, part = _stage(_advance, solver, (length,), problem, (key, states, done))
         parts.append(part)
-        jax.block_until_ready(states)
-        progress(length)
-    history = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), *parts)
-    return _compiled(_finish, solver, (), problem, (first, states, history))
+        if progress:
+            jax.block_until_ready(states)
+            progress(length)
+    return _stage(_finish, solver, (), problem, (first, states, parts, members))
 
 
 @program("part", "solver", "sizes")
-def _compiled(
+def _stage(
     part: Callable, solver: SSCA | Optax, sizes: tuple[int, ...], problem: Problem, args: tuple
 ) -> tuple:
     return part(plan(in_precision(problem), solver), *args, *sizes)
+
+
+def _on(runs: Plan, members: Ensemble | None) -> Plan:
+    """The plan on these members, if any were drawn."""
+    return (
+        runs if members is None else runs._replace(problem=runs.problem.replace(ensemble=members))
+    )
 
 
 def _each(runs: Plan, function: Callable, states: Any) -> Any:
@@ -97,17 +95,20 @@ def _each(runs: Plan, function: Callable, states: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], states)))
 
 
-def _begin(runs: Plan, key: Array, initial: Array | None) -> tuple[list[Array], tuple]:
+def _begin(
+    runs: Plan, key: Array, initial: Array | None, members: Ensemble | None
+) -> tuple[list[Array], tuple]:
     """The start and its objective, and each run's first state.
 
     The first run has a little noise, the second has much, and the rest are uniform.
     """
+    runs = _on(runs, members)
     problem, solver = runs.problem, runs.solver
     count = runs.starts if initial is None else solver.starts or 1
     if initial is None and _refines_er(runs):
         easier = SSCA(solver.iterations, starts=solver.starts)
         initial, count = iterate(key, problem.replace(objective="er"), easier, None)[0], 1
-    found = _starts(runs, key) if initial is None else unit(initial)[None]
+    found = _starts(runs) if initial is None else unit(initial)[None]
     values = _values(runs, found)
     v = found[values.argmax() if len(found) > 1 else 0]
     least = 0 if initial is not None else _SLIGHT_RAD if runs.adaptive else _SOME_RAD
@@ -121,16 +122,15 @@ def _begin(runs: Plan, key: Array, initial: Array | None) -> tuple[list[Array], 
     )
 
 
-def _starts(runs: Plan, key: Array) -> Array:
+def _starts(runs: Plan) -> Array:
     """Rows of parameters, of which the best is the start."""
     problem = runs.problem
 
-    def candidates(users: ensemble.Ensemble) -> Array:
-        users = users.sample(jnp.asarray(FIXED_KEY), runs.members or 0)
+    def candidates(users: Ensemble) -> Array:
         return start.candidates(users, problem.objective, runs.adaptive)
 
     users = ensemble.thinned(problem.ensemble, alignment.MOST_SAMPLES)
-    return unit(problem.control.starts(key, users, candidates))
+    return unit(problem.control.starts(users, candidates))
 
 
 def _refines_er(runs: Plan) -> bool:
@@ -168,8 +168,9 @@ def _advance(
 
 
 def _finish(
-    runs: Plan, first: list[Array], states: Any, history: History | None
+    runs: Plan, first: list[Array], states: Any, parts: list, members: Ensemble | None
 ) -> tuple[Array, History | None]:
+    runs, history = _on(runs, members), jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *parts)
     (start, least), found = first, _each(runs, runs.solver.result, states)
     values = _reduced(runs, states.c0) if runs.tracks_value else _values(runs, found)
     best = values.argmax() if len(found) > 1 else 0
@@ -215,8 +216,7 @@ def _drawn_goals(runs: Plan) -> GoalOf:
     """The same where each iteration has a key, and draws its own members from it."""
 
     def goal(t: Array, key: Array) -> Goal:
-        members = runs.problem.ensemble.sample(key, runs.members or 0)
-        fixed = runs._replace(problem=runs.problem.replace(ensemble=members))
+        fixed = _on(runs, runs.problem.ensemble.sample(key, runs.members or 0))
         sampling = Sampling(1, runs.batch_size, runs.solver.sampler, True)
         slots = with_fixed_norm(fixed.problem).estimator(draws.subkey(key, 1), sampling)
         whole = _goals(fixed, slots)(t, jax.tree.map(lambda x: x[0], slots.draws))

@@ -44,6 +44,7 @@ class Request:
     channel: str | None = None  # None is the source's own
     seed: int = 0
     codebook: int | None = None
+    certify: bool = True
     per_slot: bool = False
     samples: int | None = None  # the slots to simulate
     calibrate: bool = False

@@ -114,7 +114,9 @@ def test_clamped_users_are_lifted_and_a_hopeless_one_does_no_harm():
 def test_chunks_give_the_same_design():
     model, seen = users([0, 0.7, 1.5, 2.5]), []
     solver = SSCA(100)
-    v, history = driver.iterate_with_progress(KEY, make_problem(model), solver, None, seen.append)
+    v, history = driver.iterate(
+        jax.random.key_data(KEY), make_problem(model), solver, None, seen.append
+    )
     assert seen == [10] * 10
     assert history is None
     expected = value(model)

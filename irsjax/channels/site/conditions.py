@@ -28,7 +28,7 @@ from irsjax.numerics import draws
 from irsjax.numerics.checks import check_index
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import static
-from irsjax.numerics.safe import real_dtype
+from irsjax.numerics.safe import in_precision, real_dtype
 from irsjax.numerics.types import Key, PerMember
 
 if TYPE_CHECKING:
@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 MOST_MOUNTINGS = 32  # in one round
 # Where each place costs its slots too, more mountings are worth having.
 _PLACES_WITH_SLOTS = 4
+# The rounds of its own members, and the most in each: 1,024 give a mean rate to about 1%.
+OWN_ROUNDS, _IN_AN_OWN_ROUND = 16, 64
 
 
 class Conditions(Ensemble, kw_only=True):
@@ -45,18 +47,15 @@ class Conditions(Ensemble, kw_only=True):
     It holds only those of the site as it is stated: of one user, which tells the kind and the sizes
     of them all, or of all the users if they are served together. Solvers and scores `sample` it.
 
-    The own members of users in turn are `rounds` samples, which are drawn again for each use. By
-    default they are 1,024, and give a mean rate to about 1%. Its `weights` are those of the listed
-    users, and None for an area's every place.
+    A figure of each member, such as `evaluate` gives for users in turn, is of samples from its
+    `key` that are drawn again for each use. Its `weights` are those of the listed users, and None
+    for an area's every place.
     """
 
     site: "Site"
     outage: Array
     key: Key
     physical: bool | None = static(default=None)  # as for `Site.build`
-    rounds: int = static(default=16)
-    count: int = static(default=64)  # the most in each
-    places: int = static(default=_PLACES_WITH_SLOTS)
     changes: tuple[tuple, ...] = static(default=())  # the arguments of each `changed`, in order
 
     sampled = True
@@ -79,34 +78,11 @@ class Conditions(Ensemble, kw_only=True):
 
     def sample(self, key: Key, count: int, places: int = PLACES_EACH) -> Ensemble:
         """Each member has the site's law, and together they spread evenly."""
-        mountings, places = self.round_shape(count, places)
-        u = spread(key, 0, mountings * places, 3).reshape(places, mountings, 3).swapaxes(0, 1)
-        if self.weights is not None and places == len(self.weights):
-            u = jnp.broadcast_to(jnp.arange(places), u.shape[:2])
-        elif self.weights is not None:
-            u = _picked(self.weights, u[..., 0])
-
-        def users(places: Array, number: Array) -> Ensemble:
-            site = mounted(self.site, places, key, (number, mountings))
-            found = self._with_changes(ensemble_of(site.build(self.outage, self.physical)))
-            return with_users_axis(found).replace(weights=None)
-
-        found = jax.vmap(users)(u, jnp.arange(mountings))
+        (mountings, places), recipe = self.round_shape(count, places), (self.physical, self.changes)
+        found = _sample(key, self.site, self.outage, self.weights, mountings, places, *recipe)
         return found.replace(
-            axes=found.axes._replace(mountings=mountings),
-            weights=self._weights(places),
-            **{name: vars(self)[name] for name in ("combine", "serve", "tail_share")},
+            **{name: vars(self)[name] for name in ("combine", "serve", "tail_share")}
         )
-
-    def _with_changes(self, users: Ensemble) -> Ensemble:
-        for change in self.changes:
-            users = users.changed(*change)
-        return users
-
-    def _weights(self, places: int) -> Array:
-        """Those of a mounting's places. Users that are drawn by their weights then count alike."""
-        everyone = self.weights is not None and places == len(self.weights)
-        return jnp.asarray(self.weights) if everyone else jnp.ones(places, real_dtype())
 
     @property
     def _in_turn(self) -> bool:
@@ -114,10 +90,11 @@ class Conditions(Ensemble, kw_only=True):
 
     @property
     def _own_shape(self) -> tuple[int, int, int]:
-        return self.rounds, *self.round_shape(self.count, self.places)
+        return OWN_ROUNDS, *self.round_shape(_IN_AN_OWN_ROUND, _PLACES_WITH_SLOTS)
 
     def _round(self, index: Array | int) -> Ensemble:
-        return self.sample(draws.subkey(jnp.asarray(self.key), index), self.count, self.places)
+        key = draws.subkey(jnp.asarray(self.key), index)
+        return self.sample(key, _IN_AN_OWN_ROUND, _PLACES_WITH_SLOTS)
 
     @property
     def user_shape(self) -> tuple[int, ...]:
@@ -127,22 +104,22 @@ class Conditions(Ensemble, kw_only=True):
         if not self._in_turn:
             return super().probabilities()
         rounds, mountings, places = self._own_shape
-        return jnp.tile(self._weights(places), rounds * mountings)
+        return jnp.tile(_weights(self.weights, places), rounds * mountings)
 
     def over_rounds(self, function: Callable[..., T], *each: Any) -> T:
         if not self._in_turn:
             return function(stored_part(self), *each)
-        shape = (self.rounds, self.user_shape[0] // self.rounds)
+        shape = (OWN_ROUNDS, self.user_shape[0] // OWN_ROUNDS)
         each = jax.tree.map(lambda x: jnp.reshape(x, (*shape, *x.shape[1:])), each)
         body = jax.checkpoint(lambda own: function(self._round(own[0]), *own[1]))
-        found = lax.map(body, (jnp.arange(self.rounds), each))
+        found = lax.map(body, (jnp.arange(OWN_ROUNDS), each))
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), found)
 
     def user(self, index: Any) -> Any:
         if not self._in_turn:
             return stored_part(self).user(index)
         check_index("user", index, count := self.user_shape[0])
-        number, member = divmod(index % count, count // self.rounds)
+        number, member = divmod(index % count, count // OWN_ROUNDS)
         return self._round(number).user(member)
 
     def changed(self, function: Callable[..., Model], *options: Hashable) -> Self:
@@ -161,8 +138,48 @@ class Conditions(Ensemble, kw_only=True):
         if found.weights is None:
             raise ValueError("serve='together' needs to know its users; list them, or give points")
         stated = _stated(self.site, self.outage, self.physical, len(found.weights))
-        stated = self._with_changes(with_users_axis(stated))
+        stated = _with_changes(with_users_axis(stated), self.changes)
         return found.replace(**{x: vars(stated)[x] for x in ("models", "axes", "drift", "shared")})
+
+
+@program("mountings", "places", "physical", "changes")
+def _sample(
+    key: Key,
+    site: "Site",
+    outage: Array,
+    weights: Array | None,
+    mountings: int,
+    places: int,
+    physical: bool | None,
+    changes: tuple[tuple, ...],
+) -> Ensemble:
+    """The one program that holds a site's geometry, but for a solver's own loop."""
+    site, outage, weights = in_precision((site, outage, weights))
+    u = spread(key, 0, mountings * places, 3).reshape(places, mountings, 3).swapaxes(0, 1)
+    if weights is not None and places == len(weights):
+        u = jnp.broadcast_to(jnp.arange(places), u.shape[:2])
+    elif weights is not None:
+        u = _picked(weights, u[..., 0])
+
+    def users(places: Array, number: Array) -> Ensemble:
+        found = ensemble_of(mounted(site, places, key, (number, mountings)).build(outage, physical))
+        return with_users_axis(_with_changes(found, changes)).replace(weights=None)
+
+    found = jax.vmap(users)(u, jnp.arange(mountings))
+    axes = found.axes._replace(mountings=mountings)
+    return found.replace(axes=axes, weights=_weights(weights, places))
+
+
+def _with_changes(users: Ensemble, changes: tuple[tuple, ...]) -> Ensemble:
+    for change in changes:
+        users = users.changed(*change)
+    return users
+
+
+def _weights(listed: Array | None, places: int) -> Array:
+    """Those of a mounting's places. Users that are drawn by their weights then count alike."""
+    everyone = listed is not None and places == len(listed)
+    return jnp.asarray(listed) if everyone else jnp.ones(places, real_dtype())
 
 
 @program("physical", "count")

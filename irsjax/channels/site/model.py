@@ -68,12 +68,14 @@ def _kernels(layout: Layout, h: Wave, antennas: Array, correlation: Array | None
     return scaled(jnp.stack([scaled(mean + spread, not_b * correlation), b * spread]), 1 / antennas)
 
 
-def _link(
-    layout: Layout, station: Stations, incoming: Hop, direct: Hop, correlation: Array | None
-) -> Link:
+def _waves(layout: Layout, station: Stations, incoming: Hop, direct: Hop) -> tuple[Wave, Wave]:
+    """One BS's lines of sight to the elements, and to one user."""
+    return incoming_wave(layout, station, incoming), direct_wave(layout, station, direct)
+
+
+def _link(layout: Layout, station: Stations, h: Wave, row: Wave, correlation: Array | None) -> Link:
     """One BS's link to one user, averaged over its antennas, without the user's side g."""
     (a, b, c), (_, _, not_c) = rician_shares(layout.rician)
-    h, row = incoming_wave(layout, station, incoming), direct_wave(layout, station, direct)
     antennas = station.present.sum()
     return Link(
         los=scaled(h.value, safe_sqrt(a * b)),
@@ -85,11 +87,8 @@ def _link(
     )
 
 
-def _fading(layout: Layout, bs: int, station: Stations, g: Wave, direct: Hop) -> Fading:
-    """The links of the BS of that number to one user, whose hops to every BS are `direct`."""
-    incoming, direct = entry(layout.incoming, bs), entry(direct, bs)
-    waves = incoming_wave(layout, station, incoming), g, direct_wave(layout, station, direct)
-    return Fading.of(waves, jnp.array(rician_shares(layout.rician)), _correlation(layout))
+def _fading(layout: Layout, h: Wave, g: Wave, row: Wave) -> Fading:
+    return Fading.of((h, g, row), jnp.array(rician_shares(layout.rician)), _correlation(layout))
 
 
 @program("physical")
@@ -114,10 +113,12 @@ def _at_carrier(layout: Layout, outage: Array, physical: bool) -> ChannelModel |
             profile = link.profile.replace(factors=factors)
             return link.replace(outgoing=g.value[None], profile=profile)
 
-        serving = to_user(_link(layout, station, *entry(hops, 0), correlation))
-        interferers = jax.vmap(_link, (None, 0, 0, 0, None))(
-            layout, layout.interferers, *entry(hops, slice(1, None)), correlation
-        )
+        def interferer(station: Stations, *hops: Hop) -> Link:
+            return _link(layout, station, *_waves(layout, station, *hops), correlation)
+
+        h, row = _waves(layout, station, *entry(hops, 0))
+        serving = to_user(_link(layout, station, h, row, correlation))
+        interferers = jax.vmap(interferer)(layout.interferers, *entry(hops, slice(1, None)))
         scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
         model = SiteModel(
             serving=serving.replace(los_gain=jnp.ones_like(serving.los_gain)),
@@ -129,7 +130,7 @@ def _at_carrier(layout: Layout, outage: Array, physical: bool) -> ChannelModel |
         )
         if not physical:
             return model
-        return PhysicalModel(**vars(model), fading=_fading(layout, 0, station, g, direct))
+        return PhysicalModel(**vars(model), fading=_fading(layout, h, g, row))
 
     hops = (layout.outgoing, layout.direct)
     if len(layout.weights) == 1:
@@ -144,8 +145,8 @@ def site_links(key: Array, layout: Layout, bs: int, antennas: int) -> Links:
     station = Stations(station.antennas[:antennas], station.present[:antennas], jnp.zeros(()))
 
     def links(outgoing: Hop, direct: Hop, own: Array) -> Links:
-        g = outgoing_wave(layout, outgoing)
-        return _fading(layout, bs, station, g, direct).links(key, own, bs)
+        h, row = _waves(layout, station, *entry((layout.incoming, direct), bs))
+        return _fading(layout, h, outgoing_wave(layout, outgoing), row).links(key, own, bs)
 
     keys = draws.subkey(key, np.arange(len(layout.weights)))
     drawn = jax.vmap(links, out_axes=Links(None, 0, 0))(layout.outgoing, layout.direct, keys)  # type: ignore[arg-type]

@@ -53,6 +53,7 @@ def place(
     tail_share: float | None = None,
     channel: str | None = None,
     progress: bool | None = None,
+    certify: bool = True,
 ) -> Run:
     """Choose each surface's mount, position and facing, and with a target its size; then design.
 
@@ -83,7 +84,7 @@ def place(
         _check_request(site, request)
         layout, found = _Sizer(site, request, goal, share, progress).run(largest)
     _warn(site, layout)
-    done = design_for(request, source_channels(layout.site, request), progress=False)
+    done = design_for(request, source_channels(layout.site, request), progress=progress)
     result = done.result | {"placement": found | {"mounts": layout.rows}}
     return done._replace(result=keys.result_object("design", result))
 
@@ -186,7 +187,7 @@ class _Sizer:
             self.searched[count] = layout
         with warnings.catch_warnings(action="ignore"):
             problem = source_channels(layout.site, self.request).problem
-            design = solve(key, problem, progress=False)
+            design = solve(key, problem, certify=False, progress=self.progress)
         v, radio = jax.device_get(design.v), site.radio
         ours, bare = with_and_without(key, layout.site, problem, v, self.target.figure)
         if not self.tried:

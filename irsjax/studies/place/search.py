@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from irsjax.channels.ensemble import PLACES_EACH, SECTIONS
 from irsjax.channels.site.conditions import Conditions
 from irsjax.channels.site.nodes import Surface
 from irsjax.channels.site.source import Site
@@ -28,7 +27,6 @@ from irsjax.studies.settings import Json
 # A quarter of a design's steps over conditions. Candidates all lose about as much by that.
 _ITERATIONS = 100
 _STARTS_FOR_USERS = 2
-_IN_A_SECTION = 128  # conditions to score on, which makes 4,096 in all
 # A mount is cut into so many stretches, and the link budget names one candidate in each.
 _STRETCHES = 10
 # The compass search halves its steps in each round, from half a stretch and from this angle.
@@ -64,7 +62,7 @@ def _trial(key: Array, site: Site, request: Request) -> Array:
     control, users = problem.control, problem.ensemble
     if isinstance(users, Conditions):
         unseen = draws.subkey(key, np.uint32(2**32 - 3))
-        users = users.replace(key=unseen, rounds=SECTIONS, count=_IN_A_SECTION, places=PLACES_EACH)
+        users = users.replace(key=unseen)
     return problem.replace(ensemble=users).value(
         control.build(control.elements.nearest(parameters))
     )

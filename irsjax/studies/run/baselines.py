@@ -30,7 +30,9 @@ def aligned_baseline(channels: Channels) -> Array:
     site = channels.source
     model: AnyModel = channels.model
     if isinstance(site, Site) and site.area is not None and model.user_shape:
-        model = _at_centre(site.as_stated(), site.area)
+        # The conditions of a box hold the model of its centre already.
+        box = site.area.points is None and site.area.polygon_m is None
+        model = channels.model.first() if box else _at_centre(site.as_stated(), site.area)
     return jax.device_get(aligned_phases(model))
 
 

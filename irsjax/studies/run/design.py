@@ -17,9 +17,10 @@ from irsjax.controls.choice import AnyHardware
 from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.transmission import Calibration
 from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.progress import working
 from irsjax.objectives.making import objective_value, with_codebook
 from irsjax.solvers.choice import Solver, resolve_solver
-from irsjax.solvers.design import Design, solve
+from irsjax.solvers.design import Design, shows_progress, solve
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
 from irsjax.studies.run import keys, measured, scoring
 from irsjax.studies.run.baselines import warn_of_loss
@@ -70,6 +71,7 @@ def run_design(
     progress: bool | None = None,
     channel: str | None = None,
     target: str | None = None,
+    certify: bool = True,
     **fields: object,
 ) -> Run:
     """Design, calibrate, score and compare, as `irsjax design` does.
@@ -87,6 +89,7 @@ def run_design(
         origin: where the samples were read from, as the text of the flags, for the record.
         channel: what the figures are of, as for `channel_model`. `calibrate` implies "physical".
         target: a level for a site's users, such as "500Mbit/s"; `coverage` says who meets it.
+        certify: also work out the upper bound. False is quicker.
         **fields: changes to the source. Samples need `power_dbm` and `noise_dbm`.
     """
     given = options_among(locals())
@@ -119,11 +122,13 @@ def design_for(
     problem, seed = with_codebook(channels.problem, request.codebook), request.seed
     solver = dataclasses.replace(resolve_solver(solver, problem), **(solver_options or {}))
     request = scoring.checked(request, channels, request.codebook is not None)
-    design = solve(key_from_seed(seed), problem, solver, progress=progress)
+    design = solve(key_from_seed(seed), problem, solver, None, request.certify, progress)
     design = jax.device_get(design)
-    result = _made(design, channels, seed) | {"no_certificate_reason": design.no_certificate_reason}
+    reason = design.no_certificate_reason if request.certify else keys.NOT_CERTIFIED
+    result: Json = _made(design, channels, seed) | {"no_certificate_reason": reason}
     channels.warn_of_overfit(design.v)
-    result |= scoring.result_keys(request, channels, design.v)
+    with working(shows_progress(progress, problem.ensemble), "scoring it and the baselines"):
+        result |= scoring.result_keys(request, channels, design.v)
     warn_of_loss(channels, result["comparison"], seed)
     result |= _ideal_value(result, design, channels)
     return Run(keys.result_object("design", result), channels.source, design)

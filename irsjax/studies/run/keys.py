@@ -17,6 +17,7 @@ from irsjax.studies.result import Result
 from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, solver_to_json, strict_json
 
 CONFIDENCE = 0.95
+NOT_CERTIFIED = "none was asked for"
 GRIDS = ("phases_rad", "amplitudes", "state_indices")
 # A codebook's K grids of each kind. The keys above then hold its first pattern.
 CODEBOOK_KEYS = dict(

@@ -22,7 +22,7 @@ from irsjax.idle import names_given, refuse_idle
 from irsjax.numerics.checks import show
 from irsjax.objectives.making import make_problem
 from irsjax.solvers.choice import Solver, resolve_solver
-from irsjax.solvers.design import no_certificate_reason, solve
+from irsjax.solvers.design import solve
 from irsjax.solvers.shortfall import ShortfallWarning
 from irsjax.studies.request import Request
 from irsjax.studies.run import keys
@@ -65,12 +65,15 @@ def design_result(
     solver = dataclasses.replace(resolve_solver(solver, problem), **solver_options)
     # Its advice is for elements that the user may choose.
     with warnings.catch_warnings(action="ignore", category=ShortfallWarning):
-        design = jax.device_get(solve(key_from_seed(seed), problem, solver, progress=progress))
+        design = jax.device_get(
+            solve(key_from_seed(seed), problem, solver, None, request.certify, progress)
+        )
     states, record = tied.pattern(design.state_indices), _fit_keys(fit, log)
     bound = keys.certificate_keys(design) | {"objective_value": design.objective_value}
     for name in ("objective_value", "objective_upper_bound"):
         bound[name] = None if bound[name] is None else float(bound[name]) * tied.unit_mw
-    bound["no_certificate_reason"] = no_certificate_reason(problem.ensemble, "er", fit.hardware)
+    reason = design.no_certificate_reason
+    bound["no_certificate_reason"] = reason if request.certify else keys.NOT_CERTIFIED
 
     seen = _best_seen(log, tied, problem.traits.combine, np.asarray(weights))
     counted = [one for one, weight in zip(fit.quality, weights, strict=True) if weight]
