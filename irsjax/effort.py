@@ -56,6 +56,12 @@ _MOST_CHUNKS, _MOST_ENTRIES = 8, 2**25
 _ROWS_IN_A_BATCH = 256
 _SHARED_MOUNTINGS = 8  # in a section of a score
 
+# The most that one size's padding may add, in designs × models × elements × antennas: about the ten
+# seconds that compiling for it would take.
+_MOST_PADDING = 2**23
+# A search over states, or a design for every slot, is this many times the work of a plain design.
+_SEARCHING = 64
+
 
 class Sizes(NamedTuple):
     """What the effort depends on. Of `users`, only the shapes count."""
@@ -138,6 +144,12 @@ def _slot_cost(users: Ensemble) -> int:
 def whole_slot_entries(users: Ensemble) -> int:
     """The numbers in one draw of every link to every user."""
     return (users.num_elements + 1) * (users.num_antennas + math.prod(users.user_shape))
+
+
+def spare_elements(users: Ensemble, designs: int, searching: bool) -> int:
+    """The most elements of padding that cost less, in so many designs, than their own programs."""
+    each = designs * math.prod(users.model_shape) * users.num_antennas
+    return _MOST_PADDING // (each * (_SEARCHING if searching and not users.sampled else 1))
 
 
 def quick_slots(users: Ensemble) -> int:

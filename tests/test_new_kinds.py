@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_scores import AREA
+from test_scores import AREA, PAIR
 
 import irsjax
 from irsjax.commands.summary import summary
@@ -24,19 +24,19 @@ ONE_BIT = irsjax.Hardware(phase_bits=1)
 
 @dataclasses.dataclass(frozen=True)
 class Mirrored(Control):
-    """Each line of a controller drives two elements, the second at half the amplitude."""
+    """Each line of a controller drives two elements, at opposite ends."""
 
     def init(self, v):
         return v[: len(v) // 2]
 
     def build(self, parameters):
-        return jnp.concatenate([parameters, parameters[::-1] / 2])
+        return jnp.concatenate([parameters, parameters[::-1]])
 
 
 def best_of(values):
     """The highest objective among all the patterns whose three parameters take these values."""
     half = np.array(list(itertools.product(values, repeat=3)), np.complex64)
-    patterns = np.hstack([half, half[:, ::-1] / 2])
+    patterns = np.hstack([half, half[:, ::-1]])
     return float(jax.jit(jax.vmap(lambda v: irsjax.objective_value(SMALL, v)))(patterns).max())
 
 
@@ -45,7 +45,7 @@ def best_of(values):
 )
 def test_the_solvers_reach_its_optimum(solver):
     design = irsjax.design_phases(KEY, SMALL, "er", solver, hardware=Mirrored())
-    np.testing.assert_allclose(design.v[3:], design.v[2::-1] / 2, atol=1e-6)
+    np.testing.assert_allclose(design.v[3:], design.v[2::-1], atol=1e-6)
     assert design.objective_value >= 0.999 * best_of(np.exp(2j * np.pi * np.arange(24) / 24))
     assert design.objective_upper_bound is None and "control" in design.no_certificate_reason
 
@@ -70,17 +70,20 @@ def test_it_is_swept_saved_and_reported(tmp_path):
         irsjax.load_design(tmp_path / "design.json").v, run.design.v, atol=1e-5
     )
     assert "No certificate" in summary(Result.from_dict(run.result))
-    irsjax.write_report(tmp_path / "report.html", run)
+    on_site = irsjax.run_design(PAIR, hardware=Mirrored())
+    irsjax.write_report(tmp_path / "report.html", on_site)
+    assert "<html" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
 def test_a_new_level_reaches_results_summaries_and_sweeps(monkeypatch):
     best = Level(lambda x, share: x.percentile(1 - share, in_db), "best {share}", "Best objective")
     monkeypatch.setitem(LEVELS, "best_db", best)
-    result = irsjax.run_design(AREA).result
+    result, _, design = irsjax.run_design(AREA, certify=False)
     found, errors = result["coverage"], result["coverage"]["standard_error"]
     assert found["best_db"] > found["median_db"] and errors["best_db"] > 0
     text = summary(Result.from_dict(result))
     assert "best 5%" in text and f"{found['best_db']:+.2f}" in text
-    table = irsjax.sweep(KEY, AREA, {"noise_dbm": [AREA.noise_dbm]})
+    held = {"held": lambda *_: design.v}
+    table = irsjax.sweep(KEY, AREA, {"noise_dbm": [AREA.noise_dbm]}, schemes=held, certify=False)
     assert table["best_db"].item() == pytest.approx(found["best_db"], abs=1e-3)

@@ -12,6 +12,7 @@ from scipy import stats
 
 import irsjax
 from irsjax.channels.reductions import Fair, Mean, Tail, Worst
+from irsjax.channels.site.conditions import Conditions
 from irsjax.commands.summary import summary
 from irsjax.evaluation import score
 from irsjax.objectives.making import make_problem
@@ -84,11 +85,11 @@ def test_drawn_members_errors_are_the_spread_of_repeats():
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_members_are_built_once_and_a_baseline_gets_no_rate_rules(monkeypatch):
-    rounds, build = [], score._round
-    monkeypatch.setattr(score, "_round", lambda *a: rounds.append(int(a[-1])) or build(*a))
+    keys, build = [], Conditions.sample
+    monkeypatch.setattr(Conditions, "sample", lambda *a: keys.append(str(a[1])) or build(*a))
     v, problem = pattern_for(0).v.astype(np.complex64), make_problem(AREA)
     found = score.score(np.zeros(2, np.uint32), problem, {"a": v, "b": v}, with_rules=["a"])
-    assert rounds == list(range(32))
+    assert len(keys) == len(set(keys)) == 32
     assert set(found["a"].pooled().goodput) == {"gp1", "gp2", "exact"}
     assert found["b"].pooled().goodput == {}
     np.testing.assert_allclose(*(found[x]["ergodic_rate"].values for x in "ab"), rtol=1e-3)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.distributions import gamma_root_quantile
@@ -33,7 +34,7 @@ def outage_of(success_probability: Any) -> Any:
 
 
 def csi_error(
-    deltas: Array, scatter: Array, outage: Array, num_elements: int, num_antennas: int
+    deltas: Array, scatter: Array, outage: Array, num_elements: ArrayLike, num_antennas: int
 ) -> CsiError:
     """Error variances δ²·scatter, and GP1's radii ε² = (d/2)·F⁻¹(ρ).
 

@@ -233,9 +233,10 @@ def with_products(model: ChannelModel) -> PhysicalModel:
     link, antennas = model.serving, model.num_antennas
     beam = model.departure[0] * antennas**0.5
     cascade = safe_sqrt(link.los_gain / antennas + link.cascaded_scatter)
+    present = jnp.ones_like(link.los[0].real) if link.profile is None else link.profile.factors[0]
     waves = (
         steady_wave(jnp.broadcast_to(beam[:, None], (antennas, model.num_elements)), cascade),
-        steady_wave(link.los[0], jnp.ones_like(cascade)),
+        Wave(link.los[0], present),
         steady_wave(beam, safe_sqrt(link.direct_scatter)),
     )
     return PhysicalModel(**vars(model), fading=Fading.of(waves, model.rician))

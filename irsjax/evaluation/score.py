@@ -139,7 +139,7 @@ def _rules(
     users, objective = problem.ensemble, problem.objective
     own = "er" if callable(objective) else RULE_OF[objective]
     slots = problem.effort.report_slots * math.prod(users.model_shape)
-    small = users.sampled or slots < _SLOTS_WORTH_A_PROGRAM
+    small = not users.sampled and slots < _SLOTS_WORTH_A_PROGRAM
     shapes = {_shape(patterns[name]) for name in with_rules}
     return {
         name: terms.GOODPUT_RULES

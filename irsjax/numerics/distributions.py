@@ -1,6 +1,7 @@
 """The chi and noncentral chi laws that JAX lacks, as plain differentiable array code."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -99,19 +100,19 @@ def _chi_tails(order: Array, offset: Array) -> tuple[Array, Array, Array]:
     return below, above, radius
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def gamma_root_quantile(orders: tuple[int, ...], tail: Array) -> Array:
+@jax.custom_jvp
+def gamma_root_quantile(orders: Sequence[ArrayLike], tail: Array) -> Array:
     """For each order k, the r with P(√Gamma(k) > r) = tail. So r² = F⁻¹₂ₖ(1 − tail)/2."""
     return _solve_chi(orders, tail)[0]
 
 
 @gamma_root_quantile.defjvp
-def _gamma_root_quantile_jvp(orders: tuple, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    radius, inverse_density = _solve_chi(orders, primals[0])
-    return radius, -inverse_density * tangents[0]
+def _gamma_root_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    radius, inverse_density = _solve_chi(*primals)
+    return radius, -inverse_density * tangents[1]
 
 
-def _solve_chi(orders: tuple[int, ...], tail: Array) -> tuple[Array, Array]:
+def _solve_chi(orders: Sequence[ArrayLike], tail: Array) -> tuple[Array, Array]:
     """Newton's method on the log odds, in log r, from the Wilson-Hilferty approximation."""
     log_odds = jnp.log(tail) - jnp.log1p(-tail)
 

@@ -102,19 +102,19 @@ def _too_large(shape: _Shape, with_interferers: bool) -> str | None:
     white, size = all(map(is_white, links)), shape.size
     own = shape.signal.outgoing
     if own is not None and shape.models * own.size * own.dtype.itemsize > _MOST_BYTES:
-        return "the proof would take too much memory for so many users, paths and elements"
+        return "the bound would take too much memory for so many users, paths and elements"
     rows = shape.models * max(map(count_rows, links))
     if stays_thin(rows, size + 1, white):
         return None
     cause = f"means of rank above {MOST_ROWS} in all" if white else "correlated scatter"
     most = MOST_DENSE_ELEMENTS if shape.models == 1 else MOST_DENSE_ELEMENTS_OF_MANY
     if size > most:
-        return f"with {cause}, the proof needs N × N matrices, and stops at {most:,} elements"
+        return f"with {cause}, the bound needs N × N matrices, and stops at {most:,} elements"
     if shape.models > 1 and shape.signal.outgoing is not None:
         rows = shape.models * len(shape.signal.outgoing)
     slow = not white and shape.models * size**2 > _MOST_STEP_PRODUCTS
     if slow or rows * size**2 > _MOST_PRODUCTS:
-        return f"the proof would take too long for so many users or samples at {size:,} elements"
+        return f"the bound would take too long for so many users or samples at {size:,} elements"
     return None
 
 

@@ -49,10 +49,10 @@ class Power(NamedTuple):
         return column if self.outgoing is None else column * self.outgoing[element][:, None]
 
     @property
-    def grain(self) -> Array:
-        """The steered power of one element alone, on average."""
+    def alone(self) -> Array:
+        """The steered power of each element alone, (N, U)."""
         alone = (abs2(self.los) * self.gain[None] ** 2).sum(axis=1)
-        return (alone * (1 if self.outgoing is None else abs2(self.outgoing).sum(axis=1))).mean(0)
+        return alone * (1 if self.outgoing is None else abs2(self.outgoing).sum(axis=1))
 
     @property
     def rank(self) -> int:

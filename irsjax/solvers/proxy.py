@@ -96,6 +96,16 @@ class Proxy(NamedTuple):
             drift = ensemble.map_users(attrgetter("drift")).reshape(math.prod(axes), -1)
         return cls(signal, interference, counted, csi, antennas, white, cell, drift)
 
+    @property
+    def live(self) -> Array:
+        """How many of the elements anyone hears. Padding is not among them."""
+        heard = jnp.add(*(power.alone + power.scatter for power in self[:2]))
+        return jnp.maximum((heard > 0).any(axis=-1).sum(dtype=self.counted.dtype), 1)
+
+    def grain(self, power: Power) -> Array:
+        """The steered power of one of those alone, on average."""
+        return power.alone.sum(axis=0) / self.live
+
     def seen(self, c: Array) -> Array | None:
         """With a cell, c in each model's sub-band, (len(c), U)."""
         if (cell := self.cell) is None:

@@ -58,7 +58,7 @@ def shortfall(
     if not rival > 0.5 or _is_certified(solver):
         return f"{reached}: either the design is poor or the bound is loose; {advice}"
     return (
-        f"{reached}, but the proof's own search found nothing much better, so the bound "
+        f"{reached}, but the bound's own search found nothing much better, so the bound "
         f"may be loose; to check, {advice}"
     )
 

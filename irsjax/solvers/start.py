@@ -56,6 +56,7 @@ def nulling(model: Model, v: Array, leakage: Array) -> Array:
     # Where no direct link has a mean, the last entry of x changes nothing.
     beam = is_beam(model.signal) and model.interferers.offset is None
     x, leakage = (v, leakage[:, :-1]) if beam else (jnp.append(v, 1), leakage)
+    v = scaled(v, abs2(model.signal.los[0]) > 0) if beam else v  # Padding draws no weight.
 
     def improve(_: int, last: Array) -> Array:
         sizes = safe_sqrt(abs2(last))

@@ -146,31 +146,37 @@ def _propose(
     minimum over users, and undoes all three sweep by sweep. The nulls are then rebuilt by the
     elements that cost the signal least. A kick sets a few elements at random.
     """
-    size, guide, serial = len(best.indices), best.guide, round_ * MOST_STARTS + number
+    size, guide, serial = proxy.live, best.guide, round_ * MOST_STARTS + number
     disturbed = budget.faithful or (round_ % _CYCLE == 0) & (round_ > 0)
     kick = disturbed & (size <= _MOST_KICKED) & ((round_ + number * (not budget.faithful)) % 2 == 1)
-    if size <= _TINY:
-        # Warm rounds draw all the starts together, so here they wait for the second half.
-        kick |= disturbed & (round_ > 0) & (round_ < budget.rounds // 2)
+    # Warm rounds draw all the starts together, so on a tiny surface they wait for the second half.
+    kick |= (size <= _TINY) & disturbed & (round_ > 0) & (round_ < budget.rounds // 2)
     warm = disturbed & ~kick
     # A Weyl sequence spreads the rounds' three settings evenly over the unit cube.
     heat, width, tilt = (serial + 0.5) * np.sqrt([2, 3, 5]).astype(real_dtype()) % 1
     # Small surfaces need more noise to move at all, and closely spaced states need less.
-    heat *= max(_HEAT, _SMALL_HEAT / math.sqrt(size)) * 2 / len(states) * _force(proxy, pool, guide)
+    heat *= (
+        jnp.maximum(_HEAT, _SMALL_HEAT / jnp.sqrt(size))
+        * 2
+        / len(states)
+        * _force(proxy, pool, guide)
+    )
     widest = (_WIDEST * size) ** jnp.where(round_ == 0, 1, width)
     if budget.tilted:
         # The gradients are right only to first order, so vary the weight on the signal.
         eta = guide.gradients.eta * jnp.exp((tilt - 0.5) * (round_ % 4 > 1))
         guide = guide._replace(gradients=guide.gradients._replace(eta=eta))
 
+    grain = proxy.grain(proxy.interference)
+
     def cool(step: Array, indices: Array) -> Array:
         warmth = warm * (1 - step / (_SWEEPS - 1))
-        noise = draws.complex_normal(key, 2**30 + serial * _SWEEPS + step, (size,))
-        chance = -jnp.expm1(-abs2(noise)) * max(size / _KICKED, 2)
+        noise = draws.complex_normal(key, 2**30 + serial * _SWEEPS + step, indices.shape)
+        chance = -jnp.expm1(-abs2(noise)) * jnp.maximum(size / _KICKED, 2)
         random = (chance * len(states)).astype(indices.dtype)
         indices = jnp.where(kick & (step == 0) & (random < len(states)), random, indices)
         shaken = guide._replace(pull=guide.pull + scaled(noise, heat * warmth))
-        cushion = (warmth > 0) * _CUSHION * proxy.interference.grain * widest**warmth
+        cushion = (warmth > 0) * _CUSHION * grain * widest**warmth
         # Rounds soften the minimum by 30% to 100% of the way.
         order = -_SHARPEST * (_SOFTEST / _SHARPEST) ** (warmth * (1 - tilt * 0.7))
         soft = pool._replace(order=order) if pool.takes_least else pool
@@ -185,9 +191,9 @@ def _propose(
 def _force(proxy: Proxy, pool: Pool, guide: Guide) -> Array:
     """Roughly how hard the users' signals, or the linear term, pull on one element."""
     steered, total = guide.gradients.totals.steered, guide.gradients.totals.signal
-    each = jnp.minimum(safe_sqrt(proxy.signal.grain * steered), steered / len(guide.centre))
+    each = jnp.minimum(safe_sqrt(proxy.grain(proxy.signal) * steered), steered / proxy.live)
     force = (pool.weights(guide.levels) * 2 * guide.gradients.eta * ratio(each, total)).sum()
-    return jnp.maximum(force, safe_sqrt(abs2(guide.pull).mean()))
+    return jnp.maximum(force, safe_sqrt(abs2(guide.pull).sum() / proxy.live))
 
 
 def _pool(users: Ensemble, order: float) -> Pool:

@@ -187,6 +187,11 @@ def in_each_slot(scheme: Scheme) -> bool:
     return scheme is per_slot or isinstance(scheme, EachSlot)
 
 
+def needs_own_size(scheme: Scheme) -> bool:
+    """Whether it must see the surface without padding: a user's, or one that reads its rows."""
+    return scheme not in BUILT_IN or isinstance(scheme, Patterns)
+
+
 def default_rule(scheme: str, objective: Objective) -> str:
     """The rate rule behind a scheme's goodput: the objective's own, if it has one, or else GP1.
 

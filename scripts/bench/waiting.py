@@ -54,4 +54,18 @@ def first_calls() -> None:
     print_table(["First design and report", "In XLA"], [list(map(duration, times))])
 
 
-PARTS = {part.__name__: part for part in (process, first_calls)}
+def many_sizes() -> None:
+    """A first sweep over six sizes, against one of the largest alone."""
+    sweep = ["-m", "irsjax", "sweep", "--schemes=design,1_bit,per_slot"]
+
+    def seconds(counts: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            call = [*sweep, f"--vary=num_elements={counts}", f"--out={folder}/sweep.csv"]
+            return run_python(call, INSTALLED | {"IRSJAX_CACHE_DIR": folder}).seconds
+
+    alone, six = seconds("256"), seconds("16,36,64,100,144,256")
+    row = [duration(alone), duration(six), f"{six / alone:.2f}×"]
+    print_table(["256 elements", "Six sizes up to 256", "Ratio"], [row])
+
+
+PARTS = {part.__name__: part for part in (process, first_calls, many_sizes)}

@@ -260,8 +260,18 @@ def test_certified_says_where_it_does_not_apply(cli):
 def test_a_bar_counts_the_iterations_and_changes_nothing(cli):
     code, out, err = cli("design", SMALL, "--progress", "--json")
     assert code == 0 and "60/60" in err
+    stages = [err.index(words) for words in ("designing", "bounding", "scoring")]
+    assert stages == sorted(stages)
     plain = result_of(cli, "design", SMALL)
     assert json.loads(out)["objective_value"] == pytest.approx(plain["objective_value"], rel=1e-9)
+
+
+def test_nocertify_leaves_out_the_bound_and_nothing_else(cli):
+    plain, quick = (result_of(cli, "design", SMALL, *extra) for extra in ((), ("--nocertify",)))
+    assert quick["objective_upper_bound"] is None and plain["objective_upper_bound"] > 0
+    assert quick["no_certificate_reason"] == "none was asked for"
+    for name in ("objective_value", "ergodic_rate"):
+        assert quick[name] == pytest.approx(plain[name], rel=1e-9)
 
 
 def test_a_result_that_is_not_finite_is_an_error(cli, monkeypatch):

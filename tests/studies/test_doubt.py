@@ -28,9 +28,9 @@ def test_what_is_surely_gaussian_has_the_figures_of_true_products():
         )
         model = irsjax.channel_model(scenario)
         v = np.asarray(irsjax.aligned_phases(model))
-        scores = score(None, make_problem(model), {"": v}, with_rules=[""])[""]
+        scores = score(None, problem := make_problem(model), {"": v}, with_rules=[""])[""]
         stated = scores.pooled()
-        if not surely_gaussian(model, v, scores):
+        if not surely_gaussian(problem.ensemble, v, scores):
             continue
         sure += 1
         low, high = irsjax.simulate(jax.random.key(seed), scenario, v, 40_000, "physical").interval(

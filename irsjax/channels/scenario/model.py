@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 from irsjax.channels.csi import csi_error
 from irsjax.channels.fading import Fading, Wave, steady_wave, with_products
 from irsjax.channels.gaussian import ChannelModel
-from irsjax.channels.link import Link
+from irsjax.channels.link import Link, Profile
 from irsjax.channels.matrices import check_matrix_size
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, from_db, ratio, safe_sqrt
@@ -63,11 +64,12 @@ def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
 
     bₖ is a(departureₖ), and each entry of Gₖ scatters with variance αₖᵣ αᵣ₀ (1 − τₖ).
     """
-    num_elements, num_antennas = math.prod(s.irs_shape), math.prod(s.bs_shape)
+    present, num_antennas = s.present, math.prod(s.bs_shape)
+    num_elements = math.prod(s.irs_shape) if present is None else present.sum()
     gains, snr_db = link_gains(s), s.power_dbm - s.noise_dbm
     cascade = from_db(snr_db + gains.bs_irs_db + gains.irs_user_db)
     angles = jnp.concatenate([s.reflection_rad[None], s.arrival_rad])
-    steering = steering_vector(angles, s.irs_shape, s.spacing_wavelengths)
+    steering = s.irs_response(angles)
     links = Link(
         los=(steering[:1] * steering[1:].conj())[:, None, :],
         offset=None,
@@ -75,7 +77,9 @@ def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
         cascaded_scatter=cascade * gains.scatter_share,
         direct_scatter=from_db(snr_db + gains.direct_db),
     )
-    serving = jax.tree.map(lambda leaf: leaf[0], links)
+    serving, interferers = (jax.tree.map(itemgetter(x), links) for x in (0, slice(1, None)))
+    if present is not None:
+        serving, interferers = _masked(serving, present), _masked(interferers, present)
     scale = from_db(snr_db[0] / 2)
     scatter = jnp.stack([serving.cascaded_scatter, serving.direct_scatter])
     deltas = jnp.stack([s.delta_cascaded, s.delta_direct])
@@ -86,7 +90,7 @@ def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
     departure = steering_vector(s.departure_rad[:1], s.bs_shape, s.spacing_wavelengths)
     model = ChannelModel(
         serving=serving.replace(los_gain=num_antennas * serving.los_gain),
-        interferers=jax.tree.map(lambda leaf: leaf[1:], links),
+        interferers=interferers,
         csi=csi_error(deltas, scatter, outage, num_elements, num_antennas),
         departure=departure / math.sqrt(num_antennas),
         amplitude_scale=scale,
@@ -94,6 +98,13 @@ def build_model(s: Scenario, outage: Array, physical: bool) -> ChannelModel:
         rician=_shares(s, 0),
     )
     return with_products(model) if physical else model
+
+
+def _masked(link: Link, present: AnyArray) -> Link:
+    """The link in which the padding neither reflects nor scatters."""
+    *stations, _, size = link.los.shape
+    profile = Profile(jnp.asarray(present)[None], jnp.ones((*stations, 1, size, 1), present.dtype))
+    return link.replace(los=link.los * jnp.broadcast_to(present, link.los.shape), profile=profile)
 
 
 def _shares(s: Scenario, bs: int) -> Array:

@@ -25,7 +25,7 @@ from irsjax.channels.source import Source
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced
 from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity
-from irsjax.surface.geometry import distance_m
+from irsjax.surface.geometry import distance_m, steering_vector
 
 # Room for any angle that is meant, even in degrees, which gets a warning.
 _TURNS_RAD = 1e3
@@ -172,6 +172,15 @@ class Scenario(Stated, Source, kw_only=True):
             gains = link_gains(jax.tree.map(jnp.asarray, _centred(self)))
             for name, power in serving_scatter(gains).items():
                 yield getattr(self, name) <= 1.001 * power**0.5
+
+    @property
+    def present(self) -> AnyArray | None:
+        """1 for each element and 0 for any padding, or None where there is none."""
+        return None
+
+    def irs_response(self, angles_rad: Any) -> Any:
+        """The surface's steering vectors, (directions, N)."""
+        return steering_vector(angles_rad, self.irs_shape, self.spacing_wavelengths)
 
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
         return build_model(_centred(self), outage, physical)

@@ -75,6 +75,7 @@ class Layout(Record):
     irs_shape: Grid = static()
     white: bool = static()
     faults: Array | None = None  # (N,): what multiplies each element's reflection
+    present: Array | None = None  # (N,): 0 for the padding, if there is any
     transmittances: Array | None = None  # (S,), unless no surface lets waves through
     element_exponents: Array | None = None  # (S,), unless all are 1
     fixed_gains: Array | None = None  # (S,): whether an element keeps its gain, and not its area
@@ -198,6 +199,7 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
         irs_shape=site.irs_shape,
         white=site.scattering == "white",
         faults=None if site.drift is None else site.drift.faults,
+        present=None if surfaces[0].present is None else xp.hstack([x.present for x in surfaces]),
         element_exponents=element_exponents(site),
         fixed_gains=xp.asarray(fixed) if any(fixed) else None,
         transmittances=None if opaque else xp.stack([0.0 if t is None else t for t in through]),
@@ -253,6 +255,7 @@ def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> 
     if through is not None:
         aperture += safe_sqrt(through) * element_amplitude(-cosine, q)
     aperture *= jnp.sqrt(areas / (4 * jnp.pi))
+    aperture *= 1 if layout.present is None else layout.present[None]
     return _wave(layout, hop, line, aperture, exponent)
 
 

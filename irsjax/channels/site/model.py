@@ -103,6 +103,7 @@ def build_model(
 
 def _at_carrier(layout: Layout, outage: Array, physical: bool) -> ChannelModel | Users:
     correlation, station = _correlation(layout), entry(layout.serving, 0)
+    elements = len(layout.owner) if layout.present is None else layout.present.sum()
 
     def model_of(own: tuple[Hop, Hop]) -> ChannelModel:
         g, direct = outgoing_wave(layout, own[0]), own[1]
@@ -123,7 +124,7 @@ def _at_carrier(layout: Layout, outage: Array, physical: bool) -> ChannelModel |
         model = SiteModel(
             serving=serving.replace(los_gain=jnp.ones_like(serving.los_gain)),
             interferers=to_user(interferers),
-            csi=csi_error(layout.deltas, scatter, outage, *serving.los.shape[::-1]),
+            csi=csi_error(layout.deltas, scatter, outage, elements, len(serving.los)),
             departure=None,
             amplitude_scale=from_db(station.snr_db / 2),
             irs_shape=layout.irs_shape,

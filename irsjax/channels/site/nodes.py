@@ -298,6 +298,11 @@ class Surface(ArrayNode, Node):
         if self.size_m is not None and not isinstance(self.shape, _Fitted | None):
             raise ValueError("shape and size_m are both given; keep one")
 
+    @property
+    def present(self) -> AnyArray | None:
+        """1 for each element and 0 for any padding, or None where there is none."""
+        return None
+
     def aperture_m2(self, wavelength_m: AnyArray) -> AnyArray:
         """An element's effective area, head on."""
         if self.element_gain_dbi is None:

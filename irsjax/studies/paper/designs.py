@@ -6,6 +6,7 @@ point is padded to the largest surface, and all five studies share one set.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -14,8 +15,10 @@ import numpy as np
 from jax import Array
 
 from irsjax import terms
+from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.gaussian import ChannelModel
+from irsjax.channels.padding import padded, surface_sizes
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import channel_model
 from irsjax.numerics.programs import other_threads
@@ -25,7 +28,6 @@ from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import design_phases
 from irsjax.solvers.surrogates import SSCA
 from irsjax.studies import schemes
-from irsjax.studies.paper.padding import padded
 from irsjax.studies.request import Request
 from irsjax.studies.schemes import SCHEMES, Scheme
 from irsjax.studies.sweep import kernel
@@ -67,11 +69,9 @@ def solve(
     per_slot: bool,
 ) -> tuple[list[dict[str, Outcome]], Convergence]:
     """Each scenario's outcomes by scheme, and the solver's convergence at `base`."""
-    models = [jax.device_get(channel_model(each)) for each in scenarios]
-    largest = max(models, key=lambda model: model.num_elements).irs_shape
-    wide = [padded(model, largest) for model in models]
-    # The printed algorithm's τ is a mean over the elements, which padding would dilute.
-    designed = models if isinstance(solver, SSCA) and solver.literal else wide
+    largest = max(map(surface_sizes, scenarios))
+    wide = [_model(padded(each, largest)) for each in scenarios]
+    designed = wide if kernel.suits_padding(solver) else list(map(_model, scenarios))
     method = kernel.Method(Request(), solver, quick=True)
     # With a scenario's rank-one line of sight, only the proposed phases need the objective.
     jobs = [(wide, OTHERS, method)] + [
@@ -82,17 +82,24 @@ def solve(
         )
         for name, rule in PROPOSED.items()
     ]
-    if per_slot:  # Padding would give each slot's design more elements' scatter to collect.
-        jobs.append((models, {"per_slot": schemes.per_slot}, method))
+    if per_slot:
+        jobs.append((designed, {"per_slot": schemes.per_slot}, method))
     with other_threads(_THREADS) as start:
         started = [start(functools.partial(_outcomes, key, *job)) for job in jobs]
         convergence = start(functools.partial(_convergence, key, base, solver))
         found = {name: each for job in started for name, each in job.result().items()}
         points = [
-            {name: x[i]._replace(v=x[i].v[: model.num_elements]) for name, x in found.items()}
-            for i, model in enumerate(models)
+            {
+                name: x[i]._replace(v=x[i].v[: math.prod(each.irs_shape)])
+                for name, x in found.items()
+            }
+            for i, each in enumerate(scenarios)
         ]
         return points, convergence.result()
+
+
+def _model(scenario: Scenario) -> ChannelModel:
+    return jax.device_get(scenario.build(outage_of(scenario.success_probability)))
 
 
 def _outcomes(

@@ -81,7 +81,7 @@ def sweep(
 
     Args:
         key: a JAX key. Every point uses it, so curves are smooth, and each row is what
-            `design_phases` gives with this key.
+            `design_phases` gives with this key. Over sizes that holds to the solver's precision.
         scenario: a `Scenario` or a `Site`, with the fields that do not vary.
         vary: each axis's values. An axis is a field ("noise_dbm"), part of one ("irs_xy_m[0]"),
             an alias ("num_elements", "delta", "rician", "irs_x_m"), or several tied together in a

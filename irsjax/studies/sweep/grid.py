@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sized
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -97,6 +98,10 @@ class Grid:
     def batch(self, group: int, points: np.ndarray) -> Source:
         """Some of a group's points, as one source with a leading axis."""
         return self.source.batch(self._changes(group, points), len(points))
+
+    def first(self, group: int) -> Source:
+        """A group's first point."""
+        return jax.tree.map(lambda leaf: leaf[0], self.batch(group, np.zeros(1, int)))
 
     def _changes(self, group: int, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each field that varies, with a row for each point."""

@@ -8,7 +8,7 @@ The model, each scheme and the scoring are separate programs, which later sweeps
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -18,6 +18,7 @@ from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble, ensemble_of
+from irsjax.channels.padding import Sizes, padded, padding_index, surface_sizes
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
 from irsjax.evaluation.score import on_host, score
@@ -27,8 +28,10 @@ from irsjax.numerics.programs import program
 from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.own import own_names
 from irsjax.problem import Problem
+from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import aligned_phases, certify
+from irsjax.solvers.surrogates import SSCA
 from irsjax.studies import coverage, schemes
 from irsjax.studies.request import Request
 from irsjax.studies.schemes import Scheme
@@ -144,15 +147,36 @@ def block_inputs(points: Source, models: Ensemble, request: Request) -> Inputs:
     return (models, points) if request.coupled else models
 
 
+def suits_padding(solver: Solver) -> bool:
+    """A constant τ and a learning rate are for all the elements, which padding would dilute."""
+    return isinstance(solver, Certified) or (isinstance(solver, SSCA) and solver.adaptive)
+
+
 def run_block(
-    device: jax.Device, key: Array, points: Source, chosen: Iterable[Scheme], method: Method
+    device: jax.Device,
+    key: Array,
+    points: Source,
+    chosen: Iterable[Scheme],
+    method: Method,
+    sizes: Sizes | None = None,
 ) -> np.ndarray:
-    """One block of NumPy points' figures, as (points, schemes, ROW and the method's `columns`)."""
-    given, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-    models = block_inputs(given, block_models(given, outage, method.channel), method.request)
-    source = _lane(points, 0) if method.covered else None
+    """One block of NumPy points' figures, as (points, schemes, ROW and the method's `columns`).
+
+    Its surfaces are padded to any `sizes`. A scheme that knows no padding gets them without it.
+    """
+
+    def inputs(points: Source) -> Inputs:
+        given, outage = jax.device_put((points, outage_of(points.success_probability)), device)
+        return block_inputs(given, block_models(given, outage, method.channel), method.request)
+
+    chosen, wide, known = list(chosen), points if sizes is None else padded(points, sizes), {}
     with jax.default_device(device):
-        return run_models(key, models, list(chosen), method, source)[0]
+        if sizes is not None and (unpadded := list(filter(schemes.needs_own_size, chosen))):
+            index, models = padding_index(surface_sizes(points), sizes), inputs(points)
+            found = jax.device_get([_phases(key, models, x, method) for x in unpadded])
+            known = dict(zip(unpadded, jax.tree.map(lambda v: v[..., index], found), strict=True))
+        source = _lane(wide, 0) if method.covered else None
+        return run_models(key, inputs(wide), chosen, method, source, known)[0]
 
 
 def _lane(block: T, index: int) -> T:
@@ -186,22 +210,32 @@ def numpy_phases(key: Array, models: Inputs, scheme: OnHost, method: Method) -> 
     return np.stack(found)
 
 
+def _phases(key: Array, models: Inputs, scheme: Scheme, method: Method) -> Array:
+    """A scheme's v at each point."""
+    run, request = _each_point_quickly if method.quick else each_point, method.request
+    if isinstance(scheme, OnHost):
+        return run(settable, request, (), key, models, numpy_phases(key, models, scheme, method))
+    return run(choose_phases, request, (scheme, method.solver), key, models)
+
+
 def run_models(
-    key: Array, models: Inputs, chosen: list[Scheme], method: Method, source: Source | None = None
+    key: Array,
+    models: Inputs,
+    chosen: list[Scheme],
+    method: Method,
+    source: Source | None = None,
+    known: Mapping[Scheme, Array] | None = None,
 ) -> tuple[np.ndarray, list[Array]]:
     """ROW and the method's `columns` from the points' models, and each scheme's v, (points, N).
 
-    A block of one point may come with its `source`, for the columns of a site's levels.
+    A block of one point may come with its `source`, for the columns of a site's levels. Some
+    schemes' v may be `known` already.
     """
     run, request = _each_point_quickly if method.quick else each_point, method.request
 
     @functools.cache
     def phases(scheme: Scheme) -> Array:
-        if isinstance(scheme, OnHost):
-            return run(
-                settable, request, (), key, models, numpy_phases(key, models, scheme, method)
-            )
-        return run(choose_phases, request, (scheme, method.solver), key, models)
+        return known[scheme] if known and scheme in known else _phases(key, models, scheme, method)
 
     slow = [phases(_slow(scheme)) for scheme in chosen]
     patterns: dict[Any, Any] = {s: phases(s) for s in chosen if _slow(s) is s}

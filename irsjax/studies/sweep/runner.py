@@ -14,6 +14,7 @@ from irsjax.channels.source import Source
 from irsjax.numerics.checks import check_count, show
 from irsjax.numerics.progress import progress_bar
 from irsjax.numerics.safe import real_dtype
+from irsjax.studies.schemes import needs_own_size
 from irsjax.studies.sweep import hosts, kernel
 from irsjax.studies.sweep.study import Study
 
@@ -77,7 +78,10 @@ def run(
             block, offset = study.block_size(group), group * size
             counts = offered if devices is not None else _worth_using(offered, size // block)
             own = _local_devices(devices)[: counts[jax.process_index()]]
-            needed = len(own) * (len(study.schemes) + 3)
+            # Padded to the sizes of the group before, it has that one's programs.
+            same = group and study.sizes[group] and study.sizes[group] == study.sizes[group - 1]
+            unpadded = sum(map(needs_own_size, study.schemes.values()))
+            needed = len(own) * (2 * unpadded if same else len(study.schemes) + 3)
             if programs and programs + needed > _MOST_PROGRAMS:
                 jax.clear_caches()
                 programs = 0
@@ -145,7 +149,8 @@ def _compute(
     def block(device: jax.Device, batch: Source) -> np.ndarray:
         # JAX's contexts belong to a thread, so the caller's must be entered again.
         with jax.enable_x64(wide), jax.default_matmul_precision(matmul):
-            return kernel.run_block(device, study.key, batch, study.schemes.values(), study.method)
+            chosen, sizes = study.schemes.values(), study.sizes[group]
+            return kernel.run_block(device, study.key, batch, chosen, study.method, sizes)
 
     finished = []
     with ThreadPoolExecutor(len(devices)) as pool:

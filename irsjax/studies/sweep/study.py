@@ -14,6 +14,7 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.matrices import check_matrix_size
+from irsjax.channels.padding import Sizes, padded
 from irsjax.controls.control import abstract_v
 from irsjax.evaluation.per_slot import check_per_slot
 from irsjax.evaluation.transmission import check_rule
@@ -43,6 +44,7 @@ from irsjax.studies.settings import CUSTOM, solver_to_json
 from irsjax.studies.sweep import kernel, scoring
 from irsjax.studies.sweep.choosing import OnHost, choose_phases
 from irsjax.studies.sweep.grid import Grid
+from irsjax.studies.sweep.sizes import shared_sizes
 from irsjax.studies.sweep.table import COLUMNS
 from irsjax.terms import GOODPUT_RULES
 
@@ -62,10 +64,12 @@ class Study(NamedTuple):
     method: kernel.Method
     schemes: dict[str, Scheme]
     rules: dict[str, str]  # the rate rule behind each scheme's goodput
+    sizes: list[Sizes | None]  # what each group's surfaces are padded to, if they are
 
     def abstract_problem(self, group: int) -> Problem:
         """The problem at one of a group's points, without its numbers."""
-        point = jax.tree.map(lambda leaf: leaf[0], self.grid.batch(group, np.zeros(1, int)))
+        point, sizes = self.grid.first(group), self.sizes[group]
+        point = point if sizes is None else padded(point, sizes)
         return self.method.request.replace(channel=self.method.channel).abstract_problem(point)
 
     def block_size(self, group: int) -> int:
@@ -123,7 +127,8 @@ def make_study(
         for name, scheme in named.items()
     }
     grid.check(len(named))
-    study = Study(jax.device_get(key_words(key)), grid, method, named, rules)
+    sizes = shared_sizes(grid, method, named.values())
+    study = Study(jax.device_get(key_words(key)), grid, method, named, rules, sizes)
     if isinstance(solver, SSCA) and solver.sampler == "matrix":
         for group in range(grid.num_groups):
             model = study.abstract_problem(group).ensemble

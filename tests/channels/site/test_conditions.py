@@ -272,7 +272,11 @@ def test_tolerances_move_arrays_against_traced_rays(phases):
     site = irsjax.Site(**fields | {"walls": (), "paths": paths, "path_phases": phases})
     v = np.asarray(irsjax.aligned_phases(irsjax.channel_model(site.as_stated())))
     steady = fields | {"rician_bs_irs": 1e12, "rician_irs_user": 1e12}
-    assert_agrees(irsjax.coverage(KEY, site, v), er_db(steady, v, 2000))
+    # Over keys, one tail's error is 0.3 to 0.55 dB here, so four are pooled.
+    found = [irsjax.coverage(jax.random.key(seed), site, v) for seed in range(4)]
+    mean = jax.tree.map(lambda *x: np.mean(x), *found)
+    error = jax.tree.map(lambda *x: np.linalg.norm(x) / 4, *(x.standard_error for x in found))
+    assert_agrees(mean.replace(standard_error=error), er_db(steady, v, 2000))
 
 
 @pytest.mark.slow

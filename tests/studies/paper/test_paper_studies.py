@@ -1,4 +1,4 @@
-"""The studies' ranges, and the padding that lets them share compiled programs."""
+"""The studies' ranges."""
 
 import jax
 import numpy as np
@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import irsjax
 from irsjax.studies.paper import studies
-from irsjax.studies.paper.padding import padded
 
 
 def test_the_ranges_of_the_paper_preset():
@@ -70,13 +69,3 @@ def _assert_same(actual, expected):
 def test_absolute_errors_become_the_same_shares(float64):
     scenario = irsjax.preset(delta_units="absolute", delta_cascaded=1e-9, delta_direct=2e-7)
     _assert_same(_model(studies.with_relative_errors(scenario)), _model(scenario))
-
-
-@pytest.mark.parametrize("modulus", [0, 1])
-def test_a_padded_model_has_the_figures_of_the_small_surface(float64, modulus):
-    small, shape = _model(irsjax.preset()), (16, 16)
-    v = modulus * small.serving.los[0] * np.exp(0.3j * np.sin(np.arange(64)))
-    _assert_same(
-        irsjax.evaluate(padded(small, shape), np.pad(v, (0, 192), "edge")),
-        irsjax.evaluate(small, v),
-    )
