@@ -51,6 +51,7 @@ def _run(program: str, args: list[str], own_process: bool) -> int:
         sys.stdout.reconfigure(errors="replace")
 
     runtime.warnings_shown.clear()
+    runtime.rescues.clear()
 
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in runtime.warnings_shown:
@@ -68,7 +69,7 @@ def _run(program: str, args: list[str], own_process: bool) -> int:
     except KeyboardInterrupt:
         if own_process:  # Python's own exit would wait for XLA's threads, or crash under them.
             runtime.exit_at_once(program)()
-        _say(f"{program}: interrupted")
+        _say(runtime.last_words(program))
         return 130
     except BrokenPipeError:
         _drop_output()

@@ -4,17 +4,28 @@
   irsjax place --site=floor.toml --target=500Mbit/s --coverage=0.95 --report=plan.html
 
 If no size up to --max_size_m meets the target, the best is still saved, and the exit status is 1.
+Ctrl-C prints the best surface so far, and saves its site beside --out.
 """
+
+import functools
+import itertools
+import json
+import os
 
 from absl import flags
 
+from irsjax.channels.site.source import Site
 from irsjax.commands import outputs, plan_flags, run_flags, runtime, site_flags, solver_flags
 from irsjax.commands.options import SWITCH, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
+from irsjax.files.atomic import atomic_write
 from irsjax.files.quantities import parse_quantity
+from irsjax.files.text import show_path
 from irsjax.plots.design import plot_design
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.place.run import COVERAGE, GROWTH, place
+from irsjax.studies.place.words import best_so_far
+from irsjax.studies.settings import strict_json
 
 _UNITS = {"coverage": "probability", "max_size_m": "m"}
 FLAGS = {
@@ -60,9 +71,14 @@ def run(flag_values: flags.FlagValues) -> None:
     options |= {
         name: parse_quantity(name, x, _UNITS[name]) for name, x in given(fv, _UNITS).items()
     }
+
+    def keep(site: Site) -> None:
+        runtime.rescues[:] = [functools.partial(_rescue, site, fv.out)]
+
     done = place(
         site_flags.source_from_flags(fv),  # type: ignore[arg-type]
         hardware=solver_flags.hardware_from_flags(fv),
+        keep=keep,
         **options,
         **run_flags.user_options(fv),
     )
@@ -71,3 +87,15 @@ def run(flag_values: flags.FlagValues) -> None:
     outputs.report(fv, done)
     if done.result["placement"]["verdict"] == "not_met":
         raise runtime.UnmetError("no size that was allowed meets the target")
+
+
+def _rescue(site: Site, out: str | None) -> str:
+    """Save the site under a name that no file has, unless --out is absent or a stream."""
+    if out is None or (os.path.exists(out) and not os.path.isfile(out)):
+        return best_so_far(site)
+    numbers = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    names = (f"{os.path.splitext(out)[0]}.interrupted{number}.json" for number in numbers)
+    path = next(name for name in names if not os.path.lexists(name))
+    with atomic_write(path) as file:
+        file.write(json.dumps(strict_json(site.to_dict()), indent=2).encode())
+    return f"{best_so_far(site)} To design it, give irsjax design --site={show_path(path)}"

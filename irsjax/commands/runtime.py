@@ -16,6 +16,9 @@ _GRACE_S = 1.0
 
 # Those of the command that is running, for its report.
 warnings_shown: list[str] = []
+# What it saves if it is interrupted. Each uses no JAX, and says in a sentence what it saved.
+rescues: list[Callable[[], str]] = []
+_ending = threading.RLock()
 
 
 class UnmetError(Exception):
@@ -44,6 +47,17 @@ def source_digest() -> str | None:
     return digest.hexdigest() if own else None
 
 
+def last_words(program: str) -> str:
+    """Save what an interrupted command has, and return the line that says so."""
+    said = []
+    while rescues:
+        try:
+            said.append(rescues.pop()())
+        except ValueError as error:
+            said.append(f"What it had found is not saved: {error}")
+    return ". ".join([f"{program}: interrupted", *said])
+
+
 def exit_at_once(program: str) -> Callable[..., None]:
     """A handler of Ctrl-C for the times when there is nothing to clean up.
 
@@ -51,9 +65,11 @@ def exit_at_once(program: str) -> Callable[..., None]:
     """
 
     def handler(*_: object) -> None:
-        with contextlib.suppress(OSError):
-            os.write(2, f"{program}: interrupted\n".encode())
-        os._exit(130)
+        # The main thread and its watcher may both get here, and neither cuts the other short.
+        with _ending:
+            with contextlib.suppress(OSError):
+                os.write(2, f"{last_words(program)}\n".encode(errors="replace"))
+            os._exit(130)
 
     return handler
 

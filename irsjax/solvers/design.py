@@ -321,6 +321,17 @@ def _certificate(problem: Problem, proof: bounds.Proof, value: Array) -> Certifi
     return Certificate(proof.bound, gap(value), attainable, kind)
 
 
+def with_bound(design: Design, problem: Problem, progress: bool | None) -> Design:
+    """A design that was made without its certificate, with it or with why there is none."""
+    if obstacle := bounds.obstacle(problem):
+        return design.replace(no_certificate_reason=obstacle)
+    with working(shows_progress(progress, problem.ensemble), "bounding the objective"):
+        found = _certify(problem, design.v, bounds.prove(problem), design.objective_value)
+        design = design.replace(**vars(jax.device_get(found)))
+    warn_of_shortfall(design, design.solver, problem.ensemble.user_shape > (1,))
+    return design
+
+
 def certify(
     model: AnyModel | Source,
     v: Array,

@@ -1,39 +1,29 @@
 """`place`: all that `irsjax place` computes."""
 
-import dataclasses
-import functools
-import math
-import re
 import warnings
-
-import jax
-import numpy as np
+from collections.abc import Callable
 
 from irsjax.channels.site.slips import FacingWarning, SiteWarning, slips
 from irsjax.channels.site.source import Site
 from irsjax.channels.users import Weights
 from irsjax.numerics.checks import check_number, show
-from irsjax.numerics.progress import progress_bar
-from irsjax.solvers.design import solve
-from irsjax.studies.coverage import has_coverage, with_and_without
+from irsjax.solvers.design import with_bound
+from irsjax.studies.coverage import has_coverage
 from irsjax.studies.place import sizing
 from irsjax.studies.place.search import Arrangement, search
-from irsjax.studies.place.spots import size_m
-from irsjax.studies.place.words import mount_label
+from irsjax.studies.place.sizer import Sizer
+from irsjax.studies.place.words import best_so_far, mount_label
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
 from irsjax.studies.run import keys
 from irsjax.studies.run.channels import source_channels
-from irsjax.studies.run.design import Run, design_for
+from irsjax.studies.run.design import Run, design_for, run_of
 from irsjax.studies.settings import Json, key_from_seed
-from irsjax.studies.targets import Target
 from irsjax.surface.groups import Group
 from irsjax.surface.hardware import Hardware
 
 COVERAGE = 0.95
 # The largest size that is tried by default, as a multiple of the given one's sides.
 GROWTH = 3
-# The mounts are searched again for a size with this many times the elements, or as many fewer.
-_SEARCH_AGAIN = 3.0
 _LEAST_TAIL = 1e-3
 
 
@@ -54,6 +44,7 @@ def place(
     channel: str | None = None,
     progress: bool | None = None,
     certify: bool = True,
+    keep: Callable[[Site], object] | None = None,
 ) -> Run:
     """Choose each surface's mount, position and facing, and with a target its size; then design.
 
@@ -64,6 +55,8 @@ def place(
         coverage: the share of the users or conditions that must meet it; 0.95 by default. Unless
             `combine` says otherwise, the design is for the rest, as its `tail`.
         max_size_m: the longest side to try. By default, three times the given one.
+        keep: is given the best site so far, placed and sized, whenever that changes. A
+            `KeyboardInterrupt` describes the last of them in a note.
 
     The other arguments are as for `run_design`. The `Run`'s `source` is the site as it is placed,
     and its `result["placement"]["verdict"]` is "placed", "met", "not_met" or "not_needed".
@@ -72,19 +65,50 @@ def place(
     _check(site)
     check_built_in(objective)
     request = resolve(Request(coverage=COVERAGE), None, given, site)
+    best: list[Site] = []
+
+    def leads(found: Site) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            best[:] = [site.replace(surfaces=found.surfaces)]
+        if keep:
+            keep(best[0])
+
+    try:
+        return _placed(site, request, max_size_m, progress, leads)
+    except KeyboardInterrupt as stop:
+        if best:
+            stop.add_note(best_so_far(best[0]))
+        raise
+
+
+def _placed(
+    site: Site,
+    request: Request,
+    max_size_m: float | None,
+    progress: bool | None,
+    leads: Callable[[Site], object],
+) -> Run:
     if (goal := request.target) is None:
         _check_request(site, request)
-        layout, found = search(key_from_seed(seed), site, request, progress), {"verdict": "placed"}
+        layout = search(key_from_seed(request.seed), site, request, progress, leads)
+        found: Json = {"verdict": "placed"}
+        design = None
     else:
         share = check_number("coverage", request.coverage, 0.01, 1)
         largest = GROWTH * sizing.longest_side_m(site) if max_size_m is None else max_size_m
         largest = check_number("max_size_m", largest, 1e-6, 1e4)
-        site = site if serve == "together" or weights is not None else site.whole()
+        site = site if request.serve == "together" or request.weights is not None else site.whole()
         request = _for_share(site, request, share)
         _check_request(site, request)
-        layout, found = _Sizer(site, request, goal, share, progress).run(largest)
+        layout, design, found = Sizer(site, request, goal, share, progress, leads).run(largest)
+    leads(layout.site)
     _warn(site, layout)
-    done = design_for(request, source_channels(layout.site, request), progress=progress)
+    channels = source_channels(layout.site, request)
+    if design is None:
+        done = design_for(request, channels, progress=progress)
+    else:
+        design = with_bound(design, channels.problem, progress) if request.certify else design
+        done = run_of(design, request, channels, progress)
     result = done.result | {"placement": found | {"mounts": layout.rows}}
     return done._replace(result=keys.result_object("design", result))
 
@@ -135,73 +159,3 @@ def _warn(site: Site, layout: Arrangement) -> None:
     for message, doubt in slips(layout.site).items():
         if message not in known:
             warnings.warn(message, doubt, stacklevel=3)
-
-
-@dataclasses.dataclass
-class _Sizer:
-    """Places, designs and scores one size after another, just as the result will be."""
-
-    site: Site
-    request: Request
-    target: Target
-    goal: float
-    progress: bool | None
-    searched: dict[int, Arrangement] = dataclasses.field(default_factory=dict)  # by their elements
-    tried: dict[sizing.Shapes, tuple[Arrangement, Json]] = dataclasses.field(default_factory=dict)
-    needed: bool = True
-
-    def run(self, largest_m: float) -> tuple[Arrangement, Json]:
-        tile = re.fullmatch(r"(\d+)x(\d+)", self.request.control.group or "1x1")
-        sizes = sizing.ladder(
-            self.site, largest_m, (int(tile[1]), int(tile[2])) if tile else (1, 1)
-        )
-        counts = list(map(sizing.elements, sizes))
-        first = int(abs(np.array(counts) - math.prod(self.site.irs_shape)).argmin())
-        with progress_bar(self.progress, None, "sizes") as advance:
-
-            @functools.cache
-            def attempt(index: int) -> tuple[bool, float]:
-                found = self.attempt(sizes[index])
-                advance(1)
-                return found
-
-            attempt(first)
-            index = sizing.smallest(counts, first, attempt) if self.needed else first
-        rows = {shapes: self.tried[shapes][1] for shapes in sizes if shapes in self.tried}
-        best = max(rows, key=lambda x: (rows[x]["share_meeting_target"], sizing.elements(x)))
-        verdict = "not_met" if index is None else "met" if self.needed else "not_needed"
-        return self.tried[best if index is None else sizes[index]][0], {
-            "verdict": verdict,
-            "coverage": self.goal,
-            "max_size_m": sizing.longest_side_m(sizing.resized(self.site, sizes[-1])),
-            "sizes": list(rows.values()),
-        }
-
-    def attempt(self, shapes: sizing.Shapes) -> tuple[bool, float]:
-        key, count = key_from_seed(self.request.seed), sizing.elements(shapes)
-        apart = {n: max(n / count, count / n) for n in self.searched}
-        near = min((n for n in apart if apart[n] < _SEARCH_AGAIN), key=apart.__getitem__, default=0)
-        site = sizing.resized(self.site, shapes)
-        layout = search(key, site, self.request, self.progress, self.searched.get(near))
-        if not near:
-            self.searched[count] = layout
-        with warnings.catch_warnings(action="ignore"):
-            problem = source_channels(layout.site, self.request).problem
-            design = solve(key, problem, certify=False, progress=self.progress)
-        v, radio = jax.device_get(design.v), site.radio
-        ours, bare = with_and_without(key, layout.site, problem, v, self.target.figure)
-        if not self.tried:
-            self.needed = not sizing.judged(bare, self.target, self.goal, radio)[0]
-        met, spare_db = sizing.judged(ours, self.target, self.goal, radio)
-        share, error = map(float, ours.share_above(self.target.level))
-        self.tried[shapes] = (
-            layout,
-            {
-                "shapes": shapes,
-                "sizes_m": [size_m(site, surface) for surface in site.surfaces],
-                "share_meeting_target": share,
-                "standard_error": error,
-                "met": met,
-            },
-        )
-        return met, spare_db

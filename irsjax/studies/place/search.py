@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,7 +17,7 @@ from irsjax.channels.site.subbands import usual_subbands
 from irsjax.numerics import draws
 from irsjax.numerics.programs import program
 from irsjax.numerics.progress import progress_bar
-from irsjax.numerics.safe import in_precision
+from irsjax.numerics.safe import in_precision, real_dtype
 from irsjax.numerics.types import Usual
 from irsjax.solvers.driver import iterate
 from irsjax.solvers.surrogates import SSCA
@@ -70,7 +71,11 @@ def _trial(key: Array, site: Site, request: Request) -> Array:
 
 def score_db(key: Array, site: Site, request: Request) -> float:
     """10 log₁₀ of a short design's objective. Sites of one size share one program."""
-    value = float(_trial(key, site.centred(), request.static()))
+    # Single precision is twice as quick, and ranks them alike unless a deep null is in reach.
+    whole_area = site.area is not None and site.area.points is None
+    nulls = len(site.base_stations) > 1 and not whole_area
+    with jax.enable_x64(real_dtype() == np.float64 and (nulls or not site.uncertain)):
+        value = float(_trial(key, site.centred(), request.static()))
     return 10 * math.log10(value) if value > 0 else -math.inf
 
 
@@ -79,11 +84,13 @@ def search(
     site: Site,
     request: Request,
     progress: bool | None,
+    leads: Callable[[Site], object],
     known: Arrangement | None = None,
 ) -> Arrangement:
     """Place the surfaces in turn, each designed together with those before it.
 
-    With the `known` layout of a similar size, they only slide to where they now fit, if they can.
+    `leads` is told of each candidate that beats all before it, as an unchecked site. With the
+    `known` layout of a similar size, the surfaces only slide to where they now fit, if they can.
     """
     placed: list[Surface] = []
     every, rows = [], []
@@ -97,7 +104,8 @@ def search(
             )
         found = known and list(map(_slid, known.found[number], spots))
         if not known or not found or _best(found) != _best(known.found[number]):
-            known, found = None, _compare(key, site, request, surface, placed, spots, progress)
+            known = None
+            found = _compare(_judge(key, request, leads), site, surface, placed, spots, progress)
         best = _best(found)
         placed.append(_hung(surface, spots[best], found[best]))
         every.append(found)
@@ -136,10 +144,25 @@ def _row(surface: int, mount: int, spots: Spots, found: Found, chosen: bool) -> 
     }
 
 
+def _judge(
+    key: Array, request: Request, leads: Callable[[Site], object]
+) -> Callable[[Site], float]:
+    """`score_db`, which also tells of each new leader."""
+    best = -math.inf
+
+    def judge(site: Site) -> float:
+        nonlocal best
+        if (found := score_db(key, site, request)) > best:
+            best = found
+            leads(site)
+        return found
+
+    return judge
+
+
 def _compare(
-    key: Array,
+    judge: Callable[[Site], float],
     site: Site,
-    request: Request,
     surface: Surface,
     placed: list[Surface],
     spots: list[Spots],
@@ -152,7 +175,7 @@ def _compare(
         return site.unchecked(vars(site) | {"surfaces": surfaces})
 
     def score(own: Spots, found: Found) -> float:
-        return score_db(key, hung(own, found), request)
+        return judge(hung(own, found))
 
     if isinstance(site.subbands, Usual):
         # The most that any mount's ends need, since another number would be another program.

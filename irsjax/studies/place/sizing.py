@@ -1,4 +1,4 @@
-"""The smallest surfaces that meet a target. Each size is compiled anew, so few are tried."""
+"""The smallest surfaces that meet a target. Each size takes a whole design, so few are tried."""
 
 import bisect
 import math

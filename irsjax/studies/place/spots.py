@@ -11,6 +11,7 @@ from irsjax.channels.site.antennas import Antennas
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
 from irsjax.channels.site.nodes import Mount, Surface
 from irsjax.channels.site.source import Site
+from irsjax.numerics.programs import program
 from irsjax.surface.arrays import crossings, direction, dot, frame, height_at_wall
 from irsjax.surface.regions import encloses
 
@@ -142,5 +143,9 @@ def _gain(hop: Hop, exponent: np.ndarray, antennas: Antennas | None) -> np.ndarr
     gain = 10 ** (hop.gain_db.clip(-500) / 10) * dot(hop.vector, hop.vector) ** (-exponent / 2)
     if antennas is None:
         return gain
-    amplitude = jax.tree.map(lambda x: x[:, None], antennas).amplitude(-hop.vector)
-    return gain * np.maximum(np.asarray(amplitude, float) ** 2, 1e-30)
+    return gain * np.maximum(np.asarray(_amplitudes(antennas, -hop.vector), float) ** 2, 1e-30)
+
+
+@program()
+def _amplitudes(antennas: Antennas, vectors: np.ndarray) -> jax.Array:
+    return jax.tree.map(lambda x: x[:, None], antennas).amplitude(vectors)

@@ -2,6 +2,7 @@
 
 import math
 
+from irsjax.channels.site.source import Site
 from irsjax.studies.result import Result
 from irsjax.studies.settings import Json
 
@@ -72,6 +73,16 @@ def placement_sentence(result: Result) -> str:
         "not_met": f"No surface of up to {plan['max_size_m']:.3g} m a side gives {wish}. "
         f"The best that was reached is with {where}.",
     }[plan["verdict"]]
+
+
+def best_so_far(site: Site) -> str:
+    """What an unfinished search has found."""
+    where = "; and ".join(
+        "{}x{} elements at ".format(*own["shape"])
+        + f"{numbers(own['position_m'], 3)} m, facing {numbers(own['facing_deg'], 1)} degrees"
+        for own in site.to_dict()["surfaces"]
+    )
+    return f"The best so far is {where}."
 
 
 def mount_table(plan: Json) -> list[list[str]]:

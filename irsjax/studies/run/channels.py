@@ -137,19 +137,21 @@ def sample_fields(changes: Json, saved: Json) -> Json:
 def source_channels(source: Source, request: Request) -> Channels:
     """Those of a scenario or a site, on the channel that is asked for or else on its own."""
     source.check_channel(request.channel)
-    model = checked_source(source).ensemble(request.channel)
-    if (
-        request.channel is None
-        and model.channel == "physical"
-        and physical_cost(model) > _MOST_PRODUCTS
-    ):
+    model = affordable_model(checked_source(source), request.channel)
+    return _channels(request, source.record(), model, source=source)
+
+
+def affordable_model(source: Source, channel: str | None) -> Ensemble:
+    """Its ensemble on that channel, or by default on its own, unless that would take too long."""
+    model = source.ensemble(channel)
+    if channel is None and model.channel == "physical" and physical_cost(model) > _MOST_PRODUCTS:
         warnings.warn(
             "the physical channel would take many minutes to score at this size, so the figures "
             "are the Gaussian model's, and may be far from true; --channel=physical insists",
             stacklevel=1,
         )
-        model = source.ensemble("gaussian")
-    return _channels(request, source.record(), model, source=source)
+        return source.ensemble("gaussian")
+    return model
 
 
 def physical_cost(model: Ensemble) -> int:

@@ -123,7 +123,12 @@ def design_for(
     solver = dataclasses.replace(resolve_solver(solver, problem), **(solver_options or {}))
     request = scoring.checked(request, channels, request.codebook is not None)
     design = solve(key_from_seed(seed), problem, solver, None, request.certify, progress)
-    design = jax.device_get(design)
+    return run_of(design, request, channels, progress)
+
+
+def run_of(design: Design, request: Request, channels: Channels, progress: bool | None) -> Run:
+    """A design, with all the figures that a checked request asks for."""
+    design, problem, seed = jax.device_get(design), channels.problem, request.seed
     reason = design.no_certificate_reason if request.certify else keys.NOT_CERTIFIED
     result: Json = _made(design, channels, seed) | {"no_certificate_reason": reason}
     channels.warn_of_overfit(design.v)

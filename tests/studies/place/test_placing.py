@@ -16,7 +16,7 @@ import irsjax
 from irsjax.channels.site.nodes import Mount
 from irsjax.plots.site import plan_bounds
 from irsjax.scores import Distribution
-from irsjax.studies.place import search, sizing
+from irsjax.studies.place import search, sizer, sizing
 from irsjax.studies.place.allowances import allowances
 from irsjax.studies.place.spots import SpotPowers, Spots
 from irsjax.studies.request import Request
@@ -263,6 +263,46 @@ def test_from_a_file_to_the_smallest_surface_and_its_report(cli, tmp_path, monke
     assert code == 0 and out.startswith("No surface is needed")
 
 
+@pytest.fixture
+def stopped_at_the_sixth_candidate(monkeypatch):
+    """Scores that need no design, and the sites that got them."""
+    seen = {}
+
+    def score_db(key, site, request):
+        if len(seen) == 5:
+            raise KeyboardInterrupt
+        seen[score := [1.0, 2.0, 7.0, 3.0, 4.0][len(seen)]] = site
+        return score
+
+    monkeypatch.setattr(search, "score_db", score_db)
+    return seen
+
+
+@pytest.mark.parametrize("target", [None, "10dB"])
+def test_an_interrupted_search_keeps_its_best_site(stopped_at_the_sixth_candidate, target):
+    kept = []
+    with pytest.raises(KeyboardInterrupt) as stop:
+        irsjax.place(street(), target=target, keep=kept.append)
+    best = stopped_at_the_sixth_candidate[7.0].surfaces
+    assert len(kept) == 3 and kept[-1].surfaces == best
+    assert f"4x8 elements at ({best[0].position_m[0]:.3f}"[:-2] in stop.value.__notes__[0]
+
+
+def test_an_interrupted_command_saves_that_site_and_replaces_no_file(
+    cli, tmp_path, monkeypatch, stopped_at_the_sixth_candidate
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "site.json").write_text(json.dumps(street().to_dict()).replace("Infinity", '"inf"'))
+    earlier = [tmp_path / name for name in ("d.json", "d.interrupted.json")]
+    for path in earlier:
+        path.write_text("earlier")
+    code, out, err = cli("place", "--site=site.json", "--out=d.json")
+    assert (code, out, err.count("\n")) == (130, "", 1) and "--site=d.interrupted-2.json" in err
+    assert [path.read_text() for path in earlier] == ["earlier"] * 2
+    best = stopped_at_the_sixth_candidate[7.0].surfaces
+    assert irsjax.load_site("d.interrupted-2.json") == street().replace(surfaces=best)
+
+
 @pytest.mark.slow
 def test_an_allowed_error_costs_one_db_in_the_independent_model():
     site = street(surfaces=[{"shape": [4, 8], "position_m": [21, 2, 3], "facing_deg": [-170, 0]}])
@@ -293,6 +333,27 @@ def test_reported_coverage_is_the_independent_models(optimised):
         x for x in run.result["placement"]["sizes"] if x["shapes"] == [list(run.source.irs_shape)]
     ]
     assert chosen[0]["share_meeting_target"] == found["share_meeting_target"]
+
+
+@pytest.mark.slow
+def test_neighbouring_sizes_share_programs_and_the_design_is_of_the_true_size(monkeypatch):
+    lengths, solve = [], sizer.solve
+
+    def spy(key, problem, **options):
+        lengths.append(problem.ensemble.num_elements)
+        return solve(key, problem, **options)
+
+    monkeypatch.setattr(sizer, "solve", spy)
+    site = street(surfaces=[{"shape": [4, 8]}] * 2)
+    # Two panels add 6 dB, 2 bits lose under 1 dB, and 4x7 is 1.2 dB below 4x8.
+    level, hardware = brute_force_db(street()) + 4.6, irsjax.Hardware(phase_bits=2)
+    run = irsjax.place(site, target=f"{level}dB", hardware=hardware, channel="gaussian")
+    assert len(lengths) > 1 and set(lengths) == {80}
+    assert run.design.state_indices.shape == run.source.irs_shape == (1, 64)
+    value = float(irsjax.objective_value(run.source, run.design.v))
+    assert 10 * np.log10(value) > level
+    assert run.design.objective_value == pytest.approx(value, rel=1e-9)
+    assert value <= run.result["objective_upper_bound"] < 1.05 * value
 
 
 @pytest.mark.slow
