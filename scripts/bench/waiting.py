@@ -56,7 +56,7 @@ def first_calls() -> None:
 
 def many_sizes() -> None:
     """A first sweep over six sizes, against one of the largest alone."""
-    sweep = ["-m", "irsjax", "sweep", "--schemes=design,1_bit,per_slot"]
+    sweep = ["-m", "irsjax", "sweep", "--schemes=proposed,1_bit,per_slot"]
 
     def seconds(counts: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
