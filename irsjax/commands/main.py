@@ -51,7 +51,7 @@ def _run(program: str, args: list[str], own_process: bool) -> int:
         sys.stdout.reconfigure(errors="replace")
 
     runtime.warnings_shown.clear()
-    runtime.rescues.clear()
+    runtime.rescue = None
 
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in runtime.warnings_shown:

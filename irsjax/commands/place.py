@@ -73,7 +73,7 @@ def run(flag_values: flags.FlagValues) -> None:
     }
 
     def keep(site: Site) -> None:
-        runtime.rescues[:] = [functools.partial(_rescue, site, fv.out)]
+        runtime.rescue = functools.partial(_rescue, site, fv.out)
 
     done = place(
         site_flags.source_from_flags(fv),  # type: ignore[arg-type]

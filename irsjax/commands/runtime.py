@@ -16,8 +16,8 @@ _GRACE_S = 1.0
 
 # Those of the command that is running, for its report.
 warnings_shown: list[str] = []
-# What it saves if it is interrupted. Each uses no JAX, and says in a sentence what it saved.
-rescues: list[Callable[[], str]] = []
+# Saves what it has if it is interrupted, without JAX, and says in a sentence what that was.
+rescue: Callable[[], str] | None = None
 _ending = threading.RLock()
 
 
@@ -49,13 +49,11 @@ def source_digest() -> str | None:
 
 def last_words(program: str) -> str:
     """Save what an interrupted command has, and return the line that says so."""
-    said = []
-    while rescues:
-        try:
-            said.append(rescues.pop()())
-        except ValueError as error:
-            said.append(f"What it had found is not saved: {error}")
-    return ". ".join([f"{program}: interrupted", *said])
+    line = f"{program}: interrupted"
+    try:
+        return line if rescue is None else f"{line}. {rescue()}"
+    except ValueError as error:
+        return f"{line}. What it had found is not saved: {error}"
 
 
 def exit_at_once(program: str) -> Callable[..., None]:
