@@ -78,8 +78,8 @@ class Source:
         """Whether its channel is given path by path, and so has no Gaussian approximation."""
         return getattr(self, "paths", None) is not None
 
-    def check_channel(self, channel: str | None) -> None:
-        """Refuse to make a study on a channel that it lacks."""
+    def check_study(self, channel: str | None) -> None:
+        """Refuse a study that could not end, such as one on a channel that it lacks."""
         if channel == "gaussian" and self.traced:
             refuse_idle("traced channel", ["channel 'gaussian'"])
 

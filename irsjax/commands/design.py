@@ -16,6 +16,7 @@ from irsjax.commands import (
     measurement_flags,
     outputs,
     plan_flags,
+    precision,
     run_flags,
     site_flags,
     solver_flags,
@@ -81,22 +82,23 @@ def run(flag_values: flags.FlagValues) -> None:
     if fv.plot is not None and fv.solver != "certified" and not isinstance(source, Site):
         options["history"] = True
     plan_flags.check_site(fv, source)
-    done = run_design(
-        source,
-        fv.objective,
-        fv.solver,
-        solver_options=options,
-        hardware=hardware,
-        group=fv.group,
-        codebook=fv.codebook,
-        origin=origin,
-        progress=fv.progress,
-        channel=fv.channel,
-        target=fv.target,
-        certify=fv.certify,
-        **run_flags.run_options(fv),
-        **fields,
-    )
-    if fv.plot is not None:
-        plot_design(done, path=fv.plot)
+    with precision.suited_to(fv, source):
+        done = run_design(
+            source,
+            fv.objective,
+            fv.solver,
+            solver_options=options,
+            hardware=hardware,
+            group=fv.group,
+            codebook=fv.codebook,
+            origin=origin,
+            progress=fv.progress,
+            channel=fv.channel,
+            target=fv.target,
+            certify=fv.certify,
+            **run_flags.run_options(fv),
+            **fields,
+        )
+        if fv.plot is not None:
+            plot_design(done, path=fv.plot)
     outputs.report(fv, done)

@@ -21,6 +21,7 @@ from irsjax.commands import (
     measurement_flags,
     outputs,
     plan_flags,
+    precision,
     run_flags,
     site_flags,
     solver_flags,
@@ -121,9 +122,10 @@ def run(flag_values: flags.FlagValues) -> None:
         | fields
     )
     plan_flags.check_site(fv, source or saved.scenario)
-    done = run_evaluation(saved, source, origin=origin, **options)
-    if fv.plot is not None:
-        plot_design(done, path=fv.plot)
+    with precision.suited_to(fv, source or saved.scenario):
+        done = run_evaluation(saved, source, origin=origin, **options)
+        if fv.plot is not None:
+            plot_design(done, path=fv.plot)
     outputs.report(fv, done)
 
 

@@ -161,7 +161,7 @@ def _load(args: list[str], digest: str | None = None) -> Callable[[], None]:
             command.prepare(values)
         if (folder := enable_cache()) and digest and folder == cache_folder():
             keep_traces(folder / "traced", digest)
-        with jax.enable_x64(values.precision == "64"):
+        with jax.enable_x64(values.precision != "32"):
             command.run(values)
 
     return compute

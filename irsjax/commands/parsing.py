@@ -13,6 +13,7 @@ from irsjax.commands import (
     channel_flags,
     cluster_flags,
     options,
+    precision,
     run_flags,
     site_flags,
     solver_flags,
@@ -42,10 +43,8 @@ _GROUPS: dict[str, tuple[str, Collection[str]]] = {
 
 def flags_of(command: ModuleType) -> flags.FlagValues:
     """The command's flags, not yet parsed."""
-    values = options.define(command.FLAGS)
-    if getattr(command, "COMPUTES", True):
-        flags.DEFINE_string("precision", "64", "Bits in a real number: 64 or 32.", values)
-    return values
+    computes = getattr(command, "COMPUTES", True)
+    return options.define(command.FLAGS | (precision.FLAGS if computes else {}))
 
 
 def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
@@ -67,8 +66,8 @@ def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
             f"unexpected argument {show(stray[0])}; write each flag as --name=value, "
             "and quote a value that has spaces"
         )
-    if "precision" in values:
-        check_choice("precision", values.precision, ("64", "32"))
+    if "precision" in values and values.precision is not None:
+        check_choice("precision", values.precision, precision.BITS)
 
 
 def _expanded(values: flags.FlagValues, args: list[str]) -> list[str]:

@@ -15,7 +15,15 @@ import os
 from absl import flags
 
 from irsjax.channels.site.source import Site
-from irsjax.commands import outputs, plan_flags, run_flags, runtime, site_flags, solver_flags
+from irsjax.commands import (
+    outputs,
+    plan_flags,
+    precision,
+    run_flags,
+    runtime,
+    site_flags,
+    solver_flags,
+)
 from irsjax.commands.options import SWITCH, Option, given
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.atomic import atomic_write
@@ -75,15 +83,17 @@ def run(flag_values: flags.FlagValues) -> None:
     def keep(site: Site) -> None:
         runtime.rescue = functools.partial(_rescue, site, fv.out)
 
-    done = place(
-        site_flags.source_from_flags(fv),  # type: ignore[arg-type]
-        hardware=solver_flags.hardware_from_flags(fv),
-        keep=keep,
-        **options,
-        **run_flags.user_options(fv),
-    )
-    if fv.plot is not None:
-        plot_design(done, path=fv.plot)
+    site = site_flags.source_from_flags(fv)
+    with precision.suited_to(fv, site):
+        done = place(
+            site,  # type: ignore[arg-type]
+            hardware=solver_flags.hardware_from_flags(fv),
+            keep=keep,
+            **options,
+            **run_flags.user_options(fv),
+        )
+        if fv.plot is not None:
+            plot_design(done, path=fv.plot)
     outputs.report(fv, done)
     if done.result["placement"]["verdict"] == "not_met":
         raise runtime.UnmetError("no size that was allowed meets the target")

@@ -15,7 +15,7 @@ from absl import flags
 
 from irsjax.channels.field_paths import ALIASES
 from irsjax.channels.source import Source
-from irsjax.commands import cluster_flags, outputs, run_flags, site_flags, solver_flags
+from irsjax.commands import cluster_flags, outputs, precision, run_flags, site_flags, solver_flags
 from irsjax.commands.options import INTEGER, REPEATED, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.commands.vary_flags import parse_vary
@@ -137,22 +137,23 @@ def run(flag_values: flags.FlagValues) -> None:
         saved = with_cell(saved, source)
     request = resolve(Request(), saved, options, source, own)
     problem = request.replace(objective="er", hardware=None, group=None).abstract_problem(source)
-    table = sweep(
-        key_from_seed(flag_values.seed),
-        source,
-        dict(vary.items()),
-        request.objective,
-        solver_flags.solver_from_flags(flag_values, problem),
-        schemes=schemes or USUAL_SCHEMES,
-        design=saved,
-        rule=flag_values.rule,
-        **{name: vars(request)[name] for name in ("hardware", "group", "channel", *users)},
-        certify=flag_values.certify,
-        chunk_size=flag_values.chunk_size,
-        checkpoint_dir=flag_values.checkpoint_dir,
-        progress=flag_values.progress,
-        devices=flag_values.devices,
-    )
+    with precision.suited_to(flag_values, source):
+        table = sweep(
+            key_from_seed(flag_values.seed),
+            source,
+            dict(vary.items()),
+            request.objective,
+            solver_flags.solver_from_flags(flag_values, problem),
+            schemes=schemes or USUAL_SCHEMES,
+            design=saved,
+            rule=flag_values.rule,
+            **{name: vars(request)[name] for name in ("hardware", "group", "channel", *users)},
+            certify=flag_values.certify,
+            chunk_size=flag_values.chunk_size,
+            checkpoint_dir=flag_values.checkpoint_dir,
+            progress=flag_values.progress,
+            devices=flag_values.devices,
+        )
 
     def write() -> None:
         for path in flag_values.out:

@@ -12,6 +12,8 @@ MAX_USER_ENTRIES = 2**25
 MAX_ISOTROPIC_ELEMENTS = 4096
 # Entries of one N×M matrix, for the code that draws whole matrices.
 MAX_MATRIX_ENTRIES = 2**26
+# The same for all BSs, over an area or a tolerance. Drawing conditions takes 170 bytes for each.
+MAX_SAMPLED_ENTRIES = 2**24
 # The same, for a site's channel to be physical by default. A report takes 250 bytes for each.
 MAX_PHYSICAL_ENTRIES = 2**23
 # Complex entries of one array of channel samples: 4 GiB in single precision.

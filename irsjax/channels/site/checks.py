@@ -163,7 +163,7 @@ def _check_paths(site: Site) -> None:
         raise ValueError(
             f"paths must be a table from read_paths (load_site reads it), got {show(site.paths)}"
         )
-    if site.area and site.area.points is None:
+    if site.gridless:
         raise ValueError("area.points is missing: traced paths exist only at the traced points")
     placed = site.area.count if site.area else len(site.users)
     if 0 < placed < site.paths.num_users:
@@ -173,11 +173,34 @@ def _check_paths(site: Site) -> None:
         )
 
 
+def _antennas(site: Site) -> int:
+    """Those of all BSs. Interferers are padded to the largest of them."""
+    serving, *others = (station.size for station in site.base_stations)
+    return serving + len(others) * max(others, default=0)
+
+
+def mounting_entries(site: Site) -> int:
+    """Roughly the numbers on the BSs' side of the links, which each mounting has anew."""
+    elements = math.prod(site.irs_shape)
+    correlated = len(site.base_stations) * elements * (site.scattering == "isotropic")
+    return elements * max(_antennas(site), correlated) * (site.subbands or 1)
+
+
+def check_sampled_size(site: Site) -> None:
+    """Refuse a site whose conditions could not be drawn in 4 GB."""
+    if site.paths is None and (size := mounting_entries(site)) > limits.MAX_SAMPLED_ENTRIES:
+        what = "elements × antennas of all BSs"
+        what += " (or × elements and BSs, with isotropic scatter)" * (site.scattering != "white")
+        raise ValueError(
+            f"{what}{' × subbands' * bool(site.subbands)} come to {size:,}; with an area or a "
+            f"tolerance the limit is {limits.MAX_SAMPLED_ENTRIES:,}. Use smaller arrays, or list "
+            "the users and give no tolerance"
+        )
+
+
 def _check_size(site: Site) -> None:
     elements, stations = math.prod(site.irs_shape), site.base_stations
-    # Interferers are padded to the largest of them.
-    antennas = stations[0].size + (len(stations) - 1) * max([0, *(b.size for b in stations[1:])])
-    users = "area.points" if site.area else "users"
+    antennas, users = _antennas(site), "area.points" if site.area else "users"
     sizes = [("surfaces: their elements", elements, limits.MAX_ELEMENTS)]
     if site.paths is None:
         links = site.num_users * (len(stations) + len(site.surfaces))

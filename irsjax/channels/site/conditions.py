@@ -23,9 +23,11 @@ from irsjax.channels.ensemble import (
     with_users_axis,
 )
 from irsjax.channels.model import FIXED_KEY, Model
+from irsjax.channels.site.checks import check_sampled_size, mounting_entries
 from irsjax.channels.site.mounting import drifts, mounted, spread
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_index
+from irsjax.numerics.chunks import WHOLE, at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import in_precision, real_dtype
@@ -34,7 +36,7 @@ from irsjax.numerics.types import Key, PerMember
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
 
-MOST_MOUNTINGS = 32  # in one round
+MOST_MOUNTINGS, _MOUNTINGS_ENTRIES = 32, 2**23  # in one round
 # Where each place costs its slots too, more mountings are worth having.
 _PLACES_WITH_SLOTS = 4
 # The rounds of its own members, and the most in each: 1,024 give a mean rate to about 1%.
@@ -63,18 +65,21 @@ class Conditions(Ensemble, kw_only=True):
     @classmethod
     def of(cls, site: "Site", outage: Array, physical: bool | None) -> Self:
         """Those of a site's tolerances, for its users, or for all of an area without a grid."""
+        check_sampled_size(site)
         site = site.centred()
-        weights: Any = None if site.area and site.area.points is None else site.user_weights
+        weights: Any = None if site.gridless else site.user_weights
         stated = vars(_stated(site, outage, physical, 1)) | {"weights": weights}
         return cls(**stated, site=site, outage=outage, key=FIXED_KEY, physical=physical)
 
     def round_shape(self, count: int, places: int = PLACES_EACH) -> tuple[int, int]:
-        """The mountings of a `sample`, and the places under each."""
+        """The mountings of a `sample`, and the places under each. Large arrays get fewer."""
         listed, moves = count if self.weights is None else self.weights.shape[-1], drifts(self.site)
+        most = at_once(mounting_entries(self.site), MOST_MOUNTINGS, _MOUNTINGS_ENTRIES)
+        count = at_once(self.num_elements * (self.axes.subbands or 1), count, WHOLE)
         if self.serve == "together":
-            return min(max(count // listed, 1), MOST_MOUNTINGS), listed
-        places = min(places if moves else count, listed, count)
-        return min(count // places, MOST_MOUNTINGS) if moves or places < count else 1, places
+            return min(max(count // listed, 1), most), listed
+        places = min(max(places, count // most) if moves else count, listed, count)
+        return min(count // places, most) if moves or places < count else 1, places
 
     def sample(self, key: Key, count: int, places: int = PLACES_EACH) -> Ensemble:
         """Each member has the site's law, and together they spread evenly."""

@@ -63,7 +63,7 @@ def mounted(
         which: this mounting's number in its round, and how many that has.
     """
     site = jax.tree.map(lambda leaf: jnp.asarray(leaf, real_dtype()), site)
-    if site.area and site.area.points is None:
+    if site.area and site.gridless:
         places = places if places.ndim == 2 else jnp.full((len(places), 3), 0.5)
         picked, positions = None, site.area.places_m(places)
         gains = jnp.broadcast_to(site.area.gain_dbi, len(places))

@@ -283,7 +283,12 @@ class Site(Stated, Source, kw_only=True):
     @property
     def uncertain(self) -> bool:
         """Whether its model is one of conditions: it has a tolerance, or an area with no grid."""
-        return has_tolerance(self) or (self.area is not None and self.area.points is None)
+        return has_tolerance(self) or self.gridless
+
+    @property
+    def gridless(self) -> bool:
+        """Whether its users are every place of an area."""
+        return self.area is not None and self.area.points is None
 
     @property
     def radio(self) -> Radio:
@@ -301,6 +306,11 @@ class Site(Stated, Source, kw_only=True):
     @property
     def has_area(self) -> bool:
         return self.area is not None
+
+    def check_study(self, channel: str | None) -> None:
+        Source.check_study(self, channel)
+        if self.has_area:  # Its coverage is of all of it.
+            site_checks.check_sampled_size(self)
 
     def whole(self) -> Self:
         if self.area is None or self.area.points is None or self.paths is not None:

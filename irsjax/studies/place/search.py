@@ -71,10 +71,8 @@ def _trial(key: Array, site: Site, request: Request) -> Array:
 
 def score_db(key: Array, site: Site, request: Request) -> float:
     """10 log₁₀ of a short design's objective. Sites of one size share one program."""
-    # Single precision is twice as quick, and ranks them alike unless a deep null is in reach.
-    whole_area = site.area is not None and site.area.points is None
-    nulls = len(site.base_stations) > 1 and not whole_area
-    with jax.enable_x64(real_dtype() == np.float64 and (nulls or not site.uncertain)):
+    # No deep null covers an area, so single precision ranks them alike, and is twice as quick.
+    with jax.enable_x64(real_dtype() == np.float64 and not site.gridless):
         value = float(_trial(key, site.centred(), request.static()))
     return 10 * math.log10(value) if value > 0 else -math.inf
 

@@ -70,8 +70,7 @@ def _clear(site: Site, points: np.ndarray, surface: Surface, others: list[Surfac
     """Whether the panel, however it turns, keeps off the BSs, the users and the other panels."""
     size, clear = size_m(site, surface), np.ones(len(points), bool)
     reach = math.hypot(*size) / 2 + MIN_DISTANCE_M
-    gridless = site.area is not None and site.area.points is None
-    users = () if gridless else placed_users(site)[0]
+    users = () if site.gridless else placed_users(site)[0]
     for place in (*(station.position_m for station in site.base_stations), *users):
         clear &= np.linalg.norm(points - place[None], axis=1) > reach
     for other in others:

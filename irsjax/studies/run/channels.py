@@ -136,7 +136,7 @@ def sample_fields(changes: Json, saved: Json) -> Json:
 
 def source_channels(source: Source, request: Request) -> Channels:
     """Those of a scenario or a site, on the channel that is asked for or else on its own."""
-    source.check_channel(request.channel)
+    source.check_study(request.channel)
     model = affordable_model(checked_source(source), request.channel)
     return _channels(request, source.record(), model, source=source)
 

@@ -93,7 +93,7 @@ def make_study(
     """Check every setting and every point."""
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
-    grid.source.check_channel(channel := request.channel)
+    grid.source.check_study(channel := request.channel)
     if request.coupled:
         refuse_idle("Objective", names_given(channel=channel))
     named = _named_schemes(schemes)
