@@ -10,7 +10,6 @@ from irsjax import terms
 from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import AnyModel, Ensemble, ensemble_of
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.model import COMMON_SLOTS
 from irsjax.channels.source import CHANNELS, Source, checked_source
 from irsjax.channels.users import Weights
 from irsjax.controls.control import IDEAL
@@ -74,7 +73,7 @@ def measure(
     rules: tuple[str, ...] = terms.GOODPUT_RULES,
 ) -> Report:
     """A problem's report on so many slots, or on none if it is `exact`. See `Measuring`."""
-    users, run = problem.ensemble, _outcomes
+    users = problem.ensemble
     how = Measuring(nominal_outage(problem, calibration), rules=rules)
     if samples is not None:
         if problem.source is not None:
@@ -88,17 +87,13 @@ def measure(
             passes=_count_passes(users, samples),
             quick=quick,
         )
-        # Where short cuts make the slots few and small, compiling is most of their cost.
-        run = run if quick and users.channel not in COMMON_SLOTS else _long_outcomes
-    report = run(draws.key_words(key), shared_by_objectives(problem), v, how)
+    report = _report(draws.key_words(key), shared_by_objectives(problem), v, how)
     return for_objective(report, problem.objective)
 
 
+@program()
 def _report(key: Array, problem: Problem, v: Phases, how: Measuring) -> Report:
     return in_precision(problem).outcomes(key, v, how.replace(nominal=in_precision(how.nominal)))
-
-
-_outcomes, _long_outcomes = program()(_report), program(long=True)(_report)
 
 
 def _count_passes(users: Ensemble, slots: int) -> int | None:

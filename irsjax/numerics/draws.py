@@ -17,7 +17,7 @@ from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
 
 from irsjax.numerics.checks import is_traced, show
-from irsjax.numerics.safe import real_dtype, stored
+from irsjax.numerics.safe import real_dtype
 
 _SUBKEY_STREAM = 2**32 - 1
 
@@ -85,11 +85,6 @@ def _words(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> tuple[Array
     return threefry(key, jnp.full_like(counter, stream), counter)
 
 
-def _shaped(flat: Array, shape: tuple[int, ...]) -> Array:
-    """Finish the flat array first. Fused into a loop over a short last axis, it is far slower."""
-    return stored(flat).reshape(shape)
-
-
 def _to_uniform(words: Array) -> Array:
     """Midpoints of equal cells of (0, 1), so neither end occurs."""
     bits = 23 if real_dtype() == np.float32 else 32
@@ -103,23 +98,23 @@ def _to_half_normal(words: Array) -> Array:
 
 def uniform(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Uniform on (0, 1)."""
-    return _shaped(_to_uniform(_words(key, stream, shape)[0]), shape)
+    return _to_uniform(_words(key, stream, shape)[0]).reshape(shape)
 
 
 def integers(key: Array, stream: ArrayLike, shape: tuple[int, ...], count: int) -> Array:
     """Uniform on 0 … count − 1."""
-    return _shaped(_words(key, stream, shape)[0] % np.uint32(count), shape).astype(np.int32)
+    return (_words(key, stream, shape)[0] % np.uint32(count)).reshape(shape).astype(np.int32)
 
 
 def real_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """N(0, ½): the real part of a standard complex normal."""
-    return _shaped(_to_half_normal(_words(key, stream, shape)[0]), shape)
+    return _to_half_normal(_words(key, stream, shape)[0]).reshape(shape)
 
 
 def complex_normal(key: Array, stream: ArrayLike, shape: tuple[int, ...]) -> Array:
     """CN(0, 1)."""
     words = jnp.stack(_words(key, stream, shape))
-    return lax.complex(*_shaped(_to_half_normal(words), (2, *shape)))
+    return lax.complex(*_to_half_normal(words).reshape(2, *shape))
 
 
 def spread_normal(key: Array, stream: int, shape: tuple[int, int], stride: float) -> Array:

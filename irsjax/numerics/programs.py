@@ -1,12 +1,10 @@
 """How the library's entry points are compiled."""
 
-import contextlib
 import functools
 import inspect
 import math
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -14,7 +12,6 @@ import jaxlib
 import numpy as np
 
 from irsjax.numerics.checks import is_traced
-from irsjax.numerics.safe import real_dtype
 
 Result = TypeVar("Result")
 
@@ -37,13 +34,11 @@ Keeper = Callable[[Callable, tuple[int, ...], dict | None, tuple], object]
 keeper: Keeper | None = None
 
 
-def program(
-    *static_names: str, long: bool = False
-) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit` for positional arguments, with three additions.
 
     Matrix products have full precision, where GPUs and TPUs would round them. A small problem on
-    the CPU is compiled quickly, unless it runs `long` or is part of a caller's own program. And
+    the CPU is compiled quickly, unless it is part of a caller's own program. And
     the `keeper` may have it traced already.
     """
 
@@ -64,7 +59,7 @@ def program(
         @functools.wraps(function)
         def call(*args: object) -> Result:
             size = _size(args)
-            small = size < _SMALL and not long and jax.default_backend() == "cpu"
+            small = size < _SMALL and jax.default_backend() == "cpu"
             try:
                 if keeper and size < math.inf:
                     found = keeper(precise, static, light if small else None, args)
@@ -105,18 +100,3 @@ def _size(args: tuple) -> float:
             return math.inf
         size += getattr(leaf, "size", 0)
     return size
-
-
-@contextlib.contextmanager
-def other_threads(count: int) -> Iterator[Callable[[Callable[[], object]], Future]]:
-    """Yield a way to start jobs in the caller's precision. XLA compiles without the GIL."""
-    x64, pool = real_dtype() == np.float64, ThreadPoolExecutor(count)
-
-    def run(job: Callable[[], object]) -> object:
-        with jax.enable_x64(x64):
-            return job()
-
-    try:
-        yield lambda job: pool.submit(run, job)
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -47,7 +47,9 @@ def tiny() -> float:
 def nan_unless(valid: ArrayLike, value: ArrayLike) -> Array:
     """`value` with its gradient where `valid` holds, and NaN for both elsewhere."""
     # On the CPU, a constant NaN that reaches `exp` in one kernel is compiled as the other branch.
-    return value * stored(jnp.where(valid, 1.0, jnp.nan))
+    # No kernel reaches across a loop whose count the barrier hides, though this one never runs.
+    never, factor = lax.optimization_barrier(np.int32(0)), jnp.where(valid, 1.0, jnp.nan)
+    return value * lax.fori_loop(np.int32(0), never, lambda _, x: x + x, factor)
 
 
 def abs2(z: Array) -> Array:
@@ -58,24 +60,6 @@ def abs2(z: Array) -> Array:
 def phasor(angle: ArrayLike) -> Array:
     """exp(j·angle)."""
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
-
-
-@jax.custom_jvp
-def stored(tree: Tree) -> Tree:
-    """The same arrays, worked out once and on their own.
-
-    On the CPU, XLA repeats a chain of cheap operations in every loop that uses its result, even
-    across an optimisation barrier, and vectorises no loop over complex numbers. But it cannot look
-    into a loop whose count the barrier hides, and this one never runs.
-    """
-    return lax.fori_loop(np.int32(0), lax.optimization_barrier(np.int32(0)), _doubled, tree)
-
-
-def _doubled(_: Array, tree: Tree) -> Tree:
-    return jax.tree.map(lax.add, tree, tree)
-
-
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
 def horner(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
@@ -97,7 +81,7 @@ def delayed(turns: Array, modulus: ArrayLike = 1.0) -> Array:
     terms = [math.comb(order, k) / math.perm(2 * order, k) for k in range(order + 1)]
     even, odd = horner(terms[::2], square), angle * horner(terms[1::2], square)
     size = modulus / (even * even + odd * odd)
-    return lax.complex(*stored((size * (even - odd) * (even + odd), -2 * size * even * odd)))
+    return lax.complex(size * (even - odd) * (even + odd), -2 * size * even * odd)
 
 
 def scaled(z: Array, factor: ArrayLike) -> Array:

@@ -6,6 +6,7 @@ import json
 
 import numpy as np
 import pytest
+from command_helpers import assert_refused
 from conditions_oracle import er_db, levels
 
 import irsjax
@@ -32,6 +33,7 @@ def test_a_grid_is_scored_between_its_points(cli, tmp_path):
     result = json.loads(out)
     assert code == 0 and "leave points out" in err
     assert (len(result["users"]), result["tail_share"], result["format_version"]) == (4, 0.25, 3)
+    assert result["precision"] == 64
     # A quarter of four users is the worst one.
     worst = min(user["objective_value"] for user in result["users"])
     assert result["objective_value"] == pytest.approx(worst, rel=1e-4)
@@ -47,6 +49,7 @@ def test_a_saved_design_is_held_while_its_site_varies(cli, tmp_path):
     assert code == 0 and "conditions that the design has not seen" in out
     design = irsjax.load_design(saved)
     assert design.scenario == irsjax.Site(**SITE) and design.result["users"] is None
+    assert design.result["precision"] == 32
     code, out, _ = cli("evaluate", f"--design={saved}", f"--plot={plot}", "--json")
     again, before = json.loads(out)["coverage"], design.result["coverage"]
     assert again["tail_db"] == pytest.approx(before["tail_db"]) and plot.stat().st_size > 10**4
@@ -71,3 +74,10 @@ def test_a_saved_design_is_held_while_its_site_varies(cli, tmp_path):
 def test_a_tail_share_that_nothing_uses_is_refused(cli):
     code, _, err = cli("design", "--tail_share=0.1")
     assert code != 0 and "tail_share has no effect" in err
+
+
+@pytest.mark.parametrize("command", [["design"], ["sweep", "--vary=noise_dbm=-90,-80"]])
+@pytest.mark.parametrize("preset", ["office", "corridor"])
+def test_conditions_that_would_not_fit_in_memory_are_refused_at_once(cli, command, preset):
+    outcome = cli(*command, f"--preset={preset}", "--irs_shape=128x128", "--bs_shape=32x64")
+    assert_refused(outcome, "67,108,864", "the limit is 16,777,216")

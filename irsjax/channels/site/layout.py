@@ -19,7 +19,7 @@ from irsjax.channels.site.antennas import Antennas, cosine_power
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import delayed, from_db, safe_sqrt, scaled, stored
+from irsjax.numerics.safe import delayed, from_db, safe_sqrt, scaled
 from irsjax.numerics.types import AnyArray, Grid
 from irsjax.surface.arrays import (
     SPEED_OF_LIGHT,
@@ -248,8 +248,7 @@ def _at_elements(layout: Layout, hop: Hop, antennas: Array, exponent: Array) -> 
     hop, normals, areas, through, q = jax.tree.map(
         lambda x: (x if one else x[layout.owner])[None], parts
     )
-    elements, antennas, vector, normals = stored((layout.elements.T, antennas, hop.vector, normals))
-    line = ray(vector, antennas[:, None] - elements.T[None])
+    line = ray(hop.vector, antennas[:, None] - layout.elements[None])
     cosine = dot(line.vector, normals) / line.length
     aperture = element_amplitude(cosine, q)
     if through is not None:

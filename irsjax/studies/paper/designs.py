@@ -5,7 +5,6 @@ point is padded to the largest surface, and all five studies share one set.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -21,7 +20,6 @@ from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.padding import padded, surface_sizes
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.source import channel_model
-from irsjax.numerics.programs import other_threads
 from irsjax.objectives.making import objective_value
 from irsjax.solvers.certified import Certified
 from irsjax.solvers.choice import Solver
@@ -34,9 +32,6 @@ from irsjax.studies.sweep import kernel
 
 PROPOSED = {f"proposed_{objective}": objective for objective in terms.RULES}
 OTHERS = {name: scheme for name, scheme in SCHEMES.items() if name != "proposed"}
-
-# Each thread holds a compiler's memory, and tracing, which needs the GIL, limits the gain of more.
-_THREADS = 2
 
 
 class Outcome(NamedTuple):
@@ -84,18 +79,12 @@ def solve(
     ]
     if per_slot:
         jobs.append((designed, {"per_slot": schemes.per_slot}, method))
-    with other_threads(_THREADS) as start:
-        started = [start(functools.partial(_outcomes, key, *job)) for job in jobs]
-        convergence = start(functools.partial(_convergence, key, base, solver))
-        found = {name: each for job in started for name, each in job.result().items()}
-        points = [
-            {
-                name: x[i]._replace(v=x[i].v[: math.prod(each.irs_shape)])
-                for name, x in found.items()
-            }
-            for i, each in enumerate(scenarios)
-        ]
-        return points, convergence.result()
+    found = {name: each for job in jobs for name, each in _outcomes(key, *job).items()}
+    points = [
+        {name: x[i]._replace(v=x[i].v[: math.prod(each.irs_shape)]) for name, x in found.items()}
+        for i, each in enumerate(scenarios)
+    ]
+    return points, _convergence(key, base, solver)
 
 
 def _model(scenario: Scenario) -> ChannelModel:

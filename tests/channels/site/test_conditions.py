@@ -298,3 +298,13 @@ def test_an_area_with_one_bs_is_designed_and_bounded():
     (mean_db, *_), (error_db, *_) = levels(er_db(site, np.asarray(design.v), 2000))
     assert 10 * np.log10(design.objective_value) == pytest.approx(mean_db, abs=4 * error_db)
     assert 0 < 10 * np.log10(design.objective_upper_bound / design.objective_value) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("irs_shape", "bs_shape"), [((32, 32), (2, 4)), ((64, 64), (32, 32)), ((512, 512), (2, 4))]
+)
+def test_a_sample_of_conditions_has_a_bounded_size(irs_shape, bs_shape):
+    site = irsjax.preset("corridor", irs_shape=irs_shape, bs_shape=bs_shape)
+    sample = jax.eval_shape(lambda: site.ensemble().sample(np.zeros(2, np.uint32), 512))
+    assert sum(leaf.size for leaf in jax.tree.leaves(sample)) < 2**27
+    assert sample.user_shape[0] == min(512, 2**24 // np.prod(irs_shape))
