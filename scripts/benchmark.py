@@ -16,6 +16,7 @@ from bench import (
     paths,
     proofs,
     real_size,
+    release,
     rivals,
     scaling,
     sites,
@@ -25,11 +26,8 @@ from bench import (
 )
 from bench.timing import print_table
 
-TABLES = {
-    name: part
-    for module in (waiting, real_size, layouts, proofs, users, together, sites, paths, scaling)
-    for name, part in module.PARTS.items()
-}
+_MODULES = (waiting, release, real_size, layouts, proofs, users, together, sites, paths, scaling)
+TABLES = {name: part for module in _MODULES for name, part in module.PARTS.items()}
 PARTS = (*rivals.PARTS, *TABLES)
 
 
@@ -53,4 +51,10 @@ def main(_: list[str]) -> None:
 
 if __name__ == "__main__":
     flags.DEFINE_list("parts", list(rivals.PARTS), f"What to measure: all, or {', '.join(PARTS)}.")
+    flags.DEFINE_string(
+        "yardstick",
+        None,
+        "For the part `release`: a script of your own that designs and scores the corridor within "
+        "±2°. It is given a folder for its compilation cache.",
+    )
     app.run(main)

@@ -136,6 +136,7 @@ def run(flag_values: flags.FlagValues) -> None:
         refuse_idle("design alone", () if schemes else idle, "--")
         saved = with_cell(saved, source)
     request = resolve(Request(), saved, options, source, own)
+    source.check_study(request.channel)
     problem = request.replace(objective="er", hardware=None, group=None).abstract_problem(source)
     with precision.suited_to(flag_values, source):
         table = sweep(
