@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_scores import AREA, PAIR
+from shapes import SMALL
+from test_scores import AREA, PAIR, assert_a_sweep_agrees, pattern_for
 
 import irsjax
 from irsjax.commands.summary import summary
@@ -18,7 +19,6 @@ from irsjax.studies.result import Result
 from irsjax.surface.elements import elements_of
 
 KEY = jax.random.key(0)
-SMALL = irsjax.preset("near_irs", irs_shape=(2, 3), bs_shape=(1, 2))
 ONE_BIT = irsjax.Hardware(phase_bits=1)
 
 
@@ -70,20 +70,22 @@ def test_it_is_swept_saved_and_reported(tmp_path):
         irsjax.load_design(tmp_path / "design.json").v, run.design.v, atol=1e-5
     )
     assert "No certificate" in summary(Result.from_dict(run.result))
-    on_site = irsjax.run_design(PAIR, hardware=Mirrored())
+    on_site = irsjax.run_design(PAIR, hardware=Mirrored(), channel="gaussian")
     irsjax.write_report(tmp_path / "report.html", on_site)
     assert "<html" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_new_level_reaches_results_summaries_and_sweeps(monkeypatch):
     best = Level(lambda x, share: x.percentile(1 - share, in_db), "best {share}", "Best objective")
     monkeypatch.setitem(LEVELS, "best_db", best)
-    result, _, design = irsjax.run_design(AREA, certify=False)
+    pattern = pattern_for(0)
+    result = irsjax.run_evaluation(pattern, AREA).result
     found, errors = result["coverage"], result["coverage"]["standard_error"]
     assert found["best_db"] > found["median_db"] and errors["best_db"] > 0
     text = summary(Result.from_dict(result))
     assert "best 5%" in text and f"{found['best_db']:+.2f}" in text
-    held = {"held": lambda *_: design.v}
-    table = irsjax.sweep(KEY, AREA, {"noise_dbm": [AREA.noise_dbm]}, schemes=held, certify=False)
+    assert found["fair_db"] == pytest.approx(10 * np.log10(result["objective_value"]))
+    table = assert_a_sweep_agrees(result, AREA, pattern.v)
     assert table["best_db"].item() == pytest.approx(found["best_db"], abs=1e-3)

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from shapes import SMALL
 
 import irsjax
 from irsjax.channels.reductions import Fair, Mean, Tail, Worst
@@ -95,20 +96,9 @@ def test_members_are_built_once_and_a_baseline_gets_no_rate_rules(monkeypatch):
     np.testing.assert_allclose(*(found[x]["ergodic_rate"].values for x in "ab"), rtol=1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("site", "options"),
-    [
-        (AREA, {}),
-        (PAIR.replace(**{"surfaces[0].facing_tolerance_deg": 15}), {"serve": "together"}),
-    ],
-    ids=["area", "together"],
-)
-@pytest.mark.usefixtures("optimised")
-def test_a_sweep_has_the_figures_and_errors_of_a_result(site, options):
-    pattern = pattern_for(0)
-    result = irsjax.run_evaluation(pattern, site, **options).result
-    schemes = {"held": lambda *_: pattern.v}
+def assert_a_sweep_agrees(result, site, v, **options):
+    """Its figures and errors are those of the result. Returns the sweep's table."""
+    schemes = {"held": lambda *_: v}
     table = irsjax.sweep(KEY, site, {"noise_dbm": [-80]}, schemes=schemes, certify=False, **options)
     for name in ("objective_value", "ergodic_rate"):
         error = table[name + "_standard_error"].item()
@@ -117,8 +107,21 @@ def test_a_sweep_has_the_figures_and_errors_of_a_result(site, options):
     coverage, design = result["coverage"], result["comparison"]["design"]
     assert table["median_db"].item() == pytest.approx(coverage["median_db"], abs=1e-3)
     assert design["objective_value"] == result["objective_value"]
-    if not options:
-        assert coverage["fair_db"] == pytest.approx(10 * np.log10(result["objective_value"]))
+    return table
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_an_areas_plot_and_its_ideal_elements_have_the_conditions_of_its_result():
+    options = {"channel": "physical", "solver_options": {"iterations": 60}, "certify": False}
+    run = irsjax.run_design(AREA, seed=3, hardware=irsjax.Hardware(phase_bits=4), **options)
+    result, figure = run.result, irsjax.plot_design(run)
+    loss_db = 10 * np.log10(result["ideal_objective_value"] / result["objective_value"])
+    assert loss_db == pytest.approx(result["hardware_loss_db"], abs=1e-5)
+    texts = [text.get_text() for text in figure.findobj(lambda part: hasattr(part, "get_text"))]
+    median = result["service"]["design"]["ergodic_rate"]["median"]
+    assert f"surface: {median:.3g}" in texts
+    assert f"{result['objective_value']:.6g}" in texts
 
 
 @pytest.mark.slow
@@ -134,7 +137,7 @@ def test_the_errors_of_an_area_are_its_spread_over_seeds():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_a_target_for_users_served_together_counts_the_tolerance():
+def test_a_target_for_users_served_together_counts_the_tolerance_and_a_sweep_agrees():
     pattern, name = pattern_for(0), "surfaces[0].facing_deg[0]"
     rates = np.array(
         [
@@ -151,13 +154,14 @@ def test_a_target_for_users_served_together_counts_the_tolerance():
     ).result
     assert abs(nominal - expected) > 0.08
     assert result["coverage"]["share_meeting_target"] == pytest.approx(expected, abs=0.03)
+    assert_a_sweep_agrees(result, loose, pattern.v, serve="together")
 
 
 @pytest.mark.slow
 def test_a_target_for_users_served_together_counts_the_sharing():
     """The pattern favours the second user so much that the first is hardly served."""
     pattern = pattern_for(1)
-    alone = irsjax.run_evaluation(pattern, PAIR).result["users"][0]
+    alone = irsjax.run_evaluation(pattern, PAIR, channel="gaussian").result["users"][0]
     rate = irsjax.evaluate(PAIR, pattern.v, serve="together").ergodic_rate[0]
     true_db, alone_db = 10 * np.log10(2**rate - 1), alone["received_dbm"] + 80
     assert true_db < alone_db - 6
@@ -168,7 +172,7 @@ def test_a_target_for_users_served_together_counts_the_sharing():
 
 
 def test_a_summary_has_one_median_and_one_meaning_for_the_worst_share():
-    result = irsjax.run_evaluation(pattern_for(1), PAIR).result
+    result = irsjax.run_evaluation(pattern_for(1), PAIR, channel="gaussian").result
     text, (low, high) = summary(Result.from_dict(result)), result["users"]
     assert low["ergodic_rate"] < high["ergodic_rate"] - 0.5
     # The second user has two thirds of the weight.
@@ -200,28 +204,9 @@ def test_a_share_is_exact_where_every_member_is_far_from_the_level():
 
 
 def test_a_codebook_on_a_scenario_is_scored_as_its_best_pattern(tmp_path):
-    scenario = irsjax.preset(irs_shape=(2, 2))
-    run = irsjax.run_design(scenario)
-    grids = [np.zeros((2, 2)).tolist(), run.result["phases_rad"]]
+    run = irsjax.run_design(SMALL)
+    grids = [np.zeros(SMALL.irs_shape).tolist(), run.result["phases_rad"]]
     saved = run.result | {"format_version": 3, "codebook": grids, "phases_rad": grids[0]}
     (tmp_path / "two.json").write_text(json.dumps(saved))
     found = irsjax.run_evaluation(tmp_path / "two.json").result
     assert found["ergodic_rate"] == pytest.approx(run.result["ergodic_rate"], rel=1e-5)
-
-
-@pytest.mark.slow
-def test_ideal_elements_are_stated_on_the_conditions_of_the_result():
-    options = {"channel": "gaussian", "solver_options": {"iterations": 60}}
-    result = irsjax.run_design(AREA, hardware=irsjax.Hardware(phase_bits=4), **options).result
-    loss_db = 10 * np.log10(result["ideal_objective_value"] / result["objective_value"])
-    assert loss_db == pytest.approx(result["hardware_loss_db"], abs=1e-5)
-
-
-@pytest.mark.slow
-def test_a_plot_of_an_area_has_the_figures_of_its_result():
-    run = irsjax.run_design(AREA, seed=3, channel="physical", solver_options={"iterations": 60})
-    figure = irsjax.plot_design(run)
-    texts = [text.get_text() for text in figure.findobj(lambda part: hasattr(part, "get_text"))]
-    median = run.result["service"]["design"]["ergodic_rate"]["median"]
-    assert f"surface: {median:.3g}" in texts
-    assert f"{run.result['objective_value']:.6g}" in texts

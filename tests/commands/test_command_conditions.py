@@ -8,17 +8,13 @@ import numpy as np
 import pytest
 from command_helpers import assert_refused
 from conditions_oracle import er_db, levels
+from shapes import AREA, ROOM
 
 import irsjax
 
-SITE = {
-    "frequency_hz": 28e9,
-    "noise_dbm": -100,
-    "base_stations": [{"position_m": [6, 0.5, 2], "shape": [1, 2], "power_dbm": 20}],
-    "surfaces": [{"position_m": [0, 0, 2], "facing_deg": [50, -5], "shape": [4, 16]}],
-    "walls": [{"from_m": [2, 1.5], "to_m": [9, 1.6], "loss_db": 70}],
-    "area": {"x_m": [-1, 2], "y_m": [3, 6], "z_m": 1.2},
-}
+SITE = ROOM | {"area": AREA}
+# These tests are of the mean SINR, which is the same on either channel.
+QUICKLY = ("--combine=tail", "--channel=gaussian", "--nocertify")
 
 
 def write(path, **area):
@@ -29,7 +25,7 @@ def write(path, **area):
 @pytest.mark.slow
 def test_a_grid_is_scored_between_its_points(cli, tmp_path):
     site = write(tmp_path / "s.json", points=[2, 2])
-    code, out, err = cli("design", site, "--combine=tail", "--tail_share=0.25", "--json")
+    code, out, err = cli("design", site, *QUICKLY, "--tail_share=0.25", "--json")
     result = json.loads(out)
     assert code == 0 and "leave points out" in err
     assert (len(result["users"]), result["tail_share"], result["format_version"]) == (4, 0.25, 3)
@@ -45,7 +41,7 @@ def test_a_grid_is_scored_between_its_points(cli, tmp_path):
 @pytest.mark.slow
 def test_a_saved_design_is_held_while_its_site_varies(cli, tmp_path):
     saved, plot, table = tmp_path / "d.json", tmp_path / "map.png", tmp_path / "t.npz"
-    code, out, _ = cli("design", write(tmp_path / "s.json"), "--combine=tail", f"--out={saved}")
+    code, out, _ = cli("design", write(tmp_path / "s.json"), *QUICKLY, f"--out={saved}")
     assert code == 0 and "conditions that the design has not seen" in out
     design = irsjax.load_design(saved)
     assert design.scenario == irsjax.Site(**SITE) and design.result["users"] is None
@@ -56,7 +52,12 @@ def test_a_saved_design_is_held_while_its_site_varies(cli, tmp_path):
 
     vary = "--vary=surfaces[0].facing_deg[0]=50,65"
     code, _, _ = cli(
-        "sweep", f"--design={saved}", vary, f"--out={table}", f"--out={tmp_path}/t.csv"
+        "sweep",
+        f"--design={saved}",
+        vary,
+        "--nocertify",
+        f"--out={table}",
+        f"--out={tmp_path}/t.csv",
     )
     rows = list(csv.DictReader(io.StringIO((tmp_path / "t.csv").read_text())))
     assert code == 0 and [row["scheme"] for row in rows] == ["design"] * 2
