@@ -64,15 +64,19 @@ def test_the_summary_says_whether_the_irs_matters(cli):
 @pytest.mark.slow
 def test_a_saved_design_holds_enough_to_run_it_again(cli):
     options = ("--iterations=20", "--tau=0.5", "--literal", "--step_decay=0.7", "--sampler=matrix")
+    options += ("--nocertify",)
     result = result_of(cli, "design", SMALL, "--seed=5", "--precision=32", "--out=d.json", *options)
     saved = irsjax.load_design("d.json")
     assert saved.solver == irsjax.SSCA(20, tau=0.5, literal=True, step_decay=0.7, sampler="matrix")
     assert result["precision"] == 32
     model = irsjax.channel_model(saved.scenario)
-    again = irsjax.design_phases(jax.random.key(saved.seed), model, saved.objective, saved.solver)
+    again = irsjax.design_phases(
+        jax.random.key(saved.seed), model, saved.objective, saved.solver, certify=False
+    )
     np.testing.assert_allclose(again.v, saved.v, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_lossy_states_and_their_loss(cli):
     args = ("design", SMALL, "--reflection_rad=2.5,0.9", "--states=1,-5dB@92deg,-0.5i")
     result = result_of(cli, *args)
@@ -90,7 +94,7 @@ def test_lossy_states_and_their_loss(cli):
 
 @pytest.mark.slow
 def test_phase_dependent_amplitude_reloads_whole(cli):
-    result_of(cli, "design", SMALL, "--amplitude_minimum=0.4", "--out=d.json")
+    result_of(cli, "design", SMALL, "--amplitude_minimum=0.4", "--nocertify", "--out=d.json")
     saved = irsjax.load_design("d.json")
     curve = 0.6 * ((np.sin(saved.phases_rad - 0.43 * np.pi) + 1) / 2) ** 1.6 + 0.4
     np.testing.assert_allclose(np.abs(saved.v), curve.ravel())

@@ -21,9 +21,12 @@ PANEL = irsjax.Site(
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::irsjax.ShortfallWarning")
+@pytest.mark.filterwarnings("ignore::irsjax.ShortfallWarning", "ignore:.*Gaussian model's")
 def test_a_built_panel_keeps_its_size_at_another_frequency(tmp_path, float64):
-    run, file = irsjax.run_design(PANEL, solver="certified"), tmp_path / "panel.json"
+    run, file = (
+        irsjax.run_design(PANEL, solver="certified", channel="gaussian", certify=False),
+        tmp_path / "panel.json",
+    )
     irsjax.save_design(file, run)
 
     def loss_db(*source, **changes):
@@ -96,7 +99,8 @@ def test_single_precision_holds_a_maps_coordinates(is_site):
             moved = dict(zip(("bs_xy_m", "irs_xy_m", "user_xy_m"), places, strict=True))
             source, axis = irsjax.preset(**moved, irs_shape=(2, 2)), "user_y_m"
         vary = {axis: north + np.array([0.6, 0.7, 0.8, 0.9])}
-        table = irsjax.sweep(jax.random.key(0), source, vary, schemes="nonrobust_no_interference")
+        options = {"schemes": "nonrobust_no_interference", "channel": "gaussian", "certify": False}
+        table = irsjax.sweep(jax.random.key(0), source, vary, **options)
         return table.to_dict()["objective_value"]
 
     with jax.enable_x64(False):

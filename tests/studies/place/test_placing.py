@@ -207,7 +207,7 @@ def test_the_search_matches_brute_force_in_one_compilation(seed, monkeypatch):
     traces, iterate = [], search.iterate
     monkeypatch.setattr(search, "iterate", lambda *args: traces.append(0) or iterate(*args))
     with pytest.warns(irsjax.FacingWarning, match=r"mounts\[2\] faces away"):
-        run = irsjax.place(site)
+        run = irsjax.place(site, channel="gaussian", certify=False)
     (surface,), rows = run.source.surfaces, run.result["placement"]["mounts"]
     reached = focused_db(site, surface.position_m, surface.facing_deg)
     assert reached > brute_force_db(street(users=site.users)) - 0.05
@@ -323,7 +323,9 @@ def test_an_allowed_error_costs_one_db_in_the_independent_model():
 @pytest.mark.slow
 def test_reported_coverage_is_the_independent_models(optimised):
     site = irsjax.Site(**CORRIDOR)
-    run = irsjax.place(site, target="-3dB", coverage=0.99, max_size_m=0.047, channel="gaussian")
+    run = irsjax.place(
+        site, target="-3dB", coverage=0.99, max_size_m=0.047, channel="gaussian", certify=False
+    )
     found, count = run.result["coverage"], 2000
     share = np.mean(er_db(run.source.to_dict(), np.asarray(run.design.v), count) >= -3)
     assert 0.1 < share < 0.99
@@ -359,7 +361,7 @@ def test_neighbouring_sizes_share_programs_and_the_design_is_of_the_true_size(mo
 @pytest.mark.slow
 def test_two_surfaces_stand_apart_and_add_up():
     site = street(surfaces=[{"shape": [4, 8]}] * 2)
-    run = irsjax.place(site)
+    run = irsjax.place(site, channel="gaussian", certify=False)
     first, second = (surface.position_m for surface in run.source.surfaces)
     assert np.linalg.norm(first - second) >= 8 * 0.0149
     gain_db = 10 * np.log10(run.result["objective_value"]) - brute_force_db(street())

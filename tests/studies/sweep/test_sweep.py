@@ -52,7 +52,7 @@ def test_each_row_is_a_single_design_with_the_same_key():
 
 def test_sizes_take_their_place_among_the_axes():
     vary = {"rician": [0, np.inf], "irs_shape": [(3, 2), (1, 1)], "power_dbm[1]": [-np.inf, 35]}
-    table = run(vary, schemes=flat)
+    table = run(vary, schemes=flat, certify=False)
     for index in np.ndindex(2, 2, 2):
         factor, shape, power = (values[i] for values, i in zip(vary.values(), index, strict=True))
         point = BASE.replace(
@@ -64,7 +64,7 @@ def test_sizes_take_their_place_among_the_axes():
 @pytest.mark.slow
 def test_all_schemes_and_their_rules():
     vary = {"delta": [0.2, 0.6]}
-    table = run(vary, "gp2", schemes=["all", flat])
+    table = run(vary, "gp2", schemes=["all", flat], certify=False)
     assert table["scheme"].tolist() == [*irsjax.SCHEMES, "flat"]
     point = BASE.replace(delta_cascaded=0.6, delta_direct=0.6)
     model = irsjax.channel_model(point)
@@ -74,9 +74,9 @@ def test_all_schemes_and_their_rules():
     np.testing.assert_array_equal(table["goodput"][:, 0], table["goodput_gp2", "proposed"])
     np.testing.assert_array_equal(table["goodput"][:, 1:-1], table["goodput_gp1"][:, 1:-1])
     np.testing.assert_array_equal(table["goodput"][:, -1], table["goodput_gp2", "flat"])
-    renamed = run(vary, "gp2", schemes={"ours": "proposed", "proposed": flat})
+    renamed = run(vary, "gp2", schemes={"ours": "proposed", "proposed": flat}, certify=False)
     assert renamed.settings["rules"] == {"ours": "gp2", "proposed": "gp2"}
-    same = run(vary, "gp2", schemes=["random", "proposed"], rule="exact")
+    same = run(vary, "gp2", schemes=["random", "proposed"], rule="exact", certify=False)
     np.testing.assert_array_equal(same["goodput", "random"], table["goodput_exact", "random"])
     np.testing.assert_array_equal(same["goodput"], same["goodput_exact"])
 
@@ -84,7 +84,11 @@ def test_all_schemes_and_their_rules():
 @pytest.mark.slow
 def test_hardware_is_designed_for_by_one_scheme_and_rounded_to_by_the_rest():
     hardware = irsjax.Hardware(phase_bits=2)
-    table = run(schemes=["proposed", "nonrobust_no_interference", "no_irs"], hardware=hardware)
+    table = run(
+        schemes=["proposed", "nonrobust_no_interference", "no_irs"],
+        hardware=hardware,
+        certify=False,
+    )
     point = BASE.replace(noise_dbm=-110)
     model = irsjax.channel_model(point)
     design = irsjax.design_phases(KEY, model, "er", SOLVER, hardware=hardware, certify=False)
@@ -107,7 +111,7 @@ def test_lossy_hardware_acts_on_the_physical_phase(hardware, reflections):
     def ramp(key, model, objective, solver):
         return irsjax.from_phases(jnp.arange(6.0))
 
-    table = run(schemes=ramp, hardware=hardware)
+    table = run(schemes=ramp, hardware=hardware, certify=False)
     assert_row(table, (0, 0), BASE.replace(noise_dbm=-110), np.conj(reflections))
 
 
@@ -126,10 +130,10 @@ def test_a_users_objective_is_designed_for_and_reported():
 @pytest.mark.slow
 def test_phases_in_every_slot_have_the_figures_of_per_slot_in_a_sweep_and_in_a_run():
     model = irsjax.channel_model(BASE)
-    v = irsjax.design_phases(KEY, model, "er", SOLVER).v
+    v = irsjax.design_phases(KEY, model, "er", SOLVER, certify=False).v
     found = irsjax.per_slot(KEY, model, initial_v=v)
     table = run({"noise_dbm": [BASE.noise_dbm]}, schemes="per_slot")
-    result = irsjax.run_design(BASE, "er", SOLVER, seed=3, per_slot=True).result
+    result = irsjax.run_design(BASE, "er", SOLVER, seed=3, per_slot=True, certify=False).result
     assert list(result["comparison"]) == ["design", "aligned", "no_irs", "per_slot"]
     for name in ("objective_value", "ergodic_rate"):
         figures = [table[name].item(), result["comparison"]["per_slot"][name]]
@@ -159,9 +163,9 @@ def test_other_values_fields_and_keys_compile_nothing(caplog):
 @pytest.mark.slow
 def test_single_precision_keeps_a_success_probability_near_one():
     vary = {"success_probability": [0.9, 1 - 1e-10]}
-    double = run(vary, schemes=flat)
+    double = run(vary, schemes=flat, certify=False)
     with jax.enable_x64(False):
-        single = run(vary, schemes=flat)
+        single = run(vary, schemes=flat, certify=False)
     assert (single["goodput"].dtype, single.settings["precision"]) == (np.float32, 32)
     np.testing.assert_allclose(single["goodput_gp2"], double["goodput_gp2"], rtol=2e-3)
 

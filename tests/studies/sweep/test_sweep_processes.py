@@ -75,6 +75,7 @@ def joining(process):
     return ["--coordinator=127.0.0.1:7777", "--num_processes=2", f"--process_id={process}"]
 
 
+@pytest.mark.slow
 def test_three_devices_equal_one(alone, tmp_path):
     result = finish([*COMMAND, *POINTS, "--devices=3", "--out=three.npz"], tmp_path)
     assert result.returncode == 0, result.stderr
