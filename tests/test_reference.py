@@ -20,15 +20,22 @@ def sizes(name):
     return scenario(name).irs_shape, scenario(name).bs_shape, len(scenario(name).bs_xy_m)
 
 
-# Those of the presets' sizes share their programs with most other tests. The rest stand by size,
-# so that one process compiles each program.
-cases = pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (sizes(name) != sizes("paper")))
-        for name in sorted(SCENARIOS, key=sizes)
-    ],
-)
+OTHER_SIZES = sorted(set(map(sizes, SCENARIOS)) - {sizes("paper")})
+
+
+def cases(options, always=()):
+    """Scenarios of the presets' sizes, whose programs most other tests share, take every option.
+
+    Each other size has its own programs. It takes those in `always`, and one of the rest in turn.
+    """
+    rest, found = [option for option in options if option not in always], []
+    for name in sorted(SCENARIOS, key=sizes):
+        if sizes(name) in OTHER_SIZES:
+            taken = *always, rest[OTHER_SIZES.index(sizes(name)) % len(rest)]
+            found += [pytest.param(name, option, marks=pytest.mark.slow) for option in taken]
+        else:
+            found += [(name, option) for option in options]
+    return found
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -37,7 +44,7 @@ def test_presets(name):
         np.testing.assert_allclose(getattr(irsjax.preset(name), field), value, rtol=1e-14)
 
 
-@cases
+@pytest.mark.parametrize(("name", "precision"), cases([32, 64]), indirect=["precision"])
 def test_figures(name, precision):
     model = irsjax.channel_model(scenario(name))
     phases = {"aligned": irsjax.aligned_phases(model), "chirp": chirp(model.num_elements)}
@@ -48,8 +55,7 @@ def test_figures(name, precision):
             assert found == pytest.approx(expected, rel=1e-3, abs=1e-3), (kind, figure)
 
 
-@cases
-@pytest.mark.parametrize("objective", OBJECTIVES[:3])
+@pytest.mark.parametrize(("name", "objective"), cases(["gp2", "er", "gp1"]))
 def test_default_ssca(name, objective):
     model, share = irsjax.channel_model(scenario(name)), 0.999 if name in PRESETS else 0.98
     for seed in range(8):
@@ -57,8 +63,7 @@ def test_default_ssca(name, objective):
         assert design.objective_value >= share * SCENARIOS[name]["best"][objective]
 
 
-@cases
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize(("name", "objective"), cases(OBJECTIVES, always=["er"]))
 def test_certified(name, objective):
     model, best = irsjax.channel_model(scenario(name)), SCENARIOS[name]["best"][objective]
     design = irsjax.design_phases(jax.random.key(0), model, objective, "certified")

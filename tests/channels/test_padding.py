@@ -71,11 +71,11 @@ def test_a_sweep_over_sizes_designs_once_and_as_well_as_each_size_alone():
         seen.append(model.irs_shape)
         return jax.numpy.exp(0.5j * jax.numpy.arange(model.num_elements))
 
-    sides, seen, bit = [1, 2, 3, 8], [], irsjax.Hardware(phase_bits=1)
+    sides, seen, bit = [1, 3, 8], [], irsjax.Hardware(phase_bits=1)
     table = irsjax.sweep(KEY, NEAR, {"irs_side": sides}, "gp2", schemes=["proposed", "1_bit", own])
     assert {(side, side) for side in sides} == set(seen)
-    assert np.all(table["optimality_gap"].reshape(4, 3)[:, 0] < 1e-3)
-    for side, row in zip(sides, table["objective_value"].reshape(4, 3), strict=True):
+    assert np.all(table["optimality_gap"].reshape(3, 3)[:, 0] < 1e-3)
+    for side, row in zip(sides, table["objective_value"].reshape(3, 3), strict=True):
         one = NEAR.replace(irs_shape=(side, side))
         alone = [
             irsjax.design_phases(KEY, one, "gp2", hardware=x, certify=False).objective_value

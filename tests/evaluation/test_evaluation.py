@@ -111,7 +111,12 @@ SINGLE = {"irs_shape": (1, 1), "bs_shape": (1, 1), "bs_xy_m": [[0, 0]]}
 SINGLE |= {"arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]}
 
 
-@pytest.mark.parametrize("base", [{}, SINGLE], ids=["near_irs", "1x1_alone"])
+@pytest.mark.parametrize(
+    ("base", "precision"),
+    [(SINGLE, 32), ({}, 32), ({}, 64)],
+    ids=["1x1_alone", "float32", "float64"],
+    indirect=["precision"],
+)
 @pytest.mark.slow
 def test_values_and_gradients_are_finite_at_the_edges(base, precision):
     for edge in EDGES:

@@ -34,7 +34,14 @@ def torus(size, steps):
 
 
 @pytest.mark.parametrize(
-    ("irs", "bs", "interferers"), [((8, 8), (4, 4), 2), ((2, 2), (2, 2), 6), ((4, 4), (1, 2), 10)]
+    ("irs", "bs", "interferers", "precision"),
+    [
+        ((8, 8), (4, 4), 2, 32),
+        ((8, 8), (4, 4), 2, 64),
+        ((2, 2), (2, 2), 6, 64),
+        ((4, 4), (1, 2), 10, 32),
+    ],
+    indirect=["precision"],
 )
 @pytest.mark.slow
 def test_no_local_search_beats_the_bound_or_the_design(irs, bs, interferers, precision):

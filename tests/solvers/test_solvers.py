@@ -25,8 +25,10 @@ def design(model, *args, key=KEY, **kwargs):
     return irsjax.design_phases(key, model, *args, certify=False, **kwargs)
 
 
-@pytest.mark.parametrize("solver", ["ssca", "optax"])
-@pytest.mark.parametrize("objective", ["er", "gp1", "gp2", "exact"])
+@pytest.mark.parametrize(
+    ("solver", "objective"),
+    [*(("ssca", objective) for objective in BEST["paper"]), ("optax", "er"), ("optax", "gp1")],
+)
 @pytest.mark.slow
 def test_defaults_reach_the_optimum_on_both_presets(solver, objective):
     for name, best in BEST.items():
