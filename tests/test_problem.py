@@ -70,6 +70,7 @@ def test_solvers_are_equal_only_if_they_act_alike(pair):
     )
 
 
+@pytest.mark.slow
 def test_averaging_decay_changes_the_path(pair):
     def path(decay):
         solver = SSCA(5, averaging_decay=decay, history=True)

@@ -65,7 +65,7 @@ def test_what_a_codebook_cannot_do_is_refused(model):
 
 @pytest.mark.slow
 def test_a_pattern_for_each_user_reaches_each_ones_own_optimum(model):
-    design = irsjax.design_phases(KEY, model, codebook=3)
+    design = irsjax.design_phases(KEY, model, codebook=3, certify=False)
     assert design.phases_rad.shape == (3, 4, 8)
     best = [irsjax.design_phases(KEY, model.user(u)).objective_upper_bound for u in range(3)]
     assert float(design.objective_value) == pytest.approx(np.prod(best) ** (1 / 3), rel=0.01)
@@ -101,16 +101,17 @@ def test_a_boards_codebook_is_saved_exported_and_read_back(cli, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count, best_db", [(4, 7.84)])
+@pytest.mark.usefixtures("optimised")
 def test_the_office_reaches_the_best_known(count, best_db):
     site = irsjax.preset("corridor").as_stated()
-    design = irsjax.design_phases(KEY, irsjax.channel_model(site), codebook=count)
+    design = irsjax.design_phases(KEY, irsjax.channel_model(site), codebook=count, certify=False)
     assert irsjax.coverage(KEY, site, design.v).fair_db > best_db - 0.3
 
 
 @pytest.mark.slow
 def test_a_sweep_goes_from_one_pattern_to_one_in_every_slot(model):
     site, vary = irsjax.Site(**SITE, users=USERS), {"noise_dbm": [-100]}
-    design = irsjax.design_phases(KEY, model, codebook=2)
+    design = irsjax.design_phases(KEY, model, codebook=2, certify=False)
     names = ["proposed", "2_patterns", "per_slot"]
     table = irsjax.sweep(KEY, site, vary, design=design, schemes=names)
     held, one, two, every = np.ravel(table["objective_value"])
@@ -127,5 +128,5 @@ def test_a_few_users_are_shared_out_in_the_best_way(model, seed):
         return float(design.objective_value) ** sum(weights)
 
     ways = [best(*alone) * best(*(1 - alone)) for alone in np.eye(3)]
-    design = irsjax.design_phases(jax.random.key(seed), model, codebook=2)
+    design = irsjax.design_phases(jax.random.key(seed), model, codebook=2, certify=False)
     assert design.objective_value == pytest.approx(max(ways) ** (1 / 3), rel=2e-3)

@@ -163,12 +163,14 @@ def test_the_channel_can_be_chosen_and_a_calibration_keeps_the_papers_law():
 def test_gradients_pass_through_a_physical_report(float64):
     model, angles = irsjax.channel_model(room(rician_bs_irs=3, rician_irs_user=3)), np.arange(16.0)
 
+    @jax.jit
+    @jax.value_and_grad
     def goodput(angles):
         return irsjax.evaluate(model, jax.numpy.exp(1j * angles)).goodput["exact"]
 
     step = 1e-5 * np.cos(angles)
-    slope = jax.grad(goodput)(angles) @ step
-    assert slope == pytest.approx(float(goodput(angles + step) - goodput(angles - step)) / 2, 1e-3)
+    expected = float(goodput(angles + step)[0] - goodput(angles - step)[0]) / 2
+    assert goodput(angles)[1] @ step == pytest.approx(expected, 1e-3)
 
 
 @pytest.mark.slow

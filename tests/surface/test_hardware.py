@@ -28,7 +28,9 @@ def amplitude(phases):
     return 0.8 * ((np.sin(phases - 0.43 * np.pi) + 1) / 2) ** 1.6 + 0.2
 
 
-@pytest.mark.parametrize(("bits", "floor"), [(1, 33.7), (2, 43.5), (3, 49.3)])
+@pytest.mark.parametrize(
+    ("bits", "floor"), [(1, 33.7), (2, 43.5), pytest.param(3, 49.3, marks=pytest.mark.slow)]
+)
 def test_phase_bits_beat_rounding(bits, floor):
     result = design(irsjax.preset(), Hardware(phase_bits=bits))
     assert result.objective_value >= floor

@@ -94,7 +94,8 @@ def test_designs_from_samples_approach_the_models_optimum(objective):
         KEY, physical(2000), objective=objective, **LEVELS, **ERRORS
     )
     best = irsjax.design_phases(KEY, model, objective, certify=False).objective_value
-    assert irsjax.evaluate(model, result.design.v, objective).objective_value >= 0.98 * best
+    oracle, v = Oracle(SCENARIO), np.asarray(result.design.v)
+    assert (oracle.er(v) if objective == "er" else oracle.figures(v, objective)[0]) >= 0.98 * best
     assert (result.training.num_samples, result.report.samples) == (1600, 400)
 
 
@@ -137,6 +138,7 @@ def test_gradients_pass_through_figures_on_samples(float64):
     assert rate(phases)[1] @ step == pytest.approx(expected, rel=1e-5, abs=0)
 
 
+@pytest.mark.slow
 def test_rates_calibrated_on_the_data_hold_on_the_rest():
     data = physical(20_000)
     # Shadowing makes the errors far from Gaussian.
@@ -178,7 +180,7 @@ def test_a_rank_one_fit_with_a_direct_mean_is_certified():
 def test_hardware_on_samples_matches_exhaustive_search(objective):
     data, hardware = two_clusters(40, 14), irsjax.Hardware(states=[1, 0.56j])
     model = irsjax.sample_model(data, **LEVELS)
-    design = irsjax.design_phases(KEY, model, objective, hardware=hardware)
+    design = irsjax.design_phases(KEY, model, objective, hardware=hardware, certify=False)
     each = np.array([sinr(data, np.array(v)) for v in itertools.product([1, -0.56j], repeat=14)])
     best = (each if objective == "er" else np.log2(1 + each)).mean(axis=1).max()
     assert design.objective_value == pytest.approx(best, rel=1e-5)

@@ -86,6 +86,7 @@ def mean_sinr(model, v):
     return (los + model.num_antennas * (scatter - error) + error) / interference
 
 
+@pytest.mark.parametrize("precision", [32, pytest.param(64, marks=pytest.mark.slow)], indirect=True)
 def test_reference_sites(precision):
     rtol = 1e-4 if precision == 64 else 2e-3
     for name, case in ONE_USER.items():
