@@ -130,21 +130,7 @@ def cores() -> None:
         print_table(["Cores", "Devices", "Whole process", "Speed-up"], rows(folder))
 
 
-def figures() -> None:
-    """`irsjax figures` with no cache."""
-
-    def rows(folder: str) -> Iterator[list[str]]:
-        for preset in ("near_irs", "paper"):
-            process = run_python(
-                ["-m", "irsjax", "figures", f"--preset={preset}", f"--out_dir={folder}"]
-            )
-            yield [preset, duration(process.seconds), f"{process.peak_mb:.0f} MB"]
-
-    with tempfile.TemporaryDirectory() as folder:
-        print_table(["Preset", "Whole process", "Peak memory"], rows(folder))
-
-
-PARTS = {part.__name__: part for part in (sizes, samples, sweeps, cores, figures)}
+PARTS = {part.__name__: part for part in (sizes, samples, sweeps, cores)}
 
 if __name__ == "__main__":
     tasks: dict[str, Any] = {"size": _time_size, "samples": _time_samples}
