@@ -1,12 +1,16 @@
 """Run the notebooks, and every Python and shell block of the README and the docs."""
 
+import ast
+import io
 import os
 import re
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -16,6 +20,8 @@ import irsjax
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG_RUNNING = ("3_exact_rate_and_certificate", "5_own_channels_and_hardware")
+# The others run in this process, where they share programs with the snippets.
+IN_A_KERNEL = ("6_algorithm_1_by_hand",)
 QUICK = ("architecture", "commands", "ray-tracing", "1_first_design")
 
 
@@ -40,6 +46,21 @@ def plain_commands(code):
     if all(line[:1] == ["irsjax"] and not set(line) & {">", "|"} for line in lines):
         return [line[1:] for line in lines]
     return None
+
+
+def shown_by(code, names):
+    """Run a cell, and render its last value and its figures as a notebook would."""
+    tree = ast.parse(code.replace("%matplotlib inline", ""))
+    last = tree.body.pop().value if isinstance(tree.body[-1], ast.Expr) else None
+    exec(compile(tree, "cell", "exec"), names)
+    value = last and eval(compile(ast.Expression(last), "cell", "eval"), names)
+    shown = [] if value is None else [repr(value)]
+    shown += [getattr(value, x)() for x in dir(value) if re.fullmatch("_repr_[a-z]+_", x)]
+    for figure in {*map(plt.figure, plt.get_fignums()), *[value] * isinstance(value, plt.Figure)}:
+        figure.savefig(io.BytesIO())
+        plt.close(figure)
+        shown.append(figure)
+    return shown
 
 
 @pytest.fixture(autouse=True)
@@ -75,7 +96,7 @@ def test_each_example_asserts_its_result(page):
 
 
 @pytest.mark.parametrize("path", cases(sorted((ROOT / "notebooks").glob("*.ipynb"))))
-def test_notebooks_run(path, request):
+def test_notebooks_run(path, request, capfd):
     if path.stem in LONG_RUNNING:
         request.getfixturevalue("optimised")
     stored = nbformat.read(path, as_version=4)
@@ -83,6 +104,16 @@ def test_notebooks_run(path, request):
     assert all(cell.execution_count for cell in code), "run make notebooks"
     assert any(cell.outputs for cell in code) and path.stat().st_size < 300_000
     if path.stem == "4_own_ideas":  # test_own_ideas.py runs it.
+        return
+    if path.stem not in IN_A_KERNEL:
+        names = {}
+        with warnings.catch_warnings(record=True, action="always") as caught, plt.rc_context():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            plt.switch_backend("agg")
+            shown = [x for cell in code for x in shown_by(cell.source, names)]
+        out, err = capfd.readouterr()
+        assert shown or out
+        assert (err, [str(warning.message) for warning in caught]) == ("", [])
         return
     notebook = nbclient.execute(stored, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -104,9 +104,9 @@ def test_a_sweeps_warning_knows_the_kind_of_its_bounds(source, relaxed):
     """States have their own bound for one user. For many, the bound is that of ideal elements."""
     narrow = irsjax.Hardware(states=[1, 1j**0.1])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        table = irsjax.sweep(KEY, source, {"noise_dbm": [-90]}, hardware=narrow)
+        table = irsjax.sweep(KEY, source, {"noise_dbm": [-90]}, hardware=narrow, channel="gaussian")
         design = irsjax.design_phases(
-            KEY, irsjax.channel_model(source.replace(noise_dbm=-90)), hardware=narrow
+            KEY, irsjax.channel_model(source.replace(noise_dbm=-90), "gaussian"), hardware=narrow
         )
     assert table["optimality_gap"].item() == pytest.approx(float(design.optimality_gap), abs=1e-5)
     blamed = [str(w.message) for w in caught if "proposed designs fall short" in str(w.message)]
@@ -223,16 +223,20 @@ def test_weights_on_unreached_users_alone_get_a_warning():
     ("source", "channel"),
     [
         (("--channels=site.npz", *LEVELS), "samples"),
-        (("--site=traced.toml", "--paths=data/paths.csv"), "traced"),
+        pytest.param(
+            ("--site=traced.toml", "--paths=data/paths.csv"), "traced", marks=pytest.mark.slow
+        ),
         (("--site=traced.toml", "--paths=data/paths.csv", "--samples=100"), "traced"),
-        ((SMALL, "--channel=physical", "--samples=100"), "physical"),
+        pytest.param(
+            (SMALL, "--channel=physical", "--samples=100"), "physical", marks=pytest.mark.slow
+        ),
         ((SMALL, "--channel=gaussian", "--samples=100"), "gaussian"),
     ],
 )
 def test_theorem_1_is_called_a_bound_only_where_it_is_one(cli, source, channel, delta):
     write_site("site.npz")
-    Path("p.csv").write_text("0.5,2\n" * (3 if channel == "samples" else 2))
-    shape = f"--irs_shape={3 if channel == 'samples' else 2}x2"
+    Path("p.csv").write_text("0.5,2\n" * 2 if channel == "traced" else "0.5,2,1\n" * 2)
+    shape = f"--irs_shape=2x{2 if channel == 'traced' else 3}"
     errors = (f"--delta_cascaded={delta}", f"--delta_direct={delta}")
     code, out, err = cli("evaluate", "--pattern=p.csv", *source, shape, *errors, "--out=e.json")
     assert code == 0, err
@@ -245,7 +249,7 @@ def test_a_sweeps_plot_claims_a_bound_but_on_traced_paths():
     traced = irsjax.load_site("traced.toml", paths="data/paths.csv")
     labels = []
     for source in (traced, SCENARIO):
-        table = irsjax.sweep(KEY, source, {"noise_dbm": [-90]}, schemes="no_irs")
+        table = irsjax.sweep(KEY, source, {"noise_dbm": [-90]}, schemes="no_irs", certify=False)
         labels += [panel.get_ylabel() for panel in table.plot("ergodic_rate_bound").axes]
     assert labels == ["Rate at the mean SINR (bit/s/Hz)", "Bound on the ergodic rate (bit/s/Hz)"]
 
@@ -319,7 +323,9 @@ def test_a_sweep_of_a_design_does_not_overwrite_its_paths(cli):
 def test_a_sweep_of_a_design_weighs_the_users_as_evaluate_does(cli, site):
     """The design was made with equal weights, in place of its site's 1 and 3."""
     users = [{"weight": 1}, {"weight": 1}]
-    write_design("d.json", STREET, surfaces=[[3, 4], [2, 2]], users=users, combine="mean")
+    write_design(
+        "d.json", STREET, surfaces=[[3, 4], [2, 2]], users=users, combine="mean", channel="gaussian"
+    )
     table = STREET.to_dict()
     Path("two.json").write_text(json.dumps(table))
     Path("three.json").write_text(json.dumps(table | {"users": [*table["users"]][:1] * 3}))

@@ -20,17 +20,33 @@ from irsjax.studies.paper.panels import Curve, Panel
 
 KEY = np.zeros(2, np.uint32)
 DOCS = Path(__file__).parents[3] / "docs" / "paper-results.md"
+UNOPTIMISED = jax.config.read("jax_disable_most_optimizations")
 pytestmark = pytest.mark.usefixtures("float64")
+POINTS = [
+    ("irs_side", 2, {"irs_shape": (2, 2)}),
+    ("irs_side", 8, {}),
+    ("rician_db", 0, {"rician_bs_irs": (1, 10, 10), "rician_irs_user": 1}),
+    ("delta", 0.7, {"delta_cascaded": 0.7, "delta_direct": 0.7}),
+    ("user_distance_m", 330, {"user_xy_m": (330, 0)}),
+    ("irs_x_m", 270, {"irs_xy_m": (270, -20)}),
+]
 
 
-@functools.cache
-def _figures(name):
-    return irsjax.paper_figures(KEY, irsjax.preset(name))
-
-
-@pytest.fixture
-def results(float64, optimised):
-    return {name: _figures(name) for name in ("paper", "near_irs")}
+@pytest.mark.slow
+def test_both_presets_figures_and_the_command(cli, tmp_path, monkeypatch, optimised):
+    """The figures are dear, so one test makes every check, and only one worker computes them."""
+    results = {x: irsjax.paper_figures(KEY, irsjax.preset(x)) for x in ("paper", "near_irs")}
+    check_known_values(results)
+    check_every_point_carries_its_gap(results)
+    check_the_docs_have_both_presets_verdicts(results)
+    check_coinciding_curves_differ_without_colour(results)
+    check_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch)
+    # Single points run for no time, and other tests have their programs. The fixture restores this.
+    jax.config.update("jax_disable_most_optimizations", UNOPTIMISED)
+    for point in POINTS:
+        check_a_point_equals_the_plain_computation(results, *point)
+    for rule in ("gp1", "gp2", "exact"):
+        check_each_goodput_design_has_its_own_objective_and_rule(results, rule)
 
 
 def _row(results, preset, metric, varied, x):
@@ -39,19 +55,7 @@ def _row(results, preset, metric, varied, x):
     return {name: column[index] for name, column in table.items()}
 
 
-@pytest.mark.parametrize(
-    ("varied", "x", "changes"),
-    [
-        ("irs_side", 2, {"irs_shape": (2, 2)}),
-        ("irs_side", 8, {}),
-        ("rician_db", 0, {"rician_bs_irs": (1, 10, 10), "rician_irs_user": 1}),
-        ("delta", 0.7, {"delta_cascaded": 0.7, "delta_direct": 0.7}),
-        ("user_distance_m", 330, {"user_xy_m": (330, 0)}),
-        ("irs_x_m", 270, {"irs_xy_m": (270, -20)}),
-    ],
-)
-@pytest.mark.slow
-def test_a_point_equals_the_plain_computation(results, varied, x, changes):
+def check_a_point_equals_the_plain_computation(results, varied, x, changes):
     model = irsjax.channel_model(irsjax.preset("near_irs", **changes))
     ergodic, goodput = (
         _row(results, "near_irs", m, varied, x) for m in ("ergodic_rate", "goodput")
@@ -68,17 +72,14 @@ def test_a_point_equals_the_plain_computation(results, varied, x, changes):
     assert ergodic["proposed_bound"] == pytest.approx(float(report.ergodic_rate_bound), rel=1e-4)
 
 
-@pytest.mark.parametrize("rule", ["gp1", "gp2", "exact"])
-@pytest.mark.slow
-def test_each_goodput_design_has_its_own_objective_and_rule(results, rule):
+def check_each_goodput_design_has_its_own_objective_and_rule(results, rule):
     model = irsjax.channel_model(irsjax.preset("near_irs", delta_cascaded=0.7, delta_direct=0.7))
     v = irsjax.design_phases(KEY, model, rule, certify=False).v
     shown = _row(results, "near_irs", "goodput", "delta", 0.7)[f"proposed_{rule}"]
     assert shown == pytest.approx(float(irsjax.evaluate(model, v).goodput[rule]), rel=1e-3)
 
 
-@pytest.mark.slow
-def test_known_values(results):
+def check_known_values(results):
     paper = _row(results, "paper", "ergodic_rate", "irs_x_m", 300)
     assert paper["proposed"] == pytest.approx(2.1754, abs=1e-4)
     convergence = results["near_irs"].data["convergence"]
@@ -87,14 +88,12 @@ def test_known_values(results):
     assert np.log2(1 + convergence["aligned"][0]) == pytest.approx(4.90, abs=0.02)
 
 
-@pytest.mark.slow
-def test_every_point_carries_its_gap(results):
+def check_every_point_carries_its_gap(results):
     for name, table in results["near_irs"].data.items():
         assert "_vs_" not in name or np.all(abs(table["optimality_gap"] - 0.005) <= 0.005), name
 
 
-@pytest.mark.slow
-def test_the_docs_have_both_presets_verdicts(results):
+def check_the_docs_have_both_presets_verdicts(results):
     text = DOCS.read_text(encoding="utf-8")
     columns = [(name, metric) for name in results for metric in ("ergodic_rate", "goodput")]
     cells = [line.replace("`", "").split("|")[1:-1] for line in text.splitlines()]
@@ -113,8 +112,7 @@ def test_the_docs_have_both_presets_verdicts(results):
     assert verdicts.RULES in " ".join(text.split())
 
 
-@pytest.mark.slow
-def test_coinciding_curves_differ_without_colour(results):
+def check_coinciding_curves_differ_without_colour(results):
     figure = results["paper"].figure("goodput_vs_irs_side")
     lines = figure.axes[0].lines
     assert len({line.get_marker() for line in lines}) == len(lines) == 9
@@ -132,8 +130,7 @@ def test_coinciding_curves_differ_without_colour(results):
         results["paper"].figure("goodput_delta")
 
 
-@pytest.mark.slow
-def test_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
+def check_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
     few_slots = functools.partial(per_slot_report, slots=8)
