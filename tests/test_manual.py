@@ -19,7 +19,7 @@ import irsjax
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_RUNNING = ("3_exact_rate_and_certificate", "5_own_channels_and_hardware")
+LONG_RUNNING = ("5_own_channels_and_hardware",)
 # The others run in this process, where they share programs with the snippets.
 IN_A_KERNEL = ("6_algorithm_1_by_hand",)
 QUICK = ("architecture", "commands", "ray-tracing", "1_first_design")

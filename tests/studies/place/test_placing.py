@@ -321,7 +321,7 @@ def test_an_allowed_error_costs_one_db_in_the_independent_model():
 
 
 @pytest.mark.slow
-def test_reported_coverage_is_the_independent_models(optimised):
+def test_reported_coverage_is_the_independent_models():
     site = irsjax.Site(**CORRIDOR)
     run = irsjax.place(
         site, target="-3dB", coverage=0.99, max_size_m=0.047, channel="gaussian", certify=False
