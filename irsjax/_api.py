@@ -15,9 +15,10 @@ from irsjax.channels.samples.fitting import LevelWarning, fit_model, sample_mode
 from irsjax.channels.samples.model import SampleModel
 from irsjax.channels.scenario.source import Scenario
 from irsjax.channels.site.antennas import Msi
-from irsjax.channels.site.nodes import Area, BaseStation, Mount, Surface, User, Wall
+from irsjax.channels.site.nodes import Area, BaseStation, Ceiling, Floor, Mount, Surface, User, Wall
 from irsjax.channels.site.slips import FacingWarning, SiteWarning
 from irsjax.channels.site.source import Site
+from irsjax.channels.site.survey import Survey
 from irsjax.channels.source import (
     channel_model,
     draw_error,
@@ -46,6 +47,8 @@ from irsjax.files.patterns.values import Pattern
 from irsjax.files.sources.parts import read_cell, read_msi
 from irsjax.files.sources.scenarios import load_scenario
 from irsjax.files.sources.sites import load_site
+from irsjax.files.surveys.table import read_survey
+from irsjax.files.surveys.tracing import site_scene, trace_survey
 from irsjax.files.sweeps.tables import load_sweep
 from irsjax.objectives.making import objective_value, sampled_objective
 from irsjax.objectives.own import OwnObjective as Objective
@@ -91,6 +94,7 @@ __all__ = [
     "Band",
     "BaseStation",
     "Calibration",
+    "Ceiling",
     "Cell",
     "Certificate",
     "Certified",
@@ -104,6 +108,7 @@ __all__ = [
     "Design",
     "EachSlot",
     "FacingWarning",
+    "Floor",
     "GridWarning",
     "Hardware",
     "LevelWarning",
@@ -137,6 +142,7 @@ __all__ = [
     "SiteWarning",
     "Slot",
     "Surface",
+    "Survey",
     "SweepTable",
     "Trial",
     "User",
@@ -181,16 +187,19 @@ __all__ = [
     "read_msi",
     "read_paths",
     "read_pattern",
+    "read_survey",
     "run_design",
     "run_evaluation",
     "sample_model",
     "sampled_objective",
     "save_design",
     "simulate",
+    "site_scene",
     "steering_vector",
     "sweep",
     "to_phases",
     "trace_paths",
+    "trace_survey",
     "transmit",
     "wmmse",
     "write_report",

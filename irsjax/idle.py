@@ -20,6 +20,7 @@ IDLE: dict[str, tuple[tuple[str, ...] | None, str]] = {
         "with traced paths, which fix the places and the propagation; trace the scene again",
     ),
     "traced channel": (("channel 'gaussian'",), "on traced paths, which are physical"),
+    "no survey": (ANY, "without --survey"),
     "no paths": (ANY, "without traced paths; give --paths"),
     "samples": (("channel", "sampler"), "on channel samples, which are used as they are"),
     "samples' fields": (
@@ -50,7 +51,7 @@ IDLE: dict[str, tuple[tuple[str, ...] | None, str]] = {
     "no tail or coverage": (("tail_share",), "without combine='tail' or any coverage"),
     # What else is asked for.
     "no calibration": (("calibration_samples",), "without --calibrate"),
-    "no target": (("coverage", "max_size_m"), "without a target"),
+    "no target": (("coverage", "margin_db", "max_size_m"), "without a target"),
     "no draws": (("seed",), "here, as nothing is drawn; give --samples or --channel"),
     "no plot": (ANY, "without --plot=FILE"),
 }

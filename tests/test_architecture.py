@@ -41,6 +41,7 @@ LAYERS = [
 
 # Where a result saves or draws itself, or a study is given a file's name. None runs on import.
 UPWARD = {
+    "channels.site.survey": {"files.surveys.table"},
     "channels.paths.table": {"files.paths.table", "files.paths.nodes", "files.paths.sionna"},
     "studies.sweep.table": {"files.sweeps.tables", "plots.sweep"},
     "studies.sweep.entry": {"files.sweeps.checkpoints"},

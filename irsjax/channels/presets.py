@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from irsjax.channels.scenario.source import Scenario
+from irsjax.channels.site.bend import BEND
 from irsjax.channels.site.source import Site
 from irsjax.numerics.checks import check_choice
 
@@ -61,7 +62,7 @@ _CORRIDOR = _OFFICE | {
     "surfaces": [_OFFICE["surfaces"][0] | {"facing_tolerance_deg": 1}],
     "area": {"x_m": (12.5, 15.5), "y_m": (5, 14), "z_m": (0.8, 1.6)},
 }
-SITE_PRESETS = {"office": _OFFICE, "corridor": _CORRIDOR}
+SITE_PRESETS = {"office": _OFFICE, "corridor": _CORRIDOR, "bend": BEND}
 
 
 DEFAULT_PRESET = "near_irs"
@@ -74,9 +75,11 @@ def preset(name: str = DEFAULT_PRESET, **changes: Any) -> Any:
     to 20 m from the IRS, with less noise and a real CSI error, so that the design does matter.
     "office" is a site at 28 GHz: a surface at a junction lights 70 users in a side corridor.
     "corridor" is all of that corridor, at heights of 0.8 to 1.6 m, with a bracket within ±1°.
+    The walls of those two only absorb. "bend" is a concrete corridor with a traced survey, whose
+    far leg the reflections do not reach.
 
     Args:
-        name: one of those four.
+        name: one of those five.
         changes: as for `Scenario.replace` or `Site.replace`.
     """
     if check_choice("preset", name, (*PRESETS, *SITE_PRESETS)) in SITE_PRESETS:

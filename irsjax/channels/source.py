@@ -106,6 +106,11 @@ class Source:
         """Whether its users stand for a whole area."""
         return False
 
+    @property
+    def caveat(self) -> str | None:
+        """Why its figures with no surface may be far from true, in words, or else None."""
+        return None
+
     def whole(self) -> Self:
         """The source with every place of its area in place of a grid, where it knows of them."""
         return self

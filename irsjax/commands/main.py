@@ -22,6 +22,7 @@ COMMANDS = {
     "design": "choose the phases for a scenario, a site, channel samples or measured powers",
     "place": "choose where on a site the surface goes, and how large it must be",
     "evaluate": "score a design or a pattern, by quadrature, by simulation or on samples",
+    "survey": "trace what a site gets with no surface, from its floor plan",
     "sweep": "compare schemes over a grid of scenarios or sites",
     "figures": "draw the paper's figures",
     "export": "write a saved design's pattern as CSV, .mat or a board's command",

@@ -34,7 +34,7 @@ def opening(result: Result) -> Iterator[str]:
         heard = f"{float(level):.1f} dBm" if float(level) > -math.inf else "no signal"
         return f"{heard:>14}{f'{speed:,.{1 if band else 2}f} {UNITS[rate]}':>17}"
 
-    yield f"{'On the grid' * on_grid:<16}{'with the surface':>31}{'without':>31}"
+    yield f"{'On the grid' * on_grid:<16}{'with the surface':>31}{'without' + result.mark:>31}"
     for key, label in result.level_names.items():
         both = (cells(table["received_dbm"][key], table[rate][key]) for table in (ours, bare))
         yield f"  {label:<14}" + "".join(both)

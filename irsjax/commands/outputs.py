@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from absl import flags
 
-from irsjax.commands import runtime
+from irsjax.commands import precision, runtime
 from irsjax.commands.fit_summary import fit_summary
 from irsjax.commands.options import SWITCH, Option
 from irsjax.commands.summary import summary
@@ -48,12 +48,13 @@ def check_outputs(outputs: Iterable[tuple[str, str | None]], updated: str | None
 
 def report(flag_values: flags.FlagValues, run: Run) -> None:
     """Save the result, and print it. Saving comes first, so a closed pipe loses nothing."""
-    in_words = fit_summary if "fit" in run.result else summary
+    in_words = fit_summary if run.result.get("fit") else summary
     text = to_text(run.result) if flag_values.json else in_words(Result.from_dict(run.result))
     if flag_values.out is not None:
         save_design(flag_values.out, run)
     if "report" in flag_values and flag_values.report is not None:
-        write_report(flag_values.report, run, runtime.warnings_shown)
+        with precision.suited_to(flag_values, run.source):
+            write_report(flag_values.report, run, runtime.warnings_shown)
     print(text, end="")
 
 

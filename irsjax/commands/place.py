@@ -35,7 +35,7 @@ from irsjax.studies.place.run import COVERAGE, GROWTH, place
 from irsjax.studies.place.words import best_so_far
 from irsjax.studies.settings import strict_json
 
-_UNITS = {"coverage": "probability", "max_size_m": "m"}
+_UNITS = {"coverage": "probability", "max_size_m": "m", "margin_db": "dB"}
 FLAGS = {
     **outputs.FLAGS,
     **plan_flags.FLAGS,

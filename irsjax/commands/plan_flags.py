@@ -16,6 +16,10 @@ LEVELS = "10dB of mean SINR, -85dBm received, 2.5bit/s/Hz or 500Mbit/s."
 TARGET_HELP = f"Report the share of a site's area or users that reaches this: {LEVELS}"
 FLAGS = {
     "target": Option(f"{TARGET_HELP} Default: none."),
+    "margin_db": Option(
+        "Count --target as met only where it would be with this loss [dB] on every link, for "
+        "people, polarisation and all else that the model leaves out. Default: 0."
+    ),
     "report": Option("Write a site's plan to this .html file, as one page. Default: none."),
 }
 _WIDTH = 88
@@ -40,9 +44,14 @@ def _names_site(source: object) -> bool:
 
 def plan_summary(result: Result) -> Iterator[str]:
     """The answer, and what `place` compared."""
-    for sentence in (words.placement_sentence(result), words.target_sentence(result)):
-        yield from textwrap.wrap(sentence, _WIDTH)
-    if plan := result.placement:
+    for sentence in (words.verdict_sentence, words.target_sentence, words.margin_sentence):
+        yield from textwrap.wrap(sentence(result), _WIDTH)
+    if result.no_irs_caveat:
+        advice = "Give --survey, which irsjax survey can make from the walls' materials."
+        yield from textwrap.wrap(
+            f"* {result.no_irs_caveat} {advice}", _WIDTH, subsequent_indent="  "
+        )
+    if (plan := result.placement) and not result.needless:
         for table in [words.mount_table(plan)] + (
             [words.size_table(plan)] if "sizes" in plan else []
         ):

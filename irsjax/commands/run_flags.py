@@ -93,4 +93,6 @@ def sample_flags(holdout_help: str) -> dict[str, Option]:
 def run_options(flag_values: flags.FlagValues) -> dict[str, Any]:
     """The arguments that `run_design` and `run_evaluation` share."""
     names = ("seed", *SCORING_FLAGS, "fit", "rank")
-    return given(flag_values, names) | _share(flag_values, "holdout") | user_options(flag_values)
+    options = given(flag_values, names) | _share(flag_values, "holdout") | user_options(flag_values)
+    margin = given(flag_values, ["margin_db"])
+    return options | {name: parse_quantity(name, text, "dB") for name, text in margin.items()}

@@ -7,13 +7,16 @@ from absl import flags
 
 from irsjax.channels.presets import DEFAULT_PRESET, SITE_PRESETS, preset
 from irsjax.channels.scenario.source import FIELD_NAMES
+from irsjax.channels.site.direct import checked_survey
 from irsjax.channels.site.source import GROUP_FIELDS, Site, check_effect
+from irsjax.channels.site.survey import Survey
 from irsjax.channels.source import Source
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.scenario_flags import describe, scenario_changes
 from irsjax.files.quantities import parse_quantity
 from irsjax.files.sources.parts import read_cell
 from irsjax.files.sources.sites import load_site, paths_for
+from irsjax.files.surveys.table import read_survey
 from irsjax.idle import refuse_idle
 from irsjax.studies.settings import Json
 from irsjax.surface.hardware import Hardware
@@ -25,10 +28,18 @@ OWN = {name: field for name, field in Site.schema.items() if name not in FIELD_N
 
 FLAGS = {
     "site": Option(
-        f"TOML or JSON file of a place; --preset={' or '.join(SITE_PRESETS)} needs none."
+        f"TOML or JSON file of a place; the presets {', '.join(SITE_PRESETS)} need none."
     ),
     "paths": Option(
         "The site's traced paths: a path table (CSV), or DeepMIMO's or InSite's folder."
+    ),
+    "survey": Option(
+        "A CSV file of what the place gets with no surface, from a meter, a planning tool or "
+        "irsjax survey. Default: the site's, if it has one."
+    ),
+    "rsrp_offset_db": Option(
+        "For a --survey of RSRP: what must be added [dB] to give the level over the whole band, "
+        "with the BS's beam on the user."
     ),
     **{name: Option(f"{describe(field)} Default: the site's.") for name, field in OWN.items()},
     "subbands": Option("The band's parts. Default: as many as its delays call for.", INTEGER),
@@ -45,6 +56,15 @@ def _cell(flag_values: flags.FlagValues) -> list[str]:
     return [text] if os.path.exists(text) else [name.strip() for name in text.split(",")]
 
 
+def _survey(flag_values: flags.FlagValues) -> Survey | None:
+    offset = flag_values.rsrp_offset_db
+    if flag_values.survey is None:
+        refuse_idle("no survey", given(flag_values, ["rsrp_offset_db"]), "--")
+        return None
+    offset = None if offset is None else parse_quantity("rsrp_offset_db", offset, "dB")
+    return read_survey(flag_values.survey, rsrp_offset_db=offset)
+
+
 def source_flags(
     flag_values: flags.FlagValues, base: Source | None = None
 ) -> tuple[Source | str | None, Json]:
@@ -53,17 +73,17 @@ def source_flags(
     `base` is the saved site or scenario that the fields apply to where the flags give none.
     """
     fv, changes = flag_values, scenario_changes(flag_values)
-    source = changes.pop("preset", None)
+    source, survey = changes.pop("preset", None), _survey(fv)
     if fv.site is not None:
         if source is not None or fv.scenario is not None:
             raise ValueError("--site describes the whole place; leave out --preset and --scenario")
-        source = load_site(fv.site, paths=fv.paths)
+        source = load_site(fv.site, fv.paths, survey=survey or fv.paths is None)
     elif source in SITE_PRESETS:
         source = preset(source)
     elif source is None and fv.scenario and isinstance(base, Site) and changes.keys() - set(SHARED):
         source = DEFAULT_PRESET
     if not isinstance(site := source or base, Site):
-        refuse_idle("scenario", given(fv, (*OWN, "paths", "subbands", "cell")), "--")
+        refuse_idle("scenario", given(fv, (*OWN, "paths", "subbands", "cell", "survey")), "--")
         return source, changes
     refuse_idle("site", (name for name in changes if name not in SHARED), "--")
     for name, text in given(fv, OWN).items():
@@ -73,7 +93,10 @@ def source_flags(
     for name in changes:
         check_effect(name, fv.paths is not None or site.paths is not None, f"--{name}")
     if fv.paths is not None and fv.site is None:
-        changes["paths"] = paths_for(fv.paths, site)
+        changes |= {"paths": paths_for(fv.paths, site), "survey": None}
+    if survey is not None and fv.site is None:
+        # A received level is of the site's own power, and not of one that a flag gives.
+        changes["survey"] = checked_survey(site.unchecked(vars(site) | {"survey": survey}))
     return source, changes
 
 

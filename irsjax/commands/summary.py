@@ -61,9 +61,10 @@ def _count(number: int, noun: str) -> str:
 def _heading(result: Result) -> Iterator[str]:
     fields, channels, solver = result.fields, result.channels, result.solver
     shapes = result.shapes
+    stations = fields.get("base_stations", ())
     if channels:
         antennas, interferers = channels["antennas"], channels["interferers"]
-    elif stations := fields.get("base_stations"):
+    elif stations:
         antennas, interferers = math.prod(stations[0]["shape"]), len(stations) - 1
     else:
         antennas, interferers = math.prod(fields["bs_shape"]), len(fields["bs_xy_m"]) - 1
@@ -103,6 +104,11 @@ def _heading(result: Result) -> Iterator[str]:
             by_columns = channels["source"].get("element_order") == "column"
             order = "column by column" if by_columns else "row by row; see --element_order"
             yield f"The file's elements are taken to run {order}"
+    if (survey := fields.get("survey")) is not None:
+        own = set(survey.get("bs", [0]))
+        yield f"The direct link is from a survey of {_count(len(survey['x_m']), 'point')}" + (
+            f", which covers {len(own)} of the {len(stations)} BSs" * (len(own) < len(stations))
+        )
     if fields.get("paths"):
         yield f"Traced paths, with {fields['path_phases']} phases"
 
@@ -143,7 +149,7 @@ def _link_budget(result: Result) -> Iterator[str]:
     for name in ("direct", "reflected", "interference", "noise"):
         power = float(result.link_budget.get(f"{name}_db", 0))
         cells = (f"{power:.1f}", f"{power + noise:.1f}") if math.isfinite(power) else ("none",)
-        yield _row(name, *cells)
+        yield _row(name + result.mark * (name == "direct"), *cells)
 
 
 def _difference(result: Result, value: float, reference: float) -> str:
@@ -156,7 +162,8 @@ def _difference(result: Result, value: float, reference: float) -> str:
 
 def _comparison(result: Result) -> Iterator[str]:
     table = result.comparison
-    ours, others = table["design"], {"no IRS": table["no_irs"], "aligned phases": table["aligned"]}
+    names = {"no_irs": f"no IRS{result.mark}", "aligned": "aligned phases", "plate": "a flat plate"}
+    ours, others = table["design"], {x: table[name] for name, x in names.items() if name in table}
     titles = (
         "sum rate" if result.together else "SINR" if _objective_is_sinr(result) else "objective",
         "mean rate" if result.users else "ergodic rate",
@@ -200,7 +207,7 @@ def _coverage(result: Result) -> Iterator[str]:
     rows = {
         "this design": found,
         "standard error": found["standard_error"],
-        "no IRS": found["no_irs"],
+        f"no IRS{result.mark}": found["no_irs"],
     }
     for label, row in rows.items():
         sign = "" if row is found["standard_error"] else "+"
@@ -220,7 +227,8 @@ def _users(result: Result) -> Iterator[str]:
         shares = {"lowest": 0, f"{100 * tail:g}% level": tail, "median": 0.5, "highest": 1}
     yield _header("Rates on the grid" if on_grid else "Users' ergodic rates", *shares, width=12)
     weights = np.array([user["weight"] for user in users], float)
-    for label, key in (("this design", "ergodic_rate"), ("no IRS", "no_irs_ergodic_rate")):
+    rows = {"this design": "ergodic_rate", f"no IRS{result.mark}": "no_irs_ergodic_rate"}
+    for label, key in rows.items():
         rates = np.array([user[key] for user in users])
         spread = Distribution(rates, weights)
         ends = {0.0: rates.min(), 1.0: rates.max()}

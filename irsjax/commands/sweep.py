@@ -10,6 +10,7 @@ The table has a row for each point and scheme. Without --out, it goes to standar
 """
 
 import sys
+import warnings
 
 from absl import flags
 
@@ -155,6 +156,9 @@ def run(flag_values: flags.FlagValues) -> None:
             progress=flag_values.progress,
             devices=flag_values.devices,
         )
+
+    if source.caveat and "no_irs" in table.axes["scheme"]:
+        warnings.warn(f"for the scheme no_irs: {source.caveat}", stacklevel=1)
 
     def write() -> None:
         for path in flag_values.out:

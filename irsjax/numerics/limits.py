@@ -6,6 +6,7 @@ MAX_INTERFERERS = 256
 MAX_SURFACES = 256
 MAX_WALLS = 4096
 MAX_USERS = 2**16
+MAX_SURVEY_POINTS = 2**18
 # Users × elements in a site.
 MAX_USER_ENTRIES = 2**25
 # Isotropic scatter keeps two N×N matrices for each BS.

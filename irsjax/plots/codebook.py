@@ -13,7 +13,7 @@ from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.evaluation.score import entries
 from irsjax.numerics.chunks import at_once
-from irsjax.plots.site import draw_nodes, plan_bounds
+from irsjax.plots.floor import draw_floor, plan_bounds
 from irsjax.plots.style import new_figure, styled
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def _draw_map(site: Site, codebook: Codebook, axes: Axes) -> None:
         middle = part[np.linalg.norm(part - np.median(part, axis=0), axis=1).argmin()]
         for point in own if len(points) <= _MOST_NUMBERED else [middle]:
             _number(axes, entry, point)
-    draw_nodes(site, axes, bounds, True)
+    draw_floor(site, axes, bounds, True)
     axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", facecolor="#F2F2F2")
     axes.set(title="The pattern that serves each place", xlabel="x (m)", ylabel="y (m)")
     axes.grid(visible=False)

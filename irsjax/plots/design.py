@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial, singledispatch
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,12 +22,12 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs.loading import from_result
 from irsjax.plots.codebook import draw_codebook
+from irsjax.plots.floor import plan_bounds
 from irsjax.plots.site import (
     draw_band,
     draw_distribution,
-    draw_plans,
+    draw_levels,
     model_rates,
-    plan_bounds,
     user_rates,
 )
 from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, save_figure, styled
@@ -75,7 +76,7 @@ def plot_design(
     The convergence needs a solver with `history=True`; without one, that panel compares the
     objective with its bound. The beam patterns need the scenario, which a saved design may hold;
     without one, a panel shows how the phases, or several users' rates, are spread. A site gets a
-    floor plan over the rate at each point, with the surface and without, and that distribution.
+    floor plan over the level at each point, with the surface and without, and its users' rates.
 
     Args:
         design: from `design_phases`, `design_from_samples`, `load_design` or either `run_` call.
@@ -136,16 +137,17 @@ def _with_beams(scenario: Scenario, shown: Shown) -> Arrangement:
 
 def _with_plans(site: Site, shown: Shown) -> Arrangement:
     v, phases, values, known, seed = shown
-    # Traced rates are slow to measure again. The plan is always of users served in turn.
-    reuse = known is not None and known[1] == "in_turn" and site.paths is not None
-    rates = np.stack([x.values for x in known[0]]) if known and reuse else user_rates(site, v)
     if known is None:
-        own = model_rates(site, v, seed) if site.uncertain else _weighted(rates, site.user_weights)
-        known = own, "in_turn"
-    panels = [partial(draw_distribution, *known)] * (known[0][0].values.size > 1)
+        own = model_rates(site, v, seed) if site.uncertain else None
+        known = own or _weighted(user_rates(site, v), site.user_weights), "in_turn"
+    panels = [partial(draw_distribution, *known, mark="*" * bool(site.caveat))]
+    panels *= known[0][0].values.size > 1
     panels += [partial(draw_band, site, v)] * (site.bandwidth_hz is not None)
-    panels += [partial(_surface_phases, phases, site), partial(_objective, values)]
-    return *_site_figure(site, v, rates, len(panels)), panels
+    panels += [partial(_surface_phases, phases, site)]
+    # One bar alone would compare nothing.
+    others = ("history", "ideal_objective_value", "objective_upper_bound")
+    panels += [partial(_objective, values)] * any(values.get(x) is not None for x in others)
+    return *_site_figure(site, v, len(panels)), panels
 
 
 _arrange.register(Scenario, _with_beams)
@@ -172,24 +174,23 @@ def _known_rates(design: Drawn) -> tuple[list[Distribution], str] | None:
 
 
 @styled()
-def _site_figure(
-    site: Site, v: np.ndarray, rates: np.ndarray, panels: int
-) -> tuple[Figure, np.ndarray]:
+def _site_figure(site: Site, v: np.ndarray, panels: int) -> tuple[Figure, np.ndarray]:
     """A figure with the floor plans, if the users have places, and a row of empty panels."""
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     if site.user_positions is None:
-        return new_figure(1, panels)
+        return new_figure(1, panels, squeeze=False)
     width, height = np.ptp(plan_bounds(site), axis=0)
-    rows = 1 + (site.bandwidth_hz is not None)
-    inches = (rows * (min(4.4 * height / width, 5) + 0.75) + 0.4, 2.8)
+    inches = (min(4.4 * height / width, 5) + 1.15, 2.8 + 0.4 * bool(site.caveat))
     figure = Figure(
         figsize=(max(10.5, 3.2 * panels), sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08)
     )
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=inches).flat
-    draw_plans(site, v, rates, top.subplots(rows, 2, sharey=True))
-    return figure, bottom.subplots(1, panels)
+    draw_levels(site, v, top.subplots(1, 2, sharey=True))
+    if site.caveat:
+        bottom.supxlabel(textwrap.fill(f"* {site.caveat}", 130), size=8)
+    return figure, bottom.subplots(1, panels, squeeze=False)
 
 
 def array_gain_db(

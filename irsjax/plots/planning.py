@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irsjax.channels.site.source import Site
-from irsjax.plots.site import draw_plans, plan_bounds, user_rates
+from irsjax.plots.floor import plan_bounds
+from irsjax.plots.site import draw_levels, draw_met
 from irsjax.plots.style import COLOURS, Style, new_figure, plain, series_style, styled
 from irsjax.scores import Distribution
-from irsjax.studies.place.words import mount_label
+from irsjax.studies.place.words import mount_name
 from irsjax.studies.settings import Json
 from irsjax.studies.targets import UNITS, Target
 
@@ -37,22 +39,35 @@ def map_figure(site: Site, v: np.ndarray) -> Figure:
     """The floor plan with the surface and without."""
     width, height = np.ptp(plan_bounds(site), axis=0)
     figure, pair = new_figure(1, 2, (_INCHES, min(3.2 * height / width, 4) + 1.2), sharey=True)
-    draw_plans(site, v, user_rates(site, v), pair)
+    draw_levels(site, v, pair)
+    return figure
+
+
+@styled()
+def target_figure(site: Site, v: np.ndarray, target: Target, margin_db: float) -> Figure:
+    """Where on the whole floor plan the target is met."""
+    width, height = np.ptp(plan_bounds(site), axis=0)
+    figure, axes = new_figure(size=(_INCHES, min(7.2 * height / width, 4.6) + 1.2))
+    draw_met(site, v, target, margin_db, axes)
     return figure
 
 
 @styled()
 def distribution_figure(
-    spreads: list[Distribution], name: str, target: Target | None, goal: float | None, whom: str
+    spreads: Mapping[str, Distribution],
+    name: str,
+    target: Target | None,
+    goal: float | None,
+    whom: str,
 ) -> Figure:
-    """The share that reaches each level of a figure, with the surface and without."""
+    """The share that reaches each level of a figure, with each thing that could be mounted."""
     figure, axes = new_figure(size=(_INCHES, 2.7))
     shares = np.linspace(0, 1, _STEPS + 1)
-    for index, (spread, label) in enumerate(zip(spreads, ("with", "without"), strict=True)):
+    for index, (label, spread) in enumerate(spreads.items()):
         values, below = spread.cumulative()
         levels = values[np.searchsorted(below, shares * below[-1])]
         style = series_style(index) | {"marker": None}
-        axes.step(levels, 100 * (1 - shares), label=f"{label} the surface", **style)
+        axes.step(levels, 100 * (1 - shares), label=label, **style)
     if target:
         axes.axvline(target.level, label=f"target: {target}", **_GOAL)
     if target and goal:
@@ -85,11 +100,11 @@ def _draw_mounts(rows: list[Json], axes: Axes) -> None:
     rows = [row for row in rows if not row["problem"] and float(row["score_db"]) > -math.inf]
     for index, row in enumerate(sorted(rows, key=lambda row: -row["score_db"])):
         along, scores = np.array(row["profile"], float).T
-        label = plain(mount_label(row)) if index < _MOST_NAMED else None
+        label = plain(mount_name(row)) if index < _MOST_NAMED else None
         style = series_style(row["mount"])
         axes.plot(along, scores - best, label=label, ms=3, **style)
         axes.plot(row["along_m"], row["score_db"] - best, "*", ms=11, color=style["color"], mec="k")
-    axes.set(xlabel="distance from the mount's from_m (m)", ylabel="score against the best (dB)")
+    axes.set(xlabel="distance along the mount (m)", ylabel="score against the best (dB)")
     if axes.get_ylim()[0] < -_DEPTH_DB:
         axes.set_ylim(-_DEPTH_DB, 2)
     if rows:

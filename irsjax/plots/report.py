@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import base64
+import contextlib
+import dataclasses
+import decimal
 import html
 import io
 import math
 import os
+import warnings as warning_filters
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +19,22 @@ import numpy as np
 
 from irsjax.channels.site.slips import slips
 from irsjax.channels.site.source import Site
-from irsjax.channels.source import channel_model
 from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.designs.loading import from_result
 from irsjax.files.text import show_path
-from irsjax.objectives.making import as_phases
+from irsjax.numerics.progress import working
+from irsjax.numerics.safe import complex_dtype
 from irsjax.plots import planning
 from irsjax.plots.style import styled
-from irsjax.studies.coverage import has_band, with_and_without
+from irsjax.studies.coverage import percentiles, values_of
+from irsjax.studies.options import WORSE_DB, Option, is_fixed, judge_of, losses_db, options
 from irsjax.studies.place import words
-from irsjax.studies.place.allowances import ERRORS, allowances
+from irsjax.studies.place.allowances import ERRORS, allowances, target_allowances
+from irsjax.studies.place.assumptions import assumptions, in_plain_words, left_out
 from irsjax.studies.place.spots import size_m
-from irsjax.studies.request import Request
 from irsjax.studies.result import Result
 from irsjax.studies.run.design import Run
 from irsjax.studies.run.saved import SavedDesign
-from irsjax.studies.settings import Json, key_from_seed
 from irsjax.studies.targets import UNITS, Target
 
 if TYPE_CHECKING:
@@ -50,6 +54,7 @@ body { font: 10.5pt/1.4 system-ui, sans-serif; color: #111; background: #fff; ma
 h1 { font-size: 1.6em; margin: 0 }
 h2 { font-size: 1.15em; margin: 1.4em 0 .4em; border-bottom: 1px solid #999; break-after: avoid }
 .answer { font-size: 1.15em; border-left: 4px solid #0072b2; padding-left: .7em }
+.caveat { border-left: 4px solid #d55e00; padding-left: .7em }
 .note { color: #444; font-size: .9em; margin: .3em 0 }
 table { border-collapse: collapse; width: 100%; margin: .7em 0; font-variant-numeric: tabular-nums }
 th, td { text-align: right; padding: .2em .5em; border-bottom: 1px solid #ddd }
@@ -61,7 +66,13 @@ table, img, li, section { break-inside: avoid }
 <h1>Surface plan</h1>
 """
 _DPI = 150  # of a map's colours; all else in a figure is drawn in lines
-_MOST_LISTED = 12  # BSs, among the assumptions
+_MOST_LISTED = 12  # users who are worse off
+_OPTIONS = {
+    "no_irs": "No surface",
+    "plate": "Flat metal plate",
+    "panel": "Fixed panel",
+    "design": "This design",
+}
 
 
 def check_report_path(path: str | os.PathLike[str]) -> None:
@@ -87,21 +98,31 @@ def write_report(
     site = design.source if isinstance(design, Run) else design.scenario
     if not isinstance(site, Site):
         raise ValueError("a report needs a design for a site")
-    result = Result.from_dict(design.result)
+    result = Result.from_dict(design.result | {"no_irs_caveat": site.caveat})
     if "no_irs" not in result.service:
         raise ValueError("the design was saved without its levels; give it to run_evaluation first")
     v = (from_result(design.result) if isinstance(design, Run) else design).v
+    v = jax.tree.map(lambda x: np.asarray(x, complex_dtype()), v)
+    with working(None, "scoring what else could be mounted"):
+        found = options(site, v, result)
+    result = _with_margin(site, v, result, found["design"])
     rows = result.placement.get("mounts", ())
     said = [*map(str, warnings), *slips(site)]
     said += [f"{words.mount_label(row)} {row['problem']}" for row in rows if row["problem"]]
-    sections = {
-        "Where the signal goes": _map(site, v),
-        "How it is spread": _distribution(site, v, result),
-        "What was compared": _comparison(result),
-        "For the installer": _installer(site, v, result),
-        "Assumptions": [_list(_assumptions(site, result))],
-        "Warnings": [_list(dict.fromkeys(said or ["None."]))],
-    }
+    said = list(dict.fromkeys(in_plain_words(site, message) for message in said))
+    with _text_for_a_browser():
+        sections = {
+            "What could be mounted": [*_side_by_side(result, found)],
+            "Where the target is met": [*_target_map(site, v, result)],
+            "Where the signal goes": [*_map(site, v, result)],
+            "How it is spread": [*_distribution(site, result, found)],
+            "Who gets worse": [*_worse(result, found)],
+            "What was compared": [] if result.needless else [*_comparison(result)],
+            "For the installer": [] if result.needless else [*_installer(site, v, result)],
+            "What is left out": [_list(left_out(site, result))],
+            "Assumptions": [_list(assumptions(site, result))],
+            "Warnings": [_list(said or ["None."])],
+        }
     parts = [_HEAD, *_answer(result)]
     for title, section in sections.items():
         if body := "\n".join(section):
@@ -110,6 +131,26 @@ def write_report(
     parts.append(_note(f"Made by irsjax {result.irsjax_version}{seed}."))
     with atomic_write(path) as file:
         file.write("\n".join([*parts, "</html>\n"]).encode("utf-8", "replace"))
+
+
+def _with_margin(site: Site, v: Any, result: Result, design: Option) -> Result:
+    """The result with its margin, which an earlier release did not save."""
+    if "target" not in result.coverage or "margin_db" in result.coverage:
+        return result
+    judge = judge_of(site, result)
+    margin = {"margin_db": judge.margin_db(site, v, 0, design.judged)}
+    margin["required_share"] = judge.request.goal
+    return dataclasses.replace(result, coverage=result.coverage | margin)
+
+
+@contextlib.contextmanager
+def _text_for_a_browser() -> Iterator[None]:
+    """Keep a figure's text as text, so that the reader's browser finds the fonts for any script."""
+    import matplotlib
+
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warning_filters.catch_warnings():
+        warning_filters.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        yield
 
 
 # All text reaches the page through `_tag` or `_image`, which escape it.
@@ -140,75 +181,142 @@ def _image(figure: Figure, meaning: str) -> str:
 
 
 def _answer(result: Result) -> Iterator[str]:
-    (ours, bare, rate, on_grid), names, found = result.levels, result.level_names, result.coverage
+    ours, bare, rate, _ = result.levels
+    before, after = (_level(table[rate]["median"], rate) for table in (bare, ours))
+    whose = "median" if len(result.level_names) > 1 else "user"
+    change = (
+        f"The surface takes the {whose} from {before}{result.mark} to {after}. No target was "
+        "given, so this does not say whether one is needed."
+    )
+    said = (
+        words.verdict_sentence(result, words.mount_name),
+        words.target_sentence(result) or change,
+        words.margin_sentence(result),
+    )
+    yield _tag("p", " ".join(filter(None, said)), "answer")
+    if result.no_irs_caveat:
+        yield _tag("p", f"* {result.no_irs_caveat} Survey the place before buying.", "caveat")
 
-    def cells(name: str, level: str) -> list[str]:
-        decimals = 2 if name == "ergodic_rate" else 1
-        values = (float(table[name][level]) for table in (bare, ours))
-        return [f"{x:,.{decimals}f} {UNITS[name]}" if x > -math.inf else "none" for x in values]
 
-    many, (before, after) = len(names) > 1, cells(rate, "median")
-    change = f"The surface takes the {'median' if many else 'user'} from {before} to {after}."
-    said = (words.placement_sentence(result), words.target_sentence(result) or change)
-    yield _tag("p", " ".join(said).strip(), "answer")
+def _level(value: Any, figure: str) -> str:
+    decimals = 2 if figure == "ergodic_rate" else 1
+    return f"{float(value):,.{decimals}f} {UNITS[figure]}" if float(value) > -math.inf else "none"
+
+
+def _titles(result: Result, found: Iterable[str]) -> list[str]:
+    return [_OPTIONS[name] + result.mark * (name == "no_irs") for name in found]
+
+
+def _side_by_side(result: Result, found: dict[str, Option]) -> Iterator[str]:
+    (ours, bare, rate, on_grid), names = result.levels, result.level_names
+    labels, share = {rate: "Rate", "received_dbm": "Received level"}, result.service["tail_share"]
+    tables = {
+        name: values_of({figure: percentiles(x.scores, figure, share) for figure in labels})
+        for name, x in found.items()
+    }
+    tables |= {"no_irs": bare, "design": ours} | ({"panel": ours} if is_fixed(result) else {})
     rows = [
-        [label + f", {word}" * many, *cells(name, level)]
-        for name, label in ((rate, "Rate"), ("received_dbm", "Received level"))
+        [label + f", {word}" * (len(names) > 1)]
+        + [_level(table[figure][level], figure) for table in tables.values()]
+        for figure, label in labels.items()
         for level, word in names.items()
     ]
-    if "target" in found:
-        shares = (words.percent(x["share_meeting_target"]) for x in (found["no_irs"], found))
-        rows.insert(0, [f"Meets {found['target']}", *shares])
-    yield _table([["On the grid's points" * on_grid, "No surface", "With the surface"], *rows])
+    if "target" in result.coverage:
+        level = Target.parse(result.coverage["target"]).level
+        shares = (float(x.judged.share_above(level).value) for x in found.values())
+        rows.insert(0, [f"Meets {words.wish(result)}", *map(words.percent, shares)])
+    yield _table([["On the grid's points" * on_grid, *_titles(result, found)], *rows])
+    plate = "The plate has the surface's size and place, and is turned to mirror the base station. "
+    same = " This design is one such pattern, so it could be built as one." * is_fixed(result)
+    yield _note(
+        f"{plate * ('plate' in found)}A fixed panel is printed or bent to one pattern, and has no "
+        f"electronics.{same}"
+    )
 
 
-def _map(site: Site, v: np.ndarray) -> Iterator[str]:
+def _target_map(site: Site, v: Any, result: Result) -> Iterator[str]:
+    if "target" in result.coverage and site.user_positions is not None:
+        target, margin = result.coverage["target"], result.coverage.get("required_margin_db") or 0
+        figure = planning.target_figure(site, v, Target.parse(target), margin)
+        yield _image(figure, "The floor plan, and where on it the target is met")
+
+
+def _map(site: Site, v: Any, result: Result) -> Iterator[str]:
     if site.user_positions is not None:
         yield _image(planning.map_figure(site, v), "The floor plan, with the surface and without")
         if site.paths is None:
             yield _note(
-                "The map is of the Gaussian model, with no errors of mounting. The figures above "
-                "include the site's tolerances."
+                "A map is of one user at a time, with the surface mounted exactly, and with an "
+                "approximation of the fading. The table's figures are the ones to go by."
             )
 
 
-def _request(result: Result, serve: str | None) -> Request:
-    """The mean SINR, with the result's weights and combination."""
-    weights = result.weights or [user["weight"] for user in result.users]
-    combine = None if serve else result.combine
-    uneven = weights if len(set(weights)) > 1 else None
-    return Request(combine=combine, serve=serve, weights=uneven, tail_share=result.tail_share)
-
-
-def _distribution(site: Site, v: Any, result: Result) -> Iterator[str]:
+def _distribution(site: Site, result: Result, found: dict[str, Option]) -> Iterator[str]:
     if not (site.uncertain or site.num_users > 1):
         return
-    text = result.coverage.get("target")
-    target = None if text is None else Target.parse(text)
-    name, together = target.figure if target else result.levels.rate, result.together
-    model = channel_model(site, None if site.traced else result.channel or "gaussian")
-    problem = _request(result, "together" if together else None).problem(model)
-    key = key_from_seed(result.seed or 0)
-    both = with_and_without(key, site, problem, as_phases(problem, v), name)
-    goal = result.placement.get("coverage")
-    figure = planning.distribution_figure(both, name, target, goal, words.whom(result))
+    request = judge_of(site, result).request
+    shown = {name: x.judged for name, x in found.items() if name != "panel" or not is_fixed(result)}
+    spreads = dict(zip(_titles(result, shown), shown.values(), strict=True))
+    name = request.target.figure if request.target else result.levels.rate
+    figure = planning.distribution_figure(
+        spreads, name, request.target, request.goal, words.whom(result)
+    )
     yield _image(figure, "The share that reaches each level")
+    if request.margin_db:
+        yield _note(f"These curves are with {request.margin_db:g} dB lost on every link.")
+
+
+def _worse(result: Result, found: dict[str, Option]) -> Iterator[str]:
+    lost = losses_db(found)
+    share, most = float(lost.share_above(WORSE_DB).value), lost.values[lost.weights > 0].max()
+    whom = words.whom(result)
+    if not share:
+        yield _tag("p", f"No one who was planned for loses as much as {WORSE_DB:g} dB.")
+    else:
+        yield _tag(
+            "p",
+            f"The surface lowers the signal's quality (SINR) for {max(share, 0.001):.1%} of "
+            f"{whom}{result.mark}, by up to {most:.1f} dB.",
+        )
+    users = [(number, user) for number, user in enumerate(result.users) if user.get("worse_off")]
+    users.sort(key=lambda x: x[1]["ergodic_rate"] - x[1]["no_irs_ergodic_rate"])
+    if share and users:
+        rows = [
+            [
+                user.get("name") or f"User {number + 1}",
+                f"{words.numbers(user['position_m'], 2)} m" if user["position_m"] else "",
+                *(_level(user[x], "ergodic_rate") for x in ("no_irs_ergodic_rate", "ergodic_rate")),
+            ]
+            for number, user in users[:_MOST_LISTED]
+        ]
+        yield _table([["Who loses most", "Where", *_titles(result, ("no_irs", "design"))], *rows])
+    yield _note("People elsewhere, and other cells' users, are not counted.")
 
 
 def _comparison(result: Result) -> Iterator[str]:
     if plan := result.placement:
         yield _image(planning.search_figure(plan), "Scores along the mounts, and sizes")
         yield _note("A star is a mount's best spot, after its position and facing are refined.")
-        yield _table(words.mount_table(plan))
+        yield _table(words.mount_table(plan, words.mount_name))
         if "sizes" in plan:
             yield _table(words.size_table(plan))
 
 
-def _installer(site: Site, v: np.ndarray, result: Result) -> Iterator[str]:
-    request = _request(result, None)
-    if request.combine == "worst" and site.whole().uncertain:
-        request = request.replace(combine="tail")
-    allowed = [] if site.traced else allowances(site, jax.device_put(v), request)
+def _installer(site: Site, v: Any, result: Result) -> Iterator[str]:
+    judge = judge_of(site, result)
+    asked = judge.request.margin_db or 0
+    spare = float(result.coverage.get("margin_db", 0)) - asked
+    if site.traced:
+        allowed, limit = [], "Error allowed"
+    elif spare > 0:
+        with working(None, "finding the installer's limits"):
+            allowed = target_allowances(site, v, judge, spare)
+        limit = "Error that keeps the target"
+    else:
+        request = judge.request.replace(objective="er", serve=None)
+        if request.combine == "worst" and site.whole().uncertain:
+            request = request.replace(combine="tail")
+        allowed, limit = allowances(site, v, request), "Error that costs 1 dB"
     for number, surface in enumerate(site.surfaces):
         high, wide = size_m(site, surface)
         stated = (
@@ -220,8 +328,8 @@ def _installer(site: Site, v: np.ndarray, result: Result) -> Iterator[str]:
             for n, x in zip(("azimuth", "elevation"), surface.facing_deg, strict=True)
         }
         values["size"] = "{:.3f} m high, {:.3f} m wide ({}x{})".format(high, wide, *surface.shape)
-        title = surface.name or "Surface" + f" {number}" * (len(site.surfaces) > 1)
-        rows = [[title, "Value", "Error that costs 1 dB"]]
+        title = surface.name or "Surface" + f" {number + 1}" * (len(site.surfaces) > 1)
+        rows = [[title, "Value", limit]]
         for name, value in values.items():
             errors = _errors(name, allowed[number][name]) if allowed else "needs a new trace"
             rows.append([name, value, errors])
@@ -229,74 +337,19 @@ def _installer(site: Site, v: np.ndarray, result: Result) -> Iterator[str]:
     yield _note(
         "The position is the panel's centre, with z up. Its front faces the azimuth, from +x "
         "towards +y, and the elevation above the horizon. Each error is taken alone, with the "
-        "pattern unchanged and on top of the site's tolerances, and the loss is in the mean SINR "
-        "as the design combines it. An error in size stretches the spacing of the elements."
+        "pattern unchanged and on top of any tolerance under Assumptions. Two at once can be too "
+        "much. An error in size stretches the spacing of the elements."
     )
 
 
 def _errors(name: str, ends: list[float]) -> str:
+    """Rounded down, so that no limit flatters."""
     field, _, most = ERRORS[name]
     scale, unit = {"position_m": (100, " cm"), "facing_deg": (1, "°")}.get(field, (100, "%"))
     if min(ends) == math.inf:
         return f"beyond ±{scale * most:g}{unit}"
+    down = decimal.Context(2, decimal.ROUND_FLOOR).create_decimal
     return " or ".join(
-        f"{'beyond ' * (x == math.inf)}{sign}{float(f'{scale * min(x, most):.2g}'):g}{unit}"
+        f"{'beyond ' * (x == math.inf)}{sign}{float(down(f'{scale * min(x, most):.9g}')):g}{unit}"
         for sign, x in zip("−+", ends, strict=True)
     )
-
-
-def _assumptions(site: Site, result: Result) -> Iterator[str]:
-    fields = result.site
-    band = f", {site.bandwidth_hz / 1e6:g} MHz wide" if has_band(site) else ""
-    yield f"{site.frequency_hz / 1e9:g} GHz{band}, with {site.radio.noise_dbm:.1f} dBm of noise."
-    if band:
-        limits = _stated(fields, "max_bits_per_hz", "overhead")
-        alone = " for a user who has the band alone" * (result.serve != "together")
-        yield f"The throughput is Shannon's{alone}{f', with {limits}' * bool(limits)}."
-    for index, station in enumerate(fields["base_stations"][:_MOST_LISTED]):
-        yield f"{'Interferer' if index else 'Serving BS'}: {_stated(station, *station)}."
-    if (more := len(site.base_stations) - _MOST_LISTED) > 0:
-        yield f"{more} more interferers."
-    for surface in fields["surfaces"]:
-        own = [name for name in surface if name not in ("position_m", "facing_deg", "shape")]
-        yield f"Surface: {_stated(surface, *own)}."
-    if area := fields.get("area"):
-        yield f"Area: {_stated(area, *area)}."
-    if site.traced:
-        yield f"The paths are traced, with {site.path_phases} phases."
-    else:
-        losses = sorted({f"{wall.loss_db:g}" for wall in site.walls}, key=float)
-        span = " to ".join(dict.fromkeys(losses[:1] + losses[-1:]))
-        walls = f"Walls: {len(site.walls)}, of {span} dB."
-        yield f"{walls if losses else 'No walls.'} Nothing reflects but the surface."
-        names = (name for name in fields if name.startswith(("exponent", "rician", "scattering")))
-        yield f"Propagation: {_stated(fields, *names)}."
-    yield f"Channel estimates: {_stated(fields, 'delta_cascaded', 'delta_direct')}."
-    hardware = {name: x for name, x in result.hardware.items() if x}
-    yield f"Elements: {_stated(hardware, *hardware) or 'any phase, with no loss'}."
-    goal = _stated(vars(result), "objective", "combine", "tail_share", "serve", "group")
-    yield f"Design: {goal}."
-    if patterns := result.codebook:
-        yield (
-            f"Each place takes the best of {len(patterns)} patterns, so the surface must switch "
-            "between them. The time that this takes is not counted."
-        )
-    yield (
-        f"The figures are of the {result.channel or 'gaussian'} channel"
-        + ", over places and mountings that the design has not seen" * result.has_conditions
-        + "."
-    )
-
-
-def _stated(table: Json, *names: str) -> str:
-    """Those of the fields that are set, under the names that the site's file has."""
-
-    def shown(value: object) -> str:
-        if isinstance(value, list):
-            return f"({', '.join(map(shown, value))})"
-        if isinstance(value, dict):  # An antenna's or a cell's table is too long to print.
-            short = (k for k, x in value.items() if not isinstance(x, list | dict))
-            return f"({_stated(value, *short) or 'a table'})"
-        return f"{value:.9g}" if isinstance(value, float) else str(value)
-
-    return ", ".join(f"{x} {shown(table[x])}" for x in names if table.get(x) is not None)

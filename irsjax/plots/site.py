@@ -1,9 +1,9 @@
-"""A site's floor plan over a map of the rate, and the distribution of its users' rates."""
+"""Maps of what a site's places get, and the distribution of its users' rates."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,20 +11,21 @@ from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import AnyModel
-from irsjax.channels.site.layout import layout_of, placed_users
+from irsjax.channels.site.direct import surveyed_stations, user_places
+from irsjax.channels.site.layout import layout_of, placed_users, surveyed
 from irsjax.channels.site.model import build_model
-from irsjax.channels.site.nodes import Area, BaseStation, Mount, Surface, User, Wall
+from irsjax.channels.site.nodes import Area, User
 from irsjax.channels.site.source import Site
 from irsjax.channels.site.subbands import Subbands
 from irsjax.channels.source import channel_model
 from irsjax.evaluation.score import no_surface, score
 from irsjax.numerics.chunks import at_once
 from irsjax.objectives.making import as_phases, make_problem
-from irsjax.plots.style import COLOURS, Style, plain
+from irsjax.plots.floor import UNKNOWN, cell_centres, draw_floor, plan_bounds, plan_legend
+from irsjax.plots.style import COLOURS
 from irsjax.scores import FIGURES, Distribution, Scores, in_db
-from irsjax.studies.coverage import RADIO_FIGURES, has_band
 from irsjax.studies.settings import key_from_seed
-from irsjax.surface.arrays import frame
+from irsjax.studies.targets import Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,12 +37,16 @@ _MAP_ENTRIES = 3 * 2**23
 _NODES, _MOST_AT_ONCE = 128, 1024
 # A map has from 40 × 40 cells to about 180 × 180.
 _FEWEST_POINTS, _MOST_POINTS = 1600, 2**15
-_BELOW_NOISE_DB = 10  # the darkest colour of a map of the level
-_MOST_NAMES = 24  # on a plan
+# A map's colours start this far below the users' weakest level or the noise, and at the lowest
+# this far below the noise.
+_BELOW_DB, _DEEPEST_DB = 5, 35
+_MET = {
+    "met with no surface": "#56B4E9",
+    "met only with the surface": "#009E73",
+    "met only without it": "#D55E00",
+    "missed": "#F4F4F4",
+}
 _FREQUENCIES = 65  # on a plot of the gain across the band
-_SURFACE, _MOUNT = "#00E0C6", "#9BE564"
-# The serving BS, and an interferer, are in the frame if within so many of its sizes.
-_NEAR = (1.0, 0.25)
 
 
 def _scores(
@@ -56,10 +61,9 @@ def _scores(
     return list(score(key_from_seed(seed), problem, patterns, figures, radio=site.radio).values())
 
 
-def _mapped(site: Site, model: AnyModel, v: Any) -> np.ndarray:
-    """The rate, and with a bandwidth the throughput and the level too: (figures, 2, users)."""
-    names = ("ergodic_rate", *RADIO_FIGURES * has_band(site))
-    both = _scores(site, model, v)
+def _mapped(site: Site, model: AnyModel, v: Any, names: Sequence[str]) -> np.ndarray:
+    """Those figures of each user, with the surface and without: (figures, 2, users)."""
+    both = _scores(site, model, v, names)
     return np.array([[scores[name].values for scores in both] for name in names])
 
 
@@ -73,11 +77,11 @@ def _point_cost(site: Site) -> int:
 
 def rates_at(site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike) -> np.ndarray:
     """The rate of a user at each point, with the phases v and with no surface: (2, points)."""
-    return _figures_at(site, v, points_m, gains_dbi)[0]
+    return _figures_at(site, v, points_m, gains_dbi, ["ergodic_rate"])[0]
 
 
 def _figures_at(
-    site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike
+    site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike, names: Sequence[str]
 ) -> np.ndarray:
     """What `_mapped` gives for a user at each point, on the Gaussian model."""
     count, entries = len(points_m), math.prod(site.irs_shape) + len(site.walls) + _NODES
@@ -88,7 +92,8 @@ def _figures_at(
         # The last chunk repeats the last point, so that one program serves every chunk.
         index = np.minimum(first + np.arange(size), count - 1)
         layout = layout_of(site, points_m[index], gains[index])
-        found.append(_mapped(site, build_model(layout, outage, False, Subbands.of(site)), v))
+        model = build_model(layout, outage, False, Subbands.of(site))
+        found.append(_mapped(site, model, v, names))
     return np.concatenate(found, axis=2)[..., :count]
 
 
@@ -96,7 +101,7 @@ def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
     if site.paths is None and not any(user.directional for user in site.users):
         return rates_at(site, v, *placed_users(site))
-    return _traced_figures(site, v)[0]
+    return _own_figures(site, v, ["ergodic_rate"])[0]
 
 
 def model_rates(site: Site, v: np.ndarray, seed: int) -> list[Distribution]:
@@ -104,171 +109,93 @@ def model_rates(site: Site, v: np.ndarray, seed: int) -> list[Distribution]:
     return [scores["ergodic_rate"] for scores in _scores(site, channel_model(site), v, seed=seed)]
 
 
-def plan_bounds(site: Site) -> np.ndarray:
-    """The lower left and upper right corners: the users, the surfaces and what is near them."""
-    placed = [array.position_m for array in site.surfaces if array.position_m is not None]
-    points = np.vstack([*placed, placed_users(site)[0]])[:, :2]
-    points = np.vstack([points, site.area.outline_m()]) if site.area else points
-    low, high = points.min(axis=0), points.max(axis=0)
-    reach, around = max((high - low).max(), 0.2), [points]
-    for index, station in enumerate(site.base_stations):
-        if station.position_m is not None:
-            place = station.position_m[:2]
-            outside = np.abs(place - place.clip(low, high)).max()
-            around += [place] * bool(outside <= reach * _NEAR[bool(index)])
-    lines: tuple[Wall | Mount, ...] = (*site.walls, *site.mounts)
-    for line in lines:
-        around += [x[:2].clip(low - reach / 4, high + reach / 4) for x in (line.from_m, line.to_m)]
-    low, high = np.vstack(around).min(axis=0), np.vstack(around).max(axis=0)
-    span = max((high - low).max(), 0.2)
-    half = np.maximum((high - low) / 2 + 0.06 * span, 0.25 * span)
-    return (low + high) / 2 + np.stack([-half, half])
+def draw_levels(site: Site, v: Any, pair: np.ndarray) -> None:
+    """The received level over the plan, with the surface and without, in one scale of colours."""
+    from matplotlib.colors import Normalize
 
-
-def draw_plans(site: Site, v: np.ndarray, rates: np.ndarray, pair: np.ndarray) -> None:
-    """The plan with the designed surface, and without one, in one scale of colours.
-
-    With a bandwidth it is of the throughput. A second row of axes, if any, gets the level.
-    """
-    from matplotlib.colors import Normalize, PowerNorm
-
-    bounds, users = plan_bounds(site), placed_users(site)[0]
-    height, rows = float(np.median(users[:, 2])), np.reshape(pair, (-1, 2))
+    (levels,), where = _maps(site, v, ["received_dbm"])
     if site.paths is None:
-        maps, where = _rate_maps(site, v, bounds, height), f"\nat a height of {height:.3g} m"
+        places = user_places(site)
+        (own,) = _figures_at(site, v, places, np.median(site.user_gains_dbi), ["received_dbm"])
     else:
-        maps, where = rates[None] if site.bandwidth_hz is None else _traced_figures(site, v), ""
-    values, label, best = maps[0], RATE, rates.max()
-    if site.bandwidth_hz is not None:
-        values, label = maps[1], "throughput (Mbit/s)"
-        best = float(site.radio.throughput_mbps(best[None]))
-    # Rates beside a BS would leave the users too few colours.
-    top = max(min(values.max(), 3 * best), best, 1e-9)
-    _draw_pair(
-        site, values, label + where, {"cmap": "magma", "norm": PowerNorm(0.6, 0, top)}, rows[0]
+        own = levels
+    noise = float(site.radio.noise_dbm)
+    low = max(
+        min(np.percentile(own.clip(noise - _DEEPEST_DB), 2), noise) - _BELOW_DB, noise - _DEEPEST_DB
     )
-    for row in rows[1:]:
-        floor = float(site.radio.noise_dbm) - _BELOW_NOISE_DB
-        scale = Normalize(floor, max(np.percentile(np.maximum(maps[2], floor), 99), floor + 30))
-        label = f"received level (dBm){where}"
-        _draw_pair(site, np.maximum(maps[2], floor), label, {"cmap": "viridis", "norm": scale}, row)
-    handles, labels = rows[0, 0].get_legend_handles_labels()
-    rows[0, 0].figure.legend(handles, labels, loc="outside lower center", ncols=7, frameon=False)
-
-
-def _traced_figures(site: Site, v: np.ndarray) -> np.ndarray:
-    """What `_mapped` gives for the site's own users, on its own channel."""
-    return _mapped(site, channel_model(site.as_stated()), v)
-
-
-def _draw_pair(site: Site, values: np.ndarray, label: str, style: Style, pair: np.ndarray) -> None:
-    bounds, users = plan_bounds(site), placed_users(site)[0]
-    titles = ("With the designed surface", "With no surface")
-    for axes, shown, title in zip(pair, values, titles, strict=True):
-        if site.paths is None:
-            image = axes.imshow(shown, origin="lower", extent=bounds.T.ravel(), **style)
-        else:
-            axes.set_facecolor("#B8BEC6")
-            image = axes.scatter(*users[:, :2].T, np.clip(4000 / len(users), 6, 60), shown, **style)
-        draw_nodes(site, axes, bounds, axes is pair[0])
-        axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], aspect="equal", title=title, xlabel="x (m)")
-        axes.grid(visible=False)
+    scale = Normalize(low, max(np.nanpercentile(levels.clip(low), 99.5), own.max(), noise + 10))
+    titles = ("With the designed surface", f"With no surface{_mark(site)}")
+    for axes, shown, title in zip(pair, levels, titles, strict=True):
+        image = _draw_map(site, shown.clip(low), axes, axes is pair[0], norm=scale)
+        axes.set_title(title)
     pair[0].set_ylabel("y (m)")
     bar = pair[1].inset_axes((1.025, 0, 0.03, 1))
-    extend = "max" if values.max() > style["norm"].vmax else "neither"
-    pair[1].figure.colorbar(image, cax=bar, label=label, extend=extend)
+    pair[1].figure.colorbar(image, cax=bar, label=f"received level (dBm){where}", extend="min")
+    plan_legend(pair[0], _unknown(levels))
 
 
-def _rate_maps(site: Site, v: np.ndarray, bounds: np.ndarray, height: float) -> np.ndarray:
-    """The figures at the centres of square cells, (figures, 2, y, x)."""
-    sides = np.ptp(bounds, axis=0)
-    wanted = np.clip(_MAP_ENTRIES // _point_cost(site), _FEWEST_POINTS, _MOST_POINTS)
-    counts = np.ceil(sides * math.sqrt(wanted / sides.prod())).astype(int)
-    x, y = (bounds + sides / counts * np.array([[0.5], [-0.5]])).T
-    points = Area(x, y, height, tuple(counts)).positions_m()
-    return _figures_at(site, v, points, np.median(site.user_gains_dbi)).reshape(
-        -1, 2, *counts[::-1]
-    )
+def draw_met(site: Site, v: Any, target: Target, margin_db: float, axes: Axes) -> None:
+    """Where on the plan a target is met with that margin, with the surface and without."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    (values,), where = _maps(site.with_loss(margin_db), v, [target.figure])
+    ours, bare = values >= target.level
+    kinds = np.where(np.isnan(values[0]), np.nan, np.where(ours, ~bare, 3 - bare))
+    colours = ListedColormap(list(_MET.values()))
+    _draw_map(site, kinds, axes, True, cmap=colours, vmin=-0.5, vmax=3.5)
+    spare = f" with {margin_db:g} dB to spare" * bool(margin_db)
+    axes.set(title=f"Where {target} is met{spare}{where.replace(chr(10), ', ')}", ylabel="y (m)")
+    marks = [
+        Patch(fc=colour, ec="#999999", label=label + _mark(site) * (number < 2))
+        for number, (label, colour) in enumerate(_MET.items())
+        if (kinds == number).any()
+    ]
+    plan_legend(axes, [*marks, *_unknown(kinds)])
 
 
-def draw_nodes(site: Site, axes: Axes, bounds: np.ndarray, surfaces: bool) -> None:
-    """The walls, mounts, BSs, users and any surfaces, each labelled once for a legend."""
-    from matplotlib.patheffects import withStroke
+def _mark(site: Site) -> str:
+    return "*" * bool(site.caveat)
 
-    named: set[str] = set()
-    span, middle = np.ptp(bounds, axis=0).max(), bounds.mean(axis=0)
-    notes: list[tuple[np.ndarray, str | None]] = []
 
-    def draw(points: ArrayLike, label: str, **style: Any) -> None:
-        if "lw" in style:
-            style["path_effects"] = [withStroke(linewidth=style["lw"] + 1.4, foreground="black")]
-        else:
-            style |= {"ls": "none", "mec": "black", "mew": 0.5}
-        axes.plot(*np.atleast_2d(points)[:, :2].T, label=None if label in named else label, **style)
-        named.add(label)
+def _unknown(values: np.ndarray) -> list:
+    from matplotlib.patches import Patch
 
-    def arrow(array: BaseStation | Surface, colour: str) -> None:
-        step = 0.07 * span * frame(array.facing_deg)[0][:2]
-        style: Style = {"fc": colour, "ec": "black", "lw": 0.4, "length_includes_head": True}
-        if np.hypot(*step) > 0.02 * span:
-            axes.arrow(*array.position_m[:2], *step, width=0.005 * span, zorder=2.5, **style)
+    return [Patch(fc=UNKNOWN, label="not surveyed")] * bool(np.isnan(values).any())
 
-    for wall in site.walls if site.paths is None else ():
-        draw([wall.from_m, wall.to_m], "wall", color="#D9D9D9", lw=2.5)
-    for mount in site.mounts:
-        style: Style = {"lw": 1.2, "ls": "--", "marker": "|", "ms": 3}
-        draw([mount.from_m, mount.to_m], "mount", color=_MOUNT, **style)
-    for index, station in enumerate(site.base_stations):
-        if station.position_m is not None:
-            label, colour = ("interferer", COLOURS[5]) if index else ("serving BS", "white")
-            # One outside the frame is drawn at its edge, in the right direction.
-            away = station.position_m[:2] - middle
-            beyond = max((abs(away) / (0.48 * np.ptp(bounds, axis=0))).max(), 1)
-            draw(middle + away / beyond, label, marker="^", ms=9, color=colour, zorder=3)
-            further = f"{np.hypot(*away) * (1 - 1 / beyond):.3g} m further" * bool(beyond > 1)
-            notes.append((middle + away / beyond, ", ".join(filter(None, (station.name, further)))))
-            if (station.size > 1 or station.directional) and beyond == 1:
-                arrow(station, colour)
-    for index, surface in enumerate(site.surfaces if surfaces else ()):
-        if surface.position_m is not None:
-            width = surface.shape[1] * surface.pitch_m(site.wavelength_m)[1]
-            half = max(width, 0.05 * span) / 2 * frame(surface.facing_deg)[1]
-            ends = [surface.position_m - half, surface.position_m + half]
-            draw(ends, "surface", color=_SURFACE, lw=3, zorder=3)
-            arrow(surface, _SURFACE)
-            if len(site.surfaces) > 1:
-                box = {"fc": _SURFACE, "ec": "none", "boxstyle": "round,pad=0.15"}
-                place: Style = {"xytext": (7, 5), "textcoords": "offset points"}
-                axes.annotate(str(index), tuple(surface.position_m[:2]), size=7, bbox=box, **place)
+
+def _own_figures(site: Site, v: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """What `_mapped` gives for the site's own users, on its own channel."""
+    return _mapped(site, channel_model(site.as_stated()), v, names)
+
+
+def _maps(site: Site, v: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, str]:
+    """Figures at the centres of cells, (figures, 2, y, x), and the words for their height.
+
+    They are NaN where a survey says nothing. Traced paths give only those of their own users.
+    """
+    if site.paths is not None:
+        return _own_figures(site, v, names), ""
+    height = float(np.median(user_places(site)[:, 2]))
+    count = int(np.clip(_MAP_ENTRIES // _point_cost(site), _FEWEST_POINTS, _MOST_POINTS))
+    points, shape = cell_centres(plan_bounds(site), height, count)
+    found = _figures_at(site, v, points, np.median(site.user_gains_dbi), names)
+    if 0 in surveyed_stations(site):
+        found[..., ~surveyed(site, points)[1][:, 0]] = np.nan
+    return found.reshape(len(names), 2, *shape), f"\nat a height of {height:.2g} m"
+
+
+def _draw_map(site: Site, values: np.ndarray, axes: Axes, surfaces: bool, **style: Any) -> Any:
+    bounds, users = plan_bounds(site), placed_users(site)[0]
     if site.paths is None:
-        _draw_users(site, draw)
-    nodes: tuple[Surface | User, ...] = (*(site.surfaces if surfaces else ()), *site.users)
-    notes += [(node.position_m, node.name) for node in nodes if node.position_m is not None]
-    for point, text in [note for note in notes if note[1]][:_MOST_NAMES]:
-        left, low = point[:2] < middle
-        axes.annotate(
-            plain(text),
-            tuple(point[:2]),
-            (4 if left else -4, 9 if low else -14),
-            textcoords="offset points",
-            ha="left" if left else "right",
-            size=7,
-            color="white",
-            bbox={"fc": "black", "ec": "none", "alpha": 0.7, "pad": 1},
-            clip_on=True,
-        ).set_in_layout(False)
-
-
-def _draw_users(site: Site, draw: Callable[..., None]) -> None:
-    count = site.num_users
-    if count == 1:
-        draw(site.user_positions, "user", marker="*", ms=11, color="white")
-    elif site.area and (count > 200 or site.area.points is None):
-        corners, label = site.area.outline_m(), f"{count:,} users" if site.area.points else "area"
-        draw(np.vstack([corners, corners[0]]), label, color="white", lw=0.8)
+        style |= {"origin": "lower", "extent": bounds.T.ravel(), "interpolation": "nearest"}
+        image: Any = axes.imshow(values, **style)
     else:
-        size = np.clip(20 / math.sqrt(count), 1.5, 6)
-        draw(site.user_positions, f"{count:,} users", marker="o", ms=size, color="white")
+        image = axes.scatter(
+            users[:, 0], users[:, 1], np.clip(4000 / len(users), 6, 60), values, **style
+        )
+    draw_floor(site, axes, bounds, surfaces)
+    return image
 
 
 def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
@@ -285,7 +212,7 @@ def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
     model = fine.build(outage_of(site.success_probability), False)
     offsets = site.bandwidth_hz * ((np.arange(count) + 0.5) / count - 0.5)
     ghz = (site.frequency_hz + offsets) / 1e9
-    styles = (("surface", COLOURS[0], "-"), ("none", COLOURS[1], "--"))
+    styles = (("surface", COLOURS[0], "-"), (f"none{_mark(site)}", COLOURS[1], "--"))
     both = _scores(site, model, v, ["sinr_db"])
     for scores, (label, colour, dash) in zip(both, styles, strict=True):
         sinrs = scores.powers["sinr"].T
@@ -299,9 +226,9 @@ def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
     axes.legend(loc="best", handlelength=1.6, frameon=False)
 
 
-def draw_distribution(rates: list[Distribution], serve: str, axes: Axes) -> None:
+def draw_distribution(rates: list[Distribution], serve: str, axes: Axes, mark: str = "") -> None:
     """The share of the users at or below each rate, with the surface and without."""
-    styles = (("surface", COLOURS[0], "-"), ("none", COLOURS[1], "--"))
+    styles = (("surface", COLOURS[0], "-"), (f"none{mark}", COLOURS[1], "--"))
     for spread, (label, colour, dash) in zip(rates, styles, strict=True):
         (values, below), median = spread.cumulative(), spread.percentile(0.5).value
         steps = ([values[0], *values], [0, *100 * below], dash)

@@ -6,6 +6,7 @@ Nothing here uses pyplot or leaves a change in matplotlib's global settings.
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import os
 from collections.abc import Iterator
@@ -96,8 +97,36 @@ def series_style(index: int) -> Style:
 
 
 def plain(text: object) -> str:
-    """A user's text as a label that is drawn as it is, and never read as mathtext."""
-    return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    """A user's text as a label that is drawn as it is, and never read as mathtext.
+
+    Call it inside `styled()`. A letter that no installed font has is given by its code point.
+    """
+    letters = (c if c.isprintable() else " " for c in str(text))
+    return "".join(c if _drawable(c) else f"<{ord(c):X}>" for c in letters).replace("$", r"\$")
+
+
+def _drawable(letter: str) -> bool:
+    """Whether some font has the letter. That font then joins the style's own."""
+    from matplotlib import rcParams
+
+    if letter.isascii() or rcParams["svg.fonttype"] == "none":  # A browser finds its own fonts.
+        return True
+    if (family := _family_with(letter)) and family not in rcParams["font.family"]:
+        rcParams["font.family"] = [*rcParams["font.family"], family]
+    return bool(family)
+
+
+@functools.cache
+def _family_with(letter: str) -> str | None:
+    from matplotlib.font_manager import fontManager, get_font
+
+    # The last resort has a box for every letter.
+    fonts = (x for x in fontManager.ttflist if not x.name.startswith("Last Resort"))
+    for font in sorted(fonts, key=lambda x: (x.name != "DejaVu Sans", x.style != "normal", x.name)):
+        with contextlib.suppress(OSError, RuntimeError):
+            if get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None
 
 
 def figure_format(path: str | os.PathLike[str]) -> str:

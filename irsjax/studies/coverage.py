@@ -10,9 +10,9 @@ from jax import Array
 from irsjax.channels.codebook import Phases
 from irsjax.channels.source import Source
 from irsjax.evaluation.coverage import LEVELS, level_words
-from irsjax.evaluation.score import no_surface, score
+from irsjax.evaluation.score import score
 from irsjax.problem import Problem
-from irsjax.scores import Distribution, Estimate, Scores, snr
+from irsjax.scores import Estimate, Scores, snr
 from irsjax.studies.settings import Json
 
 # The figures that a site with a bandwidth has in an engineer's units.
@@ -59,17 +59,6 @@ def whole_scores(
         return own
     wanted = ("objective", *RADIO_FIGURES * has_band(source), *figures)
     return score(key, whole, patterns, wanted, radio=source.radio)
-
-
-def with_and_without(
-    key: Array, source: Source, problem: Problem, v: Phases, figure: str
-) -> list[Distribution]:
-    """One figure of the members behind a result's `coverage`: with v, and with no surface."""
-    whole = whole_problem(source, problem).replace(objective="er")
-    patterns = {"design": v, "no_irs": no_surface(whole.ensemble)}
-    return [
-        own[figure] for own in score(key, whole, patterns, [figure], radio=source.radio).values()
-    ]
 
 
 def percentiles(scores: Scores, figure: str, share: float) -> dict[str, Estimate]:

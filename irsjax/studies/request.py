@@ -10,6 +10,7 @@ import numpy as np
 
 from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.measured.data import Measurements
+from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.samples.data import ChannelData
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import CHANNELS, Source
@@ -17,7 +18,7 @@ from irsjax.channels.users import Weights, check_tail_share
 from irsjax.controls.choice import AnyHardware, control_of
 from irsjax.controls.control import Control
 from irsjax.idle import names_given, refuse_idle
-from irsjax.numerics.checks import check_choice
+from irsjax.numerics.checks import check_choice, check_number
 from irsjax.objectives.making import make_problem
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.objectives.own import OwnObjective
@@ -51,6 +52,7 @@ class Request:
     calibration_samples: int | None = None
     target: Target | None = None
     coverage: float | None = None
+    margin_db: float | None = None  # the loss on every link that the target must bear
     max_size_m: float | None = None
     # How channel samples are split and modelled.
     holdout: float = 0.0
@@ -65,6 +67,11 @@ class Request:
     def control(self) -> Control:
         """That of the hardware and its groups."""
         return control_of(self.hardware, self.group)
+
+    @property
+    def goal(self) -> float:
+        """The share of the users that should meet the target."""
+        return self.coverage or round(1 - (self.tail_share or TAIL_SHARE), 9)
 
     @property
     def coupled(self) -> bool:
@@ -140,6 +147,8 @@ def resolve(
             "log's fields", (x for x in asked if x not in (*vars(request), "sampler")), "--"
         )
     key_from_seed(request.seed)
+    if request.margin_db is not None:
+        request = request.replace(margin_db=check_number("margin_db", request.margin_db, 0, 100))
     if request.channel is not None:
         check_choice("channel", request.channel, CHANNELS)
     return request
@@ -170,7 +179,7 @@ def _circumstances(
         yield "fit off"
     if not given.get("calibrate"):
         yield "no calibration"
-    if "target" not in given:
+    if request.target is None:
         yield "no target"
 
 
@@ -185,7 +194,11 @@ def _inherited(saved: SavedDesign, stated: Json, subject: Subject, own: bool) ->
         _warn("the design's objective was a Python function, so er stands in for it")
     text = (saved.result.get("coverage") or {}).get("target")
     if text is not None and not (target := Target.parse(text)).obstacle(subject):
-        found["target"] = target
+        wished = saved.result["coverage"]
+        found |= {"target": target, "margin_db": wished.get("required_margin_db")}
+        found["coverage"] = wished.get("required_share") or (
+            saved.result.get("placement") or {}
+        ).get("coverage")
     if isinstance(subject, ChannelData):
         found |= _sample_use(saved, subject, own)
     elif "channel" not in stated:

@@ -11,13 +11,14 @@ from irsjax._version import __version__
 from irsjax.channels.radio import THERMAL_DBM_PER_HZ
 from irsjax.studies.settings import Json, precision_bits, strict_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _key(empty: Callable[[], Any] = lambda: None, since: int = 1, vital: Any = bool) -> Any:
     """A field, and the format version that first had it.
 
-    Keys of version 3 are written only where they apply. `vital` says of such a key's value whether
+    Below version 4, keys of version 3 are written only where they apply.
+    `vital` says of such a key's value whether
     a reader that skipped it would misread the rest, which makes the result one of that version.
     """
     return dataclasses.field(default_factory=empty, metadata={"since": since, "vital": vital})
@@ -97,6 +98,7 @@ class Result:
     received_dbm: float | str | None = _key(since=3, vital=_never)
     service: Json = _key(dict, 3, _never)
     throughput_mbps: float | None = _key(since=3, vital=lambda _: True)
+    no_irs_caveat: str | None = _key(since=3, vital=_never)
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
@@ -111,9 +113,16 @@ class Result:
         newer |= "per_slot" in self.comparison
         newer |= np.ndim(self.scenario.get("spacing_wavelengths", 0)) > 0
         newest = any(_FIELDS[key].metadata["vital"](value) for key, value in later.items())
-        version = FORMAT_VERSION if newest else 2 if newer else 1
+        version = 3 if newest else 2 if newer else 1
+        if self._needs_version_4():
+            return {"format_version": 4} | values
         usual = {key: x for key, x in values.items() if _SINCE[key] <= min(version, 2)}
         return {"format_version": version} | usual | later
+
+    def _needs_version_4(self) -> bool:
+        sheets = any("material" in wall for wall in self.site.get("walls", ()))
+        sheets |= bool(self.site.keys() & {"survey", "floor", "ceiling"})
+        return sheets or bool(self.coverage.get("required_margin_db"))
 
     # What the summary and the report both say of it.
 
@@ -142,6 +151,19 @@ class Result:
     def has_conditions(self) -> bool:
         """Whether its coverage is of drawn conditions, and not just of its own users."""
         return self.coverage.get("conditions", 0) > max(len(self.users), 1)
+
+    @property
+    def mark(self) -> str:
+        """What stands beside each figure with no surface, and each gain, to point to the caveat."""
+        return "*" * bool(self.no_irs_caveat)
+
+    @property
+    def needless(self) -> bool:
+        """Whether there is a target, and the site meets it with no surface."""
+        if "verdict" in self.placement and "target" in self.coverage:
+            return self.placement["verdict"] == "not_needed"
+        bare = self.coverage.get("no_irs", {}).get("share_meeting_target", 0)
+        return bare >= self.coverage.get("required_share", 1) - 1e-9
 
     @property
     def levels(self) -> Levels:

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import show
-from irsjax.scores import Estimate, Scores
 from irsjax.studies.coverage import has_band
 
 UNITS = {
@@ -64,7 +63,3 @@ class Target(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.level:.10g} {UNITS[self.figure]}"
-
-    def share(self, scores: Scores) -> Estimate:
-        """The share of the weight that meets it."""
-        return scores[self.figure].share_above(self.level)

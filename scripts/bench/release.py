@@ -91,7 +91,8 @@ def _rows(folder: Path) -> Iterator[list[str]]:
     yield both("`place` and size, for a lounge", ["place", site_flag(LOUNGE), *target])[1]
     # The release's `figures` can fail with its cache on.
     figures = ["figures", f"--out_dir={folder}/figures"]
-    yield _row("`figures`, with no cache", *(run(x, figures, False) for x in ("ours", "release")))
+    ours, theirs = (run(side, figures, cached=False) for side in ("ours", "release"))
+    yield _row("`figures`, with no cache", ours, theirs)
 
 
 def release() -> None:

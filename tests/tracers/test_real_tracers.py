@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 from members import of_each
 
+import irsjax
 from irsjax.channels.paths.checks import PathWarning
 from irsjax.channels.paths.table import Paths
+from irsjax.channels.site.layout import surveyed, wall_losses_db
 from irsjax.channels.site.source import Site
 from irsjax.channels.source import channel_model
 from irsjax.files.paths.reading import read_paths, trace_paths
@@ -233,3 +235,42 @@ def test_the_sector_is_sionnas():
     one = jax.tree.map(lambda x: x[0], Antennas.of([node]))
     ours = 10 ** (node.gain_dbi / 20) * one.amplitude(direction(angles))
     np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+
+
+def test_a_survey_behind_one_wall_is_friis_with_the_pattern_and_the_slab():
+    east, north = 690_000.0, 5_400_000.0
+    station = {"position_m": (east, north, 2), "power_dbm": 0, "pattern": "tr38901"}
+    wall = {"from_m": (east + 2, north - 9), "to_m": (east + 2, north + 9)}
+    site = Site(
+        frequency_hz=28e9,
+        noise_dbm=-90,
+        base_stations=[station | {"facing_deg": (40, -10)}],
+        surfaces=[{"position_m": (east + 9, north, 2), "facing_deg": (180, 0), "shape": (1, 1)}],
+        users=[{"position_m": (east + x, north + y, 1)} for x, y in ((6, 0), (5, 0.5), (7, -1))],
+        walls=[wall | {"material": "brick", "thickness_m": 0.1}],
+    )
+    assert wall_losses_db(site) > 3
+    traced = site.replace(survey=irsjax.trace_survey(site, bounces=1, rays=2 * 10**7))
+    ours, theirs = (irsjax.link_budget(x, np.zeros(1)).direct_db for x in (site, traced))
+    np.testing.assert_allclose(theirs, ours, atol=0.5)
+
+
+def test_the_bends_survey_is_the_traced_one_and_its_surface_earns_its_place():
+    site = irsjax.preset("bend")
+    points = site.replace(area={"x_m": (21, 23), "y_m": (10, 16), "z_m": 1.2, "points": (3, 4)})
+    traced = points.replace(survey=irsjax.trace_survey(site, cell_m=1))
+    places = points.user_positions
+    kept, again = (surveyed(x, places)[0][:, 0] for x in (points, traced))
+    assert abs(np.median(again - kept)) < 1 and np.std(again - kept) < 1.5
+
+    # The path solver shares no code with the radio map, and has the surface's reflections too.
+    options = {"max_depth": 12, "samples_per_src": 100_000, "refraction": False}
+    paths = irsjax.trace_paths(irsjax.site_scene(site), points, **options).strongest(40)
+    v = irsjax.design_phases(jax.random.key(0), points, certify=False).v
+    plain, whole = (
+        irsjax.link_budget(x, v) for x in (points, points.replace(paths=paths, survey=None))
+    )
+    # Sionna's paths are between isotropic antennas, to which the site adds its patterns.
+    assert abs(np.median(whole.direct_db - plain.direct_db)) < 2
+    assert np.median(whole.reflected_db - plain.reflected_db) > -1
+    assert np.median(whole.reflected_db - whole.direct_db) > 10

@@ -110,7 +110,7 @@ def usual_gain_dbi(pattern: Pattern) -> float:
 class Antennas(Record):
     """Some nodes' patterns. The arrays have one shape, with an entry for each node or link."""
 
-    kind: Array  # an index into `kinds`
+    kind: Array  # an index into `kinds`, or −1 for no pattern
     azimuth_deg: Array
     elevation_deg: Array
     gain_dbi: Array

@@ -13,7 +13,9 @@ import numpy as np
 from irsjax.channels.fields import MIN_DISTANCE_M
 from irsjax.channels.paths.table import Paths
 from irsjax.channels.scenario.source import LEAST_ONWARD_DB, too_strong
+from irsjax.channels.site.direct import check_reach
 from irsjax.channels.site.layout import Hop, centre_links, placed_users
+from irsjax.channels.site.materials import check_span
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.types import AnyArray, Usual
@@ -112,6 +114,7 @@ def check_site(site: Site) -> None:
             raise ValueError(f"{label}.facing_deg is missing; only mounts make it optional")
     if site.paths is not None:
         _check_paths(site)
+    _check_materials(site)
     _check_size(site)
     if site.users and not is_traced(site.users) and not site.user_weights.any():
         raise ValueError("users[0].weight: the weights must not all be 0")
@@ -119,6 +122,8 @@ def check_site(site: Site) -> None:
         for label, node in _placed(site, ("base_stations", "surfaces", "users")):
             if node.position_m is None and not (site.mounts and label.startswith("surfaces")):
                 raise ValueError(f"{label}.position_m is missing; only paths make it optional")
+        if site.survey is not None and not is_traced(site):
+            check_reach(site)
         if not (is_traced(site) or site.unplaced):
             _check_area(site)
             _check_gaps(site)
@@ -156,6 +161,13 @@ def _placed(site: Site, groups: Sequence[str]) -> Iterator[tuple[str, Any]]:
     for group in groups:
         for index, node in enumerate(getattr(site, group)):
             yield f"{group}[{index}]", node
+
+
+def _check_materials(site: Site) -> None:
+    sheets = (*_placed(site, ("walls",)), ("floor", site.floor), ("ceiling", site.ceiling))
+    for label, sheet in () if is_traced(site.frequency_hz) else sheets:
+        if sheet is not None and sheet.material is not None:
+            check_span(label, sheet.material, float(site.frequency_hz))
 
 
 def _check_paths(site: Site) -> None:

@@ -27,7 +27,7 @@ from irsjax.channels.site.checks import check_sampled_size, mounting_entries
 from irsjax.channels.site.mounting import drifts, mounted, spread
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_index
-from irsjax.numerics.chunks import WHOLE, at_once
+from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import program
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import in_precision, real_dtype
@@ -36,7 +36,8 @@ from irsjax.numerics.types import Key, PerMember
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
 
-MOST_MOUNTINGS, _MOUNTINGS_ENTRIES = 32, 2**23  # in one round
+MOST_MOUNTINGS = 32  # in one round
+_ROUND_ENTRIES = 2**23  # on the BSs' side of its links, and on the users'
 # Where each place costs its slots too, more mountings are worth having.
 _PLACES_WITH_SLOTS = 4
 # The rounds of its own members, and the most in each: 1,024 give a mean rate to about 1%.
@@ -74,8 +75,8 @@ class Conditions(Ensemble, kw_only=True):
     def round_shape(self, count: int, places: int = PLACES_EACH) -> tuple[int, int]:
         """The mountings of a `sample`, and the places under each. Large arrays get fewer."""
         listed, moves = count if self.weights is None else self.weights.shape[-1], drifts(self.site)
-        most = at_once(mounting_entries(self.site), MOST_MOUNTINGS, _MOUNTINGS_ENTRIES)
-        count = at_once(self.num_elements * (self.axes.subbands or 1), count, WHOLE)
+        most = at_once(mounting_entries(self.site), MOST_MOUNTINGS, _ROUND_ENTRIES)
+        count = at_once(self.num_elements * (self.axes.subbands or 1), count, _ROUND_ENTRIES)
         if self.serve == "together":
             return min(max(count // listed, 1), most), listed
         places = min(max(places, count // most) if moves else count, listed, count)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from irsjax.channels.fading import Wave
 from irsjax.channels.site.antennas import Antennas, cosine_power
+from irsjax.channels.site.materials import slab_loss_db
 from irsjax.channels.site.nodes import BaseStation, Node
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.records import Record, static
@@ -94,6 +95,40 @@ class Layout(Record):
         return self.replace(wavelength=self.wavelength * stretch, cell_areas=areas, **hops)
 
 
+def wall_ends(site: Site) -> tuple[AnyArray, AnyArray]:
+    """Each wall's `from_m` and `to_m`, (W, 2), for a site that has any."""
+    xp = namespace(site.walls)
+    return xp.stack([x.from_m for x in site.walls]), xp.stack([x.to_m for x in site.walls])
+
+
+def wall_losses_db(site: Site) -> AnyArray:
+    """Each wall's loss, (W,), as it is stated or as its material gives it at the carrier."""
+    xp, walls = namespace(site.walls, site.frequency_hz), site.walls
+    stated = xp.stack([wall.thickness_m if wall.material else wall.loss_db for wall in walls])
+    if not (built := np.array([bool(wall.material) for wall in walls])).any():
+        return stated
+    names, thickness = [wall.material or "wood" for wall in walls], xp.where(built, stated, 0)
+    return xp.where(built, slab_loss_db(names, thickness, site.frequency_hz), stated)
+
+
+def surveyed(site: Site, users: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The survey's path gain from each BS to each place, (U, B), and whether it has one."""
+    raster = None if site.survey is None else site.survey.raster
+    assert raster is not None
+    gains, known = raster.at(users, wall_ends(site) if site.walls else None)
+    own = np.arange(len(site.base_stations))[:, None] == np.array(raster.stations)[None]
+    return gains[:, own.argmax(axis=1)], known[:, own.argmax(axis=1)] & own.any(axis=1)[None]
+
+
+def _with_survey(site: Site, direct: Hop, users: AnyArray, user_gains_dbi: AnyArray) -> Hop:
+    """The direct links with the survey's power, which has the BS's pattern in it already."""
+    xp, (gain_db, known) = namespace(site.frequency_hz), surveyed(site, users)
+    spread_db = 5 * site.exponent_direct * xp.log10(dot(direct.vector, direct.vector) + 1e-12)
+    gain_db += spread_db + 20 * xp.log10(4 * np.pi / site.wavelength_m) + user_gains_dbi[:, None]
+    near = direct.near and direct.near.replace(kind=xp.where(known, -1, direct.near.kind))
+    return direct._replace(gain_db=xp.where(known, gain_db, direct.gain_db), near=near)
+
+
 def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple[Hop, Hop, Hop]:
     """The hops between BSs and surfaces (B, S), users and surfaces (U, S), users and BSs (U, B)."""
     xp = namespace(site.frequency_hz)
@@ -106,9 +141,7 @@ def centre_links(site: Site, users: AnyArray, user_gains_dbi: AnyArray) -> tuple
         turns = xp.sqrt(dot(vector, vector)) / site.wavelength_m
         gain_db = xp.broadcast_to(gain_db, turns.shape)
         if site.walls:
-            start, end, loss = (
-                stacked(site.walls, name)[None, None] for name in ("from_m", "to_m", "loss_db")
-            )
+            start, end, loss = (x[None, None] for x in (*wall_ends(site), wall_losses_db(site)))
             line = ends[:, None, None], arrays[None, :, None]
             if any(wall.height_m is not None for wall in site.walls):
                 tops = [np.inf if wall.height_m is None else wall.height_m for wall in site.walls]
@@ -179,6 +212,7 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
     def stations(which: slice) -> Stations:
         return stations_of(site.base_stations[which], wavelength, snr_db[which])
 
+    direct = direct._replace(near=along(sending, direct, 1), far=along(hearing, direct, 0))
     through = [surface.transmittance for surface in surfaces]
     opaque = all(share is None for share in through)
     return Layout(
@@ -191,7 +225,7 @@ def _layout(site: Site, *others: AnyArray) -> Layout:
         interferers=stations(slice(1, None)),
         incoming=incoming._replace(far=along(sending, incoming, 0)),
         outgoing=outgoing._replace(far=along(hearing, outgoing, 0)),
-        direct=direct._replace(near=along(sending, direct, 1), far=along(hearing, direct, 0)),
+        direct=direct if site.survey is None else _with_survey(site, direct, *users),
         weights=xp.ones(len(users[0])) if others else xp.asarray(site.user_weights),
         exponents=xp.stack([site.exponent_bs_irs, site.exponent_irs_user, site.exponent_direct]),
         rician=xp.stack([site.rician_bs_irs, site.rician_irs_user, site.rician_direct]),

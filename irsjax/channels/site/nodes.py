@@ -12,6 +12,7 @@ from irsjax.channels.fields import (
     FAR_M,
     IRS_SHAPE,
     MIN_DISTANCE_M,
+    Choice,
     Counts,
     Custom,
     Number,
@@ -19,6 +20,7 @@ from irsjax.channels.fields import (
 )
 from irsjax.channels.scenario.source import FIELDS
 from irsjax.channels.site.antennas import Pattern, as_pattern, usual_gain_dbi
+from irsjax.channels.site.materials import MATERIALS
 from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity
@@ -32,7 +34,7 @@ _BESIDE_POLYGON = "and polygon_m are both given; keep one"
 _LONGEST_NAME = 80
 _LEAST_COSINE_DBI = 3.01  # the gain of a pattern that is even over the half-space in front
 # Setting either of a pair clears the other.
-_EITHER = (("spacing_m", "spacing_wavelengths"), ("shape", "size_m"))
+_EITHER = (("spacing_m", "spacing_wavelengths"), ("shape", "size_m"), ("loss_db", "material"))
 
 
 class _Fitted(tuple):
@@ -102,6 +104,8 @@ _PATTERN = Custom("each antenna's pattern", as_pattern)
 _BEAMWIDTH = Number("width at −3 dB", "deg", 0.1, 360, parts=("horizontal", "vertical"))
 _POSITION_TOLERANCE = Number("± on each axis", "m", 0, 1e4, parts=("x", "y", "z"))
 _FACING_TOLERANCE = Number("± on each angle", "deg", 0, 180, parts=_ANGLES)
+_MATERIAL = Choice("what it is made of", tuple(MATERIALS))
+_THICKNESS = Number("thickness", "m", 1e-4, 10)
 
 
 class Node(Stated):
@@ -136,6 +140,7 @@ class Node(Stated):
         if changes:
             pairs = (pair for pair in _EITHER if changes.keys() & pair)
             cleared = {x: None for pair in pairs for x in pair if x in cls.field_names()}
+            cleared |= {"thickness_m": None} if changes.get("loss_db") is not None else {}
             if "pattern" in changes and "pattern" in given:  # What was the old one's own goes.
                 gain, usual = given.get("gain_dbi"), usual_gain_dbi(given["pattern"])
                 cleared |= {"gain_dbi": None} if not is_traced(gain) and gain == usual else {}
@@ -350,20 +355,33 @@ class User(Radiator, Node):
 
 
 class Wall(Node):
-    """An upright absorber between two points on the floor.
+    """An upright sheet between two points on the floor.
 
     Args:
         from_m: (x, y) of one end, and `to_m` of the other.
         loss_db: the loss of a link that crosses it.
         height_m: the z of its top, above which a link passes freely. By default it has none.
+        material: in place of `loss_db`, which then follows from this and `thickness_m`. Only a
+            traced survey or traced paths have its reflections.
     """
 
     from_m: Quantity = _metres("(x, y) of one end", 2).required()
     to_m: Quantity = _metres("(x, y) of the other end", 2).required()
-    loss_db: Quantity = Number("loss of a link that crosses it", "dB", 0, math.inf).required()
+    loss_db: Quantity = Number("loss of a link that crosses it", "dB", 0, math.inf).default(None)
     height_m: Quantity = _metres("z of its top").default(None)
+    _: dataclasses.KW_ONLY
+    material: str | None = _MATERIAL.default(None)
+    thickness_m: Quantity = _THICKNESS.default(None)
 
     def _settle(self) -> None:
+        if self.loss_db is None and self.material is None:
+            raise ValueError("loss_db is missing; give it, or a material and its thickness_m")
+        if self.loss_db is not None and self.material is not None:
+            raise ValueError("loss_db and material are both given; keep one")
+        if (self.material is None) != (self.thickness_m is None):
+            raise ValueError(
+                "thickness_m " + ("is missing" if self.material else "goes only with a material")
+            )
         ends = (self.from_m, self.to_m)
         if not is_traced(ends) and math.dist(*ends) < MIN_DISTANCE_M:
             gap = f"only {math.dist(*ends):.3g} m from" if math.dist(*ends) else "the same point as"
@@ -371,6 +389,19 @@ class Wall(Node):
                 f"to_m is {gap} from_m, {show(ends[0])}; a wall must be at least "
                 f"{MIN_DISTANCE_M} m long, and its ends are in metres"
             )
+
+
+class Floor(Node):
+    """The floor at z = 0, of a `material` and a `thickness_m`. Only tracing makes use of it."""
+
+    material: str = _MATERIAL.required()
+    thickness_m: Quantity = _THICKNESS.required()
+
+
+class Ceiling(Floor):
+    """The same at `height_m`."""
+
+    height_m: Quantity = Number("z of the ceiling", "m", MIN_DISTANCE_M, FAR_M).required()
 
 
 class Mount(Node):

@@ -9,7 +9,8 @@ import numpy as np
 
 from irsjax.channels.fields import MIN_DISTANCE_M
 from irsjax.channels.scenario.slips import MOST_SPACING_WAVELENGTHS, slip_in
-from irsjax.channels.site.layout import Hop, centre_links, placed_users
+from irsjax.channels.site import direct
+from irsjax.channels.site.layout import Hop, centre_links, placed_users, wall_ends, wall_losses_db
 from irsjax.channels.site.subbands import needed_subbands
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.types import AnyArray, Usual
@@ -49,6 +50,8 @@ def slips(site: Site) -> dict[str, type[Warning]]:
     if site.paths is None and site.num_users and not site.unplaced:
         facing += _facing_away(site)
         others += [*_walls(site), *_amplified(site)]
+    if site.survey is not None and site.num_users:
+        others += direct.gaps(site)
     return dict.fromkeys(facing, FacingWarning) | dict.fromkeys(others, SiteWarning)
 
 
@@ -87,11 +90,7 @@ def _spacings(site: Site) -> Iterator[str]:
 def _walls(site: Site) -> Iterator[str]:
     if not site.walls:
         return
-    start, end, loss_db = (
-        np.stack([getattr(wall, name) for wall in site.walls])
-        for name in ("from_m", "to_m", "loss_db")
-    )
-
+    (start, end), loss_db = wall_ends(site), wall_losses_db(site)
     tops = np.array([np.inf if wall.height_m is None else wall.height_m for wall in site.walls])
 
     def met(first: AnyArray, last: AnyArray, clear_m: float = 0.0) -> np.ndarray:
@@ -114,8 +113,8 @@ def _walls(site: Site) -> Iterator[str]:
             (x, y), (dx, dy) = centre[:2] - start[wall], end[wall] - start[wall]
             yield (
                 f"surfaces[{index}] is {abs(x * dy - y * dx) / np.hypot(dx, dy):.2g} m behind "
-                f"walls[{wall}], and loses {loss_db[wall]:g} dB each way through it; to hang it on "
-                "that wall, put its centre on the wall or in front"
+                f"walls[{wall}], and loses {loss_db[wall]:.4g} dB each way through it; to hang it "
+                "on that wall, put its centre on the wall or in front"
             )
 
 
@@ -134,9 +133,9 @@ def _amplified(site: Site) -> Iterator[str]:
         caught = area / (2 * np.pi * slant * (slant + length))
         return caught * length ** (2 - exponent) * 10 ** (hop.gain_db / 10)
 
-    incoming, outgoing, direct = centre_links(site, *placed_users(site))
+    incoming, outgoing, own = centre_links(site, *placed_users(site))
     hops = share(outgoing, site.exponent_irs_user), share(incoming, site.exponent_bs_irs).T
-    straight = share(direct, site.exponent_direct, wavelength**2 / (4 * np.pi))
+    straight = share(own, site.exponent_direct, wavelength**2 / (4 * np.pi))
     received = ((np.sqrt(hops[0]) @ np.sqrt(hops[1])) ** 2 + straight).max(axis=0)
     received *= [station.size for station in site.base_stations]
     if received.max() > 1:

@@ -18,6 +18,7 @@ from irsjax.channels.paths.table import Paths
 from irsjax.channels.radio import THERMAL_DBM_PER_HZ, Radio
 from irsjax.channels.scenario.source import FIELDS, Scenario, as_field, rician_factor
 from irsjax.channels.site import checks as site_checks
+from irsjax.channels.site import direct
 from irsjax.channels.site.conditions import Conditions
 from irsjax.channels.site.directions import placed_users
 from irsjax.channels.site.layout import layout_of
@@ -26,14 +27,17 @@ from irsjax.channels.site.mounting import TOLERANCES, Drift, has_tolerance
 from irsjax.channels.site.nodes import (
     Area,
     BaseStation,
+    Ceiling,
+    Floor,
     Mount,
     Node,
     Surface,
     User,
     Wall,
 )
-from irsjax.channels.site.slips import slips
+from irsjax.channels.site.slips import SiteWarning, slips
 from irsjax.channels.site.subbands import Subbands, usual_subbands
+from irsjax.channels.site.survey import Survey
 from irsjax.channels.source import Source
 from irsjax.idle import refuse_idle
 from irsjax.numerics import limits
@@ -51,7 +55,9 @@ GROUPS: Mapping[str, type[Node]] = {
     "walls": Wall,
     "mounts": Mount,
 }
-_NODES: Mapping[str, type[Node]] = {**GROUPS, "area": Area}
+# The parts that a site has at most one of.
+SINGLES: Mapping[str, type[Node]] = {"area": Area, "floor": Floor, "ceiling": Ceiling}
+_NODES: Mapping[str, type[Node]] = {**GROUPS, **SINGLES}
 # A scenario's names for what is set on every BS, or on every surface.
 GROUP_FIELDS = {
     "power_dbm": ("base_stations", "power_dbm"),
@@ -59,7 +65,7 @@ GROUP_FIELDS = {
     "irs_shape": ("surfaces", "shape"),
     "spacing_wavelengths": ("surfaces", "spacing_wavelengths"),
 }
-_NOT_VARIED = (".name", ".size_m", ".pattern")
+_NOT_VARIED = (".name", ".size_m", ".pattern", ".material")
 # For a site that is traced from the start, and so has no numbers to choose by.
 _BLIND_SUBBANDS = 16
 _STATED_BY_PATHS = re.compile(
@@ -93,6 +99,8 @@ class Site(Stated, Source, kw_only=True):
         subbands: the band's equal parts. By default, so many that twice as many change little.
         cell: a `Cell`, whose states every surface's elements then have.
         mounts: a list of `Mount`, where `place` may put the surfaces.
+        survey: a `Survey`, which gives the direct link's power in place of the model's own.
+        floor: a `Floor`, and likewise `ceiling`, for `trace_survey` and `site_scene`.
     """
 
     frequency_hz: Quantity = Number("carrier frequency", "Hz", 1e6, 1e15).required()
@@ -131,6 +139,9 @@ class Site(Stated, Source, kw_only=True):
     subbands: int | None = static(default=None)
     cell: Cell | None = static(default=None)
     mounts: Sequence[Mount] = ()
+    survey: Survey | None = None
+    floor: Floor | None = None
+    ceiling: Ceiling | None = None
 
     def __post_init__(self) -> None:
         self._check()
@@ -155,8 +166,10 @@ class Site(Stated, Source, kw_only=True):
         values["surfaces"] = tuple(
             x.fitted(self.wavelength_m, f"surfaces[{i}]") for i, x in enumerate(self.surfaces)
         )
-        if self.area is not None:
-            values["area"] = Area.parse(self.area, "area.")
+        for name, kind in SINGLES.items():
+            values[name] = None if values[name] is None else kind.parse(values[name], f"{name}.")
+        if self.survey is not None:
+            values["survey"] = direct.checked_survey(self)
         site_checks.check_site(self)
         if self.paths is not None:
             check_paths(self, self.paths, before)
@@ -190,8 +203,8 @@ class Site(Stated, Source, kw_only=True):
         for name in sorted(changes.keys() - values.keys(), key=lambda x: (x.count("."), len(x))):
             _edit(values, edits, name, changes[name])
         for (group, index), fields in edits.items():
-            if group == "area":
-                values[group] = Area.parse(values[group], "area.", **fields)
+            if group in SINGLES:
+                values[group] = SINGLES[group].parse(values[group], f"{group}.", **fields)
             else:
                 nodes = values[group] = list(values[group])
                 nodes[index] = GROUPS[group].parse(nodes[index], f"{group}[{index}].", **fields)
@@ -199,6 +212,8 @@ class Site(Stated, Source, kw_only=True):
         site._check(self if changes else site)
         found = slips(site) if changes else {}
         known = slips(self) if found else {}
+        if changes and "survey" not in changes and (stale := direct.outdated(self, site)):
+            found[stale] = SiteWarning
         for message in (message for message in found if message not in known):
             warnings.warn(message, found[message], stacklevel=2)
         return site
@@ -326,6 +341,18 @@ class Site(Stated, Source, kw_only=True):
         return self.replace(
             **{f"{g}[{i}].spacing_m": x.pitch_m(self.wavelength_m) for g, i, x in arrays}
         )
+
+    def with_loss(self, loss_db: float) -> Self:
+        """The site with this much more loss between every BS and every user. It is not checked."""
+        stations = (
+            x.unchecked(vars(x) | {"power_dbm": np.asarray(x.power_dbm - loss_db)})
+            for x in self.base_stations
+        )
+        return self.unchecked(vars(self) | {"base_stations": tuple(stations)})
+
+    @property
+    def caveat(self) -> str | None:
+        return direct.caveat(self)
 
     def as_stated(self) -> Self:
         """The site without its tolerances."""
@@ -493,7 +520,7 @@ def _edit(values: dict[str, Any], edits: dict, name: str, value: Any) -> None:
 
 def _edit_node(values: dict[str, Any], edits: dict, name: str, path: FieldPath, value: Any) -> None:
     group, index, key = check_choice("part of a site", path.group, _NODES), path.node or 0, path.key
-    nodes = [values[group]] * (values[group] is not None) if group == "area" else values[group]
+    nodes = [values[group]] * (values[group] is not None) if group in SINGLES else values[group]
     if index >= len(nodes):
         raise ValueError(f"{name}: the site has {len(nodes) or 'no'} {group}, counted from 0")
     if path.node is None and len(nodes) > 1:

@@ -93,6 +93,8 @@ def check_users(table: Json, num_elements: int) -> None:
         if not isinstance(part, dict):
             raise ValueError(f"coverage must be a JSON object, got {show(part)}")
         check_tail_share(part.get("tail_share", 1))
+    for key, most in (("required_share", 1), ("required_margin_db", 100)):
+        check_number(f"coverage.{key}", table.get("coverage", {}).get(key) or 0, 0, most)
     users = table.get("users", [])
     if not isinstance(users, list) or not all(isinstance(user, dict) for user in users):
         raise ValueError(f"users must be a list of JSON objects, got {show(users)}")

@@ -200,7 +200,7 @@ def _check_keys(table: Json) -> None:
         if nearest := difflib.get_close_matches(key[:100].lower(), absent, n=1, cutoff=0.85):
             raise ValueError(f"unknown key {show(key)} (did you mean {nearest[0]!r}?)")
     source = "site" if table.get("site") and not table.get("channels") else "scenario"
-    for key in ("fit" if "fit" in table else source, "objective", "phases_rad"):
+    for key in ("fit" if table.get("fit") is not None else source, "objective", "phases_rad"):
         if table.get(key) is None:
             raise ValueError(f"the saved design lacks {key}")
     if table.get("precision") not in (None, 32, 64):

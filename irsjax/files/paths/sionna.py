@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,18 @@ from irsjax.files.paths.nodes import Trace
 
 if TYPE_CHECKING:
     from sionna import rt
+
+
+def import_sionna() -> Any:
+    """The module `sionna.rt`, or an error that says how to get it."""
+    try:
+        from sionna import rt
+    except ImportError as error:
+        raise ValueError(
+            "tracing needs Sionna RT, which irsjax's extra `sionna` installs: run "
+            f'pip install ".[sionna]" in a clone, or pip install sionna-rt ({error})'
+        ) from error
+    return rt
 
 
 def join_runs(runs: Sequence[rt.Paths]) -> Trace:
@@ -83,12 +95,7 @@ def run_solver(
     options: dict[str, object],
 ) -> list[rt.Paths]:
     """Trace from each run's first points to its second, between single isotropic antennas."""
-    try:
-        from sionna import rt
-    except ImportError as error:
-        raise ValueError(
-            f"tracing needs Sionna RT, which irsjax's extra `sionna` installs ({error})"
-        ) from error
+    rt = import_sionna()
     if not isinstance(scene, rt.Scene):
         raise ValueError(f"scene must come from sionna.rt.load_scene, got {type(scene).__name__}")
     antenna = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization=polarization)

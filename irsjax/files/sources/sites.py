@@ -17,13 +17,15 @@ from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.channels.site.antennas import PATTERNS
 from irsjax.channels.site.checks import check_frequency, listed
 from irsjax.channels.site.directions import DIRECTION_FIELDS, placed_users
-from irsjax.channels.site.nodes import Area, Node, Surface, User
-from irsjax.channels.site.source import GROUP_FIELDS, GROUPS, Site, field_of
+from irsjax.channels.site.nodes import Node, Surface, User, Wall
+from irsjax.channels.site.source import GROUP_FIELDS, GROUPS, SINGLES, Site, field_of
+from irsjax.channels.site.survey import Survey
 from irsjax.files.guard import OverwriteError, note_inputs
 from irsjax.files.paths.reading import read_paths
 from irsjax.files.quantities import check_decimal_point, parse_quantities
 from irsjax.files.sources.parts import read_cell, read_msi
 from irsjax.files.sources.scenarios import MAX_FILE_BYTES, parse_shape, parse_values, stripped
+from irsjax.files.surveys.table import read_survey
 from irsjax.files.text import File, Table, naming, read_table, show_path
 from irsjax.numerics.checks import check_choice, respelled, show
 
@@ -31,12 +33,15 @@ from irsjax.numerics.checks import check_choice, respelled, show
 _MOST_ERRORS = 20
 
 
-def load_site(path: File, paths: File | Paths | None = None) -> Site:
+def load_site(
+    path: File, paths: File | Paths | None = None, *, survey: Survey | bool = True
+) -> Site:
     """Read a site from a TOML or JSON file, or that of a saved design.
 
     Args:
-        path: the file. The `paths`, patterns and `cell` that it names are found relative to it.
+        path: the file. The other files that it names are found relative to it.
         paths: a `Paths`, or their file or folder, in place of those.
+        survey: a `Survey` in place of the file's own, or False to leave that unread.
     """
     table = read_table(path, MAX_FILE_BYTES)
     with naming(path):
@@ -44,6 +49,7 @@ def load_site(path: File, paths: File | Paths | None = None) -> Site:
             if not isinstance(table.get("site"), dict):
                 raise ValueError("it is a saved result without a site")
             table = table["site"]
+        table = table if survey is True else table | {"survey": survey}
         return site_from_table(table, os.path.dirname(path), paths)
 
 
@@ -72,7 +78,9 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
         raise ValueError("it sets nothing; give frequency_hz, noise_dbm, BSs, surfaces and users")
     base, named = given.pop("preset", None), given.pop("paths", None)
     note_inputs(places_of(named, folder))  # They are not read if `paths` takes their place.
+    survey = given.pop("survey", None)
     fields = _parsed(_with_parts(given, folder), complete=base is None)
+    fields |= {} if survey is None else {"survey": _survey(survey, folder)}
     if base is not None:
         base = check_choice("site preset", stripped(base), presets.SITE_PRESETS)
 
@@ -91,6 +99,20 @@ def site_from_table(table: Table, folder: File = "", paths: File | Paths | None 
             _named_paths(named, folder, bare) if paths is None else paths_for(paths, bare)
         )
     return site_of(fields)
+
+
+def _survey(entry: object, folder: File) -> Survey | None:
+    """From its file's name, a table with that name, or its own columns. False is none."""
+    entry = {"file": entry} if isinstance(entry, str) else entry
+    if not (isinstance(entry, dict) and "file" in entry):
+        return None if entry is False else Survey.parse(entry)
+    for key in entry:
+        check_choice("key of survey", key, ("file", "rsrp_offset_db"))
+    if not isinstance(name := entry["file"], str):
+        raise ValueError(f"survey must name a file, got {show(name)}")
+    offset = entry.get("rsrp_offset_db")
+    offset = None if offset is None else parse_quantities("survey.rsrp_offset_db", offset, "dB")
+    return read_survey(os.path.join(folder, name.strip()), rsrp_offset_db=offset)
 
 
 def _with_parts(table: Table, folder: File) -> Table:
@@ -172,8 +194,8 @@ def _parsed(table: Table, complete: bool) -> Table:
     errors = _Errors()
     for name, value in table.items():
         with errors.noted():
-            if _site_key(name) == "area":
-                fields[name] = _node(Area, name, value, errors)
+            if _site_key(name) in SINGLES:
+                fields[name] = _node(SINGLES[name], name, value, errors)
             elif name in GROUPS:
                 # One node may be written [surfaces], in place of [[surfaces]].
                 nodes = enumerate(listed(name, [value] if isinstance(value, dict) else value))
@@ -223,6 +245,8 @@ def _node(kind: type[Node], label: str, table: object, errors: _Errors) -> Node 
         errors.note_missing(kind, table, f"{label}.")
         if kind is Surface:
             errors.note_neither(kind, table, "shape", "size_m", f"{label}.")
+        if kind is Wall:
+            errors.note_neither(kind, table, "loss_db", "material", f"{label}.")
     if len(errors) == before:
         with errors.noted():
             return kind.parse(fields if isinstance(table, dict) else table, f"{label}.")

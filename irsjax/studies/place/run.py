@@ -45,6 +45,7 @@ def place(
     progress: bool | None = None,
     certify: bool = True,
     keep: Callable[[Site], object] | None = None,
+    margin_db: float | None = None,
 ) -> Run:
     """Choose each surface's mount, position and facing, and with a target its size; then design.
 
@@ -97,6 +98,7 @@ def _placed(
         share = check_number("coverage", request.coverage, 0.01, 1)
         largest = GROWTH * sizing.longest_side_m(site) if max_size_m is None else max_size_m
         largest = check_number("max_size_m", largest, 1e-6, 1e4)
+        request = request.replace(coverage=share)
         site = site if request.serve == "together" or request.weights is not None else site.whole()
         request = _for_share(site, request, share)
         _check_request(site, request)

@@ -16,7 +16,7 @@ from irsjax.channels.site.source import Site
 from irsjax.effort import spare_elements
 from irsjax.numerics.progress import progress_bar
 from irsjax.solvers.design import Design, solve
-from irsjax.studies.coverage import with_and_without
+from irsjax.studies.margin import Judge
 from irsjax.studies.place import sizing
 from irsjax.studies.place.search import Arrangement, search
 from irsjax.studies.place.spots import size_m
@@ -97,8 +97,11 @@ class Sizer:
         with warnings.catch_warnings(action="ignore"):
             problem = self.request.problem(affordable_model(wide, self.request.channel))
             design = jax.device_get(solve(key, problem, certify=False, progress=self.progress))
-        ours, bare = with_and_without(key, wide, problem, design.v, self.target.figure)
+        judge = Judge(key, self.request, problem.ensemble.channel)
+        faded = wide.with_loss(self.request.margin_db or 0)
+        ours = judge.figure(faded, design.v)
         if not self.tried:
+            bare = judge.figure(faded, None)
             self.needed = not sizing.judged(bare, self.target, self.goal, radio)[0]
         met, spare_db = sizing.judged(ours, self.target, self.goal, radio)
         share, error = map(float, ours.share_above(self.target.level))

@@ -12,6 +12,7 @@ from irsjax.channels.site.source import Site
 from irsjax.numerics import limits
 from irsjax.numerics.types import Grid
 from irsjax.scores import Distribution
+from irsjax.studies.margin import spare_db
 from irsjax.studies.place.spots import Spots, size_m
 from irsjax.studies.targets import Target
 
@@ -71,13 +72,8 @@ def longest_side_m(site: Site) -> float:
 def judged(figure: Distribution, target: Target, goal: float, radio: Radio) -> tuple[bool, float]:
     """Whether the share `goal` meets the target, and about how many dB there are to spare."""
     share, error = map(float, figure.share_above(target.level))
-    lowest = float(np.clip(1 - goal - _ERRORS * error + 1e-9, 0, 1))
-    levels = np.array([figure.percentile(lowest).value, target.level], float)
-    if target.figure == "throughput_mbps":
-        levels /= radio.replace(max_bits_per_hz=None).throughput_mbps(np.ones(1))
-    if target.figure in ("throughput_mbps", "ergodic_rate"):
-        levels = 10 * np.log10(np.expm1(levels.clip(1e-30, 500) * math.log(2)))
-    return share - _ERRORS * error >= goal - 1e-9, float(levels[0] - levels[1])
+    spare = spare_db(figure, target, 1 - goal - _ERRORS * error, radio)
+    return share - _ERRORS * error >= goal - 1e-9, spare
 
 
 def smallest(
@@ -93,14 +89,14 @@ def smallest(
     decades, low, high, index = np.log10(counts), -1, len(counts), first
     tried: list[tuple[float, float]] = []
     while True:
-        met, spare_db = attempt(index)
+        met, spare = attempt(index)
         low, high = (low, index) if met else (index, high)
         if high - low == 1:
             return high if high < len(counts) else None
-        slope, spare_db = _FIRST_SLOPE, float(np.clip(spare_db, -100, 100))
+        slope, spare = _FIRST_SLOPE, float(np.clip(spare, -100, 100))
         if tried:
-            slope = np.clip((spare_db - tried[-1][1]) / (decades[index] - tried[-1][0]), *_SLOPES)
-        tried.append((decades[index], spare_db))
-        guess = np.searchsorted(decades, decades[index] - spare_db / slope)
+            slope = np.clip((spare - tried[-1][1]) / (decades[index] - tried[-1][0]), *_SLOPES)
+        tried.append((decades[index], spare))
+        guess = np.searchsorted(decades, decades[index] - spare / slope)
         guess = guess if len(tried) <= _PREDICTIONS else (low + high) // 2
         index = int(np.clip(guess, low + 1, high - 1))

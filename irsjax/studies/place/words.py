@@ -1,6 +1,7 @@
 """A plan's answer in words, for the terminal and for the page."""
 
 import math
+from collections.abc import Callable
 
 from irsjax.channels.site.source import Site
 from irsjax.studies.result import Result
@@ -8,7 +9,13 @@ from irsjax.studies.settings import Json
 
 
 def mount_label(row: Json) -> str:
+    """A mount as the site's file knows it."""
     return f"mounts[{row['mount']}]" + (f' "{row["name"]}"' if row["name"] else "")
+
+
+def mount_name(row: Json) -> str:
+    """A mount for a reader who has not seen that file."""
+    return f'"{row["name"]}"' if row["name"] else f"mount {row['mount'] + 1}"
 
 
 def numbers(values: list[float], decimals: int) -> str:
@@ -32,6 +39,44 @@ def _one_case(result: Result) -> bool:
     return whom(result) == "cases" and result.coverage.get("conditions", 1) == 1
 
 
+def wish(result: Result) -> str:
+    """The target, with any margin that was asked for."""
+    margin = result.coverage.get("required_margin_db")
+    return f"{result.coverage['target']}" + (f" with {margin:g} dB to spare" if margin else "")
+
+
+def _goal(result: Result) -> str:
+    share = result.coverage.get("required_share") or result.placement["coverage"]
+    return wish(result) + f" for {100 * share:.6g}% of {whom(result)}" * (not _one_case(result))
+
+
+def verdict_sentence(result: Result, label: Callable[[Json], str] = mount_label) -> str:
+    """That no surface is needed, or else what to mount and where; empty if there is neither."""
+    if result.needless:
+        return f"No surface is needed for {_goal(result)}."
+    return _placement_sentence(result, label) if result.placement else ""
+
+
+def margin_sentence(result: Result) -> str:
+    """What can be lost before the target is missed; empty if that is not known or not wanted."""
+    if result.coverage.get("margin_db") is None or result.needless:
+        return ""
+    margin, share = float(result.coverage["margin_db"]), result.coverage["required_share"]
+    target = result.coverage["target"]
+    who = "the user" if _one_case(result) else f"{100 * share:.6g}% of {whom(result)}"
+    if margin == math.inf:
+        return "No likely loss would make it miss the target."
+    if margin == -math.inf:
+        return f"There is no margin, and no more power would give {who} {target}."
+    if margin < 0:
+        more = math.ceil(-10 * margin) / 10
+        return f"There is no margin: every link needs {more:g} dB more to give {who} {target}."
+    less = math.floor(10 * margin) / 10
+    return (
+        f"The margin is {less:g} dB: with that lost on every link, it still gives {who} {target}."
+    )
+
+
 def target_sentence(result: Result) -> str:
     """Who meets the target, with the surface and without; empty if there is none."""
     found = result.coverage
@@ -40,23 +85,25 @@ def target_sentence(result: Result) -> str:
     share, error, bare = (
         table["share_meeting_target"] for table in (found, found["standard_error"], found["no_irs"])
     )
+    plate = (
+        None if result.needless else result.comparison.get("plate", {}).get("share_meeting_target")
+    )
     if _one_case(result):
         now, before = ("is met" if x else "is missed" for x in (share, bare))
-        return f"The target of {found['target']} {now} with the surface, and {before} without."
+        said = f"{now} with the surface, and {before} without{result.mark}"
+        return f"The target of {wish(result)} {said}."
     return (
-        f"The target of {found['target']} is met for {percent(share)} of {whom(result)}"
+        f"The target of {wish(result)} is met for {percent(share)} of {whom(result)}"
         + f" (standard error {100 * error:.1f}%)" * (error > 0)
-        + f", against {percent(bare)} with no surface."
+        + f", against {percent(bare)} with no surface{result.mark}."
+        + ("" if plate is None else f" A flat metal plate would meet it for {percent(plate)}.")
     )
 
 
-def placement_sentence(result: Result) -> str:
-    """What to mount and where, or why not; empty if nothing was placed."""
-    if not (plan := result.placement):
-        return ""
-    shapes = result.shapes
+def _placement_sentence(result: Result, label: Callable[[Json], str]) -> str:
+    plan, shapes = result.placement, result.shapes
     where = "; and ".join(
-        f"a surface of {rows}x{columns} elements on {mount_label(row)} at "
+        f"a surface of {rows}x{columns} elements on {label(row)} at "
         f"{numbers(row['position_m'], 3)} m, facing {numbers(row['facing_deg'], 1)} degrees"
         for (rows, columns), row in zip(
             shapes, (row for row in plan["mounts"] if row["chosen"]), strict=True
@@ -64,15 +111,12 @@ def placement_sentence(result: Result) -> str:
     )
     if plan["verdict"] == "placed":
         return f"Mount {where}."
-    wish = f"{result.coverage['target']}"
-    if not _one_case(result):
-        wish += f" for {100 * plan['coverage']:.6g}% of {whom(result)}"
-    return {
-        "met": f"Mount {where}: the smallest size that gives {wish}.",
-        "not_needed": f"No surface is needed for {wish}. The figures are for {where}.",
-        "not_met": f"No surface of up to {plan['max_size_m']:.3g} m a side gives {wish}. "
-        f"The best that was reached is with {where}.",
-    }[plan["verdict"]]
+    if plan["verdict"] == "met":
+        return f"Mount {where}: the smallest size that gives {_goal(result)}."
+    return (
+        f"No surface of up to {plan['max_size_m']:.3g} m a side gives {_goal(result)}. "
+        f"The best that was reached is with {where}."
+    )
 
 
 def best_so_far(site: Site) -> str:
@@ -85,13 +129,13 @@ def best_so_far(site: Site) -> str:
     return f"The best so far is {where}."
 
 
-def mount_table(plan: Json) -> list[list[str]]:
+def mount_table(plan: Json, name: Callable[[Json], str] = mount_label) -> list[list[str]]:
     """Each mount's best spot, under a row of titles."""
     several = any(row["surface"] for row in plan["mounts"])
     best = {row["surface"]: float(row["score_db"]) for row in plan["mounts"] if row["chosen"]}
     table = [["Best spot of each mount", "position (m)", "facing (deg)", "against the best"]]
     for row in plan["mounts"]:
-        label = f"surface {row['surface']}, " * several + mount_label(row)
+        label = f"surface {row['surface']}, " * several + name(row)
         if row["problem"]:
             table.append([label, "", "", "faces away" if "position_m" in row else "no room"])
             continue

@@ -72,6 +72,7 @@ def run_design(
     channel: str | None = None,
     target: str | None = None,
     certify: bool = True,
+    margin_db: float | None = None,
     **fields: object,
 ) -> Run:
     """Design, calibrate, score and compare, as `irsjax design` does.
@@ -89,6 +90,7 @@ def run_design(
         origin: where the samples were read from, as the text of the flags, for the record.
         channel: what the figures are of, as for `channel_model`. `calibrate` implies "physical".
         target: a level for a site's users, such as "500Mbit/s"; `coverage` says who meets it.
+        margin_db: count the target as met only where it would be with this loss on every link.
         certify: also work out the upper bound. False is quicker.
         **fields: changes to the source. Samples need `power_dbm` and `noise_dbm`.
     """

@@ -68,6 +68,7 @@ def run_evaluation(
     rank: int | None = None,
     origin: Mapping[str, str] | None = None,
     target: str | None = None,
+    margin_db: float | None = None,
     **fields: object,
 ) -> Run:
     """Score given phases, as `irsjax evaluate` does.
@@ -77,8 +78,8 @@ def run_evaluation(
         source: a `Scenario`, a `Site`, channel samples, `Measurements`, or a preset's name. By
             default, what the design was made for. At another frequency, a site's arrays keep
             their size in metres.
-        objective: a built-in one's name. By default the design's, as are `group`, `seed` and
-            `target`.
+        objective: a built-in one's name. By default the design's, as are `group`, `seed`,
+            `target` and `margin_db`.
         samples: simulate this many slots.
         channel: "gaussian" or "physical": simulate, compare and calibrate on that one. By default
             the figures are of the design's own.
@@ -92,7 +93,7 @@ def run_evaluation(
     if isinstance(source, Measurements):
         resolve(Request(), saved, given | fields | {"codebook": saved.phases_rad.ndim == 3}, source)
         return Run(measured.evaluation_result(saved, source, seed), None)
-    if own and "fit" in saved.result:
+    if own and saved.result.get("fit"):
         raise ValueError("the design is from measured powers; give --measurements, or a --site")
     if channel is not None and samples is None:
         given["samples"] = PAPERS_SLOTS

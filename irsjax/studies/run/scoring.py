@@ -10,6 +10,7 @@ import numpy as np
 from irsjax.channels.codebook import Phases
 from irsjax.channels.model import SOLVED_AS_GAUSSIAN
 from irsjax.channels.reductions import TAIL_SHARE
+from irsjax.channels.site.source import Site
 from irsjax.controls.control import IDEAL
 from irsjax.effort import PAPERS_SLOTS
 from irsjax.evaluation import per_slot
@@ -30,13 +31,14 @@ from irsjax.objectives.making import as_phases
 from irsjax.problem import Problem
 from irsjax.scores import Scores, snr
 from irsjax.studies import coverage
+from irsjax.studies.margin import Judge
+from irsjax.studies.plate import as_plate
 from irsjax.studies.request import Request
 from irsjax.studies.run import keys
 from irsjax.studies.run.baselines import aligned_baseline
 from irsjax.studies.run.channels import Channels
 from irsjax.studies.run.doubt import warn_of_gaussian_model
 from irsjax.studies.settings import Json, key_from_seed
-from irsjax.studies.targets import Target
 
 # The usual and the most. The usual measures a success of 0.95 to about 0.001.
 CALIBRATION_SLOTS = (40_000, MOST_CALIBRATION_SLOTS)
@@ -129,6 +131,7 @@ def result_keys(
     result |= _user_keys(request, channels, stated, scores if "no_irs" in scores else None)
     # A simulation has far fewer conditions than a percentile needs.
     shown = scores if problem.ensemble.sampled else scores | {"design": stated}
+    result["no_irs_caveat"] = source.caveat if source else None
     if radio:
         result |= coverage.radio_means(shown["design"], problem.traits.serve == "together")
         result["service"] = _service(shown, share)
@@ -136,13 +139,19 @@ def result_keys(
         both = {name: patterns[name] for name in ("design", "no_irs")}
         wanted = [target.figure] if target else []
         whole = coverage.whole_scores(key, source, problem, both, shown, wanted)
-        result["coverage"] = _coverage(whole, share if channels.covered else None, target)
+        result["coverage"] = _coverage(whole, share if channels.covered else None)
+        if target and isinstance(source, Site):
+            _add_target(
+                result["coverage"], _judge(request, channels), source, both["design"], whole
+            )
         if whole is not shown:
             coverage.warn_of_grid(shown["design"], whole["design"], share)
     if compared:
         warn_of_gaussian_model(request, channels, patterns["design"], scores["design"])
         result["link_budget"] = _link_budget(scores["design"])
         result["comparison"] = {name: _row(own) for name, own in scores.items()}
+        if plate := as_plate(source):
+            result["comparison"]["plate"] = _plate_row(request, channels, *plate)
     if request.per_slot:
         result["comparison"]["per_slot"] = _per_slot_row(request, channels, patterns["design"])
     return result
@@ -236,20 +245,55 @@ def _service(scores: Mapping[str, Scores], share: float) -> Json:
     return coverage.values_of(found) | {"tail_share": share, "subbands": subbands}
 
 
-def _coverage(scores: Mapping[str, Scores], share: float | None, target: Target | None) -> Json:
-    """The levels, if there is a tail's `share`, and the share that meets any target."""
-
-    def estimates(own: Scores) -> Json:
-        found = {} if share is None else coverage.levels(own, share)
-        return found | ({"share_meeting_target": target.share(own)} if target else {})
-
-    ours, bare = estimates(scores["design"]), estimates(scores["no_irs"])
+def _coverage(scores: Mapping[str, Scores], share: float | None) -> Json:
+    """The levels, if there is a tail's `share`."""
+    ours, bare = (
+        {} if share is None else coverage.levels(scores[name], share)
+        for name in ("design", "no_irs")
+    )
     found = coverage.values_of(ours) | {"standard_error": coverage.values_of(ours, "error")}
     if share is not None:
         found |= {"tail_share": share, "conditions": scores["design"]["objective"].values.size}
-    return (
-        found | {"no_irs": coverage.values_of(bare)} | ({"target": str(target)} if target else {})
+    return found | {"no_irs": coverage.values_of(bare)}
+
+
+def _judge(request: Request, channels: Channels) -> Judge:
+    return Judge(key_from_seed(request.seed), request, channels.name())
+
+
+def _add_target(
+    found: Json, judge: Judge, site: Site, v: Phases, scores: Mapping[str, Scores]
+) -> None:
+    """Give a coverage the share that meets the target with any margin, and the whole margin."""
+    target, loss_db = judge.request.target, judge.request.margin_db or 0
+    assert target is not None
+    ours, bare = (
+        judge.figure(site.with_loss(loss_db), pattern) if loss_db else scores[name][target.figure]
+        for name, pattern in (("design", v), ("no_irs", None))
     )
+    share, error = map(float, ours.share_above(target.level))
+    found["standard_error"]["share_meeting_target"] = error
+    found["no_irs"]["share_meeting_target"] = float(bare.share_above(target.level).value)
+    found |= {
+        "target": str(target),
+        "share_meeting_target": share,
+        "required_share": judge.request.goal,
+        "required_margin_db": loss_db or None,
+        "margin_db": judge.margin_db(site, v, loss_db, ours),
+    }
+
+
+def _plate_row(request: Request, channels: Channels, site: Site, v: Phases) -> Json:
+    """A flat plate's figures, with the share that meets any target."""
+    plain = request.replace(hardware=None, group=None)
+    judge, problem = _judge(plain, channels), plain.problem(site.ensemble(channels.name()))
+    scores = score(judge.key, problem, {"": v}, radio=site.radio)[""]
+    if (target := request.target) is None:
+        return _row(scores)
+    known = site.whole() is site and not request.margin_db
+    faded = site.with_loss(request.margin_db or 0)
+    figure = scores[target.figure] if known else judge.figure(faded, v)
+    return _row(scores) | {"share_meeting_target": float(figure.share_above(target.level).value)}
 
 
 def _link_budget(scores: Scores) -> dict[str, float]:

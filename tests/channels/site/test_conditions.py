@@ -307,4 +307,4 @@ def test_a_sample_of_conditions_has_a_bounded_size(irs_shape, bs_shape):
     site = irsjax.preset("corridor", irs_shape=irs_shape, bs_shape=bs_shape)
     sample = jax.eval_shape(lambda: site.ensemble().sample(np.zeros(2, np.uint32), 512))
     assert sum(leaf.size for leaf in jax.tree.leaves(sample)) < 2**27
-    assert sample.user_shape[0] == min(512, 2**24 // np.prod(irs_shape))
+    assert sample.user_shape[0] == min(512, 2**23 // np.prod(irs_shape))

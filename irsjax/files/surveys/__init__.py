@@ -1,0 +1,1 @@
+"""Surveys: their files, and tracing one from a floor plan."""
