@@ -380,18 +380,20 @@ def read_columns(
     max_bytes: int,
     remedies: Sequence[Remedy] = (),
     defaults: Mapping[str, str] | None = None,
+    example: Sequence[str] = (),
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row's line in the file, from 1, and its cells in the order of `columns`.
 
     A name's case and punctuation do not count, so "Gain (dB)" is gain_db. Titles, comments, empty
     rows, other columns and the headers of tables joined end to end are passed over. A column that
-    has one of the `defaults` may be missing.
+    has one of the `defaults` may be missing. A message names the `example` columns, or else all.
     """
     text, defaults = read_text(path, max_bytes), defaults or {}
     table = split_table(text, wanted=columns, place=functools.partial(row_name, path))
     if table.header is None:
+        named = ",".join(example or columns)
         cause = "has no header" if text.strip() else "is empty"
-        raise ValueError(f"{show_path(path)} {cause}; it must start with {','.join(columns)}")
+        raise ValueError(f"{show_path(path)} {cause}; it must start with {named}")
     line, header = table.header
     absent = [c for c in columns if c in defaults and _key(c) not in map(_key, header)]
     try:

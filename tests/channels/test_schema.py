@@ -25,7 +25,7 @@ TABLE = {
 SITE = site_from_table(TABLE)
 KINDS = {"": Site, "area.": irsjax.Area} | {f"{name}[0].": kind for name, kind in GROUPS.items()}
 # Fields that hold other records, and the count that a site works out for itself.
-PARTS = {*GROUPS, "area", "paths", "cell", "subbands"}
+PARTS = {"survey", "floor", "ceiling", *GROUPS, "area", "paths", "cell", "subbands"}
 
 
 @pytest.mark.parametrize(("prefix", "kind"), [("", irsjax.Scenario), *KINDS.items()])

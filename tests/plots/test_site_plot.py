@@ -6,7 +6,7 @@ from irsjax.channels.site.source import Site
 from irsjax.plots import site as plans
 
 
-def test_the_map_holds_the_rate_at_each_point(tmp_path, monkeypatch):
+def test_the_map_holds_the_level_at_each_point(tmp_path, monkeypatch):
     monkeypatch.setattr(plans, "_MOST_POINTS", 1600)
     steady = {f"rician_{link}": np.inf for link in ("direct", "bs_irs", "irs_user")}
     site, phases = Site(**YARD | steady), np.linspace(0, 6, 8)[None]
@@ -36,4 +36,5 @@ def test_the_map_holds_the_rate_at_each_point(tmp_path, monkeypatch):
         x = left + (right - left) * (column + 0.5) / values.shape[1]
         y = low + (high - low) * (row + 0.5) / len(values)
         there = site.replace(users=[{"position_m": (x, y, 1.85), "gain_dbi": 1}])
-        np.testing.assert_allclose(values[row, column], rate(there, 0, v), rtol=1e-3)
+        level = site.noise_dbm + 10 * np.log10(3 * Oracle(there, 0, 0).power(v))
+        np.testing.assert_allclose(values[row, column], level, atol=0.005)

@@ -143,3 +143,18 @@ def test_a_design_puts_its_power_where_the_walls_do_not_reach():
     links = Oracle(site, 0, 1)
     cascade = links.g * links.h[:, 0]
     assert abs(cascade @ np.conj(v)) > 0.98 * abs(cascade).sum()
+
+
+@pytest.mark.slow
+def test_no_surface_is_placed_where_the_survey_meets_the_target(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("irsjax.studies.place.search.score_db", lambda *_: 0.0)
+    mount = {"from_m": [0, 0, 2], "to_m": [0, 0, 2], "facing_deg": [50, -5]}
+    (tmp_path / "s.json").write_text(json.dumps(ROOM | {"users": USERS[:1], "mounts": [mount]}))
+    (tmp_path / "walk.csv").write_text("x_m,y_m,received_dbm\n1,4,-80\n")
+    flags = ("--site=s.json", "--survey=walk.csv", "--channel=gaussian", "--nocertify")
+    code, out, _ = cli("place", *flags, "--target=18dB", "--margin_db=1.9", "--out=d.json")
+    assert code == 0 and out.startswith("No surface is needed") and "mount" not in out.lower()
+    assert irsjax.load_design("d.json").result["placement"]["verdict"] == "not_needed"
+    result = result_of(cli, "place", *flags, "--target=18dB", "--margin_db=2.01")
+    assert result["placement"]["verdict"] == "met"

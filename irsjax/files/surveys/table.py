@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from irsjax.channels.site.survey import UNHEARD_DB, Survey
 from irsjax.files.atomic import atomic_write
 from irsjax.files.delimited import Remedy, bare, read_columns, real, row_name
-from irsjax.files.text import File, naming
+from irsjax.files.text import File, naming, show_path
 from irsjax.numerics.checks import check_number, show
 
 MAX_BYTES = 2**26
@@ -22,6 +23,9 @@ _LEVELS = {
     "rsrp_dbm": "dBm",
     "rsrp": "dBm",
 }
+_USUAL = ("x_m", "y_m", "path_gain_db")
+# Repeats at one place that differ by more than this are probably of different BSs.
+_REPEATS_DB = 10
 _REMEDIES = (
     *(Remedy("_m", word, "give metres in the site's coordinates") for word in ("lat", "lon")),
     *(Remedy(f"{axis}_m", axis, f"give metres, and name it {axis}_m") for axis in "xy"),
@@ -44,7 +48,7 @@ def read_survey(path: File, *, rsrp_offset_db: Any = None) -> Survey:
     names = ("x_m", "y_m", "z_m", "bs", *_LEVELS)
     optional = dict.fromkeys(names[2:], _ABSENT)
     found: dict[str, Any] = {}
-    for line, cells in read_columns(path, names, MAX_BYTES, _REMEDIES, optional):
+    for line, cells in read_columns(path, names, MAX_BYTES, _REMEDIES, optional, _USUAL):
         row = {name: cell for name, cell in zip(names, cells, strict=True) if cell != _ABSENT}
         if not found:
             with naming(path):
@@ -60,10 +64,25 @@ def read_survey(path: File, *, rsrp_offset_db: Any = None) -> Survey:
         levels = np.array(found.pop(level))
         if np.isnan(levels).all():
             raise ValueError(f"{level} is empty in every row")
+        if "bs" not in found:
+            _warn_of_repeats(path, np.transpose(list(found.values())), levels)
         if level.startswith("path"):
             return Survey(**found, path_gain_db=-levels if level == "path_loss_db" else levels)
         offset = 0.0 if rsrp_offset_db is None else rsrp_offset_db
         return Survey(**found, received_dbm=levels + check_number("rsrp_offset_db", offset, 0, 100))
+
+
+def _warn_of_repeats(path: File, places: np.ndarray, levels: np.ndarray) -> None:
+    unique, index = np.unique(places, axis=0, return_inverse=True)
+    low, high = np.full((2, len(unique)), np.nan)
+    np.fmin.at(low, index.ravel(), levels)
+    np.fmax.at(high, index.ravel(), levels)
+    if np.mean(high - low > _REPEATS_DB) > 0.25:
+        warnings.warn(
+            f"{show_path(path)} has levels at the same places that differ by over {_REPEATS_DB} "
+            "dB, and they are averaged; if they are of several BSs, name that column bs",
+            stacklevel=3,
+        )
 
 
 def _level_column(names: list[str], rsrp_offset_db: object) -> str:

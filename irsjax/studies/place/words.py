@@ -67,14 +67,12 @@ def margin_sentence(result: Result) -> str:
     if margin == math.inf:
         return "No likely loss would make it miss the target."
     if margin == -math.inf:
-        return f"There is no margin, and no more power would give {who} {target}."
+        return f"There is no margin, and no more power would give {target} to {who}."
     if margin < 0:
         more = math.ceil(-10 * margin) / 10
-        return f"There is no margin: every link needs {more:g} dB more to give {who} {target}."
+        return f"There is no margin: every link needs {more:g} dB more to give {target} to {who}."
     less = math.floor(10 * margin) / 10
-    return (
-        f"The margin is {less:g} dB: with that lost on every link, it still gives {who} {target}."
-    )
+    return f"The margin is {less:g} dB: with that lost on every link, it gives {target} to {who}."
 
 
 def target_sentence(result: Result) -> str:

@@ -25,7 +25,7 @@ def test_every_fixture_opens_whole(path):
     saved, stored = irsjax.load_design(path), json.loads(path.read_text())
     assert f"_v{stored['format_version']}_" in path.name
     assert saved.result == stored
-    np.testing.assert_array_equal(saved.phases_rad, stored.get("codebook", stored["phases_rad"]))
+    np.testing.assert_array_equal(saved.phases_rad, stored.get("codebook") or stored["phases_rad"])
     if stored.get("site"):
         assert saved.scenario.to_dict() == stored["site"]
 
@@ -144,7 +144,7 @@ def test_a_design_from_samples_saved_from_python(cli, tmp_path, float64):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"format_version": 4, "phases_rad": "anything"}, "newer .* upgrade irsjax"),
+        ({"format_version": 5, "phases_rad": "anything"}, "newer .* upgrade irsjax"),
         ({"format_version": "1"}, "format_version"),
         ({"phases_rad": None}, "lacks phases_rad"),
         ({"phases_rad": [[0, 0, 0]]}, "irs_shape is 2x3"),

@@ -37,6 +37,11 @@ def test_it_is_read_as_people_save_it(read, text):
     assert read(text).to_dict() == WANTED
 
 
+def test_several_bss_under_another_name_are_warned_of(read):
+    with pytest.warns(UserWarning, match="name that column bs"):
+        read("x_m,y_m,cell,path_gain_db\n0,4,a,-90\n0,4,b,-115\n")
+
+
 def test_rsrp_takes_its_offset(read):
     found = read("x_m,y_m,RSRP (dBm)\n" + ROWS, rsrp_offset_db=30)
     np.testing.assert_array_equal(found.received_dbm, [-60.5, -200, -69])

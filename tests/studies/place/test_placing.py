@@ -168,7 +168,7 @@ def test_a_distant_interferer_stays_out_of_the_frame():
     near = irsjax.preset("office")
     far = near.replace(**{"base_stations[1].position_m": (3000, 1.5, 2.5)})
     low, high = plan_bounds(far)
-    assert (high - low).max() < 25 and (low < (12.5, 0)).all() and (high > (15.5, 14)).all()
+    assert (high - low).max() < 35 and (low < (0, 0)).all() and (high > (31, 14)).all()
 
 
 @pytest.mark.parametrize(
