@@ -1,7 +1,6 @@
 """The model that measured powers give: a power ‖x F‖² in the reflection coefficients x."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link
 from irsjax.channels.measured.data import Measurements, count_states
-from irsjax.channels.measured.retrieval import retrieve
+from irsjax.channels.measured.receiver import Quality, Readings, fit_receiver
 from irsjax.channels.users import Users
 from irsjax.numerics.checks import check_count
 from irsjax.numerics.safe import complex_dtype, real_dtype
@@ -23,16 +22,6 @@ FEWEST_PATTERNS = 10
 _LEAST_MW = 1e-30
 
 
-class Quality(NamedTuple):
-    """How well one receiver's fit predicts the rows that it has not seen."""
-
-    rank: int
-    patterns: int  # the different ones that were measured
-    held_out_rms_db: float
-    constant_rms_db: float  # the same for the mean of the powers in dBm
-    error_share: float  # the error in amplitude, over a constant's
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class PowerFit:
     """The result of `fit_powers`. It knows G groups of elements, and U receivers.
@@ -42,7 +31,8 @@ class PowerFit:
         factors: (U, G + 1, rank). The power in mW is ‖[x, 1] F‖², for the groups' coefficients x.
         hardware: that of x, and of a design on `model`. Two states count as +1 and −1.
         quality: one for each receiver.
-        folds: for each receiver, the factors (folds, G + 1, rank) from four fifths of the rows.
+        folds: for each receiver, K other factors (K, G + 1, rank) that explain the log as well.
+        readings: for each receiver, its level in time and the readings that were distrusted.
     """
 
     groups: np.ndarray
@@ -50,6 +40,7 @@ class PowerFit:
     hardware: Hardware
     quality: tuple[Quality, ...] = ()
     folds: tuple[np.ndarray, ...] = ()
+    readings: tuple[Readings, ...] = ()
 
     @property
     def unit_mw(self) -> float:
@@ -88,12 +79,15 @@ class PowerFit:
         """The powers (R, U) of R patterns of N states each. NaN where a pattern is `unknown`."""
         return self._power_dbm(np.reshape(states, (-1, len(self.groups))), self.factors)
 
+    def alternatives_dbm(self, states: ArrayLike) -> np.ndarray:
+        """The powers (R, K, U) of R patterns, by each of the other fits that explain the log."""
+        states = np.reshape(states, (-1, len(self.groups)))
+        return np.stack([self._power_dbm(states, others) for others in self.folds], axis=-1)
+
     def uncertainty_db(self, states: ArrayLike) -> np.ndarray:
-        """One pattern's, (U,): the held-out error, and how far the folds' fits differ about it."""
-        states = np.reshape(states, (1, -1))
-        each = zip(self.predict_dbm(states)[0], self.folds, strict=True)
-        spread = [np.mean((self._power_dbm(states, folds) - own) ** 2) for own, folds in each]
-        return np.hypot([one.held_out_rms_db for one in self.quality], np.sqrt(spread))
+        """One pattern's, (U,): the held-out error, and how far the other fits differ about it."""
+        apart = self.alternatives_dbm(states)[0] - self.predict_dbm(states)
+        return np.hypot([one.strong_rms_db for one in self.quality], np.sqrt((apart**2).mean(0)))
 
     def _power_dbm(self, states: np.ndarray, factors: np.ndarray) -> np.ndarray:
         coefficients = _coefficients(self.hardware)
@@ -129,6 +123,8 @@ def fit_powers(measurements: Measurements, seed: int = 0) -> PowerFit:
     """Learn a board from rows of patterns and powers, by phase retrieval.
 
     Elements that never differ form a group. Repeats are averaged in dB, and held out together.
+    Outliers are left out, and readings at a meter's floor or ceiling count as bounds. A level that
+    jumps or drifts is taken out, so the fit is for the level at the end of the log.
 
     Args:
         measurements: the log.
@@ -143,10 +139,10 @@ def fit_powers(measurements: Measurements, seed: int = 0) -> PowerFit:
     groups[~fixed] = classes(states.T[~fixed])
     settings = states[:, _leaders(groups)]
     found = [_fit_one(settings, power, hardware, seed) for power in measurements.power_dbm.T]
-    factors, folds, quality = zip(*found, strict=True)
+    factors, folds, quality, readings = zip(*found, strict=True)
     rank = max(one.rank for one in quality)
     factors = np.stack([np.pad(f, ((0, 0), (0, rank - f.shape[1]))) for f in factors])
-    return PowerFit(groups, factors, hardware, quality, folds)
+    return PowerFit(groups, factors, hardware, quality, folds, readings)
 
 
 def mean_power(measurements: Measurements) -> PowerFit:
@@ -180,38 +176,26 @@ def classes(rows: np.ndarray) -> np.ndarray:
 
 def _fit_one(
     settings: np.ndarray, power_dbm: np.ndarray, hardware: Hardware, seed: int
-) -> tuple[np.ndarray, np.ndarray, Quality]:
-    measured = ~np.isnan(power_dbm)
-    settings, power_dbm = settings[measured], power_dbm[measured]
+) -> tuple[np.ndarray, np.ndarray, Quality, Readings]:
+    settings = settings[~np.isnan(power_dbm)]
     patterns = classes(settings)
-    repeats = np.bincount(patterns)
-    if len(repeats) < FEWEST_PATTERNS:
+    if (count := patterns.max(initial=-1) + 1) < FEWEST_PATTERNS:
         raise ValueError(
             f"a fit needs at least {FEWEST_PATTERNS} different patterns for each receiver, got "
-            f"{len(repeats)}; with so few, take the best one"
+            f"{count}; with so few, take the best one"
         )
     values = _coefficients(hardware)
-    mean, deviation = values.mean(), values.std()
-    if not deviation > 1e-6:
+    if not (deviation := values.std()) > 1e-6:
         raise ValueError("the hardware's states are all the same")
-    standard = ((values - mean) / deviation).astype("F" if np.iscomplexobj(values) else "f")
-    features = np.pad(standard[settings[_leaders(patterns)]], ((0, 0), (0, 1)), constant_values=1)
-    amplitudes = 10 ** (np.bincount(patterns, power_dbm) / repeats / 20)
-    found = retrieve(features, amplitudes, repeats, seed)
+    scaled = (values / deviation).astype("F" if np.iscomplexobj(values) else "f")
+    features = np.pad(scaled[settings[_leaders(patterns)]], ((0, 0), (0, 1)), constant_values=1)
+    means = features[:, :-1].mean(axis=0)
+    features[:, :-1] -= means
+    factor, others, quality, readings = fit_receiver(features, patterns, power_dbm, seed)
 
     def in_coefficients(factor: np.ndarray) -> np.ndarray:
-        slopes = factor[..., :-1, :].astype(complex) / deviation
-        offset = factor[..., -1:, :] - mean * slopes.sum(axis=-2, keepdims=True)
-        return np.concatenate([slopes, offset], axis=-2)
+        slopes = factor[..., :-1, :].astype(complex)
+        offset = factor[..., -1:, :] - means[None] @ slopes
+        return np.concatenate([slopes / deviation, offset], axis=-2)
 
-    errors_db = to_dbm(found.held_out[patterns] ** 2) - power_dbm
-    error = np.sqrt(np.nanmean((found.held_out - amplitudes) ** 2))
-    spread = amplitudes[~np.isnan(found.held_out)].std()
-    quality = Quality(
-        rank=found.factor.shape[1],
-        patterns=len(repeats),
-        held_out_rms_db=float(np.sqrt(np.nanmean(errors_db**2))),
-        constant_rms_db=float(power_dbm.std()),
-        error_share=float(error / spread) if spread > 1e-9 * amplitudes.mean() else 1.0,
-    )
-    return in_coefficients(found.factor), in_coefficients(found.folds), quality
+    return in_coefficients(factor), in_coefficients(others), quality, readings

@@ -6,89 +6,141 @@ Every start, ridge and fold is a few columns of one matrix product, in single pr
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from irsjax.numerics.ascent import ascend
-from irsjax.numerics.programs import program
+from irsjax.channels.measured.lbfgs import minimise
 
 RANKS = (1, 2, 4, 8)
 # Against the mean squared error, for features and amplitudes of mean power 1, and times the groups
 # per row. They span a noiseless board and a fit that is nearly a constant.
 _RIDGES = np.array([1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.7])
 # A fifth of the rows is held out. Each fifth takes its turn until this many rows have.
-_FOLDS, _ENOUGH_HELD = 5, 400
-# A higher rank must cut the held-out squared error to this share, which chance seldom does.
+_FOLDS, _ENOUGH_HELD, _STRETCHES = 5, 400, 15
+# A higher rank must cut the held-out error to this share, which chance seldom does.
 _BETTER = 0.9
-# Steps of L-BFGS, and the fall of the log loss in ten of them that is not worth going on for.
-_STEPS, _TOLERANCE = 400, 2e-3
 # Noise is mostly in dB, so weak rows are the more exact. Their weights level off below these
 # powers: while the ridge is chosen, and in the last fit, where the held-out error adds to it.
-_FLOOR, _FINAL_FLOOR = 0.3, 0.05
+FLOOR, _FINAL_FLOOR = 0.3, 0.05
+# The relative error past which Cauchy's loss takes a row's pull away. The last fits have only
+# trusted rows, so theirs is in effect least squares.
+_ROBUST_WIDTH, _PLAIN_WIDTH = 0.5, 30.0
+# The alternative fits, and their most ridge, which holds them to about 1 dB of each reading.
+ALTERNATIVES, _ALTERNATIVES_RIDGE = 16, 1e-2
 
 
-class Retrieved(NamedTuple):
-    """A fit, in the units of the amplitudes."""
+class Rows(NamedTuple):
+    """Different patterns and their amplitudes, in the order in which they were measured."""
 
-    factor: np.ndarray  # (D, rank), from all the rows
+    features: np.ndarray  # (R, D), centred and of power up to 1, but for a last column of ones
+    amplitudes: np.ndarray  # (R,), with a mean power of about 1
+    weights: np.ndarray  # (R,), which is 0 for a row that is left out
+    sides: np.ndarray  # (R,): +1 where the truth may be higher, −1 where it may be lower, else 0
+
+    def errors(self, predicted: np.ndarray) -> np.ndarray:
+        """Predicted less measured amplitudes. On the open side of a bound there is none."""
+        errors = predicted - self.amplitudes
+        return np.where(self.sides * errors > 0, 0, errors) if self.sides.any() else errors
+
+
+class Validated(NamedTuple):
+    """The rank and the ridge that predict held-out rows best, and their fits."""
+
+    ridge: float
     folds: np.ndarray  # (folds, D, rank), each from the rows that it did not hold out
     held_out: np.ndarray  # (R,): the amplitude predicted for a row while held out, or else NaN
+    trained: np.ndarray  # (R,): the same from the folds that saw it, or else as held out
+    starts: np.ndarray  # for another search, on nearly the same amplitudes
 
 
-class _Rows(NamedTuple):
-    features: Array  # (R, D) if they are real, or else (R, 2D): real, then imaginary parts
-    amplitudes: np.ndarray  # (R,)
+def is_trail(features: np.ndarray) -> bool:
+    """Whether each row is much like the one before, as in a greedy search or a fine sweep."""
+    return bool(_mean_step(features) < np.vdot(features, features).real / len(features) - 1)
 
 
-def retrieve(
-    features: np.ndarray, amplitudes: np.ndarray, repeats: np.ndarray, seed: int
-) -> Retrieved:
-    """Fit F, with the rank and the ridge that predict held-out rows best.
-
-    Args:
-        features: (R, D), of mean 0 and power 1, but for a last column of ones. No two rows agree.
-        amplitudes: (R,).
-        repeats: (R,), the measurements behind each amplitude.
-        seed: of the starts and the folds.
-    """
-    rng, (count, size) = np.random.default_rng(seed), features.shape
-    scale = np.sqrt(np.mean(amplitudes**2))
-    parts = np.hstack([features.real, features.imag]) if np.iscomplexobj(features) else features
-    rows = _Rows(jax.device_put(parts.astype(np.float32)), (amplitudes / scale).astype(np.float32))
-    weights = np.sqrt(repeats) / (rows.amplitudes**2 + _FLOOR)
+def hold_out(count: int, in_stretches: bool, rng: np.random.Generator) -> np.ndarray:
+    """The rows that each fold holds out, (folds, R)."""
+    stretches = np.arange(count) * min(_STRETCHES, count) // count
+    labels = stretches if in_stretches else rng.permutation(count)
     turns = min(-(-_ENOUGH_HELD * _FOLDS // count), _FOLDS)
-    held = rng.permutation(count) % _FOLDS == np.arange(turns)[:, None]
+    return labels % _FOLDS == np.arange(turns)[:, None]
+
+
+def cross_validate(
+    rows: Rows, held: np.ndarray, rng: np.random.Generator, starts: np.ndarray | None = None
+) -> Validated:
+    """Fit every fold with a loss that bears outliers, and choose the rank and the ridge."""
+    count, size = rows.features.shape
+    precision = 1 / (rows.amplitudes**2 + FLOOR)
     ridges = _RIDGES * size / count
 
-    def search(starts: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray, np.ndarray]:
-        """The best ridge's error, that ridge, its fits and its predictions; and every fit."""
-        fits, found = _fit(rows, starts, ~held * weights, ridges)
-        errors = (held * weights * (found - rows.amplitudes) ** 2).sum(axis=(1, 2))
-        best = errors.argmin()
-        return errors[best], ridges[best], fits[best], found[best], fits
+    def search(starts: np.ndarray) -> tuple[float, int, np.ndarray, np.ndarray]:
+        """The best ridge's error and its index, and every ridge's fits and predictions."""
+        weights = ~held * rows.weights
+        fits, _, found = _fit(rows, starts, weights, precision, ridges[:, None], _ROBUST_WIDTH)
+        losses = np.log1p(precision * (rows.errors(found) / _ROBUST_WIDTH) ** 2)
+        errors = (held * rows.weights * losses).sum(axis=(1, 2))
+        return errors.min(), errors.argmin(), fits, found
 
     def fresh(rank: int) -> np.ndarray:
-        noise = rng.standard_normal((turns, size, rank, 2)) @ [1, 1j] / np.sqrt(2 * size * rank)
+        noise = _random_factors(rng, len(held), size, rank)
         noise[:, -1, 0] = 1
-        return noise[None, None]
+        return noise
 
     # One rank too many has far fewer false minima, so rank one starts from the fits of rank two.
-    second = search(fresh(2))
-    best = search(_rank_one(second[4], real=parts is features)[None])
+    second = search(fresh(2) if starts is None else starts)
+    best = search(_rank_one(second[2], real=np.isrealobj(rows.features)))
     for rank in RANKS[1:]:
         higher = second if rank == 2 else search(fresh(rank))
         if not higher[0] < _BETTER * best[0]:
             break
         best = higher
-    _, ridge, folds, found, _ = best
-    held_out = np.where(held.any(axis=0), (held * found).sum(axis=0), np.nan)
-    misfit = np.nanmean((2 * (held_out - rows.amplitudes)) ** 2)
+    _, index, fits, found = best
+    held_out = np.where(held.any(axis=0), (held * found[index]).sum(axis=0), np.nan)
+    seen = (~held).sum(axis=0)
+    trained = np.where(seen, (~held * found[index]).sum(axis=0) / np.maximum(seen, 1), held_out)
+    return Validated(ridges[index], fits[index], held_out, trained, second[2])
+
+
+def final_fits(
+    rows: Rows, chosen: Validated, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """F from all the rows, (D, rank), and `ALTERNATIVES` others that explain them as well.
+
+    Each alternative weights the rows at random, and its ridge pulls towards a random board in place
+    of none. So they differ where noise moves the fit, and wherever the rows leave the board open.
+    """
+    (count, size), rank = rows.features.shape, chosen.folds.shape[-1]
+    errors = rows.errors(chosen.held_out)[rows.weights > 0]
+    misfit = 4 * np.mean(errors[~np.isnan(errors)] ** 2)
     # Weights from the fit's own amplitudes do not favour the rows that noise made weak.
-    sharper = np.sqrt(repeats) / ((found**2).mean(axis=0) + misfit + _FINAL_FLOOR)
-    final = _fit(rows, folds[:, None, None], sharper[None], np.array([ridge]))[0][0, 0]
-    return Retrieved(final * scale, folds * scale, held_out * scale)
+    precision = 1 / (chosen.trained**2 + misfit + _FINAL_FLOOR)
+    fits, losses, _ = _fit(rows, chosen.folds, rows.weights, precision, chosen.ridge, _PLAIN_WIDTH)
+    best = fits[losses.argmin()]
+
+    # The ridge shrinks F, so the elements' power is also judged by the changes from row to row.
+    changes = np.mean(np.diff(rows.amplitudes[rows.weights > 0]) ** 2)
+    power = max(np.sum(abs(best[:-1]) ** 2), 2 * (size - 1) * changes / _mean_step(rows.features))
+    anchors = np.sqrt(power) * _random_factors(rng, ALTERNATIVES, size, rank)
+    anchors[:, -1] = 0
+    # Half of them start near F, and the others look for other minima.
+    half, starts = ALTERNATIVES // 2, anchors.copy()
+    starts[:half] += best
+    starts[half:, -1, 0] = 1
+    weights = rows.weights * rng.gamma(2, size=(ALTERNATIVES, count))
+    ridge = min(chosen.ridge, _ALTERNATIVES_RIDGE * size / count)
+    others, losses, _ = _fit(rows, starts, weights, precision, ridge, _PLAIN_WIDTH, anchors)
+    as_good = losses <= 2 * np.median(losses[:half])
+    return best, np.resize(others[as_good], others.shape)
+
+
+def _mean_step(features: np.ndarray) -> float:
+    """The mean squared distance from one row to the next."""
+    steps = np.diff(features, axis=0)
+    return float(np.vdot(steps, steps).real / len(steps))
+
+
+def _random_factors(rng: np.random.Generator, count: int, size: int, rank: int) -> np.ndarray:
+    return rng.standard_normal((count, size, rank, 2)) @ [1, 1j] / np.sqrt(2 * size * rank)
 
 
 def _rank_one(factors: np.ndarray, real: bool) -> np.ndarray:
@@ -100,50 +152,61 @@ def _rank_one(factors: np.ndarray, real: bool) -> np.ndarray:
 
 
 def _fit(
-    rows: _Rows, starts: np.ndarray, weights: np.ndarray, ridges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each ridge and fold, the best fit from (starts, ridges, folds, D, rank), and its ‖xF‖."""
-    grid = (len(starts), len(ridges), len(weights))
-    weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
-    starts = np.broadcast_to(starts, (*grid, *starts.shape[-2:])).astype(np.complex64)
-    with jax.enable_x64(False):
-        fits, values, found = jax.device_get(
-            _climb(rows, starts, weights, ridges.astype(np.float32))
-        )
-    best = (values.argmax(axis=0), *np.indices(grid[1:]))
-    return fits[best], found[best]
+    rows: Rows,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    precision: np.ndarray,
+    ridges: np.ndarray | float,
+    width: float,
+    anchors: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Minimise Σ w c² log(1 + p (‖xF‖ − a)²/c²) / Σ w p + ridge ‖F − anchor‖², without F's last row.
+
+    The leading axes of `starts` (..., D, rank), `weights` (..., R), `ridges` and `anchors` broadcast
+    to those of the results: each problem's F, its loss and its ‖xF‖.
+    """
+    *_, size, rank = starts.shape
+    grid = np.broadcast_shapes(starts.shape[:-2], weights.shape[:-1], np.shape(ridges))
+
+    def each(x: np.ndarray | float, *shape: int) -> np.ndarray:
+        return np.broadcast_to(x, (*grid, *shape)).reshape(-1, *shape).astype(np.float32)
+
+    def parts(factors: np.ndarray) -> np.ndarray:
+        return each(np.stack([factors.real, factors.imag], -3).swapaxes(-1, -2), 2, rank, size)
+
+    weights = each(weights * width**2 / (weights @ precision)[..., None], len(precision))
+    sharpness = (precision / width**2).astype(np.float32)
+    penalties = each(ridges)[:, None, None, None] * (np.arange(size) < size - 1)
+    centres = parts(0 * starts if anchors is None else anchors)
+    forward = np.ascontiguousarray(rows.features.real).T
+    imag = np.ascontiguousarray(rows.features.imag).T if np.iscomplexobj(rows.features) else None
+    adjoint = forward.T, None if imag is None else -imag.T
+
+    def fields(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = _times(f, forward, imag)
+        return values, np.sqrt(np.einsum("bckr,bckr->br", values, values) + 1e-12)
+
+    def loss(flat: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        f = flat.reshape(-1, 2, rank, size)
+        values, amplitudes = fields(f)
+        errors, away, own = rows.errors(amplitudes), f - centres[which], weights[which]
+        squares, pull = sharpness * errors**2, penalties[which] * away
+        total = (own * np.log1p(squares)).sum(axis=1) + (pull * away).sum(axis=(1, 2, 3))
+        values *= (own * sharpness * errors / ((1 + squares) * amplitudes))[:, None, None]
+        return total, 2 * (_times(values, *adjoint) + pull).reshape(flat.shape)
+
+    flat, losses = minimise(loss, parts(starts).reshape(-1, 2 * rank * size))
+    f = flat.reshape(-1, 2, rank, size)
+    fits = (f[:, 0] + 1j * f[:, 1]).swapaxes(-1, -2)
+    return fits.reshape(*grid, size, rank), losses.reshape(grid), fields(f)[1].reshape(*grid, -1)
 
 
-def _times(features: Array, real: Array, imag: Array) -> Array:
-    """x F as (..., 2·rank, R), real parts first, for the parts of Fᵀ, (..., rank, D)."""
-    parts = jnp.concatenate([real, imag], axis=-2)
-    if features.shape[1] > real.shape[-1]:
-        parts = jnp.concatenate([parts, jnp.concatenate([-imag, real], axis=-2)], axis=-1)
-    flat = parts.reshape(-1, parts.shape[-1]) @ features.T
-    return flat.reshape(*parts.shape[:-1], -1)
-
-
-@program()
-def _climb(rows: _Rows, starts: Array, weights: Array, ridges: Array) -> tuple[Array, Array, Array]:
-    *grid, size, rank = starts.shape
-    unit = size**-0.5  # `ascend` expects entries of about 1
-
-    def parts(flat: Array) -> Array:
-        return unit * flat.reshape(*grid, 2, rank, size)
-
-    def amplitudes(f: Array) -> Array:
-        fields = _times(rows.features, f[..., 0, :, :], f[..., 1, :, :])
-        return jnp.sqrt((fields * fields).sum(axis=-2) + 1e-12)
-
-    def value(flat: Array, _: None) -> tuple[Array, None]:
-        f = parts(flat)
-        errors = weights[None, None] * (amplitudes(f) - rows.amplitudes[None, None, None]) ** 2
-        penalty = ridges[None, :, None] * (f[..., :-1] ** 2).sum(axis=(-3, -2, -1))
-        return -jnp.log(errors.sum(axis=-1) + penalty + 1e-12).ravel(), None
-
-    starts = starts.swapaxes(-1, -2) / unit
-    flat = jnp.stack([starts.real, starts.imag], axis=-3).reshape(-1, 2 * rank * size)
-    flat, values, _ = ascend(value, flat, None, _STEPS, _TOLERANCE)
-    f = parts(flat)
-    fits = lax.complex(f[..., 0, :, :], f[..., 1, :, :]).swapaxes(-1, -2)
-    return fits, values.reshape(grid), amplitudes(f)
+def _times(parts: np.ndarray, real: np.ndarray, imag: np.ndarray | None) -> np.ndarray:
+    """Complex rows, as parts (B, 2, rank, n), times the matrix real + j imag."""
+    flat, shape = parts.reshape(-1, parts.shape[-1]), (*parts.shape[:-1], -1)
+    product = (flat @ real).reshape(shape)
+    if imag is not None:
+        crossed = (flat @ imag).reshape(shape)
+        product[:, 0] -= crossed[:, 1]
+        product[:, 1] += crossed[:, 0]
+    return product
