@@ -26,6 +26,7 @@ from irsjax.commands.options import INTEGER, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channels.reading import read_source
 from irsjax.plots.design import plot_design
+from irsjax.plots.fit import plot_fit
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.run.design import HOLDOUT, run_design
 
@@ -33,7 +34,7 @@ FLAGS = {
     **outputs.FLAGS,
     "plot": Option(
         f"Draw the design to this file ({', '.join(FORMATS)}): a site's floor plan, a codebook's "
-        "patterns, or else the convergence and the beam. Default: none."
+        "patterns, the fit to a log, or else the convergence and the beam. Default: none."
     ),
     "codebook": Option(
         "Design this many patterns together, of which each user or place takes its best. "
@@ -63,7 +64,7 @@ FLAGS = {
 
 _FOR_MEASUREMENTS = (
     *(*outputs.FLAGS, *solver_flags.SOLVER_FLAGS, *solver_flags.HARDWARE_FLAGS),
-    *("progress", "certify", "objective", "combine", "weights"),
+    *("progress", "certify", "objective", "combine", "weights", "plot"),
 )
 
 
@@ -79,7 +80,7 @@ def run(flag_values: flags.FlagValues) -> None:
     source = log or (
         read_source(origin, fields.get("noise_dbm")) if origin else site_flags.source_from_flags(fv)
     )
-    if fv.plot is not None and fv.solver != "certified" and not isinstance(source, Site):
+    if fv.plot is not None and fv.solver != "certified" and not (log or isinstance(source, Site)):
         options["history"] = True
     plan_flags.check_site(fv, source)
     with precision.suited_to(fv, source):
@@ -99,6 +100,8 @@ def run(flag_values: flags.FlagValues) -> None:
             **run_flags.run_options(fv),
             **fields,
         )
-        if fv.plot is not None:
+        if fv.plot is not None and log:
+            plot_fit(done.result, fv.plot)
+        elif fv.plot is not None:
             plot_design(done, path=fv.plot)
     outputs.report(fv, done)

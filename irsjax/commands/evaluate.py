@@ -36,6 +36,7 @@ from irsjax.files.patterns.formats import read_pattern
 from irsjax.numerics import limits
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.plots.design import plot_design
+from irsjax.plots.fit import plot_fit
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.run.channels import SAMPLE_FIELDS
 from irsjax.studies.run.evaluation import CALIBRATION_HOLDOUT, run_evaluation
@@ -53,7 +54,7 @@ FLAGS = {
     **outputs.FLAGS,
     "plot": Option(
         f"Draw the phases to this file ({', '.join(FORMATS)}): a site's floor plan, a codebook's "
-        "patterns, or else the beam. Default: none."
+        "patterns, the fit to a log, or else the beam. Default: none."
     ),
     **plan_flags.FLAGS,
     "target": Option(f"{plan_flags.TARGET_HELP} Default: as saved, or else none."),
@@ -93,6 +94,7 @@ _FOR_MEASUREMENTS = (
     "pattern",
     "values",
     "seed",
+    "plot",
 )
 
 
@@ -105,7 +107,10 @@ def run(flag_values: flags.FlagValues) -> None:
         figure_format(fv.plot)
     idle = FLAGS.keys() - set(_FOR_MEASUREMENTS)
     if log := measurement_flags.measurements(fv, saved.hardware, idle):
-        return outputs.report(fv, run_evaluation(saved, log, group=fv.group, seed=fv.seed))
+        done = run_evaluation(saved, log, group=fv.group, seed=fv.seed)
+        if fv.plot is not None:
+            plot_fit(done.result, fv.plot)
+        return outputs.report(fv, done)
     source: Source | ChannelData | str | None
     if origin:
         fields, before = site_flags.sample_changes(fv), saved.result.get("scenario") or {}

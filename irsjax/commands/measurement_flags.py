@@ -1,11 +1,12 @@
 """The flags that find a log of measured powers."""
 
+import os
 from collections.abc import Collection
 
 from absl import flags
 
 from irsjax.channels.measured.data import Measurements
-from irsjax.commands.options import Option, given
+from irsjax.commands.options import REPEATED, Option, given
 from irsjax.files.logs.powers import UNITS
 from irsjax.files.logs.reading import read_measurements
 from irsjax.files.sources.scenarios import parse_shape
@@ -26,7 +27,9 @@ _LAYOUT = {
     ),
     "patterns": Option(
         "A file with a pattern in each row, for a log that only gives their numbers or follows "
-        "their order. Default: the patterns are in the log."
+        "their order. Give one for all logs, or one for each. Default: the patterns are in the "
+        "log.",
+        REPEATED,
     ),
     "receiver_column": Option(
         "The log's columns that tell the receivers apart, such as a turntable's angle. Default: "
@@ -40,7 +43,9 @@ _LAYOUT = {
 FLAGS = {
     "measurements": Option(
         "A text table of patterns and the powers that a board gave for them, to learn it from. "
-        "Default: none."
+        "Repeat the flag, or put commas between names, for several logs in the order of time. "
+        "Default: none.",
+        REPEATED,
     ),
     **_LAYOUT,
 }
@@ -57,4 +62,11 @@ def measurements(
     others = (name for name in sorted(idle) if name not in (*FLAGS, "irs_shape"))
     refuse_idle("log's fields", (name for name in others if fv[name].present), "--")
     shape = None if fv.irs_shape is None else parse_shape("irs_shape", fv.irs_shape)
-    return read_measurements(fv.measurements, hardware=hardware, irs_shape=shape, **layout)
+    if fv.patterns is not None:
+        layout["patterns"] = _files(fv.patterns)
+    return read_measurements(_files(fv.measurements), hardware=hardware, irs_shape=shape, **layout)
+
+
+def _files(values: list[str]) -> list[str]:
+    """The names in a repeated flag. A comma parts them, unless it is in a file's own name."""
+    return [x for text in values for x in ([text] if os.path.exists(text) else text.split(","))]

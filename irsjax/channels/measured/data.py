@@ -37,6 +37,7 @@ class Measurements:
         irs_shape: (rows, columns). By default the elements are one row.
         lines: (R,), each row's line in its file, for messages. By default 1, 2, 3 and so on.
         layout: which columns of that file were read, and in what unit.
+        files: (R,), each row's file, where several logs were joined.
     """
 
     states: np.ndarray
@@ -45,6 +46,7 @@ class Measurements:
     irs_shape: tuple[int, int] = None  # type: ignore[assignment]
     lines: np.ndarray = None  # type: ignore[assignment]
     layout: LogLayout | None = None
+    files: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         states, power = np.asarray(self.states), np.asarray(self.power_dbm)
@@ -63,6 +65,9 @@ class Measurements:
             )
         hardware, count = self.hardware or Hardware(phase_bits=1), count_states(self.hardware)
         lines = np.arange(1, len(states) + 1) if self.lines is None else np.asarray(self.lines)
+        files = None if self.files is None else np.asarray(self.files, object)
+        if lines.shape != (len(states),) or (files is not None and files.shape != lines.shape):
+            raise ValueError(f"lines and files must have one entry for each of {len(states)} rows")
         known = (states >= 0) & (states < count)
         known &= states == np.round(states) if states.dtype.kind == "f" else True
         for values, wrong, rule in (
@@ -81,7 +86,17 @@ class Measurements:
             hardware=hardware,
             irs_shape=shape,
             lines=lines,
+            files=files,
         )
+
+    def place(self, row: int) -> str:
+        """Where a row is, for a message."""
+        return line_name(self.lines[row], None if self.files is None else self.files[row])
+
+
+def line_name(line: int, file: str | None) -> str:
+    """A line of a log in words. The file is given only where there are several."""
+    return f"line {line}" if file is None else f"line {line} of {file}"
 
 
 def count_states(hardware: Hardware | None) -> int:

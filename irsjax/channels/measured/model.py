@@ -48,6 +48,11 @@ class PowerFit:
         return float(np.sum(abs(self.factors) ** 2) / len(self.factors))
 
     @property
+    def is_open(self) -> bool:
+        """Whether some receiver has too few patterns to settle each group's complex gain."""
+        return any(one.patterns < 2 * self.factors.shape[1] for one in self.quality)
+
+    @property
     def model(self) -> AnyModel:
         """A row of G elements whose `er` is the power over `unit_mw`. Its rates mean nothing."""
         zero, size = np.zeros((), real_dtype()), self.factors.shape[1] - 1
@@ -67,6 +72,12 @@ class PowerFit:
         """Every element's state, (N,), from the groups' `state_indices`."""
         chosen = np.ravel(settings)[np.maximum(self.groups, 0)]
         return np.where(self.groups < 0, -1 - self.groups, chosen)
+
+    def random_patterns(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Patterns (count, N) in which each group's state is uniform."""
+        size = count, self.factors.shape[1] - 1
+        chosen = rng.integers(count_states(self.hardware), size=size, dtype=np.uint8)
+        return np.where(self.groups < 0, -1 - self.groups, chosen[:, np.maximum(self.groups, 0)])
 
     def unknown(self, states: np.ndarray) -> np.ndarray:
         """Which patterns (R, N) part a group, or change an element that never changed."""

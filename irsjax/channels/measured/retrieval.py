@@ -24,8 +24,11 @@ FLOOR, _FINAL_FLOOR = 0.3, 0.05
 # The relative error past which Cauchy's loss takes a row's pull away. The last fits have only
 # trusted rows, so theirs is in effect least squares.
 _ROBUST_WIDTH, _PLAIN_WIDTH = 0.5, 30.0
-# The alternative fits, and their most ridge, which holds them to about 1 dB of each reading.
-ALTERNATIVES, _ALTERNATIVES_RIDGE = 16, 1e-2
+# The alternative fits, and the relative noise that they allow for at most: 0.3 dB. A log with no
+# rows to spare cannot show its noise, and the random weights stand for any more.
+ALTERNATIVES, _NOISE = 16, 0.035
+# With this many unlike rows for each unknown gain, a fit that predicts well has no rival.
+_AMPLE = 6
 
 
 class Rows(NamedTuple):
@@ -106,8 +109,9 @@ def final_fits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """F from all the rows, (D, rank), and `ALTERNATIVES` others that explain them as well.
 
-    Each alternative weights the rows at random, and its ridge pulls towards a random board in place
-    of none. So they differ where noise moves the fit, and wherever the rows leave the board open.
+    Each alternative adds noise to the rows and weights them at random, and its ridge pulls towards
+    a random board in place of none. So they differ where noise moves the fit, and wherever the
+    rows leave the board open.
     """
     (count, size), rank = rows.features.shape, chosen.folds.shape[-1]
     errors = rows.errors(chosen.held_out)[rows.weights > 0]
@@ -120,15 +124,19 @@ def final_fits(
     # The ridge shrinks F, so the elements' power is also judged by the changes from row to row.
     changes = np.mean(np.diff(rows.amplitudes[rows.weights > 0]) ** 2)
     power = max(np.sum(abs(best[:-1]) ** 2), 2 * (size - 1) * changes / _mean_step(rows.features))
-    anchors = np.sqrt(power) * _random_factors(rng, ALTERNATIVES, size, rank)
+    anchors = np.sqrt(power) * _random_boards(rng, size, rank)
     anchors[:, -1] = 0
     # Half of them start near F, and the others look for other minima.
     half, starts = ALTERNATIVES // 2, anchors.copy()
     starts[:half] += best
     starts[half:, -1, 0] = 1
+    if count > _AMPLE * size and misfit < _FINAL_FLOOR and not is_trail(rows.features):
+        starts[:] = best
+    noise = min(_NOISE, np.sqrt(misfit) / 2) * rows.amplitudes
+    ridge = np.average(noise**2, weights=rows.weights * precision) * size / (count * power + 1e-9)
     weights = rows.weights * rng.gamma(2, size=(ALTERNATIVES, count))
-    ridge = min(chosen.ridge, _ALTERNATIVES_RIDGE * size / count)
-    others, losses, _ = _fit(rows, starts, weights, precision, ridge, _PLAIN_WIDTH, anchors)
+    shaken = rows._replace(amplitudes=rows.amplitudes + noise * rng.normal(size=weights.shape))
+    others, losses, _ = _fit(shaken, starts, weights, precision, ridge, _PLAIN_WIDTH, anchors)
     as_good = losses <= 2 * np.median(losses[:half])
     return best, np.resize(others[as_good], others.shape)
 
@@ -141,6 +149,13 @@ def _mean_step(features: np.ndarray) -> float:
 
 def _random_factors(rng: np.random.Generator, count: int, size: int, rank: int) -> np.ndarray:
     return rng.standard_normal((count, size, rank, 2)) @ [1, 1j] / np.sqrt(2 * size * rank)
+
+
+def _random_boards(rng: np.random.Generator, size: int, rank: int) -> np.ndarray:
+    """Half scatter, and half a wave along the elements, whose gains can add up as a beam's do."""
+    start, step = rng.uniform(0, 2 * np.pi, (2, ALTERNATIVES, 1, rank))
+    waves = np.exp(1j * (start + step * np.arange(size)[:, None])) / np.sqrt(size * rank)
+    return (waves + _random_factors(rng, ALTERNATIVES, size, rank)) / np.sqrt(2)
 
 
 def _rank_one(factors: np.ndarray, real: bool) -> np.ndarray:
@@ -175,6 +190,7 @@ def _fit(
         return each(np.stack([factors.real, factors.imag], -3).swapaxes(-1, -2), 2, rank, size)
 
     weights = each(weights * width**2 / (weights @ precision)[..., None], len(precision))
+    measured = each(rows.amplitudes, len(precision))
     sharpness = (precision / width**2).astype(np.float32)
     penalties = each(ridges)[:, None, None, None] * (np.arange(size) < size - 1)
     centres = parts(0 * starts if anchors is None else anchors)
@@ -189,7 +205,8 @@ def _fit(
     def loss(flat: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f = flat.reshape(-1, 2, rank, size)
         values, amplitudes = fields(f)
-        errors, away, own = rows.errors(amplitudes), f - centres[which], weights[which]
+        errors = rows._replace(amplitudes=measured[which]).errors(amplitudes)
+        away, own = f - centres[which], weights[which]
         squares, pull = sharpness * errors**2, penalties[which] * away
         total = (own * np.log1p(squares)).sum(axis=1) + (pull * away).sum(axis=(1, 2, 3))
         values *= (own * sharpness * errors / ((1 + squares) * amplitudes))[:, None, None]

@@ -26,7 +26,7 @@ from irsjax.objectives.means import OBJECTIVES
 from irsjax.studies.result import FORMAT_VERSION, KEYS, LATER_KEYS, VERSION_2_KEYS
 from irsjax.studies.run import keys
 from irsjax.studies.run.channels import SAMPLE_FIELDS, plain_fields
-from irsjax.studies.run.measured import saved_fit
+from irsjax.studies.run.fit_record import saved_fit
 from irsjax.studies.run.saved import SavedDesign, with_grids
 from irsjax.studies.settings import CUSTOM, MAX_SEED, Json
 from irsjax.surface.groups import group_name

@@ -1,6 +1,7 @@
 """Read a log. Every column that changes must be accounted for, or else the user is asked."""
 
 import math
+import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from irsjax.channels.fields import as_irs_shape
 from irsjax.channels.measured.data import LogLayout, Measurements, count_states
 from irsjax.channels.measured.model import classes
 from irsjax.files.logs import patterns as pattern_columns
+from irsjax.files.logs.joining import joined
 from irsjax.files.logs.patterns import Board, LoggedPatterns, Shape
 from irsjax.files.logs.powers import check_unit, find_powers, holds_units, read_powers
 from irsjax.files.logs.table import (
@@ -24,7 +26,7 @@ from irsjax.files.logs.table import (
     quantity,
     spaced,
 )
-from irsjax.files.text import File, naming, read_text
+from irsjax.files.text import File, naming, read_text, show_path
 from irsjax.numerics.checks import show
 from irsjax.surface.hardware import Hardware
 
@@ -34,14 +36,14 @@ _CLOCK = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d{8}[T_ ]\d{4}")
 
 
 def read_measurements(
-    path: File,
+    path: File | Sequence[File],
     *,
     hardware: Hardware | None = None,
     irs_shape: Sequence[int] | None = None,
     power_column: Columns = None,
     power_unit: str | None = None,
     pattern_column: Columns = None,
-    patterns: File | None = None,
+    patterns: File | Sequence[File] | None = None,
     receiver_column: Columns = None,
     ignore_column: Columns = None,
 ) -> Measurements:
@@ -49,7 +51,7 @@ def read_measurements(
 
     Args:
         path: a text table, with or without a header. A pattern is a word or a list, or has a
-            column for each element.
+            column for each element. A list of logs is joined, and must be in the order of time.
         hardware: the states. Two need none.
         irs_shape: (rows, columns). By default it is what the log shows, or else one row, or 16x16
             for a word of 256 bits.
@@ -58,13 +60,40 @@ def read_measurements(
             default it is the file's, or dBm if all are negative.
         pattern_column: the pattern's columns, likewise.
         patterns: a file with a pattern in each row, for a log that only gives their numbers or
-            follows their order.
+            follows their order. Several logs take one for all, or one for each.
         receiver_column: the columns that tell the receivers apart, such as a turntable's angle.
         ignore_column: columns that have no bearing on the power.
     """
     count_states(hardware)
     board = Board(hardware, None if irs_shape is None else as_irs_shape(irs_shape))
     unit = None if power_unit is None else check_unit(power_unit)
+    paths, lists = (list(x) if isinstance(x, list | tuple) else [x] for x in (path, patterns))
+    if not paths:
+        raise ValueError("path must name at least one log")
+    if len(lists) not in (1, len(paths)):
+        raise ValueError(
+            f"give --patterns once, or once for each log; got {len(lists)} for {len(paths)}"
+        )
+    columns = power_column, pattern_column, receiver_column, ignore_column
+    logs = [
+        _read_log(one, lists[index % len(lists)], board, unit, *columns)
+        for index, one in enumerate(paths)
+    ]
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError("the same log is given twice")
+    return joined(logs, list(map(show_path, paths))) if logs[1:] else logs[0]
+
+
+def _read_log(
+    path: File,
+    patterns: File | None,
+    board: Board,
+    unit: str | None,
+    power_column: Columns,
+    pattern_column: Columns,
+    receiver_column: Columns,
+    ignore_column: Columns,
+) -> Measurements:
     listed = None if patterns is None else pattern_columns.read_pattern_file(patterns, board)
     text = read_text(path, MAX_BYTES)
     with naming(path):
@@ -114,7 +143,7 @@ def read_measurements(
             cut_off_line=log.cut_off_line,
         )
         lines = np.array([row.line for row in log.rows])
-        return Measurements(found.states, dbm, hardware, shape, lines, layout)  # type: ignore[arg-type]
+        return Measurements(found.states, dbm, board.hardware, shape, lines, layout)  # type: ignore[arg-type]
 
 
 def _names_receivers(log: Log, column: int) -> bool:
@@ -211,6 +240,6 @@ def _warn_of_settings(log: Log) -> None:
             warnings.warn(
                 f"line {row.line} says {show(label)}, but the rows above and below it are fitted "
                 "as one receiver's; if the set-up changed there, split the log",
-                stacklevel=3,
+                stacklevel=4,
             )
             return

@@ -72,9 +72,21 @@ def random_patterns(
     if (states := states_of(hardware)) is None:
         raise ValueError("--random needs the board's states; give --phase_bits or --states")
     labels = Tiling(group_name(group or "1x1"), (shape,)).labels
-    count = check_count("random", count, 1, _MOST_RANDOM_ENTRIES // len(labels))
+    count = check_pattern_count("random", count, len(labels))
     rng = np.random.default_rng(check_count("seed", seed, 0, MAX_SEED))
     indices = rng.integers(len(states), size=(count, labels.max() + 1))[:, labels]
+    return pattern_list(indices, shape, states, kind, values)
+
+
+def check_pattern_count(name: str, count: int, elements: int) -> int:
+    """Refuse more patterns than one file should hold."""
+    return check_count(name, count, 1, _MOST_RANDOM_ENTRIES // elements)
+
+
+def pattern_list(
+    indices: np.ndarray, shape: tuple[int, int], states: np.ndarray, kind: str, values: str | None
+) -> bytes:
+    """The state indices (R, N) of patterns to measure, with a line or a row for each."""
     values = check_choice("values", values or "states", ["states"] if kind == "hex" else VARIABLES)
     if kind == "hex":
         return b"".join(patterns.to_hex(row.reshape(shape), len(states)) for row in indices)

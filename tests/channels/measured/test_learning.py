@@ -55,8 +55,7 @@ def test_the_median_loss_on_boards_of_256_elements(direct, rows, most_db, optimi
         assert any("about 1,280 different" in str(w.message) for w in caught) == hopeless
         if fit["is_best_seen"]:
             assert states.tolist() == log.states[log.power_dbm.argmax()].tolist()
-        else:
-            assert abs(fit["predicted_dbm"] - board.dbm(states)) < 2 * fit["uncertainty_db"]
+        assert abs(fit["predicted_dbm"] - board.dbm(states)) < 2 * fit["uncertainty_db"]
         others = conditional_means(log), log.states[log.power_dbm.argmax()]
         losses.append([board.best_dbm() - board.dbm(x) for x in (states, *others)])
     ours, *others = np.median(losses, axis=0)
