@@ -113,7 +113,7 @@ def _findings(fit: Json, unit: str) -> Iterator[str]:
         yield "Powers are given for the level at the end of the log."
 
 
-def _listed(lines: list[int], files: list[str] | None) -> str:
+def _listed(lines: list[int], files: list[str | None] | None) -> str:
     places = list(zip(lines, files or [None] * len(lines), strict=True))[:_MOST_LISTED]
     parts = []
     for file, run in itertools.groupby(places, lambda place: place[1]):

@@ -146,7 +146,7 @@ class _Log:
         measured = 10 ** ((self.dbm - level_db) / 20) / last.scale
         expected, trained = last.expected[self.patterns], last.fit.trained[self.patterns]
         errors, seen = (relative_errors(measured, x, self.sides) for x in (expected, trained))
-        typical = errors[self.held.any(axis=0)[self.patterns] & (errors > 0)]
+        typical = errors[~np.isnan(last.fit.held_out)[self.patterns] & (errors > 0)]
         limit = OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(typical) if len(typical) else np.inf
         wrong = (errors > limit) & (seen > limit / 2) & (abs(_db(measured / expected)) > OUTLIER_DB)
         # A pattern that has a sound reading has been tried.

@@ -175,9 +175,10 @@ def _fit(
     width: float,
     anchors: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Minimise Σ w c² log(1 + p (‖xF‖ − a)²/c²) / Σ w p + ridge ‖F − anchor‖², without F's last row.
+    """Minimise Σ w c² log(1 + p (‖xF‖ − a)²/c²) / Σ w p + ridge ‖F − anchor‖².
 
-    The leading axes of `starts` (..., D, rank), `weights` (..., R), `ridges` and `anchors` broadcast
+    The ridge spares the last row of F, which is the direct path.
+    The leading axes of `starts` (..., D, rank), `weights` (..., R), `ridges` and `anchors` extend
     to those of the results: each problem's F, its loss and its ‖xF‖.
     """
     *_, size, rank = starts.shape

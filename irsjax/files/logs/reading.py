@@ -67,7 +67,9 @@ def read_measurements(
     count_states(hardware)
     board = Board(hardware, None if irs_shape is None else as_irs_shape(irs_shape))
     unit = None if power_unit is None else check_unit(power_unit)
-    paths, lists = (list(x) if isinstance(x, list | tuple) else [x] for x in (path, patterns))
+
+    paths: list = list(path) if isinstance(path, list | tuple) else [path]
+    lists: list = list(patterns) if isinstance(patterns, list | tuple) else [patterns]
     if not paths:
         raise ValueError("path must name at least one log")
     if len(lists) not in (1, len(paths)):

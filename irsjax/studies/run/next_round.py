@@ -15,7 +15,7 @@ _CANDIDATES, _MOST_CANDIDATES = 8, 4096
 
 
 def next_patterns(log: Measurements, request: Request, count: int) -> np.ndarray:
-    """States (count, N): the design, then variations on which the fit's alternatives differ most."""
+    """States (count, N): the design, then variations on which the other fits differ most."""
     fit, tied, result = fit_and_design(log, request, "ssca", {}, None)
     design, rng = np.ravel(result["state_indices"]), np.random.default_rng(request.seed)
     size = max(min(_CANDIDATES * count, _MOST_CANDIDATES), count)
