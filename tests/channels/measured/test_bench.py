@@ -34,6 +34,7 @@ def test_a_clean_log_has_no_faults():
     assert not (found.distrusted.any() or found.sides.any() or found.level.db.any())
 
 
+@pytest.mark.slow
 def test_two_days_in_two_files_through_the_commands(cli, tmp_path):
     board, out, plot = Board(7, 16), tmp_path / "d.json", tmp_path / "fit.png"
     first, second, later = board.log(100), board.log(100), board.log(40)
