@@ -26,7 +26,6 @@ from irsjax.commands.options import INTEGER, SWITCH, Option
 from irsjax.commands.scenario_flags import scenario_flags
 from irsjax.files.channels.reading import read_source
 from irsjax.plots.design import plot_design
-from irsjax.plots.fit import plot_fit
 from irsjax.plots.style import FORMATS, figure_format
 from irsjax.studies.run.design import HOLDOUT, run_design
 
@@ -100,8 +99,6 @@ def run(flag_values: flags.FlagValues) -> None:
             **run_flags.run_options(fv),
             **fields,
         )
-        if fv.plot is not None and log:
-            plot_fit(done.result, fv.plot)
-        elif fv.plot is not None:
+        if fv.plot is not None:
             plot_design(done, path=fv.plot)
     outputs.report(fv, done)

@@ -22,6 +22,7 @@ from irsjax.evaluation.holdout import SampleDesign
 from irsjax.evaluation.merit import evaluate
 from irsjax.files.designs.loading import from_result
 from irsjax.plots.codebook import draw_codebook
+from irsjax.plots.fit import plot_fit
 from irsjax.plots.floor import plan_bounds
 from irsjax.plots.site import (
     draw_band,
@@ -87,6 +88,8 @@ def plot_design(
         check_figure_path(path)
     known = _known_rates(design) if scenario is None else None
     result = design.result if isinstance(design, Run | SavedDesign) else {}
+    if (result.get("fit") or {}).get("readings"):
+        return plot_fit(result, path)
     if isinstance(design, Run):
         scenario = scenario or design.source
         design = design.design or from_result(design.result)

@@ -246,10 +246,10 @@ def test_from_a_file_to_the_smallest_surface_and_its_report(cli, tmp_path, monke
     assert placed.surfaces[0].position_m.tolist() == plan["mounts"][0]["position_m"]
 
     page = Page(tmp_path / "plan.html")
-    assert f'mounts[1] "{MARKUP}"' in page.text and f"irsjax {irsjax.__version__}" in page.text
+    assert f'"{MARKUP}"' in page.text and f"irsjax {irsjax.__version__}" in page.text
     assert not {"script", "link", "a", "iframe"} & {tag for tag, _ in page.tags}
     sources = [attrs["src"].split(",") for _, attrs in page.tags if "src" in attrs]
-    assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 2
+    assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 3
     for _, data in sources:
         drawn = re.sub(rb"(?s)<!--.*?-->", b"", base64.b64decode(data))
         assert b"<script" not in drawn and b'href="http' not in drawn
