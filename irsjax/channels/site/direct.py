@@ -133,7 +133,8 @@ def caveat(site: Site) -> str | None:
     """Why the figures with no surface cannot be trusted, or None where they can."""
     if site.paths is not None or not site.walls or 0 in surveyed_stations(site):
         return None
-    site = jax.tree.map(np.asarray, site.unchecked(vars(site) | {"surfaces": site.surfaces[:1]}))
+    # The surfaces play no part, and may have no place yet.
+    site = jax.tree.map(np.asarray, site.unchecked(vars(site) | {"surfaces": site.base_stations}))
     places = user_places(site)
     loss_db = -centre_links(site, places, np.zeros(len(places)))[2].gain_db[:, 0]
     return NO_SURVEY if (loss_db + site.base_stations[0].gain_dbi > 1e-6).any() else None
