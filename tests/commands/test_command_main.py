@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from absl import flags
 from command_helpers import FIXTURES, SMALL, assert_refused, result_of, strict
 
 import irsjax
@@ -108,7 +109,12 @@ def test_no_flag_swallows_the_next_or_loses_a_value(command):
         for follower in (f"--{name}=1", f"-{name}", "--misspelt"):
             with pytest.raises(ValueError, match=f"--{name} needs a value"):
                 parsed(f"--{name}", follower, command=command)
-        if defined[name].default != []:
+        if isinstance(defined[name], flags.MultiFlag):
+            assert parsed(f"--{name}=32", f"-{name}", "64", command=command)[name].value == [
+                "32",
+                "64",
+            ]
+        else:
             with (
                 warnings.catch_warnings(action="error"),
                 pytest.raises((ValueError, UserWarning), match=f"--{name} is given twice"),

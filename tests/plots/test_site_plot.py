@@ -26,7 +26,7 @@ def test_the_map_holds_the_level_at_each_point(tmp_path, monkeypatch):
         return np.log2(1 + 3 * own / (1 + sum(others)))
 
     lines = panels["Users' rates, served in turn"].lines
-    titles = ("With the designed surface", "With no surface")
+    titles = ("With the designed surface", "With no surface*")
     for title, line, v in zip(titles, lines, (design.v, 0 * design.v), strict=True):
         wanted = sorted(rate(site, user, v) for user in range(2))
         np.testing.assert_allclose(line.get_xdata()[1:], wanted, rtol=1e-3)
