@@ -247,12 +247,13 @@ def test_a_survey_behind_one_wall_is_friis_with_the_pattern_and_the_slab():
         base_stations=[station | {"facing_deg": (40, -10)}],
         surfaces=[{"position_m": (east + 9, north, 2), "facing_deg": (180, 0), "shape": (1, 1)}],
         users=[{"position_m": (east + x, north + y, 1)} for x, y in ((6, 0), (5, 0.5), (7, -1))],
-        walls=[wall | {"material": "brick", "thickness_m": 0.1}],
+        # A thick, clear slab would ripple with the angle, where a site takes normal incidence.
+        walls=[wall | {"material": "concrete", "thickness_m": 0.02}],
     )
     assert wall_losses_db(site) > 3
     traced = site.replace(survey=irsjax.trace_survey(site, bounces=1, rays=2 * 10**7))
     ours, theirs = (irsjax.link_budget(x, np.zeros(1)).direct_db for x in (site, traced))
-    np.testing.assert_allclose(theirs, ours, atol=0.5)
+    np.testing.assert_allclose(theirs, ours, atol=0.3)
 
 
 def test_the_bends_survey_is_the_traced_one_and_its_surface_earns_its_place():
