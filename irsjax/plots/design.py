@@ -25,6 +25,7 @@ from irsjax.plots.codebook import draw_codebook
 from irsjax.plots.fit import plot_fit
 from irsjax.plots.floor import plan_bounds
 from irsjax.plots.site import (
+    caveat_mark,
     draw_band,
     draw_distribution,
     draw_levels,
@@ -143,7 +144,7 @@ def _with_plans(site: Site, shown: Shown) -> Arrangement:
     if known is None:
         own = model_rates(site, v, seed) if site.uncertain else None
         known = own or _weighted(user_rates(site, v), site.user_weights), "in_turn"
-    panels = [partial(draw_distribution, *known, mark="*" * bool(site.caveat))]
+    panels = [partial(draw_distribution, *known, mark=caveat_mark(site))]
     panels *= known[0][0].values.size > 1
     panels += [partial(draw_band, site, v)] * (site.bandwidth_hz is not None)
     panels += [partial(_surface_phases, phases, site)]

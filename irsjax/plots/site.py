@@ -124,7 +124,7 @@ def draw_levels(site: Site, v: Any, pair: np.ndarray) -> None:
         min(np.percentile(own.clip(noise - _DEEPEST_DB), 2), noise) - _BELOW_DB, noise - _DEEPEST_DB
     )
     scale = Normalize(low, max(np.nanpercentile(levels.clip(low), 99.5), own.max(), noise + 10))
-    titles = ("With the designed surface", f"With no surface{_mark(site)}")
+    titles = ("With the designed surface", f"With no surface{caveat_mark(site)}")
     for axes, shown, title in zip(pair, levels, titles, strict=True):
         image = _draw_map(site, shown.clip(low), axes, axes is pair[0], norm=scale)
         axes.set_title(title)
@@ -147,14 +147,15 @@ def draw_met(site: Site, v: Any, target: Target, margin_db: float, axes: Axes) -
     spare = f" with {margin_db:g} dB to spare" * bool(margin_db)
     axes.set(title=f"Where {target} is met{spare}{where.replace(chr(10), ', ')}", ylabel="y (m)")
     marks = [
-        Patch(fc=colour, ec="#999999", label=label + _mark(site) * (number < 2))
+        Patch(fc=colour, ec="#999999", label=label + caveat_mark(site) * (number < 2))
         for number, (label, colour) in enumerate(_MET.items())
         if (kinds == number).any()
     ]
     plan_legend(axes, [*marks, *_unknown(kinds)])
 
 
-def _mark(site: Site) -> str:
+def caveat_mark(site: Site) -> str:
+    """What stands beside a label of no surface, where the site has a caveat."""
     return "*" * bool(site.caveat)
 
 
@@ -212,7 +213,7 @@ def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
     model = fine.build(outage_of(site.success_probability), False)
     offsets = site.bandwidth_hz * ((np.arange(count) + 0.5) / count - 0.5)
     ghz = (site.frequency_hz + offsets) / 1e9
-    styles = (("surface", COLOURS[0], "-"), (f"none{_mark(site)}", COLOURS[1], "--"))
+    styles = (("surface", COLOURS[0], "-"), (f"none{caveat_mark(site)}", COLOURS[1], "--"))
     both = _scores(site, model, v, ["sinr_db"])
     for scores, (label, colour, dash) in zip(both, styles, strict=True):
         sinrs = scores.powers["sinr"].T

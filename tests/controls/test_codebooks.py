@@ -7,29 +7,23 @@ import numpy as np
 import pytest
 from conditions_oracle import er_db, levels
 from path_tables import site_with
+from shapes import ROOM
 
 import irsjax
 
 KEY = jax.random.key(0)
-SITE = {
-    "frequency_hz": 28e9,
-    "noise_dbm": -100,
-    "base_stations": [{"position_m": [6, 0.5, 2], "shape": [1, 2], "power_dbm": 20}],
-    "surfaces": [{"position_m": [0, 0, 2], "facing_deg": [50, -5], "shape": [4, 8]}],
-    "walls": [{"from_m": [2, 1.5], "to_m": [9, 1.6], "loss_db": 70}],
-}
 USERS = [{"position_m": [x, 4, 1.5]} for x in (-2, 0, 2)]
 PATTERNS = np.exp(0.1j * np.outer([1, 2, -3], np.arange(32) ** 2))
 
 
 @pytest.fixture(scope="module")
 def model():
-    return irsjax.channel_model(irsjax.Site(**SITE, users=USERS))
+    return irsjax.channel_model(irsjax.Site(**ROOM, users=USERS))
 
 
 def test_each_user_takes_its_best_pattern(model):
     lossy = PATTERNS * np.linspace(0.2, 1, 32)
-    each = [[er_db(SITE | {"users": [user]}, v, 1)[0] for v in lossy] for user in USERS]
+    each = [[er_db(ROOM | {"users": [user]}, v, 1)[0] for v in lossy] for user in USERS]
     found = irsjax.objective_value(model, irsjax.Codebook(lossy))
     assert 10 * np.log10(found) == pytest.approx(np.max(each, axis=1).mean(), abs=1e-3)
 
@@ -73,9 +67,9 @@ def test_a_pattern_for_each_user_reaches_each_ones_own_optimum(model):
 
 @pytest.mark.slow
 def test_a_boards_codebook_is_saved_exported_and_read_back(cli, tmp_path):
-    surface = SITE["surfaces"][0] | {"shape": [16, 16], "facing_tolerance_deg": 1}
+    surface = ROOM["surfaces"][0] | {"shape": [16, 16], "facing_tolerance_deg": 1}
     area = {"x_m": [-1, 2], "y_m": [3, 6], "z_m": 1.2}
-    fields = SITE | {"surfaces": [surface], "area": area}
+    fields = ROOM | {"surfaces": [surface], "area": area}
     (site := tmp_path / "s.json").write_text(json.dumps(fields))
     saved, flags = tmp_path / "d.json", ("--phase_bits=1", "--group=column", "--codebook=3")
     code, out, err = cli("design", f"--site={site}", *flags, f"--out={saved}", f"--plot={site}.png")
@@ -110,7 +104,7 @@ def test_the_office_reaches_the_best_known(count, best_db):
 
 @pytest.mark.slow
 def test_a_sweep_goes_from_one_pattern_to_one_in_every_slot(model):
-    site, vary = irsjax.Site(**SITE, users=USERS), {"noise_dbm": [-100]}
+    site, vary = irsjax.Site(**ROOM, users=USERS), {"noise_dbm": [-100]}
     design = irsjax.design_phases(KEY, model, codebook=2, certify=False)
     names = ["proposed", "2_patterns", "per_slot"]
     table = irsjax.sweep(KEY, site, vary, design=design, schemes=names)

@@ -11,7 +11,6 @@ import numpy as np
 from irsjax.channels.site.layout import centre_links, placed_users, surveyed, wall_ends
 from irsjax.channels.site.survey import Survey
 from irsjax.numerics.checks import is_traced
-from irsjax.surface.regions import lattice
 
 if TYPE_CHECKING:
     from irsjax.channels.site.source import Site
@@ -45,7 +44,7 @@ def checked_survey(site: Site) -> Survey:
 def user_places(site: Site) -> np.ndarray:
     """The users' positions, or places that fill their area evenly, (P, 3)."""
     if site.area is not None and site.gridless:
-        return np.asarray(site.area.places_m((lattice(_PROBES, 3) + 0.5) % 1))
+        return np.asarray(site.area.probes_m(_PROBES))
     return placed_users(site)[0]
 
 
@@ -106,7 +105,8 @@ def outdated(before: Site, site: Site) -> str | None:
             "a wall": [wall.to_dict() | {"name": None} for wall in site.walls],
         }
 
-    changed = [what for what, part in parts(site).items() if part != parts(before)[what]]
+    old = parts(before)
+    changed = [what for what, part in parts(site).items() if part != old[what]]
     if not changed:
         return None
     return f"{changed[0]} has changed, but the survey has not; the direct link keeps its old levels"

@@ -486,10 +486,14 @@ class Area(Node):
             )
         return xp.column_stack([regions.in_polygon(self.polygon_m, u[:, :2]), between(self.z_m, 2)])
 
+    def probes_m(self, count: int) -> np.ndarray:
+        """So many places (count, 3) that fill the whole of it evenly."""
+        return cast(np.ndarray, self.places_m((regions.lattice(count, 3) + 0.5) % 1))
+
     def positions_m(self) -> np.ndarray:
         """The grid's positions, (U, 3), with x changing fastest, or else a few spread over it."""
         if self.points is None:
-            return cast(np.ndarray, self.places_m((regions.lattice(_PROBES, 3) + 0.5) % 1))
+            return self.probes_m(_PROBES)
         xp = namespace(self)
         x, y = (
             xp.linspace(ends[0], ends[1], count)
