@@ -46,6 +46,8 @@ _MOST_QUICK_SLOTS, _FEWEST_SLOTS = 2**19, 256
 _SLOTS_OF_A_CONDITION = 128
 # Those in a section of a score, which give a 5% tail to about 0.1 dB, and those that get slots.
 _IN_A_SECTION, _WITH_SLOTS = 512, 64
+# A section of a very large surface has fewer, so that it holds at most this many elements in all.
+_ELEMENTS_IN_A_SECTION = 2**23
 PAPERS_SLOTS = 10_000
 _QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
 
@@ -116,7 +118,8 @@ def _in_turn(sizes: Sizes) -> tuple[int, ...]:
     if users.sampled or users.channel not in COMMON_SLOTS:
         report = quick_slots(users)
         quick = min(report, _MOST_CHUNK_SLOTS)
-    return _MEMBERS, 64, cost, chunk, quick, report, report, _IN_A_SECTION, _WITH_SLOTS
+    scored = at_once(users.num_elements, _IN_A_SECTION, _ELEMENTS_IN_A_SECTION)
+    return _MEMBERS, 64, cost, chunk, quick, report, report, scored, _WITH_SLOTS
 
 
 def _together(users: Ensemble) -> tuple[int, ...]:
