@@ -20,6 +20,7 @@ IDLE: dict[str, tuple[tuple[str, ...] | None, str]] = {
         "with traced paths, which fix the places and the propagation; trace the scene again",
     ),
     "traced channel": (("channel 'gaussian'",), "on traced paths, which are physical"),
+    "no pilots": (ANY, "without pilots; give coherence_symbols and pilot_power_dbm"),
     "no survey": (ANY, "without --survey"),
     "no paths": (ANY, "without traced paths; give --paths"),
     "samples": (("channel", "sampler"), "on channel samples, which are used as they are"),
@@ -53,6 +54,8 @@ IDLE: dict[str, tuple[tuple[str, ...] | None, str]] = {
     "no calibration": (("calibration_samples",), "without --calibrate"),
     "no target": (("coverage", "margin_db", "max_size_m"), "without a target"),
     "no draws": (("seed",), "here, as nothing is drawn; give --samples or --channel"),
+    "no taker": (ANY, "as no scheme or objective has an argument of that name"),
+    "no net rates": (ANY, "with --nonet_rates"),
     "no plot": (ANY, "without --plot=FILE"),
 }
 

@@ -8,13 +8,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from irsjax.channels.csi import Overhead
 from irsjax.numerics.checks import check_number
 from irsjax.numerics.records import Record
 
 FIGURES = (
     *("objective_value", "objective_values", "ergodic_rate", "ergodic_rate_bound"),
     *("goodput", "success_probability", "throughput", "sum_rate", "own_figures"),
+    *("net_rate", "pilots"),
 )
+# Those that users who are served together have one each of.
+OF_A_USER = ("ergodic_rate", "net_rate", "pilots")
 # The share of reports in which sampling error alone makes a rule seem to miss ρ, for any user.
 _FALSE_ALARMS = 1e-3
 
@@ -48,6 +52,8 @@ class Report(Record):
         pooled_samples: all the users' `samples`, where those are independent of each other.
         stream_power: for users served together, the mean power of each one's own stream, over
             the noise.
+        net_rate: with pilots, (1 − τ/T) times the ergodic rate. Goodput and throughput are net too.
+        pilots: τ, which each user sends. It is 0, as the rates are, where they do not fit in T.
     """
 
     objective_value: Array
@@ -68,6 +74,27 @@ class Report(Record):
     constraints_met: Array | None = None
     pooled_samples: Array | None = None
     stream_power: Array | None = None
+    net_rate: Array | None = None
+    pilots: Array | None = None
+
+    def net(self, overhead: Overhead | None) -> "Report":
+        """The report of a scheme that pays this for its estimates, if it pays at all."""
+        if overhead is None:
+            return self
+        (pilots, share), error = overhead, self.standard_error
+        net = ("goodput", "throughput")
+        gross = ("objective_value", "objective_values", "ergodic_rate", "ergodic_rate_bound")
+        gross += ("sum_rate", "subband_rates")  # type: ignore[assignment]
+
+        def times(names: tuple[str, ...], factor: Array) -> dict[str, Any]:
+            return jax.tree.map(lambda x: x * factor, {name: vars(self)[name] for name in names})
+
+        return self.replace(
+            **times(net, share) | times(gross, share > 0),
+            net_rate=share * self.ergodic_rate,
+            pilots=pilots + 0 * self.ergodic_rate,
+            standard_error=error and error.net(Overhead(0 * pilots, share)),
+        )
 
     def rates_by_subband(self) -> Array:
         """`subband_rates`, where a single frequency is one sub-band."""

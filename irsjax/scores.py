@@ -295,13 +295,18 @@ def _rate(scores: Scores) -> Distribution:
     return scores.reported(lambda report: report.ergodic_rate)
 
 
+def _net_rate(scores: Scores) -> Distribution:
+    return scores.reported(lambda x: x.ergodic_rate if x.net_rate is None else x.net_rate)
+
+
 def _throughput(scores: Scores) -> Distribution:
     assert scores.report is not None and scores.radio is not None
     rate, parts, radio = _rate(scores), scores.report.rates_by_subband(), scores.radio
+    for_data = _net_rate(scores).values / namespace(parts).where(rate.values != 0, rate.values, 1)
 
     def throughput(rates: Array) -> Array:
-        """With every sub-band moved as their mean is."""
-        return radio.throughput_mbps(parts + (rates - rate.values)[..., None])
+        """With every sub-band moved as their mean is. Any cap is on the symbols that carry data."""
+        return for_data * radio.throughput_mbps(parts + (rates - rate.values)[..., None])
 
     return rate.mapped(throughput)
 
@@ -320,5 +325,6 @@ FIGURES = {
     "sinr_db": Kind(_sinr_db, "sinr"),
     "received_dbm": Kind(_received_dbm, "snr"),
     "ergodic_rate": Kind(_rate),
+    "net_rate": Kind(_net_rate),  # the same, where estimates cost nothing
     "throughput_mbps": Kind(_throughput),
 }

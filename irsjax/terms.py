@@ -19,6 +19,7 @@ from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, as_estimate, cascade_shape, effective
 from irsjax.channels.model import Model
+from irsjax.channels.pilots import under
 from irsjax.channels.posterior import Posterior
 from irsjax.channels.source import Source, as_ensemble
 from irsjax.numerics.checks import check_choice
@@ -159,26 +160,30 @@ def slot_rule(
 ) -> Callable[[Array], G0]:
     """A rule's g₀ as a function of estimated rows (..., M), in the model's units.
 
-    `exact` uses the model's `posterior`. With a calibration's `nominal` outage it has the paper's
-    law instead, which is what `calibrate` corrects. The other rules stay the paper's.
+    The model's `posterior_rules` use its `posterior`, and the others stay the paper's. With a
+    calibration's `nominal` outage `exact` has the paper's law, which is what `calibrate` corrects.
     """
+    model = under(model, v)
     u, law = uncertainty_of(model, v), None
-    if rule == "exact":
-        law = model.posterior(v) if nominal is None else None
-        u = u if nominal is None else u._replace(outage=nominal)
+    if rule == "exact" and nominal is not None:
+        u = u._replace(outage=nominal)
+    elif rule in model.posterior_rules:
+        law = model.posterior(v)
 
     def g0(rows: Array) -> G0:
         x = abs2(rows).sum(axis=-1)
-        return RULES[rule](x, u) if law is None else _g0_given(law, rows, x, u)
+        return RULES[rule](x, u) if law is None else _g0_given(law, rule, rows, x, u)
 
     return g0
 
 
-def _g0_given(law: Posterior, rows: Array, x: Array, u: Uncertainty) -> G0:
-    """`g0_exact` about the beamformed channel's conditional mean, with its conditional variance."""
+def _g0_given(law: Posterior, rule: str, rows: Array, x: Array, u: Uncertainty) -> G0:
+    """A rule about the beamformed channel's conditional mean, with its conditional variance."""
     shift, variance = law.along(rows, matched(rows))
     excess = 2 * safe_sqrt(x) * shift.real + abs2(shift)
-    power, margin = g0_exact(jnp.maximum(x + excess, 0), u._replace(error=variance))
+    radius = jnp.maximum(u.radius, safe_sqrt(-jnp.log(u.outage) * variance))
+    u = u._replace(error=variance, radius=radius)
+    power, margin = RULES[rule](jnp.maximum(x + excess, 0), u)
     return G0(power, margin - excess)
 
 

@@ -1,7 +1,8 @@
 """The serving link's estimation error."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 
 from irsjax.numerics.checks import is_traced
 from irsjax.numerics.distributions import gamma_root_quantile
-from irsjax.numerics.records import Record
+from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import epsilon, real_dtype, safe_sqrt, scaled
 
 
@@ -25,6 +26,30 @@ class CsiError(Record):
     cascaded_deviation: Array  # √d₁, which unlike d₁ has a derivative in δ₁ at 0
     direct_deviation: Array  # √d₂
     outage: Array  # 1 − ρ, kept as such because ρ near 1 loses digits
+
+
+class Training(Record):
+    """The pilots from which each slot's channel is estimated, in place of a stated δ."""
+
+    symbols: Array  # T, in a slot
+    noise: Array  # σ₁², through which one pilot shows an entry, in the model's units
+    pilots: Array | None  # τ, where it is given
+    blind: CsiError  # that of δ = 1
+    estimator: str = static()
+    rule: str = static(default="er")  # the rate rule that the best number of pilots is best for
+
+
+class Overhead(NamedTuple):
+    """What a scheme's estimates cost. Both are 0 where its pilots do not fit in the slot."""
+
+    pilots: Array  # τ, of each user
+    share: Array  # of the slot that is left for data
+
+
+def with_delta(blind: CsiError, delta: Array) -> CsiError:
+    """The error of δ = 1, at another δ on both links."""
+    factors = CsiError(*[delta**2] * 4, *[delta] * 4, 1)  # type: ignore[call-arg]
+    return jax.tree.map(jnp.multiply, blind, factors)
 
 
 def outage_of(success_probability: Any) -> Any:

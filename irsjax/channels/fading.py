@@ -16,6 +16,7 @@ from irsjax.channels.posterior import Posterior, factors, gram, independent
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import abs2, phasor, product, ratio, safe_sqrt, scaled
+from irsjax.surface.groups import WHOLE_SURFACE, Tiles
 
 # Hutchinson's (1990) probes of a correlated surface's tr P². They find it to 1/√(32 n), for n
 # independent elements, and it only sets a correction of the order of 1/n.
@@ -64,14 +65,14 @@ class Fading(NamedTuple):
             self.direct.value + scaled(white, self.direct.modulus),
         )
 
-    def cascade_scatter(self, v: Array) -> tuple[Array, Array]:
-        """What g's scatter meets on H's line of sight, (M, N), and H's own mean variance, (M,).
+    def cascade_scatter(self, v: Array, tiles: Tiles) -> tuple[Array, Array]:
+        """What g's scatter meets on H's line of sight, (M, N), and H's own mean variance, (M, K).
 
         The first is common to the antennas, and the second is independent between them.
         """
         h, (g, deviation), r = self.incoming, self.outgoing, self.correlation
         steady, fading = (scaled(x[None], h.modulus) for x in (v.conj() * g, v.conj() * deviation))
-        own = _form(r, steady) + _form(None if r is None else r * r, fading)
+        own = _form(r, steady, tiles) + _form(None if r is None else r * r, fading, tiles)
         return h.value * (v.conj() * deviation)[None], own
 
     def cascade_sampler(self, v: Array) -> Callable[[Array, Array], Array]:
@@ -82,10 +83,10 @@ class Fading(NamedTuple):
         drawn as they are. The rest of Q is a gamma variate of the right mean and variance.
         """
         (g, deviation), r = self.outgoing, self.correlation
-        common, own = self.cascade_scatter(v)
+        common, own = self.cascade_scatter(v, WHOLE_SURFACE)
         t = scaled(v.conj(), safe_sqrt((self.incoming.modulus**2).mean(axis=0)))
         steady, fading = t * g, t * deviation
-        total = _form(r, steady) + _form(None if r is None else r * r, fading)
+        (total,) = _form(r, steady) + _form(None if r is None else r * r, fading)
         steady, fading = (scaled(x, ratio(1.0, safe_sqrt(total))) for x in (steady, fading))
         rows = jnp.vstack([common, fading * _times(r, steady).conj()])
         spread = _times(r, rows)
@@ -128,9 +129,10 @@ def _times(matrix: Array | None, rows: Array) -> Array:
     return jax.lax.complex(parts[0], parts[1])
 
 
-def _form(matrix: Array | None, rows: Array) -> Array:
-    """Each row's quadratic form in that matrix."""
-    return jnp.maximum((_times(matrix, rows) * rows.conj()).real.sum(axis=-1), 0)
+def _form(matrix: Array | None, rows: Array, tiles: Tiles = WHOLE_SURFACE) -> Array:
+    """Each row's quadratic form in that matrix, for each tile along a last axis."""
+    spread = _times(None if matrix is None else tiles.within(matrix), rows)
+    return jnp.maximum(tiles.total((spread * rows.conj()).real), 0)
 
 
 class PhysicalModel(ChannelModel):
@@ -157,13 +159,17 @@ class PhysicalModel(ChannelModel):
         fields = {name: x for name, x in vars(self).items() if name != "fading"}
         return (SiteModel if self.rician is None else ChannelModel)(**fields)
 
+    def moments(self, v: Array, tiles: Tiles) -> tuple[Array, Array]:
+        (h, g, direct, r, _), (common, own) = self.fading, self.fading.cascade_scatter(v, tiles)
+        means = product("ks,mks->km", *map(tiles.split, (g.value * v.conj(), h.value)))
+        spread = _times(None if r is None else tiles.within(r), common)
+        shared = product("iks,jks->kij", tiles.split(common), tiles.split(spread).conj())
+        own = jax.vmap(jnp.diag)(jnp.vstack([own.T, direct.modulus**2]))
+        return jnp.vstack([means, direct.value]), jnp.pad(shared, ((0, 1), (0, 0), (0, 0))) + own
+
     def posterior(self, v: Array) -> Posterior:
-        fading = self.fading
-        common, own = fading.cascade_scatter(v)
-        cascaded = gram(common, _times(fading.correlation, common)) + jnp.diag(own)
-        covariances = independent(cascaded, jnp.diag(fading.direct.modulus**2))
-        mean = self._mean_cascade(v) + fading.direct.value
-        return Posterior.of(self.csi, self.reflected(v), mean, covariances)
+        means, covariances = self.moments(v, WHOLE_SURFACE)
+        return Posterior.of(self.csi, self.reflected(v), means.sum(0), independent(*covariances))
 
     def draw(self, key: Array, common: Array | None = None) -> tuple[Channel, Channel]:
         links = self.fading.links(key if common is None else common, key)

@@ -12,7 +12,8 @@ from irsjax.channels.matrices import Channel, white_noise
 from irsjax.channels.model import Draw, Model, Sampler
 from irsjax.channels.posterior import factors
 from irsjax.numerics import draws
-from irsjax.numerics.safe import product, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, product, safe_sqrt, scaled
+from irsjax.surface.groups import Tiles
 
 
 class ChannelModel(
@@ -54,6 +55,19 @@ class ChannelModel(
         columns = self.serving.rows().T / self.amplitude_scale
         columns = columns if self.departure is None else columns @ self.departure
         return Channel(columns[:-1], columns[-1])
+
+    def moments(self, v: Array, tiles: Tiles) -> tuple[Array, Array]:
+        link, rows = self.serving, self.serving.rows()
+        means = jnp.vstack([tiles.total(rows[:, :-1] * v.conj()[None]).T, rows[:, -1]])
+        means = means if self.departure is None else product("kr,rm->km", means, self.departure)
+        if link.white:
+            scatter = link.covariance() * abs2(v)
+        else:
+            scatter = (v.conj() * product("nm,m->n", tiles.within(link.covariance()), v)).real
+        scatter = jnp.append(tiles.total(scatter), link.direct_scatter)
+        return means, scaled(
+            jnp.eye(means.shape[1], dtype=means.dtype)[None], scatter[:, None, None]
+        )
 
     def draw(self, key: Array) -> tuple[Channel, Channel]:
         """The paper's independent estimate and error."""

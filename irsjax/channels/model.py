@@ -6,6 +6,7 @@ near 1e-13 W would overflow float32 gradients. Whole matrices stay in true units
 
 import math
 from collections.abc import Callable
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
@@ -14,15 +15,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax.channels.csi import CsiError
+from irsjax.channels.csi import CsiError, Overhead, Training
 from irsjax.channels.link import Link, with_links
 from irsjax.channels.matrices import Channel, effective
 from irsjax.channels.posterior import Posterior
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_index
 from irsjax.numerics.records import Record, static
-from irsjax.numerics.safe import abs2, scaled
+from irsjax.numerics.safe import abs2, complex_dtype, scaled
 from irsjax.numerics.types import Grid, Key, Rows, Scalar, V
+from irsjax.surface.groups import Tiles
 
 # Figures that need slots draw them from this key, so that they repeat.
 FIXED_KEY: Any = np.array([0, 0x1B5], np.uint32)
@@ -74,6 +76,11 @@ class Model(Record):
     irs_shape: Grid = static()
     # The shapes of several surfaces, whose elements `irs_shape` puts in one row.
     surfaces: tuple[Grid, ...] = static(default=(), kw_only=True)
+    # With pilots, `csi` only serves solvers and bounds. Figures are of `pilots.under(model, v)`.
+    training: Training | None = field(default=None, kw_only=True)
+
+    # The rate rules that use the `posterior`. The others are the paper's.
+    posterior_rules: ClassVar[tuple[str, ...]] = ("exact",)
 
     # What `Users` and `Band` have too.
     serve: ClassVar[str] = "in_turn"
@@ -89,6 +96,17 @@ class Model(Record):
     def channel(self) -> str:
         """What its slots are: "gaussian", "physical", "samples", or by default "traced"."""
         return "traced"
+
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether its figures need no slots: its estimate and error are independent Gaussians."""
+        linear_mmse = self.training is None or self.training.estimator == "lmmse"
+        return self.channel == "gaussian" and linear_mmse
+
+    @property
+    def overhead(self) -> Overhead | None:
+        """What its estimates cost, where it pays for them."""
+        return None
 
     @property
     def num_elements(self) -> int:
@@ -153,6 +171,22 @@ class Model(Record):
     def posterior(self, v: V) -> Posterior | None:
         """The error's law given ê. None is the paper's: white, and independent of ê."""
         return None
+
+    def expected(self, estimate: Channel) -> Channel:
+        """The channel that slots' rules start from, given their estimates: by default, those."""
+        return estimate
+
+    def moments(self, v: V, tiles: Tiles) -> tuple[Array, Array]:
+        """The true means (K + 1, M) and covariances of each tile's part of vᴴG, and then of hᴴ.
+
+        They are in the model's units. Only pilots need them.
+        """
+        raise NotImplementedError
+
+    def row_moments(self) -> tuple[Array, Array]:
+        """The `moments` of the rows that `draw` gives."""
+        each = np.arange(self.num_elements)[:, None]
+        return self.moments(jnp.ones(len(each), complex_dtype()), Tiles(each))
 
     # The same user under a changed law. Each is the model itself where it does not apply.
 

@@ -6,7 +6,6 @@ any pattern has the figures that those elements' part of it has without padding.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -73,11 +72,13 @@ def can_pad(source: Source) -> bool:
 
 
 def surface_sizes(source: Source) -> Sizes:
-    return tuple(map(math.prod, _shapes(source)))
+    return tuple(map(math.prod, surface_shapes(source)))
 
 
-def _shapes(source: Source) -> Sequence[Grid]:
-    return [x.shape for x in source.surfaces] if isinstance(source, Site) else [source.irs_shape]
+def surface_shapes(source: Source) -> tuple[Grid, ...]:
+    return (
+        tuple(x.shape for x in source.surfaces) if isinstance(source, Site) else (source.irs_shape,)
+    )
 
 
 def padded(source: Any, sizes: Sizes) -> Any:
@@ -86,7 +87,9 @@ def padded(source: Any, sizes: Sizes) -> Any:
     It is not checked, and is only good for building models.
     """
     batch = np.shape(source.success_probability)
-    grids = [np.broadcast_to(np.array(shape, float), (*batch, 2)) for shape in _shapes(source)]
+    grids = [
+        np.broadcast_to(np.array(shape, float), (*batch, 2)) for shape in surface_shapes(source)
+    ]
     if isinstance(source, Scenario):
         changes = {"irs_shape": (1, *sizes), "grid": grids[0]}
         return _PaddedScenario.unchecked(vars(source) | changes)

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irsjax.numerics.records import Record
+from irsjax.numerics.records import Record, static
 from irsjax.numerics.types import AnyArray, Quantity
 from irsjax.surface.arrays import namespace
 
@@ -16,6 +16,8 @@ class Radio(Record):
     bandwidth_hz: AnyArray | None = None
     max_bits_per_hz: AnyArray | None = None
     overhead: AnyArray | None = None
+    # The figure that its levels, maps and targets in bit/s/Hz are of: with pilots, the net rate.
+    rate: str = static(default="ergodic_rate")
 
     def received_dbm(self, snr: AnyArray) -> Array:
         """The level of a signal that is `snr` times the noise."""

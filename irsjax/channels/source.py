@@ -125,7 +125,7 @@ class Source:
 
     def variables(self) -> dict[str, np.ndarray]:
         """What a sweep may vary, under the names that `replace` takes."""
-        return dict(vars(self))
+        return {name: x for name, x in vars(self).items() if x is not None}
 
     def targets(self, path: FieldPath, vectors: bool = False) -> list[FieldPath]:
         """The paths of the variables that a path stands for. Its values may be `vectors`."""
@@ -227,6 +227,11 @@ def _draw(key: Array, model: AnyModel | Source) -> tuple[Channel, Channel]:
     users = as_ensemble(model)
     if users.num_samples is not None:
         raise ValueError("model must come from channel_model or fit_model; samples are not drawn")
+    if users.models.training is not None:
+        raise ValueError(
+            "with pilots, what is estimated depends on the scheme, so a slot has no one estimate; "
+            "use simulate, per_slot or draw_links"
+        )
     if users.axes.subbands:
         raise ValueError(NO_ONE_CHANNEL)
     if users.sampled and users.serve != "together":

@@ -3,6 +3,8 @@
 Writes ten panels (ergodic rate and goodput against the IRS's size, the Rician factor, the CSI
 error, the user's distance and the IRS's x), the layout and the convergence, each as PDF, PNG and
 CSV. The verdicts are printed, and saved with their evidence as verdicts.csv and verdicts.md.
+Three more figures show what the paper leaves out: each scheme's rate net of its pilots, against
+the slot's length and the elements, and which scheme wins. Only those use the flags of pilots.
 
   irsjax figures --preset=paper --out_dir=figures
   irsjax figures --preset=near_irs --rule=exact --samples=10000
@@ -10,11 +12,13 @@ CSV. The verdicts are printed, and saved with their evidence as verdicts.csv and
 
 from absl import flags
 
+from irsjax.channels.pilot_fields import NUMBERS
 from irsjax.commands.options import INTEGER, SWITCH, Option, given
-from irsjax.commands.scenario_flags import scenario_flags, scenario_from_flags
+from irsjax.commands.scenario_flags import scenario_changes, scenario_flags, scenario_with
 from irsjax.commands.solver_flags import CERTIFY_FLAGS, SOLVER_FLAGS, solver_from_flags
 from irsjax.files.paper import prepare_folder
 from irsjax.files.text import show_path
+from irsjax.idle import refuse_idle
 from irsjax.numerics import limits
 from irsjax.numerics.checks import check_choice, check_count
 from irsjax.studies.paper.claims import Verdict
@@ -42,6 +46,12 @@ FLAGS = {
         False,
     ),
     "per_slot": Option("Add the curve of phases designed in every slot.", SWITCH, False),
+    "net_rates": Option(
+        "Draw the three figures of net rates, by default for pilots of 20 dBm and slots of 2,000 "
+        "symbols. They take most of the time. Default: on; --nonet_rates leaves them out.",
+        SWITCH,
+        True,
+    ),
     "progress": Option(
         "Show a progress bar for --samples on standard error. Default: on; --noprogress hides it.",
         SWITCH,
@@ -55,7 +65,10 @@ FLAGS = {
 
 def run(flag_values: flags.FlagValues) -> None:
     """Compute, save and print the verdicts."""
-    scenario, solver = scenario_from_flags(flag_values), solver_from_flags(flag_values)
+    changes = scenario_changes(flag_values)
+    pilots = {name: changes.pop(name) for name in (*NUMBERS, "estimator") if name in changes}
+    refuse_idle("no net rates", () if flag_values.net_rates else pilots, "--")
+    scenario, solver = scenario_with(changes), solver_from_flags(flag_values)
     key, samples, rule = key_from_seed(flag_values.seed), flag_values.samples, flag_values.rule
     if samples is not None:
         check_count("samples", samples, 2, limits.MAX_SAMPLES)
@@ -64,6 +77,7 @@ def run(flag_values: flags.FlagValues) -> None:
     check_size(scenario)
     prepare_folder(flag_values.out_dir)
     extras = given(flag_values, ("per_slot", "certify", "progress"))
+    extras["pilots"] = pilots if flag_values.net_rates else None
     figures = paper_figures(key, scenario, samples, solver=solver, rule=rule, **extras)
     figures.save(flag_values.out_dir, difference_strip=flag_values.difference_strip)
     print(_summary(figures.verdicts))

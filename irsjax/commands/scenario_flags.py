@@ -39,7 +39,8 @@ def scenario_flags(base: str | None = None, *, sites: bool = True) -> dict[str, 
     }
     defaults = preset(DEFAULT_PRESET)
     for name in FIELD_NAMES:
-        default = base or f"{_as_flag(name, defaults)} in {DEFAULT_PRESET}"
+        unset = getattr(defaults, name) is None
+        default = base or ("none" if unset else f"{_as_flag(name, defaults)} in {DEFAULT_PRESET}")
         options[name] = Option(f"{describe(Scenario.schema[name])} Default: {default}.")
     return options
 
@@ -58,9 +59,8 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
     return changes
 
 
-def scenario_from_flags(flag_values: flags.FlagValues) -> Scenario:
-    """The scenario that the flags describe. It is checked only once every layer is in."""
-    changes = scenario_changes(flag_values)
+def scenario_with(changes: dict[str, Any]) -> Scenario:
+    """The scenario of some `scenario_changes`. It is checked only once every layer is in."""
     if (name := changes.pop("preset", DEFAULT_PRESET)) in SITE_PRESETS:
         raise ValueError(f"the preset {name} is a site; give a scenario: {' or '.join(PRESETS)}")
     return preset(check_choice("preset", name, PRESETS)).replace(**changes)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from irsjax.channels.reductions import TAIL_SHARE
+from irsjax.commands.contest import contest_sentence
 from irsjax.commands.opening import opening
 from irsjax.commands.plan_flags import plan_summary
 from irsjax.evaluation.coverage import level_words
@@ -185,7 +186,9 @@ def _comparison(result: Result) -> Iterator[str]:
         yield "The aligned phases are focused on the area's centre."
     if result.hardware:
         yield "The aligned phases are those of ideal elements."
-    if fast := table.get("per_slot"):
+    if result.contest:
+        yield from _prose(contest_sentence(result))
+    elif fast := table.get("per_slot"):
         rate = fast["sum_rate" if result.together else "ergodic_rate"]
         of = f" of the {fast['channel']} channel" if "channel" in fast else ""
         other = fast.get("channel", result.channel) != result.channel

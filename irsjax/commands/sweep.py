@@ -35,11 +35,14 @@ from irsjax.studies.schemes import SCHEMES
 from irsjax.studies.settings import key_from_seed
 from irsjax.studies.sweep import hosts
 from irsjax.studies.sweep.entry import sweep
+from irsjax.studies.sweep.grid import Grid
+from irsjax.studies.sweep.scoring import PAID
 from irsjax.studies.sweep.study import USUAL_SCHEMES
 from irsjax.studies.sweep.table import NUMBERS
 
 _PLOTTED = (
     *NUMBERS,
+    *PAID,
     *coverage.level_columns(),
     *coverage.RADIO_FIGURES,
     *coverage.RADIO_LEVEL_COLUMNS,
@@ -57,8 +60,9 @@ FLAGS = {
     ),
     "schemes": Option(
         f"all, or a list from {', '.join(SCHEMES)}, 1_bit to 8_bit, the codebooks 2_patterns, "
-        "4_patterns and so on to 128_patterns, random_mean, and per_slot "
-        "(new phases in every slot). Default: proposed, or with --design only that design.",
+        "4_patterns and so on to 128_patterns, random_mean, per_slot (new phases in every slot), "
+        "and per_slot_2x2 and the like (tiles of the proposed design that turn in every slot). "
+        "Default: proposed, or with --design only that design.",
         REPEATED,
         [],
     ),
@@ -82,9 +86,10 @@ FLAGS = {
         "Default: none."
     ),
     "plot_column": Option(
-        f"What --plot draws: {', '.join(NUMBERS)}; with a bandwidth, "
+        f"What --plot draws: {', '.join(NUMBERS)}; with pilots, net_rate or pilots; "
+        "with a bandwidth, "
         f"{' or '.join(coverage.RADIO_FIGURES)}; or a column of coverage, such as percentile_db. "
-        "Default: ergodic_rate, or objective_value for several users."
+        "Default: net_rate with pilots, else ergodic_rate, or objective_value for several users."
     ),
     "plot_kind": Option("lines or heatmap. Default: lines for one axis, and heatmap for two."),
     "checkpoint_dir": Option(
@@ -138,7 +143,8 @@ def run(flag_values: flags.FlagValues) -> None:
         saved = with_cell(saved, source)
     request = resolve(Request(), saved, options, source, own)
     source.check_study(request.channel)
-    problem = request.replace(objective="er", hardware=None, group=None).abstract_problem(source)
+    plain = request.replace(objective="er", hardware=None, group=None)
+    problem = plain.abstract_problem(Grid(source, dict(vary.items())).source)
     with precision.suited_to(flag_values, source):
         table = sweep(
             key_from_seed(flag_values.seed),

@@ -18,7 +18,7 @@ from irsjax.controls.control import Elementwise
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import complex_dtype, product, unit
 from irsjax.numerics.types import Grid, Parameters, V
-from irsjax.surface.groups import Tiling
+from irsjax.surface.groups import Tiles, Tiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Groups(Elementwise):
 
     def init(self, v: V) -> Parameters:
         """Each group's mean phase, at its mean modulus."""
-        return unit(self.tiling.total(v)) * (self.tiling.total(abs(v)) / self.tiling.sizes)
+        total = self.tiling.tiles.total
+        return unit(total(v)) * (total(abs(v)) / self.tiling.sizes)
 
     def build(self, parameters: Parameters) -> V:
         return self.tiling.expand(parameters)
@@ -53,33 +54,32 @@ class Groups(Elementwise):
         return self.elements.excludes(v) | self.tiling.splits(v)
 
 
-def fold(link: Link, tiling: Tiling) -> Link:
+def fold(link: Link, tiles: Tiles) -> Link:
     """The same powers as functions of u. Scatter adds over the elements, not over the groups."""
-    count, profile = len(tiling.sizes), link.profile
+    profile = link.profile
     if link.outgoing is None:
-        los = tiling.total(link.los)
+        los = tiles.total(link.los)
     else:
-        los = product("...rgs,qgs->...qrg", tiling.split(link.los), tiling.split(link.outgoing))
-        los = los.reshape(*link.los.shape[:-2], link.rank, count)
+        los = product("...rgs,qgs->...qrg", tiles.split(link.los), tiles.split(link.outgoing))
+        los = los.reshape(*link.los.shape[:-2], link.rank, los.shape[-1])
     if profile is None:
-        shape = (*link.los.shape[:-2], count, 1)
-        kernel = jnp.broadcast_to(tiling.sizes[:, None].astype(los.real.dtype), shape)
+        kernel = tiles.total(jnp.ones((*los.shape[:-2], link.los.shape[-1]), los.real.dtype))
+        kernel = kernel[..., None]
     elif profile.white:
-        kernel = tiling.total(profile.diagonal())[..., None]
+        kernel = tiles.total(profile.diagonal())[..., None]
     else:
-        factors, kernels = tiling.split(profile.factors), tiling.split(profile.kernels)
+        factors, kernels = tiles.split(profile.factors), tiles.split(profile.kernels)
         half = product("...tnhs,ths->...tnh", kernels, factors.conj())
-        kernel = product("...tgsh,tgs->...gh", tiling.split(half, -2), factors)
-    profile = Profile(jnp.ones((1, count), complex_dtype()), kernel[..., None, :, :])
+        kernel = product("...tgsh,tgs->...gh", tiles.split(half, -2), factors)
+    profile = Profile(jnp.ones((1, los.shape[-1]), complex_dtype()), kernel[..., None, :, :])
     return link.replace(los=los, outgoing=None, profile=profile)
 
 
-class Folded(Model):
-    """A model in u, for the methods that work element by element: bounds, searches and starts."""
+class Grouped(Model):
+    """A model in u, where v = slow ⊙ E·u, for the methods that work element by element."""
 
     whole: Model
     links: tuple[Link, Link]  # `signal` and `estimated`, folded once
-    tiling: Tiling = static()
 
     channel = property(lambda self: self.whole.channel)
     num_antennas = property(lambda self: self.whole.num_antennas)
@@ -87,24 +87,48 @@ class Folded(Model):
     signal = property(lambda self: self.links[0])
     estimated = property(lambda self: self.links[1])
 
+    @property
+    def parts(self) -> tuple[V, Tiles]:
+        """The slow pattern, and the elements of each parameter."""
+        raise NotImplementedError
+
+    def _pattern(self, u: Parameters) -> V:
+        slow, tiles = self.parts
+        return slow * tiles.expand(u, len(slow))
+
     def reflected(self, v: Parameters) -> ArrayLike:
-        return self.whole.reflected(self.tiling.expand(v))
+        return self.whole.reflected(self._pattern(v))
 
     def sampler(self, v: Parameters) -> Sampler:
-        return self.whole.sampler(self.tiling.expand(v))
+        return self.whole.sampler(self._pattern(v))
 
     def posterior(self, v: Parameters) -> Posterior | None:
-        return self.whole.posterior(self.tiling.expand(v))
+        return self.whole.posterior(self._pattern(v))
+
+    def row_moments(self) -> tuple[Array, Array]:
+        return self.whole.moments(*self.parts)
 
     def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
+        slow, tiles = self.parts
         estimate, error = (
-            part._replace(cascaded=self.tiling.total(part.cascaded, -2))
+            part._replace(cascaded=tiles.total(part.cascaded * slow.conj()[None, :, None], -2))
             for part in self.whole.draw_many(draw)
         )
         return estimate, error
 
 
+class Folded(Grouped):
+    """That of a board's groups, for bounds, searches and starts."""
+
+    tiling: Tiling = static()
+
+    @property
+    def parts(self) -> tuple[V, Tiles]:
+        return jnp.ones(self.whole.num_elements, complex_dtype()), self.tiling.tiles
+
+
 def _folded(model: Model, tiling: Tiling) -> Folded:
-    links = fold(model.signal, tiling), fold(model.estimated, tiling)
-    others, shape = fold(model.interferers, tiling), (1, len(tiling.sizes))
-    return Folded(others, model.csi, model.amplitude_scale, shape, model, links, tiling)
+    links = fold(model.signal, tiling.tiles), fold(model.estimated, tiling.tiles)
+    others, shape = fold(model.interferers, tiling.tiles), (1, len(tiling.sizes))
+    fields = (others, model.csi, model.amplitude_scale, shape, model, links)
+    return Folded(*fields, tiling, training=model.training)

@@ -13,6 +13,7 @@ from irsjax import terms
 from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.model import Draw, Model
+from irsjax.channels.pilots import under
 from irsjax.channels.source import Source
 from irsjax.evaluation.simulation import OutageWarning, model_to_draw
 from irsjax.evaluation.transmission import Calibration, check_rule
@@ -88,6 +89,7 @@ def _order_statistic(key: Array, user: Ensemble, v: Array, samples: int, size: i
     """A band has one, from the slots of all its parts."""
 
     def of_part(model: Model, v: Array) -> tuple[Array, Array]:
+        model = under(model, v)
         error, rows = terms.uncertainty_of(model, v).error, model.sampler(v)
 
         def levels(chunk: Array) -> Array:

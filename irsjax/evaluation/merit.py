@@ -2,6 +2,7 @@
 
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,7 +24,7 @@ from irsjax.objectives.in_turn import InTurn
 from irsjax.objectives.making import as_phases
 from irsjax.objectives.own import OwnObjective
 from irsjax.problem import Objective, Problem
-from irsjax.report import Report
+from irsjax.report import OF_A_USER, Report
 from irsjax.terms import GOODPUT_RULES
 
 
@@ -79,7 +80,8 @@ def with_users(report: Report, user_shape: tuple[int, ...]) -> Report:
         return report
     parts = {name: getattr(report, name) for name in ("standard_error", "slow", "gain_error")}
     parts = {name: with_users(part, user_shape) for name, part in parts.items() if part}
-    return report.replace(ergodic_rate=report.ergodic_rate.reshape(user_shape), **parts)
+    each = {name: getattr(report, name) for name in OF_A_USER}
+    return report.replace(**jax.tree.map(lambda x: x.reshape(user_shape), each), **parts)
 
 
 class LinkBudget(Record):

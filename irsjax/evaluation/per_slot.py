@@ -19,8 +19,10 @@ from irsjax.channels.source import Source
 from irsjax.channels.users import Weights
 from irsjax.controls.choice import AnyHardware, control_of, control_on
 from irsjax.controls.control import IDEAL, Control
+from irsjax.controls.tiles import can_turn, tiled, tiles_of
 from irsjax.evaluation.merit import report_on, with_users
 from irsjax.evaluation.simulation import model_to_draw, warn_of_outage
+from irsjax.evaluation.sounding import counted_sinrs, drawn, sounded
 from irsjax.evaluation.transmission import problem_for_figures
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count
@@ -28,18 +30,20 @@ from irsjax.numerics.chunks import CACHE, at_once, even_chunks
 from irsjax.numerics.gradients import without_gradient
 from irsjax.numerics.moments import standard_error
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import epsilon, in_precision, ratio, scaled
+from irsjax.numerics.safe import epsilon, in_precision
 from irsjax.objectives.together import sum_rate
 from irsjax.problem import Problem, folded, relaxed, thinned
-from irsjax.report import PerSlot, Report
+from irsjax.report import OF_A_USER, PerSlot, Report
 from irsjax.solvers.per_slot import slot_phases, slots_for
-from irsjax.surface.groups import Group
+from irsjax.surface.groups import Group, Tiles
 from irsjax.surface.phases import as_v
 
 # Slots of all the users together. A few figures are kept for each.
 MAX_SLOTS = 2**22
 # The default: enough for a standard error to mean something, and for it to be about 1%.
 _FEWEST_SLOTS, _MOST_SLOTS = 8, 512
+# With pilots, no pairing with the slow phases cuts the noise.
+_MOST_UNPAIRED_SLOTS = 2048
 # The products in one step from every start of every slot, which keeps the default to seconds.
 _BUDGET = 2**24
 # The figures that are plain means over the slots, and never a gain over the slow phases'.
@@ -59,6 +63,7 @@ def per_slot(
     serve: str | None = None,
     weights: Weights = None,
     channel: str | None = None,
+    tile: Group = None,
 ) -> Report:
     """The mean rates when the phases are designed for each slot's estimate.
 
@@ -70,21 +75,29 @@ def per_slot(
         model: any model, or a `Scenario` or a `Site`.
         hardware: real elements.
         group: the elements that share a setting, as for `design_phases`.
-        slots: how many to design for. The default is 8 to 512, the fewer the larger the problem.
-            Of channel samples it takes at most that many, evenly spread, and each once.
+        slots: how many to design for. The default is 8 to 512, or with pilots to 2,048, and the
+            fewer the larger the problem. Of channel samples it takes at most that many, evenly
+            spread, and each once.
         initial_v: (N,), the slow phases, which become a start in every slot. Where that cuts the
             noise, a figure is `evaluate`'s for them plus the mean gain over them on the same slots.
         serve: "in_turn" or "together", in place of the model's own.
         weights: (U,), for the sum rate of users served together.
         channel: "gaussian" or "physical". The default is true products of the links wherever
             the model knows them, as a scenario's does.
+        tile: a size such as "2x2". Each tile of `initial_v` then only turns as a whole.
+
+    With pilots, the BS estimates a row for each element, group or tile, and one for the direct
+    link. `net_rate` is what is then left, and `slow` has the slow phases' own pilots.
     """
     model = model_to_draw(model, channel)
     model = model.on("physical") if channel is None else model
     problem = problem_for_figures(model, "er", serve, weights)
     problem = problem.replace(control=control_on(model, control_of(hardware, group)))
     slow = None if initial_v is None else as_v(initial_v, model.irs_shape, "initial_v")
-    found = per_slot_report(draws.key_words(key), problem, slow, slots)
+    if tile is not None and slow is None:
+        raise ValueError("tiles are those of a slow pattern; give it as initial_v")
+    tiles = None if tile is None else tiles_of(tile, model.models.surfaces or (model.irs_shape,))
+    found = per_slot_report(draws.key_words(key), problem, slow, slots, tiles=tiles)
     warn_of_outage(found, calibrated=True)  # No calibration would hold for every slot's phases.
     return with_users(without_gradient("per_slot", found, (problem, slow)), model.user_shape)
 
@@ -95,18 +108,20 @@ def per_slot_report(
     slow: Phases | None,
     slots: int | None = None,
     given: Array | None = None,
+    tiles: Tiles | None = None,
 ) -> Report:
     """`per_slot` for a problem, on its own channel and with no warning.
 
     Phases that are `given` for the slots of `slot_estimates`, (*turns, slots, N), are scored as
-    they are.
+    they are. With `tiles`, only those of the slow phases turn.
     """
+    check_per_slot(problem, tiles is not None)
     problem, slots = _prepared(problem, slots)
     if slow is None:
-        return _per_slot(key, problem, None, None, None, slots)
+        return _per_slot(key, problem, None, None, None, None, slots)
     slow = _nearest(problem.control, slow)
     problem = problem if given is None else problem.replace(control=IDEAL)
-    return _per_slot(key, problem, slow, report_on(relaxed(problem), slow), given, slots)
+    return _per_slot(key, problem, slow, report_on(relaxed(problem), slow), given, tiles, slots)
 
 
 @program()
@@ -120,21 +135,23 @@ def slot_estimates(key: Array, problem: Problem) -> tuple[Array, Channel]:
     slots = problem.ensemble.num_samples or slots
 
     def of_turn(key: Array, turn: Problem) -> tuple[Array, Channel]:
+        users = sounded(with_users_axis(turn.ensemble), slots)
+
         def chunk(first: Array, size: int) -> Channel:
-            drawn = with_users_axis(turn.ensemble).map_users(
+            found = users.map_users(
                 lambda one, user: one.models.draw_many(Draw(key, size, first, user))[0],
                 _numbers(turn),
             )
             shared = bool(turn.ensemble.user_shape)
-            return jax.tree.map(lambda x: x.swapaxes(0, 1) if shared else x[0], drawn)
+            return jax.tree.map(lambda x: x.swapaxes(0, 1) if shared else x[0], found)
 
         return draws.subkey(_choosing(key), jnp.arange(slots)), _in_chunks(chunk, turn, slots)
 
     return _each_turn(of_turn, key, problem)
 
 
-def check_per_slot(problem: Problem) -> None:
-    """Refuse a problem whose phases cannot be designed slot by slot."""
+def check_per_slot(problem: Problem, tiles: bool = False) -> None:
+    """Refuse a problem whose phases, or whose `tiles`, cannot be set slot by slot."""
     if problem.ensemble.axes.subbands:
         raise ValueError(
             "per_slot needs one channel for each user, and a band has several; give subbands=1, "
@@ -142,15 +159,20 @@ def check_per_slot(problem: Problem) -> None:
         )
     if problem.control.obstacle or problem.source is not None:
         raise ValueError("phases in every slot take no Control and no Objective")
+    if tiles and not can_turn(problem.control):
+        raise ValueError(
+            "tiles of the slow pattern need ideal elements or plain phase_bits, and no group, "
+            "since no others can turn as a whole; per_slot takes any"
+        )
 
 
 def _prepared(problem: Problem, slots: int | None) -> tuple[Problem, int]:
-    """The checked problem, and the count of slots."""
-    check_per_slot(problem)
+    """The problem of the mean SINR, and the checked count of slots."""
     model = problem.ensemble
     count = math.prod(model.user_shape)
     sharing = 1 if problem.traits.per_member else count
-    check_matrix_size(model.num_elements, model.num_antennas, sharing)
+    matrices = 1 if model.models.training is None else 4 * model.num_antennas
+    check_matrix_size(model.num_elements, model.num_antennas, sharing * matrices)
     slots = _default_slots(model, count, sharing) if slots is None else slots
     slots = check_count("slots", slots, 2, max(MAX_SLOTS // count, _FEWEST_SLOTS))
     return problem.replace(objective="er"), slots
@@ -169,7 +191,8 @@ def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
     work = size * (antennas + 4 + others.los.shape[-3] * (others.rank + size * (not others.white)))
     work += 16 * antennas * (count + antennas) * (sharing > 1)
     work *= count * slots_for(sharing).starts
-    return max(at_once(work, _MOST_SLOTS, _BUDGET), _FEWEST_SLOTS)
+    most = _MOST_SLOTS if model.models.training is None else _MOST_UNPAIRED_SLOTS
+    return max(at_once(work, most, _BUDGET), _FEWEST_SLOTS)
 
 
 @functools.partial(jax.jit, static_argnames="slots")
@@ -179,6 +202,7 @@ def _per_slot(
     slow: Array | None,
     reference: Report | None,
     given: Array | None,
+    tiles: Tiles | None,
     slots: int,
 ) -> PerSlot:
     problem, slow, reference = lax.stop_gradient((in_precision(problem), slow, reference))
@@ -187,10 +211,16 @@ def _per_slot(
     problem = folded(thinned(problem, slots))
     slots = problem.ensemble.num_samples or slots
     own, kept = _each_turn(
-        lambda key, turn, given: _each_slot(key, turn, slow, given, slots), key, problem, given
+        lambda key, turn, given: _each_slot(key, turn, slow, given, tiles, slots),
+        key,
+        problem,
+        given,
     )
-    summary = _summary(own, kept, reference, slots, whole)
     users = problem.ensemble
+    # The slow phases have pilots of their own, and so other estimates than these slots'.
+    summary = _summary(
+        own, kept if users.models.training is None else None, reference, slots, whole
+    )
     target = jnp.broadcast_to(1 - users.models.csi.outage, users.user_shape)
     return _as_delivered(summary, target) if own.goodput else summary
 
@@ -244,20 +274,21 @@ def _summary(
     mean, error = moments(own)
     slow = gain_error = None
     if reference is not None:
-        assert kept is not None
         delivered = {name: vars(mean)[name] for name in _DELIVERED}
         their_errors = {name: vars(error)[name] for name in _DELIVERED}
-        own, kept, mean, error = map(_rates_of, (own, kept, mean, error))
-        gain, gain_error = moments(each(jnp.subtract, own, kept))
-        slow, spread = _rates_of(reference), reference.standard_error
+        own, mean, error, slow = map(_rates_of, (own, mean, error, reference))
+        spread = reference.standard_error
         spread = each(jnp.zeros_like, slow) if spread is None else _rates_of(spread)
-        # Where the slow phases fade and the slot's own do not, pairing would only add noise.
-        paired = each(lambda a, b, x, y: (a <= b) | (x < y), gain_error, error, mean, slow)
-        if paired.sum_rate is not None:  # The users' rates must still add up to it.
-            paired = paired.replace(ergodic_rate=paired.sum_rate)
-        mean = each(jnp.where, paired, each(jnp.add, slow, gain), mean)
-        if not whole:
-            error = each(jnp.where, paired, each(jnp.hypot, gain_error, spread), error)
+        gain_error = each(jnp.hypot, error, spread)
+        if kept is not None:
+            gain, gain_error = moments(each(jnp.subtract, own, _rates_of(kept)))
+            # Where the slow phases fade and the slot's own do not, pairing would only add noise.
+            paired = each(lambda a, b, x, y: (a <= b) | (x < y), gain_error, error, mean, slow)
+            if paired.sum_rate is not None:  # The users' rates must still add up to it.
+                paired = paired.replace(ergodic_rate=paired.sum_rate)
+            mean = each(jnp.where, paired, each(jnp.add, slow, gain), mean)
+            if not whole:
+                error = each(jnp.where, paired, each(jnp.hypot, gain_error, spread), error)
         mean, error = mean.replace(**delivered), error.replace(**their_errors)
     count = jnp.asarray(slots)
     return PerSlot(**vars(mean)).replace(
@@ -295,30 +326,35 @@ def _as_delivered(report: PerSlot, target: Array) -> PerSlot:
 
 
 def _rates_of(r: Report) -> Report:
-    return Report(r.objective_value, {}, r.ergodic_rate, goodput=r.goodput, sum_rate=r.sum_rate)
+    return Report(r.objective_value, **{n: vars(r)[n] for n in (*OF_A_USER, "goodput", "sum_rate")})
 
 
 def _each_slot(
-    key: Array, turn: Problem, slow: Array | None, given: Array | None, slots: int
+    key: Array,
+    turn: Problem,
+    slow: Array | None,
+    given: Array | None,
+    tiles: Tiles | None,
+    slots: int,
 ) -> tuple[Report, Report | None]:
     """Each slot's figures along a last axis: with its own phases, and with the slow ones."""
     slow = slow.seen_by(turn.ensemble) if isinstance(slow, Codebook) else slow
-    users, numbers = with_users_axis(turn.ensemble), _numbers(turn)
+    users, numbers = turn.ensemble, _numbers(turn)
+    if tiles is not None:
+        pattern: Any = slow
+        users = users.changed(lambda model: tiled(model, pattern, tiles))
+        slow = jnp.ones_like(pattern, shape=users.num_elements)
+    users = sounded(with_users_axis(users), slots)
     kind, figures = slots_for(len(numbers)), _of_a_user if turn.traits.per_member else _of_sharers
 
     def chunk(first: Array, size: int) -> tuple[Report, Report | None]:
-        def one(user: Ensemble, number: Array) -> tuple[Channel, Channel]:
-            drawn = user.models.draw_many(Draw(key, size, first, number))
-            return jax.tree.map(lambda part: scaled(part, user.models.amplitude_scale), drawn)
-
-        estimate, error = jax.tree.map(
-            lambda x: jnp.moveaxis(x, 0, -2), users.map_users(one, numbers)
-        )
+        estimate, error, expected = drawn(users, Draw(key, size, first))
         known = kind(users, estimate)
 
         def score(v: Array, beamformers: Array | None) -> Report:
             rates = known.rates(error, v, beamformers)
-            return jax.vmap(functools.partial(figures, users))(v, known.rows(v), rates)
+            rows = known.rows(v), known.replace(channel=expected).rows(v)
+            return jax.vmap(functools.partial(figures, users))(v, *rows, rates)
 
         if given is not None:
             assert slow is not None
@@ -342,25 +378,24 @@ def _each_slot(
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), _in_chunks(chunk, turn, slots))
 
 
-def _of_a_user(users: Ensemble, v: Array, rows: Array, rates: Array) -> Report:
-    """One slot's figures, from its one user's estimated row (1, M) and true rate (1,)."""
+def _of_a_user(users: Ensemble, v: Array, rows: Array, expected: Array, rates: Array) -> Report:
+    """One slot's figures, from its one user's estimated and expected rows (1, M) and true rate."""
     model = users.first()
-    interference = terms.interference(model.interferers, v)
-    g0 = {rule: terms.slot_rule(model, v, rule)(rows).power[0] for rule in terms.RULES}
-    sent = {rule: terms.rate(g0[rule], interference) for rule in terms.GOODPUT_RULES}
+    sinrs = counted_sinrs(model, terms.RULES, v, rows, expected)
+    sent = {rule: terms.rate(sinrs[rule], jnp.ones(())) for rule in terms.GOODPUT_RULES}
     # With no error the two rates are equal, but for their rounding.
     carried = rates[0] * (1 + 64 * epsilon())
     success = {rule: (rate <= carried).astype(rate.dtype) for rule, rate in sent.items()}
     return Report(
-        ratio(g0["er"], interference),
+        sinrs["er"],
         ergodic_rate=rates[0],
         goodput={rule: (1 - model.csi.outage) * rate for rule, rate in sent.items()},
         success_probability=success,
         throughput={rule: rate * success[rule] for rule, rate in sent.items()},
-    )
+    ).net(model.overhead)
 
 
-def _of_sharers(users: Ensemble, v: Array, rows: Array, rates: Array) -> Report:
+def _of_sharers(users: Ensemble, v: Array, rows: Array, expected: Array, rates: Array) -> Report:
     """The same for users who are served together."""
     total = sum_rate(rates, users.probabilities())
-    return Report(total, ergodic_rate=rates, sum_rate=total)
+    return Report(total, ergodic_rate=rates, sum_rate=total).net(users.first().overhead)

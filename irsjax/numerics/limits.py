@@ -2,6 +2,8 @@
 
 MAX_ELEMENTS = 2**18
 MAX_ANTENNAS = 4096
+# Estimates from pilots take the eigenvectors of an M × M matrix for each row.
+MAX_PILOT_ANTENNAS = 256
 MAX_INTERFERERS = 256
 MAX_SURFACES = 256
 MAX_WALLS = 4096

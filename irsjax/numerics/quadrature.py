@@ -63,16 +63,17 @@ def mean_capacity(los: Array, scatter: ArrayLike, error: Array, num_antennas: in
         E ln(1 + y) = ln(1 + μ) − ∫ exp(−t) (L(t) − exp(−t μ)) d(ln t).
 
     The integrand is smooth and dies at both ends, so the trapezoid rule converges exponentially.
+    `los` and `scatter` may also be vectors, for independent parts of x of `num_antennas` entries.
     """
-    count = 96
-    mean = los + num_antennas * scatter + error
+    count, los, scatter = 96, jnp.reshape(los, (-1, 1)), jnp.reshape(scatter, (-1, 1))
+    mean = los.sum() + num_antennas * scatter.sum() + error
     step = lax.stop_gradient(jnp.log1p(mean) + 12) / count
     t = jnp.exp(3 - step * np.arange(count, dtype=real_dtype()))
-    u = ratio(t, 1 + t * error)
+    u = ratio(t, 1 + t * error)[None]
     log_transform = (
         -jnp.log1p(t * error)
-        - num_antennas * jnp.log1p(u * scatter)
-        - ratio(u * los, 1 + u * scatter)
+        - num_antennas * jnp.log1p(u * scatter).sum(axis=0)
+        - ratio(u * los, 1 + u * scatter).sum(axis=0)
     )
     shortfall = step * jnp.sum(jnp.exp(-t) * (jnp.expm1(log_transform) - jnp.expm1(-t * mean)))
     return (jnp.log1p(mean) - shortfall) / math.log(2)

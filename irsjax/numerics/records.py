@@ -13,7 +13,9 @@ def static(**kwargs: object) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)  # type: ignore[call-overload]
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
+)
 class Record:
     """Subclasses become frozen dataclass pytrees.
 

@@ -14,6 +14,7 @@ from jax import Array
 from irsjax import terms
 from irsjax.channels.band import flat_sinr
 from irsjax.channels.model import COMMON_SLOTS, Draw, Model
+from irsjax.channels.pilots import under
 from irsjax.numerics.moments import mean_and_error
 from irsjax.numerics.quadrature import power_nodes
 from irsjax.numerics.safe import abs2, product, ratio, real_dtype
@@ -53,18 +54,24 @@ def mean_powers(model: Model, v: Array) -> dict[str, Array]:
     """`link_powers`, P₀E‖e‖² over the noise and over I, and `er` where it has a closed form."""
     found, snr = link_powers(model, v), model.signal.power(v, model.num_antennas)
     found |= {"snr": snr, "sinr": snr / (found["interference"] + 1)}
-    if means.has_closed_form("er", model.channel):
+    if _er_is_known(model):
         found["er"] = means.user_value("er", model, v)
     return found
 
 
+def _er_is_known(model: Model) -> bool:
+    """With pilots it is what the slots deliver, and a solver's closed form is only near that."""
+    return means.has_closed_form("er", model.channel) and model.training is None
+
+
 def by_quadrature(model: Model, v: Array, nominal: Array | None, rules: tuple[str, ...]) -> Report:
     """The figures of a Gaussian model, for the objective `er` and these rate rules."""
+    model = under(model, v)
     stats, antennas = terms.statistics(model, v), model.num_antennas
     er, rate = (means.expected_value(name, stats, antennas) for name in ("er", "ergodic_rate"))
     report = Report(er, {"er": er}, rate, theorem_1_bound(er))
     if not rules:
-        return report
+        return report.net(model.overhead)
     assumed = [_assumed(stats.uncertainty, rule, nominal) for rule in rules]
     # The rules go through each step together, which keeps the compiled program small.
     kinks = jnp.stack([terms.threshold(rule, u) for rule, u in zip(rules, assumed, strict=True)])
@@ -84,11 +91,12 @@ def by_quadrature(model: Model, v: Array, nominal: Array | None, rules: tuple[st
         goodput=by_rule((1 - model.csi.outage) * rate),
         success_probability=by_rule(1 - outage),
         throughput=by_rule(throughput),
-    )
+    ).net(model.overhead)
 
 
 def by_slots(key: Array, model: Model, v: Array, nominal: Array | None, how: Measuring) -> Report:
     """The same figures as means over slots, with their errors."""
+    closed, model = _er_is_known(model), under(model, v)
     outcomes = _in_slots(model, v, nominal, how.rules)
     rows, known = (model.on("reduced") if how.quick else model).sampler(v), None
     if how.quick and model.channel not in COMMON_SLOTS:
@@ -104,18 +112,19 @@ def by_slots(key: Array, model: Model, v: Array, nominal: Array | None, how: Mea
     assert how.slots is not None
     mean, error = mean_and_error(chunk, how.fixed_slots or how.slots, how.passes)
     er, spread = mean.objective_value, error.objective_value
-    if how.quick and means.has_closed_form("er", model.channel):
+    if how.quick and closed:
         er, spread = means.user_value("er", model, v), jnp.zeros_like(spread)
 
     def with_er(report: Report, er: Array, bound: Array) -> Report:
         values = report.objective_values | {"er": er}
         return report.replace(objective_value=er, objective_values=values, ergodic_rate_bound=bound)
 
-    return with_er(mean, er, theorem_1_bound(er)).replace(
+    report = with_er(mean, er, theorem_1_bound(er)).replace(
         standard_error=with_er(error, spread, spread / (1 + er) / math.log(2)),
         samples=jnp.asarray(model.num_samples or how.slots),
         target_success=1 - model.csi.outage,
     )
+    return report.net(model.overhead)
 
 
 def of_band(parts: Report, own: bool) -> Report:

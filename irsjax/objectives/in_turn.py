@@ -46,7 +46,7 @@ class InTurn(Problem):
             unprovable=_UNKNOWN if callable(objective) else None,
             quadratures=int(objective != "er") if closed else None,
             per_member=True,
-            exact=users.channel == "gaussian",
+            exact=users.models.has_quadrature,
             powers=figures.POWERS,
             serve="in_turn" if users.user_shape else None,
             combine=combine,

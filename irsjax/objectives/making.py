@@ -11,6 +11,7 @@ from jax import Array
 from irsjax.channels.codebook import Codebook, Phases
 from irsjax.channels.ensemble import AnyModel, Ensemble
 from irsjax.channels.model import FIXED_KEY
+from irsjax.channels.pilot_fields import for_rule
 from irsjax.channels.source import Source, as_ensemble
 from irsjax.channels.users import COMBINES, SERVES, Weights, as_weights, check_tail_share
 from irsjax.controls.choice import AnyHardware, control_on
@@ -22,7 +23,7 @@ from irsjax.numerics.checks import check_choice, check_count, is_traced, name_of
 from irsjax.numerics.programs import program
 from irsjax.numerics.safe import complex_dtype, in_precision
 from irsjax.objectives.in_turn import InTurn
-from irsjax.objectives.means import check_objective
+from irsjax.objectives.means import RULE_OF, check_objective
 from irsjax.objectives.own import Coupled, OwnObjective
 from irsjax.objectives.together import Alone, Together
 from irsjax.problem import Measuring, Objective, Problem, Sampling, with_fixed_norm
@@ -48,7 +49,8 @@ def make_problem(
     kind: type[Problem] = InTurn
     if users.serve == "together":
         kind = Alone if users.model_shape == (1,) and not users.sampled else Together
-    problem = kind(users, check_objective(objective), control_on(users, hardware))
+    users = aimed_at(users, check_objective(objective))
+    problem = kind(users, objective, control_on(users, hardware))
     shape = abstract_v(problem.control, users.num_elements).shape
     if shape != (users.num_elements,):
         raise ValueError(
@@ -56,6 +58,11 @@ def make_problem(
             f"({users.num_elements},); only an Objective takes any other"
         )
     return problem
+
+
+def aimed_at(users: Ensemble, objective: Objective) -> Ensemble:
+    """The ensemble with any pilots chosen for the objective's rate rule."""
+    return users if callable(objective) else for_rule(users, RULE_OF[objective])
 
 
 def served(

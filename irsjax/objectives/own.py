@@ -31,7 +31,7 @@ from irsjax.problem import Estimator, Measuring, Problem, Sampling, Traits
 from irsjax.report import Report
 
 Figures = dict[str, Array]
-Limits = Mapping[str, float] | tuple[tuple[str, float], ...]
+Limits = Mapping[str, Any] | tuple[tuple[str, Any], ...]
 
 _VALUE = "objective_value"  # the name of a figure that is returned alone
 _SCORED = 8  # new slots for each that the design has seen
@@ -51,7 +51,8 @@ class OwnObjective:
             gets the whole `Scenario` or `Site`, or else the model that was given, and runs under
             `jax.jit`. v is (N,), or what a `Control` builds.
         maximise: a figure's name, or a function of the dict of means. By default, the first.
-        at_least: the least mean of some figures, by name; and likewise `at_most`.
+        at_least: the least mean of some figures, by name; and likewise `at_most`. In a sweep, a
+            limit may be the name of one of its `parameters`.
         slots: how many to design on. Results are measured on eight times as many new ones.
         source: what `slot` gets in place of the model. A sweep sets it for its schemes.
     """
@@ -63,6 +64,8 @@ class OwnObjective:
     at_most: Limits = ()
     slots: int = 512
     source: Source | AnyModel | None = dataclasses.field(default=None, compare=False, repr=False)
+    # From a sweep: what gives the values of the limits that are names.
+    named_limits: Callable[[], Figures] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.slot):
@@ -75,7 +78,7 @@ class OwnObjective:
             if not (isinstance(given, Mapping | tuple) and all(map(_is_pair, _items(given)))):
                 raise ValueError(f"{side} must map figures' names to numbers, got {show(given)}")
             vars(self)[side] = tuple(
-                (name, check_number(f"{side}[{name!r}]", x, -1e30, 1e30))
+                (name, x if _is_name(x) else check_number(f"{side}[{name!r}]", x, -1e30, 1e30))
                 for name, x in _items(given)
             )
 
@@ -100,10 +103,14 @@ class OwnObjective:
         return means[check_choice("figure to maximise", self.maximise or next(iter(means)), means)]
 
     @property
-    def limits(self) -> list[tuple[str, float, int]]:
+    def limits(self) -> list[tuple[str, Any, int]]:
         """Each limit's figure, its number, and the sign of the side that it allows."""
         sides = ((self.at_least, 1), (self.at_most, -1))
-        return [(name, x, sign) for side, sign in sides for name, x in _items(side)]
+        found = [(name, x, sign) for side, sign in sides for name, x in _items(side)]
+        values = self.named_limits() if self.named_limits else {}
+        if unknown := [x for _, x, _ in found if _is_name(x) and x not in values]:
+            raise ValueError(f"the limit {unknown[0]!r} is no number, and no parameter of a sweep")
+        return [(name, values.get(x, x), sign) for name, x, sign in found]
 
     def room(self, means: Figures, margins: Figures | None = None) -> Array:
         """How far each limit is passed, as a share of it, with the `margins` held against it."""
@@ -111,15 +118,19 @@ class OwnObjective:
             check_choice("figure to limit", name, means)
         return jnp.array(
             [
-                (sign * (means[name] - x) - (margins[name] if margins else 0)) / (abs(x) or 1)
+                (sign * (means[name] - x) - (margins[name] if margins else 0)) / (abs(x) + (x == 0))
                 for name, x, sign in self.limits
             ],
             real_dtype(),
         )
 
 
-def _items(given: Limits) -> tuple[tuple[str, float], ...]:
+def _items(given: Limits) -> tuple[tuple[str, Any], ...]:
     return tuple(given.items()) if isinstance(given, Mapping) else given
+
+
+def _is_name(limit: object) -> bool:
+    return isinstance(limit, str) and limit.isidentifier()
 
 
 def _is_pair(item: object) -> bool:

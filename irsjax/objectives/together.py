@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from irsjax import terms
 from irsjax.channels.codebook import Phases
+from irsjax.channels.csi import Overhead
 from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.model import FIXED_KEY, Draw, Model
+from irsjax.channels.pilots import best_pilots, under
 from irsjax.channels.site.conditions import MOST_MOUNTINGS
 from irsjax.numerics import draws
 from irsjax.numerics.checks import show
@@ -21,10 +24,12 @@ from irsjax.objectives import figures
 from irsjax.objectives.in_turn import InTurn
 from irsjax.objectives.wmmse import user_rates, wmmse
 from irsjax.problem import Estimator, Measuring, Problem, Sampling, Traits
-from irsjax.report import MeasuredRates, Report
+from irsjax.report import OF_A_USER, MeasuredRates, Report
 
 # A slot's work grows as the square of this.
 MAX_USERS = 256
+# The slots on which each number of pilots is tried. All numbers meet the same ones.
+_TRIAL_SLOTS = 32
 
 
 class Rows(NamedTuple):
@@ -52,23 +57,24 @@ def sum_rate(rates: Array, weights: Array) -> Array:
     return product("...u,u->...", rates, weights)
 
 
-def _rows(users: Ensemble, draw: Draw, v: Phases) -> Rows:
+def _rows(users: Ensemble, draw: Draw, v: Phases, spent: Overhead | None = None) -> Rows:
     """Every user's channel in the same slots: (slots, sub-bands, U, M).
 
     Several mountings share the slots out. Where those are drawn, each slot has one of its own.
+    The estimates are from the pilots that are `spent`, if any.
     """
     (mountings, count, _), size = users.axes, draw.size or users.models.num_slots
     assert count is not None
     if not (users.sampled or mountings):
-        return _rows_of_one_mounting(users, draw, v)
+        return _rows_of_one_mounting(users, draw, v, spent)
     if mountings:
         keys, each = _keys(draw, mountings), -(-size // mountings)
-        found = users.map_mountings(lambda one, key: _rows(one, Draw(key, each), v), keys)
+        found = users.map_mountings(lambda one, key: _rows(one, Draw(key, each), v, spent), keys)
     else:
         entries = users.num_elements * (count + users.num_antennas)
         chunks, each = even_chunks(size, at_once(entries, MOST_MOUNTINGS))
         found = lax.map(
-            lambda key: _rows(users.sample(key, each * count), Draw(key, each), v),
+            lambda key: _rows(users.sample(key, each * count), Draw(key, each), v, spent),
             _keys(draw, chunks),
         )
     return Rows(*(lax.collapse(part, 0, 2)[:size] for part in found))
@@ -78,8 +84,9 @@ def _keys(draw: Draw, count: int) -> Array:
     return draws.subkey(draws.subkey(draw.key, draw.first), jnp.arange(count))
 
 
-def _rows_of_one_mounting(users: Ensemble, draw: Draw, v: Phases) -> Rows:
+def _rows_of_one_mounting(users: Ensemble, draw: Draw, v: Phases, spent: Overhead | None) -> Rows:
     def one(model: Model, v: V, user: Array) -> Rows:
+        model = model if spent is None else under(model, v, spent)
         return over_noise(model, v, *model.sampler(v)(draw._replace(user=user)))
 
     # Samples are in memory already.
@@ -142,8 +149,10 @@ class Together(Problem):
                 batch_size=1,
             )
 
+        spent = self.overhead(v)
+
         def chunk(index: Array) -> Report:
-            rows = _rows(users, Draw.chunk(key, users.models, how.chunk, index), v)
+            rows = _rows(users, Draw.chunk(key, users.models, how.chunk, index), v, spent)
             beamformers = rows.beamformers(self._weights)
             parts = user_rates(rows.true, beamformers)
             heard = abs2((rows.true * beamformers).sum(axis=-1)) * rows.noise
@@ -159,7 +168,22 @@ class Together(Problem):
         assert how.slots is not None
         mean, error = mean_and_error(chunk, how.fixed_slots or how.slots, how.passes)
         samples = jnp.asarray(users.num_samples or how.slots)
-        return MeasuredRates(**vars(mean) | {"standard_error": error, "samples": samples})
+        report = MeasuredRates(**vars(mean) | {"standard_error": error, "samples": samples})
+        return report.net(spent)
+
+    def overhead(self, v: Phases) -> Overhead | None:
+        """The pilots, if there are any, that give the best net sum rate. Each user sends them."""
+        if (training := self.ensemble.first().training) is None:
+            return None
+        users, v = lax.stop_gradient((self.ensemble, v))
+
+        def rate(pilots: Scalar) -> Scalar:
+            draw = Draw(jnp.asarray(FIXED_KEY), _TRIAL_SLOTS)
+            rows = _rows(users, draw, v, Overhead(pilots, pilots))
+            weights = users.probabilities()
+            return sum_rate(user_rates(rows.true, rows.beamformers(weights)).mean((0, 1)), weights)
+
+        return best_pilots(rate, training, users=users.user_shape[0])
 
     @property
     def _weights(self) -> Array:
@@ -188,7 +212,7 @@ class Alone(Together):
 
     @property
     def traits(self) -> Traits:
-        powers, exact = (*figures.LINK_POWERS, "snr", "sinr"), self.ensemble.channel == "gaussian"
+        powers, exact = (*figures.LINK_POWERS, "snr", "sinr"), self.ensemble.models.has_quadrature
         return super().traits._replace(search="one model", powers=powers, exact=exact)
 
     def values(self, v: Phases, most_slots: int | None = None) -> Scalar:
@@ -197,14 +221,14 @@ class Alone(Together):
     def outcomes(self, key: Key, v: Phases, how: Measuring) -> Report:
         own = self._in_turn.outcomes(key, v, how.replace(rules=()))
 
-        def weighted(rate: Scalar) -> Report:
-            total = self._weights[0] * rate
-            return Report(total, ergodic_rate=rate[None], sum_rate=total)
+        def weighted(report: Report) -> Report:
+            total = self._weights[0] * report.ergodic_rate
+            each = jax.tree.map(lambda x: x[None], {name: vars(report)[name] for name in OF_A_USER})
+            return Report(total, sum_rate=total, **each)
 
-        rate, errors = own.ergodic_rate, own.standard_error
-        error = weighted(0 * rate if errors is None else errors.ergodic_rate)
+        error = weighted(own.standard_error or jax.tree.map(jnp.zeros_like, own))
         samples = jnp.asarray(0) if own.samples is None else own.samples
-        return MeasuredRates(**vars(weighted(rate)) | {"standard_error": error, "samples": samples})
+        return MeasuredRates(**vars(weighted(own)) | {"standard_error": error, "samples": samples})
 
     @property
     def _in_turn(self) -> InTurn:
@@ -214,8 +238,10 @@ class Alone(Together):
 def send(users: Ensemble, v: V, rows: Array) -> tuple[Array, Array]:
     """Beamformers and rates for estimated rows (..., U, M). The rates count the error as noise."""
 
+    spent = Together(users).overhead(v)
+
     def one(model: Model, rows: Array) -> Array:
-        found = over_noise(model, v, *[scaled(rows, model.amplitude_scale)] * 2)
+        found = over_noise(under(model, v, spent), v, *[scaled(rows, model.amplitude_scale)] * 2)
         return jnp.concatenate([found.estimated, found.errors[..., None]], axis=-1)
 
     both = terms.over_rows(users, one, rows)

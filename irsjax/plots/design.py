@@ -169,7 +169,8 @@ def _known_rates(design: Drawn) -> tuple[list[Distribution], str] | None:
         both = [design.report.ergodic_rate, bare.ergodic_rate]
         return _weighted(both, ensemble_of(design.model).probabilities()), design.model.serve
     result = design.result if isinstance(design, Run | SavedDesign) else {}
-    names, users = ("ergodic_rate", "no_irs_ergodic_rate"), result.get("users") or ()
+    rate = "ergodic_rate" if result.get("net_rate") is None else "net_rate"
+    names, users = (rate, f"no_irs_{rate}"), result.get("users") or ()
     rates = [[user.get(name) for user in users] for name in names]
     if len(users) < 2 or not all(type(x) in (int, float) for row in rates for x in row):
         return None

@@ -1,7 +1,7 @@
 """What figures call each scheme, axis and column, and how they draw each scheme."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from irsjax.plots.style import COLOURS, Style, plain
 _BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY, _BLACK, _ = COLOURS
 # Curves nearer than this share of the plot's height hide each other's markers.
 _COINCIDING = 0.02
-_MOST_MARKERS = 12
+_MOST_MARKERS = 24
 
 
 class Look(NamedTuple):
@@ -61,6 +61,7 @@ LOOKS: Mapping[str, Look] = {
 # For users' own schemes, which must not be taken for any above.
 _OTHER_COLOURS = ("#882255", "#999933", "#44AA99", "#AA4499", "#8C510A")
 _OTHER_MARKERS = "X<>hd+"
+_TILE_MARKERS, _TILE_DASHES = "sD^v", (7, 2)
 
 _FIELDS = {
     "power_dbm": "transmit power",
@@ -100,6 +101,8 @@ _FIELDS = {
     "user_x_m": "user position x",
     "user_y_m": "user position y",
     "reflection_rad": "reflection",
+    "coherence_symbols": "coherence length T",
+    "pilot_power_dbm": "pilot power",
 }
 _PER_BS = ("bs_xy_m", "power_dbm", "rician_bs_irs", "arrival_rad", "departure_rad")
 _OWNERS = {"base_stations": "BS", "surfaces": "surface", "users": "user", "walls": "wall"}
@@ -117,6 +120,8 @@ RULE_LABELS = {"gp1": "GP1", "gp2": "GP2", "exact": "exact"}
 _COLUMNS = {
     "ergodic_rate": "Ergodic rate (bit/s/Hz)",
     "ergodic_rate_bound": "Bound on the ergodic rate (bit/s/Hz)",
+    "net_rate": "Net rate (bit/s/Hz)",
+    **dict.fromkeys(("pilots", "pilots_sent"), "Pilots in a slot"),
     "goodput": "Goodput (bit/s/Hz)",
     **{name: f"{level.label} (dB)" for name, level in LEVELS.items()},
     "throughput_mbps": "Throughput (Mbit/s)",
@@ -133,10 +138,22 @@ _COLUMNS = {
 }
 
 
-def scheme_looks(names: Sequence[str]) -> list[Look]:
-    """The look of each scheme. A user's own keeps its name as its label."""
-    own = [name for name in names if name not in LOOKS]
-    return [LOOKS.get(name) or _other(plain(name), own.index(name)) for name in names]
+def scheme_looks(schemes: Mapping[str, str]) -> list[Look]:
+    """The look of each scheme, from its name and the built-in one's that it is, if any.
+
+    A name of the user's own is the label. A built-in scheme keeps its style under any name.
+    """
+    looks: list[Look] = []
+    for name, kind in schemes.items():
+        look = LOOKS.get("per_slot" if kind == "per_slot_1x1" else kind) or LOOKS.get(name)
+        if look is None and (tile := re.fullmatch(r"per_slot_(\d+)x(\d+)", kind)):
+            label = f"{tile[1]}×{tile[2]} tiles in every slot"
+            index = sum(x.marker in _TILE_MARKERS and x.dashes == _TILE_DASHES for x in looks) % 4
+            look = Look(label, COLOURS[1 + index], _TILE_MARKERS[index], _TILE_DASHES)
+        if look is None or any(look[1:] == other[1:] for other in looks):
+            look = _other(plain(name), sum(x.colour in _OTHER_COLOURS for x in looks))
+        looks.append(look if name in (kind, *LOOKS) else look._replace(label=plain(name)))
+    return looks
 
 
 def _other(label: str, index: int) -> Look:
@@ -144,25 +161,17 @@ def _other(label: str, index: int) -> Look:
     return Look(label, colour, _OTHER_MARKERS[index % len(_OTHER_MARKERS)], (3 + index % 4, 1.5))
 
 
-def marked_points(curves: np.ndarray) -> list[list[int]]:
-    """Which computed points of each curve, a row, get a marker. Coinciding curves take turns."""
-    count, known = curves.shape[1], curves[np.isfinite(curves)]
+def markers(curves: np.ndarray) -> list[Style]:
+    """The markers of each curve, a row. Where curves coincide, each one's ring the one's before."""
+    known, every = curves[np.isfinite(curves)], -(-curves.shape[1] // _MOST_MARKERS)
     near = _COINCIDING * (np.ptp(known) if known.size else 0)
-    groups: list[list[int]] = []
-    for index, curve in enumerate(curves):
-        hidden_by = (g for g in groups if np.mean(np.abs(curves[g[0]] - curve) <= near) > 0.5)
-        if (group := next(hidden_by, None)) is None:
-            groups.append(group := [])
-        group.append(index)
-    marked: list[list[int]] = [[] for _ in curves]
-    for group in groups:
-        every = max(min(len(group), count // 2), -(-count // _MOST_MARKERS))
-        for turn, index in enumerate(group):
-            chosen = np.arange(count) % every == turn * max(every // len(group), 1) % every
-            if count <= _MOST_MARKERS:
-                chosen |= (np.abs(curves[group] - curves[index]) <= near).sum(axis=0) == 1
-            marked[index] = np.flatnonzero(chosen).tolist()
-    return marked
+    with np.errstate(invalid="ignore"):
+        hidden = (np.abs(curves[:, None] - curves[None]) <= near).mean(axis=-1) > 0.5
+    rings: list[int] = []
+    for index in range(len(curves)):
+        taken = {ring for ring, hides in zip(rings, hidden[index], strict=False) if hides}
+        rings.append(min(set(range(index + 1)) - taken))
+    return [{"markevery": every, "markersize": min(5.5 + 2.2 * ring, 17)} for ring in rings]
 
 
 def column_label(column: str, objective: str = "") -> str:
@@ -187,7 +196,9 @@ def _member(name: str) -> tuple[str, str]:
     text = _FIELDS.get(field) or (stem if unit else field).replace("_", " ")
     if not owners and field in _PER_BS and (parts or field == "bs_xy_m"):
         owners = [("base_stations", parts.pop(0) if parts else "")]
-    if field.startswith("rician"):
+    if field == "coherence_symbols":
+        unit = "symbols"
+    elif field.startswith("rician"):
         unit = "linear"
     elif suffix in ("shape", "side"):
         unit = "antennas" if name.startswith(("bs_", "base_stations")) else "elements"

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from irsjax.channels.scenario.source import Scenario
-from irsjax.plots.labels import LOOKS, RULE_LABELS, Look, column_label, marked_points
+from irsjax.plots.labels import LOOKS, RULE_LABELS, Look, column_label, markers
+from irsjax.plots.net_rates import draw_net_rates
 from irsjax.plots.style import COLOURS, TOP_LEGEND, Style, new_figure, save_figure, styled
 from irsjax.studies.paper.designs import Convergence
 from irsjax.studies.paper.figures import PaperFigures
+from irsjax.studies.paper.net_rates import NAMES as NET_RATES
 from irsjax.studies.paper.panels import Curve, Panel
 from irsjax.studies.paper.studies import irs_x_m, user_distance_m
 
@@ -40,6 +42,8 @@ def draw(figures: PaperFigures, name: str, difference_strip: bool) -> Figure:
     """The figure of that name."""
     if name == "layout":
         return draw_layout(figures.scenario)
+    if figures.paid and name in NET_RATES:
+        return draw_net_rates(figures.paid, name)
     if name == "convergence":
         solver = "Optax" if figures.settings["solver"]["name"] == "optax" else "SSCA"
         return draw_convergence(figures.convergence, solver)
@@ -113,8 +117,8 @@ def _scale_strip(strip: Axes, differences: np.ndarray) -> None:
 def _draw_curves(axes: Axes, x: np.ndarray, curves: np.ndarray, looks: list[Look]) -> list[Line2D]:
     heights = axes.yaxis.get_transform().transform(curves.ravel()).reshape(curves.shape)
     return [
-        axes.plot(x, y, markevery=marked, **look.line())[0]
-        for y, marked, look in zip(curves, marked_points(heights), looks, strict=True)
+        axes.plot(x, y, **look.line() | marked)[0]
+        for y, marked, look in zip(curves, markers(heights), looks, strict=True)
     ]
 
 

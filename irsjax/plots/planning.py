@@ -26,6 +26,7 @@ _NAMES = {
     "sinr_db": "mean SINR",
     "received_dbm": "received level",
     "ergodic_rate": "ergodic rate",
+    "net_rate": "net rate",
     "throughput_mbps": "throughput",
 }
 _GOAL: Style = {"color": "black", "ls": ":", "lw": 1.2}

@@ -199,7 +199,7 @@ def _answer(result: Result) -> Iterator[str]:
 
 
 def _level(value: Any, figure: str) -> str:
-    decimals = 2 if figure == "ergodic_rate" else 1
+    decimals = 2 if UNITS[figure] == "bit/s/Hz" else 1
     return f"{float(value):,.{decimals}f} {UNITS[figure]}" if float(value) > -math.inf else "none"
 
 
@@ -279,13 +279,14 @@ def _worse(result: Result, found: dict[str, Option]) -> Iterator[str]:
             f"{whom}{result.mark}, by up to {most:.1f} dB.",
         )
     users = [(number, user) for number, user in enumerate(result.users) if user.get("worse_off")]
-    users.sort(key=lambda x: x[1]["ergodic_rate"] - x[1]["no_irs_ergodic_rate"])
+    bare, ours = f"no_irs_{result.rate}", result.rate
+    users.sort(key=lambda x: x[1][ours] - x[1][bare])
     if share and users:
         rows = [
             [
                 user.get("name") or f"User {number + 1}",
                 f"{words.numbers(user['position_m'], 2)} m" if user["position_m"] else "",
-                *(_level(user[x], "ergodic_rate") for x in ("no_irs_ergodic_rate", "ergodic_rate")),
+                *(_level(user[x], ours) for x in (bare, ours)),
             ]
             for number, user in users[:_MOST_LISTED]
         ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import AnyModel
+from irsjax.channels.pilot_fields import with_pilots
 from irsjax.channels.site.direct import surveyed_stations, user_places
 from irsjax.channels.site.layout import layout_of, placed_users, surveyed
 from irsjax.channels.site.model import build_model
@@ -30,7 +32,7 @@ from irsjax.studies.targets import Target
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-RATE = "ergodic rate (bit/s/Hz)"
+RATE = "rate (bit/s/Hz)"
 # A map's points times what each one costs: about a second's work.
 _MAP_ENTRIES = 3 * 2**23
 # The quadrature's nodes for each point, and the most points that a site's few users are padded to.
@@ -77,7 +79,7 @@ def _point_cost(site: Site) -> int:
 
 def rates_at(site: Site, v: np.ndarray, points_m: np.ndarray, gains_dbi: ArrayLike) -> np.ndarray:
     """The rate of a user at each point, with the phases v and with no surface: (2, points)."""
-    return _figures_at(site, v, points_m, gains_dbi, ["ergodic_rate"])[0]
+    return _figures_at(site, v, points_m, gains_dbi, ["net_rate"])[0]
 
 
 def _figures_at(
@@ -87,26 +89,31 @@ def _figures_at(
     count, entries = len(points_m), math.prod(site.irs_shape) + len(site.walls) + _NODES
     size = max(at_once(entries * (site.subbands or 1), _MOST_AT_ONCE), 2)
     gains = np.broadcast_to(gains_dbi, count)
-    outage, found = outage_of(site.success_probability), []
+    found = []
     for first in range(0, count, size):
         # The last chunk repeats the last point, so that one program serves every chunk.
         index = np.minimum(first + np.arange(size), count - 1)
-        layout = layout_of(site, points_m[index], gains[index])
-        model = build_model(layout, outage, False, Subbands.of(site))
+        build = functools.partial(_model_at, points_m[index], gains[index])
+        model = with_pilots(site, site.base_stations[0].power_dbm, build)
         found.append(_mapped(site, model, v, names))
     return np.concatenate(found, axis=2)[..., :count]
+
+
+def _model_at(points_m: np.ndarray, gains_dbi: np.ndarray, site: Site) -> AnyModel:
+    layout, outage = layout_of(site, points_m, gains_dbi), outage_of(site.success_probability)
+    return build_model(layout, outage, False, Subbands.of(site))
 
 
 def user_rates(site: Site, v: np.ndarray) -> np.ndarray:
     """Each user's rate when served in turn, with the phases v and with no surface: (2, U)."""
     if site.paths is None and not any(user.directional for user in site.users):
         return rates_at(site, v, *placed_users(site))
-    return _own_figures(site, v, ["ergodic_rate"])[0]
+    return _own_figures(site, v, ["net_rate"])[0]
 
 
 def model_rates(site: Site, v: np.ndarray, seed: int) -> list[Distribution]:
     """The rates of the site's conditions, with the phases v and with no surface."""
-    return [scores["ergodic_rate"] for scores in _scores(site, channel_model(site), v, seed=seed)]
+    return [scores["net_rate"] for scores in _scores(site, channel_model(site), v, seed=seed)]
 
 
 def draw_levels(site: Site, v: Any, pair: np.ndarray) -> None:

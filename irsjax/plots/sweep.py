@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsjax.numerics.checks import check_choice, show
-from irsjax.plots.labels import Look, column_label, marked_points, scheme_looks
+from irsjax.plots.labels import Look, column_label, markers, scheme_looks
 from irsjax.plots.style import (
     PANEL_INCHES,
     TOP_LEGEND,
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 KINDS = ("lines", "heatmap")
 _MOST_LINES = 16  # in one legend
 _PANELS_IN_A_ROW = 3
+_SHORTEST_BAR = 0.01  # of the panel's height. Its marker would hide a shorter one.
 _POOLED = {
     "fair": "geometric mean over users",
     "mean": "mean over users",
@@ -76,6 +77,7 @@ def plot_table(
     if column is None:
         combined = _has_users(table.settings) or _is_coupled(table)
         column = "objective_value" if combined else "ergodic_rate"
+        column = "net_rate" if table.has_pilots else column
     values = table[check_choice("column to plot", column, (*NUMBERS, *table.extras))]
     errors = table[column + ERROR] if column + ERROR in table.columns else np.zeros_like(values)
     # The last axis holds each value, its standard error, and whether its row is infeasible.
@@ -87,7 +89,8 @@ def plot_table(
         name = check_choice("axis", axis_name(given), axes)
         step = [_step(name, axes[name], value)]
         values, axes[name] = values.take(step, list(axes).index(name)), axes[name][step]
-    schemes = scheme_looks(axes.pop("scheme").tolist())
+    looks = dict(zip(table["scheme"].tolist(), scheme_looks(_kinds(table)), strict=True))
+    schemes = [looks[name] for name in axes.pop("scheme").tolist()]
     kind = plot_kind({name: len(steps) for name, steps in axes.items()}, kind)
     if path is not None and not hosts.is_first():
         path = None
@@ -107,6 +110,12 @@ def plot_table(
     return figure
 
 
+def _kinds(table: SweepTable) -> dict[str, str]:
+    """The built-in scheme behind each of its names."""
+    known = table.settings.get("schemes", {})
+    return {name: str(known.get(name, name)) for name in table["scheme"].tolist()}
+
+
 def _has_users(settings: Json) -> bool:
     return settings.get("num_users", 1) > 1
 
@@ -119,8 +128,9 @@ def _is_coupled(table: SweepTable) -> bool:
 def _annotate(panel: Axes, x: np.ndarray, curves: np.ndarray, lines: list[Line2D]) -> None:
     """Bars of one standard error on each curve, (steps, 3), and a cross where it is infeasible."""
     notes: dict[str, None] = {}
+    least = _SHORTEST_BAR * np.ptp(panel.get_ylim())
     for (y, errors, infeasible), line in zip(curves.swapaxes(1, 2), lines, strict=True):
-        if (some := errors > 0).any():
+        if (some := (errors > least) & np.isfinite(y)).any():
             style: Style = {"ecolor": line.get_color(), "elinewidth": 0.9, "capsize": 2.5}
             panel.errorbar(x[some], y[some], errors[some], fmt="none", **style)
             notes["Bars: ±1 standard error"] = None
@@ -188,8 +198,8 @@ def _lines(
         whole = values[order, :, number].swapaxes(0, 1)
         curves = whole[..., 0]
         lines = [
-            panel.plot(x, y, markevery=marked, markerfacecolor="none", **series_style(line))[0]
-            for line, (y, marked) in enumerate(zip(curves, marked_points(curves), strict=True))
+            panel.plot(x, y, markerfacecolor="none", **series_style(line) | marked)[0]
+            for line, (y, marked) in enumerate(zip(curves, markers(curves), strict=True))
         ]
         _annotate(panel, x, whole, lines)
         panel.set_ylabel(title)
@@ -212,8 +222,8 @@ def _scheme_lines(
     whole = values[order].swapaxes(0, 1)[shown]
     curves = whole[..., 0]
     lines = [
-        panel.plot(x, y, markevery=marked, **schemes[index].line())[0]
-        for index, y, marked in zip(shown, curves, marked_points(curves), strict=True)
+        panel.plot(x, y, **schemes[index].line() | marked)[0]
+        for index, y, marked in zip(shown, curves, markers(curves), strict=True)
     ]
     _annotate(panel, x, whole, lines)
     panel.set_ylabel(title)

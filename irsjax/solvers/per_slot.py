@@ -181,7 +181,7 @@ def slot_phases(
         angles, value, w = ascend(score, angles, start.beamformers, slots.steps, _TOLERANCE)
         return Candidate(smooth.softened(phasor(angles)), w, value)
 
-    starts = smooth.nearest(with_slow(_aligned(key, relaxed)))
+    starts = smooth.nearest(with_slow(aligned_starts(key, relaxed)))
     best, first = _rounds(relaxed, starts, maximise, slots.rounds)
     if elements.states is None:
         return best, first
@@ -220,7 +220,7 @@ def _rounds(
     return jax.tree.map(lambda x: x[winners], ends), None if fresh is None else fresh[0, ::starts]
 
 
-def _aligned(key: Array, slots: Slots) -> Array:
+def aligned_starts(key: Array, slots: Slots) -> Array:
     """(S, K, N): phases aligned to each start's target, from random beamformers."""
     cascaded, direct = slots.targets()
 

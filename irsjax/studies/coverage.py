@@ -11,6 +11,7 @@ from irsjax.channels.codebook import Phases
 from irsjax.channels.source import Source
 from irsjax.evaluation.coverage import LEVELS, level_words
 from irsjax.evaluation.score import score
+from irsjax.objectives.making import aimed_at
 from irsjax.problem import Problem
 from irsjax.scores import Estimate, Scores, snr
 from irsjax.studies.settings import Json
@@ -43,7 +44,9 @@ def whole_problem(source: Source, problem: Problem) -> Problem:
     """The problem on all of the source's area, between its points too."""
     if (whole := source.whole()) is source or not problem.traits.combine:
         return problem
-    return problem.replace(ensemble=whole.ensemble(problem.ensemble.channel))
+    return problem.replace(
+        ensemble=aimed_at(whole.ensemble(problem.ensemble.channel), problem.objective)
+    )
 
 
 def whole_scores(

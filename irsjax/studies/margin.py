@@ -14,7 +14,7 @@ from irsjax.evaluation.score import no_surface, score
 from irsjax.scores import Distribution
 from irsjax.studies.coverage import whole_problem
 from irsjax.studies.request import Request
-from irsjax.studies.targets import Target
+from irsjax.studies.targets import UNITS, Target
 
 _MOST_DB = 100.0  # a margin beyond ± this is taken as infinite
 _WITHIN_DB, _MOST_TRIES = 0.05, 10
@@ -56,7 +56,7 @@ def spare_db(figure: Distribution, target: Target, lowest: float, radio: Radio) 
     levels = np.array([figure.percentile(min(share, 1)).value, target.level], float)
     if target.figure == "throughput_mbps":
         levels /= radio.replace(max_bits_per_hz=None).throughput_mbps(np.ones(1))
-    if target.figure in ("throughput_mbps", "ergodic_rate"):
+    if "bit" in UNITS[target.figure]:
         levels = 10 * np.log10(np.expm1(levels.clip(1e-30, 500) * math.log(2)))
     return float(levels[0] - levels[1])
 

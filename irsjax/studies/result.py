@@ -99,6 +99,9 @@ class Result:
     service: Json = _key(dict, 3, _never)
     throughput_mbps: float | None = _key(since=3, vital=lambda _: True)
     no_irs_caveat: str | None = _key(since=3, vital=_never)
+    net_rate: float | None = _key(since=4)
+    pilots: float | None = _key(since=4)
+    contest: Json = _key(dict, 4)
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
@@ -122,7 +125,7 @@ class Result:
     def _needs_version_4(self) -> bool:
         sheets = any("material" in wall for wall in self.site.get("walls", ()))
         sheets |= bool(self.site.keys() & {"survey", "floor", "ceiling"})
-        return sheets or bool(self.coverage.get("required_margin_db"))
+        return sheets or bool(self.coverage.get("required_margin_db")) or self.pilots is not None
 
     # What the summary and the report both say of it.
 
@@ -142,6 +145,11 @@ class Result:
             return fields["noise_dbm"]
         thermal = THERMAL_DBM_PER_HZ + 10 * math.log10(fields["bandwidth_hz"])
         return thermal + fields["noise_figure_db"]
+
+    @property
+    def rate(self) -> str:
+        """The key of the rate that users get: with pilots, the net one."""
+        return "ergodic_rate" if self.net_rate is None else "net_rate"
 
     @property
     def together(self) -> bool:
@@ -168,7 +176,7 @@ class Result:
     @property
     def levels(self) -> Levels:
         """Those of the whole area where it has them, and else those of its own users."""
-        rate = "throughput_mbps" if "bandwidth_hz" in self.site else "ergodic_rate"
+        rate = "throughput_mbps" if "bandwidth_hz" in self.site else self.rate
         if rate in self.coverage and self.has_conditions:
             return Levels(self.coverage, self.coverage["no_irs"], rate, False)
         on_grid = bool(self.users and self.site.get("area"))

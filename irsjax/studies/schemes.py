@@ -7,6 +7,7 @@ the estimate.
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,7 +21,7 @@ from irsjax.channels.model import SOLVED_AS_GAUSSIAN, Model
 from irsjax.channels.source import Source, as_ensemble
 from irsjax.controls.control import with_elements
 from irsjax.numerics import draws, limits
-from irsjax.numerics.checks import show
+from irsjax.numerics.checks import check_choice, show
 from irsjax.numerics.safe import complex_dtype, phasor
 from irsjax.objectives.making import make_problem, with_codebook
 from irsjax.objectives.means import RULE_OF
@@ -140,6 +141,17 @@ class Patterns(Controlled):
 
 
 @dataclasses.dataclass(frozen=True)
+class TurnedTiles:
+    """Stands, in a sweep, for tiles of the proposed design that each turn anew in every slot."""
+
+    tile: str
+    slots: int | None = None  # to measure it on
+
+    def __call__(self, key: Array, model: AnyModel, objective: Objective, solver: Solver) -> Array:
+        return per_slot(key, model, objective, solver)
+
+
+@dataclasses.dataclass(frozen=True)
 class EachSlot:
     """Your own scheme that sets the phases anew in every slot, for a sweep's `schemes`.
 
@@ -179,17 +191,35 @@ BY_NAME: Mapping[str, Scheme] = {
     **{f"{count}_bit": Bits(count) for count in range(1, limits.MAX_PHASE_BITS + 1)},
     **{f"{2**power}_patterns": Patterns(2**power) for power in range(1, 8)},
 }
-BUILT_IN = {scheme: name for name, scheme in BY_NAME.items()}
+_NAMES = {scheme: name for name, scheme in BY_NAME.items()}
+_TILES = re.compile(r"per_slot_([1-9][0-9]{0,5}x[1-9][0-9]{0,5})")
+
+
+def scheme_named(name: object) -> Scheme:
+    """One of `BY_NAME`, or tiles of any size, such as "per_slot_2x2"."""
+    if tiles := _TILES.fullmatch(str(name)):
+        return TurnedTiles(tiles[1])
+    return BY_NAME[check_choice("scheme", name, (*BY_NAME, "per_slot_2x2"))]
+
+
+def built_in_name(scheme: Scheme) -> str:
+    """The reverse. A user's own scheme has an empty one."""
+    return f"per_slot_{scheme.tile}" if isinstance(scheme, TurnedTiles) else _NAMES.get(scheme, "")
+
+
+def designs_each_slot(scheme: Scheme) -> bool:
+    """Whether it is a built-in one that sets the phases anew in every slot."""
+    return scheme is per_slot or isinstance(scheme, TurnedTiles)
 
 
 def in_each_slot(scheme: Scheme) -> bool:
-    """Whether it sets the phases anew in every slot."""
-    return scheme is per_slot or isinstance(scheme, EachSlot)
+    """Whether it does so, or is such a scheme of the user's."""
+    return designs_each_slot(scheme) or isinstance(scheme, EachSlot)
 
 
 def needs_own_size(scheme: Scheme) -> bool:
     """Whether it must see the surface without padding: a user's, or one that reads its rows."""
-    return scheme not in BUILT_IN or isinstance(scheme, Patterns)
+    return not built_in_name(scheme) or isinstance(scheme, Patterns)
 
 
 def default_rule(scheme: str, objective: Objective) -> str:
@@ -199,7 +229,7 @@ def default_rule(scheme: str, objective: Objective) -> str:
     as in the paper.
     """
     own = "er" if callable(objective) else RULE_OF[objective]
-    designed = scheme in ("", "proposed") or isinstance(BY_NAME[scheme], Controlled)
+    designed = scheme in ("", "proposed") or isinstance(scheme_named(scheme), Controlled)
     return own if designed and own != "er" else "gp1"
 
 

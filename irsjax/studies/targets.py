@@ -12,10 +12,11 @@ UNITS = {
     "sinr_db": "dB",
     "received_dbm": "dBm",
     "ergodic_rate": "bit/s/Hz",
+    "net_rate": "bit/s/Hz",
     "throughput_mbps": "Mbit/s",
 }
 # Each way to write a unit, in lower case, with its figure and its size in that figure's unit.
-_WRITTEN = {unit.lower(): (figure, 1.0) for figure, unit in UNITS.items()} | {
+_WRITTEN = {unit.lower(): (figure, 1.0) for figure, unit in reversed(UNITS.items())} | {
     "gbit/s": ("throughput_mbps", 1e3),
     "kbit/s": ("throughput_mbps", 1e-3),
 }
@@ -51,6 +52,8 @@ class Target(NamedTuple):
         target = None if text is None else cls.parse(text)
         if target and (reason := target.obstacle(source)):
             raise ValueError(reason)
+        if target and target.figure == "ergodic_rate":
+            return target._replace(figure=source.radio.rate)  # type: ignore[attr-defined]
         return target
 
     def obstacle(self, source: object) -> str | None:

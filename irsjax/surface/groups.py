@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from irsjax.numerics.checks import is_traced, show
+from irsjax.numerics.records import Record
 from irsjax.numerics.types import Grid
 
 Group = str | tuple[int, int] | None
@@ -26,6 +27,36 @@ def group_name(group: object) -> str:
     if text not in ("column", "row", "columns", "rows"):
         raise ValueError(f"group must be column, row or a tile such as 2x4, got {show(group)}")
     return text.removesuffix("s")
+
+
+class Tiles(Record):
+    """Groups of elements, as data. `members` is as a `Tiling`'s, and None makes all of them one."""
+
+    members: Array | np.ndarray | None
+
+    def split(self, x: Array, axis: int = -1) -> Array:
+        """An axis of N elements as two of (G, S), padded with zeros."""
+        if self.members is None:
+            return jnp.expand_dims(x, axis % x.ndim)
+        return jnp.take(x, self.members, axis % x.ndim, mode="fill", fill_value=0)
+
+    def total(self, x: Array, axis: int = -1) -> Array:
+        """Eᵀx: the sum over each group, along an axis."""
+        return self.split(x, axis).sum(axis=axis % x.ndim + 1)
+
+    def expand(self, u: Array, size: int) -> Array:
+        """E·u, from (G,) to (`size`,)."""
+        return jnp.zeros(size, u.dtype).at[self.members].set(u[:, None], mode="drop")
+
+    def within(self, matrix: Array) -> Array:
+        """A matrix (N, N), with zeros between elements of different groups."""
+        if self.members is None:
+            return matrix
+        labels = self.expand(jnp.arange(len(self.members)), len(matrix))
+        return jnp.where(labels[:, None] == labels[None], matrix, 0)
+
+
+WHOLE_SURFACE = Tiles(None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,13 +97,9 @@ class Tiling:
         """E·u, from (G,) to (N,)."""
         return jnp.asarray(u)[self.labels]
 
-    def split(self, x: Array, axis: int = -1) -> Array:
-        """An axis of N elements as two of (G, S), padded with zeros."""
-        return jnp.take(x, self.members, axis % x.ndim, mode="fill", fill_value=0)
-
-    def total(self, x: Array, axis: int = -1) -> Array:
-        """Eᵀx: the sum over each group, along an axis."""
-        return self.split(x, axis).sum(axis=axis % x.ndim + 1)
+    @property
+    def tiles(self) -> Tiles:
+        return Tiles(self.members)
 
     def splits(self, v: Array | np.ndarray) -> Array | np.bool_:
         """Whether the elements of a group differ in v, (..., N)."""

@@ -21,7 +21,7 @@ from irsjax.commands import design, parsing
 from irsjax.commands.main import COMMANDS
 from irsjax.commands.run_flags import run_options
 from irsjax.commands.runtime import UnmetError
-from irsjax.commands.scenario_flags import scenario_from_flags
+from irsjax.commands.scenario_flags import scenario_changes, scenario_with
 from irsjax.commands.solver_flags import hardware_from_flags
 from irsjax.files.cache import cache_folder
 
@@ -143,7 +143,7 @@ def test_flags_and_files_take_units(tmp_path):
         "--amplitude_offset_rad=90 deg",
         "--amplitude_minimum=-20dB",
     )
-    assert scenario_from_flags(values) == irsjax.preset(
+    assert scenario_with(scenario_changes(values)) == irsjax.preset(
         power_dbm=[30, 20, 30],
         user_xy_m=(2000, 0),
         rician_irs_user=100,
@@ -167,8 +167,8 @@ def test_a_likely_slip_is_warned_of_once(tmp_path, name, value, words):
     path = tmp_path / "s.toml"
     path.write_text(f'{name} = "{value}"')
     for read in (
-        lambda: scenario_from_flags(parsed(f"--{name}={value}")),
-        lambda: scenario_from_flags(parsed(f"--scenario={path}")),
+        lambda: scenario_with(scenario_changes(parsed(f"--{name}={value}"))),
+        lambda: scenario_with(scenario_changes(parsed(f"--scenario={path}"))),
         lambda: irsjax.load_scenario(path),
     ):
         with pytest.warns(UserWarning, match=f"{name} .*{words}") as caught:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from irsjax.plots.labels import LOOKS, axis_words, column_label, marked_points, scheme_looks
+from irsjax.plots.labels import LOOKS, axis_words, column_label, markers, scheme_looks
 from irsjax.plots.sweep import plot_table
 from irsjax.studies.schemes import SCHEMES
 
@@ -50,7 +50,7 @@ def test_columns_have_their_units():
 
 
 def test_a_scheme_has_one_look_in_any_company():
-    looks = scheme_looks(["mine", *{*SCHEMES, "per_slot"}, "theirs"])
+    looks = scheme_looks({x: x for x in ["mine", *{*SCHEMES, "per_slot"}, "theirs"]})
     assert all(len(set(part)) == len(looks) for part in zip(*looks, strict=True))
     assert not any("_" in look.label for look in looks)
     (line,) = draw("delta", [0, 1], ["no_irs"]).axes[0].lines
@@ -79,7 +79,15 @@ def test_tick_labels_stand_apart(name, steps):
         assert all(right.x0 - left.x1 > 6 for left, right in itertools.pairwise(boxes))
 
 
-def test_coinciding_curves_take_turns_at_the_markers():
+def test_coinciding_curves_keep_all_their_markers_in_rings():
     rising = np.arange(6.0)
-    marked = marked_points(np.array([rising, rising + 3, rising + 1e-3]))
-    assert marked == [[0, 2, 4], [0, 1, 2, 3, 4, 5], [1, 3, 5]]
+    first, apart, second = markers(np.array([rising, rising + 3, rising + 1e-3]))
+    assert first["markevery"] == second["markevery"] == 1
+    assert first["markersize"] == apart["markersize"] < second["markersize"] - 2
+
+
+def test_a_renamed_scheme_keeps_its_style_and_tiles_have_their_own():
+    kinds = {"Ours": "proposed", "again": "proposed", "big": "per_slot_8x8"}
+    ours, again, big, small = scheme_looks(kinds | {"per_slot_2x2": "per_slot_2x2"})
+    assert ours == LOOKS["proposed"]._replace(label="Ours") and again[1:] != ours[1:]
+    assert (big.label, small.label) == ("big", "2×2 tiles in every slot") and big[1:] != small[1:]

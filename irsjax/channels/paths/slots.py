@@ -14,6 +14,7 @@ from irsjax.channels.posterior import Posterior, gram, independent
 from irsjax.numerics import draws
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import abs2, delayed, product, safe_sqrt, scaled
+from irsjax.surface.groups import WHOLE_SURFACE, Tiles
 
 
 class PathModel(Model):
@@ -86,12 +87,17 @@ class PathModel(Model):
         error += mmse_error(direct, zero, csi.direct_share, zero)
         return reflected + direct - error, error
 
-    def posterior(self, v: Array) -> Posterior:
+    def moments(self, v: Array, tiles: Tiles) -> tuple[Array, Array]:
         """The paths' phases are independent, so their covariances add."""
-        pairs = product("qn,pn->qp", self.outgoing * v.conj()[None], self.incoming)
-        cascaded = gram(scaled(self.antennas.T, abs2(pairs).sum(axis=0)[None]), self.antennas.T)
-        covariances = independent(cascaded, gram(self.direct.T))
-        return Posterior.of(self.csi, self.reflected(v), jnp.zeros_like(cascaded[0]), covariances)
+        ends = map(tiles.split, (self.outgoing * v.conj()[None], self.incoming))
+        powers = abs2(product("qks,pks->kqp", *ends)).sum(axis=1)
+        cascaded = jax.vmap(lambda x: gram(scaled(self.antennas.T, x[None]), self.antennas.T))
+        covariances = jnp.vstack([cascaded(powers), gram(self.direct.T)[None]])
+        return jnp.zeros_like(covariances[:, 0]), covariances
+
+    def posterior(self, v: Array) -> Posterior:
+        means, covariances = self.moments(v, WHOLE_SURFACE)
+        return Posterior.of(self.csi, self.reflected(v), means[0], independent(*covariances))
 
     def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
         """The same true channels as the `sampler` has."""

@@ -128,7 +128,7 @@ class SampleModel(Model, also_ordered="samples mean interferers csi amplitude_sc
 class EstimatedModel(SampleModel):
     """Samples that come with the BS's own estimates. `csi` holds the power of their errors."""
 
-    errors: Channel  # type: ignore[misc]
+    errors: Channel
 
     @property
     def estimated(self) -> Link:

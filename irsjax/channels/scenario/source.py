@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from irsjax.channels import pilot_fields
 from irsjax.channels.field_paths import ALIASES, FieldPath, spelled_out, with_part
 from irsjax.channels.fields import (
     BS_SHAPE,
@@ -59,7 +60,7 @@ def _csi_error(symbol: str, link: str) -> Number:
 class Scenario(Stated, Source, kw_only=True):
     """A serving BS, a user, an IRS and any number of interfering BSs: a frozen pytree.
 
-    The two shapes and `delta_units` are static. Every other field is a traced array, checked
+    The two shapes and the two choices are static. Every other field is a traced array, checked
     whenever it is concrete. Of B BSs the first serves, and one entry may stand for all B.
 
     Args:
@@ -79,6 +80,10 @@ class Scenario(Stated, Source, kw_only=True):
         spacing_wavelengths: one number, or (between rows, between columns), for IRS and BSs.
         delta_units: "relative" makes δ a share of the scattered part's standard deviation, and
             "absolute" that of each entry's error, path loss included.
+        coherence_symbols: T, the symbols in a slot. With `pilot_power_dbm`, the user's, the
+            estimates come from pilots and both δ are 0.
+        pilots: τ, the symbols that those take. By default, each scheme takes its best number.
+        estimator: "lmmse", or "ls" for least squares.
     """
 
     bs_xy_m: Quantity = _place("each BS; the first serves", per_bs=True).required()
@@ -118,6 +123,10 @@ class Scenario(Stated, Source, kw_only=True):
         "deviation of each entry's error, path loss included",
         ("relative", "absolute"),
     ).default("relative")
+    coherence_symbols: Quantity = pilot_fields.NUMBERS["coherence_symbols"].default(None)
+    pilot_power_dbm: Quantity = pilot_fields.NUMBERS["pilot_power_dbm"].default(None)
+    pilots: Quantity = pilot_fields.NUMBERS["pilots"].default(None)
+    estimator: str = pilot_fields.ESTIMATOR.default(pilot_fields.USUAL_ESTIMATOR)
 
     def __post_init__(self) -> None:
         num_bs = len(as_field("bs_xy_m", self.bs_xy_m))
@@ -125,7 +134,7 @@ class Scenario(Stated, Source, kw_only=True):
             raise ValueError(
                 f"bs_xy_m lists {num_bs - 1:,} interferers; the limit is {limits.MAX_INTERFERERS}"
             )
-        values = {name: as_field(name, getattr(self, name), num_bs) for name in FIELDS}
+        values = {name: as_field(name, x, num_bs) for name, x in _numbers(vars(self)).items()}
         vars(self).update(values, **_checked_statics(vars(self)))
         if not is_traced(values):
             for broken, message in _conflicts(self):
@@ -137,9 +146,10 @@ class Scenario(Stated, Source, kw_only=True):
 
         Where `bs_xy_m` keeps one BS, or only the first few, those keep their other fields. A
         per-BS field that is the same for every BS follows any change in their number. A name may
-        be any that `sweep` varies, such as `delta`, `num_elements` or "power_dbm[1:]".
+        be any that `sweep` varies, such as `delta`, `num_elements` or "power_dbm[1:]". Pilots
+        take the place of a δ that is not among the changes.
         """
-        changes = spelled_out(changes)
+        changes = pilot_fields.replacing_deltas(vars(self), spelled_out(changes))
         paths = {name: FieldPath.parse(name) for name in changes}
         for path in paths.values():
             check_choice("scenario field", path.field, (*FIELD_NAMES, *ALIASES))
@@ -166,6 +176,7 @@ class Scenario(Stated, Source, kw_only=True):
 
     def traced_rules(self) -> Iterator[AnyArray]:
         yield self.power_dbm[0] > -np.inf
+        yield from (~broken for broken, _ in pilot_fields.pilot_conflicts(self))
         # These two leave room for float32's rounding.
         yield from (gap > MIN_DISTANCE_M / 2 for gap in _gaps(self).values())
         if self.delta_units == "absolute":
@@ -183,7 +194,12 @@ class Scenario(Stated, Source, kw_only=True):
         return steering_vector(angles_rad, self.irs_shape, self.spacing_wavelengths)
 
     def build(self, outage: jax.Array, physical: bool = False) -> ChannelModel:
-        return build_model(_centred(self), outage, physical)
+        return pilot_fields.with_pilots(
+            _centred(self), self.power_dbm[0], lambda x: build_model(x, outage, physical)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return pilot_fields.as_saved(super().to_dict())
 
     def snr_db(self, bs: int) -> Quantity:
         return self.power_dbm[bs] - self.noise_dbm
@@ -194,7 +210,8 @@ class Scenario(Stated, Source, kw_only=True):
 
     def batch(self, changes: Mapping[str, np.ndarray], count: int) -> "Scenario":
         """All at once, with no check of the numbers."""
-        fields = vars(self) | {n: np.repeat(getattr(self, n)[None], count, axis=0) for n in FIELDS}
+        fields = vars(self).copy()
+        fields |= {n: np.repeat(x[None], count, axis=0) for n, x in _numbers(fields).items()}
         fields |= {name: x if name in FIELDS else x[0] for name, x in changes.items()}
         return _centred(self.unchecked(fields | _checked_statics(fields)))
 
@@ -210,6 +227,11 @@ FIELD_NAMES = (*FIELDS, *Scenario.static_names())
 def as_field(name: str, value: Numbers, num_bs: int | None = None) -> np.ndarray:
     """A checked value for one of a scenario's numbers."""
     return FIELDS[name].checked(name, value, num_bs)
+
+
+def _numbers(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A scenario's numbers, less those of pilots that it does not set."""
+    return {n: values[n] for n in FIELDS if values[n] is not None or n not in pilot_fields.NUMBERS}
 
 
 def _checked_statics(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -233,8 +255,9 @@ def invalid(scenarios: Scenario) -> np.ndarray:
 
 def _out_of_range(values: Mapping[str, np.ndarray]) -> Iterator[np.ndarray | np.bool]:
     """For each field, which scenarios along the leading axes have a value out of range."""
-    batch = max(values[name].ndim - f.ndim for name, f in FIELDS.items() if not f.parts)
-    for name, field in FIELDS.items():
+    fields = {name: FIELDS[name] for name in _numbers(values)}
+    batch = max(values[name].ndim - f.ndim for name, f in fields.items() if not f.parts)
+    for name, field in fields.items():
         # A pair has one axis more than the other fields' batch.
         own = field.ndim + (bool(field.parts) and values[name].ndim > batch > 0)
         yield ~np.all(field.contains(values[name]), axis=tuple(range(-own, 0)))
@@ -262,6 +285,7 @@ def _conflicts(s: Scenario) -> Iterator[tuple[AnyArray, str]]:
         scatter = serving_scatter(gains)
     for message, gap in gaps.items():
         yield gap.min(axis=-1) < MIN_DISTANCE_M, f"{message}; keep them {MIN_DISTANCE_M} m apart"
+    yield from pilot_fields.pilot_conflicts(s)
     yield np.isneginf(s.power_dbm[..., 0]), "power_dbm must be finite for the serving BS"
     yield snr_db > limits.MAX_SNR_DB, too_strong(np.ravel(snr_db)[0])
     if s.delta_units == "absolute":

@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from irsjax.channels import pilot_fields
 from irsjax.channels.ensemble import AnyModel, as_given, ensemble_of
 from irsjax.channels.field_paths import ALIASES, FieldPath, shape_of_part, spelled_out, with_part
 from irsjax.channels.fields import Choice, Field, Number, Stated
@@ -76,7 +77,7 @@ _STATED_BY_PATHS = re.compile(
 class Site(Stated, Source, kw_only=True):
     """BSs (the first serves), surfaces, walls, and `users` or an `area`: a frozen pytree.
 
-    Counts, shapes and the two choices are static. All else is traced, and checked whenever it is
+    Counts, shapes and the choices are static. All else is traced, and checked whenever it is
     concrete. A node may be given as a table of its fields.
 
     Args:
@@ -101,6 +102,7 @@ class Site(Stated, Source, kw_only=True):
         mounts: a list of `Mount`, where `place` may put the surfaces.
         survey: a `Survey`, which gives the direct link's power in place of the model's own.
         floor: a `Floor`, and likewise `ceiling`, for `trace_survey` and `site_scene`.
+        coherence_symbols: as for a `Scenario`, like `pilot_power_dbm`, `pilots` and `estimator`.
     """
 
     frequency_hz: Quantity = Number("carrier frequency", "Hz", 1e6, 1e15).required()
@@ -142,6 +144,10 @@ class Site(Stated, Source, kw_only=True):
     survey: Survey | None = None
     floor: Floor | None = None
     ceiling: Ceiling | None = None
+    coherence_symbols: Quantity = pilot_fields.NUMBERS["coherence_symbols"].default(None)
+    pilot_power_dbm: Quantity = pilot_fields.NUMBERS["pilot_power_dbm"].default(None)
+    pilots: Quantity = pilot_fields.NUMBERS["pilots"].default(None)
+    estimator: str = pilot_fields.ESTIMATOR.default(pilot_fields.USUAL_ESTIMATOR)
 
     def __post_init__(self) -> None:
         self._check()
@@ -157,6 +163,9 @@ class Site(Stated, Source, kw_only=True):
         elif self.subbands is not None:
             values["subbands"] = check_count("subbands", self.subbands, 1, limits.MAX_SUBBANDS)
         site_checks.check_radio(self)
+        for broken, message in pilot_fields.pilot_conflicts(self):
+            if not is_traced(broken) and broken:
+                raise ValueError(message)
         if self.cell is not None:
             values["cell"] = site_checks.checked_cell(self)
         for name, kind in GROUPS.items():
@@ -179,7 +188,8 @@ class Site(Stated, Source, kw_only=True):
             values["subbands"] = usual_subbands(concrete) if concrete else kept
 
     def traced_rules(self) -> Iterator[AnyArray]:
-        return site_checks.traced_rules(self)
+        yield from site_checks.traced_rules(self)
+        yield from (~broken for broken, _ in pilot_fields.pilot_conflicts(self))
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with the given fields changed.
@@ -188,9 +198,9 @@ class Site(Stated, Source, kw_only=True):
         and `bs_shape` act on every BS, and `irs_shape` and `spacing_wavelengths` on every surface.
         New `users` take the place of an `area`, and the other way round. So it is with
         `noise_dbm` and `noise_figure_db`. A name may be any that `sweep` varies, such as `delta`
-        or `num_elements`.
+        or `num_elements`. Pilots take the place of a δ that is not among the changes.
         """
-        changes = spelled_out(changes)
+        changes = pilot_fields.replacing_deltas(vars(self), spelled_out(changes))
         values = {name: changes.get(name, getattr(self, name)) for name in self.field_names()}
         if "area" not in changes and len(site_checks.listed("users", changes.get("users"))):
             values["area"] = None
@@ -278,7 +288,8 @@ class Site(Stated, Source, kw_only=True):
         record = None if self.paths is None else self.paths.record()
         stated = None if isinstance(self.subbands, Usual) else self.subbands
         bare = {"mounts": self.mounts or None, "subbands": stated}
-        return Stated.to_dict(self.unchecked(vars(self) | {"paths": record} | bare))
+        plain = Stated.to_dict(self.unchecked(vars(self) | {"paths": record} | bare))
+        return pilot_fields.as_saved(plain)
 
     def __eq__(self, other: object) -> bool:
         """Traced paths count by their content, wherever their file is."""
@@ -310,7 +321,8 @@ class Site(Stated, Source, kw_only=True):
         noise_dbm, band = self.noise_dbm, self.bandwidth_hz
         if noise_dbm is None:
             noise_dbm = THERMAL_DBM_PER_HZ + 10 * namespace(band).log10(band) + self.noise_figure_db
-        return Radio(noise_dbm, band, self.max_bits_per_hz, self.overhead)
+        rate = "net_rate" if pilot_fields.has_pilots(vars(self)) else "ergodic_rate"
+        return Radio(noise_dbm, band, self.max_bits_per_hz, self.overhead, rate)
 
     @property
     def unplaced(self) -> bool:
@@ -348,7 +360,11 @@ class Site(Stated, Source, kw_only=True):
             x.unchecked(vars(x) | {"power_dbm": np.asarray(x.power_dbm - loss_db)})
             for x in self.base_stations
         )
-        return self.unchecked(vars(self) | {"base_stations": tuple(stations)})
+        uplink = (
+            None if self.pilot_power_dbm is None else np.asarray(self.pilot_power_dbm - loss_db)
+        )
+        changes = {"base_stations": tuple(stations), "pilot_power_dbm": uplink}
+        return self.unchecked(vars(self) | changes)
 
     @property
     def caveat(self) -> str | None:
@@ -446,6 +462,10 @@ class Site(Stated, Source, kw_only=True):
             )
         if self.uncertain:
             return Conditions.of(self, outage, physical)
+        power_dbm = self.base_stations[0].power_dbm
+        return pilot_fields.with_pilots(self, power_dbm, lambda x: x._model(outage, physical))
+
+    def _model(self, outage: jax.Array, physical: bool | None) -> AnyModel:
         if self.paths is not None:
             model = path_model.build_model(self, self.paths, outage)
         else:

@@ -21,6 +21,7 @@ from irsjax.studies.sweep import hosts
 from irsjax.studies.sweep.axes import targets_of
 from irsjax.studies.sweep.grid import MAX_AXES, MAX_ROWS
 from irsjax.studies.sweep.kernel import FIGURES
+from irsjax.studies.sweep.parameters import check_name
 from irsjax.studies.sweep.table import (
     COLUMNS,
     FORMAT_VERSION,
@@ -143,7 +144,9 @@ def _table(arrays: np.lib.npyio.NpzFile) -> SweepTable:
         raise UnreadableError(f"it has no {missing[0]!r}, so it is not a saved sweep")
     settings = json.loads(arrays["settings"].item())
     for name in settings["vary"]:
-        targets_of(name)
+        check_name("parameter", name) if name in settings.get("parameters", ()) else targets_of(
+            name
+        )
     axes = {name: arrays[name] for name in (*settings["vary"], "scheme")}
     shape = tuple(len(values) for values in axes.values())
     figures = [arrays[name] for name in FIGURES]

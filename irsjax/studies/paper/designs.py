@@ -106,7 +106,9 @@ def _outcomes(
             batch = jax.tree.map(
                 lambda *leaves: np.stack(leaves), *(Ensemble(models[n]) for n in block)
             )
-            rows, phases = kernel.run_models(key, batch, list(named.values()), method)
+            rows, phases = kernel.run_models(
+                key, kernel.Inputs(batch), list(named.values()), method
+            )
             for name, v, own in zip(named, phases, rows.swapaxes(0, 1).tolist(), strict=True):
                 for number, one, row in zip(block, v, own, strict=True):
                     found[name][number] = Outcome(one, dict(zip(kernel.ROW, row, strict=True)))

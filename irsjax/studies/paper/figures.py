@@ -2,7 +2,8 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array
 
 from irsjax._version import __version__
 from irsjax.channels.matrices import check_matrix_size
+from irsjax.channels.pilot_fields import has_pilots
 from irsjax.channels.scenario.source import Scenario
 from irsjax.numerics import draws, limits
 from irsjax.numerics.checks import check_choice, check_count, is_traced, show
@@ -17,7 +19,7 @@ from irsjax.numerics.progress import progress_bar
 from irsjax.report import Report
 from irsjax.solvers.choice import Solver, resolve_solver
 from irsjax.studies.gaps import warn_of_worst
-from irsjax.studies.paper import verdicts
+from irsjax.studies.paper import net_rates, verdicts
 from irsjax.studies.paper.claims import Verdict, judge
 from irsjax.studies.paper.designs import PROPOSED, Convergence, Outcome, solve
 from irsjax.studies.paper.panels import METRICS, Panel, make_panel, simulate_point
@@ -35,8 +37,9 @@ from irsjax.terms import GOODPUT_RULES
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PILOT_FIELDS = (*net_rates.USUAL_PILOTS, "estimator")
 _PANELS = {f"{metric}_vs_{varied}": (metric, varied) for metric in METRICS for varied in STUDIES}
-NAMES = (*_PANELS, "layout", "convergence")
+NAMES = (*_PANELS, "layout", "convergence", *net_rates.NAMES)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +50,7 @@ class PaperFigures:
         data: each figure's table by the figure's name, as columns that `pandas.DataFrame` takes.
         verdicts: for each of the paper's claims, its `metric`, `claim`, `verdict` and `evidence`.
         settings: all that is needed to compute them again.
-        scenario, panels, convergence: what the figures are drawn from.
+        scenario, panels, convergence, paid: what the figures are drawn from.
     """
 
     data: dict[str, dict[str, np.ndarray]]
@@ -56,6 +59,7 @@ class PaperFigures:
     scenario: Scenario
     panels: dict[str, Panel]
     convergence: Convergence
+    paid: net_rates.NetRates | None = None
 
     def figure(self, name: str, *, difference_strip: bool = False) -> "Figure":
         """A new matplotlib figure. The names are the keys of `data`.
@@ -64,7 +68,7 @@ class PaperFigures:
         """
         from irsjax.plots.paper import draw
 
-        return draw(self, check_choice("figure", name, NAMES), difference_strip)
+        return draw(self, check_choice("figure", name, self.data), difference_strip)
 
     def save(self, out_dir: str | os.PathLike[str], *, difference_strip: bool = False) -> None:
         """Write each figure as PDF, PNG and CSV, the verdicts, and the settings."""
@@ -98,6 +102,7 @@ def paper_figures(
     progress: bool = True,
     certify: bool = True,
     per_slot: bool = False,
+    pilots: Mapping[str, Any] | None = None,
 ) -> PaperFigures:
     """Run the paper's five studies around a scenario, and judge the claims that it draws from them.
 
@@ -111,6 +116,8 @@ def paper_figures(
         progress: show the simulation's progress on standard error.
         certify: prove each proposed design's bound, for the column `optimality_gap`.
         per_slot: add the curve of phases that are designed anew in every slot.
+        pilots: also draw each scheme's net rate, with these fields of pilots in place of δ. Those
+            left out are slots of 2,000 symbols and pilots of 20 dBm, so `{}` will do.
     """
     words = draws.key_words(key)
     if not isinstance(scenario, Scenario):
@@ -120,6 +127,9 @@ def paper_figures(
     words, solver = jax.device_get(words), resolve_solver(solver)
     if rule is not None:
         check_choice("rule", rule, GOODPUT_RULES)
+    if has_pilots(vars(scenario)):
+        raise ValueError("the paper's panels vary δ, so give the pilots' fields as pilots={...}")
+    paying = None if pilots is None else net_rates.with_pilots(scenario, pilots)
     base = with_relative_errors(scenario.replace())
     studies = plan(base)
     if samples is not None:
@@ -146,6 +156,8 @@ def paper_figures(
         panels[name] = make_panel(metric, varied, x, points[own], trials[own] or None, rule)
     data = {name: panel.columns() for name, panel in panels.items()}
     data |= {"layout": _layout(base), "convergence": convergence.columns()}
+    paid = net_rates.net_rates(key, paying, solver, progress) if paying else None
+    data |= paid.columns() if paid else {}
     settings = {
         "format_version": 1,
         "irsjax_version": __version__,
@@ -156,9 +168,10 @@ def paper_figures(
         "samples": samples,
         "certify": bool(certify),
         "per_slot": bool(per_slot),
+        "pilots": paying and {name: paying.to_dict().get(name) for name in _PILOT_FIELDS},
         "precision": precision_bits(),
     }
-    return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence)
+    return PaperFigures(data, judge(panels.values()), settings, base, panels, convergence, paid)
 
 
 def _simulate(

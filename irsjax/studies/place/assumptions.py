@@ -45,12 +45,19 @@ def assumptions(site: Site, result: Result) -> Iterator[str]:
     yield from filter(None, (_tolerances(site, *each) for each in enumerate(site.surfaces)))
     yield _elements(result)
     errors = [100 * float(x) ** 2 for x in (site.delta_cascaded, site.delta_direct)]
-    yield "The base station " + (
-        "misses {:.3g}% of the fading's power through the surface, and {:.3g}% on the direct link, "
-        "when it estimates the channel.".format(*errors)
-        if any(errors)
-        else "knows the channel exactly."
-    )
+    if result.pilots is not None:
+        yield (
+            f"The base station estimates the channel from pilots that a user sends at "
+            f"{site.pilot_power_dbm:g} dBm. They take {result.pilots:.3g} of each slot's "
+            f"{site.coherence_symbols:,.0f} symbols on average, and every rate is net of them."
+        )
+    elif any(errors):
+        yield (
+            "The base station misses {:.3g}% of the fading's power through the surface, and "
+            "{:.3g}% on the direct link, when it estimates the channel.".format(*errors)
+        )
+    else:
+        yield "The base station knows the channel exactly."
     yield _aim(result)
     yield (
         "The figures are of "

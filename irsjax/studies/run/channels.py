@@ -75,7 +75,8 @@ class Channels(NamedTuple):
     def perfect_csi(self) -> bool:
         """Whether every estimate is the true channel."""
         if self.training is None:
-            return not (self.fields["delta_cascaded"] or self.fields["delta_direct"])
+            errors = ("delta_cascaded", "delta_direct", "coherence_symbols")
+            return not any(map(self.fields.get, errors))
         csi = self.training.models.csi  # Samples may bring their own estimates, in place of δ.
         return not (np.any(csi.cascaded) or np.any(csi.direct))
 

@@ -18,6 +18,7 @@ from irsjax.studies.settings import CUSTOM, Json, hardware_to_json, solver_to_js
 
 CONFIDENCE = 0.95
 NOT_CERTIFIED = "none was asked for"
+_ONLY_WHERE_THEY_APPLY = ("sum_rate", "net_rate", "pilots")
 GRIDS = ("phases_rad", "amplitudes", "state_indices")
 # A codebook's K grids of each kind. The keys above then hold its first pattern.
 CODEBOOK_KEYS = dict(
@@ -39,7 +40,7 @@ def figure_keys(report: Report) -> Json:
     """A pooled report's figures, by name. One that does not apply is None."""
     found = {name: finite(name, vars(report)[name]) for name in FIGURES}
     found = {name: None if value == {} else value for name, value in found.items()}
-    return {k: x for k, x in found.items() if x is not None or k != "sum_rate"}
+    return {k: x for k, x in found.items() if x is not None or k not in _ONLY_WHERE_THEY_APPLY}
 
 
 def trial_keys(scores: Scores, sampling: Json) -> Json:
@@ -78,6 +79,9 @@ def user_rows(scores: Scores, count: int, together: bool, positions: np.ndarray 
         "ergodic_rate": finite("ergodic_rate", rates),
         "goodput": _rows(finite("goodput", report.goodput)) if report.goodput else unknown,
     }
+    if report.net_rate is not None and report.pilots is not None:
+        paid = {"net_rate": report.net_rate, "pilots": report.pilots}
+        columns |= {name: finite(name, each_user(x, count)) for name, x in paid.items()}
     return _rows(columns | ({} if scores.entries is None else {"entry": scores.entries.tolist()}))
 
 
@@ -125,7 +129,9 @@ def certificate_keys(proven: Design | Certificate) -> Json:
 
 def result_object(made_by: str, values: Json) -> Json:
     """The JSON object of a result with these keys."""
-    if values.get("bound_kind") == "statistical" and (bound := values["objective_upper_bound"]):
+    # With pilots the bound is at the aligned phases' error, and only the design's own gap is too.
+    comparable = values.get("bound_kind") == "statistical" and values.get("pilots") is None
+    if comparable and (bound := values["objective_upper_bound"]):
         # A design states its gap on other conditions than the result's own.
         values = values | {"optimality_gap": 1 - values["objective_value"] / bound}
     return Result.from_dict(values | {"made_by": made_by}).to_dict()

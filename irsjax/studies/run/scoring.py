@@ -29,12 +29,13 @@ from irsjax.numerics.checks import check_count
 from irsjax.objectives.figures import LINK_POWERS
 from irsjax.objectives.making import as_phases
 from irsjax.problem import Problem
+from irsjax.report import Report
 from irsjax.scores import Scores, snr
 from irsjax.studies import coverage
 from irsjax.studies.margin import Judge
 from irsjax.studies.plate import as_plate
 from irsjax.studies.request import Request
-from irsjax.studies.run import keys
+from irsjax.studies.run import keys, rivals
 from irsjax.studies.run.baselines import aligned_baseline
 from irsjax.studies.run.channels import Channels
 from irsjax.studies.run.doubt import warn_of_gaussian_model
@@ -44,7 +45,7 @@ from irsjax.studies.settings import Json, key_from_seed
 CALIBRATION_SLOTS = (40_000, MOST_CALIBRATION_SLOTS)
 # A rarer outage gets the slots to fail this often, which measures it to about 15%.
 CALIBRATION_FAILURES = 50
-_COMPARED = ("objective_value", "ergodic_rate", "sum_rate")
+_COMPARED = ("objective_value", "ergodic_rate", "sum_rate", "net_rate", "pilots")
 # A user whose rate falls by less than this is not counted as worse off.
 _NEGLIGIBLE_SHARE = 1e-3
 
@@ -153,7 +154,14 @@ def result_keys(
         if plate := as_plate(source):
             result["comparison"]["plate"] = _plate_row(request, channels, *plate)
     if request.per_slot:
-        result["comparison"]["per_slot"] = _per_slot_row(request, channels, patterns["design"])
+        rows, result["contest"] = _per_slot_rows(request, channels, patterns["design"])
+        result["comparison"] |= rows
+    if result.get("pilots") == 0:
+        warnings.warn(
+            "the pilots leave no symbol for data, so every rate is 0; users served together "
+            "each need their own, so give more coherence_symbols or fewer pilots",
+            stacklevel=1,
+        )
     return result
 
 
@@ -213,10 +221,11 @@ def _user_keys(
     users = keys.user_rows(stated, count, problem.traits.serve == "together", positions)
     if compared:
         designed, bare = (
-            keys.each_user(compared[name]["ergodic_rate"].values, count)
+            keys.each_user(compared[name]["net_rate"].values, count)
             for name in ("design", "no_irs")
         )
-        columns["no_irs_ergodic_rate"] = bare
+        for name in filter(users[0].__contains__, ("ergodic_rate", "net_rate")):
+            columns[f"no_irs_{name}"] = keys.each_user(compared["no_irs"][name].values, count)
         columns["worse_off"] = designed < bare * (1 - _NEGLIGIBLE_SHARE)
     if stated.radio:
         with np.errstate(divide="ignore"):
@@ -235,7 +244,7 @@ def _service(scores: Mapping[str, Scores], share: float) -> Json:
     """The median and the percentile of the level and the rates, with the surface and without."""
     ours = scores["design"]
     assert ours.radio is not None and ours.report is not None
-    names = ("received_dbm", "ergodic_rate", "throughput_mbps")
+    names = ("received_dbm", ours.radio.rate, "throughput_mbps")
     names = names if ours.radio.bandwidth_hz is not None else names[:2]  # type: ignore[assignment]
     found = {
         row: {name: coverage.percentiles(scores[row], name, share) for name in names}
@@ -308,17 +317,30 @@ def _row(scores: Scores) -> Json:
     return {key: found[key] for key in _COMPARED if key in found}
 
 
-def _per_slot_row(request: Request, channels: Channels, v: Phases) -> Json:
+def _per_slot_rows(request: Request, channels: Channels, v: Phases) -> tuple[Json, Json | None]:
+    """The schemes that set phases in every slot, and with pilots, which scheme wins where."""
+    key, channel, source = (
+        key_from_seed(request.seed),
+        request.channel or "physical",
+        channels.source,
+    )
+    problem = channels.scored.replace(ensemble=channels.scored.ensemble.on(channel))
+    reports = rivals.fast_reports(key, problem, v)
+    named = {"channel": channels.name(problem.ensemble)} if source else {}
+    rows = {name: _per_slot_row(problem, v, report) | named for name, report in reports.items()}
+    if source is None or problem.ensemble.models.training is None:
+        return rows, None
+    return rows, rivals.contest(
+        key, lambda x: request.problem(x.ensemble(channel)), source, v, reports
+    )
+
+
+def _per_slot_row(problem: Problem, v: Phases, found: Report) -> Json:
     """Its figures, the error of its rate, and the share of that rate which slow phases keep."""
-    model = channels.scored.ensemble.on(request.channel or "physical")
-    problem = channels.scored.replace(ensemble=model)
-    found = per_slot.per_slot_report(key_from_seed(request.seed), problem, v)
     assert found.slow and found.samples is not None
     fast = scores_of(problem, for_objective(found, problem.objective), v)
     row, slow = _row(fast), _row(scores_of(problem, found.slow, v))
-    name = "sum_rate" if "sum_rate" in row else "ergodic_rate"
-    if channels.source:
-        row["channel"] = channels.name(model)
+    name = next(name for name in ("net_rate", "sum_rate", "ergodic_rate") if name in row)
     return row | {
         "standard_error": float(vars(fast.pooled().standard_error)[name]),
         "slots": int(found.samples),

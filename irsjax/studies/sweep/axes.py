@@ -12,6 +12,7 @@ from irsjax.channels.fields import Choice, Counts, Field, Number
 from irsjax.channels.scenario.source import FIELD_NAMES, FIELDS
 from irsjax.channels.site.source import Site, field_of
 from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.studies.sweep.parameters import check_name
 
 AxisName = str | tuple[str, ...]  # several are tied together
 
@@ -30,7 +31,10 @@ def kind_of(target: FieldPath) -> type[Field]:
 
 
 class Axis(NamedTuple):
-    """A name, the parts of fields that it ties together, and one value for each step."""
+    """A name, the parts of fields that it ties together, and one value for each step.
+
+    One of the user's own parameters has no field.
+    """
 
     name: str
     targets: tuple[FieldPath, ...]
@@ -39,7 +43,7 @@ class Axis(NamedTuple):
     @property
     def static(self) -> bool:
         """Whether each value needs a program of its own."""
-        return kind_of(self.targets[0]).static
+        return bool(self.targets) and kind_of(self.targets[0]).static
 
     @property
     def parts(self) -> list[tuple[str, Index]]:
@@ -103,6 +107,16 @@ def make_axis(entries: Mapping[str, np.ndarray], name: AxisName, values: ArrayLi
             raise ValueError(f"{name} takes whole numbers from 1, got {array[~whole][0]:g}")
         array = array.astype(np.int64)
     return Axis(name, targets, array)
+
+
+def parameter_axis(name: str, values: ArrayLike) -> Axis:
+    """An axis of the user's own."""
+    if check_name("parameter", name) in _NAMES:
+        raise ValueError(f"the parameter {name} has a field's name; put it in vary, or rename it")
+    array = _as_values(name, values, text=False)
+    if array.ndim != 1:
+        raise ValueError(f"the parameter {name} takes one number for each step")
+    return Axis(name, (), array)
 
 
 def _as_values(name: str, values: ArrayLike, text: bool) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from irsjax.solvers.choice import Solver
 from irsjax.solvers.design import solve
 from irsjax.studies import schemes
 from irsjax.studies.schemes import Controlled, EachSlot, Scheme
+from irsjax.studies.sweep.parameters import Values, bound_scheme
 from irsjax.surface.phases import MOST_MODULUS
 
 
@@ -47,8 +48,11 @@ class OnHost:
         return np.reshape(found, (*keys.shape[:-1], -1))  # type: ignore[return-value]
 
 
-def choose_phases(key: Array, problem: Problem, scheme: Scheme, solver: Solver) -> Array:
+def choose_phases(
+    key: Array, problem: Problem, parameters: Values | None, scheme: Scheme, solver: Solver
+) -> Array:
     """One point's v. The proposed design is made for the hardware; others are rounded to it."""
+    scheme = cast(Scheme, bound_scheme(scheme, parameters or {}))
     if isinstance(scheme, Controlled):
         problem, scheme = scheme.problem(problem), schemes.proposed
     if scheme is schemes.proposed:
@@ -58,7 +62,7 @@ def choose_phases(key: Array, problem: Problem, scheme: Scheme, solver: Solver) 
     if scheme is schemes.no_irs:
         return jnp.zeros_like(abstract_v(problem.control, problem.ensemble.num_elements))
     # A baseline knows nothing of figures that the user has defined.
-    aim = "er" if scheme in schemes.BUILT_IN and problem.source is not None else _aim(problem)
+    aim = "er" if schemes.built_in_name(scheme) and problem.source is not None else _aim(problem)
     chosen = scheme(_typed(key), as_given(problem.ensemble), aim, solver)
     if isinstance(chosen, Codebook):
         return chosen.replace(v=settable(key, problem, chosen.v))

@@ -24,10 +24,11 @@ from irsjax.problem import Objective
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver, algorithm_of
 from irsjax.solvers.design import Design
+from irsjax.studies.coverage import ERROR
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.request import Request, options_among, resolve
 from irsjax.studies.run.saved import SavedDesign
-from irsjax.studies.schemes import BUILT_IN, in_each_slot, proposed
+from irsjax.studies.schemes import built_in_name, in_each_slot, proposed
 from irsjax.studies.settings import (
     CUSTOM,
     Json,
@@ -36,12 +37,13 @@ from irsjax.studies.settings import (
     solver_to_json,
     strict_json,
 )
-from irsjax.studies.sweep import hosts, runner
+from irsjax.studies.sweep import derived, hosts, runner
 from irsjax.studies.sweep.axes import AxisName
 from irsjax.studies.sweep.grid import Grid
 from irsjax.studies.sweep.kernel import FIGURES, ROW, failed
 from irsjax.studies.sweep.scoring import MET, MODULUS
 from irsjax.studies.sweep.study import (
+    RESERVED,
     USUAL_SCHEMES,
     Schemes,
     Study,
@@ -49,7 +51,7 @@ from irsjax.studies.sweep.study import (
     trace_own_code,
     with_design,
 )
-from irsjax.studies.sweep.table import FORMAT_VERSION, PER_SLOT_CHANNEL, SweepTable
+from irsjax.studies.sweep.table import COLUMNS, FORMAT_VERSION, PER_SLOT_CHANNEL, SENT, SweepTable
 from irsjax.surface.groups import Group
 from irsjax.surface.phases import MOST_MODULUS
 
@@ -76,6 +78,8 @@ def sweep(
     checkpoint_dir: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     devices: runner.Devices = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    columns: derived.Columns | None = None,
 ) -> SweepTable:
     """Design and score the phases at every point of a grid of scenarios.
 
@@ -92,7 +96,7 @@ def sweep(
             that return v, in JAX or NumPy. A mapping gives each a name of its own. "all" leaves out
             "1_bit" to "8_bit", the codebooks "2_patterns", "4_patterns" … "128_patterns",
             "random_mean", and "per_slot", which designs the phases anew in every slot as an
-            `EachSlot` does.
+            `EachSlot` does. "per_slot_2x2" and the like only turn tiles of the proposed design.
         rule: the rate rule behind every scheme's `goodput`. By default "proposed", the bits,
             the codebooks and your own schemes have the objective's rule, and the rest "gp1".
         hardware: real elements, or a `Control`. The proposed design is made for them, and the other
@@ -105,6 +109,11 @@ def sweep(
             slot among the schemes, the default is "physical".
         design: phases to hold fixed while the scenario varies, as the scheme "design". It takes
             the place of the default scheme, and goes before any that are named.
+        parameters: further axes of your own, each a list of numbers. A scheme, an objective, and an
+            `Objective`'s two functions get those that they name as further arguments, traced. An
+            `Objective`'s limit may name one too.
+        columns: further columns by name, each a function of one row that returns a number. A row
+            maps the names of the axes, the columns and the source's fields to their values.
         certify: also prove each point's bound, for `optimality_gap`. False is quicker.
         chunk_size: the points between two checkpoints, rounded up to a block for each device.
         checkpoint_dir: a folder for finished chunks, from which the same call resumes.
@@ -119,7 +128,14 @@ def sweep(
     if design is not None:
         schemes = with_design(design, schemes)
         scenario = scenario.rigid() if "frequency_hz" in str(list(vary)) else scenario
-    study = make_study(key, Grid(scenario, vary), request, solver, certify, schemes, rule)
+    grid = Grid(scenario, vary, parameters)
+    study = make_study(key, grid, request, solver, certify, schemes, rule, bool(columns))
+    # An axis of pilots says how many are offered, and the column how many are sent.
+    offered = any("pilots" in axis.name.split("+") for axis in grid.axes)
+    names = [SENT if offered and x == "pilots" else x for x in (*ROW, *study.method.columns)]
+    if columns is not None:
+        figures = (*RESERVED, *COLUMNS, "goodput" + ERROR, *names[len(ROW) :])
+        derived.check_columns(columns, grid, figures, next(iter(study.schemes)))
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
     if callable(objective) and combine is None:
@@ -138,14 +154,15 @@ def sweep(
     results = runner.run(study, devices, chunk_size, store, progress)
     _warn_of_failures(study, failed(results))
     _warn_of_shortfall(study, results[..., len(FIGURES) : len(ROW)])
-    columns = dict(zip((*ROW, *study.method.columns), np.moveaxis(results, -1, 0), strict=True))
-    if not _warn_of_infeasible(study, columns):
-        columns.pop(MODULUS, None)
-    del columns[ROW[-1]]
-    settings = _settings(study, list(columns)[len(ROW) - 1 :])
-    axes = {axis.name: axis.values for axis in study.grid.axes}
+    found = dict(zip(names, np.moveaxis(results, -1, 0), strict=True))
+    if not _warn_of_infeasible(study, found):
+        found.pop(MODULUS, None)
+    del found[ROW[-1]]
+    settings = _settings(study, list(found)[len(ROW) - 1 :])
+    axes = {axis.name: axis.values for axis in grid.axes}
     axes["scheme"] = np.array(list(study.schemes))
-    return SweepTable(axes, study.grid.arrange(np.stack(list(columns.values()), axis=-1)), settings)
+    table = SweepTable(axes, grid.arrange(np.stack(list(found.values()), axis=-1)), settings)
+    return derived.with_columns(table, grid, columns) if columns else table
 
 
 def _settings(study: Study, columns: Sequence[str]) -> Json:
@@ -169,9 +186,14 @@ def _settings(study: Study, columns: Sequence[str]) -> Json:
     physical |= study.method.request.coupled
     if not physical and any(map(in_each_slot, study.schemes.values())):
         extra[PER_SLOT_CHANNEL] = "gaussian"
+    if own := [axis.name for axis in study.grid.axes if not axis.targets]:
+        extra["parameters"] = own
+    newest = own or first.ensemble.models.training is not None
     return strict_json(
         {
             "format_version": FORMAT_VERSION
+            if newest
+            else 3
             if columns or control.group or physical or "num_elements" in axes
             else 2
             if newer
@@ -185,7 +207,7 @@ def _settings(study: Study, columns: Sequence[str]) -> Json:
             "solver": solver_to_json(solver, algorithm_of(solver, first)),
             "hardware": CUSTOM if control.obstacle else hardware_to_json(control.elements.hardware),
             **({"group": control.group} if control.group else {}),
-            "schemes": {name: BUILT_IN.get(s, CUSTOM) for name, s in study.schemes.items()},
+            "schemes": {name: built_in_name(s) or CUSTOM for name, s in study.schemes.items()},
             "rules": study.rules,
             "certify": study.method.certify,
             "channel": "physical" if physical else "gaussian",
@@ -237,7 +259,7 @@ def _warn_of_failures(study: Study, failed: np.ndarray) -> None:
     if not (failed.any() and hosts.is_first()):
         return
     name, where = _first(study, failed)
-    hint = "" if study.schemes[name] in BUILT_IN else "; a scheme returns a finite v, not phases"
+    hint = "" if built_in_name(study.schemes[name]) else "; a scheme returns a finite v, not phases"
     warnings.warn(
         f"{failed.sum():,} of {failed.size:,} rows have status 'failed' and NaN figures, "
         f"{where}{hint}",

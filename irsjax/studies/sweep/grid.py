@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsjax.channels import pilot_fields
 from irsjax.channels.source import Source
 from irsjax.numerics.checks import is_traced, show
-from irsjax.studies.sweep.axes import Axis, AxisName, labels, make_axis
+from irsjax.studies.sweep.axes import Axis, AxisName, labels, make_axis, parameter_axis
 
 # Half of the dimensions that an array may have in NumPy 1.
 MAX_AXES = 16
@@ -27,7 +28,12 @@ _CHECKED_AT_ONCE = 2**12
 class Grid:
     """Points numbered by group, one for each combination of static values, and then within it."""
 
-    def __init__(self, source: Source, vary: Mapping[AxisName, ArrayLike]) -> None:
+    def __init__(
+        self,
+        source: Source,
+        vary: Mapping[AxisName, ArrayLike],
+        parameters: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
         if not isinstance(source, Source) or is_traced(source):
             raise ValueError(
                 f"scenario must be a concrete Scenario or Site, got {type(source).__name__}"
@@ -37,6 +43,12 @@ class Grid:
                 f"vary must map up to {MAX_AXES} fields to their values, such as "
                 f"{{'noise_dbm': [-100, -90]}}, got {show(vary)}"
             )
+        parameters = {} if parameters is None else parameters
+        if not isinstance(parameters, Mapping) or len(vary) + len(parameters) > MAX_AXES:
+            raise ValueError(
+                f"parameters must map names to their values, for up to {MAX_AXES} axes in all, "
+                f"got {show(parameters)}"
+            )
         lengths = (
             len(values)
             for values in vary.values()
@@ -45,9 +57,14 @@ class Grid:
         )
         _check_rows(math.prod(lengths))
         self.source = source.replace()
-        self._entries = self.source.variables()
+        unset = [name for name in pilot_fields.NUMBERS if getattr(source, name) is None]
+        self._entries = self.source.variables() | dict.fromkeys(unset, np.zeros(()))
         named = [make_axis(self._entries, name, values) for name, values in vary.items()]
+        # An axis may bring pilots to a source that lacks them.
+        if new := {x.key: a.values[0] for a in named for x in a.targets if x.key in unset}:
+            self.source = self.source.replace(**new)
         self.axes = [self._resolved(axis, axis.values.ndim > 1) for axis in named]
+        self.axes += [parameter_axis(name, values) for name, values in parameters.items()]
         for axis in self.axes:
             for field, part in axis.parts:
                 if "spacing" in field and (part or axis.values.ndim > 1):
@@ -98,6 +115,11 @@ class Grid:
     def batch(self, group: int, points: np.ndarray) -> Source:
         """Some of a group's points, as one source with a leading axis."""
         return self.source.batch(self._changes(group, points), len(points))
+
+    def parameters(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The user's own parameters at some of a group's points."""
+        steps = zip(self._traced, _steps(self._traced, points), strict=True)
+        return {axis.name: axis.values[step] for axis, step in steps if not axis.targets}
 
     def first(self, group: int) -> Source:
         """A group's first point."""

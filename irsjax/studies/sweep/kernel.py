@@ -9,7 +9,7 @@ The model, each scheme and the scoring are separate programs, which later sweeps
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from jax import Array
 
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import Ensemble, ensemble_of
-from irsjax.channels.padding import Sizes, padded, padding_index, surface_sizes
+from irsjax.channels.padding import Sizes, padded, padding_index, surface_shapes, surface_sizes
 from irsjax.channels.reductions import TAIL_SHARE
 from irsjax.channels.source import Source
+from irsjax.controls.tiles import tiles_of
 from irsjax.evaluation.score import on_host, score
 from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
@@ -37,11 +38,10 @@ from irsjax.studies.request import Request
 from irsjax.studies.schemes import Scheme
 from irsjax.studies.sweep import scoring
 from irsjax.studies.sweep.choosing import OnHost, choose_phases, settable
-from irsjax.studies.sweep.scoring import EXCLUDED, FIGURES, MET, MODULUS, Scored
+from irsjax.studies.sweep.parameters import Values, bound_objective, bound_scheme, names_taken
+from irsjax.studies.sweep.scoring import EXCLUDED, FIGURES, MET, MODULUS, PAID, Scored
 
 T = TypeVar("T")
-# A block's models, or those and their sources.
-Inputs = Ensemble | tuple[Ensemble, Source]
 
 # A row also has its gap, and that of the best phases that the proof came across.
 GAPS = ("optimality_gap", "attainable_gap")
@@ -60,12 +60,21 @@ def further_columns(source: Source, problem: Problem, chosen: Iterable[Scheme]) 
     chosen, own = list(chosen), own_names(problem)
     measured = scoring.has_errors(problem)
     measured |= any(_slow(scheme) is not scheme for scheme in chosen)
-    figures = FIGURES if problem.source is None else (FIGURES[0], *own)
-    unchecked = problem.control.moduli.most <= 1 and any(s not in schemes.BUILT_IN for s in chosen)
+    paid = PAID if problem.ensemble.models.training and problem.source is None else ()
+    figures = (*FIGURES, *paid[:1]) if problem.source is None else (FIGURES[0], *own)
+    unchecked = problem.control.moduli.most <= 1 and not all(map(schemes.built_in_name, chosen))
     constrained = problem.traits.search == "constrained"
     errors = [name + coverage.ERROR for name in figures] * measured
     levels = coverage.column_names(source, problem) if problem.source is None else ()
-    return (*own, *[MET] * constrained, *errors, *[MODULUS] * unchecked, *levels)
+    return (*paid, *own, *[MET] * constrained, *errors, *[MODULUS] * unchecked, *levels)
+
+
+class Inputs(NamedTuple):
+    """A block's points, along a first axis."""
+
+    users: Ensemble
+    sources: Source | None = None  # where the objective needs them
+    parameters: Values | None = None  # the user's own
 
 
 class Method(NamedTuple):
@@ -113,7 +122,9 @@ def _value(key: Array, problem: Problem, v: Array) -> Array:
 
 
 def _problem_at(request: Request, point: Inputs) -> Problem:
-    return request.problem(*point) if isinstance(point, tuple) else request.problem(point)
+    if point.parameters:
+        request = request.replace(objective=bound_objective(request.objective, point.parameters))
+    return request.problem(point.users, point.sources)
 
 
 def _each_point(
@@ -122,7 +133,7 @@ def _each_point(
     options: tuple[Hashable, ...],
     key: Array,
     models: Inputs,
-    *each: Array | Source | None,
+    *each: Any,
 ) -> Any:
     """`step(key, problem, *each, *options)` for each of a block's models."""
     return jax.vmap(lambda one, *own: step(key, _problem_at(request, one), *own, *options))(
@@ -142,9 +153,9 @@ def block_models(points: Source, outage: Array, channel: str | None = None) -> E
     return jax.vmap(lambda point, outage: ensemble_of(point.model(outage, channel)))(points, outage)
 
 
-def block_inputs(points: Source, models: Ensemble, request: Request) -> Inputs:
-    """The models, with their sources if the objective needs them."""
-    return (models, points) if request.coupled else models
+def block_inputs(points: Source, models: Ensemble, parameters: Values, request: Request) -> Inputs:
+    own = {name: x.astype(real_dtype()) for name, x in parameters.items()}
+    return Inputs(models, points if request.coupled else None, own or None)
 
 
 def suits_padding(solver: Solver) -> bool:
@@ -156,6 +167,7 @@ def run_block(
     device: jax.Device,
     key: Array,
     points: Source,
+    parameters: Values,
     chosen: Iterable[Scheme],
     method: Method,
     sizes: Sizes | None = None,
@@ -167,7 +179,8 @@ def run_block(
 
     def inputs(points: Source) -> Inputs:
         given, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-        return block_inputs(given, block_models(given, outage, method.channel), method.request)
+        models = block_models(given, outage, method.channel)
+        return block_inputs(given, models, parameters, method.request)
 
     chosen, wide, known = list(chosen), points if sizes is None else padded(points, sizes), {}
     with jax.default_device(device):
@@ -175,6 +188,12 @@ def run_block(
             index, models = padding_index(surface_sizes(points), sizes), inputs(points)
             found = jax.device_get([_phases(key, models, x, method) for x in unpadded])
             known = dict(zip(unpadded, jax.tree.map(lambda v: v[..., index], found), strict=True))
+        for scheme in (x for x in chosen if isinstance(x, schemes.TurnedTiles)):
+            tiles, count = (
+                tiles_of(scheme.tile, surface_shapes(points), sizes),
+                len(points.success_probability),
+            )
+            known[scheme] = jax.tree.map(lambda x, n=count: np.repeat(x[None], n, axis=0), tiles)
         source = _lane(wide, 0) if method.covered else None
         return run_models(key, inputs(wide), chosen, method, source, known)[0]
 
@@ -182,6 +201,12 @@ def run_block(
 def _lane(block: T, index: int) -> T:
     """One point of a block, in NumPy."""
     return jax.tree.map(lambda x: np.array(x[index]), jax.device_get(block))
+
+
+def _point(block: Inputs, index: int) -> Inputs:
+    """The same, with the parameters as plain numbers."""
+    point = _lane(block, index)
+    return point._replace(parameters=jax.tree.map(float, point.parameters))
 
 
 def failed(rows: np.ndarray) -> np.ndarray:
@@ -204,9 +229,9 @@ def numpy_phases(key: Array, models: Inputs, scheme: OnHost, method: Method) -> 
         if lane and all(np.array_equal(x[lane], x[lane - 1]) for x in leaves):
             found.append(found[-1])
         else:
-            found.append(
-                scheme(key, _problem_at(method.request, _lane(models, lane)), method.solver)
-            )
+            point = _point(models, lane)
+            own = OnHost(bound_scheme(scheme.scheme, point.parameters or {}))
+            found.append(own(key, _problem_at(method.request, point), method.solver))
     return np.stack(found)
 
 
@@ -215,7 +240,7 @@ def _phases(key: Array, models: Inputs, scheme: Scheme, method: Method) -> Array
     run, request = _each_point_quickly if method.quick else each_point, method.request
     if isinstance(scheme, OnHost):
         return run(settable, request, (), key, models, numpy_phases(key, models, scheme, method))
-    return run(choose_phases, request, (scheme, method.solver), key, models)
+    return run(choose_phases, request, (scheme, method.solver), key, models, models.parameters)
 
 
 def run_models(
@@ -224,12 +249,12 @@ def run_models(
     chosen: list[Scheme],
     method: Method,
     source: Source | None = None,
-    known: Mapping[Scheme, Array] | None = None,
+    known: Mapping[Scheme, Any] | None = None,
 ) -> tuple[np.ndarray, list[Array]]:
     """ROW and the method's `columns` from the points' models, and each scheme's v, (points, N).
 
     A block of one point may come with its `source`, for the columns of a site's levels. Some
-    schemes' v may be `known` already.
+    schemes' v may be `known` already, and the tiles of those that have any must be.
     """
     run, request = _each_point_quickly if method.quick else each_point, method.request
 
@@ -239,7 +264,9 @@ def run_models(
 
     slow = [phases(_slow(scheme)) for scheme in chosen]
     patterns: dict[Any, Any] = {s: phases(s) for s in chosen if _slow(s) is s}
-    if (count := len(jax.tree.leaves(models)[0])) == 1:
+    # Only inside a block's program do all the values of a parameter share one compilation.
+    traced = source is None and names_taken(request.objective)
+    if (count := len(jax.tree.leaves(models)[0])) == 1 and not traced:
         scored, levels = _score_point(key, models, patterns, method, source)
     else:
         scored, levels = _score_block(run, key, models, patterns, request), {}
@@ -250,9 +277,12 @@ def run_models(
         if scheme is schemes.random_mean:
             each = on_host(run(scoring.score_random, request, (), key, models))
             each = jax.tree.map(lambda x: x.swapaxes(0, 1), each)
-            return scoring.mean_row(scoring.row(each), request.objective)
+            aim = bound_objective(request.objective, _point(models, 0).parameters or {})
+            return scoring.mean_row(scoring.row(each), aim)
         given = None if scheme is schemes.per_slot else phases(scheme)
-        return scoring.row(on_host(run(scoring.score_per_slot, request, (), key, models, v, given)))
+        slots = (scheme.slots if isinstance(scheme, schemes.TurnedTiles) else None,)
+        found = run(scoring.score_per_slot, request, slots, key, models, v, given)
+        return scoring.row(on_host(found))
 
     def column(found: scoring.Row, name: str) -> np.ndarray:
         return np.broadcast_to(found.get(name, np.nan), count)
@@ -269,8 +299,9 @@ def run_models(
         proof = run(prove, request, (), key, models, designed)
         bound, attainable = (np.asarray(part)[:, None] for part in proof)
         values, gaps = rows[..., 0], rows[..., len(FIGURES) : len(ROW)]
-        # Its bound is of the Gaussian approximation.
-        if cast(Ensemble, models).channel == "physical" and request.objective != "er":
+        # Its bound is of the Gaussian approximation, and of the aligned phases' pilots.
+        users = models.users
+        if users.models.training or (users.channel == "physical" and request.objective != "er"):
             values = np.stack([run(_value, request, (), key, models, v) for v in slow], axis=1)
         gaps[..., 0] = (bound - values) / np.where(bound > 0, bound, 1)
         gaps[..., 1] = attainable
@@ -286,7 +317,10 @@ def _score_point(
     source: Source | None,
 ) -> tuple[dict[Any, Scored], dict[Any, scoring.Row]]:
     """Every pattern's scores at a block's one point, and the schemes' levels at a site's."""
-    problem, radio = _problem_at(method.request, _lane(models, 0)), source.radio if source else None
+    problem, radio = (
+        _problem_at(method.request, _point(models, 0)),
+        source.radio if source else None,
+    )
     every = {name: _lane(v, 0) for name, v in patterns.items()}
     scores = score(key, problem, every, with_rules=every, radio=radio) if every else {}
     scored = {name: Scored.of(problem, scores[name], v) for name, v in every.items()}
@@ -305,7 +339,8 @@ def _score_block(
     request: Request,
 ) -> dict[Any, Scored]:
     """The same at several points at once. One program serves every built-in objective."""
-    shared = request if callable(request.objective) else request.replace(objective="er")
+    own = callable(request.objective) or models.users.models.training  # Pilots follow its rule.
+    shared = request if own else request.replace(objective="er")
 
     def scored(v: Array) -> Scored:
         found = on_host(run(scoring.score_pattern, shared, (), key, models, v))

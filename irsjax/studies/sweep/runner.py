@@ -146,11 +146,12 @@ def _compute(
     """The points' rows. Their blocks are dealt to the devices, with a thread for each."""
     wide, matmul = real_dtype() == np.float64, jax.config.values["jax_default_matmul_precision"]
 
-    def block(device: jax.Device, batch: Source) -> np.ndarray:
+    def block(device: jax.Device, numbers: np.ndarray, batch: Source) -> np.ndarray:
         # JAX's contexts belong to a thread, so the caller's must be entered again.
         with jax.enable_x64(wide), jax.default_matmul_precision(matmul):
             chosen, sizes = study.schemes.values(), study.sizes[group]
-            return kernel.run_block(device, study.key, batch, chosen, study.method, sizes)
+            own = study.grid.parameters(numbers)
+            return kernel.run_block(device, study.key, batch, own, chosen, study.method, sizes)
 
     finished = []
     with ThreadPoolExecutor(len(devices)) as pool:
@@ -158,9 +159,9 @@ def _compute(
         for first in range(0, len(points), length := size * len(devices) * _BLOCKS_AHEAD):
             starts = points[first : first + length : size]
             # Lanes past the end repeat the last point.
-            lanes = (np.minimum(start + np.arange(size), points[-1]) for start in starts)
+            lanes = [np.minimum(start + np.arange(size), points[-1]) for start in starts]
             batches = (study.grid.batch(group, numbers) for numbers in lanes)
-            found = deal(block, itertools.cycle(devices), batches)
+            found = deal(block, itertools.cycle(devices), lanes, batches)
             for start, rows in zip(starts, found, strict=True):
                 finished.append(rows[: points.stop - start].tobytes())
                 advance(min(size, points.stop - start))

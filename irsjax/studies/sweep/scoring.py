@@ -20,6 +20,7 @@ from irsjax.studies import schemes
 from irsjax.studies.coverage import ERROR
 from irsjax.studies.sweep.choosing import settable
 from irsjax.surface.arrays import namespace
+from irsjax.surface.groups import Tiles
 from irsjax.terms import GOODPUT_RULES
 
 Row = dict[str, Any]
@@ -31,6 +32,7 @@ FIGURES = (
     "ergodic_rate_bound",
     *(f"goodput_{rule}" for rule in GOODPUT_RULES),
 )
+PAID = ("net_rate", "pilots")  # those of a source with pilots
 MET, MODULUS = "constraints_met", "largest_modulus"
 EXCLUDED = "outside the bound"  # no column: whether the problem's bound fails to cover the phases
 
@@ -65,9 +67,15 @@ def score_pattern(key: Array, problem: Problem, v: Phases) -> Scored:
     return Scored.of(problem, scores.replace(powers={}), v)
 
 
-def score_per_slot(key: Array, problem: Problem, v: Array, given: Array | None) -> Scored:
-    """For phases that are `given` or designed anew in every slot, beside the slow phases v."""
-    found = per_slot_report(key, problem, v, given=given)
+def score_per_slot(
+    key: Array, problem: Problem, v: Array, own: Array | Tiles | None, slots: int | None
+) -> Scored:
+    """For phases that are set anew in every slot, beside the slow phases v.
+
+    A scheme's `own` part is each slot's phases, or else the tiles that it turns, if it has any.
+    """
+    given, tiles = (None, own) if isinstance(own, Tiles) else (own, None)
+    found = per_slot_report(key, problem, v, slots, given, tiles)
     if callable(problem.objective):  # It is of one v, so it does not apply.
         assert found.standard_error is not None
         error = found.standard_error.replace(objective_value=None)
@@ -117,4 +125,4 @@ def mean_row(rows: Mapping[str, np.ndarray], objective: Any) -> Row:
 
 def _named(report: Report) -> Row:
     named = vars(report) | {f"goodput_{rule}": value for rule, value in report.goodput.items()}
-    return {n: named[n] for n in FIGURES if named.get(n) is not None} | report.own_figures
+    return {n: named[n] for n in (*FIGURES, *PAID) if named.get(n) is not None} | report.own_figures

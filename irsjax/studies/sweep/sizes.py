@@ -30,7 +30,7 @@ def shared_sizes(
     if own or grid.num_groups == 1 or not suits_padding(method.solver):
         return sizes
     searching = request.control.elements.grid is not None or any(
-        isinstance(scheme, schemes.Bits) or scheme is schemes.per_slot for scheme in chosen
+        isinstance(scheme, schemes.Bits) or schemes.designs_each_slot(scheme) for scheme in chosen
     )
     points = [grid.first(group) for group in range(grid.num_groups)]
 

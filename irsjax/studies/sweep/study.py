@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, cast
 
@@ -14,8 +15,9 @@ from jax import Array
 from irsjax.channels.csi import outage_of
 from irsjax.channels.ensemble import AnyModel
 from irsjax.channels.matrices import check_matrix_size
-from irsjax.channels.padding import Sizes, padded
+from irsjax.channels.padding import Sizes, padded, surface_shapes
 from irsjax.controls.control import abstract_v
+from irsjax.controls.tiles import tiles_of
 from irsjax.evaluation.per_slot import check_per_slot
 from irsjax.evaluation.transmission import check_rule
 from irsjax.idle import names_given, refuse_idle
@@ -30,20 +32,22 @@ from irsjax.studies.coverage import has_coverage
 from irsjax.studies.request import Request
 from irsjax.studies.run.saved import SavedDesign
 from irsjax.studies.schemes import (
-    BUILT_IN,
-    BY_NAME,
     SCHEMES,
     Controlled,
     Scheme,
+    TurnedTiles,
+    built_in_name,
     default_rule,
+    designs_each_slot,
     in_each_slot,
-    per_slot,
     random_mean,
+    scheme_named,
 )
 from irsjax.studies.settings import CUSTOM, solver_to_json
 from irsjax.studies.sweep import kernel, scoring
 from irsjax.studies.sweep.choosing import OnHost, choose_phases
 from irsjax.studies.sweep.grid import Grid
+from irsjax.studies.sweep.parameters import bound_objective, bound_scheme, names_taken
 from irsjax.studies.sweep.sizes import shared_sizes
 from irsjax.studies.sweep.table import COLUMNS
 from irsjax.terms import GOODPUT_RULES
@@ -52,7 +56,7 @@ Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
 
 USUAL_SCHEMES = ("proposed",)
 # What a saved table holds beside its columns, and what `numpy.savez` takes for itself.
-_RESERVED = ("scheme", "settings", "format_version", "axis_names", "failed", "file", "allow_pickle")
+RESERVED = ("scheme", "settings", "format_version", "axis_names", "failed", "file", "allow_pickle")
 _LONGEST_NAME = 100  # for a legend
 
 
@@ -89,29 +93,38 @@ def make_study(
     certify: bool,
     schemes: Schemes,
     rule: str | None,
+    derives: bool = False,
 ) -> Study:
-    """Check every setting and every point."""
+    """Check every setting and every point. One that `derives` columns may use parameters there."""
     if is_traced(key):
         raise ValueError("sweep cannot be traced; use jax.vmap over design_phases instead")
+    # Each point gives the objective its own values in place of these.
+    unknown = dict.fromkeys(grid.parameters(np.zeros(1, int)), math.nan)
+    request = request.replace(objective=bound_objective(request.objective, unknown))
     grid.source.check_study(channel := request.channel)
     if request.coupled:
         refuse_idle("Objective", names_given(channel=channel))
     named = _named_schemes(schemes)
+    used = names_taken(request.objective, *(bound_scheme(x, unknown) for x in named.values()))
+    if not derives:
+        refuse_idle("no taker", (f"the parameter {name}" for name in unknown if name not in used))
     if fast := any(map(in_each_slot, named.values())):
         # The Gaussian model's independent entries understate what each slot's phases gain.
         channel = channel or "physical"
     problem = request.replace(channel=channel).abstract_problem(grid.source)
     if fast:
-        check_per_slot(problem)
+        check_per_slot(problem, any(isinstance(x, TurnedTiles) for x in named.values()))
     for name, scheme in named.items():
         if isinstance(scheme, Controlled):
             with _blaming(f"scheme {name!r}"):
                 scheme.problem(problem)
     with _blaming("objective"):
         columns = kernel.further_columns(grid.source, problem, named.values())
-    taken = [*COLUMNS, *_RESERVED, *(axis.name for axis in grid.axes), *columns]
+    taken = [*COLUMNS, *RESERVED, *(axis.name for axis in grid.axes), *columns]
     if twice := [name for name in own_names(problem) if taken.count(name) > 1]:
         raise ValueError(f"the table has its own {twice[0]!r}; rename the objective's figure")
+    if twice := [name for name in unknown if taken.count(name) > 1]:
+        raise ValueError(f"the table has its own {twice[0]!r}; rename the parameter")
     solver = resolve_solver(solver, problem)
     covered = not request.coupled and has_coverage(grid.source, problem)
     request.check_share(covered)
@@ -123,10 +136,14 @@ def make_study(
     if rule is not None:
         check_rule(problem, check_choice("rule", rule, GOODPUT_RULES))
     rules = {
-        name: rule or default_rule(BUILT_IN.get(scheme, ""), request.objective)
+        name: rule or default_rule(built_in_name(scheme), request.objective)
         for name, scheme in named.items()
     }
     grid.check(len(named))
+    for name, scheme in ((n, x) for n, x in named.items() if isinstance(x, TurnedTiles)):
+        for group in range(grid.num_groups):
+            with _blaming(f"scheme {name!r}"):
+                tiles_of(scheme.tile, surface_shapes(grid.first(group)))
     sizes = shared_sizes(grid, method, named.values())
     study = Study(jax.device_get(key_words(key)), grid, method, named, rules, sizes)
     if isinstance(solver, SSCA) and solver.sampler == "matrix":
@@ -164,7 +181,7 @@ def _named_schemes(schemes: Schemes) -> dict[str, Scheme]:
                 entries.append((name if name.isidentifier() else f"scheme_{len(entries)}", entry))
     named: dict[str, Scheme] = {}
     for name, entry in entries:
-        scheme = entry if callable(entry) else BY_NAME[check_choice("scheme", entry, BY_NAME)]
+        scheme = entry if callable(entry) else scheme_named(entry)
         fits = isinstance(name, str) and name.strip() and len(name) <= _LONGEST_NAME
         if not (fits and name.isprintable()):
             raise ValueError(
@@ -189,13 +206,18 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
     request, solver, *_ = method
     own_problem = callable(request.objective) or request.control.obstacle
     own_method = own_problem or CUSTOM in solver_to_json(solver).values()
-    own = [n for n, s in named.items() if own_method or s not in BUILT_IN]
-    own = [name for name in own if named[name] not in (per_slot, random_mean)]
+    own = [n for n, s in named.items() if own_method or not built_in_name(s)]
+    own = [
+        name for name in own if not (designs_each_slot(named[name]) or named[name] is random_mean)
+    ]
     found: list[jax.stages.Traced | str] = []
     for group in range(study.grid.num_groups if own or own_problem else 0):
-        points = study.grid.batch(group, np.zeros(size := study.block_size(group), int))
+        lanes = np.zeros(size := study.block_size(group), int)
+        points, values = study.grid.batch(group, lanes), study.grid.parameters(lanes)
         inputs = (points, outage_of(points.success_probability), method.channel)
-        models = kernel.block_inputs(points, kernel.block_models.eval_shape(*inputs), request)
+        models = kernel.block_inputs(
+            points, kernel.block_models.eval_shape(*inputs), values, request
+        )
         trace = kernel.each_point.trace
         if own_problem:
             with _blaming("objective"):
@@ -207,14 +229,16 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
             with _blaming(f"scheme {name!r}"):
                 try:
                     options = (named[name], solver)
-                    found.append(trace(choose_phases, request, options, study.key, models))
+                    found.append(
+                        trace(choose_phases, request, options, study.key, models, models.parameters)
+                    )
                 except Exception:
-                    if named[name] in BUILT_IN:
+                    if built_in_name(named[name]):
                         raise
                     named[name] = OnHost(named[name])
             if isinstance(host := named[name], OnHost):
                 # It counts by its result at one point, where any fault of its own shows too.
-                real = kernel.block_inputs(points, kernel.block_models(*inputs), request)
+                real = kernel.block_inputs(points, kernel.block_models(*inputs), values, request)
                 with _blaming(f"scheme {name!r}"):
                     first = kernel.numpy_phases(study.key, real, host, method)[0]
                 found.append(hashlib.sha256(first.tobytes()).hexdigest())

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A site's sweep needs version 2, and one with columns of its own or a physical channel version 3.
-FORMAT_VERSION = 3
+# Version 4 has pilots, or the user's own parameters.
+FORMAT_VERSION = 4
 STORED = (*FIGURES, "optimality_gap")
 NUMBERS = (*FIGURES, "goodput", "optimality_gap")
 COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
@@ -31,7 +32,8 @@ COLUMNS = (*FIGURES, "goodput", "status", "optimality_gap")
 LABELS = ("channel", "rule")
 # The setting that says that phases in every slot are on the Gaussian model, as the other rows are.
 PER_SLOT_CHANNEL = "per_slot_channel"
-_STATUS = np.array(["ok", "infeasible", "failed"])
+SENT = "pilots_sent"  # the column of pilots, where an axis has its name
+_STATUS = np.array(["ok", "infeasible", "failed", "too_few_symbols"])
 _PRINTED_ROWS = 60  # past which a printed table leaves out its middle
 
 
@@ -55,8 +57,9 @@ class SweepTable:
     `table["ergodic_rate"]` has one dimension for each of `table.axes`, of which the last is the
     scheme. `table["ergodic_rate", "proposed"]` leaves that one out. A row whose `status` is
     "failed" has NaN figures, and one that is "infeasible" has a modulus above 1 or misses a
-    constraint. `optimality_gap` is NaN where there is no bound. `channel` is what a row's figures
-    are of, and `rule` the rate rule behind its `goodput`.
+    constraint. One with "too_few_symbols" has rates of 0, as the slot or the given `pilots` cannot
+    hold the pilots that its scheme needs. `optimality_gap` is NaN where there is no bound.
+    `channel` is what a row's figures are of, and `rule` the rate rule behind its `goodput`.
 
     Attributes:
         axes: each axis's values by name, in order.
@@ -76,6 +79,12 @@ class SweepTable:
         return tuple(self.settings.get("columns", ()))
 
     @property
+    def has_pilots(self) -> bool:
+        """Whether its schemes pay for their estimates, so that it has `net_rate` and `pilots`."""
+        source = self.settings.get("site") or self.settings["scenario"]
+        return "coherence_symbols" in source and not np.isnan(self["ergodic_rate"]).all()
+
+    @property
     def labels(self) -> tuple[str, ...]:
         """The columns of text beside the status. An objective's figure may have taken a name."""
         return tuple(name for name in LABELS if name not in self.extras)
@@ -84,6 +93,15 @@ class SweepTable:
     def of(cls, table: "SweepTable") -> "SweepTable":
         """The same results, as this class."""
         return cls(table.axes, table._figures, table.settings)
+
+    def extended(self, names: list[str], figures: np.ndarray) -> "SweepTable":
+        """The table with further columns, whose figures lie along a last axis."""
+        settings = self.settings | {"columns": [*self.extras, *names]}
+        return SweepTable(
+            self.axes,
+            np.concatenate([self._figures, figures.astype(self._figures.dtype)], axis=-1),
+            settings,
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -107,7 +125,8 @@ class SweepTable:
         if name == "status":
             broken = self[MET] == 0 if MET in self.extras else False
             broken |= self[MODULUS] > MOST_MODULUS if MODULUS in self.extras else False
-            return _STATUS[np.where(failed(self._figures), 2, broken)]
+            unfit = self.has_pilots and self[SENT if SENT in self.extras else "pilots"] == 0
+            return _STATUS[np.where(failed(self._figures), 2, np.where(unfit, 3, broken))]
         if name in self.labels:
             label = self._channel if name == "channel" else self._rule
             return np.broadcast_to(np.array(list(map(label, schemes))), self.shape)
@@ -177,8 +196,8 @@ class SweepTable:
         """Draw one axis as a line for each scheme, or two as a heat map for each.
 
         Args:
-            column: the figure to draw: by default `ergodic_rate`, or for several users
-                `objective_value`, which is their combination.
+            column: the figure to draw: by default `net_rate` if it has one, else `ergodic_rate`,
+                or for several users `objective_value`, which is their combination.
             kind: "lines" draws two axes as a family of lines; "heatmap" is their default.
             at: axes to hold at one value each, such as {"delta": 0.3, "scheme": "proposed"}.
             path: where to save the matplotlib figure that is returned.

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import irsjax
 from irsjax.commands.options import define
-from irsjax.commands.scenario_flags import scenario_flags, scenario_from_flags
+from irsjax.commands.scenario_flags import scenario_changes, scenario_flags, scenario_with
 from irsjax.files.sources.scenarios import parse_fields
 from irsjax.studies.settings import strict_json
 
@@ -33,7 +33,7 @@ EXPECTED = irsjax.preset(
 def from_flags(*args):
     values = define(scenario_flags())
     values(["test", *args])
-    return scenario_from_flags(values)
+    return scenario_with(scenario_changes(values))
 
 
 @pytest.mark.parametrize("name", ["scenario.toml", "scenario.json", "design_v1_ideal.json"])
