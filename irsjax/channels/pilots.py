@@ -222,21 +222,21 @@ def relative_error(model: OneRow) -> Scalar:
     return safe_sqrt(ratio(*map(_mean_diagonal, (own.residual[0], own.prior.covariance[0]))))
 
 
-def _rate(
-    prior: Prior, training: Training, interference: Scalar, n: Any, pilots: Scalar
-) -> Scalar:
+def _rate(prior: Prior, training: Training, interference: Scalar, n: Any, pilots: Scalar) -> Scalar:
     """Nearly one row's mean rate under the training's rule. It only serves to choose the pilots."""
     noise, variances = training.noise / pilots / interference, prior.variances[0] / interference
     steady = abs2(product("im,i->m", prior.directions[0].conj(), prior.mean[0])) / interference
     kept = variances / (variances + noise)
     unknown, known = noise * kept, kept * variances
     error = (unknown * ratio(steady + known, (steady + known).sum())).sum()  # along the beam
-    blind, gathered = training.blind, jnp.ones_like(error)
+    blind, unsteered = training.blind, error
     if training.estimator == "ls":
-        power = (steady + variances).sum()
+        # Its beam is the pilots' own, and gathers this share of a typical slot's power.
+        power = jnp.expm1(jnp.log(2.0) * mean_capacity(steady, variances, 0 * error, 1))
         gathered = (power + noise) / (power + len(steady) * noise)
+        steady, known, unsteered = gathered * steady, gathered * variances, 0 * error
     if training.rule == "er":
-        return mean_capacity(gathered * steady, gathered * known, gathered * error, 1)
+        return mean_capacity(steady, known, unsteered, 1)
     # What each rule takes off a strong estimate's amplitude.
     radius = blind.cascaded_radius * safe_sqrt(n) + blind.direct_radius
     back_off = {
@@ -244,13 +244,10 @@ def _rate(
         "gp2": safe_sqrt(-jnp.log(blind.outage) * error),
         "exact": -ndtri(blind.outage) * safe_sqrt(error / 2),
     }[training.rule]
-    amplitude = safe_sqrt(gathered * (steady + known).sum())
+    lost = ratio(back_off, safe_sqrt((steady + known).sum()))
     # A trace stays where the rule counts on nothing, and shows the way to where it does.
-    gathered *= (
-        jnp.maximum(1 - ratio(back_off, amplitude), 1e-3 * ratio(amplitude, back_off).clip(0, 1))
-        ** 2
-    )
-    return mean_capacity(gathered * steady, gathered * known, 0 * error, 1)
+    counted = jnp.maximum(1 - lost, 1e-3 / (1 + jnp.abs(lost))) ** 2
+    return mean_capacity(counted * steady, counted * known, 0 * error, 1)
 
 
 def best_pilots(

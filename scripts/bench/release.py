@@ -91,8 +91,10 @@ def _rows(folder: Path) -> Iterator[list[str]]:
     yield both("`place` and size, for a lounge", ["place", site_flag(LOUNGE), *target])[1]
     # The release's `figures` can fail with its cache on.
     figures = ["figures", f"--out_dir={folder}/figures"]
-    ours, theirs = (run(side, figures, cached=False) for side in ("ours", "release"))
-    yield _row("`figures`, with no cache", ours, theirs)
+    ours = run("ours", [*figures, "--nonet_rates"], cached=False)
+    yield _row(
+        "`figures --nonet_rates`, with no cache", ours, run("release", figures, cached=False)
+    )
 
 
 def release() -> None:

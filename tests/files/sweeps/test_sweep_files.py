@@ -79,7 +79,7 @@ def test_npz_and_mat_hold_everything(table, tmp_path):
     assert json.loads(mat["settings"].item()) == table.settings
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_opens_whole(version):
     path = SAVED.with_name(f"sweep_v{version}.npz")
     table = irsjax.load_sweep(path)
@@ -103,7 +103,7 @@ def test_a_file_of_format_1_still_loads_and_is_right():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "upgrade irsjax"),
+        ({"format_version": 5}, "upgrade irsjax"),
         ({"settings": None}, "not a saved sweep"),
         ({"settings": b"[]"}, "damaged"),
         ({"goodput_gp1": np.ones(3)}, "do not fit"),

@@ -137,7 +137,7 @@ def check_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monk
     monkeypatch.setattr("irsjax.studies.sweep.scoring.per_slot_report", few_slots)
     folder = tmp_path / "new" / "figures"
     flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
-    code, out, err = cli("figures", f"--out_dir={folder}", *flags)
+    code, out, err = cli("figures", f"--out_dir={folder}", "--nonet_rates", *flags)
     assert code == 0
     assert "43/43" in err
     names = list(results["near_irs"].data)
