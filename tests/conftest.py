@@ -5,6 +5,8 @@ from pathlib import Path
 
 # The tests' NumPy work is on small arrays, where more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests' processes share one GPU, of which JAX would give the first three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Compiling is most of the tests' time, and these settings halve it. XLA aborts on a flag that it
 # does not know, hence the version checks. Set XLA_FLAGS, even to nothing, to test without them.
 if "XLA_FLAGS" not in os.environ:
@@ -14,6 +16,7 @@ if "XLA_FLAGS" not in os.environ:
         "--xla_backend_optimization_level=1": (0, 12),
         "--xla_cpu_parallel_codegen_split_count=1": (0, 12),
         "--xla_llvm_disable_expensive_passes=true": (0, 12),
+        "--xla_gpu_autotune_level=0": (0, 12),
         "--xla_cpu_use_fusion_emitters=false": (0, 10),
     }
     os.environ["XLA_FLAGS"] = " ".join(flag for flag, last in last_tested.items() if jaxlib <= last)
