@@ -19,7 +19,7 @@ from irsjax.evaluation.transmission import Calibration, check_rule
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_count, is_traced
 from irsjax.numerics.chunks import CACHE, at_once
-from irsjax.numerics.safe import in_precision
+from irsjax.numerics.safe import in_precision, precise
 from irsjax.objectives.making import as_phases, make_problem
 from irsjax.objectives.means import beamformed
 from irsjax.problem import Problem
@@ -77,6 +77,7 @@ def check_calibrable(problem: Problem) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="samples")
+@precise
 def _calibrate(key: Array, problem: Problem, v: Array, samples: int) -> Calibration:
     key, size = draws.subkey(key, np.uint32(2**32 - 1)), problem.effort.chunk_slots
     return in_precision(problem.ensemble).map_users(

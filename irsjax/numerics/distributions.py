@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
-from irsjax.numerics.safe import epsilon, gauss_legendre, horner, real_dtype
+from irsjax.numerics.safe import epsilon, gauss_legendre, horner, precise, real_dtype
 
 # Debye's expansion of the Bessel function I_ν is good to 1e-10 from this order up.
 _DEBYE_ORDER = 15
@@ -86,6 +86,7 @@ def amplitude_log_density(offset: Array, noncentrality: Array, order: int) -> Ar
     )
 
 
+@precise
 def _chi_tails(order: Array, offset: Array) -> tuple[Array, Array, Array]:
     """For r = √Gamma(order): the masses below and above c + offset, over the density there."""
     nodes, weights = gauss_legendre(32)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from irsjax.numerics.safe import epsilon, gauss_legendre, ratio, safe_sqrt
+from irsjax.numerics.safe import epsilon, gauss_legendre, precise, ratio, safe_sqrt
 
 # Newton's steps before the last, which doubles their digits.
 _ROUGH_STEPS = 3
@@ -39,6 +39,7 @@ def _rough_i0e(z: Array) -> Array:
     return lax.bessel_i0e(z.astype(jnp.float32)).astype(z.dtype)
 
 
+@precise
 def _tail(a: Array, b: Array, gap: Array, side: Array, i0e: Callable = _i0e) -> Array:
     """The mass below (side −1) or above (side +1) b = a + gap, times exp(gap²/2)."""
     nodes, weights = gauss_legendre(16)

@@ -12,6 +12,7 @@ import jaxlib
 import numpy as np
 
 from irsjax.numerics.checks import is_traced
+from irsjax.numerics.safe import precise
 
 Result = TypeVar("Result")
 
@@ -43,16 +44,12 @@ def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        @functools.wraps(function)
-        def precise(*args: object) -> Result:
-            with jax.default_matmul_precision("highest"):
-                return function(*args)
-
+        function = precise(function)
         static = tuple(map(list(inspect.signature(function).parameters).index, static_names))
         # What the user has set in XLA_FLAGS stands.
         light = {k: x for k, x in _QUICK.items() if k not in os.environ.get("XLA_FLAGS", "")}
         usual, quick = (
-            jax.jit(precise, static_argnums=static, compiler_options=options or None)
+            jax.jit(function, static_argnums=static, compiler_options=options or None)
             for options in (None, light)
         )
 
@@ -62,7 +59,7 @@ def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..
             small = size < _SMALL and jax.default_backend() == "cpu"
             try:
                 if keeper and size < math.inf:
-                    found = keeper(precise, static, light if small else None, args)
+                    found = keeper(function, static, light if small else None, args)
                     if found is not None:
                         return cast(Result, found)
                 if small:

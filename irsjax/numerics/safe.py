@@ -1,8 +1,9 @@
 """Small numerical helpers whose gradients stay finite at zero."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 
 
 def real_dtype() -> np.dtype:
@@ -92,6 +94,17 @@ def scaled(z: Array, factor: ArrayLike) -> Array:
 def product(subscripts: str, *operands: ArrayLike) -> Array:
     """`einsum` at full precision. By default, GPUs and TPUs round the factors to a few bits."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def precise(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """The function with all its matrix products at full precision, as in `product`."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def unit(z: Array, fallback: ArrayLike = 1.0) -> Array:

@@ -10,7 +10,7 @@ from irsjax.channels.band import flat_sinr
 from irsjax.channels.model import FIXED_KEY, SOLVED_AS_GAUSSIAN, Draw, Model
 from irsjax.numerics.checks import check_choice, name_of
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
-from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
+from irsjax.numerics.safe import abs2, precise, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.numerics.types import PerMember, PerModel
 from irsjax.problem import Objective
 from irsjax.terms import Statistics, Uncertainty
@@ -55,6 +55,7 @@ def slot_mean(name: str, x: Array, interference: Array, u: Uncertainty) -> Array
     return slot_value(name, x, interference, u).mean()
 
 
+@precise
 def expected_value(name: str, stats: Statistics, num_antennas: int) -> Array:
     """A built-in objective under the Gaussian model (Problems 3, 7 and 10, or a true rate)."""
     los, scatter, interference, u = stats

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from irsjax.controls.control import IDEAL
 from irsjax.numerics.checks import check_count, check_number
-from irsjax.numerics.safe import abs2, phasor, ratio, unit
+from irsjax.numerics.safe import abs2, phasor, precise, ratio, unit
 from irsjax.problem import Problem, relaxed, with_fixed_norm
 from irsjax.proofs import bounds, cuts
 from irsjax.proofs.forms import count_rows
@@ -70,7 +70,7 @@ def solve(problem: Problem, solver: Certified) -> tuple[Array, Array]:
 
 @solve.defjvp
 # This rule is traced later than the design, outside its `program`.
-@jax.default_matmul_precision("highest")
+@precise
 def _implicit_jvp(solver: Certified, primals: tuple, tangents: tuple) -> tuple:
     """How the optimum moves, from the implicit function theorem on ∇F = 0 in the angles."""
     (problem,), (v, bound) = primals, solve(*primals, solver)

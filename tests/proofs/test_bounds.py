@@ -17,7 +17,7 @@ from irsjax.channels.ensemble import ensemble_of
 from irsjax.channels.gaussian import ChannelModel
 from irsjax.channels.link import Link, Profile
 from irsjax.channels.users import Users
-from irsjax.numerics.safe import complex_dtype, real_dtype
+from irsjax.numerics.safe import complex_dtype, precise, real_dtype
 from irsjax.objectives.making import make_problem
 from irsjax.proofs import bounds, forms, mixture
 
@@ -219,6 +219,7 @@ def test_the_mixture_of_many_users_is_the_sum_of_their_forms(white):
     weights, v = typed((rng.random(20), complex_normal(rng, 3)))
 
     @jax.jit
+    @precise  # as in the programs that call it
     def both(users):
         links = mixture.gather(ensemble_of(users), lambda one: one.interferers)
         each = of_each(
@@ -241,6 +242,7 @@ def test_any_multipliers_at_all_give_a_true_inequality(thin):
     """For y of either sign and far from the optimum."""
 
     @jax.jit
+    @precise
     def limit(a, b, price, y):
         a, b = (forms.Form(x) if thin else forms.Form(None, x.T @ x.conj()) for x in (a, b))
         return forms.limit(a, b, price, y, 1e-3, 1.0, False)
