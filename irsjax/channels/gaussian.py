@@ -12,7 +12,7 @@ from irsjax.channels.matrices import Channel, white_noise
 from irsjax.channels.model import Draw, Model, Sampler
 from irsjax.channels.posterior import factors
 from irsjax.numerics import draws
-from irsjax.numerics.safe import product, safe_sqrt, scaled
+from irsjax.numerics.safe import precise, product, safe_sqrt, scaled
 
 
 class ChannelModel(
@@ -49,6 +49,7 @@ class ChannelModel(
     def steady(self) -> Model:
         return self.on("gaussian").replace(serving=self.serving.times(1.0, 0.0, 0.0))
 
+    @precise
     def mean_channel(self) -> Channel:
         """The serving link's mean: its line of sight."""
         columns = self.serving.rows().T / self.amplitude_scale

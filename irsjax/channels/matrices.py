@@ -8,7 +8,7 @@ from jax import Array
 
 from irsjax.channels.csi import CsiError, estimator_noise, mmse_error
 from irsjax.numerics import draws, limits
-from irsjax.numerics.safe import product, safe_sqrt, scaled
+from irsjax.numerics.safe import precise, product, safe_sqrt, scaled
 
 
 class Channel(NamedTuple):
@@ -35,6 +35,7 @@ class Links(NamedTuple):
         return product("...n,nm->...m", reflected, self.bs_irs) + self.direct
 
 
+@precise
 def effective(channel: Channel, v: Any) -> Array:
     """The row e = vᴴG + hᴴ. The channel may have leading axes."""
     # A batch of row-times-matrix products reads G in place, where an einsum would transpose it.

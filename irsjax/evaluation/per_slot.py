@@ -28,7 +28,7 @@ from irsjax.numerics.chunks import CACHE, at_once, even_chunks
 from irsjax.numerics.gradients import without_gradient
 from irsjax.numerics.moments import standard_error
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import epsilon, in_precision, ratio, scaled
+from irsjax.numerics.safe import epsilon, in_precision, precise, ratio, scaled
 from irsjax.objectives.together import sum_rate
 from irsjax.problem import Problem, folded, relaxed, thinned
 from irsjax.report import PerSlot, Report
@@ -173,6 +173,7 @@ def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnames="slots")
+@precise
 def _per_slot(
     key: Array,
     problem: Problem,
