@@ -244,9 +244,21 @@ def carry_out(request, source, key):
     return report.objective_value, v
 
 
+def rounded_products(jaxpr):
+    """Where it has matrix products whose factors a GPU would round to 10 bits."""
+    for step in jaxpr.eqns:
+        if step.primitive.name == "dot_general" and "HIGHEST" not in str(step.params["precision"]):
+            yield str(step.source_info.traceback)
+        for part in jax.tree.leaves(step.params):
+            if hasattr(part, "eqns"):
+                yield from rounded_products(part)
+
+
 def check_works(request):
     source = make_source(request)
-    figure, v = jax.eval_shape(lambda key: carry_out(request, source, key), jax.random.key(0))
+    trace = jax.make_jaxpr(lambda key: carry_out(request, source, key), return_shape=True)
+    jaxpr, (figure, v) = trace(jax.random.key(0))
+    assert next(rounded_products(jaxpr), None) is None
     assert figure.dtype == np.float32 and figure.ndim <= 1  # A report has one for each user.
     if request["call"] in (*DESIGNS, "coverage"):
         assert figure.shape == ()
