@@ -38,9 +38,11 @@ def main(_: list[str]) -> None:
     if unknown := set(chosen) - set(PARTS):
         print(f"unknown part {min(unknown)!r}; allowed: all, {', '.join(PARTS)}", file=sys.stderr)
         sys.exit(2)
+    # This process would otherwise hold three quarters of a GPU's memory while its children run.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(
         f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, "
-        f"JAX {jax.__version__}, NumPy {np.__version__}\n"
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, NumPy {np.__version__}\n"
     )
     if rows := [part() for name, part in rivals.PARTS.items() if name in chosen]:
         print_table(rivals.HEADER, itertools.chain(*rows))
