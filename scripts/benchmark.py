@@ -26,6 +26,8 @@ from bench import (
 )
 from bench.timing import print_table
 
+from irsjax.commands.runtime import share_gpu
+
 _MODULES = (waiting, release, real_size, layouts, proofs, users, together, sites, paths, scaling)
 TABLES = {name: part for module in _MODULES for name, part in module.PARTS.items()}
 PARTS = (*rivals.PARTS, *TABLES)
@@ -38,8 +40,7 @@ def main(_: list[str]) -> None:
     if unknown := set(chosen) - set(PARTS):
         print(f"unknown part {min(unknown)!r}; allowed: all, {', '.join(PARTS)}", file=sys.stderr)
         sys.exit(2)
-    # This process would otherwise hold three quarters of a GPU's memory while its children run.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    share_gpu()
     print(
         f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, "
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, NumPy {np.__version__}\n"

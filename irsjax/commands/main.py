@@ -118,6 +118,7 @@ def _load_in_own_process(program: str, args: list[str]) -> Callable[[], None]:
     with runtime.on_ctrl_c(at_once):
         # Code that was imported before may have been changed in memory, which no file shows.
         untouched = "irsjax.numerics" not in sys.modules
+        runtime.share_gpu()
         runtime.relax_garbage_collector()
         run = _load(args, runtime.source_digest() if untouched else None)
         runtime.relax_garbage_collector()

@@ -31,6 +31,11 @@ def relax_garbage_collector() -> None:
     gc.set_threshold(100_000)
 
 
+def share_gpu() -> None:
+    """Take a GPU's memory as it is needed. JAX would take most of it, and a second run can fail."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def source_digest() -> str | None:
     """A hash of all the code that a trace runs, or None where that is not in plain files.
 

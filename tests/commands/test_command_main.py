@@ -297,6 +297,14 @@ def test_scripts_launch_the_same_code(cli):
     assert_refused((done.returncode, done.stdout, done.stderr), "noise_dbm")
 
 
+@pytest.mark.parametrize("given", [{}, {"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}])
+def test_a_command_shares_a_gpu_unless_told_otherwise(monkeypatch, given):
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.delenv(name)
+    code = f"import os; from irsjax.commands.main import main; main(); print(os.getenv({name!r}))"
+    assert python("-c", code, "--version", **given).stdout.split()[-1] == given.get(name, "false")
+
+
 def test_help_survives_an_ascii_terminal():
     done = python("-m", "irsjax", "design", "--help", PYTHONIOENCODING="ascii")
     assert (done.returncode, done.stderr) == (0, "")
