@@ -28,14 +28,14 @@ COMMON = {
     "interferers": (0, 1, 2),
     "antennas": (2, 1),
     "elements": ((2, 3), (1, 1), (1, 2)),
-    "csi_error": (0.3, 0.0),
+    "csi_error": (0.3, 0.0, "lmmse", "ls"),
     "objective": ("er", "exact", "ergodic_rate", "goodput_gp2", "function", "Objective"),
     "hardware": ("ideal", "one bit", "lossy", "Control"),
     "group": (None, "1x1", "column", "whole"),
     "codebook": (None, 1, 3),
     "serve": (None, "together"),
     "combine": (None, "mean", "worst", "tail"),
-    "call": ("ssca", "evaluate", "optax", "certified", "simulate", "per_slot"),
+    "call": ("ssca", "evaluate", "optax", "certified", "simulate", "per_slot", "tiles"),
 }
 SITES = COMMON | {
     "source": ("site", "gaussian site", "traced site", "coherent traced site"),
@@ -52,6 +52,7 @@ OTHERS = COMMON | {
     "users": (1, 3),
 }
 DESIGNS = ("ssca", "optax", "certified")
+EACH_SLOT = ("per_slot", "tiles")
 TRACED = ("traced site", "coherent traced site")
 TOLERANCES = SITES["tolerance"][1:]
 # What cannot be had. A request holds a clash if it has an option of each entry.
@@ -64,7 +65,9 @@ CLASHES = [
     {"serve": ["together"], "combine": ["mean", "worst", "tail"]},
     {"serve": ["together"], "codebook": [1, 3]},
     {"codebook": [1, 3], "users": [1, "one point"], "call": DESIGNS},
-    {"call": ["per_slot"], "subbands": [2, "cell"]},
+    {"call": ["tiles"], "hardware": ["lossy", "Control"]},
+    {"call": ["tiles"], "group": COMMON["group"][1:]},
+    {"call": ["per_slot", "tiles"], "subbands": [2, "cell"]},
     {"call": ["certified"], "users": [3, "grid", "area"]},
     {"call": ["certified"], "tolerance": TOLERANCES},
     {"call": ["certified"], "subbands": [2, "cell"]},
@@ -92,11 +95,18 @@ CLASHES = [
 UNUSED = [
     {"call": ["evaluate", "simulate", "coverage"], "hardware": COMMON["hardware"][1:]},
     {"call": ["evaluate", "simulate", "coverage"], "group": COMMON["group"][1:]},
-    {"call": ["evaluate", "simulate", "coverage", "per_slot"], "combine": COMMON["combine"][1:]},
-    {"call": ["per_slot"], "objective": COMMON["objective"][1:]},
-    {"call": ["per_slot"], "codebook": [1, 3]},
+    {"call": ["evaluate", "simulate", "coverage", *EACH_SLOT], "combine": COMMON["combine"][1:]},
+    {"call": EACH_SLOT, "objective": COMMON["objective"][1:]},
+    {"call": EACH_SLOT, "codebook": [1, 3]},
+    {"source": OTHERS["source"][2:], "csi_error": ["lmmse", "ls"]},
     {"source": ["scenario", "physical scenario"], "users": [3]},
 ]
+
+
+def estimates(request):
+    if isinstance(error := request["csi_error"], str):
+        return {"coherence_symbols": 100, "pilot_power_dbm": 10, "estimator": error}
+    return dict.fromkeys(("delta_cascaded", "delta_direct"), error)
 
 
 def make_site(request):
@@ -123,8 +133,7 @@ def make_site(request):
             for k in range(request["walls"])
         ],
         "scattering": request["scattering"],
-        "delta_cascaded": request["csi_error"],
-        "delta_direct": request["csi_error"],
+        **estimates(request),
     }
     if isinstance(request["users"], int):
         fields["users"] = [{"position_m": [13, 5 + k, 1.2]} for k in range(request["users"])]
@@ -180,7 +189,7 @@ def make_samples(request):
 
 def make_source(request):
     """The site, the scenario, or the model of samples."""
-    errors = dict.fromkeys(("delta_cascaded", "delta_direct"), request["csi_error"])
+    errors = estimates(request)
     if "site" in request["source"]:
         return make_site(request)
     if "scenario" in request["source"]:
@@ -233,7 +242,8 @@ def carry_out(request, source, key):
         return design.objective_value, design.v
     v = jnp.ones(request.get("surfaces", 1) * rows * columns, complex)
     v = irsjax.Codebook(jnp.stack([v] * codebook)) if codebook else v
-    if call == "per_slot":
+    if call in EACH_SLOT:
+        surface |= {"tile": f"1x{columns}", "initial_v": v} if call == "tiles" else {}
         return irsjax.per_slot(key, model, slots=4, serve=serve, **surface).ergodic_rate, v
     if call == "coverage":
         return irsjax.coverage(key, source, v, objective, channel=channel, serve=serve).fair_db, v
