@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from irsjax.controls.control import Control
-from irsjax.numerics.checks import name_of, show
+from irsjax.numerics.checks import name_of, own_code, show
 from irsjax.numerics.safe import complex_dtype, phasor, ratio, real_dtype
 from irsjax.numerics.types import Grid, Parameters, V
 from irsjax.surface.elements import Moduli
@@ -58,23 +58,22 @@ class OwnControl:
         return jax.tree.map(lambda x: jax.lax.complex(*x) if len(x) == 2 else x[0], parts)
 
     def _started(self, v: V) -> OwnParameters:
-        found = self.start(v)
+        with own_code(who := f"the Control's start, {name_of(self.start)},"):
+            found = self.start(v)
         leaves = jax.tree.leaves(found)
         if not leaves or not all(_is_continuous(leaf) for leaf in leaves):
             kinds = [str(getattr(leaf, "dtype", type(leaf).__name__)) for leaf in leaves]
             raise ValueError(
-                f"the Control's start, {name_of(self.start)}, must return real or complex arrays, "
+                f"{who} must return real or complex arrays, "
                 f"since whole numbers have no gradient; got {kinds}"
             )
         return jax.tree.map(jnp.asarray, found)
 
     def _built(self, parameters: OwnParameters) -> Array:
-        found = self.build(parameters)
+        with own_code(who := f"the Control's build, {name_of(self.build)},"):
+            found = self.build(parameters)
         if not isinstance(found, Array | np.ndarray):
-            raise ValueError(
-                f"the Control's build, {name_of(self.build)}, must return one array, "
-                f"got {type(found).__name__}"
-            )
+            raise ValueError(f"{who} must return one array, got {type(found).__name__}")
         return jnp.asarray(found, complex_dtype())
 
 

@@ -1,11 +1,12 @@
 """Checks on arguments. Each raises a one-line ValueError that says what is allowed."""
 
+import contextlib
 import difflib
 import math
 import numbers
 import re
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import TypeGuard
 
 import jax
@@ -13,6 +14,17 @@ import numpy as np
 
 # The last word of a name may be its unit, and any other unit there names the same quantity.
 _UNIT = re.compile(r"[cmk]?m|db[mwi]?|m?w|[kmg]?hz|de?g|degrees|rad|radians|wavelengths")
+# The field's usual symbols, and the names that each may stand for, of which the first known counts.
+_SYMBOLS = {
+    "n": ("num_elements", "irs_shape"),
+    "num_elements": ("irs_shape",),
+    "m": ("bs_shape",),
+    "k": ("rician", "rician_irs_user"),
+    "t": ("coherence_symbols",),
+    "p": ("power_dbm",),
+    **dict.fromkeys(("tau", "τ"), ("pilots",)),
+    **dict.fromkeys(("rho", "ρ"), ("success_probability",)),
+}
 
 
 def is_traced(tree: object) -> bool:
@@ -30,6 +42,23 @@ def name_of(function: object) -> str:
     return show(getattr(function, "__name__", type(function).__name__))
 
 
+@contextlib.contextmanager
+def own_code(who: str) -> Iterator[None]:
+    """Around a call of the user's function: say what to change if it cannot be traced."""
+    of_tracing = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+    try:
+        yield
+    except (*of_tracing, ValueError) as error:
+        # NumPy wraps JAX's error in its own, when a traced value is written into one of its arrays.
+        cause = error if isinstance(error, of_tracing) else error.__cause__
+        if not isinstance(cause, of_tracing):
+            raise
+        raise ValueError(
+            f"{who} must work under jax.jit: use jax.numpy in place of NumPy and math, and "
+            f"jnp.where in place of if ({type(cause).__name__})"
+        ) from error
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`, else name the one that was meant."""
     if isinstance(value, str) and value in choices:
@@ -41,8 +70,11 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 def respelled(given: str, names: Collection[str]) -> str | None:
     """The name of which `given` is a misspelling or a start, word for word, if there is just one.
 
-    A name that only looks alike may be another quantity, as spacing_m is beside size_m.
+    A name that only looks alike may be another quantity, as spacing_m is beside size_m. A
+    symbol, such as N, stands for its field.
     """
+    if meant := [name for name in _SYMBOLS.get(given.lower(), ()) if name in names]:
+        return meant[0]
 
     def split(name: str) -> tuple[list[str], bool]:
         """Its words without a unit, and whether it has one."""

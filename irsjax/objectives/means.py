@@ -8,7 +8,7 @@ from jax import Array
 from irsjax import terms
 from irsjax.channels.band import flat_sinr
 from irsjax.channels.model import FIXED_KEY, SOLVED_AS_GAUSSIAN, Draw, Model
-from irsjax.numerics.checks import check_choice, name_of
+from irsjax.numerics.checks import check_choice, name_of, own_code
 from irsjax.numerics.quadrature import mean_capacity, power_nodes
 from irsjax.numerics.safe import abs2, ratio, real_dtype, safe_sqrt, scaled
 from irsjax.numerics.types import PerMember, PerModel
@@ -92,7 +92,8 @@ def drawn_mean(name: str, model: Model, draw: Draw, v: Array) -> Array:
 def user_value(objective: Objective, model: Model, v: Array) -> Array:
     """One user's objective: in closed form where it has one, else a mean over fixed slots."""
     if callable(objective):
-        result = jnp.asarray(objective(model, v))
+        with own_code(f"the objective {name_of(objective)}"):
+            result = jnp.asarray(objective(model, v))
         if result.shape != () or jnp.iscomplexobj(result):
             raise ValueError(
                 f"objective must return one real number, got {result.dtype} of shape "

@@ -22,7 +22,7 @@ from irsjax.channels.source import Source
 from irsjax.controls.control import abstract_v
 from irsjax.effort import whole_slot_entries
 from irsjax.numerics import draws, limits
-from irsjax.numerics.checks import check_choice, check_count, check_number, name_of, show
+from irsjax.numerics.checks import check_choice, check_count, check_number, name_of, own_code, show
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.gradients import has_gradient
 from irsjax.numerics.records import static
@@ -84,7 +84,8 @@ class OwnObjective:
 
     def __call__(self, key: Array, source: Source | AnyModel, v: Array) -> Figures:
         """One slot's figures, checked."""
-        found, who = self.slot(key, source, v), f"the objective {name_of(self.slot)}"
+        with own_code(who := f"the objective {name_of(self.slot)}"):
+            found = self.slot(key, source, v)
         named = found if isinstance(found, Mapping) else {_VALUE: found}
         if not named or not all(re.fullmatch(r"[A-Za-z]\w{0,39}", str(n), re.A) for n in named):
             raise ValueError(
@@ -99,7 +100,8 @@ class OwnObjective:
     def value(self, means: Figures) -> Array:
         """What is maximised, from the figures' means."""
         if callable(self.maximise):
-            return _number(self.maximise(dict(means)), f"maximise, {name_of(self.maximise)},")
+            with own_code(who := f"maximise, {name_of(self.maximise)},"):
+                return _number(self.maximise(dict(means)), who)
         return means[check_choice("figure to maximise", self.maximise or next(iter(means)), means)]
 
     @property

@@ -90,6 +90,40 @@ def test_faults_are_named_before_any_work(objective, options, message):
         irsjax.sweep(KEY, BASE, {"noise_dbm": [-100]}, objective, **options)
 
 
+def into_numpy(model, v):
+    found = np.zeros(1)
+    found[0] = v.real[0]
+    return found.sum()
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda model, v: np.abs(v).sum(),
+        lambda model, v: 1.0 if v.real[0] > 0 else 0.0,
+        into_numpy,
+        irsjax.Objective(lambda key, source, v: np.abs(v).sum()),
+        irsjax.Objective(parts, lambda means: np.log(means["real"])),
+    ],
+)
+def test_numpy_in_an_objective_is_refused_in_our_words(objective):
+    for call in (
+        lambda: irsjax.design_phases(KEY, MODEL, objective),
+        lambda: irsjax.objective_value(MODEL, np.ones(6), objective),
+        lambda: irsjax.evaluate(MODEL, np.ones(6), objective),
+    ):
+        with pytest.raises(ValueError, match=r"must work under jax\.jit: use jax\.numpy"):
+            jax.eval_shape(call)
+
+
+@pytest.mark.parametrize(
+    ("start", "build", "who"), [(np.angle, jnp.exp, "start"), (jnp.angle, np.exp, "build")]
+)
+def test_numpy_in_a_control_is_refused_in_our_words(start, build, who):
+    with pytest.raises(ValueError, match=rf"Control's {who}.* use jax\.numpy"):
+        irsjax.design_phases(KEY, MODEL, hardware=irsjax.Control(start, build))
+
+
 def test_a_function_of_one_model_says_that_it_sees_each_user_alone():
     def design(users):
         return irsjax.design_phases(KEY, users, lambda model, v: v.real.sum(), "certified")

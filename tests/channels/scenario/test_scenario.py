@@ -36,6 +36,8 @@ ALONE = {"bs_xy_m": [[0, 0]], "arrival_rad": [0.5, 0.5], "departure_rad": [1, 1]
         ({"noise_dbm": True}, "noise_dbm must hold real numbers"),
         ({"noise_dbm": [-90, 5]}, "noise_dbm must be one number"),
         ({"noise_dbm": None}, "noise_dbm"),
+        ({"N": 16}, "did you mean 'num_elements'"),
+        ({"K": 1}, "did you mean 'rician'"),
         ({"noise_db": -90}, "did you mean 'noise_dbm'"),
         ({"irs_shape": (513, 512)}, "the limit is 262,144"),
         ({"bs_shape": (65, 64)}, "the limit is 4,096"),
