@@ -69,7 +69,7 @@ def test_it_is_swept_saved_and_reported(tmp_path):
     np.testing.assert_allclose(
         irsjax.load_design(tmp_path / "design.json").v, run.design.v, atol=1e-5
     )
-    assert "No certificate" in summary(Result.from_dict(run.result))
+    assert "The gap to the best pattern is unknown" in summary(Result.from_dict(run.result))
     on_site = irsjax.run_design(PAIR, hardware=Mirrored(), channel="gaussian")
     irsjax.write_report(tmp_path / "report.html", on_site)
     assert "<html" in (tmp_path / "report.html").read_text("utf-8")
@@ -85,7 +85,7 @@ def test_a_new_level_reaches_results_summaries_and_sweeps(monkeypatch):
     found, errors = result["coverage"], result["coverage"]["standard_error"]
     assert found["best_db"] > found["median_db"] and errors["best_db"] > 0
     text = summary(Result.from_dict(result))
-    assert "best 5%" in text and f"{found['best_db']:+.2f}" in text
+    assert "best 5%" in text and f"{found['best_db']:.2f} dB" in text
     assert found["fair_db"] == pytest.approx(10 * np.log10(result["objective_value"]))
     table = assert_a_sweep_agrees(result, AREA, pattern.v)
     assert table["best_db"].item() == pytest.approx(found["best_db"], abs=1e-3)

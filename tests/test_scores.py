@@ -15,6 +15,7 @@ import irsjax
 from irsjax.channels.reductions import Fair, Mean, Tail, Worst
 from irsjax.channels.site.conditions import Conditions
 from irsjax.commands.summary import summary
+from irsjax.commands.wording import rate
 from irsjax.evaluation import score
 from irsjax.objectives.making import make_problem
 from irsjax.scores import Distribution
@@ -176,15 +177,12 @@ def test_a_summary_has_one_median_and_one_meaning_for_the_worst_share():
     text, (low, high) = summary(Result.from_dict(result)), result["users"]
     assert low["ergodic_rate"] < high["ergodic_rate"] - 0.5
     # The second user has two thirds of the weight.
-    opening = {
-        name: re.search(rf"{name} .*? ([\d.]+) bit", text)[1] for name in ("median", "5% level")
-    }
-    assert opening == {
-        "median": f"{high['ergodic_rate']:.2f}",
-        "5% level": f"{low['ergodic_rate']:.2f}",
-    }
-    row = re.search(r"lowest +5% level +median +highest\n +this design(.*)", text)[1].split()
-    assert row == [f"{user['ergodic_rate']:.4f}" for user in (low, low, high, high)]
+    opening = re.findall(r"^(Half of the|The weakest) users? .*?([\d.]+ bit/s/Hz)", text, re.M)
+    assert opening == [
+        ("Half of the", rate(high["ergodic_rate"])),
+        ("The weakest", rate(low["ergodic_rate"])),
+    ]
+    assert [text.count(f" {value} ") for _, value in opening] == [1, 1]
     assert "worst" not in text
 
 

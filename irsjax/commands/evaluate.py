@@ -59,8 +59,7 @@ FLAGS = {
     **plan_flags.FLAGS,
     "target": Option(f"{plan_flags.TARGET_HELP} Default: as saved, or else none."),
     "objective": Option(
-        f"What objective_value and the certificate are for: {', '.join(OBJECTIVES)}. "
-        "Default: as saved."
+        f"The objective to score and to bound: {', '.join(OBJECTIVES)}. Default: as saved."
     ),
     "samples": Option(
         f"Simulate this many slots, up to {limits.MAX_SAMPLES:,}. Default: no simulation, or "

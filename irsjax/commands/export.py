@@ -16,7 +16,7 @@ import numpy as np
 from absl import flags
 
 from irsjax.channels.fields import as_irs_shape
-from irsjax.commands import measurement_flags, run_flags
+from irsjax.commands import measurement_flags
 from irsjax.commands.options import INTEGER, Option, given
 from irsjax.commands.outputs import check_outputs
 from irsjax.commands.solver_flags import HARDWARE_FLAGS, hardware_from_flags
@@ -57,7 +57,11 @@ FLAGS = {
     ),
     "seed": Option("The seed of --random or --next. Default: 0.", INTEGER),
     **measurement_flags.FLAGS,
-    **{name: run_flags.USER_FLAGS[name] for name in ("combine", "weights")},
+    "combine": Option(
+        "With --next and several receivers, whom to design for: fair (all, by the mean in dB), "
+        "mean, worst or tail (the worst 5%). Default: fair."
+    ),
+    "weights": Option("With --next, one weight for each receiver, as in 1,1,2. Default: all 1."),
     **HARDWARE_FLAGS,
     "format": Option(
         "csv (a line for each row of the surface), mat (MATLAB v5) or hex (the command "
@@ -80,6 +84,11 @@ FLAGS = {
         "Of several surfaces, the one to write, counted from 0. Default: all, as one row.", INTEGER
     ),
 }
+
+
+def compiles(flag_values: flags.FlagValues) -> bool:
+    """Whether it fits and designs, and so runs as `design` does: in 64 bits, with the cache."""
+    return flag_values.next is not None
 
 
 def run(flag_values: flags.FlagValues) -> None:

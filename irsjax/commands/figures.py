@@ -60,6 +60,7 @@ FLAGS = {
     **CERTIFY_FLAGS,
     **SOLVER_FLAGS,
     **scenario_flags(sites=False),
+    "precision": Option("Bits in a real number: 64 or 32. Default: 64."),
 }
 
 

@@ -1,88 +1,100 @@
 """A result from measured powers in words. It has no rates, as a log of powers tells no noise."""
 
 import itertools
-import textwrap
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.channels.measured.data import line_name
+from irsjax.channels.measured.receiver import WEAK
+from irsjax.commands.wording import count, page, prose, rounded_up
 from irsjax.files.logs.powers import LOSS
 from irsjax.studies.result import Result
 from irsjax.studies.run.fit_verdict import verdict_sentence
 from irsjax.studies.run.keys import ratio_db
 from irsjax.studies.settings import Json
 
-# Each key of `fit`, with its label and its format.
-_ROWS = {
-    "rank": ("rank of the fit", "d"),
-    "held_out_rms_db": ("RMS error on held-out rows, dB", ".2f"),
-    "constant_rms_db": ("RMS error of a constant, dB", ".2f"),
-    "rms_db": ("RMS error on this log, dB", ".2f"),
-    "bias_db": ("mean error on this log, dB", "+.2f"),
-    "best_seen_dbm": ("best row seen, dBm", ".2f"),
-    "pattern_dbm": ("this pattern, predicted, dBm", ".2f"),
-    "uncertainty_db": ("give or take, dB", ".2f"),
-    "measured_dbm": ("this pattern, measured, dBm", ".2f"),
-}
-
-
 _FINDINGS = (
     *("verdict", "typical_error_db", "level_change_db", "held_out_rms_db"),
     *("stray_lines", "stray_files", "distrusted_lines", "distrusted_files"),
     *("floor_dbm", "ceiling_dbm", "level_steps", "drift_db"),
 )
-_MOST_LISTED = 30
+_MOST_LISTED, _MOST_RECEIVERS = 30, 4
 
 
 def fit_summary(result: Result) -> str:
-    """What `design` and `evaluate` print for --measurements, with a column for each receiver."""
-    fit, (rows, columns) = dict(result.fit), np.shape(result.phases_rad)
-    if result.made_by == "design":
-        fit["pattern_dbm"] = fit["predicted_dbm"]
-    groups, receivers = np.array(fit["groups"]), len(fit["factors"])
-    lines = [*_what_was_read(fit["log"]), ""]
-    if groups.max() >= 0:
-        lines.append(f"{rows}x{columns} board, fitted to {fit['rows']:,} rows")
-        if groups.max() + 1 < (groups >= 0).sum():
-            lines.append(f"Its elements change in {_count(groups.max() + 1, 'group')}")
-        if groups.min() < 0:
-            lines.append(f"The log never changes {_count((groups < 0).sum(), 'element')}")
-        lines.append("")
-    elif abs(np.array(fit["bias_db"])).max() < 1e-9:
-        # A log of one pattern predicts nothing but itself.
-        fit = {"measured_dbm": fit["measured_dbm"], "log": fit["log"]}
-    if receivers > 1:
-        lines.append("Receiver".ljust(34) + "".join(f"{n:>9}" for n in range(receivers)))
-    is_relative = fit["log"]["unit"] in ("dB", LOSS)
-    for key, (label, spec) in _ROWS.items():
-        if fit.get(key) is not None:
-            label = label.replace("dBm", "dB") if is_relative else label
-            lines.append(
-                f"  {label:<32}" + "".join(f"{x:{spec}}".rjust(9) for x in np.ravel(fit[key]))
-            )
-    notes = []
-    if result.combine:
-        notes.append(f"The receivers' powers are combined as {result.combine}.")
-    if fit.get("best_seen_line") is not None and result.made_by == "design":
-        place = line_name(fit["best_seen_line"], fit["best_seen_file"])
-        notes.append(f"The best row seen is on {place}.")
-        notes += ["The design may be worse than that row."] * fit["may_be_worse"]
-    if fit.get("is_best_seen"):
-        notes.append("The fit is too uncertain to design on, so the pattern is the best row seen.")
-    if (bound := result.objective_upper_bound) is not None:
-        excess = np.ceil(100 * ratio_db(bound, result.objective_value)) / 100
-        notes.append(
-            f"No pattern is more than {max(excess, 0.01):.2f} dB better on the fit. That bound is "
-            "about the fit and not the board, so measure this pattern."
-        )
-    paragraphs = [" ".join(notes)]
+    """What `design` and `evaluate` print for --measurements: the answer, and then what was read."""
+    fit, receivers = result.fit, len(result.fit["factors"])
+    log = fit.get("log")
+    unit = "dB" if log and log["unit"] in ("dB", LOSS) else "dBm"
+    verdicts: list[str] = []
+    findings: list[str] = []
     for receiver in range(receivers):
         own = {key: _of_receiver(fit.get(key), receiver, receivers) for key in _FINDINGS}
-        if found := " ".join(_findings(own, "dB" if is_relative else "dBm")):
-            paragraphs.append(f"Receiver {receiver}: " * (receivers > 1) + found)
-    wrapped = (textwrap.fill(x, 88, break_long_words=False) for x in paragraphs if x)
-    return "\n\n".join(["\n".join(lines), *wrapped]).rstrip() + "\n"
+        if found := list(_findings(own, unit)):
+            lines = prose(f"Receiver {receiver}:" * (receivers > 1), *found)
+            (verdicts if own["verdict"] else findings).extend(lines)
+    answer = [line for sentence in _answer(result, unit) for line in prose(sentence)]
+    return page(verdicts + answer, findings, [*prose(*_fitted(result)), *_what_was_read(log)])
+
+
+def _each(values: ArrayLike, unit: str, spec: str = "z.2f") -> str:
+    """A figure of each receiver, or its range if there are many."""
+    numbers = np.ravel(np.asarray(values, float))
+    if len(numbers) > _MOST_RECEIVERS:
+        return f"{numbers.min():{spec}} to {numbers.max():{spec}} {unit}"
+    *first, last = (f"{x:{spec}}" for x in numbers)
+    return f"{', '.join(first)}{' and ' * bool(first)}{last} {unit}".strip()
+
+
+def _answer(result: Result, unit: str) -> Iterator[str]:
+    """The pattern's power, and how far the fit and the pattern can be trusted."""
+    fit, designed = result.fit, result.made_by == "design"
+    at = f" at the {len(fit['factors'])} receivers" * (len(fit["factors"]) > 1)
+    if fit.get("measured_dbm") is not None:
+        yield f"This pattern was measured at {_each(fit['measured_dbm'], unit)}{at}."
+    if np.max(fit["groups"]) < 0 and abs(np.array(fit["bias_db"])).max() < 1e-9:
+        return  # A log of one pattern predicts nothing but itself.
+    if fit.get("is_best_seen"):
+        yield "The fit is too uncertain to design on, so the pattern is the best row of its log."
+    elif (power := fit.get("predicted_dbm" if designed else "pattern_dbm")) is not None:
+        error = fit.get("uncertainty_db")
+        error = "" if error is None else f", give or take {_each(error, 'dB')}"
+        yield f"This pattern is predicted to give {_each(power, unit)}{at}{error}."
+    if designed and fit.get("best_seen_line") is not None:
+        place = line_name(fit["best_seen_line"], fit.get("best_seen_file"))
+        doubt = " The design may be worse than that row." * bool(fit.get("may_be_worse"))
+        best = _each(fit["best_seen_dbm"], unit)
+        yield f"The best row of the log, on {place}, gave {best}.{doubt}"
+    if fit.get("held_out_rms_db") is not None and not fit.get("verdict"):
+        yield (
+            f"The fit is {'weak' if np.max(fit['error_share']) > WEAK else 'good'}: its RMS error "
+            f"on held-out rows is {_each(fit['held_out_rms_db'], 'dB')}, where a constant's is "
+            f"{_each(fit['constant_rms_db'], 'dB')}."
+        )
+    if (bound := result.objective_upper_bound) is not None:
+        excess = rounded_up(ratio_db(bound, result.objective_value))
+        yield f"On the fit, no pattern is more than {excess} dB better. Measure this one to check."
+
+
+def _fitted(result: Result) -> Iterator[str]:
+    fit, groups = result.fit, np.array(result.fit["groups"])
+    if groups.max() >= 0:
+        rank = "" if fit.get("rank") is None else f" with rank {_each(fit['rank'], '', '.0f')}"
+        earlier = fit["rows"] != fit.get("log", {}).get("rows")
+        rows, (high, wide) = f" to {fit['rows']:,} rows" * earlier, result.shapes[0]
+        yield f"The {high}x{wide} board is fitted{rows}{rank}."
+        if groups.max() + 1 < (groups >= 0).sum():
+            yield f"Its elements change in {count(groups.max() + 1, 'group')}."
+        if groups.min() < 0:
+            yield f"The log never changes {count((groups < 0).sum(), 'element')}."
+    if result.combine:
+        aims = {"fair": "mean in dB", "worst": "lowest", "tail": "lowest share"}
+        yield f"The design is for the {aims.get(result.combine, 'mean')} of the receivers' powers."
+    if fit.get("rms_db") is not None and (groups.max() >= 0 or np.any(np.round(fit["bias_db"], 9))):
+        rms, bias = _each(fit["rms_db"], "dB"), _each(fit["bias_db"], "dB", "+z.2f")
+        yield f"The RMS error on this log is {rms}, and the mean error is {bias}."
 
 
 def _of_receiver(value: object, receiver: int, receivers: int) -> object:
@@ -100,7 +112,7 @@ def _findings(fit: Json, unit: str) -> Iterator[str]:
         return
     if lines := fit["distrusted_lines"]:
         listed = _listed(lines, fit["distrusted_files"])
-        yield f"The fit distrusts {_count(len(lines), 'reading')}, which it leaves out: {listed}."
+        yield f"The fit distrusts {count(len(lines), 'reading')}, which it leaves out: {listed}."
     for end in ("floor", "ceiling"):
         if (limit := fit[f"{end}_dbm"]) is not None:
             yield f"Readings of {limit:g} {unit} look like the meter's {end}, and count as bounds."
@@ -124,12 +136,10 @@ def _listed(lines: list[int], files: list[str | None] | None) -> str:
     return "; ".join(parts) + f", and {more:,} more that --json lists" * (more > 0)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * int(number != 1)}"
-
-
-def _what_was_read(log: Json) -> list[str]:
+def _what_was_read(log: Json | None) -> list[str]:
     """The log's size, columns and unit, so that a wrong guess can be seen."""
+    if log is None:
+        return []
     names, labels = log["receivers"] or (), log["label_lines"] or ()
     unit = "dB of loss, with its sign changed" if log["unit"] == LOSS else log["unit"]
     more = f" and {len(labels) - 8:,} more" if len(labels) > 8 else ""
@@ -143,5 +153,5 @@ def _what_was_read(log: Json) -> list[str]:
         and f"line{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:8]))}{more}",
         "left out": log["cut_off_line"] and f"line {log['cut_off_line']}, which is cut off",
     }
-    head = f"The log has {_count(log['rows'], 'row')} of {log['elements']:,} elements"
+    head = f"The log has {count(log['rows'], 'row')} of {log['elements']:,} elements."
     return [head, *(f"  {name:<13}{text}" for name, text in parts.items() if text)]

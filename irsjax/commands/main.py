@@ -21,7 +21,7 @@ from irsjax.files.guard import guarding
 COMMANDS = {
     "design": "choose the phases for a scenario, a site, channel samples or measured powers",
     "place": "choose where on a site the surface goes, and how large it must be",
-    "evaluate": "score a design or a pattern, by quadrature, by simulation or on samples",
+    "evaluate": "score a saved design or your own pattern, where it was made or elsewhere",
     "survey": "trace what a site gets with no surface, from its floor plan",
     "sweep": "compare schemes over a grid of scenarios or sites",
     "figures": "draw the paper's figures",
@@ -154,7 +154,9 @@ def _load(args: list[str], digest: str | None = None) -> Callable[[], None]:
         if flag in _HELP_FLAGS:
             return functools.partial(print, parsing.help_text(command, values, topic or None))
     parsing.parse(name, values, args[1:])
-    if "precision" not in values:
+    if "precision" not in values and not (
+        hasattr(command, "compiles") and command.compiles(values)
+    ):
         return lambda: command.run(values)
 
     def compute() -> None:
@@ -162,7 +164,7 @@ def _load(args: list[str], digest: str | None = None) -> Callable[[], None]:
             command.prepare(values)
         if (folder := enable_cache()) and digest and folder == cache_folder():
             keep_traces(folder / "traced", digest)
-        with jax.enable_x64(values.precision != "32"):
+        with jax.enable_x64(getattr(values, "precision", None) != "32"):
             command.run(values)
 
     return compute

@@ -8,11 +8,14 @@ from types import ModuleType
 
 from absl import flags
 
+from irsjax.channels import pilot_fields
 from irsjax.channels.scenario.source import FIELD_NAMES
 from irsjax.commands import (
     channel_flags,
     cluster_flags,
+    measurement_flags,
     options,
+    plan_flags,
     precision,
     run_flags,
     site_flags,
@@ -31,12 +34,23 @@ _NUMBERS: dict[type, str] = {flags.IntegerParser: "a whole number", flags.FloatP
 # Each group's title and flags. The first that has a flag lists it.
 _GROUPS: dict[str, tuple[str, Collection[str]]] = {
     "site": ("A site", site_flags.FLAGS),
+    "target": ("A target, and the plan", (*plan_flags.FLAGS, "coverage", "max_size_m")),
     "users": ("Several users", run_flags.USER_FLAGS),
-    "samples": ("Channel samples", (*channel_flags.FLAGS, "holdout", "fit", "rank")),
+    "hardware": ("Hardware", solver_flags.HARDWARE_FLAGS),
+    "pilots": (
+        "Channel estimates from pilots, in place of the errors δ (give at least the first two)",
+        (*pilot_fields.NUMBERS, "estimator"),
+    ),
     "fields": ("Powers, arrays and links", site_flags.SHARED),
     "scenario": ("A scenario only", ("scenario", *FIELD_NAMES)),
-    "hardware": ("Hardware", solver_flags.HARDWARE_FLAGS),
-    "solver": ("The solvers' options", solver_flags.OPTIONS),
+    "samples": ("Channel samples", (*channel_flags.FLAGS, "holdout", "fit", "rank")),
+    "log": ("A board's measured powers", measurement_flags.FLAGS),
+    "rates": ("How the rates are worked out", ("channel", *run_flags.SCORING_FLAGS)),
+    "solver": ("The solver", ("solver", *solver_flags.OPTIONS)),
+    "run": (
+        "The run",
+        ("seed", "certify", "progress", "precision", "checkpoint_dir", "chunk_size"),
+    ),
     "cluster": ("Several devices and machines", cluster_flags.FLAGS),
 }
 
@@ -44,7 +58,8 @@ _GROUPS: dict[str, tuple[str, Collection[str]]] = {
 def flags_of(command: ModuleType) -> flags.FlagValues:
     """The command's flags, not yet parsed."""
     computes = getattr(command, "COMPUTES", True)
-    return options.define(command.FLAGS | (precision.FLAGS if computes else {}))
+    shared = {} if "precision" in command.FLAGS or not computes else precision.FLAGS
+    return options.define(command.FLAGS | shared)
 
 
 def parse(name: str, values: flags.FlagValues, args: list[str]) -> None:
@@ -133,7 +148,7 @@ def help_text(command: ModuleType, values: flags.FlagValues, topic: str | None =
     A `topic` keeps the command's own flags and that one group.
     """
     groups: dict[str, list[str]] = {"": []}
-    grouped = _GROUPS if "precision" in values else {"hardware": _GROUPS["hardware"]}
+    grouped = _GROUPS if "precision" in values else {x: _GROUPS[x] for x in ("hardware", "log")}
     for name in (name for name in values if name not in getattr(command, "UNLISTED", ())):
         group = next((group for group, (_, names) in grouped.items() if name in names), "")
         groups.setdefault(group, []).append(name)
@@ -142,7 +157,8 @@ def help_text(command: ModuleType, values: flags.FlagValues, topic: str | None =
     if topic is not None:
         topics = [check_choice("help topic", topic, topics)]
     elif len(topics) > 1:
-        lines += ["", f"--help=TOPIC shows only one of the later groups: {', '.join(topics)}."]
+        hint = f"--help=TOPIC shows only one of the later groups: {', '.join(topics)}."
+        lines += ["", *textwrap.wrap(hint, _WIDTH)]
     for group in ("", *topics):
         lines += ["", f"{_GROUPS[group][0] if group else 'Flags'}:"]
         for name in groups[group]:

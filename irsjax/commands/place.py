@@ -58,7 +58,9 @@ FLAGS = {
     "seed": solver_flags.SOLVER_FLAGS["seed"],
     **solver_flags.HARDWARE_FLAGS,
     **run_flags.USER_FLAGS,
-    **run_flags.CHANNEL_FLAGS,
+    "channel": Option(
+        f"The channel on which the rates are worked out: {run_flags.CHANNELS}. Default: physical."
+    ),
     **site_flags.FLAGS,
     "site": Option("TOML or JSON file of a place, with its mounts. Required."),
     **scenario_flags("the site's"),

@@ -1,7 +1,4 @@
-"""A target and a report, which `place`, `design` and `evaluate` share, and a plan's summary."""
-
-import textwrap
-from collections.abc import Iterator
+"""A target and a report, which `place`, `design` and `evaluate` share."""
 
 from absl import flags
 
@@ -9,8 +6,6 @@ from irsjax.channels.presets import SITE_PRESETS
 from irsjax.channels.site.source import Site
 from irsjax.commands.options import Option
 from irsjax.plots.report import check_report_path
-from irsjax.studies.place import words
-from irsjax.studies.result import Result
 
 LEVELS = "10dB of mean SINR, -85dBm received, 2.5bit/s/Hz or 500Mbit/s."
 TARGET_HELP = f"Report the share of a site's area or users that reaches this: {LEVELS}"
@@ -22,7 +17,6 @@ FLAGS = {
     ),
     "report": Option("Write a site's plan to this .html file, as one page. Default: none."),
 }
-_WIDTH = 88
 
 
 def outputs(flag_values: flags.FlagValues) -> list[tuple[str, str | None]]:
@@ -40,24 +34,3 @@ def check_site(flag_values: flags.FlagValues, source: object) -> None:
 
 def _names_site(source: object) -> bool:
     return isinstance(source, str) and source in SITE_PRESETS
-
-
-def plan_summary(result: Result) -> Iterator[str]:
-    """The answer, and what `place` compared."""
-    for sentence in (words.verdict_sentence, words.target_sentence, words.margin_sentence):
-        yield from textwrap.wrap(sentence(result), _WIDTH)
-    if result.no_irs_caveat:
-        advice = "Give --survey, which irsjax survey can make from the walls' materials."
-        yield from textwrap.wrap(
-            f"* {result.no_irs_caveat} {advice}", _WIDTH, subsequent_indent="  "
-        )
-    if (plan := result.placement) and not result.needless:
-        for table in [words.mount_table(plan)] + (
-            [words.size_table(plan)] if "sizes" in plan else []
-        ):
-            first, *widths = (max(map(len, column)) + 2 for column in zip(*table, strict=True))
-            yield ""
-            for index, (label, *cells) in enumerate(table):
-                yield ("  " * (index > 0) + label).ljust(first) + "".join(
-                    map(str.rjust, cells, widths)
-                )

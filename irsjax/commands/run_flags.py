@@ -12,12 +12,13 @@ from irsjax.studies.run.scoring import CALIBRATION_FAILURES, CALIBRATION_SLOTS
 
 USER_FLAGS = {
     "combine": Option(
-        "For several users served in turn: fair (the weighted geometric mean of their "
-        "objectives), mean, worst, or tail (the geometric mean of the lowest --tail_share). "
+        "Whom to design for, among users served in turn or over an area: fair (everyone, by the "
+        "mean in dB), mean (everyone, by the plain mean), worst (the worst user) or tail (the "
+        "worst --tail_share of them, by the mean in dB). "
         "Default: fair."
     ),
     "tail_share": Option(
-        "The lowest share of users or places that --combine=tail and the coverage look at, in "
+        "The worst share of the users or the area, for --combine=tail and the levels reported, in "
         "[0.001, 1], as 0.1 or 10%. Default: 0.05."
     ),
     "serve": Option(
@@ -30,17 +31,18 @@ USER_FLAGS_OVER_SAVED = {
     name: option._replace(help=option.help.replace("Default: ", "Default: as saved, or else "))
     for name, option in USER_FLAGS.items()
 }
-CHANNELS = "physical (true products of Rician links) or gaussian (the paper's model)"
+CHANNELS = "physical (the true product of the surface's two links) or gaussian (the paper's model)"
 CHANNEL_FLAGS = {
     "channel": Option(
-        f"What the figures are of: {CHANNELS}. Default: physical for a site and for phases in "
-        "every slot, else gaussian."
+        f"The channel on which the rates are worked out: {CHANNELS}. Default: physical for a site "
+        "and for phases in every slot, else gaussian."
     )
 }
 SCORING_FLAGS = {
     "per_slot": Option(
         "Also design the phases anew in every slot, and say what share of that rate the slow "
-        "phases keep.",
+        "phases keep. With pilots each scheme pays for its estimates, and the summary says which "
+        "wins.",
         SWITCH,
         False,
     ),

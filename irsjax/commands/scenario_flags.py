@@ -26,14 +26,14 @@ _OTHER_UNITS = {
 
 def scenario_flags(base: str | None = None, *, sites: bool = True) -> dict[str, Option]:
     """--preset, --scenario and the fields. `base` words their default, if it is no preset."""
-    others = f" Or a site: {' or '.join(SITE_PRESETS)}." * sites
+    others = f" Or a built-in site: {', '.join(SITE_PRESETS)}." * sites
     options = {
         "preset": Option(
             f"The scenario to start from: {' or '.join(PRESETS)}.{others} "
             f"Default: {base or DEFAULT_PRESET}."
         ),
         "scenario": Option(
-            "TOML or JSON file of the fields below. It overrides the preset, and flags override "
+            "TOML or JSON file of a scenario's fields. It overrides the preset, and flags override "
             "it. Default: none."
         ),
     }
@@ -69,11 +69,12 @@ def scenario_with(changes: dict[str, Any]) -> Scenario:
 def describe(field: Field) -> str:
     """A flag's help, from the schema."""
     text = field.meaning
+    sentence = text[0].upper() + text[1:] if text[0].isascii() else text  # τ is not T.
     if isinstance(field, Counts):
-        return f"{text[0].upper()}{text[1:]}, as ROWSxCOLUMNS; at most {field.most:,} in all."
+        return f"{sentence}, as ROWSxCOLUMNS; at most {field.most:,} in all."
     if not isinstance(field, Number):
         return f"{text}."
-    text = f"{text[0].upper()}{text[1:]} [{field.unit}], in {field.allowed}."
+    text = f"{sentence}{f' [{field.unit}]' * (field.unit != 'no unit')}, in {field.allowed}."
     if field.unit in _OTHER_UNITS:
         text += f" Also as {_OTHER_UNITS[field.unit]}."
     if field.ndim == 2:

@@ -20,13 +20,17 @@ from irsjax.surface.hardware import Hardware, PhaseDependentAmplitude
 
 # Each option is a field of the solvers that take it.
 OPTIONS = {
-    "iterations": Option("The number of iterations T.", INTEGER),
+    "iterations": Option("The number of iterations.", INTEGER),
     "batch_size": Option("The slots L drawn in each iteration.", INTEGER),
     "starts": Option("The runs from different phases, of which the best is kept.", INTEGER),
-    "tau": Option("The surrogate's curvature τ [the objective's unit].", NUMBER),
+    "tau": Option(
+        "The surrogate's curvature τ [the objective's unit]; for pilots, see --pilots.", NUMBER
+    ),
     "averaging_decay": Option("The a in the averaging step t^-a, in [0, 1].", NUMBER),
     "step_decay": Option("The a in the phases' step t^-a, in [0, 1].", NUMBER),
-    "sampler": Option("scalar (fast) or matrix (whole estimates); the same law."),
+    "sampler": Option(
+        "How slots are drawn: scalar (fast) or matrix (whole matrices, with the same law)."
+    ),
     "literal": Option("Run Algorithm 1 as printed, with a constant τ.", SWITCH),
     "tolerance": Option("The relative improvement that is not worth seeking.", NUMBER),
     "rounds": Option("The most dual problems to solve.", INTEGER),
@@ -73,29 +77,31 @@ def _takers(option: str) -> list[str]:
 
 def _with_defaults(name: str, option: Option) -> Option:
     """The option, with each solver's default in its help."""
-    defaults = []
+    takers: dict[object, list[str]] = {}
     for solver in _takers(name):
         usual = getattr(SOLVERS[solver], name)
         shown = ("on" if usual else "off") if option.kind is SWITCH else usual or "automatic"
-        defaults.append(f"{shown} for {solver}")
-    return option._replace(help=f"{option.help} Default on a scenario: {', '.join(defaults)}.")
+        takers.setdefault(shown, []).append(solver)
+    defaults = "; ".join(f"{shown} for {', '.join(names)}" for shown, names in takers.items())
+    return option._replace(help=f"{option.help} Default on a scenario: {defaults}.")
 
 
 CERTIFY = Option(
-    "Work out the upper bound and the gap. --nocertify is quicker. Default: on.", SWITCH, True
+    "Bound how much better any pattern could be. Default: on; --nocertify is quicker.", SWITCH, True
 )
 OBJECTIVE_FLAGS = {
     "objective": Option(
-        "What to maximise: er, gp1, gp2 or exact for that rule's mean SINR, or a true rate in "
-        "bit/s/Hz: ergodic_rate, goodput_gp1, goodput_gp2 or goodput_exact.",
+        "What to maximise. er is the mean SINR. gp1, gp2 and exact are the mean SINR that is left "
+        "once that rate rule has backed off for the estimation error. ergodic_rate, goodput_gp1, "
+        "goodput_gp2 and goodput_exact are rates in bit/s/Hz.",
         default="er",
     ),
 }
 SOLVER_FLAGS = {
     "solver": Option(
-        "ssca (SSCA with Gauss-Newton steps for one user, L-BFGS steps for listed users, and "
-        "Adam-like steps for an area or a codebook), paper (the paper's Algorithm 1 as printed), "
-        "certified (a global search with a certified upper bound, for one user) or optax (Adam).",
+        "ssca (stochastic successive convex approximation, with the steps that suit the problem), "
+        "paper (the paper's Algorithm 1 as printed), certified (a global search, for one user) or "
+        "optax (Adam).",
         default="ssca",
     ),
     "seed": Option("The seed of every random draw.", INTEGER, 0),
@@ -103,7 +109,8 @@ SOLVER_FLAGS = {
 }
 CERTIFY_FLAGS = {
     "certify": Option(
-        "Prove each point's bound, for optimality_gap. Default: on; --nocertify is quicker.",
+        "Bound how much better any pattern could be at each point, for optimality_gap. "
+        "Default: on; --nocertify is quicker.",
         SWITCH,
         True,
     ),

@@ -1,415 +1,273 @@
-"""A result object in words."""
+"""A result in words: the answer, one table of figures, and then what they rest on."""
 
-import decimal
 import math
-import textwrap
 from collections.abc import Iterator
 
 import numpy as np
 
 from irsjax.channels.reductions import TAIL_SHARE
-from irsjax.commands.contest import contest_sentence
-from irsjax.commands.opening import opening
-from irsjax.commands.plan_flags import plan_summary
+from irsjax.commands import wording
+from irsjax.commands.contest import per_slot_sentence
+from irsjax.commands.opening import has_spread, is_of_gaussian_model, levels, opening
+from irsjax.commands.rate_rules import rate_rules
+from irsjax.commands.wording import count, decibels, prose, rate, table
 from irsjax.evaluation.coverage import level_words
-from irsjax.scores import Distribution
 from irsjax.solvers.plan import ALGORITHMS
+from irsjax.studies.place import words
 from irsjax.studies.result import Result
-from irsjax.studies.run.keys import ratio_db
 from irsjax.studies.settings import Json
-from irsjax.terms import GOODPUT_RULES, RULES
+from irsjax.studies.targets import UNITS
+from irsjax.surface.arrays import SPEED_OF_LIGHT
 
-# In characters: a line of prose, and a table's first column.
-_WIDTH, _LABEL = 88, 26
-# Below this gain in bit/s/Hz, and this share of the rate, the surface is said to hardly matter.
-_NEGLIGIBLE_RATE, _NEGLIGIBLE_SHARE = 0.05, 0.1
+_MOST_NAMED = 12  # users who get a line each
+_AS_WELL = 0.98  # the share of the design's objective from which a plate is said to match it
+_SAID_AS_RATES = ("median_db", "percentile_db")  # the levels that the opening gives
+_SURVEY_ADVICE = "Give --survey, which irsjax survey can make."
 
 
 def summary(result: Result) -> str:
-    """What `design` and `evaluate` print without --json."""
-    sections = (
-        plan_summary,
-        opening,
-        _heading,
-        _link_budget,
-        _comparison,
-        _coverage,
-        _users,
-        _rates,
-        _hardware,
-        _certificate,
+    """What `design`, `evaluate` and `place` print without --json."""
+    notes = (_pilots, _target, per_slot_sentence, _plate, _losers, _hardware_loss)
+    plan = {} if result.needless else result.placement
+    caveat = f"* {result.no_irs_caveat} {_SURVEY_ADVICE}" * bool(result.mark)
+    return wording.page(
+        opening(result),
+        prose(*(note(result) for note in notes)) + prose(caveat),
+        table(words.mount_table(plan)) if plan else (),
+        table(words.size_table(plan)) if "sizes" in plan else (),
+        _figures(result),
+        rate_rules(result),
+        prose(_set_up(result), _link_budget(result), *_basis(result)),
     )
-    blocks = ("\n".join(line.rstrip() for line in section(result)) for section in sections)
-    return "\n\n".join(block for block in blocks if block) + "\n"
 
 
-def _row(label: str, *cells: str, width: int = 14) -> str:
-    return f"  {label:<{_LABEL - 2}}" + "".join(f"{cell:>{width}}" for cell in cells)
+def _target(result: Result) -> str:
+    """What the opening has no room to say of the plan."""
+    target = words.verdict_sentence(result) and words.target_sentence(result)
+    return f"{target} {words.margin_sentence(result)}".strip()
 
 
-def _header(title: str, *columns: str, width: int = 14) -> str:
-    return title.ljust(_LABEL) + "".join(name.rjust(width) for name in columns)
+def _pilots(result: Result) -> str:
+    if result.pilots is None:
+        return ""
+    spent = (result.pilots, result.comparison["no_irs"]["pilots"])
+    ours, bare = (f"{x:,.1f}".removesuffix(".0") for x in spent)
+    whose = "Each user's pilots" if result.together else "Pilots"
+    return (
+        f"{whose} take {ours} of the slot's {result.fields['coherence_symbols']:,.0f} symbols"
+        f"{' on average' * has_spread(result)}, and {bare} with no surface{result.mark}."
+    )
 
 
-def _prose(text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH)
+def _plate(result: Result) -> str:
+    ours, plate = (
+        result.comparison.get(x, {}).get("objective_value", 0) for x in ("design", "plate")
+    )
+    if result.needless or "plate" in words.target_sentence(result) or not plate > _AS_WELL * ours:
+        return ""
+    return (
+        "A flat metal plate of the same size, turned to mirror the BS, would do as well or better."
+    )
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def _losers(result: Result) -> str:
+    worse = sum(user["worse_off"] for user in result.users)
+    lost = sum(not user["reached"] for user in result.users)
+    left_out = ", whom the design leaves out" * (not result.together)
+    sentences = [f"The surface makes {count(worse, 'user')} worse off{result.mark}."] * bool(worse)
+    sentences += [f"No signal can reach {count(lost, 'user')}{left_out}."] * bool(lost)
+    return " ".join(sentences)
 
 
-def _heading(result: Result) -> Iterator[str]:
-    fields, channels, solver = result.fields, result.channels, result.solver
-    shapes = result.shapes
-    stations = fields.get("base_stations", ())
+def _hardware_loss(result: Result) -> str:
+    if not result.hardware or result.hardware_loss_db is None:
+        return ""
+    loss = float(result.hardware_loss_db)
+    share, ideal = 1 - 10 ** (-loss / 10), result.ideal_objective_value or 0
+    amount = f"{loss:z.2f} dB" if wording.is_sinr(result) else rate(ideal * share)
+    where = " on the training samples" * bool(result.channels)
+    where = where or " on the paper's Gaussian model" * is_of_gaussian_model(result)
+    return f"The hardware's loss against ideal elements is {amount}{where}."
+
+
+def _figures(result: Result) -> Iterator[str]:
+    """A column for each pattern, and a row for each figure that the opening has not given."""
+    titles = {"design": "this design", "no_irs": f"no surface{result.mark}"}
+    titles |= {"aligned": "aligned phases", "plate": "metal plate"}
+    compared = {x: result.comparison[key] for key, x in titles.items() if key in result.comparison}
+    rows = [
+        *_objective_rows(result, list(compared.values())),
+        *_rate_rows(result, list(compared.values())),
+    ]
+    if result.service:
+        for key, level in result.level_names.items():
+            label = "received power" + f", {level}" * (len(result.level_names) > 1)
+            rows.append(
+                [label, *(decibels(x["received_dbm"][key], "dBm", 1) for x in result.levels[:2])]
+            )
+    rows = [row + [""] * (1 + len(compared) - len(row)) for row in rows]
+    return table([["Details", *compared], *rows])
+
+
+def _objective_rows(result: Result, compared: list[Json]) -> Iterator[list[str]]:
+    """The objective as it was combined, and then its other levels over an area or the users."""
+    name, found = wording.objective_name(result), result.coverage
+    share = found.get("tail_share") or result.tail_share or TAIL_SHARE
+    names = level_words(share) | {
+        "fair_db": "mean in dB" if wording.is_sinr(result) else "geometric mean"
+    }
+    own = names.get(f"{result.combine}_db", result.combine)
+    label = f"{name}, {own}{_on_grid(result)}" if has_spread(result) else name
+    yield [label, *(wording.objective_value(result, x["objective_value"]) for x in compared)]
+    for key, level in names.items():
+        is_new = key not in _SAID_AS_RATES and f"{name}, {level}" != label
+        if is_new and key in found and found["conditions"] > 1:
+            pair = (10 ** (float(row[key]) / 10) for row in (found, found["no_irs"]))
+            yield [f"{name}, {level}", *(wording.objective_value(result, x) for x in pair)]
+
+
+def _on_grid(result: Result) -> str:
+    """What marks a mean over an area's points, beside levels that are of the whole area."""
+    return " (grid)" * bool(result.site.get("area") and result.users and result.has_conditions)
+
+
+def _rate_rows(result: Result, compared: list[Json]) -> Iterator[list[str]]:
+    """The mean rate, the ends of the listed users' rates, and each named user's."""
+    name, key = "net rate" if result.pilots is not None else "rate", result.rate
+    if has_spread(result) or result.together:
+        yield [
+            f"{name}, mean{_on_grid(result)}",
+            *(rate(x[key]) for x in [vars(result), *compared[1:]]),
+        ]
+    if len(result.users) > 1 and not result.site.get("area"):
+        said = levels(result)[0].get(key, {}).values() if has_spread(result) else ()
+        for level, pick in (("lowest", min), ("highest", max)):
+            ours, bare = (rate(pick(x[k] for x in result.users)) for k in (key, f"no_irs_{key}"))
+            if ours not in map(rate, said):
+                yield [f"{name}, {level}", ours, bare]
+    for user in [user for user in result.users if "name" in user][:_MOST_NAMED]:
+        figure, level = result.levels.rate, decibels(user["received_dbm"], "dBm", 1)
+        cells = (rate(user[k], UNITS[figure]) for k in (figure, f"no_irs_{figure}") if k in user)
+        yield [f"{user['name']}, at {level}", *cells]
+
+
+def _set_up(result: Result) -> str:
+    fields, channels = result.fields, result.channels
     if channels:
         antennas, interferers = channels["antennas"], channels["interferers"]
-    elif stations:
+    elif stations := fields.get("base_stations"):
         antennas, interferers = math.prod(stations[0]["shape"]), len(stations) - 1
     else:
         antennas, interferers = math.prod(fields["bs_shape"]), len(fields["bs_xy_m"]) - 1
-    parts = [
-        " and ".join(f"{rows}x{columns}" for rows, columns in shapes) + " surface",
-        _count(antennas, "antenna"),
-        _count(interferers, "interferer"),
-    ]
-    parts[0] += "s" * (len(shapes) > 1)
-    if group := result.group:
-        parts[0] += f" driven by {group}{' tile' * group[0].isdigit()}s"
-    if users := result.users:
-        parts.append(f"{_count(len(users), 'user')} served {str(result.serve).replace('_', ' ')}")
-    elif result.has_conditions:
-        parts.append("over all places and mountings")
-    yield ", ".join(parts)
-    aim = f"{'Designed' if result.made_by == 'design' else 'Scored'} for {_aim(result)}"
-    if patterns := result.codebook:
-        aim += f", each place on the best of {_count(len(patterns), 'pattern')}"
-    yield from _prose(aim)
-    how = [] if result.together else [f"objective {result.objective}"]
-    how += [f"combine {result.combine}"] if result.combine else []
-    if result.made_by == "design":
-        by = f" by {ALGORITHMS[solver['algorithm']]}" if "algorithm" in solver else ""
-        how += [f"solver {solver['name']}{by}", f"seed {result.seed}"]
-    if how:
-        yield f"({', '.join(how)})"
-    if channels:
-        held, seen = channels["held_out_samples"], channels["seen_samples"]
-        use = f"{held or 'none'} held out"
-        if held and seen != 0:
-            use = f"{held} scored" + (f", {seen} of which the design was made from" if seen else "")
-        rank = f" of rank {channels['rank']}" if channels["rank"] else ""
-        fit = f"; fitted Gaussian model{rank}" if channels["fit"] else ""
-        yield f"{_count(channels['samples'], 'channel sample')}, {use}{fit}"
-        if min(shapes[0]) > 1:
-            by_columns = channels["source"].get("element_order") == "column"
-            order = "column by column" if by_columns else "row by row; see --element_order"
-            yield f"The file's elements are taken to run {order}"
-    if (survey := fields.get("survey")) is not None:
-        own = set(survey.get("bs", [0]))
-        yield f"The direct link is from a survey of {_count(len(survey['x_m']), 'point')}" + (
-            f", which covers {len(own)} of the {len(stations)} BSs" * (len(own) < len(stations))
-        )
-    if fields.get("paths"):
-        yield f"Traced paths, with {fields['path_phases']} phases"
+    parts = [" and ".join(_surfaces(result)), *_hardware(result)]
+    parts += [count(antennas, "BS antenna"), count(interferers, "interferer")]
+    if result.users:
+        parts.append(f"{count(len(result.users), 'user')} served {result.serve}".replace("_", " "))
+    if result.codebook:
+        parts.append(f"each place on the best of {count(len(result.codebook), 'pattern')}")
+    if result.site:
+        parts.append(_hertz(fields["frequency_hz"]))
+    if "bandwidth_hz" in fields:
+        split = f" in {result.service['subbands']} sub-bands" * (result.service["subbands"] > 1)
+        parts.append(f"a band of {_hertz(fields['bandwidth_hz'])}{split}")
+    if result.made_by == "design" and "algorithm" in result.solver:
+        parts.append(f"designed by {ALGORITHMS[result.solver['algorithm']]}")
+    return f"Set-up: {', '.join(parts)}."
 
 
-def _aim(result: Result) -> str:
-    """The objective and its combination, in words."""
-    if result.together:
-        return "the weighted sum rate"
-    rule = result.objective.removeprefix("goodput_")
-    figure = {"er": "the mean SINR", "ergodic_rate": "the ergodic rate"}.get(rule)
-    if rule in GOODPUT_RULES:
-        figure = f"the mean SINR that rule {rule} counts on"
-        figure = figure if rule == result.objective else f"the goodput of rule {rule}"
-    whole = "area" if result.site.get("area") else "users" if result.users else "mountings"
-    over = {
-        "fair": f", fairly over the {whole}",
-        "mean": f", on average over the {whole}",
-        "worst": " of the worst user",
-        "tail": f" of the worst {100 * (result.tail_share or TAIL_SHARE):g}% of the {whole}",
-    }
-    return (figure or "an objective of your own") + over.get(result.combine or "", "")
-
-
-def _value(result: Result, value: float) -> str:
-    """The objective's, in dB if it is an SINR."""
-    return f"{ratio_db(value, 1):.2f} dB" if _objective_is_sinr(result) else f"{value:.4f}"
-
-
-def _objective_is_sinr(result: Result) -> bool:
-    """If not, it is a rate."""
-    return result.objective in RULES and not result.together
-
-
-def _link_budget(result: Result) -> Iterator[str]:
-    noise = result.noise_dbm
-    title = "Mean link budget" if result.users else "Link budget"
-    yield _header(title, "dB over noise", "dBm")
-    for name in ("direct", "reflected", "interference", "noise"):
-        power = float(result.link_budget.get(f"{name}_db", 0))
-        cells = (f"{power:.1f}", f"{power + noise:.1f}") if math.isfinite(power) else ("none",)
-        yield _row(name + result.mark * (name == "direct"), *cells)
-
-
-def _difference(result: Result, value: float, reference: float) -> str:
-    """A gain in dB for an SINR, and in bit/s/Hz for a rate."""
-    if not _objective_is_sinr(result):
-        return f"{value - reference:+.4f}"
-    gain = ratio_db(value, reference)
-    return f"{gain:+.2f} dB" if math.isfinite(gain) else f"{value - reference:+.4g}"
-
-
-def _comparison(result: Result) -> Iterator[str]:
-    table = result.comparison
-    names = {"no_irs": f"no IRS{result.mark}", "aligned": "aligned phases", "plate": "a flat plate"}
-    ours, others = table["design"], {x: table[name] for name, x in names.items() if name in table}
-    titles = (
-        "sum rate" if result.together else "SINR" if _objective_is_sinr(result) else "objective",
-        "mean rate" if result.users else "ergodic rate",
-    )
-    yield _header("Phases", *titles)
-    for label, row in {"this design": ours, **others}.items():
-        yield _row(label, _value(result, row["objective_value"]), f"{row['ergodic_rate']:.4f}")
-    for label, row in others.items():
-        yield _row(
-            f"gain over {label}",
-            _difference(result, ours["objective_value"], row["objective_value"]),
-            f"{ours['ergodic_rate'] - row['ergodic_rate']:+.4f}",
-        )
-    gains = [ours["ergodic_rate"] - row["ergodic_rate"] for row in others.values()]
-    gains += [u["ergodic_rate"] - u["no_irs_ergodic_rate"] for u in result.users]
-    if max(map(abs, gains)) <= min(_NEGLIGIBLE_RATE, _NEGLIGIBLE_SHARE * ours["ergodic_rate"]):
-        yield "The IRS hardly matters here."
-    if result.site.get("area"):
-        yield "The aligned phases are focused on the area's centre."
-    if result.hardware:
-        yield "The aligned phases are those of ideal elements."
-    if result.contest:
-        yield from _prose(contest_sentence(result))
-    elif fast := table.get("per_slot"):
-        rate = fast["sum_rate" if result.together else "ergodic_rate"]
-        of = f" of the {fast['channel']} channel" if "channel" in fast else ""
-        other = fast.get("channel", result.channel) != result.channel
-        there = f" There they give {rate * fast['share_kept']:.4f}." * other
-        yield from _prose(
-            f"Phases designed anew in every slot give {rate:.4f} bit/s/Hz (from "
-            f"{fast['slots']:,} slots{of}). These slow phases keep {fast['share_kept']:.1%} of "
-            f"that.{there}"
-        )
-
-
-def _coverage(result: Result) -> Iterator[str]:
-    found = result.coverage
-    if not found.get("conditions", 0) > 1:
-        return
-    share, levels = f"{100 * found['tail_share']:g}%", level_words(found["tail_share"])
-    levels = {name: words for name, words in levels.items() if name in found}
-    yield _header("Objective's coverage, dB", *levels.values(), width=12)
-    rows = {
-        "this design": found,
-        "standard error": found["standard_error"],
-        f"no IRS{result.mark}": found["no_irs"],
-    }
-    for label, row in rows.items():
-        sign = "" if row is found["standard_error"] else "+"
-        yield _row(label, *(f"{float(row[name]):{sign}.2f}" for name in levels), width=12)
-    yield f"The worst {share} is the mean of that share, and the {share} level is where it ends."
-    if result.has_conditions:
-        yield f"From {found['conditions']:,} conditions that the design has not seen."
-
-
-def _users(result: Result) -> Iterator[str]:
-    if not (users := result.users):
-        return
-    # The opening has the median and the percentile of a whole area, or of all the mountings.
-    shares, on_grid = {"lowest": 0.0, "highest": 1.0}, result.site.get("area")
-    if not result.has_conditions:
-        tail = result.service.get("tail_share") or result.tail_share or TAIL_SHARE
-        shares = {"lowest": 0, f"{100 * tail:g}% level": tail, "median": 0.5, "highest": 1}
-    yield _header("Rates on the grid" if on_grid else "Users' ergodic rates", *shares, width=12)
-    weights = np.array([user["weight"] for user in users], float)
-    rows = {"this design": "ergodic_rate", f"no IRS{result.mark}": "no_irs_ergodic_rate"}
-    for label, key in rows.items():
-        rates = np.array([user[key] for user in users])
-        spread = Distribution(rates, weights)
-        ends = {0.0: rates.min(), 1.0: rates.max()}
-        cells = (ends[x] if x in ends else spread.percentile(x).value for x in shares.values())
-        yield _row(label, *(f"{rate:.4f}" for rate in cells), width=12)
-    worse, lost = sum(user["worse_off"] for user in users), sum(not u["reached"] for u in users)
-    left_out = ", left out of the combination" if lost and not result.together else ""
-    simulated = result.sampling.get("slots")
-    yield from _prose(
-        f"The surface makes {_count(worse, 'user')} worse off. "
-        f"Nothing reaches {_count(lost, 'user')}{left_out}."
-        + " Only the first row is from the simulated slots, so the rows differ by chance too."
-        * bool(simulated)
-    )
-
-
-def _basis(result: Result) -> str:
-    sampling = result.sampling
-    if not sampling and result.fields.get("paths"):
-        return "on the one channel that the traced phases give"
-    if not sampling:
-        return "by quadrature on the Gaussian model"
-    if sampling["channel"] != "samples":
-        each = " each" * bool(result.combine and result.users)
-        return f"from {sampling['samples']:,} slots{each} of the {sampling['channel']} channel"
-    channels = result.channels
-    fresh = channels["held_out_samples"] and channels["seen_samples"] == 0
-    kind = "held-out sample" if fresh else "sample"
-    return f"on {_count(sampling['samples'], kind)}"
-
-
-def _theorem_1_holds(result: Result) -> bool:
-    """It needs CSI errors that are independent of the estimate, as the Gaussian model's are."""
-    fields, sampling = result.fields, result.sampling
-    perfect_csi = not (fields["delta_cascaded"] or fields["delta_direct"])
-    return perfect_csi or not sampling or sampling["channel"] == "gaussian"
-
-
-def _never_fails(result: Result) -> bool:
-    """Whether there is no CSI error to speak of, so that every rule sends what the slot carries."""
-    if result.together:
-        return False
-    same = (math.isclose(x, result.ergodic_rate, rel_tol=1e-4) for x in result.throughput.values())
-    return all(same) and min(result.success_probability.values()) == 1
-
-
-def _rates(result: Result) -> Iterator[str]:
-    target = result.fields["success_probability"]
-    decimals = min(max(4, math.ceil(1 - math.log10(1 - target))), 9)
-    bound = "ergodic rate's bound" if _theorem_1_holds(result) else "rate at the mean SINR"
-    rows: dict[str, tuple[str, ...]] = {
-        "ergodic rate": ("ergodic_rate",),
-        bound: ("ergodic_rate_bound",),
-        **{f"goodput, {rule}": ("goodput", rule) for rule in GOODPUT_RULES},
-    }
-    if certain := _never_fails(result):
-        # The paper's goodput would take 1 − ρ off a rate that is always delivered.
-        rows = dict(list(rows.items())[:2]) | {"delivered, any rule": ("throughput", "exact")}
-    if together := result.together:
-        rows = {"weighted sum rate": ("sum_rate",), "mean rate of a user": ("ergodic_rate",)}
-    means = ", as weighted means" if result.combine else ""
-    yield f"Rates in bit/s/Hz{means}, {_basis(result)}"
-    if not result.standard_error:
-        for label, (key, *rule) in rows.items():
-            line = _row(label, f"{_at(vars(result), (key, *rule)):.4f}")
-            if rule:
-                success = result.success_probability[rule[0]]
-                line += f"   success {success:.{decimals}f} (target {target:.9g})"
-            yield line
-    else:
-        rules = () if together or certain else GOODPUT_RULES
-        rows |= {f"success, {rule}": ("success_probability", rule) for rule in rules}
-        interval, model = result.confidence_interval, result.quadrature
-        yield (
-            _row("", "value", "std. error", width=12)
-            + f"{interval['confidence']:.0%} interval".rjust(24)
-            + ("quadrature".rjust(12) if model else "")
-        )
-        for label, path in rows.items():
-            places = decimals if path[0] == "success_probability" else 4
-            tables = (vars(result), result.standard_error, interval["low"], interval["high"], model)
-            value, error, low, high, *exact = (f"{_at(t, path):.{places}f}" for t in tables if t)
-            line = _row(label, value, error, width=12) + f"{low} to {high}".rjust(24)
-            yield line + "".join(cell.rjust(12) for cell in exact)
-        missed = result.sampling["missed_rules"]
-        verdict = f"Missed by {', '.join(missed)}" if missed else "No rule misses it"
-        if rules:
-            yield f"The target success is {target:.9g}. {verdict}, allowing for sampling error."
-    if certain:
-        yield "With no CSI error, no slot fails."
-    if calibration := result.calibration:
-        channel = calibration.get("channel")
-        where = {None: "", "samples": " on the samples"}.get(channel, f" on the {channel} channel")
-        ends = dict.fromkeys(f"{f(calibration['nominal_outage']):.4g}" for f in (np.min, np.max))
-        yield f"The exact rule is calibrated{where}: nominal outage {' to '.join(ends)}."
-
-
-def _at(table: Json, path: tuple[str, ...]) -> float:
-    return table[path[0]] if len(path) == 1 else table[path[0]][path[1]]
-
-
-def _stands_in(result: Result) -> bool:
-    """Whether the solver's objective is the Gaussian model's, and differs from the printed one."""
-    physical = result.channel == "physical" and not result.fields.get("paths")
-    return physical and (result.objective != "er" or result.together)
+def _surfaces(result: Result) -> Iterator[str]:
+    for index, (rows, columns) in enumerate(result.shapes):
+        text = f"{rows}x{columns} elements"
+        if site := result.site:
+            surface, wavelength = site["surfaces"][index], SPEED_OF_LIGHT / site["frequency_hz"]
+            pitch = surface.get("spacing_m") or np.multiply(
+                surface["spacing_wavelengths"], wavelength
+            )
+            high, wide = np.multiply((rows, columns), pitch)
+            name = f'"{surface["name"]}", ' if "name" in surface else ""
+            text += f" ({name}{wide:.3g} m wide, {high:.3g} m high)"
+        yield text
 
 
 def _hardware(result: Result) -> Iterator[str]:
     hardware = result.hardware
-    if not hardware:
-        return
-    kinds = [
-        hardware["phase_bits"] and f"{hardware['phase_bits']}-bit phases",
-        hardware["states"] and f"{len(hardware['states'])} states",
-        hardware["amplitude"] and "phase-dependent amplitude",
+    if hardware.get("phase_bits"):
+        yield f"{hardware['phase_bits']}-bit phases"
+    if hardware.get("states"):
+        yield f"{len(hardware['states'])} states"
+    if hardware.get("amplitude"):
+        yield "an amplitude that depends on the phase"
+    if group := result.group:
+        yield f"driven by {group}{' tile' * group[0].isdigit()}s"
+
+
+def _hertz(value: float) -> str:
+    power = min(max(int(math.log10(value) // 3), 0), 4)
+    return f"{value / 1000**power:.6g} {['', *'kMGT'][power]}Hz"
+
+
+def _link_budget(result: Result) -> str:
+    """An area has its received power in the table instead."""
+    names = ("direct", "reflected", "interference")
+    powers = {name: float(result.link_budget[f"{name}_db"]) + result.noise_dbm for name in names}
+    parts = [
+        f"{name} {decibels(power, 'dBm', 1)}{result.mark * (name == 'direct')}"
+        for name, power in (powers | {"noise": result.noise_dbm}).items()
+        if power > -math.inf
     ]
-    text = f"Hardware: {' with '.join(kind for kind in kinds if kind)}."
-    if result.hardware_loss_db is not None and result.ideal_objective_value is not None:
-        ideal, loss = result.ideal_objective_value, float(result.hardware_loss_db)
-        rate = f"{ideal * (1 - 10 ** (-loss / 10)):.4f} bit/s/Hz"
-        amount = f"{loss:.2f} dB" if _objective_is_sinr(result) else rate
-        where = " on the training samples" if result.channels else ""
-        where = where or " on the Gaussian model" * _stands_in(result)
-        reached = _value(result, ideal)
-        text += f" The loss against ideal elements is {amount}; they reach {reached}{where}."
-    yield from _prose(text)
+    return f"Mean powers: {', '.join(parts)}." * (not result.site.get("area"))
 
 
-def _certificate(result: Result) -> Iterator[str]:
-    bound, gap = result.objective_upper_bound, result.optimality_gap
-    if bound is None or gap is None:
-        yield from _prose(f"No certificate: {result.no_certificate_reason}.")
-        return
-    scope, channels = "", result.channels
-    if channels and not channels["fit"]:
-        scope = (
-            " on the training samples alone" if channels["held_out_samples"] else " on the samples"
-        )
-    elif result.fields.get("paths"):
-        scope = " on the traced paths" * bool(result.calibration)
-    elif channels or result.quadrature or result.calibration:
-        scope = f" on the {'fitted' if channels else 'Gaussian'} model"
-    scope += ", before calibration" if result.calibration else ""
-    gap = max(gap, 1e-6)
-    share = _rounded(
-        100 * (1 - gap), min(max(2 - math.floor(math.log10(gap)), 3), 6), decimal.ROUND_FLOOR
-    )
-    limit = f"{_rounded(bound, 6, decimal.ROUND_CEILING)} bit/s/Hz"
-    if _objective_is_sinr(result):
-        limit = f"{np.ceil(1000 * ratio_db(bound, 1)) / 1000:.3f} dB"
-    if confidence := result.bound_confidence:
-        above = ratio_db(bound, result.objective_value)
-        verdict = (
-            f"is {above:.1f} dB above these. It is not certain, and part of that gap is its "
-            "own looseness."
-            if above >= 0.05
-            else "these reach, to within sampling error. It is not certain."
-        )
-        yield from _prose(
-            f"Statistical bound: with {confidence:.0%} confidence, no phases exceed {limit}, which "
-            + verdict
-        )
-        return
-    claim = {
-        "ideal": f"No unit-modulus phases exceed {limit}.",
-        "hardware": f"No pattern of this hardware exceeds {limit}.",
-        "relaxed": f"Even better elements cannot exceed {limit}, "
-        "so the gap includes the hardware's loss.",
-    }[str(result.bound_kind)]
-    if result.group:
-        claim = f"With these groups, {claim[0].lower()}{claim[1:]}"
-    if _stands_in(result) and result.quadrature:
-        claim += f" There this design has {_value(result, result.quadrature['objective_value'])}."
-    yield from _prose(
-        f"Certificate: {share}% of the certified upper bound is reached{scope}. {claim}"
-    )
+def _basis(result: Result) -> Iterator[str]:
+    """Where the figures come from, and how sure they are."""
+    fields, channels = result.fields, result.channels
+    if channels:
+        held, seen = channels["held_out_samples"], channels.get("seen_samples", 0)
+        use = f"{held or 'none'} held out"
+        if held and seen != 0:
+            use = f"{held} scored" + (f", {seen} of which the design was made from" if seen else "")
+        rank = f" of rank {channels['rank']}" if channels["rank"] else ""
+        fit = f", with a fitted Gaussian model{rank}" if channels["fit"] else ""
+        yield f"The file has {count(channels['samples'], 'channel sample')} ({use}){fit}."
+        if min(result.shapes[0]) > 1:
+            by_columns = channels["source"].get("element_order") == "column"
+            order = "column by column" if by_columns else "row by row; see --element_order"
+            yield f"Its elements are taken to run {order}."
+    if (survey := fields.get("survey")) is not None:
+        own, stations = len(set(survey.get("bs", [0]))), len(fields["base_stations"])
+        some = f", which covers {own} of the {stations} BSs" * (own < stations)
+        yield f"The direct link is from a survey of {count(len(survey['x_m']), 'point')}{some}."
+    if fields.get("paths"):
+        yield f"The paths are traced, with {fields['path_phases']} phases."
+    if "bandwidth_hz" in fields:
+        limits = [f", at most {fields[k]:g} bit/s/Hz" for k in ("max_bits_per_hz",) if k in fields]
+        limits += [f", less {100 * fields[k]:g}% of overhead" for k in ("overhead",) if k in fields]
+        whose = " for a user who has the band alone" * (result.serve == "in_turn")
+        yield f"The throughput is Shannon's{whose}{''.join(limits)}."
+    aligned = ["focused on the area's centre"] * bool(result.site.get("area"))
+    if aligned := aligned + ["of ideal elements"] * bool(result.hardware):
+        yield f"The aligned phases are {' and '.join(aligned)}."
+    if result.has_conditions:
+        cases = f"{result.coverage['conditions']:,} places and mountings"
+        yield f"The levels are from {cases} that the design has not seen."
+        if result.channel == "physical" and not result.sampling.get("slots"):
+            return
+    interval, key = result.confidence_interval, "sum_rate" if result.together else result.rate
+    error = (interval["high"][key] - interval["low"][key]) / 2 if interval else 0
+    sure = f", with a 95% interval of ±{error:.4f} bit/s/Hz" * (error >= 5e-5)
+    yield f"The {'sum' if result.together else 'ergodic'} rate is {_method(result)}{sure}."
+    if result.sampling.get("slots"):
+        yield "Only this design's rates are from those slots, so others differ by chance too."
 
 
-def _rounded(value: float, digits: int, towards: str) -> str:
-    """A figure in few digits, rounded so that it never flatters."""
-    return f"{float(decimal.Context(digits, towards).create_decimal(str(value))):g}"
+def _method(result: Result) -> str:
+    sampling, channels = result.sampling, result.channels
+    if not sampling and result.fields.get("paths"):
+        return "that of the one channel that the traced phases give"
+    if not sampling:
+        return "computed on the " + ("fitted" if channels else "paper's") + " Gaussian model"
+    if sampling["channel"] != "samples":
+        each = " for each user" * bool(result.combine and result.users)
+        return f"from {sampling['samples']:,} slots of the {sampling['channel']} channel{each}"
+    fresh = channels["held_out_samples"] and channels.get("seen_samples", 0) == 0
+    return f"measured on {count(sampling['samples'], 'held-out sample' if fresh else 'sample')}"

@@ -42,7 +42,7 @@ def test_a_grid_is_scored_between_its_points(cli, tmp_path):
 def test_a_saved_design_is_held_while_its_site_varies(cli, tmp_path):
     saved, plot, table = tmp_path / "d.json", tmp_path / "map.png", tmp_path / "t.npz"
     code, out, _ = cli("design", write(tmp_path / "s.json"), *QUICKLY, f"--out={saved}")
-    assert code == 0 and "conditions that the design has not seen" in out
+    assert code == 0 and "mountings that the design has not seen" in " ".join(out.split())
     design = irsjax.load_design(saved)
     assert design.scenario == irsjax.Site(**SITE) and design.result["users"] is None
     assert design.result["precision"] == 32

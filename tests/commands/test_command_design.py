@@ -51,7 +51,14 @@ def test_the_default_design_matches_reference_values(cli):
 
 def test_the_summary_says_whether_the_irs_matters(cli):
     near, far = cli("design")[1], cli("design", "--preset=paper")[1]
-    for words in ("reflected", "gain over no IRS", "+2.39 dB", "target 0.95", "99.99"):
+    for words in (
+        "reflected",
+        "adds 6.11 dB",
+        "17.01 dB",
+        "14.62 dB",
+        "target 95%",
+        "0.01 dB better",
+    ):
         assert words in near
     assert "hardly matters" in far
     assert "hardly matters" not in near
@@ -89,7 +96,7 @@ def test_lossy_states_and_their_loss(cli):
     assert result["bound_kind"] == "hardware" and 0 <= result["optimality_gap"] < 0.05
     text = " ".join(cli(*args)[1].split())
     assert f"ideal elements is {loss:.2f} dB" in text
-    assert "No pattern of this hardware exceeds" in text
+    assert "no pattern of this hardware is more than" in text
 
 
 @pytest.mark.slow

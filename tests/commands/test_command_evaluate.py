@@ -143,7 +143,7 @@ def test_samples_that_the_design_saw_are_never_called_held_out(cli):
         code, out, err = cli("evaluate", design, "--channels=site.npz", "--json")
         assert (code, err, strict(out)["channels"]) == (0, "", made["channels"])
         assert strict(out)["goodput"] == pytest.approx(made["goodput"])
-    assert "on 12 held-out samples" in cli("evaluate", "--design=d.json")[1]
+    assert "on 12 held-out samples" in " ".join(cli("evaluate", "--design=d.json")[1].split())
     assert "48 of the 60 scored" in cli("evaluate", "--design=d.json", "--holdout=0")[2]
     for args in (("--design=d.json", "--holdout=0.8", "--out=e.json"), ("--design=e.json",)):
         code, out, err = cli("evaluate", *args)
@@ -167,8 +167,8 @@ def test_one_sample_has_no_standard_error(cli):
     write_site("one.npz", samples=1)
     code, out, err = cli("evaluate", IDEAL, "--channels=one.npz", *LEVELS, "--out=e.json")
     assert (code, err) == (0, "")
-    assert "on 1 sample" in out
-    assert not any(word in out for word in ("std. error", "interval", "nan"))
+    assert "on 1 sample" in " ".join(out.split())
+    assert not any(word in out for word in ("±", "interval", "nan"))
     result = irsjax.load_design("e.json").result
     assert (result["standard_error"], result["confidence_interval"]) == (None, None)
 

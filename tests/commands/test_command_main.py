@@ -65,6 +65,10 @@ def test_help_gives_every_field_with_its_unit_and_default(cli, command):
         (["desing"], "did you mean 'design'"),
         (["--json"], "give a command"),
         (["design", "--noise-dbm=3"], "did you mean --noise_dbm"),
+        (["design", "--N=64"], "did you mean --irs_shape"),
+        (["design", "--rho=0.9"], "did you mean --success_probability"),
+        (["sweep", "--vary=N=16,64"], "did you mean 'num_elements'"),
+        (["sweep", "--vary=tau=1,2"], "did you mean 'pilots'"),
         (["design", "site.toml"], "unexpected argument 'site.toml'"),
         (["design", "--seed"], "--seed"),
         (["design", "--seed=1\n2"], "--seed"),
@@ -95,6 +99,21 @@ def test_help_lists_only_what_applies(cli):
     for word in ("--preset", "--scenario", "--irs_xy_m", "--paths", "near_irs", "office"):
         assert word not in place
     assert "site" not in figures and "office" not in figures
+
+
+@pytest.mark.parametrize("command", ["design", "place", "evaluate", "sweep", "figures"])
+def test_the_flags_of_pilots_are_one_group(cli, command):
+    group = cli(command, "--help=pilots")[1].split("\n\n")[-1]
+    names = [line.strip() for line in group.splitlines() if line.startswith("  --")]
+    assert names == ["--coherence_symbols", "--pilot_power_dbm", "--pilots", "--estimator"]
+
+
+def test_only_an_export_that_compiles_takes_the_cache(cli, monkeypatch):
+    calls = []
+    monkeypatch.setattr("irsjax.files.cache.enable_cache", lambda: calls.append(True))
+    assert cli(*EXPORT)[0] == 0 and not calls
+    assert_refused(cli("export", "--next=2"), "--measurements")
+    assert calls
 
 
 def test_every_share_may_be_in_per_cent():

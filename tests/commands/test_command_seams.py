@@ -10,6 +10,7 @@ import pytest
 from command_helpers import FIXTURES, LEVELS, SMALL, assert_refused, result_of, write_site
 
 import irsjax
+from irsjax.commands.wording import rate
 from irsjax.studies.request import saved_channel
 from irsjax.studies.sweep.grid import Grid
 
@@ -241,8 +242,9 @@ def test_theorem_1_is_called_a_bound_only_where_it_is_one(cli, source, channel, 
     code, out, err = cli("evaluate", "--pattern=p.csv", *source, shape, *errors, "--out=e.json")
     assert code == 0, err
     assert json.loads(Path("e.json").read_text())["sampling"]["channel"] == channel
-    bounded = not delta or channel == "gaussian"
-    assert ("rate's bound" in out, "rate at the mean SINR" in out) == (bounded, not bounded)
+    # With no estimation error, the summary has no rate rules and nothing of Theorem 1.
+    assert ("goodput" in out) == bool(delta)
+    assert ("rate's bound" in out) == bool(delta and channel == "gaussian")
 
 
 def test_a_sweeps_plot_claims_a_bound_but_on_traced_paths():
@@ -266,7 +268,7 @@ def test_one_user_served_together_keeps_its_weight_and_loses_a_rate_to_hardware(
     words = " ".join(cli("evaluate", "--design=d.json")[1].split())
     assert "1 user served together" in words
     loss = made["ideal_objective_value"] - made["sum_rate"]
-    assert loss > 1e-3 and f"ideal elements is {loss:.4f} bit/s/Hz" in words
+    assert loss > 1e-3 and f"ideal elements is {rate(loss)}" in words
 
 
 @pytest.mark.parametrize("amplitude", [0.5, 1])

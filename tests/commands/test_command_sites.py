@@ -40,8 +40,8 @@ def test_a_sites_result_holds_every_user_and_comes_back(cli):
 
     again = result_of(cli, "evaluate", "--design=d.json")
     assert again["objective_value"] == pytest.approx(made["objective_value"])
-    words = cli("evaluate", "--design=d.json")[1]
-    assert "2 users served in turn" in words and "Nothing reaches 0 users" in words
+    words = " ".join(cli("evaluate", "--design=d.json")[1].split())
+    assert "2 users served in turn" in words and "No signal" not in words
     second_surface = cli("export", "--design=d.json", "--surface=1")[1]
     np.testing.assert_array_equal(
         np.loadtxt(io.StringIO(second_surface), delimiter=","),
@@ -79,7 +79,7 @@ def test_users_served_together_have_a_sum_rate_and_no_rules(cli):
     assert rates["no_irs"] < rates["design"] < rates["per_slot"]
     assert made["goodput"] is made["optimality_gap"] is None
     code, out, _ = cli("evaluate", "--design=d.json", "--per_slot")
-    assert code == 0 and f"keep {rates['design'] / rates['per_slot']:.1%}" in out
+    assert code == 0 and f"keep {rates['design'] / rates['per_slot']:.1%}" in " ".join(out.split())
     assert_refused(cli("design", *args, "--objective=gp2"), "together")
     assert_refused(cli("design", *args, "--calibrate"), "together")
 

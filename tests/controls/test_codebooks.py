@@ -73,7 +73,7 @@ def test_a_boards_codebook_is_saved_exported_and_read_back(cli, tmp_path):
     (site := tmp_path / "s.json").write_text(json.dumps(fields))
     saved, flags = tmp_path / "d.json", ("--phase_bits=1", "--group=column", "--codebook=3")
     code, out, err = cli("design", f"--site={site}", *flags, f"--out={saved}", f"--plot={site}.png")
-    assert code == 0 and "best of 3 patterns" in out, err
+    assert code == 0 and "best of 3 patterns" in " ".join(out.split()), err
     design = irsjax.load_design(saved)
     assert design.state_indices.shape == (3, 16, 16)
     assert (design.state_indices == design.state_indices[:, :1]).all()

@@ -232,4 +232,4 @@ def test_results_name_their_channel(cli, tmp_path):
     fields = ("--rician_irs_user=0", "--blockage_db=200", "--delta_cascaded=0", "--delta_direct=0")
     _, text, errors = cli("design", *fields)
     assert "On the physical channel the ergodic rate is" in errors
-    assert "delivered, any rule" in text and "goodput" not in text
+    assert text.startswith("The user gets") and "goodput" not in text

@@ -88,7 +88,12 @@ def test_from_a_shaded_site_to_a_survey_a_margin_and_the_report(
     (tmp_path / "s.json").write_text(json.dumps(fields))
     design = ("design", "--site=s.json", "--channel=gaussian", "--nocertify", "--target=3dB")
     code, out, err = cli(*design, "--margin_db=2", "--out=d.json", "--report=d.html")
-    assert (code, err) == (0, "") and "no IRS*" in out and "* Walls shade" in out
+    assert (
+        (code, err) == (0, "")
+        and "no surface*" in out
+        and "without*" in out
+        and "* Walls shade" in out
+    )
     saved = irsjax.load_design("d.json")
     site, found, v = saved.scenario, saved.result["coverage"], saved.v
     assert saved.result["format_version"] == 4 and saved.result["fit"] is None

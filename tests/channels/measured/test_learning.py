@@ -94,7 +94,9 @@ def test_the_commands_serve_two_receivers_in_groups(cli, tmp_path):
     assert made["ergodic_rate"] is made["link_budget"] is made["hardware_loss_db"] is None
     scored = result_of(cli, "evaluate", f"--design={out}", *layout)["fit"]
     np.testing.assert_allclose(scored["predicted_dbm"], powers, atol=0.1)
-    assert "RMS error on this log" in cli("evaluate", f"--design={out}", *layout)[1]
+    assert "RMS error on this log" in " ".join(
+        cli("evaluate", f"--design={out}", *layout)[1].split()
+    )
 
 
 def test_a_saved_fit_predicts_a_new_log(cli, tmp_path):
@@ -133,7 +135,11 @@ def test_a_log_of_the_designed_pattern_alone_checks_it(cli, tmp_path):
 
     bare = (f"--pattern={pattern}", "--values=states", "--phase_bits=1")
     summary = " ".join(cli("evaluate", *bare, *flags, f"--out={out}")[1].split())
-    for words in ("2 rows of 8 elements", "column 2 ('path_loss_db'), in dB of loss", "dB -50.50"):
+    for words in (
+        "2 rows of 8 elements",
+        "column 2 ('path_loss_db'), in dB of loss",
+        "at -50.50 dB.",
+    ):
         assert words in summary
     assert "predicted" not in summary
     log.write_text("1,-53\n")

@@ -212,7 +212,7 @@ def test_a_run_in_an_engineers_units_is_saved_with_its_cell(tmp_path):
         assert result["coverage"][name]["percentile"] == pytest.approx(values.min(), rel=2e-3)
     assert result["throughput_mbps"] == pytest.approx(wanted["throughput_mbps"].mean(), rel=2e-3)
     text = summary(Result.from_dict(result))
-    assert text.index("Mbit/s") < text.index("desk") < text.index("objective er")
+    assert text.index("Mbit/s") < text.index("desk") < text.index("Set-up")
 
     irsjax.save_design(tmp_path / "design.json", run)
     assert json.loads((tmp_path / "design.json").read_text())["format_version"] == 3
