@@ -120,8 +120,11 @@ def test_an_areas_plot_and_its_ideal_elements_have_the_conditions_of_its_result(
     assert loss_db == pytest.approx(result["hardware_loss_db"], abs=1e-5)
     texts = [text.get_text() for text in figure.findobj(lambda part: hasattr(part, "get_text"))]
     median = result["service"]["design"]["ergodic_rate"]["median"]
-    assert f"surface: {median:.3g}" in texts
-    assert f"{result['objective_value']:.6g}" in texts
+    assert f"surface: median {median:.3g}" in texts
+    (panel,) = [axes for axes in figure.axes if "compares" in axes.get_title()]
+    dots = [line.get_xdata()[0] for line in panel.lines]
+    for name in ("objective_value", "ideal_objective_value"):
+        assert pytest.approx(10 * np.log10(result[name]), abs=1e-5) in dots
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from irsjax.channels.source import Source
 from irsjax.evaluation.score import entries
 from irsjax.numerics.chunks import at_once
 from irsjax.plots.floor import draw_floor, plan_bounds
-from irsjax.plots.style import new_figure, styled
+from irsjax.plots.style import new_figure, phase_ticks, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ def _draw_patterns(phases: np.ndarray, axes: Axes) -> None:
     axes.set(xlim=(-_GAP, across * (1 + _GAP) - _GAP), ylim=(top - height, _GAP))
     axes.set_title("The patterns")
     axes.set_axis_off()
-    axes.figure.colorbar(image, label="phase (rad)", shrink=0.8)
+    phase_ticks(axes.figure.colorbar(image, label="phase (rad)", shrink=0.8))
 
 
 @styled()

@@ -1,4 +1,4 @@
-"""One design as a figure: its convergence, its phases, and the beam or the rates they give."""
+"""One design as a figure: its phases, the beam or the map that they give, and its baselines."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ from irsjax.files.designs.loading import from_result
 from irsjax.plots.codebook import draw_codebook
 from irsjax.plots.fit import plot_fit
 from irsjax.plots.floor import plan_bounds
+from irsjax.plots.objective import compared, draw_comparison, draw_convergence
 from irsjax.plots.site import (
+    Rates,
+    across_band,
     caveat_mark,
     draw_band,
     draw_distribution,
@@ -32,7 +35,15 @@ from irsjax.plots.site import (
     model_rates,
     user_rates,
 )
-from irsjax.plots.style import COLOURS, Style, check_figure_path, new_figure, save_figure, styled
+from irsjax.plots.style import (
+    COLOURS,
+    Style,
+    check_figure_path,
+    new_figure,
+    phase_ticks,
+    save_figure,
+    styled,
+)
 from irsjax.scores import Distribution
 from irsjax.solvers.design import Design
 from irsjax.solvers.driver import History
@@ -42,20 +53,17 @@ from irsjax.studies.settings import Json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
+    Panel = Callable[[Axes], None]
     # A figure, its empty panels, and what draws each.
-    Arrangement = tuple[Figure, np.ndarray, Sequence[Callable[[Axes], None]]]
+    Arrangement = tuple[Figure, np.ndarray, Sequence[Panel]]
 
 Drawn = Design | SampleDesign | SavedDesign | Run
 
 _FLOOR_DB = -40  # the darkest colour of a beam pattern
-_MOST_POINTS = 2000  # of a convergence curve: more than a panel has pixels
 _MOST_LABELS = 6  # interferers with a marker of their own
 _BLOCK = 1024  # rows of a surface at once: 16 MB of steering phases on the finest grid
-_SCORED = ("objective_value", "ideal_objective_value")
 
 
 class Shown(NamedTuple):
@@ -63,9 +71,9 @@ class Shown(NamedTuple):
 
     v: np.ndarray
     phases: np.ndarray
-    values: Json  # its figures, by the names of a result's keys
-    rates: tuple[list[Distribution], str] | None  # as `_known_rates` gives them
-    seed: int  # that picks a site's conditions, as it did for the result
+    values: Json  # its result, or else its own fields, which have the same names
+    solved: Json  # its own fields, where it is not a saved design
+    rates: Rates | None  # where its result has several users
 
 
 def plot_design(
@@ -75,10 +83,11 @@ def plot_design(
 ) -> Figure:
     """Draw a design, save the figure if `path` is given, and return it.
 
-    The convergence needs a solver with `history=True`; without one, that panel compares the
-    objective with its bound. The beam patterns need the scenario, which a saved design may hold;
-    without one, a panel shows how the phases, or several users' rates, are spread. A site gets a
-    floor plan over the level at each point, with the surface and without, and its users' rates.
+    Every figure has the phases. A result is compared with its baselines and its bound, in dB or
+    bit/s/Hz, and a solver with `history=True` adds its convergence. A scenario, which a saved
+    design may hold, adds the beam patterns. A site adds a floor plan over the received level, with
+    the surface and without, and the SINR across its band where that varies. Several users add
+    their rates.
 
     Args:
         design: from `design_phases`, `design_from_samples`, `load_design` or either `run_` call.
@@ -97,12 +106,9 @@ def plot_design(
     if isinstance(design, SampleDesign):
         design = design.design
     if isinstance(design, SavedDesign):
-        values, scenario = dict(design.result), scenario or design.scenario
+        solved, scenario = {}, scenario or design.scenario
     elif isinstance(design, Design) and not design.objective_value.ndim:
-        values = vars(jax.device_get(design))
-        if isinstance(scenario, Site) and scenario.uncertain:
-            # A result's figures are of other conditions than the design's own.
-            values = values | {name: result[name] for name in _SCORED if name in result}
+        solved = vars(jax.device_get(design))
     else:
         raise ValueError("design must be one result of design_phases, run_design or load_design")
     phases = np.asarray(design.phases_rad)
@@ -113,7 +119,7 @@ def plot_design(
     if isinstance(design.v, Codebook):
         figure = draw_codebook(scenario, design.v, phases)
     else:
-        shown = Shown(np.asarray(design.v), phases, values, known, result.get("seed") or 0)
+        shown = Shown(np.asarray(design.v), phases, result or solved, solved, known)
         figure, axes, panels = _arrange(scenario, shown)
         with styled():
             for draw, panel in zip(panels, axes.flat, strict=True):
@@ -126,31 +132,43 @@ def plot_design(
 @singledispatch
 def _arrange(source: Source | None, shown: Shown) -> Arrangement:
     """The panels that need no geometry. A kind of source that has one registers its own."""
-    last = partial(_phase_counts, shown.phases)
-    last = partial(draw_distribution, *shown.rates) if shown.rates else last
-    first = [partial(_objective, shown.values), partial(_phase_map, shown.phases)]
-    return *new_figure(1, 3), [*first, last]
+    panels: list[Panel] = [*_achieved(shown), partial(_phase_map, shown.phases)]
+    panels += [partial(draw_distribution, shown.rates, "")] if shown.rates else []
+    return *new_figure(1, len(panels), squeeze=False), panels
 
 
+def _achieved(shown: Shown, mark: str = "") -> list[Panel]:
+    """The comparison and the convergence, where the design has them."""
+    panels: list[Panel] = []
+    if len(compared(shown.values)) > 1:
+        panels.append(partial(draw_comparison, shown.values, mark))
+    if isinstance(shown.solved.get("history"), History):
+        panels.append(partial(draw_convergence, shown.solved))
+    return panels
+
+
+@styled()
 def _with_beams(scenario: Scenario, shown: Shown) -> Arrangement:
+    from matplotlib.figure import Figure
+
     weights = shown.v.conj().reshape(shown.phases.shape)
-    first = [partial(_objective, shown.values), partial(_phase_map, shown.phases)]
+    first: list[Panel] = [*_achieved(shown), partial(_phase_map, shown.phases)]
     beams = [partial(draw, weights, scenario) for draw in (_outgoing, _incoming)]
-    return *new_figure(2, 2, (9, 7.6)), [*first, *beams]
+    figure = Figure(figsize=(max(9, 3.6 * len(first)), 7.4), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3, 4.4)).flat
+    axes = np.hstack([top.subplots(1, len(first), squeeze=False)[0], bottom.subplots(1, 2)])
+    return figure, axes, [*first, *beams]
 
 
 def _with_plans(site: Site, shown: Shown) -> Arrangement:
-    v, phases, values, known, seed = shown
-    if known is None:
-        own = model_rates(site, v, seed) if site.uncertain else None
-        known = own or _weighted(user_rates(site, v), site.user_weights), "in_turn"
-    panels = [partial(draw_distribution, *known, mark=caveat_mark(site))]
-    panels *= known[0][0].values.size > 1
-    panels += [partial(draw_band, site, v)] * (site.bandwidth_hz is not None)
-    panels += [partial(_surface_phases, phases, site)]
-    # One bar alone would compare nothing.
-    others = ("history", "ideal_objective_value", "objective_upper_bound")
-    panels += [partial(_objective, values)] * any(values.get(x) is not None for x in others)
+    v, mark = shown.v, caveat_mark(site)
+    rates = shown.rates or _site_rates(site, v, shown.values.get("seed") or 0)
+    panels = _achieved(shown, mark)
+    if rates.spreads[0].values.size > 1:
+        panels.append(partial(draw_distribution, rates, mark))
+    if site.bandwidth_hz is not None and not (band := across_band(site, v)).is_flat:
+        panels.append(partial(draw_band, band, mark))
+    panels.append(partial(_surface_phases, shown.phases, site))
     return *_site_figure(site, v, len(panels)), panels
 
 
@@ -162,12 +180,22 @@ def _weighted(rates: Any, weights: ArrayLike) -> list[Distribution]:
     return [Distribution(row, np.asarray(weights, float)) for row in np.asarray(rates, float)]
 
 
-def _known_rates(design: Drawn) -> tuple[list[Distribution], str] | None:
-    """Several users' rates with the surface and without, and how they were served."""
+def _site_rates(site: Site, v: np.ndarray, seed: int) -> Rates:
+    """Those of users in turn. The seed picks the places and mountings, as it did for the result."""
+    net = site.radio.rate == "net_rate"
+    if not site.uncertain:
+        return Rates(_weighted(user_rates(site, v), site.user_weights), net)
+    whom = "places" if site.area else "users" if site.num_users > 1 else "mountings"
+    return Rates(model_rates(site, v, seed), net, whom=whom)
+
+
+def _known_rates(design: Drawn) -> Rates | None:
+    """Several users' rates, where the design holds them."""
     if isinstance(design, SampleDesign) and design.model.user_shape:
         bare = evaluate(design.model, 0 * design.design.v)
         both = [design.report.ergodic_rate, bare.ergodic_rate]
-        return _weighted(both, ensemble_of(design.model).probabilities()), design.model.serve
+        spreads = _weighted(both, ensemble_of(design.model).probabilities())
+        return Rates(spreads, False, design.model.serve)
     result = design.result if isinstance(design, Run | SavedDesign) else {}
     rate = "ergodic_rate" if result.get("net_rate") is None else "net_rate"
     names, users = (rate, f"no_irs_{rate}"), result.get("users") or ()
@@ -175,7 +203,7 @@ def _known_rates(design: Drawn) -> tuple[list[Distribution], str] | None:
     if len(users) < 2 or not all(type(x) in (int, float) for row in rates for x in row):
         return None
     weights = [user.get("weight", 1) for user in users]
-    return _weighted(rates, weights), result.get("serve") or "in_turn"
+    return Rates(_weighted(rates, weights), rate == "net_rate", result.get("serve") or "in_turn")
 
 
 @styled()
@@ -187,9 +215,9 @@ def _site_figure(site: Site, v: np.ndarray, panels: int) -> tuple[Figure, np.nda
     if site.user_positions is None:
         return new_figure(1, panels, squeeze=False)
     width, height = np.ptp(plan_bounds(site), axis=0)
-    inches = (min(4.4 * height / width, 5) + 1.15, 2.8 + 0.4 * bool(site.caveat))
+    inches = (min(4.4 * height / width, 5) + 1.15, 3.3 + 0.4 * bool(site.caveat))
     figure = Figure(
-        figsize=(max(10.5, 3.2 * panels), sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08)
+        figsize=(max(10.5, 3.5 * panels), sum(inches)), layout=ConstrainedLayoutEngine(h_pad=0.08)
     )
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=inches).flat
     draw_levels(site, v, top.subplots(1, 2, sharey=True))
@@ -222,42 +250,6 @@ def _cosines(angles_rad: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(azimuth), np.sin(azimuth)], axis=-1) * np.sin(elevation)[..., None]
 
 
-def _objective(values: Json, axes: Axes) -> None:
-    names = {
-        "objective_value": "this design",
-        "ideal_objective_value": "ideal elements",
-        "objective_upper_bound": "upper bound",
-    }
-    levels = {
-        text: float(values[key]) for key, text in names.items() if values.get(key) is not None
-    }
-    if not isinstance(history := values.get("history"), History):
-        bars = axes.bar(list(levels), list(levels.values()), 0.5, color=COLOURS[: len(levels)])
-        axes.bar_label(bars, fmt="%.6g", padding=2)
-        axes.set(title="Objective", ylabel="objective value", xlim=(-0.8, len(levels) - 0.2))
-        axes.margins(y=0.1)
-        axes.grid(axis="x", visible=False)
-        return
-    count = len(history.objective_value)
-    shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
-    marker = "o" if count < 20 else None
-    axes.plot(shown + 1, history.batch_value[shown], color="#BBBBBB", lw=0.6, label="mini-batch")
-    axes.plot(shown + 1, history.objective_value[shown], marker=marker, label="objective")
-    if "upper bound" in levels:
-        axes.axhline(levels["upper bound"], color="black", ls="--", lw=1, label="upper bound")
-    if "ideal elements" in levels:
-        axes.axhline(levels["this design"], color=COLOURS[1], ls="-.", label="real elements")
-    axes.set(title="Convergence", xlabel="iteration", ylabel="objective value")
-    axes.locator_params(axis="x", integer=True)
-    axes.legend(loc="best")
-
-
-def _phase_ticks(axis: Axis | Colorbar) -> None:
-    axis.set_ticks(
-        [np.pi * quarter / 2 for quarter in range(5)], labels=["0", "π/2", "π", "3π/2", "2π"]
-    )
-
-
 def _phase_map(phases: np.ndarray, axes: Axes) -> None:
     long = max(phases.shape) > 4 * min(phases.shape)
     image = axes.imshow(
@@ -268,11 +260,11 @@ def _phase_map(phases: np.ndarray, axes: Axes) -> None:
         aspect="auto" if long else "equal",
         interpolation="nearest",
     )
-    axes.set(title="Phase shifts", xlabel="column", ylabel="row")
+    axes.set(title="Phase shifts", xlabel="element's column", ylabel="element's row")
     axes.locator_params(integer=True, min_n_ticks=1)
     axes.grid(visible=False)
     axes.spines[:].set_visible(True)
-    _phase_ticks(axes.figure.colorbar(image, ax=axes, label="phase (rad)"))
+    phase_ticks(axes.figure.colorbar(image, ax=axes, label="phase (rad)"))
 
 
 def _surface_phases(phases: np.ndarray, site: Site, axes: Axes) -> None:
@@ -292,21 +284,11 @@ def _surface_phases(phases: np.ndarray, site: Site, axes: Axes) -> None:
     axes.set_xlabel("surface")
 
 
-def _phase_counts(phases: np.ndarray, axes: Axes) -> None:
-    # The bins are centred on the usual states, and wrap round.
-    half = np.pi / 16
-    wrapped = (phases.ravel() + half) % (2 * np.pi) - half
-    axes.hist(wrapped, np.linspace(-half, 2 * np.pi - half, 17).tolist(), rwidth=0.85)
-    axes.set(title="Spread of the phases", xlabel="phase (rad)", ylabel="elements")
-    axes.locator_params(axis="y", integer=True)
-    _phase_ticks(axes.xaxis)
-
-
 def _outgoing(weights: np.ndarray, scenario: Scenario, axes: Axes) -> None:
     """Where the serving BS's signal goes."""
     source, user = _cosines(scenario.arrival_rad[0]), _cosines(scenario.reflection_rad)
     gain = _pattern(axes, weights, scenario, lambda grid, axis: grid - source[axis])
-    _mark(axes, user, "*", 13, f"user: {gain(user):.1f} dB")
+    _mark(axes, user, "*", 13, f"user: {gain(user):z.1f} dB")
     axes.set_title("Reflected beam of the serving BS,\nby outgoing direction")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
 
@@ -315,10 +297,10 @@ def _incoming(weights: np.ndarray, scenario: Scenario, axes: Axes) -> None:
     """What reaches the user from each direction, which is where the interferers show."""
     user, (serving, *others) = _cosines(scenario.reflection_rad), _cosines(scenario.arrival_rad)
     gain = _pattern(axes, weights, scenario, lambda grid, axis: user[axis] - grid)
-    _mark(axes, serving, "o", 7, f"serving BS: {gain(serving):.1f} dB")
+    _mark(axes, serving, "o", 7, f"serving BS: {gain(serving):z.1f} dB")
     for index, point in enumerate(others):
         if len(others) <= _MOST_LABELS:
-            label = f"interferer {index + 1}: {gain(point):.1f} dB"
+            label = f"interferer {index + 1}: {gain(point):z.1f} dB"
             _mark(axes, point, "X^sDvP"[index], 6, label, COLOURS[1])
         else:
             _mark(axes, point, "X", 5, None if index else "interferers", COLOURS[1])
@@ -346,7 +328,7 @@ def _pattern(
     axes.set(xlabel="sin(elevation) cos(azimuth)", ylabel="sin(elevation) sin(azimuth)")
     axes.locator_params(nbins=4)
     axes.grid(visible=False)
-    axes.figure.colorbar(image, ax=axes, label="gain over perfect focus (dB)", extend="min")
+    axes.figure.colorbar(image, ax=axes, label="gain relative to perfect focus (dB)", extend="min")
     return lambda point: gain(*point).item()
 
 

@@ -67,7 +67,9 @@ def _in_time(axes: Axes, rows: dict[str, np.ndarray]) -> None:
     level = rows["level_db"]
     _points(axes, rows["row"], rows["measured_dbm"] - rows["predicted_dbm"] + level, rows)
     (line,) = axes.plot(rows["row"], level, color="black", lw=1, label="fitted level")
-    axes.set(title="Residuals in time", xlabel="row", ylabel="measured less the board's fit (dB)")
+    axes.set(
+        title="Residuals in time", xlabel="row of the log", ylabel="measured minus fitted (dB)"
+    )
     axes.locator_params(axis="x", integer=True)
     if level.any():
         axes.legend(handles=[line], loc="best")

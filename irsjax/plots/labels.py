@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsjax.evaluation.coverage import LEVELS
 from irsjax.plots.style import COLOURS, Style, plain
@@ -133,9 +134,22 @@ _COLUMNS = {
     **{f"goodput_{rule}": f"Goodput, {name} rule (bit/s/Hz)" for rule, name in RULE_LABELS.items()},
     "sum_rate": "Sum rate (bit/s/Hz)",
     "optimality_gap": "Optimality gap (relative)",
-    "er": "Mean SINR (linear)",
-    **{rule: f"Mean SINR, {name} rule (linear)" for rule, name in RULE_LABELS.items()},
+    "er": "Mean SINR (dB)",
+    **{rule: f"Mean SINR, {name} rule (dB)" for rule, name in RULE_LABELS.items()},
 }
+# How several users' figures became one.
+POOLED = {
+    "fair": "geometric mean over users",
+    "mean": "mean over users",
+    "worst": "worst user",
+    "tail": "geometric mean over the worst users",
+}
+
+
+def decibels(ratios: ArrayLike) -> np.ndarray:
+    """Power ratios in dB. Zero is −inf, which is not drawn."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 10 * np.log10(np.asarray(ratios, float))
 
 
 def scheme_looks(schemes: Mapping[str, str]) -> list[Look]:

@@ -170,6 +170,6 @@ def draw_convergence(convergence: Convergence, solver: str) -> Figure:
         ("Aligned phases", convergence.aligned, _ORANGE, ":"),
     ):
         axes.axhline(value, color=colour, linestyle=dashes, linewidth=1.1, label=label)
-    axes.set(xlabel="Iteration", ylabel=column_label("objective_value", "er"))
+    axes.set(xlabel="Iteration", ylabel="Mean SINR (linear)")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

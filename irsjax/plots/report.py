@@ -209,7 +209,8 @@ def _titles(result: Result, found: Iterable[str]) -> list[str]:
 
 def _side_by_side(result: Result, found: dict[str, Option]) -> Iterator[str]:
     (ours, bare, rate, on_grid), names = result.levels, result.level_names
-    labels, share = {rate: "Rate", "received_dbm": "Received level"}, result.service["tail_share"]
+    title = "Rate" if result.net_rate is None else "Net rate"
+    labels, share = {rate: title, "received_dbm": "Received level"}, result.service["tail_share"]
     tables = {
         name: values_of({figure: percentiles(x.scores, figure, share) for figure in labels})
         for name, x in found.items()
@@ -235,9 +236,10 @@ def _side_by_side(result: Result, found: dict[str, Option]) -> Iterator[str]:
 
 
 def _target_map(site: Site, v: Any, result: Result) -> Iterator[str]:
-    if "target" in result.coverage and site.user_positions is not None:
-        target, margin = result.coverage["target"], result.coverage.get("required_margin_db") or 0
-        figure = planning.target_figure(site, v, Target.parse(target), margin)
+    target = Target.on(site, result.coverage.get("target"))
+    if target and site.user_positions is not None:
+        margin = result.coverage.get("required_margin_db") or 0
+        figure = planning.target_figure(site, v, target, margin)
         yield _image(figure, "The floor plan, and where on it the target is met")
 
 

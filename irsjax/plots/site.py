@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,7 @@ from irsjax.evaluation.score import no_surface, score
 from irsjax.numerics.chunks import at_once
 from irsjax.objectives.making import as_phases, make_problem
 from irsjax.plots.floor import UNKNOWN, cell_centres, draw_floor, plan_bounds, plan_legend
-from irsjax.plots.style import COLOURS
+from irsjax.plots.style import COLOURS, Style
 from irsjax.scores import FIGURES, Distribution, Scores, in_db
 from irsjax.studies.settings import key_from_seed
 from irsjax.studies.targets import Target
@@ -32,7 +32,6 @@ from irsjax.studies.targets import Target
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-RATE = "rate (bit/s/Hz)"
 # A map's points times what each one costs: about a second's work.
 _MAP_ENTRIES = 3 * 2**23
 # The quadrature's nodes for each point, and the most points that a site's few users are padded to.
@@ -49,6 +48,30 @@ _MET = {
     "missed": "#F4F4F4",
 }
 _FREQUENCIES = 65  # on a plot of the gain across the band
+# A legend under its panel, where it hides no curve.
+_BELOW: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "frameon": False}
+_FLAT_DB = 0.5  # an SINR that varies less across the band is not worth a plot
+
+
+class Rates(NamedTuple):
+    """Rates with the surface and without, and what they are of."""
+
+    spreads: list[Distribution]
+    net: bool  # whether the pilots' share of the slot has been taken off
+    serve: str = "in_turn"
+    whom: str = "users"
+
+
+class AcrossBand(NamedTuple):
+    """The users' mean SINR against frequency, with the surface and without."""
+
+    frequencies_ghz: np.ndarray
+    sinr_db: np.ndarray  # (2, 3, frequencies): the 10%, 50% and 90% levels
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the band hardly changes what the surface gives."""
+        return all(np.allclose(x, x.min(), rtol=0, atol=_FLAT_DB) for x in self.sinr_db[0])
 
 
 def _scores(
@@ -152,7 +175,8 @@ def draw_met(site: Site, v: Any, target: Target, margin_db: float, axes: Axes) -
     colours = ListedColormap(list(_MET.values()))
     _draw_map(site, kinds, axes, True, cmap=colours, vmin=-0.5, vmax=3.5)
     spare = f" with {margin_db:g} dB to spare" * bool(margin_db)
-    axes.set(title=f"Where {target} is met{spare}{where.replace(chr(10), ', ')}", ylabel="y (m)")
+    wanted = "a net rate of " * (target.figure == "net_rate") + str(target)
+    axes.set(title=f"Where {wanted} is met{spare}{where.replace(chr(10), ', ')}", ylabel="y (m)")
     marks = [
         Patch(fc=colour, ec="#999999", label=label + caveat_mark(site) * (number < 2))
         for number, (label, colour) in enumerate(_MET.items())
@@ -206,8 +230,8 @@ def _draw_map(site: Site, values: np.ndarray, axes: Axes, surfaces: bool, **styl
     return image
 
 
-def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
-    """The mean SINR against frequency. Of several users: the median, and all but the end tenths."""
+def across_band(site: Site, v: np.ndarray) -> AcrossBand:
+    """What the phases v give on a site that has a bandwidth, with its surfaces mounted exactly."""
     site = site.as_stated()
     if site.area is not None and site.paths is None:
         area = Area.unchecked(vars(site.area) | {"points": None})
@@ -219,28 +243,42 @@ def draw_band(site: Site, v: np.ndarray, axes: Axes) -> None:
     fine = site.unchecked(vars(site) | {"subbands": count})
     model = fine.build(outage_of(site.success_probability), False)
     offsets = site.bandwidth_hz * ((np.arange(count) + 0.5) / count - 0.5)
-    ghz = (site.frequency_hz + offsets) / 1e9
-    styles = (("surface", COLOURS[0], "-"), (f"none{caveat_mark(site)}", COLOURS[1], "--"))
-    both = _scores(site, model, v, ["sinr_db"])
-    for scores, (label, colour, dash) in zip(both, styles, strict=True):
+    levels = []
+    for scores in _scores(site, model, v, ["sinr_db"]):
         sinrs = scores.powers["sinr"].T
         spread = Distribution(sinrs, np.broadcast_to(scores.members.weights, sinrs.shape))
-        low, middle, high = (spread.percentile(share, in_db).value for share in (0.1, 0.5, 0.9))
+        levels.append([spread.percentile(share, in_db).value for share in (0.1, 0.5, 0.9)])
+    return AcrossBand((site.frequency_hz + offsets) / 1e9, np.array(levels))
+
+
+def _both_styles(mark: str) -> tuple[tuple[str, str, str], ...]:
+    return ("surface", COLOURS[0], "-"), (f"no surface{mark}", COLOURS[1], "--")
+
+
+def draw_band(band: AcrossBand, mark: str, axes: Axes) -> None:
+    """The mean SINR against frequency. Of several users: the median, and all but the end tenths."""
+    ghz, levels = band
+    for (low, middle, high), (label, colour, dash) in zip(levels, _both_styles(mark), strict=True):
         axes.plot(ghz, middle, dash, color=colour, label=label)
         axes.fill_between(ghz, low, high, color=colour, alpha=0.2, lw=0)
-    axes.set(title="Gain across the band", xlabel="frequency (GHz)", ylabel="mean SINR (dB)")
+    several = not np.array_equal(levels[:, 0], levels[:, 2])
+    title = "SINR across the band" + "\n(median, and 10% to 90% of users)" * several
+    axes.set(title=title, xlabel="frequency (GHz)", ylabel="mean SINR (dB)")
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.locator_params(axis="x", nbins=4)
-    axes.legend(loc="best", handlelength=1.6, frameon=False)
+    axes.legend(**_BELOW)
 
 
-def draw_distribution(rates: list[Distribution], serve: str, axes: Axes, mark: str = "") -> None:
+def draw_distribution(rates: Rates, mark: str, axes: Axes) -> None:
     """The share of the users at or below each rate, with the surface and without."""
-    styles = (("surface", COLOURS[0], "-"), (f"none{mark}", COLOURS[1], "--"))
-    for spread, (label, colour, dash) in zip(rates, styles, strict=True):
+    for spread, (label, colour, dash) in zip(rates.spreads, _both_styles(mark), strict=True):
         (values, below), median = spread.cumulative(), spread.percentile(0.5).value
         steps = ([values[0], *values], [0, *100 * below], dash)
-        axes.step(*steps, where="post", color=colour, label=f"{label}: {median:.3g}")
-    title = f"Users' rates, served {serve.replace('_', ' ')}"
-    axes.set(title=title, xlabel=RATE, ylabel="users at or below (%)")
-    axes.legend(loc="best", title="median", title_fontsize=8, handlelength=1.6, frameon=False)
+        axes.step(*steps, where="post", color=colour, label=f"{label}: median {median:.3g}")
+    served = f"Users' rates, served {rates.serve.replace('_', ' ')}"
+    axes.set(
+        title=served if rates.whom == "users" else f"Rates over all {rates.whom}",
+        xlabel=f"{'net rate after pilots' if rates.net else 'ergodic rate'} (bit/s/Hz)",
+        ylabel=f"{rates.whom} at or below (%)",
+    )
+    axes.legend(**_BELOW)

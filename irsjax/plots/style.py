@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
+import math
 import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,8 @@ from irsjax.files.atomic import atomic_write, check_writable
 from irsjax.files.text import show_path
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
 Style = dict[str, Any]  # keyword arguments for matplotlib
@@ -94,6 +97,12 @@ def series_style(index: int) -> Style:
         "marker": MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
         "linestyle": DASHES[index % len(DASHES)],
     }
+
+
+def phase_ticks(axis: Axis | Colorbar) -> None:
+    """Ticks from 0 to 2π, in quarters."""
+    quarters = [math.pi * quarter / 2 for quarter in range(5)]
+    axis.set_ticks(quarters, labels=["0", "π/2", "π", "3π/2", "2π"])
 
 
 def plain(text: object) -> str:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsjax.files.sources.sites import site_from_table
 from irsjax.numerics.checks import check_choice, show
-from irsjax.plots.labels import Look, column_label, markers, scheme_looks
+from irsjax.plots.labels import POOLED, Look, column_label, decibels, markers, scheme_looks
 from irsjax.plots.style import (
     PANEL_INCHES,
     TOP_LEGEND,
@@ -29,6 +30,7 @@ from irsjax.studies.settings import CUSTOM, Json
 from irsjax.studies.sweep import hosts
 from irsjax.studies.sweep.axes import AxisName, axis_name, labels
 from irsjax.studies.sweep.table import NUMBERS, SweepTable
+from irsjax.terms import RULES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,12 +41,6 @@ KINDS = ("lines", "heatmap")
 _MOST_LINES = 16  # in one legend
 _PANELS_IN_A_ROW = 3
 _SHORTEST_BAR = 0.01  # of the panel's height. Its marker would hide a shorter one.
-_POOLED = {
-    "fair": "geometric mean over users",
-    "mean": "mean over users",
-    "worst": "worst user",
-    "tail": "geometric mean over the worst users",
-}
 
 
 def plot_kind(lengths: Mapping[str, int], kind: str | None) -> str:
@@ -80,6 +76,10 @@ def plot_table(
         column = "net_rate" if table.has_pilots else column
     values = table[check_choice("column to plot", column, (*NUMBERS, *table.extras))]
     errors = table[column + ERROR] if column + ERROR in table.columns else np.zeros_like(values)
+    if column == "objective_value" and _is_sinr(table.settings):
+        above, values = decibels(values + errors), decibels(values)
+        values = np.where(np.isfinite(values), values, np.nan)
+        errors = above - values
     # The last axis holds each value, its standard error, and whether its row is infeasible.
     values = np.stack([values, errors, table["status"] == "infeasible"], axis=-1)
     axes = dict(table.axes)
@@ -89,8 +89,13 @@ def plot_table(
         name = check_choice("axis", axis_name(given), axes)
         step = [_step(name, axes[name], value)]
         values, axes[name] = values.take(step, list(axes).index(name)), axes[name][step]
-    looks = dict(zip(table["scheme"].tolist(), scheme_looks(_kinds(table)), strict=True))
-    schemes = [looks[name] for name in axes.pop("scheme").tolist()]
+    kinds = _kinds(table)
+    looks = dict(zip(kinds, scheme_looks(kinds), strict=True))
+    names = axes.pop("scheme").tolist()
+    bare = [name for name in names if kinds[name] == "no_irs"]
+    if caveat := _caveat(table.settings) if bare else None:
+        looks |= {name: looks[name]._replace(label=f"{looks[name].label}*") for name in bare}
+    schemes = [looks[name] for name in names]
     kind = plot_kind({name: len(steps) for name, steps in axes.items()}, kind)
     if path is not None and not hosts.is_first():
         path = None
@@ -102,9 +107,9 @@ def plot_table(
     with styled():
         figure = (_lines if kind == "lines" else _heat_maps)(drawn, values, schemes, title)
         held = [setting(name, steps) for name, steps in axes.items() if name not in drawn]
-        if held:
+        if notes := ["; ".join(held)] * bool(held) + [f"* {caveat}"] * bool(caveat):
             room = int(14 * figure.get_figwidth())
-            figure.supxlabel(textwrap.fill("; ".join(held), room), fontsize="small")
+            figure.supxlabel("\n".join(textwrap.fill(x, room) for x in notes), fontsize="small")
     if path is not None:
         save_figure(figure, path)
     return figure
@@ -113,7 +118,17 @@ def plot_table(
 def _kinds(table: SweepTable) -> dict[str, str]:
     """The built-in scheme behind each of its names."""
     known = table.settings.get("schemes", {})
-    return {name: str(known.get(name, name)) for name in table["scheme"].tolist()}
+    return {name: str(known.get(name, name)) for name in table.axes["scheme"].tolist()}
+
+
+def _caveat(settings: Json) -> str | None:
+    """Why the figures with no surface on the sweep's site cannot be trusted, if they cannot."""
+    site = settings.get("site") or {}
+    return site_from_table(site).caveat if site.get("walls") and not site.get("paths") else None
+
+
+def _is_sinr(settings: Json) -> bool:
+    return settings["objective"] in RULES and settings.get("serve") != "together"
 
 
 def _has_users(settings: Json) -> bool:
@@ -155,7 +170,7 @@ def _title(column: str, settings: Json) -> str:
     if not _has_users(settings):
         return label
     combine = (settings.get("combine") or "fair") if column == "objective_value" else "mean"
-    return f"{label},\n{_POOLED[combine]}"
+    return f"{label},\n{POOLED[combine]}"
 
 
 def _step(name: str, steps: np.ndarray, value: ArrayLike) -> int:

@@ -160,14 +160,6 @@ def test_plot_is_written(cli):
     assert all(words in text for words in ("Convergence", "user:", "interferer 1:"))
 
 
-@pytest.mark.parametrize(("name", "panel"), [("ideal", "Reflection"), ("samples", "Spread")])
-def test_plot_panels_without_history_or_geometry(name, panel):
-    figure = irsjax.plot_design(irsjax.load_design(FIXTURES / f"design_v1_{name}.json"))
-    titles = [axes.get_title() for axes in figure.axes]
-    assert titles[0] == "Objective"
-    assert any(title.startswith(panel) for title in titles)
-
-
 def test_the_plotted_gains_are_those_of_the_model(float64):
     saved = irsjax.load_design(FIXTURES / "design_v1_hardware.json")
     model = irsjax.channel_model(saved.scenario)

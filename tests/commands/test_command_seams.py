@@ -155,17 +155,20 @@ def test_figures_of_users_served_together_are_those_of_the_slots_by_hand():
     ("users", "label", "column"),
     [
         ({"num_users": 1}, "Ergodic rate (bit/s/Hz)", "ergodic_rate"),
-        ({"num_users": 2, "combine": "worst"}, "(linear),\nworst user", "objective_value"),
+        ({"num_users": 2, "combine": "worst"}, "(dB),\nworst user", "objective_value"),
         ({"num_users": 2, "combine": "tail"}, "over the worst users", "objective_value"),
         ({"num_users": 2, "serve": "together"}, "Sum rate (bit/s/Hz)", "objective_value"),
     ],
 )
 def test_a_sweeps_plot_shows_what_was_maximised_for_several_users(users, label, column):
     axes = {"noise_dbm": np.array([-90.0, -80.0]), "scheme": np.array(["proposed"])}
-    table = irsjax.SweepTable(axes, np.arange(14.0).reshape(2, 1, 7), {"objective": "er", **users})
+    settings = {"objective": "er", "scenario": {}, **users}
+    table = irsjax.SweepTable(axes, np.arange(1.0, 15).reshape(2, 1, 7), settings)
     (panel,) = table.plot().axes
     assert panel.get_ylabel().endswith(label)
-    np.testing.assert_array_equal(panel.lines[0].get_ydata(), table[column, "proposed"])
+    wanted = table[column, "proposed"]
+    wanted = 10 * np.log10(wanted) if "combine" in users else wanted
+    np.testing.assert_array_equal(panel.lines[0].get_ydata(), wanted)
 
 
 def test_a_run_on_several_users_samples_is_drawn_with_their_rates():

@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
+from command_helpers import FIXTURES
 
+import irsjax
 from irsjax.plots.labels import LOOKS, axis_words, column_label, markers, scheme_looks
 from irsjax.plots.sweep import plot_table
 from irsjax.studies.schemes import SCHEMES
@@ -91,3 +93,13 @@ def test_a_renamed_scheme_keeps_its_style_and_tiles_have_their_own():
     ours, again, big, small = scheme_looks(kinds | {"per_slot_2x2": "per_slot_2x2"})
     assert ours == LOOKS["proposed"]._replace(label="Ours") and again[1:] != ours[1:]
     assert (big.label, small.label) == ("big", "2×2 tiles in every slot") and big[1:] != small[1:]
+
+
+@pytest.mark.parametrize(("name", "star"), [("v2_site", "*"), ("v4_survey", "")])
+def test_a_sweep_stars_no_surface_behind_walls_with_no_survey(name, star):
+    table = Table("noise_dbm", [-90, -80], ["proposed", "bare"])
+    site = irsjax.load_design(FIXTURES / f"design_{name}.json").result["site"]
+    table.settings |= {"site": site, "schemes": {"bare": "no_irs"}}
+    figure = plot_table(table, "ergodic_rate", None, None, None)
+    assert [text.get_text() for text in figure.legends[0].texts] == ["Proposed", f"bare{star}"]
+    assert figure.get_supxlabel().startswith("* Walls shade") == bool(star)

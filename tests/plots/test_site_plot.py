@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from site_oracle import YARD, Oracle
 
 from irsjax import SavedDesign, plot_design
@@ -26,6 +27,7 @@ def test_the_map_holds_the_level_at_each_point(tmp_path, monkeypatch):
         return np.log2(1 + 3 * own / (1 + sum(others)))
 
     lines = panels["Users' rates, served in turn"].lines
+    assert panels["Users' rates, served in turn"].get_xlabel() == "ergodic rate (bit/s/Hz)"
     titles = ("With the designed surface", "With no surface*")
     for title, line, v in zip(titles, lines, (design.v, 0 * design.v), strict=True):
         wanted = sorted(rate(site, user, v) for user in range(2))
@@ -38,3 +40,10 @@ def test_the_map_holds_the_level_at_each_point(tmp_path, monkeypatch):
         there = site.replace(users=[{"position_m": (x, y, 1.85), "gain_dbi": 1}])
         level = site.noise_dbm + 10 * np.log10(3 * Oracle(there, 0, 0).power(v))
         np.testing.assert_allclose(values[row, column], level, atol=0.005)
+
+
+@pytest.mark.parametrize(("edge_db", "flat"), [(9.8, True), (9.0, False), (-np.inf, False)])
+def test_a_band_is_drawn_only_where_it_changes_what_the_surface_gives(edge_db, flat):
+    levels = np.full((2, 3, 3), 10.0)
+    levels[0, 0, 0], levels[1, :, 0] = edge_db, 0
+    assert plans.AcrossBand(np.arange(3.0), levels).is_flat == flat
