@@ -1,4 +1,7 @@
-"""Run the notebooks, and every Python and shell block of the README and the docs."""
+"""Run the notebooks, and every Python and shell block of the README and the docs.
+
+manual.py says how a command at its true size is made small.
+"""
 
 import ast
 import io
@@ -14,15 +17,26 @@ import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
+from manual import (
+    PAGES,
+    ROOT,
+    arguments,
+    blocks,
+    has_public_files,
+    lines_of,
+    run_command,
+    write_named_file,
+)
 
 import irsjax
+from irsjax.commands import parsing, sweep
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG_RUNNING = ("5_own_channels_and_hardware",)
 # The others run in this process, where they share programs with the snippets.
 IN_A_KERNEL = ("6_algorithm_1_by_hand",)
-QUICK = ("architecture", "commands", "ray-tracing", "1_first_design")
+QUICK = ("architecture", "commands", "1_first_design")
+# A command with one of these needs other machines, so it may stand in a text block.
+CLUSTER_FLAGS = ("--slurm", "--coordinator")
 
 
 def cases(paths):
@@ -30,22 +44,6 @@ def cases(paths):
         pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem not in QUICK))
         for path in paths
     ]
-
-
-def blocks(page):
-    return re.findall(r"^```(python|bash|toml)\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
-def plain_commands(code):
-    """A block's calls of irsjax, which are quicker in this process, if it needs no shell."""
-    lines = (
-        [shlex.split(line, comments=True) for line in code.replace("\\\n", " ").splitlines()]
-        if '"' not in code
-        else [[""]]
-    )
-    if all(line[:1] == ["irsjax"] and not set(line) & {">", "|"} for line in lines):
-        return [line[1:] for line in lines]
-    return None
 
 
 def shown_by(code, names):
@@ -78,15 +76,36 @@ def test_snippets_run(page, cli):
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        elif language == "bash" and (calls := plain_commands(code)):
-            for args in calls:
-                status, _, errors = cli(*args)
-                assert status == 0, f"{args}\n{errors}"
         elif language == "bash":
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
-            assert done.returncode == 0, f"{code}\n{done.stderr}"
-        elif named := re.match(r"# file: (\S+)", code):
-            Path(named[1]).write_text(code)
+            for line in filter(has_public_files, lines_of(code)):
+                run_line(line, cli)
+        else:
+            write_named_file(code)
+
+
+def run_line(line, cli):
+    """A plain call of irsjax is quicker in this process. tests/tracers runs `irsjax survey`."""
+    if (args := arguments(line)) is None:
+        done = subprocess.run(["bash", "-ec", line], capture_output=True, text=True)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+    elif args[0] != "survey":
+        run_command(cli, args)
+
+
+def commands_as_text(page):
+    """The calls of irsjax in blocks that no test runs, with or without a launcher before them."""
+    code = "".join(code for _, code in blocks(page, "text|sh|shell|console"))
+    call = r"^(?:\$ |(?:srun|mpirun) .*?)?irsjax (?!\w+: )(.*)"  # A message has a colon.
+    return re.findall(call, code.replace("\\\n", " "), re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_only_a_clusters_commands_are_not_run(page):
+    for line in commands_as_text(page):
+        command, *args = shlex.split(line, comments=True)
+        on_cluster = command == "sweep" and any(arg.startswith(CLUSTER_FLAGS) for arg in args)
+        assert on_cluster, f"put this in a bash block, so that it runs: irsjax {line}"
+        parsing.parse("irsjax sweep", parsing.flags_of(sweep), args)
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

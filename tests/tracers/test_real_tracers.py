@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import jax
+import manual
 import numpy as np
 import pytest
 from members import of_each
@@ -199,12 +200,27 @@ def test_a_scenario_that_deepmimo_wrote_has_its_channels(scene, runs, paths, tmp
 
 @pytest.mark.filterwarnings("error::irsjax.channels.paths.checks.PathWarning")
 def test_the_manuals_example(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "ray-tracing.md").read_text()
+    page = (manual.ROOT / "docs" / "channels.md").read_text()
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"^```py\n(.*?)^```", page, re.M | re.S)[1], names := {})
     assert read_paths("canyon.csv") == names["paths"]
     assert names["paths"].num_users == 12
     assert names["design"].objective_value > 0
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in manual.PAGES if re.search("^irsjax survey ", page.read_text(), re.M)],
+    ids=lambda page: page.stem,
+)
+def test_the_manuals_surveys(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, code in manual.blocks(page):
+        manual.write_named_file(code)
+        calls = map(manual.arguments, manual.lines_of(code)) if language == "bash" else ()
+        for args in (args for args in calls if args and args[0] == "survey"):
+            manual.run_command(cli, args)
+    assert irsjax.read_survey("survey.csv") is not None
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:deepmimo")
