@@ -21,7 +21,7 @@ from irsjax.controls.tiles import tiles_of
 from irsjax.evaluation.per_slot import check_per_slot
 from irsjax.evaluation.transmission import check_rule
 from irsjax.idle import names_given, refuse_idle
-from irsjax.numerics.checks import check_choice, is_traced, show
+from irsjax.numerics.checks import check_choice, is_traced, own_code, show
 from irsjax.numerics.draws import key_words
 from irsjax.objectives.own import own_names
 from irsjax.problem import Problem
@@ -248,11 +248,7 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
 @contextlib.contextmanager
 def _blaming(name: str) -> Iterator[None]:
     try:
-        yield
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(
-            f"{name} must work under jax.jit: use jax.numpy, and jnp.where in place of if "
-            f"({type(error).__name__})"
-        ) from error
+        with own_code(name):
+            yield
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from error
+        raise ValueError(error if name in str(error) else f"{name}: {error}") from error

@@ -81,7 +81,7 @@ class SweepTable:
     @property
     def has_pilots(self) -> bool:
         """Whether its schemes pay for their estimates, so that it has `net_rate` and `pilots`."""
-        source = self.settings.get("site") or self.settings["scenario"]
+        source = self.settings.get("site") or self.settings.get("scenario", {})
         return "coherence_symbols" in source and not np.isnan(self["ergodic_rate"]).all()
 
     @property

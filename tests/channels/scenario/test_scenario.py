@@ -54,10 +54,16 @@ def test_bad_input_names_the_field_in_one_line(changes, words):
     assert "\n" not in str(error.value)
 
 
+def having(name):
+    """The default scenario, with pilots if the field is one of theirs."""
+    pilots = {"coherence_symbols": 400, "pilot_power_dbm": 10, "pilots": 200}
+    return irsjax.preset(**pilots if name in pilots else {})
+
+
 @pytest.mark.parametrize("name", FIELDS)
 def test_nan_is_refused_in_every_field(name):
     with pytest.raises(ValueError, match=f"{name} must be in .* got nan"):
-        irsjax.preset(**{name: getattr(irsjax.preset(), name) * np.nan})
+        irsjax.preset(**{name: getattr(having(name), name) * np.nan})
 
 
 def test_unknown_preset():
@@ -102,7 +108,7 @@ def test_values_are_checked_after_a_pytree_operation():
     st.sampled_from(list(FIELDS)), st.sampled_from([-1, 0, 0.5, 1, 300, 600, math.inf, math.nan])
 )
 def test_the_batch_check_agrees_with_the_constructor(name, value):
-    base = irsjax.preset()
+    base = having(name)
     changed = np.full_like(getattr(base, name), value)
     batch = base.unchecked(vars(base) | {name: np.stack([getattr(base, name), changed])})
     try:
