@@ -47,12 +47,13 @@ FIGURES = [
     ("ergodic_rate", None),
     *itertools.product(("objective_values", "goodput", "success_probability", "throughput"), RULES),
 ]
-OWNERS = np.array([name for name in FIELDS for _ in range(getattr(irsjax.preset(), name).size)])
+SET = [name for name in FIELDS if getattr(irsjax.preset(), name) is not None]
+OWNERS = np.array([name for name in SET for _ in range(getattr(irsjax.preset(), name).size)])
 
 
 def figures(bs_shape, fields, v):
     base = irsjax.preset(bs_shape=bs_shape)
-    parts = {name: fields[name == OWNERS].reshape(getattr(base, name).shape) for name in FIELDS}
+    parts = {name: fields[name == OWNERS].reshape(getattr(base, name).shape) for name in SET}
     report = irsjax.evaluate(irsjax.channel_model(base.replace(**parts)), v)
     found = [
         getattr(report, name)[rule] if rule else getattr(report, name) for name, rule in FIGURES
@@ -78,7 +79,7 @@ def reference(bs_shape):
     choices = {"aligned": aligned, "chirp": np.exp(0.1j * np.arange(64) ** 2), "off": 0 * aligned}
     v = np.array([choices[phases] for _, phases in CASES])
     scenarios = [irsjax.preset(**edge) for edge, _ in CASES]
-    fields = np.array([np.hstack([getattr(s, name).ravel() for name in FIELDS]) for s in scenarios])
+    fields = np.array([np.hstack([getattr(s, name).ravel() for name in SET]) for s in scenarios])
     fields = fields.astype(np.float32).astype(float)
     sizes = np.array([list(map(inward, OWNERS, row)) for row in fields])
     with jax.enable_x64(True):
