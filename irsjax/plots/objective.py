@@ -86,10 +86,12 @@ def draw_comparison(values: Json, mark: str, axes: Axes) -> None:
     if values.get("net_rate") is not None:
         pooled = f",\n{POOLED['mean']}" * bool(values.get("serve"))
         scale = Scale(f"net rate after pilots (bit/s/Hz){pooled}", "bit/s/Hz")
-    elif (gap := values.get("optimality_gap")) is not None and gap < 1:
-        short = np.diff(scale(rows[_DESIGN] / np.array([1, 1 - gap]))).item()
+    elif (gap := values.get("optimality_gap")) is not None and rows.get(_DESIGN, 0) > 0:
+        short = np.diff(scale(rows[_DESIGN] / np.array([1, 1 - float(gap)]))).item()
         amount = "under 0.01" if short < 0.01 else f"{short:.2f}"
-        title += f"\n({amount} {scale.unit} below its upper bound)"
+        ideal = values.get("hardware") and values.get("bound_kind") == "ideal"
+        bound = "ideal elements' bound" if ideal else "its upper bound"
+        title += f"\n({amount} {scale.unit} below {bound})"
     shown = scale(list(rows.values()))
     for row, (label, x) in enumerate(zip(rows, shown, strict=True)):
         axes.plot(x, row, "o", ms=7, color=COLOURS[0] if label == _DESIGN else COLOURS[7])

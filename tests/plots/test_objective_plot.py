@@ -56,6 +56,8 @@ def test_real_elements_are_compared_with_ideal_ones():
     _, dots = comparison(result)
     loss_db = dots["designed for\nideal elements"] - dots["this design"]
     assert loss_db == pytest.approx(result["hardware_loss_db"], abs=0.02)
+    axes, _ = comparison(result | {"optimality_gap": 0.5, "bound_kind": "ideal"})
+    assert "3.01 dB below ideal elements' bound" in axes.get_title()
 
 
 def test_no_signal_is_said_in_words():
