@@ -32,8 +32,9 @@ from irsjax.studies.run.design import HOLDOUT, run_design
 FLAGS = {
     **outputs.FLAGS,
     "plot": Option(
-        f"Draw the design to this file ({', '.join(FORMATS)}): a site's floor plan, a codebook's "
-        "patterns, the fit to a log, or else the convergence and the beam. Default: none."
+        f"Draw the design to this file ({', '.join(FORMATS)}): how it compares with its baselines, "
+        "its phases, and a site's floor plan or a scenario's beams. A codebook shows its patterns, "
+        "and a log its fit. Default: none."
     ),
     "codebook": Option(
         "Design this many patterns together, of which each user or place takes its best. "

@@ -40,7 +40,7 @@ def judge_of(site: Site, result: Result) -> Judge:
         serve="together" if result.together else None,
         weights=weights if len(set(weights)) > 1 else None,
         tail_share=result.tail_share,
-        target=Target.parse(found["target"]) if "target" in found else None,
+        target=Target.on(site, found.get("target")),
         coverage=found.get("required_share") or result.placement.get("coverage"),
         margin_db=found.get("required_margin_db"),
     )

@@ -193,9 +193,9 @@ def _inherited(saved: SavedDesign, stated: Json, subject: Subject, own: bool) ->
     elif "objective" not in stated:
         _warn("the design's objective was a Python function, so er stands in for it")
     text = (saved.result.get("coverage") or {}).get("target")
-    if text is not None and not (target := Target.parse(text)).obstacle(subject):
+    if text is not None and not Target.parse(text).obstacle(subject):
         wished = saved.result["coverage"]
-        found |= {"target": target, "margin_db": wished.get("required_margin_db")}
+        found |= {"target": Target.on(subject, text), "margin_db": wished.get("required_margin_db")}
         found["coverage"] = wished.get("required_share") or (
             saved.result.get("placement") or {}
         ).get("coverage")

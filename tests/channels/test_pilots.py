@@ -10,6 +10,8 @@ from oracle import chirp
 from site_oracle import YARD
 
 import irsjax
+from irsjax.studies.options import judge_of
+from irsjax.studies.result import Result
 
 KEY = jax.random.key(0)
 PILOTS = {"coherence_symbols": 300, "pilot_power_dbm": 5}
@@ -186,6 +188,7 @@ def test_an_area_with_hardware_has_net_levels_and_a_net_target():
     assert levels["net_rate"] == pytest.approx(levels["throughput_mbps"], rel=1e-4)
     assert (result["coverage"]["share_meeting_target"] > 0.5) == (levels["net_rate"]["median"] > 1)
     assert result["success_probability"]["exact"] == pytest.approx(0.95, abs=0.01)
+    assert judge_of(run.source, Result.from_dict(result)).request.target.figure == "net_rate"
 
 
 @pytest.mark.parametrize("source", [SMALL, ALONE], ids=["scenario", "site"])

@@ -40,7 +40,7 @@ def test_an_axis_sets_what_it_names(name, value, changes):
     grid = Grid(BASE, {name: [value]})
     grid.check(1)
     fields = vars(grid.batch(0, np.zeros(2, int)))
-    point = irsjax.Scenario(**fields | {name: fields[name][1] for name in FIELDS})
+    point = irsjax.Scenario(**fields | {x: fields[x][1] for x in FIELDS if fields[x] is not None})
     assert point == BASE.replace(**changes)
 
 
