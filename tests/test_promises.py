@@ -32,6 +32,7 @@ NEEDS_ONE_OF = {
     irsjax.ChannelData: {"cascaded", "bs_irs"},
     irsjax.Hardware: {"phase_bits", "states", "amplitude"},
     irsjax.Site: {"noise_dbm", "noise_figure_db"},
+    irsjax.Survey: {"path_gain_db", "received_dbm"},
     irsjax.Surface: {"shape", "size_m"},
 }
 
@@ -82,7 +83,10 @@ def arguments():
         "BaseStation": node,
         "Surface": node,
         "User": node | {"facing_deg": None},
-        "Wall": node | {"from_m": (0, 1), "to_m": (2, 3)},
+        "Wall": node | {"from_m": (0, 1), "to_m": (2, 3), "material": "brick"},
+        **dict.fromkeys(("Floor", "Ceiling"), node | {"material": "concrete"}),
+        "Survey": {"x_m": (0, 1, 0), "y_m": (0, 0, 1), "path_gain_db": (-80, -90, -100)}
+        | dict.fromkeys(("z_m", "received_dbm", "bs")),
         "Mount": node | {"from_m": (0, 1, 2), "to_m": (2, 3, 4), "swivel_deg": (5, 6)},
         "Cell": cell | {"phase_deg": ((0, 10), (170, 160))},
         "Msi": {"horizontal_db": (0, 3, 9, 3), "vertical_db": (0, 5, 9, 5)},
@@ -91,7 +95,7 @@ def arguments():
         "EachSlot": {"choose": np.exp},
         "Objective": {"slot": np.exp, "maximise": "rate", "slots": 64, "source": scenario}
         | {"at_least": (("power", 1.0),), "at_most": (("leak", 2.0),)},
-        "Scenario": scenario.to_dict(),
+        "Scenario": vars(scenario),
         "Site": {name: getattr(site, name) for name in site.field_names()},
         "ChannelModel": common | {"serving": model.serving, "departure": model.departure},
         "SampleModel": common
