@@ -1,5 +1,6 @@
 """Read the manual's examples, and run its commands at a size that suits a test."""
 
+import math
 import os
 import re
 import shlex
@@ -71,7 +72,7 @@ def shrunk(args):
         smaller = {"bounces": 2, "rays": 20_000}
     elif command == "figures" and not given.keys() & {"coherence_symbols", "pilot_power_dbm"}:
         smaller = {"nonet_rates": None} | ({"samples": 100} if "samples" in given else {})
-    elif (site := _site(given)) and site.num_elements > _MOST_ELEMENTS:
+    elif (site := _site(given)) and math.prod(site.irs_shape) > _MOST_ELEMENTS:
         smaller = _for_a_large_site(command, given, site)
     kept = [arg for arg in rest if arg.removeprefix("--").partition("=")[0] not in smaller]
     added = [f"--{name}" + f"={value}" * (value is not None) for name, value in smaller.items()]

@@ -100,7 +100,7 @@ def commands_as_text(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_only_a_clusters_commands_are_not_run(page):
+def test_only_cluster_launches_stand_as_text(page):
     for line in commands_as_text(page):
         command, *args = shlex.split(line, comments=True)
         on_cluster = command == "sweep" and any(arg.startswith(CLUSTER_FLAGS) for arg in args)

@@ -3,7 +3,6 @@
 import importlib
 import os
 import re
-from pathlib import Path
 
 import jax
 import manual
