@@ -31,7 +31,7 @@ from manual import (
 import irsjax
 from irsjax.commands import parsing, sweep
 
-LONG_RUNNING = ("5_own_channels_and_hardware",)
+LONG_RUNNING = ("areas", "planning", "5_own_channels_and_hardware")
 # The others run in this process, where they share programs with the snippets.
 IN_A_KERNEL = ("6_algorithm_1_by_hand",)
 QUICK = ("architecture", "commands", "1_first_design")
@@ -71,7 +71,9 @@ def _as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", cases(filter(blocks, PAGES)))
-def test_snippets_run(page, cli):
+def test_snippets_run(page, cli, request):
+    if page.stem in LONG_RUNNING:
+        request.getfixturevalue("optimised")
     namespace = {}
     for language, code in blocks(page):
         if language == "python":
