@@ -19,7 +19,7 @@ from irsjax.studies.paper.designs import solve
 from irsjax.studies.paper.panels import Curve, Panel
 
 KEY = np.zeros(2, np.uint32)
-DOCS = Path(__file__).parents[3] / "docs" / "paper-results.md"
+DOCS = Path(__file__).parents[3] / "docs" / "paper.md"
 UNOPTIMISED = jax.config.read("jax_disable_most_optimizations")
 pytestmark = pytest.mark.usefixtures("float64")
 POINTS = [
