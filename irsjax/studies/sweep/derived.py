@@ -12,7 +12,9 @@ from irsjax.channels.source import Source
 from irsjax.numerics.checks import show
 from irsjax.studies.sweep.grid import Grid
 from irsjax.studies.sweep.parameters import check_name
-from irsjax.studies.sweep.table import SweepTable
+from irsjax.studies.sweep.scoring import MODULUS
+from irsjax.studies.sweep.study import RESERVED
+from irsjax.studies.sweep.table import OCCASIONAL, SweepTable
 
 Columns = Mapping[str, Callable[[Mapping[str, Any]], Any]]
 
@@ -24,6 +26,8 @@ class _Row(dict):
         self._grid = grid
         tied = {part: values[axis.name] for axis in grid.axes for part in axis.name.split("+")}
         super().__init__({**values, **tied})
+
+    get = Mapping.get  # type: ignore[assignment]  # A dict's own never asks `__missing__`.
 
     def __missing__(self, name: str) -> Any:
         varied = (part for x in self._grid.axes if x.targets for part in x.name.split("+"))
@@ -38,16 +42,17 @@ class _Row(dict):
             ) from None
 
 
-def check_columns(columns: Columns, grid: Grid, figures: Collection[str], scheme: str) -> None:
+def check_columns(columns: Columns, grid: Grid, extras: Collection[str], scheme: str) -> None:
     """Try each function on a made-up row, so that a slip does not cost the whole sweep."""
     if not isinstance(columns, Mapping) or not all(map(callable, columns.values())):
         raise ValueError(f"columns must map names to functions of a row, got {show(columns)}")
-    values = {axis.name: axis.values[0] for axis in grid.axes} | dict.fromkeys(
-        figures, np.float64(1)
-    )
+    # A table keeps the modulus only where it shows gain.
+    blank = SweepTable({}, np.empty(0), {"columns": [x for x in extras if x != MODULUS]})
+    values = {axis.name: axis.values[0] for axis in grid.axes}
+    values |= dict.fromkeys(blank.columns, np.float64(1))
     row = _Row(grid, values | {"scheme": scheme, "status": "ok", "channel": "", "rule": ""})
     for name, function in columns.items():
-        if check_name("column", name) in row:
+        if check_name("column", name) in (*row, *RESERVED, *OCCASIONAL):
             raise ValueError(f"the table has its own {name!r}; give the column another name")
         try:
             row[name] = _value(function, row)
@@ -66,6 +71,10 @@ def with_columns(table: SweepTable, grid: Grid, columns: Columns) -> SweepTable:
         row = _Row(grid, steps | {name: x[index] for name, x in stored.items()})
         for number, (name, function) in enumerate(columns.items()):
             found[(*index, number)] = row[name] = _value(function, row)
+    for number, name in enumerate(columns):
+        if np.isnan(found[..., number]).all():
+            message = f"the column {name!r} is NaN in every row; check its function"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     return table.extended(list(columns), found)
 
 

@@ -24,7 +24,6 @@ from irsjax.problem import Objective
 from irsjax.proofs import bounds
 from irsjax.solvers.choice import Solver, algorithm_of
 from irsjax.solvers.design import Design
-from irsjax.studies.coverage import ERROR
 from irsjax.studies.gaps import warn_of_worst
 from irsjax.studies.request import Request, options_among, resolve
 from irsjax.studies.run.saved import SavedDesign
@@ -43,7 +42,6 @@ from irsjax.studies.sweep.grid import Grid
 from irsjax.studies.sweep.kernel import FIGURES, ROW, failed
 from irsjax.studies.sweep.scoring import MET, MODULUS
 from irsjax.studies.sweep.study import (
-    RESERVED,
     USUAL_SCHEMES,
     Schemes,
     Study,
@@ -51,7 +49,7 @@ from irsjax.studies.sweep.study import (
     trace_own_code,
     with_design,
 )
-from irsjax.studies.sweep.table import COLUMNS, FORMAT_VERSION, PER_SLOT_CHANNEL, SENT, SweepTable
+from irsjax.studies.sweep.table import FORMAT_VERSION, PER_SLOT_CHANNEL, SENT, SweepTable
 from irsjax.surface.groups import Group
 from irsjax.surface.phases import MOST_MODULUS
 
@@ -134,8 +132,7 @@ def sweep(
     offered = any("pilots" in axis.name.split("+") for axis in grid.axes)
     names = [SENT if offered and x == "pilots" else x for x in (*ROW, *study.method.columns)]
     if columns is not None:
-        figures = (*RESERVED, *COLUMNS, "goodput" + ERROR, *names[len(ROW) :])
-        derived.check_columns(columns, grid, figures, next(iter(study.schemes)))
+        derived.check_columns(columns, grid, names[len(ROW) :], next(iter(study.schemes)))
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 1, 10**9)
     if callable(objective) and combine is None:

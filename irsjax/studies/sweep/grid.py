@@ -57,7 +57,7 @@ class Grid:
         )
         _check_rows(math.prod(lengths))
         self.source = source.replace()
-        unset = [name for name in pilot_fields.NUMBERS if getattr(source, name) is None]
+        unset = [name for name in pilot_fields.NUMBERS if getattr(source, name, 0) is None]
         self._entries = self.source.variables() | dict.fromkeys(unset, np.zeros(()))
         named = [make_axis(self._entries, name, values) for name, values in vary.items()]
         # An axis may bring pilots to a source that lacks them.

@@ -57,7 +57,8 @@ def _bound(function: Any, positional: int, values: Values) -> Any:
     function = function.function if isinstance(function, _Bound) else function
     if not (values and callable(function)):
         return function
-    further = list(inspect.signature(function).parameters.values())[positional:]
+    arguments = enumerate(inspect.signature(function).parameters.values())
+    further = [x for place, x in arguments if place >= positional or x.kind >= x.KEYWORD_ONLY]
     names = values if any(x.kind is x.VAR_KEYWORD for x in further) else {x.name for x in further}
     taken = {name: x for name, x in values.items() if name in names}
     return _Bound(function, taken) if taken else function

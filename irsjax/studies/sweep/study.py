@@ -49,7 +49,7 @@ from irsjax.studies.sweep.choosing import OnHost, choose_phases
 from irsjax.studies.sweep.grid import Grid
 from irsjax.studies.sweep.parameters import bound_objective, bound_scheme, names_taken
 from irsjax.studies.sweep.sizes import shared_sizes
-from irsjax.studies.sweep.table import COLUMNS
+from irsjax.studies.sweep.table import COLUMNS, OCCASIONAL
 from irsjax.terms import GOODPUT_RULES
 
 Schemes = str | Scheme | Iterable[str | Scheme] | Mapping[str, str | Scheme]
@@ -123,7 +123,7 @@ def make_study(
     taken = [*COLUMNS, *RESERVED, *(axis.name for axis in grid.axes), *columns]
     if twice := [name for name in own_names(problem) if taken.count(name) > 1]:
         raise ValueError(f"the table has its own {twice[0]!r}; rename the objective's figure")
-    if twice := [name for name in unknown if taken.count(name) > 1]:
+    if twice := [name for name in unknown if taken.count(name) > 1 or name in OCCASIONAL]:
         raise ValueError(f"the table has its own {twice[0]!r}; rename the parameter")
     solver = resolve_solver(solver, problem)
     covered = not request.coupled and has_coverage(grid.source, problem)

@@ -33,6 +33,8 @@ LABELS = ("channel", "rule")
 # The setting that says that phases in every slot are on the Gaussian model, as the other rows are.
 PER_SLOT_CHANNEL = "per_slot_channel"
 SENT = "pilots_sent"  # the column of pilots, where an axis has its name
+# What only some tables have, and any table would take for its own.
+OCCASIONAL = (*LABELS, "goodput" + ERROR, SENT, MET, MODULUS)
 _STATUS = np.array(["ok", "infeasible", "failed", "too_few_symbols"])
 _PRINTED_ROWS = 60  # past which a printed table leaves out its middle
 
@@ -96,7 +98,8 @@ class SweepTable:
 
     def extended(self, names: list[str], figures: np.ndarray) -> "SweepTable":
         """The table with further columns, whose figures lie along a last axis."""
-        settings = self.settings | {"columns": [*self.extras, *names]}
+        version = max(self.settings["format_version"], 3)
+        settings = self.settings | {"format_version": version, "columns": [*self.extras, *names]}
         return SweepTable(
             self.axes,
             np.concatenate([self._figures, figures.astype(self._figures.dtype)], axis=-1),

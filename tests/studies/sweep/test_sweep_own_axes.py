@@ -19,7 +19,7 @@ def run(vary=None, objective="er", scenario=shapes.SMALL, **options):
     return irsjax.sweep(KEY, scenario, vary, objective, SOLVER, certify=False, **options)
 
 
-def dimmed(key, model, objective, solver, gain):
+def dimmed(key, model, *_, gain=1.0):
     return gain * irsjax.aligned_phases(model)
 
 
@@ -99,6 +99,16 @@ def test_derived_columns_see_axes_fields_and_each_other_and_are_saved(tmp_path):
     assert table.plot("efficiency", at={"each_w": 0.5}).axes[0].get_ylabel() == "Efficiency"
 
 
+def test_a_column_gets_fields_and_warns_where_it_never_has_a_value():
+    columns = {
+        "outage": lambda row: 1 - row.get("success_probability", 0) - row.get("no_such", 0),
+        "slip": lambda row: 1 if row["power_dbm"] > 0 else 0,  # There is one for each BS.
+    }
+    with pytest.warns(RuntimeWarning, match="the column 'slip' is NaN in every row"):
+        table = run(schemes=["no_irs"], columns=columns)
+    assert table["outage"] == pytest.approx(0.05) and table.settings["format_version"] == 3
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -109,7 +119,11 @@ def test_derived_columns_see_axes_fields_and_each_other_and_are_saved(tmp_path):
         ({"parameters": {"gain": ["a"]}}, "one or more real numbers"),
         ({"parameters": [1]}, "parameters must map names"),
         ({"parameters": {"goodput": [1]}, "columns": {"x": len}}, "has its own 'goodput'"),
+        ({"parameters": {"channel": [1]}, "columns": {"x": len}}, "has its own 'channel'"),
         ({"columns": {"goodput": len}}, "has its own 'goodput'"),
+        ({"columns": {"constraints_met": len}}, "has its own 'constraints_met'"),
+        ({"columns": {"x": lambda row: row["failed"]}}, "a row has no 'failed'"),
+        ({"columns": {"x": lambda row: row["goodput_standard_error"]}}, "a row has no 'goodput_s"),
         ({"columns": {"x": 1}}, "must map names to functions"),
         ({"columns": {"x": lambda row: row["rate"]}}, "column 'x': a row has no 'rate'; it has"),
         ({"columns": {"x": lambda row: "text"}}, "must return one real number"),
