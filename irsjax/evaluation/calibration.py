@@ -23,7 +23,7 @@ from irsjax.numerics.chunks import CACHE, at_once
 from irsjax.numerics.safe import in_precision, precise
 from irsjax.objectives.making import as_phases, make_problem
 from irsjax.objectives.means import beamformed
-from irsjax.problem import Problem
+from irsjax.problem import Objective, Problem
 
 MOST_CALIBRATION_SLOTS = 10**7
 _LEAST_OUTAGE = 1e-12
@@ -35,6 +35,8 @@ def calibrate(
     v: Phases,
     samples: int = 40_000,
     channel: str | None = "physical",
+    *,
+    objective: Objective = "er",
 ) -> Calibration:
     """The nominal outage at which the `exact` rule delivers ρ on a non-Gaussian channel.
 
@@ -47,9 +49,11 @@ def calibrate(
         scenario: as for `simulate`, as is `channel`, which is "physical" unless it is given.
         v: the phases, (N,).
         samples: the number of slots.
+        objective: the one that the calibration will be used with. It matters only with pilots,
+            whose best number follows the objective's rate rule.
     """
     model = model_to_draw(scenario, channel)
-    problem = make_problem(model)
+    problem = make_problem(model, objective).replace(objective="er")
     check_calibrable(problem)
     samples = check_count("samples", samples, 2, MOST_CALIBRATION_SLOTS)
     outages = model.models.csi.outage

@@ -1,7 +1,7 @@
 """How much a site can lose, on every link, before its target is missed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from irsjax.channels.codebook import Phases
 from irsjax.channels.radio import Radio
 from irsjax.channels.site.source import Site
 from irsjax.evaluation.score import no_surface, score
-from irsjax.scores import Distribution
+from irsjax.objectives.making import as_phases
+from irsjax.scores import FIGURES, Distribution, Scores
 from irsjax.studies.coverage import whole_problem
 from irsjax.studies.request import Request
 from irsjax.studies.targets import UNITS, Target
@@ -27,16 +28,21 @@ class Judge(NamedTuple):
     request: Request
     channel: str  # that of the result's figures
 
+    def scores(
+        self, site: Site, v: Phases | None, figures: Collection[str] = FIGURES, grid: bool = False
+    ) -> Scores:
+        """Those of the phases v, or of no surface, over all of an area or else on its `grid`."""
+        problem = self.request.problem(site.ensemble(self.channel))
+        # The objective goes last, as any pilots are chosen for it.
+        problem = (problem if grid else whole_problem(site, problem)).replace(objective="er")
+        pattern = no_surface(problem.ensemble) if v is None else as_phases(problem, v)
+        return score(self.key, problem, {"": pattern}, figures, radio=site.radio)[""]
+
     def figure(self, site: Site, v: Phases | None) -> Distribution:
-        """The target's figure of each member, with the phases v or with no surface."""
+        """The target's figure of each member."""
         assert self.request.target is not None
-        name, problem = (
-            self.request.target.figure,
-            self.request.problem(site.ensemble(self.channel)),
-        )
-        whole = whole_problem(site, problem).replace(objective="er")
-        pattern = no_surface(whole.ensemble) if v is None else v
-        return score(self.key, whole, {"": pattern}, [name], radio=site.radio)[""][name]
+        name = self.request.target.figure
+        return self.scores(site, v, [name])[name]
 
     def spare_db(self, site: Site, v: Phases | None, figure: Distribution | None = None) -> float:
         """`spare_db` of that figure, which may be known already."""

@@ -6,12 +6,9 @@ import numpy as np
 
 from irsjax.channels.codebook import Phases
 from irsjax.channels.site.source import Site
-from irsjax.evaluation.score import no_surface, score
-from irsjax.objectives.making import as_phases
 from irsjax.objectives.means import OBJECTIVES
 from irsjax.scores import Distribution, Scores
 from irsjax.solvers.design import solve
-from irsjax.studies.coverage import whole_problem
 from irsjax.studies.margin import Judge
 from irsjax.studies.plate import as_plate
 from irsjax.studies.request import Request
@@ -59,12 +56,8 @@ def options(site: Site, v: Phases, result: Result) -> dict[str, Option]:
     request, target = judge.request, judge.request.target
 
     def option(site: Site, v: Phases | None) -> Option:
-        own = request.problem(site.ensemble(judge.channel)).replace(objective="er")
-        whole = whole_problem(site, own)
-        problem = own if result.levels.on_grid else whole
-        v = no_surface(own.ensemble) if v is None else as_phases(own, v)
-        scores = score(judge.key, problem, {"": v}, radio=site.radio)[""]
-        if target and (request.margin_db or problem is not whole):
+        scores = judge.scores(site, v, grid=result.levels.on_grid)
+        if target and (request.margin_db or result.levels.on_grid):
             return Option(scores, judge.figure(site.with_loss(request.margin_db or 0), v))
         return Option(scores, scores[target.figure if target else result.levels.rate])
 

@@ -10,7 +10,9 @@ from oracle import chirp
 from site_oracle import YARD
 
 import irsjax
+from irsjax.studies.margin import Judge
 from irsjax.studies.options import judge_of
+from irsjax.studies.request import Request
 from irsjax.studies.result import Result
 
 KEY = jax.random.key(0)
@@ -189,6 +191,28 @@ def test_an_area_with_hardware_has_net_levels_and_a_net_target():
     assert (result["coverage"]["share_meeting_target"] > 0.5) == (levels["net_rate"]["median"] > 1)
     assert result["success_probability"]["exact"] == pytest.approx(0.95, abs=0.01)
     assert judge_of(run.source, Result.from_dict(result)).request.target.figure == "net_rate"
+
+
+@pytest.mark.slow
+def test_a_calibration_is_made_with_the_pilots_that_it_is_used_with(tmp_path):
+    scenario = SMALL.replace(coherence_symbols=200, pilot_power_dbm=10, estimator="ls")
+    options = {"solver_options": {"iterations": 5}, "certify": False, "calibrate": True}
+    run = irsjax.run_design(scenario, "goodput_exact", **options)
+    assert run.result["success_probability"]["exact"] == pytest.approx(0.95, abs=0.01)
+    irsjax.save_design(tmp_path / "d.json", run)
+    assert irsjax.run_evaluation(tmp_path / "d.json").result["calibration"] is not None
+    with pytest.warns(UserWarning, match="the saved calibration is for other settings"):
+        assert (
+            irsjax.run_evaluation(tmp_path / "d.json", objective="er").result["calibration"] is None
+        )
+
+
+@pytest.mark.slow
+def test_a_judge_takes_the_objectives_pilots_between_a_grids_points(monkeypatch):
+    monkeypatch.setattr("irsjax.studies.margin.score", lambda key, problem, *_, **__: {"": problem})
+    site = ROOM.replace(users=(), area=shapes.AREA | {"points": (2, 2)})
+    judge = Judge(KEY, Request("goodput_gp2"), "gaussian")
+    assert judge.scores(site, None).ensemble.models.training.rule == "gp2"
 
 
 @pytest.mark.parametrize("source", [SMALL, ALONE], ids=["scenario", "site"])

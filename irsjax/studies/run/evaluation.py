@@ -19,6 +19,7 @@ from irsjax.controls.codebook import Entries
 from irsjax.controls.groups import Groups
 from irsjax.effort import PAPERS_SLOTS
 from irsjax.idle import refuse_idle
+from irsjax.objectives.means import RULE_OF
 from irsjax.solvers.design import certify, no_certificate_reason
 from irsjax.studies.request import Request, check_built_in, options_among, resolve
 from irsjax.studies.run import keys, measured, overlap, scoring
@@ -130,7 +131,7 @@ def run_evaluation(
     calibration = saved.result.get("calibration")
     if calibrate or where.problem.traits.serve == "together":
         calibration = None
-    elif calibration is not None and not unchanged:
+    elif calibration is not None and not (unchanged and _same_pilots(saved, where)):
         calibration = None
         message = "the saved calibration is for other settings and is not used; add --calibrate"
         warnings.warn(message, stacklevel=2)
@@ -182,6 +183,14 @@ def _samples(
             f"but the design has {math.prod(saved.irs_shape)}"
         )
     return data, origin or {}, fields
+
+
+def _same_pilots(saved: SavedDesign, where: Channels) -> bool:
+    """Whether its objective asks for as many as the design's did, if there are any to choose."""
+    training = where.problem.ensemble.models.training
+    if training is None or training.pilots is not None:
+        return True
+    return RULE_OF.get(saved.result.get("objective"), "er") == training.rule
 
 
 def _unchanged(saved: SavedDesign, where: Channels) -> bool:

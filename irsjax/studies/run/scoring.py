@@ -95,7 +95,9 @@ def _calibration(request: Request, channels: Channels, v: Phases) -> Json:
     """Calibrate the exact rule, and return the result's record of it."""
     model, slots = channels.training or channels.model, request.calibration_samples
     assert slots is not None
-    found = calibrate(key_from_seed(request.seed), model, v, slots, None)
+    found = calibrate(
+        key_from_seed(request.seed), model, v, slots, None, objective=request.objective
+    )
     return {
         "nominal_outage": keys.finite("the calibration", found.nominal_outage),
         "channel": "samples" if channels.samples else request.channel,
