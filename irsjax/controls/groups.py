@@ -33,7 +33,7 @@ class Groups(Elementwise):
         return unit(total(v)) * (total(abs(v)) / self.tiling.sizes)
 
     def build(self, parameters: Parameters) -> V:
-        return self.tiling.expand(parameters)
+        return jnp.asarray(parameters)[self.tiling.labels]
 
     @property
     def group(self) -> str:

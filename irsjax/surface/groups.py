@@ -93,10 +93,6 @@ class Tiling:
         members[places < self.sizes[:, None]] = np.argsort(self.labels, kind="stable")
         return members
 
-    def expand(self, u: Array) -> Array:
-        """E·u, from (G,) to (N,)."""
-        return jnp.asarray(u)[self.labels]
-
     @property
     def tiles(self) -> Tiles:
         return Tiles(self.members)
