@@ -114,7 +114,7 @@ def write_report(
         sections = {
             "What could be mounted": [*_side_by_side(result, found)],
             "Where the target is met": [*_target_map(site, v, result)],
-            "Where the signal goes": [*_map(site, v, result)],
+            "Where the signal goes": [*_map(site, v)],
             "How it is spread": [*_distribution(site, result, found)],
             "Who gets worse": [*_worse(result, found)],
             "What was compared": [] if result.needless else [*_comparison(result)],
@@ -243,7 +243,7 @@ def _target_map(site: Site, v: Any, result: Result) -> Iterator[str]:
         yield _image(figure, "The floor plan, and where on it the target is met")
 
 
-def _map(site: Site, v: Any, result: Result) -> Iterator[str]:
+def _map(site: Site, v: Any) -> Iterator[str]:
     if site.user_positions is not None:
         yield _image(planning.map_figure(site, v), "The floor plan, with the surface and without")
         if site.paths is None:
