@@ -190,7 +190,7 @@ def _same_pilots(saved: SavedDesign, where: Channels) -> bool:
     training = where.problem.ensemble.models.training
     if training is None or training.pilots is not None:
         return True
-    return RULE_OF.get(saved.result.get("objective"), "er") == training.rule
+    return RULE_OF.get(saved.result.get("objective", ""), "er") == training.rule
 
 
 def _unchanged(saved: SavedDesign, where: Channels) -> bool:
