@@ -59,7 +59,10 @@ def as_saved(fields: dict[str, Any]) -> dict[str, Any]:
 def pilot_conflicts(source: Any) -> Iterator[tuple[AnyArray, str]]:
     """The rules between the fields: where each is broken, and what to say."""
     for name in _DELTAS * has_pilots(vars(source)):
-        message = f"{name} and pilots both give the estimation error; set it to 0, or drop them"
+        message = (
+            f"{name} and pilots both give the estimation error; set it to 0, or set "
+            "coherence_symbols and pilot_power_dbm to none"
+        )
         yield getattr(source, name) != 0, message
     if source.pilots is not None and source.coherence_symbols is not None:
         message = "pilots must be no more than coherence_symbols, the symbols in a slot"

@@ -53,7 +53,8 @@ FLAGS = {
         True,
     ),
     "progress": Option(
-        "Show a progress bar for --samples on standard error. Default: on; --noprogress hides it.",
+        "Show progress bars for --samples and the net rates on standard error. Default: on; "
+        "--noprogress hides them.",
         SWITCH,
         True,
     ),
@@ -62,6 +63,7 @@ FLAGS = {
     **scenario_flags(sites=False),
     "precision": Option("Bits in a real number: 64 or 32. Default: 64."),
 }
+del FLAGS["pilots"]  # Each scheme takes its best number.
 
 
 def run(flag_values: flags.FlagValues) -> None:

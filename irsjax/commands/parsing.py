@@ -38,7 +38,7 @@ _GROUPS: dict[str, tuple[str, Collection[str]]] = {
     "users": ("Several users", run_flags.USER_FLAGS),
     "hardware": ("Hardware", solver_flags.HARDWARE_FLAGS),
     "pilots": (
-        "Channel estimates from pilots, in place of the errors δ (give at least the first two)",
+        "Channel estimates from pilots, in place of the errors δ",
         (*pilot_fields.NUMBERS, "estimator"),
     ),
     "fields": ("Powers, arrays and links", site_flags.SHARED),

@@ -54,7 +54,7 @@ def scenario_changes(flag_values: flags.FlagValues) -> dict[str, Any]:
             f"--preset has no effect, since {show_path(path)} sets preset = "
             f"{changes['preset']!r}; leave one of them out"
         )
-    changes |= parse_fields(given(flag_values, FIELD_NAMES))
+    changes |= parse_fields(given(flag_values, filter(flag_values.__contains__, FIELD_NAMES)))
     warn_of_slips(changes)
     return changes
 

@@ -46,8 +46,12 @@ def rate(value: float, unit: str = "bit/s/Hz") -> str:
     return f"{value:z,.{min(max(decimals, least), most)}f} {unit}"
 
 
+# Far below any noise. A user whom the beamformers leave out is there by rounding alone.
+_NOTHING_DB = -220
+
+
 def decibels(value: float | str, unit: str = "dB", decimals: int = 2) -> str:
-    return f"{float(value):z.{decimals}f} {unit}" if float(value) > -math.inf else "no signal"
+    return f"{float(value):z.{decimals}f} {unit}" if float(value) > _NOTHING_DB else "no signal"
 
 
 def rounded_up(value: float) -> str:

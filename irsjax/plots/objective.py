@@ -117,7 +117,9 @@ def draw_convergence(values: Json, axes: Axes) -> None:
     scale, count = Scale.of(values), len(history.objective_value)
     shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
     batches, whole = scale(history.batch_value[shown]), scale(history.objective_value[shown])
-    axes.plot(shown + 1, batches, color="#BBBBBB", lw=0.6, label="on the mini-batch")
+    # A solver that draws nothing only repeats the objective, one step late.
+    if not np.allclose(history.batch_value[1:], history.objective_value[:-1], rtol=1e-3, atol=0):
+        axes.plot(shown + 1, batches, color="#BBBBBB", lw=0.6, label="on the mini-batch")
     real = values.get("ideal_objective_value") is not None
     label = "with ideal elements" if real else "over all slots"
     axes.plot(shown + 1, whole, marker="o" if count < 20 else None, label=label)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from irsjax.channels import presets
+from irsjax.channels import pilot_fields, presets
 from irsjax.channels.field_paths import FieldPath
 from irsjax.channels.fields import Choice, Counts, Field, Number
 from irsjax.channels.presets import DEFAULT_PRESET
@@ -96,6 +96,8 @@ def stripped(value: object) -> object:
 
 def _parse_field(name: str, value: object) -> object:
     field = Scenario.schema[name]
+    if name in pilot_fields.NUMBERS and stripped(value) == "none":
+        return None
     if isinstance(field, Choice):
         return field.checked(name, stripped(value))
     if isinstance(field, Counts):
