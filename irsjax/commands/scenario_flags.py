@@ -76,7 +76,7 @@ def describe(field: Field) -> str:
         return f"{text}."
     text = f"{sentence}{f' [{field.unit}]' * (field.unit != 'no unit')}, in {field.allowed}."
     if field.unit in _OTHER_UNITS:
-        text += f" Also as {_OTHER_UNITS[field.unit]}."
+        text += f" Other units work too, as in {_OTHER_UNITS[field.unit]}."
     if field.ndim == 2:
         return f"{text} Pairs are written 'a,b;c,d', a,b,c,d or '[[a,b],[c,d]]'."
     return f"{text} One for each BS, or one for all." if field.per_bs else text

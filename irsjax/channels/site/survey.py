@@ -263,7 +263,7 @@ def _spacing(points: np.ndarray) -> float:
 
 
 def _resampled(points: np.ndarray, nodes: np.ndarray, walls: np.ndarray, step: float) -> np.ndarray:
-    """Linear in the triangle around each node, or failing that the nearest point in its sight."""
+    """Linear in the triangle around each node, or else along the line of points beside it."""
     from scipy.spatial import Delaunay, KDTree, QhullError
 
     gains = np.full(len(nodes), _UNKNOWN)
@@ -280,13 +280,25 @@ def _resampled(points: np.ndarray, nodes: np.ndarray, walls: np.ndarray, step: f
             found[rows] = ~_hidden(own[rows, None], places[index[rows]], (walls[:, 0], walls[:, 1]))
         return found
 
-    tree, left = KDTree(places), np.arange(len(nodes))
+    tree, left, source = KDTree(places), np.arange(len(nodes)), np.full(len(nodes), -1)
     for count in (1, _NEIGHBOURS):
         _, index = tree.query(nodes[left], np.arange(1, count + 1), distance_upper_bound=reach)
         left, index = (x[index[:, 0] < len(places)] for x in (left, index))
         seen = (index < len(places)) & in_sight(nodes[left], index % len(places))
         nearest, found = index[np.arange(len(left)), seen.argmax(axis=1)], seen.any(axis=1)
-        gains[left[found]], left = values[nearest[found]], left[~found]
+        source[left[found]], left = nearest[found], left[~found]
+    known = np.flatnonzero(source >= 0)
+    own, first = nodes[known], source[known]
+    # The line runs from the nearest point to the next one that lies beyond the node.
+    _, index = tree.query(own, [1, 2, 3], distance_upper_bound=2 * reach)
+    others = np.where(index < len(places), index, first[:, None])
+    along = places[others] - places[first, None]
+    share = ((own - places[first])[:, None] * along).sum(axis=-1) / (along**2).sum(axis=-1).clip(
+        1e-12
+    )
+    share = np.where(in_sight(own, others), share.clip(0, 0.5), 0)
+    second = np.arange(len(known)), (share > 0).argmax(axis=1)
+    gains[known] = values[first] + share[second] * (values[others[second]] - values[first])
     try:
         mesh = Delaunay(places - places[0])
     except QhullError:  # They are fewer than three, or in one line.

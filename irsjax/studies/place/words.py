@@ -72,7 +72,9 @@ def margin_sentence(result: Result) -> str:
         more = math.ceil(-10 * margin) / 10
         return f"There is no margin: every link needs {more:g} dB more to give {target} to {who}."
     less = math.floor(10 * margin) / 10
-    return f"The margin is {less:g} dB: with that lost on every link, it gives {target} to {who}."
+    return (
+        f"The margin is {less:g} dB: if every link loses that much, {who} can still get {target}."
+    )
 
 
 def target_sentence(result: Result) -> str:
