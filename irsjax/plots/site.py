@@ -161,7 +161,7 @@ def draw_levels(site: Site, v: Any, pair: np.ndarray) -> None:
     pair[0].set_ylabel("y (m)")
     bar = pair[1].inset_axes((1.025, 0, 0.03, 1))
     pair[1].figure.colorbar(image, cax=bar, label=f"received level (dBm){where}", extend="min")
-    plan_legend(pair[0], _unknown(levels))
+    plan_legend(pair[0], unknown_key(levels))
 
 
 def draw_met(site: Site, v: Any, target: Target, margin_db: float, axes: Axes) -> None:
@@ -182,7 +182,7 @@ def draw_met(site: Site, v: Any, target: Target, margin_db: float, axes: Axes) -
         for number, (label, colour) in enumerate(_MET.items())
         if (kinds == number).any()
     ]
-    plan_legend(axes, [*marks, *_unknown(kinds)])
+    plan_legend(axes, [*marks, *unknown_key(kinds)])
 
 
 def caveat_mark(site: Site) -> str:
@@ -190,7 +190,8 @@ def caveat_mark(site: Site) -> str:
     return "*" * bool(site.caveat)
 
 
-def _unknown(values: np.ndarray) -> list:
+def unknown_key(values: np.ndarray) -> list:
+    """The legend's entry for the part of a map that a survey does not reach, if there is any."""
     from matplotlib.patches import Patch
 
     return [Patch(fc=UNKNOWN, label="not surveyed")] * bool(np.isnan(values).any())

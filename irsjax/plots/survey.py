@@ -10,6 +10,7 @@ import numpy as np
 from irsjax.channels.site.direct import survey_levels_dbm, surveyed_stations, user_places
 from irsjax.channels.site.source import Site
 from irsjax.plots.floor import cell_centres, draw_floor, plan_bounds, plan_legend
+from irsjax.plots.site import unknown_key
 from irsjax.plots.style import new_figure, styled
 
 if TYPE_CHECKING:
@@ -42,5 +43,5 @@ def survey_figure(site: Site) -> Figure:
         axes.remove()
     label = f"received level at a height of {height:.3g} m (dBm)"
     figure.colorbar(image, ax=grid.flat[: len(stations)].tolist(), label=label, extend="min")
-    plan_legend(grid.flat[0])
+    plan_legend(grid.flat[0], unknown_key(levels[:, stations]))
     return figure

@@ -131,7 +131,7 @@ def test_gradients_match_finite_differences(float64):
     scenario, phases = irsjax.preset(), 0.1 * np.arange(64) ** 2
     by_field, by_phase = everything(scenario, phases)[1]
     rng = np.random.default_rng(3)
-    for name in FIELDS.keys() - {"blockage_db"}:
+    for name in FIELDS.keys() & scenario.to_dict().keys() - {"blockage_db"}:
         value = getattr(scenario, name)
         step = 1e-6 * rng.normal(size=value.shape)
         up, down = (

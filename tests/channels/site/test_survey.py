@@ -50,6 +50,14 @@ def test_a_plane_in_db_is_recovered_from_scattered_points(seed):
     np.testing.assert_allclose(gains(site, places)[:, 0], sloping(*places.T[:2]), atol=0.005)
 
 
+def test_a_walk_in_one_line_is_interpolated_along_it_and_not_beyond_its_ends():
+    y = np.array([3, 4, 6, 7.5])
+    site = room(irsjax.Survey(x_m=0.5 + 0 * y, y_m=y, path_gain_db=sloping(0, y)))
+    places = np.array([[0.5, 3.3, 1], [1.5, 4.6, 1], [-0.4, 5.5, 1], [0.5, 8.2, 1]])
+    expected = sloping(0, places[:, 1].clip(max=7.5))
+    np.testing.assert_allclose(gains(site, places)[:, 0], expected, atol=0.01)
+
+
 def test_a_grid_is_met_at_its_points_and_is_nearly_bilinear_between_them():
     rng = np.random.default_rng(0)
     levels = rng.normal(-100, 4, (len(X), len(Y)))
