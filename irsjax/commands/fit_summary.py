@@ -94,7 +94,7 @@ def _fitted(result: Result) -> Iterator[str]:
         yield f"The design is for the {aims.get(result.combine, 'mean')} of the receivers' powers."
     if fit.get("rms_db") is not None and (groups.max() >= 0 or np.any(np.round(fit["bias_db"], 9))):
         rms, bias = _each(fit["rms_db"], "dB"), _each(fit["bias_db"], "dB", "+z.2f")
-        yield f"The RMS error on this log is {rms}, and predicted minus measured is {bias} on average."
+        yield f"The RMS error on this log is {rms}. Predicted minus measured is {bias} on average."
 
 
 def _of_receiver(value: object, receiver: int, receivers: int) -> object:

@@ -87,7 +87,9 @@ def test_heights_are_interpolated_and_one_level_stands_for_all():
 
 
 def test_repeats_have_their_mean_power_and_an_empty_cell_is_dark():
-    survey = irsjax.Survey(x_m=[0.5, 0.5, 9], y_m=[4, 4, 4], path_gain_db=[-80, -200, np.nan])
+    # Each of the two places lies between points of its own level.
+    x, levels = [0, 0, 1, 1, 8, 10], [-80, -200, -80, -200, np.nan, np.nan]
+    survey = irsjax.Survey(x_m=x, y_m=[4] * 6, path_gain_db=levels)
     found = gains(room(survey), [(0.5, 4, 1), (9, 4, 1)])[:, 0]
     np.testing.assert_allclose(found, [-80 - 10 * np.log10(2), -200], atol=0.01)
 
