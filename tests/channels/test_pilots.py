@@ -11,6 +11,7 @@ from site_oracle import YARD
 
 import irsjax
 from irsjax.studies.margin import Judge
+from irsjax.files.sources.scenarios import parse_fields
 from irsjax.studies.options import judge_of
 from irsjax.studies.request import Request
 from irsjax.studies.result import Result
@@ -242,6 +243,8 @@ def test_pilots_replace_a_delta_that_was_there_and_not_one_that_comes_with_them(
     assert shapes.SMALL.delta_direct == 0.3 and SMALL.delta_direct == SMALL.delta_cascaded == 0
     with pytest.raises(ValueError, match="delta_cascaded and pilots both"):
         shapes.SMALL.replace(**PILOTS, delta=0.3)
+    dropped = parse_fields({"coherence_symbols": " None", "pilot_power_dbm": "none"})
+    assert SMALL.replace(**dropped, delta=0.3) == shapes.SMALL
     assert "estimator" not in shapes.SMALL.to_dict()
     assert irsjax.Site.from_dict(ALONE.to_dict()) == ALONE
     assert ALONE.with_loss(3).pilot_power_dbm == 2

@@ -96,7 +96,7 @@ def stripped(value: object) -> object:
 
 def _parse_field(name: str, value: object) -> object:
     field = Scenario.schema[name]
-    if name in pilot_fields.NUMBERS and stripped(value) == "none":
+    if name in pilot_fields.NUMBERS and str(value).strip().lower() == "none":
         return None
     if isinstance(field, Choice):
         return field.checked(name, stripped(value))
