@@ -10,8 +10,8 @@ from oracle import chirp
 from site_oracle import YARD
 
 import irsjax
-from irsjax.studies.margin import Judge
 from irsjax.files.sources.scenarios import parse_fields
+from irsjax.studies.margin import Judge
 from irsjax.studies.options import judge_of
 from irsjax.studies.request import Request
 from irsjax.studies.result import Result

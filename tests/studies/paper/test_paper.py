@@ -1,7 +1,6 @@
 """`paper_figures` and `irsjax figures`, against the plain calls and the docs."""
 
 import csv
-import functools
 import json
 import re
 from pathlib import Path
@@ -12,7 +11,6 @@ import pytest
 from oracle import Oracle
 
 import irsjax
-from irsjax.evaluation.per_slot import per_slot_report
 from irsjax.studies.paper import verdicts
 from irsjax.studies.paper.claims import BASELINES
 from irsjax.studies.paper.designs import solve
@@ -122,8 +120,8 @@ def check_coinciding_curves_differ_without_colour(results):
     assert (len(figure.axes), len(strips.axes)) == (1, 2)
     for line in (*lines, *strips.axes[1].lines):
         assert line.get_xdata().tolist() == table["irs_side"].tolist()
-        assert len(line.get_markevery()) >= 2
-    assert len({tuple(line.get_markevery()) for line in lines}) >= 4
+        assert line.get_markevery() == 1
+    assert len({line.get_markersize() for line in lines}) >= 4
     difference = table["no_irs"] - table["proposed_gp1"]
     assert strips.axes[1].lines[-1].get_ydata() == pytest.approx(difference)
     with pytest.raises(ValueError, match="did you mean 'goodput_vs_delta'"):
@@ -133,12 +131,11 @@ def check_coinciding_curves_differ_without_colour(results):
 def check_the_command_with_monte_carlo_and_one_rule(cli, results, tmp_path, monkeypatch):
     # Two sizes in place of eight, since the simulation compiles for each.
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
-    few_slots = functools.partial(per_slot_report, slots=8)
-    monkeypatch.setattr("irsjax.studies.sweep.scoring.per_slot_report", few_slots)
+    monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_SLOTS", 8)
     folder = tmp_path / "new" / "figures"
     flags = ("--samples=250", "--rule=gp2", "--nocertify", "--per_slot")
     code, out, err = cli("figures", f"--out_dir={folder}", "--nonet_rates", *flags)
-    assert code == 0
+    assert code == 0, err
     assert "43/43" in err
     names = list(results["near_irs"].data)
     assert len(names) == 12

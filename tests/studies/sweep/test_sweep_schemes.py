@@ -103,7 +103,12 @@ def test_the_usual_figure(tmp_path):
     header = (tmp_path / "table.csv").read_text().split("\n")[0].split(",")
     assert header[:11] == ["num_elements", "scheme", *irsjax.SweepTable.columns]
     assert header[-3:] == ["goodput_standard_error", "channel", "rule"] and "±" in repr(table)
-    (bars,) = table.plot().axes[0].containers
+    # Beside the other schemes the bar is too short to see, so nothing speaks of it.
+    (panel,) = table.plot().axes
+    assert not panel.containers and not panel.get_title(loc="right")
+    (panel,) = table.plot(at={"scheme": "random_mean"}).axes
+    (bars,) = panel.containers
+    assert panel.get_title(loc="right") == "Bars: ±1 standard error"
     (low, high), rate = bars[2][0].get_segments()[0], table["ergodic_rate", "random_mean"][0]
     assert (low[0], high[1] - rate) == pytest.approx(
         (6, table["ergodic_rate_standard_error"].max())
