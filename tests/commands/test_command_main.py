@@ -105,7 +105,8 @@ def test_help_lists_only_what_applies(cli):
 def test_the_flags_of_pilots_are_one_group(cli, command):
     group = cli(command, "--help=pilots")[1].split("\n\n")[-1]
     names = [line.strip() for line in group.splitlines() if line.startswith("  --")]
-    assert names == ["--coherence_symbols", "--pilot_power_dbm", "--pilots", "--estimator"]
+    count = ["--pilots"] * (command != "figures")  # There each scheme takes its best number.
+    assert names == ["--coherence_symbols", "--pilot_power_dbm", *count, "--estimator"]
 
 
 def test_only_an_export_that_compiles_takes_the_cache(cli, monkeypatch):

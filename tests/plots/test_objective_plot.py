@@ -93,9 +93,10 @@ def test_an_objective_is_named_in_words(values, label):
     assert Scale.of(values).label.endswith(label)
 
 
-def test_the_convergence_is_in_db():
-    history = History(np.array([1.0, 10.0]), np.array([0.1, 1.0]))
+@pytest.mark.parametrize(("second", "batches"), [(100.0, [[-10, 20]]), (1.0, [])])
+def test_the_convergence_is_in_db_with_any_mini_batch(second, batches):
+    history = History(np.array([1.0, 10.0]), np.array([0.1, second]))
     _, axes = new_figure()
     draw_convergence({"objective": "er", "history": history, "objective_upper_bound": 100}, axes)
-    np.testing.assert_allclose([x.get_ydata() for x in axes.lines], [[-10, 0], [0, 10], [20, 20]])
+    np.testing.assert_allclose([x.get_ydata() for x in axes.lines], [*batches, [0, 10], [20, 20]])
     assert axes.get_ylabel() == "mean SINR (dB)"
