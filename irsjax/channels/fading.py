@@ -11,8 +11,8 @@ from jax import Array
 from irsjax.channels.csi import estimator_noise
 from irsjax.channels.gaussian import ChannelModel, SiteModel
 from irsjax.channels.matrices import Channel, Links, check_matrix_size, estimate_under
-from irsjax.channels.model import FIXED_KEY, Draw, Model, Sampler
-from irsjax.channels.posterior import Posterior, factors, gram, independent
+from irsjax.channels.model import FIXED_KEY, Draw, Model, Sampler, posterior_of_moments
+from irsjax.channels.posterior import factors, gram
 from irsjax.numerics import draws
 from irsjax.numerics.chunks import at_once
 from irsjax.numerics.safe import abs2, phasor, product, ratio, safe_sqrt, scaled
@@ -167,9 +167,7 @@ class PhysicalModel(ChannelModel):
         own = jax.vmap(jnp.diag)(jnp.vstack([own.T, direct.modulus**2]))
         return jnp.vstack([means, direct.value]), jnp.pad(shared, ((0, 1), (0, 0), (0, 0))) + own
 
-    def posterior(self, v: Array) -> Posterior:
-        means, covariances = self.moments(v, WHOLE_SURFACE)
-        return Posterior.of(self.csi, self.reflected(v), means.sum(0), independent(*covariances))
+    posterior = posterior_of_moments
 
     def draw(self, key: Array, common: Array | None = None) -> tuple[Channel, Channel]:
         links = self.fading.links(key if common is None else common, key)

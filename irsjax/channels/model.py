@@ -18,13 +18,13 @@ from jax.typing import ArrayLike
 from irsjax.channels.csi import CsiError, Overhead, Training
 from irsjax.channels.link import Link, with_links
 from irsjax.channels.matrices import Channel, effective
-from irsjax.channels.posterior import Posterior
+from irsjax.channels.posterior import Posterior, independent
 from irsjax.numerics import draws
 from irsjax.numerics.checks import check_index
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.safe import abs2, complex_dtype, scaled
 from irsjax.numerics.types import Grid, Key, Rows, Scalar, V
-from irsjax.surface.groups import Tiles
+from irsjax.surface.groups import WHOLE_SURFACE, Tiles
 
 # Figures that need slots draw them from this key, so that they repeat.
 FIXED_KEY: Any = np.array([0, 0x1B5], np.uint32)
@@ -217,6 +217,12 @@ class Model(Record):
         return with_links(self, lambda link: link.replace(fixed_norm=True))
 
 
+def posterior_of_moments(model: Model, v: V) -> Posterior:
+    """The `posterior` of a kind that gives its `moments`."""
+    means, covariances = model.moments(v, WHOLE_SURFACE)
+    return Posterior.of(model.csi, model.reflected(v), means.sum(0), independent(*covariances))
+
+
 class Several(Record):
     """The base of all that holds a stack of `models`, whose sizes it has."""
 
@@ -236,6 +242,10 @@ class Several(Record):
     @property
     def irs_shape(self) -> Grid:
         return self.models.irs_shape
+
+    @property
+    def surface_shapes(self) -> tuple[Grid, ...]:
+        return self.models.surfaces or (self.irs_shape,)
 
     @property
     def num_elements(self) -> int:

@@ -19,7 +19,7 @@ _OTHER_UNITS = {
     "linear": "10dB",
     "rad": "30deg",
     "m": "2km",
-    "Hz": "28GHz",
+    "Hz": "28GHz or 400MHz",
     "share": "14%",
 }
 

@@ -29,7 +29,7 @@ def control_of(hardware: AnyHardware, group: Group = None) -> Control:
 
 def control_on(users: Ensemble, hardware: AnyHardware) -> Control:
     """The control on an ensemble's surfaces. A site's cell is its elements, and no other may be."""
-    control = control_of(hardware).on(users.models.surfaces or (users.irs_shape,))
+    control = control_of(hardware).on(users.surface_shapes)
     if users.cell is None:
         return control
     states, given = users.cell.hardware.states, control.states

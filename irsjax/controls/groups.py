@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +87,13 @@ class Grouped(Model):
     signal = property(lambda self: self.links[0])
     estimated = property(lambda self: self.links[1])
 
+    @classmethod
+    def of(cls, model: Model, in_u: Callable[[Link], Link], *own: Any) -> Self:
+        """The model whose links `in_u` folds, with a subclass's `own` fields."""
+        signal, estimated, others = map(in_u, (model.signal, model.estimated, model.interferers))
+        fields = (others, model.csi, model.amplitude_scale, (1, others.los.shape[-1]))
+        return cls(*fields, model, (signal, estimated), *own, training=model.training)
+
     @property
     def parts(self) -> tuple[V, Tiles]:
         """The slow pattern, and the elements of each parameter."""
@@ -128,7 +135,4 @@ class Folded(Grouped):
 
 
 def _folded(model: Model, tiling: Tiling) -> Folded:
-    links = fold(model.signal, tiling.tiles), fold(model.estimated, tiling.tiles)
-    others, shape = fold(model.interferers, tiling.tiles), (1, len(tiling.sizes))
-    fields = (others, model.csi, model.amplitude_scale, shape, model, links)
-    return Folded(*fields, tiling, training=model.training)
+    return Folded.of(model, lambda link: fold(link, tiling.tiles), tiling)

@@ -23,12 +23,7 @@ class Tiled(Grouped):
 
 def tiled(model: Model, slow: V, tiles: Tiles) -> Tiled:
     """The model in u. The slow pattern is u = 1."""
-    signal, estimated, others = (
-        fold(_behind(link, slow), tiles)
-        for link in (model.signal, model.estimated, model.interferers)
-    )
-    fields = (others, model.csi, model.amplitude_scale, (1, others.los.shape[-1]))
-    return Tiled(*fields, model, (signal, estimated), slow, tiles, training=model.training)
+    return Tiled.of(model, lambda link: fold(_behind(link, slow), tiles), slow, tiles)
 
 
 def _behind(link: Link, slow: V) -> Link:

@@ -96,7 +96,7 @@ def per_slot(
     slow = None if initial_v is None else as_v(initial_v, model.irs_shape, "initial_v")
     if tile is not None and slow is None:
         raise ValueError("tiles are those of a slow pattern; give it as initial_v")
-    tiles = None if tile is None else tiles_of(tile, model.models.surfaces or (model.irs_shape,))
+    tiles = None if tile is None else tiles_of(tile, model.surface_shapes)
     found = per_slot_report(draws.key_words(key), problem, slow, slots, tiles=tiles)
     warn_of_outage(found, calibrated=True)  # No calibration would hold for every slot's phases.
     return with_users(without_gradient("per_slot", found, (problem, slow)), model.user_shape)

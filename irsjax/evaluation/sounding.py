@@ -73,9 +73,7 @@ def sounded(users: Ensemble, slots: int) -> Ensemble:
         estimate, error, expected = drawn(trial, Draw(key, size))
         known = slots_for(count)(trial, estimate)
         starts = aligned_starts(key, known)
-        choice = known.choice(starts.reshape(-1, starts.shape[-1]))
-        best = choice.score.reshape(size, -1).argmax(axis=1) + starts.shape[1] * np.arange(size)
-        v, beamformers, _ = jax.tree.map(lambda x: x[best], choice)
+        v, beamformers, _ = known.best(known.choice(starts.reshape(-1, starts.shape[-1])))
         if training.rule == "er":
             return sum_rate(known.rates(error, v, beamformers), known.weights).mean()
         rows = known.rows(v), known.replace(channel=expected).rows(v)

@@ -83,6 +83,12 @@ class Slots(Record):
         power = abs2(self.rows(v)).sum(axis=-1) + error + tiny()
         return Candidate(v, None, jnp.log(power / interference + tiny())[:, 0])
 
+    def best(self, found: Candidate) -> Candidate:
+        """Each slot's best of its K choices."""
+        scores = found.score.reshape(len(self.channel.direct), -1)
+        winners = scores.argmax(axis=1) + scores.shape[1] * np.arange(len(scores))
+        return jax.tree.map(lambda x: x[winners], found)
+
     def rates(self, error: Channel, v: Array, beamformers: Array | None) -> Array:
         """What the true channels carry, (S·K, U)."""
         x, excess = means.beamformed(self.rows(v), self.replace(channel=error).rows(v))
@@ -214,10 +220,8 @@ def _rounds(
     ends, fresh = lax.scan(
         one, Candidate(v, blank.beamformers, blank.score - jnp.inf), length=rounds
     )
-    count = len(slots.channel.direct)
-    starts = len(v) // count
-    winners = ends.score.reshape(count, starts).argmax(axis=1) + starts * jnp.arange(count)
-    return jax.tree.map(lambda x: x[winners], ends), None if fresh is None else fresh[0, ::starts]
+    starts = len(v) // len(slots.channel.direct)
+    return slots.best(ends), None if fresh is None else fresh[0, ::starts]
 
 
 def aligned_starts(key: Array, slots: Slots) -> Array:

@@ -9,12 +9,12 @@ from jax import Array
 from irsjax.channels.csi import estimator_noise, mmse_error
 from irsjax.channels.link import Link
 from irsjax.channels.matrices import Channel, mmse_estimate
-from irsjax.channels.model import Draw, Model, Sampler
-from irsjax.channels.posterior import Posterior, gram, independent
+from irsjax.channels.model import Draw, Model, Sampler, posterior_of_moments
+from irsjax.channels.posterior import gram
 from irsjax.numerics import draws
 from irsjax.numerics.records import static
 from irsjax.numerics.safe import abs2, delayed, product, safe_sqrt, scaled
-from irsjax.surface.groups import WHOLE_SURFACE, Tiles
+from irsjax.surface.groups import Tiles
 
 
 class PathModel(Model):
@@ -95,9 +95,7 @@ class PathModel(Model):
         covariances = jnp.vstack([cascaded(powers), gram(self.direct.T)[None]])
         return jnp.zeros_like(covariances[:, 0]), covariances
 
-    def posterior(self, v: Array) -> Posterior:
-        means, covariances = self.moments(v, WHOLE_SURFACE)
-        return Posterior.of(self.csi, self.reflected(v), means[0], independent(*covariances))
+    posterior = posterior_of_moments
 
     def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
         """The same true channels as the `sampler` has."""

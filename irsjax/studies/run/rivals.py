@@ -60,9 +60,8 @@ def usual_tiles(surfaces: tuple[Grid, ...]) -> list[str]:
 
 def fast_reports(key: Array, problem: Problem, v: Phases) -> dict[str, Report]:
     """That of phases in every slot. With pilots, those of some tiles go before it."""
-    model = problem.ensemble.models
-    surfaces = model.surfaces or (model.irs_shape,)
-    tiles = usual_tiles(surfaces) if model.training and can_turn(problem.control) else ()
+    surfaces, training = problem.ensemble.surface_shapes, problem.ensemble.models.training
+    tiles = usual_tiles(surfaces) if training and can_turn(problem.control) else ()
     schemes = {f"{EVERY_ELEMENT}_{tile}": tiles_of(tile, surfaces) for tile in tiles}
     return {
         name: per_slot_report(key, problem, v, tiles=own)
@@ -72,6 +71,7 @@ def fast_reports(key: Array, problem: Problem, v: Phases) -> dict[str, Report]:
 
 def contest(
     key: Array,
+    problem: Problem,
     problem_on: Callable[[Source], Problem],
     source: Source,
     v: Phases,
@@ -79,10 +79,10 @@ def contest(
 ) -> Json:
     """The scheme that wins, and the nearest shorter and longer slots in which another does.
 
-    `here` are the `fast_reports` in the source's own slots.
+    `problem` is the source's own, and `here` are its `fast_reports`.
     """
     fields: Any = source
-    symbols, problem = float(fields.coherence_symbols), problem_on(source)
+    symbols = float(fields.coherence_symbols)
 
     def trials(length: float, reports: dict[str, Any] | None = None) -> dict[str, Trial]:
         if reports is None:

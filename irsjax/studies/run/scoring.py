@@ -333,7 +333,7 @@ def _per_slot_rows(request: Request, channels: Channels, v: Phases) -> tuple[Jso
     if source is None or problem.ensemble.models.training is None:
         return rows, None
     return rows, rivals.contest(
-        key, lambda x: request.problem(x.ensemble(channel)), source, v, reports
+        key, problem, lambda x: request.problem(x.ensemble(channel)), source, v, reports
     )
 
 
