@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+import time
 from pathlib import Path
 
 # The tests' NumPy work is on small arrays, where more threads only get in each other's way.
@@ -47,9 +48,10 @@ def _compilation_cache(pytestconfig):
 @pytest.fixture(autouse=True)
 def _release_programs():
     """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
+    start = time.monotonic()
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    maps, may_have_compiled = Path("/proc/self/maps"), time.monotonic() - start > 0.2
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 

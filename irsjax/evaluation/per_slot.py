@@ -352,22 +352,25 @@ def _each_slot(
         estimate, error, expected = drawn(users, Draw(key, size, first))
         known = kind(users, estimate)
 
-        def score(v: Array, beamformers: Array | None) -> Report:
-            rates = known.rates(error, v, beamformers)
+        def score(choice: tuple[Array, Array | None]) -> Report:
+            v, rates = choice[0], known.rates(error, *choice)
             rows = known.rows(v), known.replace(channel=expected).rows(v)
             return jax.vmap(functools.partial(figures, users))(v, *rows, rates)
 
-        if given is not None:
-            assert slow is not None
-            each = (given.take(first + jnp.arange(size), 0, mode="clip"), jnp.tile(slow, (size, 1)))
-            both = jax.vmap(lambda v: score(v, known.choice(v).beamformers))(jnp.stack(each))
-            return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
-        starts = draws.subkey(_choosing(key), first)
-        best, slow_beamformers = slot_phases(starts, known, turn.control.elements, slow)
-        own = score(best.v, best.beamformers)
+        held: Any = None if slow is None else jnp.tile(slow, (size, 1))
+        if given is None:
+            starts = draws.subkey(_choosing(key), first)
+            best, beside = slot_phases(starts, known, turn.control.elements, slow)
+        else:
+            best = known.choice(given.take(first + jnp.arange(size), 0, mode="clip"))
+            beside = known.choice(held).beamformers
         if slow is None:
-            return own, None
-        kept = score(jnp.tile(slow, (size, 1)), slow_beamformers)
+            return score(best[:2]), None
+        # In a loop, the rate rules are compiled once for both.
+        both = lax.map(score, jax.tree.map(lambda *x: jnp.stack(x), best[:2], (held, beside)))
+        own, kept = jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+        if given is not None:
+            return own, kept
         # A rule's rate is known before the slot is sent, so the BS may keep the slow phases for it.
         higher = jax.tree.map(jnp.greater, kept.goodput, own.goodput)
         sent = {

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
@@ -73,6 +74,14 @@ def program(*static_names: str) -> Callable[[Callable[..., Result]], Callable[..
         return call
 
     return decorate
+
+
+def vmapped(function: Callable[..., Result], *stacks: Any) -> Result:
+    """`jax.vmap(function)(*stacks)`. A stack of one is not mapped, as that traces it all again."""
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    found = function(*jax.tree.map(lambda x: x[0], stacks))
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], found)
 
 
 def each_round(function: Callable[[Any], Result], count: int, traced: bool) -> Result:

@@ -15,7 +15,7 @@ from irsjax.channels.ensemble import Ensemble
 from irsjax.channels.model import FIXED_KEY
 from irsjax.channels.reductions import signed_log
 from irsjax.numerics import draws
-from irsjax.numerics.programs import program
+from irsjax.numerics.programs import program, vmapped
 from irsjax.numerics.records import Record
 from irsjax.numerics.safe import abs2, epsilon, in_precision, phasor, real_dtype, safe_sqrt, unit
 from irsjax.problem import Estimator, Problem, Sampling, thinned, with_fixed_norm
@@ -89,10 +89,9 @@ def _on(runs: Plan, members: Ensemble | None) -> Plan:
 
 
 def _each(runs: Plan, function: Callable, states: Any) -> Any:
-    """`function` of every run. One run alone needs no vmap, which would be traced again."""
-    if len(jax.tree.leaves(states)[0]) > 1:
-        return jax.vmap(function)(states) if runs.runs_fit_together else lax.map(function, states)
-    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], states)))
+    """`function` of every run."""
+    together = runs.runs_fit_together or len(jax.tree.leaves(states)[0]) == 1
+    return vmapped(function, states) if together else lax.map(function, states)
 
 
 def _begin(

@@ -25,7 +25,7 @@ from irsjax.controls.tiles import tiles_of
 from irsjax.evaluation.score import on_host, score
 from irsjax.evaluation.simulation import for_objective
 from irsjax.numerics.chunks import at_once
-from irsjax.numerics.programs import program
+from irsjax.numerics.programs import program, vmapped
 from irsjax.numerics.safe import real_dtype
 from irsjax.objectives.own import own_names
 from irsjax.problem import Problem
@@ -136,8 +136,8 @@ def _each_point(
     *each: Any,
 ) -> Any:
     """`step(key, problem, *each, *options)` for each of a block's models."""
-    return jax.vmap(lambda one, *own: step(key, _problem_at(request, one), *own, *options))(
-        models, *each
+    return vmapped(
+        lambda one, *own: step(key, _problem_at(request, one), *own, *options), models, *each
     )
 
 
@@ -150,7 +150,7 @@ _each_point_quickly = program(*_STATIC)(_each_point)
 @functools.partial(jax.jit, static_argnames="channel")
 def block_models(points: Source, outage: Array, channel: str | None = None) -> Ensemble:
     """Each point's model."""
-    return jax.vmap(lambda point, outage: ensemble_of(point.model(outage, channel)))(points, outage)
+    return vmapped(lambda point, outage: ensemble_of(point.model(outage, channel)), points, outage)
 
 
 def block_inputs(points: Source, models: Ensemble, parameters: Values, request: Request) -> Inputs:
@@ -209,6 +209,15 @@ def _point(block: Inputs, index: int) -> Inputs:
     return point._replace(parameters=jax.tree.map(float, point.parameters))
 
 
+def _each_lane(function: Callable[[int], T], models: Inputs) -> T:
+    """`function(lane)` of each point in turn, stacked. Those that pad a block cost nothing."""
+    leaves, found = jax.tree.leaves(jax.device_get(models)), []
+    for lane in range(len(leaves[0])):
+        repeated = lane and all(np.array_equal(x[lane], x[lane - 1]) for x in leaves)
+        found.append(found[-1] if repeated else function(lane))
+    return jax.tree.map(lambda *each: np.stack(each), *found)
+
+
 def failed(rows: np.ndarray) -> np.ndarray:
     """Which rows have no figure at all."""
     return np.isnan(rows[..., : len(FIGURES)]).all(axis=-1)
@@ -222,17 +231,14 @@ def _slow(scheme: Scheme) -> Scheme:
 
 
 def numpy_phases(key: Array, models: Inputs, scheme: OnHost, method: Method) -> np.ndarray:
-    """What a NumPy scheme returns at each point. Those that pad a block cost nothing."""
-    leaves = jax.tree.leaves(models := jax.device_get(models))
-    found: list[Array] = []
-    for lane in range(len(leaves[0])):
-        if lane and all(np.array_equal(x[lane], x[lane - 1]) for x in leaves):
-            found.append(found[-1])
-        else:
-            point = _point(models, lane)
-            own = OnHost(bound_scheme(scheme.scheme, point.parameters or {}))
-            found.append(own(key, _problem_at(method.request, point), method.solver))
-    return np.stack(found)
+    """What a NumPy scheme returns at each point."""
+
+    def at(lane: int) -> Any:
+        point = _point(models, lane)
+        own = OnHost(bound_scheme(scheme.scheme, point.parameters or {}))
+        return own(key, _problem_at(method.request, point), method.solver)
+
+    return _each_lane(at, models)
 
 
 def _phases(key: Array, models: Inputs, scheme: Scheme, method: Method) -> Array:
@@ -280,9 +286,15 @@ def run_models(
             aim = bound_objective(request.objective, _point(models, 0).parameters or {})
             return scoring.mean_row(scoring.row(each), aim)
         given = None if scheme is schemes.per_slot else phases(scheme)
-        slots = (scheme.slots if isinstance(scheme, schemes.TurnedTiles) else None,)
-        found = run(scoring.score_per_slot, request, slots, key, models, v, given)
-        return scoring.row(on_host(found))
+        slots = scheme.slots if isinstance(scheme, schemes.TurnedTiles) else None
+
+        def at(lane: int) -> scoring.Row:
+            problem = _problem_at(request, _point(models, lane))
+            return scoring.row(
+                scoring.score_per_slot(key, problem, *_lane((v, given), lane), slots)
+            )
+
+        return _each_lane(at, models)
 
     def column(found: scoring.Row, name: str) -> np.ndarray:
         return np.broadcast_to(found.get(name, np.nan), count)

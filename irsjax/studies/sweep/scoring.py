@@ -80,10 +80,12 @@ def score_per_slot(
         assert found.standard_error is not None
         error = found.standard_error.replace(objective_value=None)
         found = found.replace(objective_value=None, standard_error=error)
+        scores = scores_of(problem.replace(objective="er"), found, v)
     else:
-        found = for_objective(found, problem.objective)
-    scores = scores_of(problem, found, v).replace(powers={})
-    return Scored.of(problem, scores, v if given is None else given, bounded=False)
+        scores = scores_of(problem, for_objective(found, problem.objective), v)
+    return Scored.of(
+        problem, scores.replace(powers={}), v if given is None else given, bounded=False
+    )
 
 
 def score_random(key: Array, problem: Problem) -> Scored:
