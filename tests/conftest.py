@@ -8,6 +8,8 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests' processes share one GPU, of which JAX would give the first three quarters.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# The source lines of each operation only serve those who read a compiled program.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Compiling is most of the tests' time, and these settings halve it. XLA aborts on a flag that it
 # does not know, hence the version checks. Set XLA_FLAGS, even to nothing, to test without them.
 if "XLA_FLAGS" not in os.environ:
@@ -26,6 +28,7 @@ import jax
 import pytest
 
 import irsjax
+from irsjax import effort
 
 
 def pytest_configure(config):
@@ -64,6 +67,17 @@ def optimised(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def little_effort(monkeypatch):
+    """Fewer conditions, steps and slots, for a test of how the parts fit together."""
+    monkeypatch.setattr("irsjax.evaluation.score.SECTIONS", 4)
+    monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_SLOTS", 32)
+    monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_UNPAIRED_SLOTS", 128)
+    monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
+    for search in ("sampled", "sampled tail"):
+        monkeypatch.setitem(effort._SEARCHES, search, (1, 40))
 
 
 @pytest.fixture(params=[32, 64], ids=["float32", "float64"])

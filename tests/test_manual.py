@@ -31,7 +31,6 @@ from manual import (
 import irsjax
 from irsjax.commands import parsing, sweep
 
-LONG_RUNNING = ("areas", "planning", "5_own_channels_and_hardware")
 # The others run in this process, where they share programs with the snippets.
 IN_A_KERNEL = ("6_algorithm_1_by_hand",)
 QUICK = ("architecture", "commands", "1_first_design")
@@ -62,7 +61,7 @@ def shown_by(code, names):
 
 
 @pytest.fixture(autouse=True)
-def _as_a_user(tmp_path, monkeypatch):
+def _as_a_user(tmp_path, monkeypatch, little_effort):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(irsjax.enable_cache()))
@@ -71,9 +70,7 @@ def _as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", cases(filter(blocks, PAGES)))
-def test_snippets_run(page, cli, request):
-    if page.stem in LONG_RUNNING:
-        request.getfixturevalue("optimised")
+def test_snippets_run(page, cli):
     namespace = {}
     for language, code in blocks(page):
         if language == "python":
@@ -117,9 +114,7 @@ def test_each_example_asserts_its_result(page):
 
 
 @pytest.mark.parametrize("path", cases(sorted((ROOT / "notebooks").glob("*.ipynb"))))
-def test_notebooks_run(path, request, capfd):
-    if path.stem in LONG_RUNNING:
-        request.getfixturevalue("optimised")
+def test_notebooks_run(path, capfd):
     stored = nbformat.read(path, as_version=4)
     code = [cell for cell in stored.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), "run make notebooks"

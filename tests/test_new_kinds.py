@@ -76,7 +76,7 @@ def test_it_is_swept_saved_and_reported(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("little_effort")
 def test_a_new_level_reaches_results_summaries_and_sweeps(monkeypatch):
     best = Level(lambda x, share: x.percentile(1 - share, in_db), "best {share}", "Best objective")
     monkeypatch.setitem(LEVELS, "best_db", best)

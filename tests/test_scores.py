@@ -85,13 +85,13 @@ def test_drawn_members_errors_are_the_spread_of_repeats():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("little_effort")
 def test_members_are_built_once_and_a_baseline_gets_no_rate_rules(monkeypatch):
     keys, build = [], Conditions.sample
     monkeypatch.setattr(Conditions, "sample", lambda *a: keys.append(str(a[1])) or build(*a))
     v, problem = pattern_for(0).v.astype(np.complex64), make_problem(AREA)
     found = score.score(np.zeros(2, np.uint32), problem, {"a": v, "b": v}, with_rules=["a"])
-    assert len(keys) == len(set(keys)) == 32
+    assert len(keys) == len(set(keys)) == score.SECTIONS
     assert set(found["a"].pooled().goodput) == {"gp1", "gp2", "exact"}
     assert found["b"].pooled().goodput == {}
     np.testing.assert_allclose(*(found[x]["ergodic_rate"].values for x in "ab"), rtol=1e-3)
@@ -112,7 +112,7 @@ def assert_a_sweep_agrees(result, site, v, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("little_effort")
 def test_an_areas_plot_and_its_ideal_elements_have_the_conditions_of_its_result():
     options = {"channel": "physical", "solver_options": {"iterations": 60}, "certify": False}
     run = irsjax.run_design(AREA, seed=3, hardware=irsjax.Hardware(phase_bits=4), **options)

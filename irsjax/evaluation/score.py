@@ -3,8 +3,9 @@
 One program builds a round of members and others score it, so no figure compiles the geometry.
 """
 
+import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -78,24 +79,28 @@ def score(
     rules = _rules(problem, patterns, with_rules)
 
     def parts(
-        members: Ensemble, few: Ensemble, key: Array = FIXED_KEY, slots: int | None = None
+        members: Ensemble,
+        with_slots: Callable[[], tuple[Ensemble, Members | None]],
+        key: Array = FIXED_KEY,
+        slots: int | None = None,
     ) -> list[_Parts]:
         found = []
         for name, v in patterns.items():
             own = _closed_forms(shared.replace(ensemble=members), v)
             if name in with_rules or not _suffice(own.powers, figures, problem):
-                measured = problem.replace(ensemble=few)
-                report = report_on(measured, v, calibration, key, slots, rules[name])
-                own = own._replace(report=report)
+                few, measured = with_slots()
+                theirs = problem.replace(ensemble=few)
+                report = report_on(theirs, v, calibration, key, slots, rules[name])
+                own = own._replace(report=report, measured=measured or own.members)
             found.append(own)
         return found
 
     def one_round(index: Any) -> list[_Parts]:
         drawing, picking, slots_key = (draws.numbered(key, stream, index) for stream in _UNSEEN)
         members = users.sample(drawing, effort.round_members)
-        few, measured = _with_slots(picking, members, effort.members_with_slots // each)
-        found = parts(members, few, slots_key, effort.round_slots)
-        return [own._replace(measured=measured) for own in found]
+        count = effort.members_with_slots // each
+        with_slots = functools.cache(lambda: _with_slots(picking, members, count))
+        return parts(members, with_slots, slots_key, effort.round_slots)
 
     if isinstance(users, Conditions):
         effort = problem.effort
@@ -104,7 +109,7 @@ def score(
         traced = is_traced((key, problem, *patterns.values()))
         found, sections = each_round(one_round, SECTIONS * each, traced), SECTIONS
     else:
-        found, sections = parts(users, users), 1
+        found, sections = parts(users, lambda: (users, None)), 1
     scores = (_scores(problem, own, radio, sections) for own in found)
     return dict(zip(patterns, scores, strict=True))
 

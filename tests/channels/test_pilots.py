@@ -89,7 +89,9 @@ def test_phases_in_every_slot_match_brute_force(tile, labels, changes):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_the_known_net_rates_in_a_sweep_that_compiles_once(caplog):
+def test_the_known_net_rates_in_a_sweep_that_compiles_once(caplog, monkeypatch):
+    monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_UNPAIRED_SLOTS", 512)
+
     def aligned(key, model, objective, solver):
         return irsjax.aligned_phases(model)
 
@@ -179,6 +181,7 @@ def test_the_rules_hold_on_traced_paths():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("little_effort")
 def test_an_area_with_hardware_has_net_levels_and_a_net_target():
     fields = {"area": shapes.AREA, "bandwidth_hz": 1e6, "subbands": 1, "pilots": 150}
     options = {"hardware": irsjax.Hardware(phase_bits=2), "solver_options": {"iterations": 10}}

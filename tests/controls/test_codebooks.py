@@ -66,6 +66,7 @@ def test_a_pattern_for_each_user_reaches_each_ones_own_optimum(model):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("little_effort")
 def test_a_boards_codebook_is_saved_exported_and_read_back(cli, tmp_path):
     surface = ROOM["surfaces"][0] | {"shape": [16, 16], "facing_tolerance_deg": 1}
     area = {"x_m": [-1, 2], "y_m": [3, 6], "z_m": 1.2}
@@ -103,6 +104,7 @@ def test_the_office_reaches_the_best_known(count, best_db):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("little_effort")
 def test_a_sweep_goes_from_one_pattern_to_one_in_every_slot(model):
     site, vary = irsjax.Site(**ROOM, users=USERS), {"noise_dbm": [-100]}
     design = irsjax.design_phases(KEY, model, codebook=2, certify=False)

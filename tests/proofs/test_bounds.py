@@ -146,7 +146,7 @@ def test_rank_one(precision):
 
 
 @pytest.mark.slow
-def test_correlated_scatter(precision):
+def test_correlated_scatter(precision, optimised):
     check(lambda seed: (random_model(seed, white=False), TORUS), 0.97)
 
 
@@ -173,7 +173,7 @@ def test_one_bit(precision):
     ("objective", "rounds", "least"), [("er", 1, 0.8), ("goodput_gp2", 16, 0.5)]
 )
 @pytest.mark.slow
-def test_lossy_states(objective, rounds, least):
+def test_lossy_states(objective, rounds, least, optimised):
     every = patterns(LOSSY.coefficients, 5)
     model_of = functools.partial(random_model, size=5, rank=1)
     check_loud_and_quiet(model_of, every, objective, LOSSY, rounds, least=least)

@@ -183,7 +183,8 @@ def run_block(
         return block_inputs(given, models, parameters, method.request)
 
     chosen, wide, known = list(chosen), points if sizes is None else padded(points, sizes), {}
-    with jax.default_device(device):
+    # Naming the usual device would only make JAX trace again what other work has traced.
+    with jax.default_device(None if device == jax.local_devices()[0] else device):
         if sizes is not None and (unpadded := list(filter(schemes.needs_own_size, chosen))):
             index, models = padding_index(surface_sizes(points), sizes), inputs(points)
             found = jax.device_get([_phases(key, models, x, method) for x in unpadded])
@@ -211,7 +212,8 @@ def _point(block: Inputs, index: int) -> Inputs:
 
 def _each_lane(function: Callable[[int], T], models: Inputs) -> T:
     """`function(lane)` of each point in turn, stacked. Those that pad a block cost nothing."""
-    leaves, found = jax.tree.leaves(jax.device_get(models)), []
+    leaves = jax.tree.leaves(jax.device_get(models))
+    found: list[T] = []
     for lane in range(len(leaves[0])):
         repeated = lane and all(np.array_equal(x[lane], x[lane - 1]) for x in leaves)
         found.append(found[-1] if repeated else function(lane))
