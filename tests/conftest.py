@@ -1,5 +1,6 @@
 import gc
 import importlib.metadata
+import math
 import os
 import time
 from pathlib import Path
@@ -29,6 +30,7 @@ import pytest
 
 import irsjax
 from irsjax import effort
+from irsjax.files import cache
 
 
 def pytest_configure(config):
@@ -43,6 +45,9 @@ def _compilation_cache(pytestconfig):
     gc.set_threshold(100_000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("IRSJAX_CACHE_DIR", str(irsjax.enable_cache(folder).parent))
+        # Going through thousands of kept programs once is enough. test_cache.py tests the rest.
+        cache._tend(str(irsjax.enable_cache()), math.inf)
+        patch.setattr(cache, "_tend", lambda *_: None)
         yield
     # pytest's last collections would take so long over JAX's objects that xdist interrupts them.
     gc.freeze()
@@ -53,10 +58,15 @@ def _release_programs():
     """Each compiled kernel holds memory maps, and Linux allows a process only 65,530."""
     start = time.monotonic()
     yield
-    maps, may_have_compiled = Path("/proc/self/maps"), time.monotonic() - start > 0.2
-    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    if time.monotonic() - start < 0.2:  # It has compiled next to nothing.
+        return
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
-        gc.collect()
+        gc.unfreeze()
+    # What is left lives on in JAX's caches, and later collections need not go through it.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -76,6 +86,8 @@ def little_effort(monkeypatch):
     monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_SLOTS", 32)
     monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_UNPAIRED_SLOTS", 128)
     monkeypatch.setattr("irsjax.studies.paper.studies._SIZES", 2)
+    monkeypatch.setattr("irsjax.studies.place.search._ROUNDS", 1)
+    monkeypatch.setattr("irsjax.studies.place.search._STRETCHES", 3)
     for search in ("sampled", "sampled tail"):
         monkeypatch.setitem(effort._SEARCHES, search, (1, 40))
 

@@ -85,13 +85,13 @@ def test_drawn_members_errors_are_the_spread_of_repeats():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("little_effort")
+@pytest.mark.usefixtures("optimised")
 def test_members_are_built_once_and_a_baseline_gets_no_rate_rules(monkeypatch):
     keys, build = [], Conditions.sample
     monkeypatch.setattr(Conditions, "sample", lambda *a: keys.append(str(a[1])) or build(*a))
     v, problem = pattern_for(0).v.astype(np.complex64), make_problem(AREA)
     found = score.score(np.zeros(2, np.uint32), problem, {"a": v, "b": v}, with_rules=["a"])
-    assert len(keys) == len(set(keys)) == score.SECTIONS
+    assert len(keys) == len(set(keys)) == 32
     assert set(found["a"].pooled().goodput) == {"gp1", "gp2", "exact"}
     assert found["b"].pooled().goodput == {}
     np.testing.assert_allclose(*(found[x]["ergodic_rate"].values for x in "ab"), rtol=1e-3)
@@ -162,6 +162,7 @@ def test_a_target_for_users_served_together_counts_the_tolerance_and_a_sweep_agr
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_target_for_users_served_together_counts_the_sharing():
     """The pattern favours the second user so much that the first is hardly served."""
     pattern = pattern_for(1)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
@@ -40,23 +41,26 @@ def _rough_i0e(z: Array) -> Array:
 
 
 @precise
-def _tail(a: Array, b: Array, gap: Array, side: Array, i0e: Callable = _i0e) -> Array:
-    """The mass below (side −1) or above (side +1) b = a + gap, times exp(gap²/2)."""
+def _tail(a: Array, b: Array, gap: Array, side: Array, i0e: Callable = _i0e) -> tuple[Array, Array]:
+    """The mass below (side −1) or above (side +1) b = a + gap, and the density at b.
+
+    Both are times exp(gap²/2). They share one Bessel function, since each is long to compile.
+    """
     nodes, weights = gauss_legendre(16)
     outward = side * gap
     reach = jnp.sqrt(jnp.maximum(outward, 0) ** 2 + 42) - outward
     reach = jnp.where(side < 0, jnp.minimum(reach, b), reach)
-    step = (side * reach)[..., None] * nodes
+    step = (side * reach)[..., None] * np.pad(nodes, (1, 0))
     r = b[..., None] + step
     density = r * jnp.exp(-step * (gap[..., None] + step / 2)) * i0e(a[..., None] * r)
-    return reach * (density @ weights)
+    return reach * (density[..., 1:] @ weights), density[..., 0]
 
 
 def marcum_p(a: Array, b: Array, gap: Array) -> Array:
     """1 − Q₁(a, b). The caller supplies gap = b − a, which subtraction would lose for a large a."""
     a, b, gap = jnp.broadcast_arrays(a, b, jnp.clip(gap, -40, 40))
     upper = gap > 0.5
-    mass = _tail(a, b, gap, jnp.where(upper, 1.0, -1.0)) * jnp.exp(-gap * gap / 2)
+    mass = _tail(a, b, gap, jnp.where(upper, 1.0, -1.0))[0] * jnp.exp(-gap * gap / 2)
     return jnp.where(upper, 1 - mass, mass)
 
 
@@ -75,9 +79,9 @@ def power_quantile(noncentrality: Array, outage: Array) -> Array:
 
     def newton(b: Array, i0e: Callable) -> Array:
         gap = b - a
-        mass = _tail(a, b, gap, side, i0e)
+        mass, density = _tail(a, b, gap, side, i0e)
         miss = jnp.log(mass) - gap * gap / 2 - target
-        return b * jnp.exp(side * miss * mass / (b * b * _rough_i0e(a * b)))
+        return b * jnp.exp(side * miss * mass / (b * density))
 
     near = jnp.minimum(rayleigh2 * jnp.exp(jnp.minimum(noncentrality, 60)), 1 + rayleigh2 / 2)
     start = jnp.sqrt(jnp.maximum(a + z, 0) ** 2 + jnp.minimum(near, jnp.where(upper, 1, 0.5)))

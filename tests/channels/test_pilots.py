@@ -15,6 +15,7 @@ from irsjax.studies.margin import Judge
 from irsjax.studies.options import judge_of
 from irsjax.studies.request import Request
 from irsjax.studies.result import Result
+from irsjax.studies.schemes import TurnedTiles
 
 KEY = jax.random.key(0)
 PILOTS = {"coherence_symbols": 300, "pilot_power_dbm": 5}
@@ -90,13 +91,14 @@ def test_phases_in_every_slot_match_brute_force(tile, labels, changes):
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_known_net_rates_in_a_sweep_that_compiles_once(caplog, monkeypatch):
+    # With many rows the slots' rates differ little, so those schemes need fewer of them.
     monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_UNPAIRED_SLOTS", 512)
 
     def aligned(key, model, objective, solver):
         return irsjax.aligned_phases(model)
 
     site = irsjax.Site(**brute.KNOWN_SITE)
-    schemes = ["no_irs", aligned, "per_slot_8x8", "per_slot_2x2", "per_slot"]
+    schemes = ["no_irs", aligned, TurnedTiles("8x8", 2048), "per_slot_2x2", "per_slot"]
 
     def run(factors, symbols):
         vary = {"rician_irs_user": factors, "coherence_symbols": symbols}

@@ -107,6 +107,7 @@ def test_phase_dependent_amplitude_reloads_whole(cli):
     np.testing.assert_allclose(np.abs(saved.v), curve.ravel())
 
 
+@pytest.mark.slow
 def test_samples_are_split_and_scored_as_in_python(cli, float64):
     arrays = write_site("site.npz")
     noisy = ("--delta_cascaded=0.3", "--calibrate", "--seed=3")

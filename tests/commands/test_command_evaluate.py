@@ -102,6 +102,7 @@ def test_a_calibration_meets_the_target_and_is_kept_only_while_it_holds(cli):
     assert "calibration is for other settings" in err
 
 
+@pytest.mark.slow
 def test_other_samples_are_scored_as_by_hand(cli):
     arrays = write_site("other.npz", seed=1)
     result = result_of(cli, "evaluate", IDEAL, "--channels=other.npz", *LEVELS, "--out=e.json")
@@ -134,6 +135,7 @@ def test_a_design_from_samples_finds_its_own_again(cli):
     assert_refused(cli("evaluate", "--design=run/d.json"), "site.npz", "give --channels")
 
 
+@pytest.mark.slow
 def test_samples_that_the_design_saw_are_never_called_held_out(cli):
     write_site("site.npz")
     write_site("other.npz", seed=1)

@@ -310,6 +310,7 @@ def test_a_closed_pipe_is_quiet():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 def test_scripts_launch_the_same_code(cli):
     done = python(SCRIPTS / "export.py", *EXPORT[1:])
     assert (done.returncode, done.stdout, done.stderr) == cli(*EXPORT)

@@ -47,6 +47,7 @@ assert not entry.exists()
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_written_again_and_the_size_is_bounded(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", _PROGRAM, tmp_path / "new"],

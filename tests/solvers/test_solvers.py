@@ -133,6 +133,7 @@ def test_initial_phases_are_used():
 
 
 @pytest.mark.parametrize("solver", ["ssca", "certified", "optax"])
+@pytest.mark.slow
 def test_designs_are_finite_at_the_edges(solver):
     for edge in [
         {"delta_cascaded": 0, "delta_direct": 0},

@@ -70,6 +70,7 @@ def test_design_says_which_scheme_wins_and_a_sweep_agrees(cli, tmp_path):
 def test_the_figures_of_net_rates(monkeypatch):
     for name, values in {"_SYMBOLS": (5, 1000), "_RICIAN": (0,), "_SIDES": (2,)}.items():
         monkeypatch.setattr(net_rates, name, values)
+    monkeypatch.setattr(net_rates, "usual_tiles", lambda _: ["2x2"])  # as in the second sweep
     scenario = shapes.SMALL.replace(irs_shape=(2, 2), blockage_db=40, noise_dbm=-130)
     scenario = net_rates.with_pilots(scenario, {"pilot_power_dbm": 40})
     found = net_rates.net_rates(jax.random.key(0), scenario, irsjax.SSCA(iterations=20), False)

@@ -99,6 +99,7 @@ def test_designs_from_samples_approach_the_models_optimum(objective):
     assert (result.training.num_samples, result.report.samples) == (1600, 400)
 
 
+@pytest.mark.slow
 def test_held_out_samples_are_disjoint_and_do_not_inform_the_estimator():
     data = physical(2000)
     result = irsjax.design_from_samples(KEY, data, **LEVELS)
