@@ -5,6 +5,7 @@ device runs the single-device program, so every point meets the same arithmetic 
 are shared out. (Under `jax.shard_map`, one device and several differ in the last bit.)
 
 The model, each scheme and the scoring are separate programs, which later sweeps use again.
+Work that fills a device by itself, such as phases in every slot, is done point by point.
 """
 
 import functools
