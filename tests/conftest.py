@@ -63,10 +63,7 @@ def _release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
-        gc.unfreeze()
-    # What is left lives on in JAX's caches, and later collections need not go through it.
-    gc.collect()
-    gc.freeze()
+        gc.collect()
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ def test_groups_are_numbered_row_by_row_on_each_surface():
 )
 def test_the_folded_problem_has_the_whole_ones_values(name):
     whole = make_problem(MODELS[name](), "gp2", control_of(None, "column"))
-    small, rng = folded(whole), np.random.default_rng(1)
+    small, rng = jax.jit(folded)(whole), np.random.default_rng(1)
     size = small.ensemble.num_elements
     u = rng.uniform(0.3, 1, size) * np.exp(1j * rng.uniform(0, 7, size))
     values = jax.jit(
@@ -122,14 +122,14 @@ def test_an_objective_of_ones_own_gets_every_element():
 
 
 @pytest.mark.slow
-def test_the_commands_keep_the_groups(cli, tmp_path):
-    path, shape = tmp_path / "d.json", "--irs_shape=2x4"
-    made = result_of(cli, "design", SMALL, shape, "--group=column", "--per_slot", f"--out={path}")
+def test_the_commands_keep_the_groups(cli, tmp_path, float64):
+    path = tmp_path / "d.json"
+    made = result_of(cli, "design", SMALL, "--group=column", "--per_slot", f"--out={path}")
     assert (made["group"], made["format_version"]) == ("column", 3)
     assert made["optimality_gap"] < 1e-3
     assert made["comparison"]["per_slot"]["share_kept"] <= 1
     top, bottom = cli("export", f"--design={path}")[1].split()
-    assert top == bottom and top.count(",") == 3
+    assert top == bottom and top.count(",") == 2
     scored = result_of(cli, "evaluate", f"--design={path}")
     assert scored["objective_upper_bound"] == pytest.approx(made["objective_upper_bound"], 1e-3)
     assert_refused(cli("evaluate", f"--design={path}", "--group=row"), "differs within a group")

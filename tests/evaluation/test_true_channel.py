@@ -215,7 +215,7 @@ def test_exact_delivers_on_held_out_samples_and_on_paths():
 
 
 @pytest.mark.slow
-def test_results_name_their_channel(cli, tmp_path):
+def test_results_name_their_channel(cli, tmp_path, float64):
     (path := tmp_path / "room.json").write_text(json.dumps(room().to_dict()))
     true, paper = (
         json.loads(cli("design", f"--site={path}", "--objective=gp2", "--json", *flags)[1])
