@@ -78,7 +78,11 @@ def optimised(monkeypatch):
 
 @pytest.fixture
 def little_effort(monkeypatch):
-    """Fewer conditions, steps and slots, for a test of how the parts fit together."""
+    """Fewer conditions, steps and slots, for a test of how the parts fit together.
+
+    A trace keeps the counts that it was made with. So a sweep of an `EachSlot` or of a codebook
+    must not have the same shapes under this fixture and without it.
+    """
     monkeypatch.setattr("irsjax.evaluation.score.SECTIONS", 4)
     monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_SLOTS", 32)
     monkeypatch.setattr("irsjax.evaluation.per_slot._MOST_UNPAIRED_SLOTS", 128)

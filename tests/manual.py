@@ -72,7 +72,7 @@ def shrunk(args):
         smaller = {"bounces": 2, "rays": 20_000}
     elif command == "figures" and not given.keys() & {"coherence_symbols", "pilot_power_dbm"}:
         smaller = {"nonet_rates": None} | ({"samples": 100} if "samples" in given else {})
-    elif given.get("serve") == "together":
+    elif command == "design" and given.get("channels") == "four_users.npz":
         smaller = {"iterations": 2}
     elif (site := _site(given)) and math.prod(site.irs_shape) > _MOST_ELEMENTS:
         smaller = _for_a_large_site(command, given, site)

@@ -362,6 +362,7 @@ def _each_slot(
             starts = draws.subkey(_choosing(key), first)
             best, beside = slot_phases(starts, known, turn.control.elements, slow)
         else:
+            assert len(given) == slots
             best = known.choice(given.take(first + jnp.arange(size), 0, mode="clip"))
             beside = known.choice(held).beamformers
         if slow is None:
