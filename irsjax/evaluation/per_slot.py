@@ -30,7 +30,7 @@ from irsjax.numerics.chunks import CACHE, at_once, even_chunks
 from irsjax.numerics.gradients import without_gradient
 from irsjax.numerics.moments import standard_error
 from irsjax.numerics.programs import program
-from irsjax.numerics.safe import epsilon, in_precision, precise
+from irsjax.numerics.safe import epsilon, in_precision
 from irsjax.objectives.together import sum_rate
 from irsjax.problem import Problem, folded, relaxed, thinned
 from irsjax.report import OF_A_USER, PerSlot, Report
@@ -195,8 +195,7 @@ def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
     return max(at_once(work, most, _BUDGET), _FEWEST_SLOTS)
 
 
-@functools.partial(jax.jit, static_argnames="slots")
-@precise
+@program("slots")
 def _per_slot(
     key: Array,
     problem: Problem,
