@@ -75,8 +75,7 @@ def test_a_sweep_over_sizes_designs_once_and_as_well_as_each_size_alone():
     table = irsjax.sweep(KEY, NEAR, {"irs_side": sides}, "gp2", schemes=["proposed", "1_bit", own])
     assert {(side, side) for side in sides} == set(seen)
     assert np.all(table["optimality_gap"].reshape(3, 3)[:, 0] < 1e-3)
-    # The largest has no padding.
-    for side, row in zip(sides[:2], table["objective_value"].reshape(3, 3), strict=False):
+    for side, row in zip(sides, table["objective_value"].reshape(3, 3), strict=True):
         one = NEAR.replace(irs_shape=(side, side))
         alone = [
             irsjax.design_phases(KEY, one, "gp2", hardware=x, certify=False).objective_value
