@@ -16,7 +16,7 @@ from irsjax.channels.site.source import Site
 from irsjax.channels.source import Source
 from irsjax.numerics.safe import phasor
 from irsjax.numerics.types import AnyArray, Grid
-from irsjax.surface.arrays import frame, namespace
+from irsjax.surface.arrays import namespace
 
 Sizes = tuple[int, ...]  # the elements of each surface
 
@@ -56,12 +56,10 @@ class _PaddedSurface(Surface, kw_only=True):
     def present(self) -> AnyArray:
         return _present(self.grid, self.size)
 
-    def offsets_m(self, wavelength_m: AnyArray) -> AnyArray:
-        facing: Any = self.facing_deg
-        (row, column), (_, right, up) = _places(self.grid, self.size), frame(facing)
-        pitch, centre = self.pitch_m(wavelength_m), (self.grid - 1) / 2
-        high, along = (centre[0] - row) * pitch[0], (column - centre[1]) * pitch[1]
-        return high[:, None] * up[None] + along[:, None] * right[None]
+    @property
+    def places(self) -> AnyArray:
+        stacked = namespace(self.grid).stack(_places(self.grid, self.size), axis=1)
+        return stacked - (self.grid[None] - 1) / 2
 
 
 def can_pad(source: Source) -> bool:

@@ -86,6 +86,29 @@ def delayed(turns: Array, modulus: ArrayLike = 1.0) -> Array:
     return lax.complex(size * (even - odd) * (even + odd), -2 * size * even * odd)
 
 
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """The angle of (x, y), for large arrays. XLA vectorises this polynomial, and not its own."""
+    low, high = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
+    tangent = ratio(low, high)
+    angle = tangent * horner(_arctan_terms(9 if tangent.dtype == np.float32 else 19), tangent**2)
+    angle = jnp.where(abs(y) > abs(x), jnp.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(x < 0, jnp.pi - angle, angle), y)
+
+
+@arctan2.defjvp
+def _arctan2_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (y, x), (dy, dx) = primals, tangents
+    return arctan2(y, x), (x * dy - y * dx) * ratio(1.0, x * x + y * y)
+
+
+@functools.cache
+def _arctan_terms(degree: int) -> np.ndarray:
+    """The polynomial in s = t² that equals arctan(t)/t at the Chebyshev points of [0, 1]."""
+    fit = np.polynomial.Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / s**0.5, degree, (0, 1))
+    return fit.convert(kind=np.polynomial.Polynomial).coef
+
+
 def scaled(z: Array, factor: ArrayLike) -> Array:
     """A complex array times a real one, at half the cost of a complex product."""
     return lax.complex(z.real * factor, z.imag * factor)

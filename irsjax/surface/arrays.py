@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irsjax.numerics.safe import product
 from irsjax.numerics.types import AnyArray, Grid, Same
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -48,17 +49,20 @@ def frame(facing_deg: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     return normal, right, up
 
 
-def element_offsets(shape: Grid, facing_deg: AnyArray, pitch_m: AnyArray) -> AnyArray:
-    """Each element's place relative to the centre, (rows·columns, 3), row by row from the top left.
+def grid_places(shape: Grid) -> np.ndarray:
+    """Each element's rows down and columns across from the centre, (N, 2), from the top left."""
+    return np.indices(shape).reshape(2, -1).T - (np.array(shape) - 1) / 2
+
+
+def element_offsets(places: AnyArray, facing_deg: AnyArray, pitch_m: AnyArray) -> AnyArray:
+    """Elements' offsets (N, 3), from their places (N, 2), as in `grid_places`.
 
     `pitch_m` is the distance between rows, then that between columns.
     """
-    xp, (rows, columns) = namespace(facing_deg, pitch_m), shape
-    _, right, up = frame(facing_deg)
-    high = ((rows - 1) / 2 - xp.arange(rows)) * pitch_m[0]
-    along = (xp.arange(columns) - (columns - 1) / 2) * pitch_m[1]
-    offsets = high[:, None, None] * up[None, None] + along[None, :, None] * right[None, None]
-    return offsets.reshape(-1, 3)
+    xp, (_, right, up) = namespace(places, facing_deg, pitch_m), frame(facing_deg)
+    steps = xp.stack([-up * pitch_m[0], right * pitch_m[1]])
+    # XLA keeps a product. It would work out a sum again for every link, and then not vectorise.
+    return places @ steps if xp is np else product("nk,kc->nc", places.astype(steps.dtype), steps)
 
 
 class Ray(NamedTuple):

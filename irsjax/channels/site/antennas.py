@@ -16,6 +16,7 @@ from jax import Array
 
 from irsjax.numerics.checks import check_choice, check_number
 from irsjax.numerics.records import Record, static
+from irsjax.numerics.safe import arctan2
 from irsjax.numerics.types import Numbers
 from irsjax.surface.arrays import dot, namespace
 
@@ -154,8 +155,8 @@ class Antennas(Record):
             return cosine_power(ahead, 10 ** (self.gain_dbi / 10) / 4 - 0.5)
         # Straight up or down φ has no value, and no gradient.
         ahead = jnp.where(ahead**2 + right**2 > 1e-12, ahead, 1e-6)
-        phi = jnp.rad2deg(jnp.arctan2(right, ahead))
-        theta = jnp.rad2deg(jnp.arctan2(up, jnp.sqrt(ahead**2 + right**2)))
+        phi = jnp.rad2deg(arctan2(right, ahead))
+        theta = jnp.rad2deg(arctan2(up, jnp.sqrt(ahead**2 + right**2)))
         if isinstance(pattern, Msi):
             loss_db = pattern.loss_db(phi, theta)
         else:
