@@ -152,7 +152,7 @@ def affords_products(site: Site) -> bool:
             f"the serving BS's antennas × elements come to {size:,}, so the figures are of the "
             "Gaussian model, which has the same mean powers; the channel 'physical' would take "
             f"about {size * 250e-9:.0f} GB",
-            stacklevel=5,
+            stacklevel=2,
         )
     return size <= limits.MAX_PHYSICAL_ENTRIES
 

@@ -58,13 +58,13 @@ class Conditions(Ensemble, kw_only=True):
     site: "Site"
     outage: Array
     key: Key
-    physical: bool | None = static(default=None)  # as for `Site.build`
+    physical: bool = static(default=True)  # as for `Site.build`
     changes: tuple[tuple, ...] = static(default=())  # the arguments of each `changed`, in order
 
     sampled = True
 
     @classmethod
-    def of(cls, site: "Site", outage: Array, physical: bool | None) -> Self:
+    def of(cls, site: "Site", outage: Array, physical: bool) -> Self:
         """Those of a site's tolerances, for its users, or for all of an area without a grid."""
         check_sampled_size(site)
         site = site.centred()
@@ -156,7 +156,7 @@ def _sample(
     weights: Array | None,
     mountings: int,
     places: int,
-    physical: bool | None,
+    physical: bool,
     changes: tuple[tuple, ...],
 ) -> Ensemble:
     """The one program that holds a site's geometry, but for a solver's own loop."""
@@ -189,7 +189,7 @@ def _weights(listed: Array | None, places: int) -> Array:
 
 
 @program("physical", "count")
-def _stated(site: "Site", outage: Array, physical: bool | None, count: int) -> Ensemble:
+def _stated(site: "Site", outage: Array, physical: bool, count: int) -> Ensemble:
     return ensemble_of(mounted(site, jnp.arange(count), None, None).build(outage, physical))
 
 

@@ -460,16 +460,17 @@ class Site(Stated, Source, kw_only=True):
             raise ValueError(
                 "a surface has no position_m or facing_deg; give them, or let irsjax place choose"
             )
+        if physical is None:
+            physical = self.paths is not None or site_checks.affords_products(self)
         if self.uncertain:
             return Conditions.of(self, outage, physical)
         power_dbm = self.base_stations[0].power_dbm
         return pilot_fields.with_pilots(self, power_dbm, lambda x: x._model(outage, physical))
 
-    def _model(self, outage: jax.Array, physical: bool | None) -> AnyModel:
+    def _model(self, outage: jax.Array, physical: bool) -> AnyModel:
         if self.paths is not None:
             model = path_model.build_model(self, self.paths, outage)
         else:
-            physical = site_checks.affords_products(self) if physical is None else physical
             model = build_model(layout_of(self), outage, physical, Subbands.of(self))
         shapes = tuple(surface.shape for surface in self.surfaces)
         if len(shapes) == 1:
