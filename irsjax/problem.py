@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irsjax import terms
 from irsjax.channels import ensemble
 from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import AnyModel, Ensemble
@@ -58,7 +57,8 @@ class Measuring(Record):
         chunk: the slots that are drawn at once.
         passes: over a model's samples, if it has any.
         quick: whether closed forms, control variates and the reduced law may stand in.
-        rules: the rate rules whose figures are wanted.
+        with_rules: whether the rate rules' figures are wanted, and not left as placeholders. It is
+            traced, so that a design and its baselines share one program.
     """
 
     nominal: ArrayLike | None = None
@@ -67,7 +67,7 @@ class Measuring(Record):
     chunk: int = static(default=0)
     passes: int | None = static(default=None)
     quick: bool = static(default=False)
-    rules: tuple[str, ...] = static(default=terms.GOODPUT_RULES)
+    with_rules: ArrayLike = True
 
 
 class Traits(NamedTuple):

@@ -96,6 +96,16 @@ class Report(Record):
             standard_error=error and error.net(Overhead(0 * pilots, share)),
         )
 
+    def without_rules(self) -> "Report":
+        """The report without the figures of any rate rule."""
+        return self.replace(
+            objective_values={n: x for n, x in self.objective_values.items() if n == "er"},
+            goodput={},
+            success_probability={},
+            throughput={},
+            standard_error=self.standard_error and self.standard_error.without_rules(),
+        )
+
     def rates_by_subband(self) -> Array:
         """`subband_rates`, where a single frequency is one sub-band."""
         return self.ergodic_rate[..., None] if self.subband_rates is None else self.subband_rates

@@ -170,15 +170,24 @@ class PhysicalModel(ChannelModel):
     posterior = posterior_of_moments
 
     def draw(self, key: Array, common: Array | None = None) -> tuple[Channel, Channel]:
-        links = self.fading.links(key if common is None else common, key)
-        true = Channel(*(scaled(part, 1 / self.amplitude_scale) for part in links.cascade()))
         noise = self._scatter(key, 1, *estimator_noise(self.csi))
+        true = self._true(key, key if common is None else common)
         return estimate_under(noise, true, self.mean_channel(), self.csi)
 
     def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
+        return jax.vmap(self.draw)(*self._keys(draw))
+
+    def draw_true(self, draw: Draw) -> Channel:
+        return jax.vmap(self._true)(*self._keys(draw))
+
+    def _true(self, key: Array, common: Array) -> Channel:
+        links = self.fading.links(common, key)
+        return Channel(*(scaled(part, 1 / self.amplitude_scale) for part in links.cascade()))
+
+    def _keys(self, draw: Draw) -> Array:
+        """Each slot's own key, and the one that its users have in common, (2, slots, 2)."""
         index = draw.first + jnp.arange(draw.size or self.num_slots)
-        keys = (draws.subkey(key, index) for key in (draw.own_key(), draw.key))
-        return jax.vmap(self.draw)(*keys)
+        return jax.vmap(draws.subkey, (0, None))(jnp.stack([draw.own_key(), draw.key]), index)
 
     def sampler(self, v: Array) -> Sampler:
         return lambda draw: self._rows(draw, v)

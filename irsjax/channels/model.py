@@ -158,6 +158,10 @@ class Model(Record):
         index = draw.first + jnp.arange(draw.size or self.num_slots)
         return jax.vmap(self.draw)(draws.subkey(draw.own_key(), index))
 
+    def draw_true(self, draw: Draw) -> Channel:
+        """The true channels of those slots, which are all that pilots need."""
+        return jax.tree.map(jnp.add, *self.draw_many(draw))
+
     def sampler(self, v: V) -> Sampler:
         """The way to slots under v, in the model's units. What they share is worked out once."""
 

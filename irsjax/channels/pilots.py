@@ -174,7 +174,7 @@ class EachRow(Estimated):
         return self.replace(csi=csi_error(jnp.ones_like(each), each, self.csi.outage, *sizes))
 
     def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
-        true = jnp.add(*map(self._rows, self.true.draw_many(draw)))
+        true = self._rows(self.true.draw_true(draw))
         error = self.estimator.error(draw, true)
         return self._channel(true - error), self._channel(error)
 

@@ -116,12 +116,16 @@ class Grouped(Model):
         return self.whole.moments(*self.parts)
 
     def draw_many(self, draw: Draw) -> tuple[Channel, Channel]:
-        slow, tiles = self.parts
-        estimate, error = (
-            part._replace(cascaded=tiles.total(part.cascaded * slow.conj()[None, :, None], -2))
-            for part in self.whole.draw_many(draw)
-        )
+        estimate, error = map(self._summed, self.whole.draw_many(draw))
         return estimate, error
+
+    def draw_true(self, draw: Draw) -> Channel:
+        return self._summed(self.whole.draw_true(draw))
+
+    def _summed(self, channel: Channel) -> Channel:
+        slow, tiles = self.parts
+        turned = channel.cascaded * slow.conj()[None, :, None]
+        return channel._replace(cascaded=tiles.total(turned, -2))
 
 
 class Folded(Grouped):

@@ -25,7 +25,6 @@ from irsjax.objectives.making import as_phases
 from irsjax.objectives.own import OwnObjective
 from irsjax.problem import Objective, Problem
 from irsjax.report import OF_A_USER, Report
-from irsjax.terms import GOODPUT_RULES
 
 
 def evaluate(
@@ -67,11 +66,11 @@ def report_on(
     calibration: Calibration | None = None,
     key: Array = FIXED_KEY,
     slots: int | None = None,
-    rules: tuple[str, ...] = GOODPUT_RULES,
+    with_rules: bool = True,
 ) -> Report:
     """`evaluate` for a problem, with no warning. Any slots are the same ones by default."""
     slots = None if problem.traits.exact else slots or problem.effort.report_slots
-    return measure(key, problem, v, slots, calibration, quick=True, rules=rules)
+    return measure(key, problem, v, slots, calibration, quick=True, with_rules=with_rules)
 
 
 def with_users(report: Report, user_shape: tuple[int, ...]) -> Report:

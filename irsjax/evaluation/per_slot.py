@@ -109,19 +109,22 @@ def per_slot_report(
     slots: int | None = None,
     given: Array | None = None,
     tiles: Tiles | None = None,
+    with_rules: bool = True,
 ) -> Report:
     """`per_slot` for a problem, on its own channel and with no warning.
 
     Phases that are `given` for the slots of `slot_estimates`, (*turns, slots, N), are scored as
-    they are. With `tiles`, only those of the slow phases turn.
+    they are. With `tiles`, only those of the slow phases turn. Without the rate rules there is
+    less to compile, and no goodput.
     """
     check_per_slot(problem, tiles is not None)
     problem, slots = _prepared(problem, slots)
     if slow is None:
-        return _per_slot(key, problem, None, None, None, None, slots)
+        return _per_slot(key, problem, None, None, None, None, slots, with_rules)
     slow = _nearest(problem.control, slow)
     problem = problem if given is None else problem.replace(control=IDEAL)
-    return _per_slot(key, problem, slow, report_on(relaxed(problem), slow), given, tiles, slots)
+    reference = report_on(relaxed(problem), slow, with_rules=with_rules)
+    return _per_slot(key, problem, slow, reference, given, tiles, slots, with_rules)
 
 
 @program()
@@ -195,7 +198,7 @@ def _default_slots(model: Ensemble, count: int, sharing: int) -> int:
     return max(at_once(work, most, _BUDGET), _FEWEST_SLOTS)
 
 
-@program("slots")
+@program("slots", "with_rules")
 def _per_slot(
     key: Array,
     problem: Problem,
@@ -204,6 +207,7 @@ def _per_slot(
     given: Array | None,
     tiles: Tiles | None,
     slots: int,
+    with_rules: bool,
 ) -> PerSlot:
     problem, slow, reference = lax.stop_gradient((in_precision(problem), slow, reference))
     whole = (problem.ensemble.num_samples or math.inf) <= slots
@@ -216,6 +220,8 @@ def _per_slot(
         problem,
         given,
     )
+    if not with_rules:
+        own, kept = own.without_rules(), kept and kept.without_rules()
     users = problem.ensemble
     # The slow phases have pilots of their own, and so other estimates than these slots'.
     summary = _summary(

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irsjax import terms
 from irsjax.channels.codebook import Codebook, Phases
 from irsjax.channels.ensemble import SECTIONS, Ensemble, reached
 from irsjax.channels.model import COMMON_SLOTS, FIXED_KEY
@@ -28,7 +27,7 @@ from irsjax.numerics.chunks import at_once
 from irsjax.numerics.programs import each_round, program
 from irsjax.numerics.safe import complex_dtype, in_precision
 from irsjax.objectives.figures import mean_powers
-from irsjax.objectives.means import RULE_OF
+from irsjax.objectives.means import has_rule
 from irsjax.problem import Problem
 from irsjax.report import Report
 from irsjax.scores import FIGURES, Members, Scores
@@ -38,10 +37,8 @@ T = TypeVar("T")
 # The streams of the keys of a round's members, of the choice among them, and of their slots. No
 # solver has them.
 _UNSEEN = range(2**31, 2**31 + 3 * 2**20, 2**20)
-# A few listed users fill a section with several rounds, up to this many.
-_MOST_ROUNDS_IN_A_SECTION = 4
-# Past so many slots, leaving out a baseline's rate rules saves more than its own program costs.
-_SLOTS_WORTH_A_PROGRAM = 2**16
+# A few listed users fill a section with further mountings, up to this many times over.
+_MOST_REPEATS = 4
 
 
 class _Parts(NamedTuple):
@@ -76,7 +73,6 @@ def score(
         calibration: for the `exact` rule.
     """
     users, shared = problem.ensemble, shared_by_objectives(problem)
-    rules = _rules(problem, patterns, with_rules)
 
     def parts(
         members: Ensemble,
@@ -90,7 +86,8 @@ def score(
             if name in with_rules or not _suffice(own.powers, figures, problem):
                 few, measured = with_slots()
                 theirs = problem.replace(ensemble=few)
-                report = report_on(theirs, v, calibration, key, slots, rules[name])
+                ruled = name in with_rules or has_rule(problem.objective)
+                report = report_on(theirs, v, calibration, key, slots, ruled)
                 own = own._replace(report=report, measured=measured or own.members)
             found.append(own)
         return found
@@ -104,8 +101,10 @@ def score(
 
     if isinstance(users, Conditions):
         effort = problem.effort
-        size = math.prod(users.round_shape(effort.round_members))
-        each = min(max(effort.round_members // size, 1), _MOST_ROUNDS_IN_A_SECTION)
+        whole, part = (
+            math.prod(users.round_shape(n)) for n in (effort.section_members, effort.round_members)
+        )
+        each = at_once(whole, _MOST_REPEATS, effort.section_members) * (whole // part)
         traced = is_traced((key, problem, *patterns.values()))
         found, sections = each_round(one_round, SECTIONS * each, traced), SECTIONS
     else:
@@ -135,27 +134,6 @@ def _suffice(powers: Collection[str], figures: Collection[str], problem: Problem
     """Whether these closed forms give all the figures."""
     known = {name for name in powers if name != "er" or problem.objective == "er"}
     return all(FIGURES[name].power in known for name in figures)
-
-
-def _rules(
-    problem: Problem, patterns: Mapping[Any, Phases], with_rules: Collection[Any]
-) -> dict[Any, tuple[str, ...]]:
-    """Each pattern's rate rules. A small one gets all, where that reuses another's program."""
-    users, objective = problem.ensemble, problem.objective
-    own = "er" if callable(objective) else RULE_OF[objective]
-    slots = problem.effort.report_slots * math.prod(users.model_shape)
-    small = not users.sampled and slots < _SLOTS_WORTH_A_PROGRAM
-    shapes = {_shape(patterns[name]) for name in with_rules}
-    return {
-        name: terms.GOODPUT_RULES
-        if name in with_rules or (small and _shape(v) in shapes)
-        else tuple({own} - {"er"})
-        for name, v in patterns.items()
-    }
-
-
-def _shape(v: Phases) -> tuple[int, ...]:
-    return jax.tree.leaves(v)[0].shape
 
 
 @program("count")

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from irsjax import terms
 from irsjax.channels.codebook import Phases
 from irsjax.channels.ensemble import AnyModel, Ensemble, ensemble_of
 from irsjax.channels.matrices import check_matrix_size
@@ -70,11 +69,11 @@ def measure(
     calibration: Calibration | None = None,
     *,
     quick: bool = False,
-    rules: tuple[str, ...] = terms.GOODPUT_RULES,
+    with_rules: bool = True,
 ) -> Report:
     """A problem's report on so many slots, or on none if it is `exact`. See `Measuring`."""
     users = problem.ensemble
-    how = Measuring(nominal_outage(problem, calibration), rules=rules)
+    how = Measuring(nominal_outage(problem, calibration), with_rules=np.bool_(with_rules))
     if samples is not None:
         if problem.source is not None:
             raise ValueError("an Objective draws its own slots; use evaluate")
@@ -88,7 +87,7 @@ def measure(
             quick=quick,
         )
     report = _report(draws.key_words(key), shared_by_objectives(problem), v, how)
-    return for_objective(report, problem.objective)
+    return for_objective(report if with_rules else report.without_rules(), problem.objective)
 
 
 @program()

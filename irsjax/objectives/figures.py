@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,9 @@ from irsjax.numerics.safe import abs2, product, ratio, real_dtype
 from irsjax.objectives import means
 from irsjax.problem import Measuring
 from irsjax.report import Report
-from irsjax.terms import RULES, Uncertainty
+from irsjax.terms import GOODPUT_RULES, RULES, Uncertainty
+
+T = TypeVar("T")
 
 # A control that varies by less than this share of its mean is mostly rounding error.
 _STEADY = 3e-3
@@ -43,8 +46,9 @@ def link_powers(model: Model, v: Array) -> dict[str, Array]:
     """The mean powers over the noise: P₀E‖h‖², P₀E‖vᴴG‖² and Σₖ Pₖgₖ(v)."""
     link, antennas = model.signal, model.num_antennas
     scatter = antennas * link.reflected(v) * link.cascaded_scatter
+    steady = 0 if link.offset is None else link.los_gain * abs2(link.offset).sum()
     return {
-        "direct": link.los_power(jnp.zeros_like(v)) + antennas * link.direct_scatter,
+        "direct": steady + antennas * link.direct_scatter,
         "reflected": link.replace(offset=None).los_power(v) + scatter,
         "interference": terms.g_k(model.interferers, v).sum(),
     }
@@ -64,40 +68,55 @@ def _er_is_known(model: Model) -> bool:
     return means.has_closed_form("er", model.channel) and model.training is None
 
 
-def by_quadrature(model: Model, v: Array, nominal: Array | None, rules: tuple[str, ...]) -> Report:
-    """The figures of a Gaussian model, for the objective `er` and these rate rules."""
+def _if_wanted(how: Measuring, function: Callable[[], T], placeholder: T) -> T:
+    """The rate rules' part of a report, which is its dearest."""
+    if isinstance(how.with_rules, bool):
+        return function() if how.with_rules else placeholder
+    return jax.lax.cond(how.with_rules, function, lambda: placeholder)
+
+
+def by_quadrature(model: Model, v: Array, nominal: Array | None, how: Measuring) -> Report:
+    """The figures of a Gaussian model, for the objective `er` and each rate rule."""
     model = under(model, v)
     stats, antennas = terms.statistics(model, v), model.num_antennas
-    er, rate = (means.expected_value(name, stats, antennas) for name in ("er", "ergodic_rate"))
-    report = Report(er, {"er": er}, rate, theorem_1_bound(er))
-    if not rules:
-        return report.net(model.overhead)
-    assumed = [_assumed(stats.uncertainty, rule, nominal) for rule in rules]
-    # The rules go through each step together, which keeps the compiled program small.
-    kinks = jnp.stack([terms.threshold(rule, u) for rule, u in zip(rules, assumed, strict=True)])
-    x, weights = jax.vmap(lambda kink: power_nodes(stats.los, stats.scatter, antennas, kink))(kinks)
-    each = [RULES[rule](x[i], assumed[i]) for i, rule in enumerate(rules)]
-    g0 = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
-    failure = terms.outage_given_estimate(x, g0, stats.uncertainty.error)
-    rates = terms.rate(g0.power, stats.interference)
-    slots = jnp.stack([ratio(g0.power, stats.interference), rates, failure, rates * (1 - failure)])
-    sinr, rate, outage, throughput = (slots * weights[None]).sum(axis=-1)
+    er, ergodic = (means.expected_value(name, stats, antennas) for name in ("er", "ergodic_rate"))
+    blank = jnp.zeros((4, len(GOODPUT_RULES)), er.dtype)
+    sinr, rate, outage, throughput = _if_wanted(
+        how, lambda: _rules_by_quadrature(stats, antennas, nominal), blank
+    )
 
     def by_rule(values: Array) -> dict[str, Array]:
-        return dict(zip(rules, values, strict=True))
+        return dict(zip(GOODPUT_RULES, values, strict=True))
 
-    return report.replace(
+    return Report(
+        objective_value=er,
         objective_values={"er": er, **by_rule(sinr)},
+        ergodic_rate=ergodic,
+        ergodic_rate_bound=theorem_1_bound(er),
         goodput=by_rule((1 - model.csi.outage) * rate),
         success_probability=by_rule(1 - outage),
         throughput=by_rule(throughput),
     ).net(model.overhead)
 
 
+def _rules_by_quadrature(stats: terms.Statistics, antennas: int, nominal: Array | None) -> Array:
+    """The mean SINR, rate, outage and throughput of each rule, (4, rules)."""
+    assumed = {rule: _assumed(stats.uncertainty, rule, nominal) for rule in GOODPUT_RULES}
+    # The rules go through each step together, which keeps the compiled program small.
+    kinks = jnp.stack([terms.threshold(rule, u) for rule, u in assumed.items()])
+    x, weights = jax.vmap(lambda kink: power_nodes(stats.los, stats.scatter, antennas, kink))(kinks)
+    each = [RULES[rule](x[i], u) for i, (rule, u) in enumerate(assumed.items())]
+    g0 = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+    failure = terms.outage_given_estimate(x, g0, stats.uncertainty.error)
+    rates = terms.rate(g0.power, stats.interference)
+    slots = jnp.stack([ratio(g0.power, stats.interference), rates, failure, rates * (1 - failure)])
+    return (slots * weights[None]).sum(axis=-1)
+
+
 def by_slots(key: Array, model: Model, v: Array, nominal: Array | None, how: Measuring) -> Report:
     """The same figures as means over slots, with their errors."""
     closed, model = _er_is_known(model), under(model, v)
-    outcomes = _in_slots(model, v, nominal, how.rules)
+    outcomes = _in_slots(model, v, nominal, how)
     rows, known = (model.on("reduced") if how.quick else model).sampler(v), None
     if how.quick and model.channel not in COMMON_SLOTS:
         known = jnp.stack([x.power(v, model.num_antennas) for x in (model.estimated, model.signal)])
@@ -153,16 +172,20 @@ def of_band(parts: Report, own: bool) -> Report:
 
 
 def _in_slots(
-    model: Model, v: Array, nominal: Array | None, rules: tuple[str, ...]
+    model: Model, v: Array, nominal: Array | None, how: Measuring
 ) -> Callable[[Array, Array], Report]:
     """What happens in slots, as a function of their estimated rows and errors, (slots, M)."""
     interference = terms.interference(model.interferers, v)
-    g0_of = {rule: terms.slot_rule(model, v, rule, nominal) for rule in ("er", *rules)}
+
+    def counted(rules: tuple[str, ...], estimate: Array) -> dict[str, terms.G0]:
+        return {rule: terms.slot_rule(model, v, rule, nominal)(estimate) for rule in rules}
 
     def outcomes(estimate: Array, error: Array) -> Report:
         x, excess = means.beamformed(estimate, error)
-        g0 = {rule: function(estimate) for rule, function in g0_of.items()}
-        rates = {rule: terms.rate(g0[rule].power, interference) for rule in rules}
+        blank = dict.fromkeys(GOODPUT_RULES, terms.G0(x, x))
+        g0 = _if_wanted(how, lambda: counted(GOODPUT_RULES, estimate), blank)
+        g0 |= counted(("er",), estimate)
+        rates = {rule: terms.rate(g0[rule].power, interference) for rule in GOODPUT_RULES}
         success = {
             rule: ((excess >= -g0[rule].margin) | (g0[rule].power <= 0)).astype(real_dtype())
             for rule in rates

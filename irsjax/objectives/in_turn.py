@@ -75,7 +75,7 @@ class InTurn(Problem):
         users = self.ensemble
         if not isinstance(users, Conditions):
             return super().value(v)
-        count, plain = self.effort.round_members, self.replace(control=IDEAL)
+        count, plain = self.effort.section_members, self.replace(control=IDEAL)
 
         def of_sample(index: Array) -> tuple[PerMember, PerMember]:
             members = users.sample(draws.numbered(users.key, _VALUED, index), count)
@@ -91,7 +91,7 @@ class InTurn(Problem):
             return self._measured(key, v, how)
 
         def exact(model: Model, v: V, nominal: Array | None) -> Report:
-            return self._with_own(figures.by_quadrature(model, v, nominal, how.rules), model, v)
+            return self._with_own(figures.by_quadrature(model, v, nominal, how), model, v)
 
         return self._of_band(users.map(exact, v, how.nominal, entries=_REPORT_ENTRIES))
 

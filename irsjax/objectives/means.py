@@ -29,6 +29,11 @@ def check_objective(objective: Objective) -> Objective:
     return objective if callable(objective) else check_choice("objective", objective, OBJECTIVES)
 
 
+def has_rule(objective: Objective) -> bool:
+    """Whether its value is one of a rate rule's figures."""
+    return not callable(objective) and RULE_OF[objective] != "er"
+
+
 def over_band(objective: Objective, values: PerModel) -> PerMember:
     """An objective's values in the sub-bands as one: an SINR's flat one, or else their mean."""
     sinr = not callable(objective) and objective in terms.RULES

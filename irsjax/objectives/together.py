@@ -219,7 +219,7 @@ class Alone(Together):
         return self._weights[0] * self._in_turn.value(v)
 
     def outcomes(self, key: Key, v: Phases, how: Measuring) -> Report:
-        own = self._in_turn.outcomes(key, v, how.replace(rules=()))
+        own = self._in_turn.outcomes(key, v, how.replace(with_rules=False))
 
         def weighted(report: Report) -> Report:
             total = self._weights[0] * report.ergodic_rate

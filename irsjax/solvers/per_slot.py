@@ -22,6 +22,7 @@ from irsjax.numerics.records import Record
 from irsjax.numerics.safe import (
     abs2,
     complex_dtype,
+    delayed,
     phasor,
     product,
     ratio,
@@ -270,8 +271,8 @@ def _swept(slots: Slots, states: Array, start: Candidate) -> Array:
 
 @jax.custom_jvp
 def _phasor(angles: Array) -> Array:
-    """`phasor`, with the sines kept. XLA would work them out again for each use."""
-    return lax.optimization_barrier(phasor(angles))
+    """`phasor` without sines, which XLA would work out again for each use."""
+    return delayed(angles * (-0.5 / np.pi))
 
 
 @_phasor.defjvp

@@ -19,7 +19,7 @@ from irsjax.numerics.safe import (
     scaled,
     unit,
 )
-from irsjax.objectives.means import RULE_OF
+from irsjax.objectives.means import has_rule
 from irsjax.problem import Objective
 from irsjax.solvers.gauss_newton import leakage_rows, solve_gram
 
@@ -41,7 +41,7 @@ def candidates(users: Ensemble, objective: Objective, with_nulls: bool) -> Array
     def null(depth: ArrayLike) -> Array:
         return nulling(model, first[0], scaled(leakage_rows(model.interferers), depth))
 
-    if not callable(objective) and RULE_OF[objective] == "er":
+    if not (callable(objective) or has_rule(objective)):
         return jnp.concatenate([first, null(1.0)[None]])
     return jnp.concatenate([first, jax.vmap(null)(_NULL_DEPTHS.astype(real_dtype()))])
 

@@ -146,6 +146,7 @@ class TurnedTiles:
 
     tile: str
     slots: int | None = None  # to measure it on
+    with_rules: bool = True  # whether its goodputs are wanted
 
     def __call__(self, key: Array, model: AnyModel, objective: Objective, solver: Solver) -> Array:
         return per_slot(key, model, objective, solver)

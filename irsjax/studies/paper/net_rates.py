@@ -66,8 +66,8 @@ def net_rates(key: Array, scenario: Scenario, solver: Solver, progress: bool) ->
     """Both sweeps, on the physical channel, for a scenario with pilots."""
 
     def run(vary: Mapping[Any, Any], tiles: list[str]) -> SweepTable:
-        fast = {f"per_slot_{tile}": TurnedTiles(tile, _SLOTS) for tile in tiles}
-        fast["per_slot"] = TurnedTiles("1x1", _SLOTS)
+        named = {f"per_slot_{tile}": tile for tile in tiles} | {"per_slot": "1x1"}
+        fast = {name: TurnedTiles(tile, _SLOTS, with_rules=False) for name, tile in named.items()}
         schemes: Any = {"Slow phases": "proposed", **fast, "no_irs": "no_irs"}
         options: Any = {"certify": False, "progress": None if progress else False}
         return sweep(key, scenario, vary, "er", solver, schemes=schemes, **options)

@@ -15,6 +15,7 @@ from irsjax.controls.tiles import can_turn, tiles_of
 from irsjax.evaluation.per_slot import per_slot_report
 from irsjax.evaluation.score import scores_of
 from irsjax.numerics.types import Grid
+from irsjax.objectives.means import has_rule
 from irsjax.problem import Problem
 from irsjax.report import Report
 from irsjax.studies.settings import Json
@@ -64,7 +65,7 @@ def fast_reports(key: Array, problem: Problem, v: Phases) -> dict[str, Report]:
     tiles = usual_tiles(surfaces) if training and can_turn(problem.control) else ()
     schemes = {f"{EVERY_ELEMENT}_{tile}": tiles_of(tile, surfaces) for tile in tiles}
     return {
-        name: per_slot_report(key, problem, v, tiles=own)
+        name: per_slot_report(key, problem, v, tiles=own, with_rules=has_rule(problem.objective))
         for name, own in (schemes | {EVERY_ELEMENT: None}).items()
     }
 

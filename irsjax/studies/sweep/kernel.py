@@ -148,10 +148,13 @@ each_point = jax.jit(_each_point, static_argnames=_STATIC, keep_unused=True)
 _each_point_quickly = program(*_STATIC)(_each_point)
 
 
-@functools.partial(jax.jit, static_argnames="channel")
-def block_models(points: Source, outage: Array, channel: str | None = None) -> Ensemble:
+def _block_models(points: Source, outage: Array, channel: str | None) -> Ensemble:
     """Each point's model."""
     return vmapped(lambda point, outage: ensemble_of(point.model(outage, channel)), points, outage)
+
+
+block_models = jax.jit(_block_models, static_argnames="channel")
+_block_models_quickly = program("channel")(_block_models)
 
 
 def block_inputs(points: Source, models: Ensemble, parameters: Values, request: Request) -> Inputs:
@@ -180,7 +183,8 @@ def run_block(
 
     def inputs(points: Source) -> Inputs:
         given, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-        models = block_models(given, outage, method.channel)
+        build = _block_models_quickly if method.quick else block_models
+        models = build(given, outage, method.channel)
         return block_inputs(given, models, parameters, method.request)
 
     chosen, wide, known = list(chosen), points if sizes is None else padded(points, sizes), {}
@@ -289,12 +293,11 @@ def run_models(
             aim = bound_objective(request.objective, _point(models, 0).parameters or {})
             return scoring.mean_row(scoring.row(each), aim)
         given = None if scheme is schemes.per_slot else phases(scheme)
-        slots = scheme.slots if isinstance(scheme, schemes.TurnedTiles) else None
 
         def at(lane: int) -> scoring.Row:
             problem = _problem_at(request, _point(models, lane))
             return scoring.row(
-                scoring.score_per_slot(key, problem, *_lane((v, given), lane), slots)
+                scoring.score_per_slot(key, problem, *_lane((v, given), lane), scheme)
             )
 
         return _each_lane(at, models)

@@ -128,8 +128,8 @@ def make_study(
     solver = resolve_solver(solver, problem)
     covered = not request.coupled and has_coverage(grid.source, problem)
     request.check_share(covered)
-    # Compiling is most of the time where a program serves one point, or holds a user's draws.
-    quick = request.coupled or grid.group_size == 1
+    # Compiling is most of the time where a block has one point, or holds a user's draws.
+    quick = request.coupled or grid.group_size == 1 or scoring.has_errors(problem)
     method = kernel.Method(
         request.static(), solver, bool(certify), quick, channel, columns, covered
     )
