@@ -48,8 +48,6 @@ _SLOTS_OF_A_CONDITION = 128
 _IN_A_SECTION, _WITH_SLOTS = 512, 64
 # A section of a very large surface has fewer, so that it holds at most this many elements in all.
 _ELEMENTS_IN_A_SECTION = 2**23
-# It is built in rounds whose arrays stay in the cache, which is twice as quick.
-_ELEMENTS_IN_A_ROUND, _FEWEST_BUILT = 2**19, 32
 PAPERS_SLOTS = 10_000
 _QUADRATURE_COST = 4096  # operations in one objective's nodes and special functions
 
@@ -89,9 +87,8 @@ class Effort(NamedTuple):
     quick_chunk_slots: int  # the same, where short cuts are allowed
     report_slots: int  # behind a report for which no count is given
     round_slots: int  # of each drawn member of a score
-    section_members: int  # in each section of a score
-    round_members: int  # those of them that are built at once
-    members_with_slots: int  # those of them that get slots
+    round_members: int  # in each round of a score
+    members_with_slots: int  # in each of its sections
 
 
 def effort(sizes: Sizes) -> Effort:
@@ -122,10 +119,7 @@ def _in_turn(sizes: Sizes) -> tuple[int, ...]:
         report = quick_slots(users)
         quick = min(report, _MOST_CHUNK_SLOTS)
     scored = at_once(users.num_elements, _IN_A_SECTION, _ELEMENTS_IN_A_SECTION)
-    # Each round builds the BS's side again, so it has more members than that has antennas.
-    built = max(_ELEMENTS_IN_A_ROUND // users.num_elements, 2 * users.num_antennas, _FEWEST_BUILT)
-    built = min(1 << (built.bit_length() - 1), scored)
-    return _MEMBERS, 64, cost, chunk, quick, report, report, scored, built, _WITH_SLOTS
+    return _MEMBERS, 64, cost, chunk, quick, report, report, scored, _WITH_SLOTS
 
 
 def _together(users: Ensemble) -> tuple[int, ...]:
@@ -140,7 +134,7 @@ def _together(users: Ensemble) -> tuple[int, ...]:
     entries = chunk * users.num_elements * (antennas + count)
     chunks = at_once(entries, _MOST_CHUNKS if users.channel == "physical" else 1, _MOST_ENTRIES)
     # For one mounting, 256 slots give a user's rate to about 0.05 bit/s/Hz.
-    of_a_round = min(chunk // 4, _FEWEST_SLOTS), *[_SHARED_MOUNTINGS * count] * 3
+    of_a_round = min(chunk // 4, _FEWEST_SLOTS), *[_SHARED_MOUNTINGS * count] * 2
     # Under tolerances, each slot of a step has a mounting of its own.
     return batch * count, batch, cost, chunk, chunk, chunk * chunks, *of_a_round
 

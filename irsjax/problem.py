@@ -57,8 +57,8 @@ class Measuring(Record):
         chunk: the slots that are drawn at once.
         passes: over a model's samples, if it has any.
         quick: whether closed forms, control variates and the reduced law may stand in.
-        with_rules: whether the rate rules' figures are wanted, and not left as placeholders. It is
-            traced, so that a design and its baselines share one program.
+        with_rules: whether the rate rules' figures are wanted, and not left as placeholders. As a
+            program's argument it is traced, so that a design and its baselines share that program.
     """
 
     nominal: ArrayLike | None = None

@@ -1,5 +1,6 @@
 """Pooling against NumPy, and results that must agree with themselves and with each other."""
 
+import collections
 import json
 import re
 
@@ -17,8 +18,11 @@ from irsjax.channels.site.conditions import Conditions
 from irsjax.commands.summary import summary
 from irsjax.commands.wording import rate
 from irsjax.evaluation import score
+from irsjax.numerics import programs
 from irsjax.objectives.making import make_problem
 from irsjax.scores import Distribution
+from irsjax.studies.margin import Judge
+from irsjax.studies.request import Request
 from irsjax.studies.result import Result
 
 KEY = jax.random.key(0)
@@ -212,3 +216,43 @@ def test_a_codebook_on_a_scenario_is_scored_as_its_best_pattern(tmp_path):
     (tmp_path / "two.json").write_text(json.dumps(saved))
     found = irsjax.run_evaluation(tmp_path / "two.json").result
     assert found["ergodic_rate"] == pytest.approx(run.result["ergodic_rate"], rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("little_effort")
+def test_a_design_its_baselines_and_its_plate_share_their_programs(monkeypatch):
+    shapes = collections.defaultdict(set)
+
+    def note(function, static, options, args):
+        fixed = tuple(args[i] for i in static)
+        leaves, tree = jax.tree.flatten([x for i, x in enumerate(args) if i not in static])
+        shapes[function.__name__].add((fixed, tree, *map(jax.typeof, leaves)))
+
+    monkeypatch.setattr(programs, "keeper", note)
+    result = irsjax.run_design(AREA, certify=False).result
+    assert set(result["comparison"]) == {"design", "aligned", "no_irs", "plate"}
+    for name in ("_stated", "_sample", "_closed_forms", "_report"):
+        assert len(shapes[name]) == 1, name
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("little_effort", "float64")
+@pytest.mark.filterwarnings("ignore")
+def test_between_a_grids_points_single_precision_gives_the_figures_of_double():
+    # Far from the origin and beside a strong interferer, where rounding would show first.
+    site = AREA.replace(
+        base_stations=[*AREA.base_stations, {"position_m": (5, 30, 2), "power_dbm": 50}]
+    )
+    east, fields = np.array([5e5, 0, 0]), site.to_dict()
+    for node in (*fields["base_stations"], *fields["surfaces"]):
+        node["position_m"] = node["position_m"] + east
+    fields["area"]["x_m"] = np.add(fields["area"]["x_m"], east[0])
+    fields["walls"] = [{"from_m": (5e5 + 1.5, 0), "to_m": (5e5 + 20, 0), "loss_db": 40}]
+    whole = irsjax.Site(**fields)
+    judge, v = Judge(KEY, Request(), "gaussian"), np.exp(1j * np.arange(16) ** 2)
+    single, double = (
+        judge.scores(x, v, ["objective"])["objective"].values
+        for x in (whole.replace(**{"area.points": (2, 2)}), whole)
+    )
+    assert (single == single.astype(np.float32)).all() and (single != double).any()
+    np.testing.assert_allclose(single, double, rtol=1e-3)

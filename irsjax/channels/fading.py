@@ -184,10 +184,10 @@ class PhysicalModel(ChannelModel):
         links = self.fading.links(common, key)
         return Channel(*(scaled(part, 1 / self.amplitude_scale) for part in links.cascade()))
 
-    def _keys(self, draw: Draw) -> Array:
-        """Each slot's own key, and the one that its users have in common, (2, slots, 2)."""
+    def _keys(self, draw: Draw) -> list[Array]:
+        """Each slot's own key, and the one that its users have in common."""
         index = draw.first + jnp.arange(draw.size or self.num_slots)
-        return jax.vmap(draws.subkey, (0, None))(jnp.stack([draw.own_key(), draw.key]), index)
+        return [draws.subkey(key, index) for key in (draw.own_key(), draw.key)]
 
     def sampler(self, v: Array) -> Sampler:
         return lambda draw: self._rows(draw, v)

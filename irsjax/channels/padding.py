@@ -57,7 +57,7 @@ class _PaddedSurface(Surface, kw_only=True):
         return _present(self.grid, self.size)
 
     @property
-    def places(self) -> AnyArray:
+    def _from_centre(self) -> AnyArray:
         stacked = namespace(self.grid).stack(_places(self.grid, self.size), axis=1)
         return stacked - (self.grid[None] - 1) / 2
 

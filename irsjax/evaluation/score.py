@@ -37,8 +37,8 @@ T = TypeVar("T")
 # The streams of the keys of a round's members, of the choice among them, and of their slots. No
 # solver has them.
 _UNSEEN = range(2**31, 2**31 + 3 * 2**20, 2**20)
-# A few listed users fill a section with further mountings, up to this many times over.
-_MOST_REPEATS = 4
+# A few listed users fill a section with several rounds, up to this many.
+_MOST_ROUNDS_IN_A_SECTION = 4
 
 
 class _Parts(NamedTuple):
@@ -101,10 +101,8 @@ def score(
 
     if isinstance(users, Conditions):
         effort = problem.effort
-        whole, part = (
-            math.prod(users.round_shape(n)) for n in (effort.section_members, effort.round_members)
-        )
-        each = at_once(whole, _MOST_REPEATS, effort.section_members) * (whole // part)
+        size = math.prod(users.round_shape(effort.round_members))
+        each = min(max(effort.round_members // size, 1), _MOST_ROUNDS_IN_A_SECTION)
         traced = is_traced((key, problem, *patterns.values()))
         found, sections = each_round(one_round, SECTIONS * each, traced), SECTIONS
     else:

@@ -73,7 +73,7 @@ def measure(
 ) -> Report:
     """A problem's report on so many slots, or on none if it is `exact`. See `Measuring`."""
     users = problem.ensemble
-    how = Measuring(nominal_outage(problem, calibration), with_rules=np.bool_(with_rules))
+    how = Measuring(nominal_outage(problem, calibration), with_rules=with_rules)
     if samples is not None:
         if problem.source is not None:
             raise ValueError("an Objective draws its own slots; use evaluate")

@@ -16,6 +16,7 @@ from irsjax import terms
 from irsjax.channels.band import flat_sinr
 from irsjax.channels.model import COMMON_SLOTS, Draw, Model
 from irsjax.channels.pilots import under
+from irsjax.numerics.checks import is_traced
 from irsjax.numerics.moments import mean_and_error
 from irsjax.numerics.quadrature import power_nodes
 from irsjax.numerics.safe import abs2, product, ratio, real_dtype
@@ -70,7 +71,7 @@ def _er_is_known(model: Model) -> bool:
 
 def _if_wanted(how: Measuring, function: Callable[[], T], placeholder: T) -> T:
     """The rate rules' part of a report, which is its dearest."""
-    if isinstance(how.with_rules, bool):
+    if not is_traced(how.with_rules):
         return function() if how.with_rules else placeholder
     return jax.lax.cond(how.with_rules, function, lambda: placeholder)
 
@@ -176,15 +177,13 @@ def _in_slots(
 ) -> Callable[[Array, Array], Report]:
     """What happens in slots, as a function of their estimated rows and errors, (slots, M)."""
     interference = terms.interference(model.interferers, v)
-
-    def counted(rules: tuple[str, ...], estimate: Array) -> dict[str, terms.G0]:
-        return {rule: terms.slot_rule(model, v, rule, nominal)(estimate) for rule in rules}
+    g0_of = {rule: terms.slot_rule(model, v, rule, nominal) for rule in RULES}
 
     def outcomes(estimate: Array, error: Array) -> Report:
         x, excess = means.beamformed(estimate, error)
         blank = dict.fromkeys(GOODPUT_RULES, terms.G0(x, x))
-        g0 = _if_wanted(how, lambda: counted(GOODPUT_RULES, estimate), blank)
-        g0 |= counted(("er",), estimate)
+        g0 = _if_wanted(how, lambda: {rule: g0_of[rule](estimate) for rule in blank}, blank)
+        g0 |= {"er": g0_of["er"](estimate)}
         rates = {rule: terms.rate(g0[rule].power, interference) for rule in GOODPUT_RULES}
         success = {
             rule: ((excess >= -g0[rule].margin) | (g0[rule].power <= 0)).astype(real_dtype())

@@ -75,7 +75,7 @@ class InTurn(Problem):
         users = self.ensemble
         if not isinstance(users, Conditions):
             return super().value(v)
-        count, plain = self.effort.section_members, self.replace(control=IDEAL)
+        count, plain = self.effort.round_members, self.replace(control=IDEAL)
 
         def of_sample(index: Array) -> tuple[PerMember, PerMember]:
             members = users.sample(draws.numbered(users.key, _VALUED, index), count)

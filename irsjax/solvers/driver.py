@@ -60,7 +60,7 @@ def iterate(
     """
     total, users = solver.iterations, problem.ensemble
     # Where members are drawn, starts and ends are compared on one sample of them.
-    members = users.sample(FIXED_KEY, problem.effort.section_members) if users.sampled else None
+    members = users.sample(FIXED_KEY, problem.effort.round_members) if users.sampled else None
     first, states = _stage(_begin, solver, (), problem, (key, initial, members))
     # Chunks of one length share one program.
     most = max(total // _LEAST_CHUNKS, 1) if progress else total

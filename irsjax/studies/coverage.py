@@ -1,9 +1,11 @@
 """A site's pooled levels, from its scores: the same for a result's keys and a sweep's columns."""
 
+import contextlib
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -40,13 +42,21 @@ def has_coverage(source: Source | None, problem: Problem) -> bool:
     return bool(spread) or has_band(source)
 
 
+def _has_grid(source: Source, problem: Problem) -> bool:
+    return source.whole() is not source and bool(problem.traits.combine)
+
+
 def whole_problem(source: Source, problem: Problem) -> Problem:
     """The problem on all of the source's area, between its points too."""
-    if (whole := source.whole()) is source or not problem.traits.combine:
+    if not _has_grid(source, problem):
         return problem
-    return problem.replace(
-        ensemble=aimed_at(whole.ensemble(problem.ensemble.channel), problem.objective)
-    )
+    users = source.whole().ensemble(problem.ensemble.channel)
+    return problem.replace(ensemble=aimed_at(users, problem.objective))
+
+
+def between_points(source: Source, problem: Problem) -> contextlib.AbstractContextManager:
+    """Single precision for the whole of an area that has a grid. A deep null holds only on that."""
+    return jax.enable_x64(False) if _has_grid(source, problem) else contextlib.nullcontext()
 
 
 def whole_scores(
@@ -58,10 +68,10 @@ def whole_scores(
     figures: Collection[str] = (),
 ) -> Mapping[Any, Scores]:
     """The scores behind the coverage, with these further figures: its `own`, but for a grid."""
-    if (whole := whole_problem(source, problem)) is problem:
-        return own
     wanted = ("objective", *RADIO_FIGURES * has_band(source), *figures)
-    return score(key, whole, patterns, wanted, radio=source.radio)
+    with between_points(source, problem):
+        whole = whole_problem(source, problem)
+        return own if whole is problem else score(key, whole, patterns, wanted, radio=source.radio)
 
 
 def percentiles(scores: Scores, figure: str, share: float) -> dict[str, Estimate]:

@@ -1,5 +1,6 @@
 """How much a site can lose, on every link, before its target is missed."""
 
+import contextlib
 import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from irsjax.channels.site.source import Site
 from irsjax.evaluation.score import no_surface, score
 from irsjax.objectives.making import as_phases
 from irsjax.scores import FIGURES, Distribution, Scores
-from irsjax.studies.coverage import whole_problem
+from irsjax.studies.coverage import between_points, whole_problem
 from irsjax.studies.request import Request
 from irsjax.studies.targets import UNITS, Target
 
@@ -33,10 +34,11 @@ class Judge(NamedTuple):
     ) -> Scores:
         """Those of the phases v, or of no surface, over all of an area or else on its `grid`."""
         problem = self.request.problem(site.ensemble(self.channel))
-        # The objective goes last, as any pilots are chosen for it.
-        problem = (problem if grid else whole_problem(site, problem)).replace(objective="er")
         pattern = no_surface(problem.ensemble) if v is None else as_phases(problem, v)
-        return score(self.key, problem, {"": pattern}, figures, radio=site.radio)[""]
+        with contextlib.nullcontext() if grid else between_points(site, problem):
+            # The objective goes last, as any pilots are chosen for it.
+            problem = (problem if grid else whole_problem(site, problem)).replace(objective="er")
+            return score(self.key, problem, {"": pattern}, figures, radio=site.radio)[""]
 
     def figure(self, site: Site, v: Phases | None) -> Distribution:
         """The target's figure of each member."""

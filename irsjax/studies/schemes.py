@@ -148,6 +148,10 @@ class TurnedTiles:
     slots: int | None = None  # to measure it on
     with_rules: bool = True  # whether its goodputs are wanted
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"slots": self.slots, "with_rules": self.with_rules}
+
     def __call__(self, key: Array, model: AnyModel, objective: Objective, solver: Solver) -> Array:
         return per_slot(key, model, objective, solver)
 

@@ -49,20 +49,20 @@ def frame(facing_deg: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     return normal, right, up
 
 
-def grid_places(shape: Grid) -> np.ndarray:
+def from_centre(shape: Grid) -> np.ndarray:
     """Each element's rows down and columns across from the centre, (N, 2), from the top left."""
     return np.indices(shape).reshape(2, -1).T - (np.array(shape) - 1) / 2
 
 
-def element_offsets(places: AnyArray, facing_deg: AnyArray, pitch_m: AnyArray) -> AnyArray:
-    """Elements' offsets (N, 3), from their places (N, 2), as in `grid_places`.
+def element_offsets(counts: AnyArray, facing_deg: AnyArray, pitch_m: AnyArray) -> AnyArray:
+    """Elements' offsets (N, 3), from the counts of rows and columns that `from_centre` gives.
 
     `pitch_m` is the distance between rows, then that between columns.
     """
-    xp, (_, right, up) = namespace(places, facing_deg, pitch_m), frame(facing_deg)
+    xp, (_, right, up) = namespace(counts, facing_deg, pitch_m), frame(facing_deg)
     steps = xp.stack([-up * pitch_m[0], right * pitch_m[1]])
     # XLA keeps a product. It would work out a sum again for every link, and then not vectorise.
-    return places @ steps if xp is np else product("nk,kc->nc", places.astype(steps.dtype), steps)
+    return counts @ steps if xp is np else product("nk,kc->nc", counts.astype(steps.dtype), steps)
 
 
 class Ray(NamedTuple):

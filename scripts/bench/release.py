@@ -91,10 +91,10 @@ def _rows(folder: Path) -> Iterator[list[str]]:
     yield both("`place` and size, for a lounge", ["place", site_flag(LOUNGE), *target])[1]
     # The release's `figures` can fail with its cache on.
     figures = ["figures", f"--out_dir={folder}/figures"]
+    theirs = run("release", figures, cached=False)
+    yield _row("`figures`, with no cache", run("ours", figures, cached=False), theirs)
     ours = run("ours", [*figures, "--nonet_rates"], cached=False)
-    yield _row(
-        "`figures --nonet_rates`, with no cache", ours, run("release", figures, cached=False)
-    )
+    yield _row("The same with `--nonet_rates`, which draws what the release did", ours, theirs)
 
 
 def release() -> None:

@@ -10,6 +10,7 @@ from oracle import chirp
 from site_oracle import YARD
 
 import irsjax
+from irsjax.channels.model import Draw
 from irsjax.files.sources.scenarios import parse_fields
 from irsjax.studies.margin import Judge
 from irsjax.studies.options import judge_of
@@ -270,3 +271,13 @@ def test_pairings_without_a_meaning_are_refused():
 
 def sweep_of(scheme, **options):
     return irsjax.sweep(KEY, SMALL, {"noise_dbm": [-100]}, schemes=scheme, **options)
+
+
+@pytest.mark.parametrize("channel", ["gaussian", "physical"])
+def test_the_true_channels_are_the_estimates_plus_their_errors(channel):
+    model = irsjax.channel_model(shapes.SMALL.replace(delta=0.5), channel)
+    draw = Draw(np.array([1, 2], np.uint32), 3, 5, np.uint32(1))
+    true, (estimate, error) = jax.jit(lambda: (model.draw_true(draw), model.draw_many(draw)))()
+    for whole, known, rest in zip(true, estimate, error, strict=True):
+        assert abs(rest).min() > 0
+        np.testing.assert_allclose(whole, np.add(known, rest), atol=1e-5 * np.abs(whole).max())

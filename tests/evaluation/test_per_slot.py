@@ -3,10 +3,12 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import shapes
 from oracle import complex_normal
 
 import irsjax
-from irsjax.evaluation.per_slot import _as_delivered, per_slot
+from irsjax.evaluation.per_slot import _as_delivered, per_slot, per_slot_report
+from irsjax.objectives.making import make_problem
 
 KEY = jax.random.key(0)
 
@@ -102,3 +104,14 @@ def test_a_miss_that_shows_only_in_all_the_users_slots_counts_for_each():
         return _as_delivered(report, np.float32(0.95)).goodput["gp2"]
 
     assert (goodput(0.75) == 0.5).all() and (goodput(0.94) == 1).all()
+
+
+@pytest.mark.slow
+def test_without_the_rate_rules_the_rate_is_the_same_and_there_is_no_goodput():
+    problem, v = make_problem(shapes.SMALL), irsjax.aligned_phases(shapes.SMALL)
+    full, bare = (
+        per_slot_report(np.zeros(2, np.uint32), problem, v, 16, with_rules=x) for x in (True, False)
+    )
+    for part in (lambda x: x, lambda x: x.standard_error, lambda x: x.slow):
+        assert part(bare).ergodic_rate == pytest.approx(float(part(full).ergodic_rate), rel=1e-4)
+        assert len(part(full).goodput) == 3 and part(bare).goodput == {}

@@ -25,7 +25,7 @@ from irsjax.numerics import limits
 from irsjax.numerics.checks import is_traced, show
 from irsjax.numerics.types import AnyArray, Grid, Numbers, Quantity
 from irsjax.surface import regions
-from irsjax.surface.arrays import element_offsets, grid_places, namespace
+from irsjax.surface.arrays import element_offsets, from_centre, namespace
 
 # The places that stand for an area without a grid while a site is checked.
 _PROBES = 64
@@ -182,13 +182,12 @@ class ArrayNode:
         return namespace(spacing).broadcast_to(spacing, (2,))
 
     @property
-    def places(self) -> AnyArray:
-        """See `grid_places`."""
-        return grid_places(self.shape)
+    def _from_centre(self) -> AnyArray:
+        return from_centre(self.shape)
 
     def offsets_m(self, wavelength_m: AnyArray) -> AnyArray:
         """Each element's place relative to the centre, (size, 3)."""
-        return element_offsets(self.places, self.facing_deg, self.pitch_m(wavelength_m))
+        return element_offsets(self._from_centre, self.facing_deg, self.pitch_m(wavelength_m))
 
 
 class Radiator:

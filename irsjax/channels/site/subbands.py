@@ -18,7 +18,7 @@ from irsjax.channels.users import Users
 from irsjax.numerics import limits
 from irsjax.numerics.records import Record, static
 from irsjax.numerics.types import AnyArray, Usual
-from irsjax.surface.arrays import SPEED_OF_LIGHT, element_offsets, grid_places
+from irsjax.surface.arrays import SPEED_OF_LIGHT, element_offsets, from_centre
 from irsjax.surface.cell import Cell
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def _spread_m(site: Site) -> float:
     sides = [s.pitch_m(site.wavelength_m) * np.array(s.shape) for s in site.surfaces]
     points = np.vstack(
         [
-            surface.position_m + element_offsets(grid_places((3, 3)), surface.facing_deg, side / 2)
+            surface.position_m + element_offsets(from_centre((3, 3)), surface.facing_deg, side / 2)
             for surface, side in zip(site.surfaces, sides, strict=True)
         ]
     )

@@ -22,7 +22,10 @@ _SLOTS = 128  # every point meets the same ones, so the curves are smooth
 
 
 class NetRates(NamedTuple):
-    """Sweeps over (the Rician factor from the IRS to the user, T), and over the elements."""
+    """Sweeps over (the Rician factor from the IRS to the user, T), and over the elements.
+
+    No figure shows a goodput, so the schemes that set phases in every slot have none.
+    """
 
     by_slot: SweepTable
     by_size: SweepTable

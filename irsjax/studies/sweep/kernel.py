@@ -89,6 +89,10 @@ class Method(NamedTuple):
     columns: tuple[str, ...] = ()  # from `further_columns`
     covered: bool = False  # whether those include a site's levels
 
+    def models(self, points: Source, outage: Array) -> Ensemble:
+        """Each point's model."""
+        return (_block_models_quickly if self.quick else block_models)(points, outage, self.channel)
+
 
 def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
     """How many points one device takes at once: fewer for small grids and for large arrays.
@@ -149,7 +153,6 @@ _each_point_quickly = program(*_STATIC)(_each_point)
 
 
 def _block_models(points: Source, outage: Array, channel: str | None) -> Ensemble:
-    """Each point's model."""
     return vmapped(lambda point, outage: ensemble_of(point.model(outage, channel)), points, outage)
 
 
@@ -183,9 +186,7 @@ def run_block(
 
     def inputs(points: Source) -> Inputs:
         given, outage = jax.device_put((points, outage_of(points.success_probability)), device)
-        build = _block_models_quickly if method.quick else block_models
-        models = build(given, outage, method.channel)
-        return block_inputs(given, models, parameters, method.request)
+        return block_inputs(given, method.models(given, outage), parameters, method.request)
 
     chosen, wide, known = list(chosen), points if sizes is None else padded(points, sizes), {}
     # Naming the usual device would only make JAX trace again what other work has traced.
@@ -293,11 +294,12 @@ def run_models(
             aim = bound_objective(request.objective, _point(models, 0).parameters or {})
             return scoring.mean_row(scoring.row(each), aim)
         given = None if scheme is schemes.per_slot else phases(scheme)
+        options = scheme.options if isinstance(scheme, schemes.TurnedTiles) else {}
 
         def at(lane: int) -> scoring.Row:
             problem = _problem_at(request, _point(models, lane))
             return scoring.row(
-                scoring.score_per_slot(key, problem, *_lane((v, given), lane), scheme)
+                scoring.score_per_slot(key, problem, *_lane((v, given), lane), **options)
             )
 
         return _each_lane(at, models)

@@ -68,15 +68,15 @@ def score_pattern(key: Array, problem: Problem, v: Phases) -> Scored:
 
 
 def score_per_slot(
-    key: Array, problem: Problem, v: Array, own: Array | Tiles | None, scheme: schemes.Scheme
+    key: Array, problem: Problem, v: Array, own: Array | Tiles | None, **options: Any
 ) -> Scored:
     """For phases that are set anew in every slot, beside the slow phases v.
 
     A scheme's `own` part is each slot's phases, or else the tiles that it turns, if it has any.
+    The `options` are those of `per_slot_report`.
     """
     given, tiles = (None, own) if isinstance(own, Tiles) else (own, None)
-    how = scheme if isinstance(scheme, schemes.TurnedTiles) else schemes.TurnedTiles("1x1")
-    found = per_slot_report(key, problem, v, how.slots, given, tiles, how.with_rules)
+    found = per_slot_report(key, problem, v, given=given, tiles=tiles, **options)
     if callable(problem.objective):  # It is of one v, so it does not apply.
         assert found.standard_error is not None
         error = found.standard_error.replace(objective_value=None)

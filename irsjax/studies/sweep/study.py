@@ -58,6 +58,8 @@ USUAL_SCHEMES = ("proposed",)
 # What a saved table holds beside its columns, and what `numpy.savez` takes for itself.
 RESERVED = ("scheme", "settings", "format_version", "axis_names", "failed", "file", "allow_pickle")
 _LONGEST_NAME = 100  # for a legend
+# Of those that are computed one by one. Past it, full optimisation repays its compiling.
+_FEW_POINTS = 128
 
 
 class Study(NamedTuple):
@@ -128,8 +130,9 @@ def make_study(
     solver = resolve_solver(solver, problem)
     covered = not request.coupled and has_coverage(grid.source, problem)
     request.check_share(covered)
-    # Compiling is most of the time where a block has one point, or holds a user's draws.
-    quick = request.coupled or grid.group_size == 1 or scoring.has_errors(problem)
+    # Compiling is most of the time where a program serves few points, or holds a user's draws.
+    few = _FEW_POINTS if scoring.has_errors(problem) else 1
+    quick = request.coupled or grid.group_size <= few
     method = kernel.Method(
         request.static(), solver, bool(certify), quick, channel, columns, covered
     )
@@ -214,9 +217,9 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
     for group in range(study.grid.num_groups if own or own_problem else 0):
         lanes = np.zeros(size := study.block_size(group), int)
         points, values = study.grid.batch(group, lanes), study.grid.parameters(lanes)
-        inputs = (points, outage_of(points.success_probability), method.channel)
+        inputs = (points, outage_of(points.success_probability))
         models = kernel.block_inputs(
-            points, kernel.block_models.eval_shape(*inputs), values, request
+            points, kernel.block_models.eval_shape(*inputs, method.channel), values, request
         )
         trace = kernel.each_point.trace
         if own_problem:
@@ -238,7 +241,7 @@ def trace_own_code(study: Study) -> tuple[Study, list[jax.stages.Traced | str]]:
                     named[name] = OnHost(named[name])
             if isinstance(host := named[name], OnHost):
                 # It counts by its result at one point, where any fault of its own shows too.
-                real = kernel.block_inputs(points, kernel.block_models(*inputs), values, request)
+                real = kernel.block_inputs(points, method.models(*inputs), values, request)
                 with _blaming(f"scheme {name!r}"):
                     first = kernel.numpy_phases(study.key, real, host, method)[0]
                 found.append(hashlib.sha256(first.tobytes()).hexdigest())
