@@ -249,7 +249,7 @@ def test_between_a_grids_points_single_precision_gives_the_figures_of_double():
     fields["area"]["x_m"] = np.add(fields["area"]["x_m"], east[0])
     fields["walls"] = [{"from_m": (5e5 + 1.5, 0), "to_m": (5e5 + 20, 0), "loss_db": 40}]
     whole = irsjax.Site(**fields)
-    judge, v = Judge(KEY, Request(), "gaussian"), np.exp(1j * np.arange(16) ** 2)
+    judge, v = Judge(np.zeros(2, np.uint32), Request(), "gaussian"), np.exp(1j * np.arange(16) ** 2)
     single, double = (
         judge.scores(x, v, ["objective"])["objective"].values
         for x in (whole.replace(**{"area.points": (2, 2)}), whole)
