@@ -117,6 +117,11 @@ class Link(Record):
             return self.los_gain * jnp.maximum(power, 0)
         return self.los_gain * abs2(self.amplitudes(v)).sum(axis=-1)
 
+    def direct_power(self, antennas: int) -> Array:
+        """E‖h‖², which is the `power` with no surface."""
+        steady = 0 if self.offset is None else self.los_gain * abs2(self.offset).sum(axis=-1)
+        return steady + antennas * self.direct_scatter
+
     def reflected(self, v: Array) -> ArrayLike:
         """n = vᴴCv/σ², which is ‖v‖² without a profile."""
         if self.profile is None:

@@ -47,9 +47,8 @@ def link_powers(model: Model, v: Array) -> dict[str, Array]:
     """The mean powers over the noise: P₀E‖h‖², P₀E‖vᴴG‖² and Σₖ Pₖgₖ(v)."""
     link, antennas = model.signal, model.num_antennas
     scatter = antennas * link.reflected(v) * link.cascaded_scatter
-    steady = 0 if link.offset is None else link.los_gain * abs2(link.offset).sum()
     return {
-        "direct": steady + antennas * link.direct_scatter,
+        "direct": link.direct_power(antennas),
         "reflected": link.replace(offset=None).los_power(v) + scatter,
         "interference": terms.g_k(model.interferers, v).sum(),
     }

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -42,21 +42,18 @@ def has_coverage(source: Source | None, problem: Problem) -> bool:
     return bool(spread) or has_band(source)
 
 
-def _has_grid(source: Source, problem: Problem) -> bool:
-    return source.whole() is not source and bool(problem.traits.combine)
+@contextlib.contextmanager
+def whole_problem(source: Source, problem: Problem) -> Iterator[Problem]:
+    """The problem on all of the source's area, between its grid's points too.
 
-
-def whole_problem(source: Source, problem: Problem) -> Problem:
-    """The problem on all of the source's area, between its points too."""
-    if not _has_grid(source, problem):
-        return problem
-    users = source.whole().ensemble(problem.ensemble.channel)
-    return problem.replace(ensemble=aimed_at(users, problem.objective))
-
-
-def between_points(source: Source, problem: Problem) -> contextlib.AbstractContextManager:
-    """Single precision for the whole of an area that has a grid. A deep null holds only on that."""
-    return jax.enable_x64(False) if _has_grid(source, problem) else contextlib.nullcontext()
+    Those places are scored in single precision, since a deep null holds only on the grid.
+    """
+    if source.whole() is source or not problem.traits.combine:
+        yield problem
+        return
+    with jax.enable_x64(False):
+        users = source.whole().ensemble(problem.ensemble.channel)
+        yield problem.replace(ensemble=aimed_at(users, problem.objective))
 
 
 def whole_scores(
@@ -69,8 +66,7 @@ def whole_scores(
 ) -> Mapping[Any, Scores]:
     """The scores behind the coverage, with these further figures: its `own`, but for a grid."""
     wanted = ("objective", *RADIO_FIGURES * has_band(source), *figures)
-    with between_points(source, problem):
-        whole = whole_problem(source, problem)
+    with whole_problem(source, problem) as whole:
         return own if whole is problem else score(key, whole, patterns, wanted, radio=source.radio)
 
 

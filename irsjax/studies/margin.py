@@ -14,7 +14,7 @@ from irsjax.channels.site.source import Site
 from irsjax.evaluation.score import no_surface, score
 from irsjax.objectives.making import as_phases
 from irsjax.scores import FIGURES, Distribution, Scores
-from irsjax.studies.coverage import between_points, whole_problem
+from irsjax.studies.coverage import whole_problem
 from irsjax.studies.request import Request
 from irsjax.studies.targets import UNITS, Target
 
@@ -35,10 +35,10 @@ class Judge(NamedTuple):
         """Those of the phases v, or of no surface, over all of an area or else on its `grid`."""
         problem = self.request.problem(site.ensemble(self.channel))
         pattern = no_surface(problem.ensemble) if v is None else as_phases(problem, v)
-        with contextlib.nullcontext() if grid else between_points(site, problem):
+        with contextlib.nullcontext(problem) if grid else whole_problem(site, problem) as scored:
             # The objective goes last, as any pilots are chosen for it.
-            problem = (problem if grid else whole_problem(site, problem)).replace(objective="er")
-            return score(self.key, problem, {"": pattern}, figures, radio=site.radio)[""]
+            scored = scored.replace(objective="er")
+            return score(self.key, scored, {"": pattern}, figures, radio=site.radio)[""]
 
     def figure(self, site: Site, v: Phases | None) -> Distribution:
         """The target's figure of each member."""

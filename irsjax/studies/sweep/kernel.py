@@ -93,6 +93,13 @@ class Method(NamedTuple):
         """Each point's model."""
         return (_block_models_quickly if self.quick else block_models)(points, outage, self.channel)
 
+    def each_point(
+        self, step: Callable[..., T], key: Array, models: Inputs, *each: Any, options: tuple = ()
+    ) -> T:
+        """`step(key, problem, *each, *options)` for each of a block's models."""
+        run = _each_point_quickly if self.quick else each_point
+        return run(step, self.request, options, key, models, *each)
+
 
 def block_size(problem: Problem, num_points: int, solver: Solver) -> int:
     """How many points one device takes at once: fewer for small grids and for large arrays.
@@ -140,7 +147,6 @@ def _each_point(
     models: Inputs,
     *each: Any,
 ) -> Any:
-    """`step(key, problem, *each, *options)` for each of a block's models."""
     return vmapped(
         lambda one, *own: step(key, _problem_at(request, one), *own, *options), models, *each
     )
@@ -251,10 +257,10 @@ def numpy_phases(key: Array, models: Inputs, scheme: OnHost, method: Method) -> 
 
 def _phases(key: Array, models: Inputs, scheme: Scheme, method: Method) -> Array:
     """A scheme's v at each point."""
-    run, request = _each_point_quickly if method.quick else each_point, method.request
     if isinstance(scheme, OnHost):
-        return run(settable, request, (), key, models, numpy_phases(key, models, scheme, method))
-    return run(choose_phases, request, (scheme, method.solver), key, models, models.parameters)
+        return method.each_point(settable, key, models, numpy_phases(key, models, scheme, method))
+    options = (scheme, method.solver)
+    return method.each_point(choose_phases, key, models, models.parameters, options=options)
 
 
 def run_models(
@@ -270,7 +276,7 @@ def run_models(
     A block of one point may come with its `source`, for the columns of a site's levels. Some
     schemes' v may be `known` already, and the tiles of those that have any must be.
     """
-    run, request = _each_point_quickly if method.quick else each_point, method.request
+    run, request = method.each_point, method.request
 
     @functools.cache
     def phases(scheme: Scheme) -> Array:
@@ -283,13 +289,13 @@ def run_models(
     if (count := len(jax.tree.leaves(models)[0])) == 1 and not traced:
         scored, levels = _score_point(key, models, patterns, method, source)
     else:
-        scored, levels = _score_block(run, key, models, patterns, request), {}
+        scored, levels = _score_block(key, models, patterns, method), {}
 
     def row(scheme: Scheme, v: Array) -> scoring.Row:
         if scheme in patterns:
             return scoring.row(scored[scheme]) | levels.get(scheme, {})
         if scheme is schemes.random_mean:
-            each = on_host(run(scoring.score_random, request, (), key, models))
+            each = on_host(run(scoring.score_random, key, models))
             each = jax.tree.map(lambda x: x.swapaxes(0, 1), each)
             aim = bound_objective(request.objective, _point(models, 0).parameters or {})
             return scoring.mean_row(scoring.row(each), aim)
@@ -316,13 +322,13 @@ def run_models(
     excluded = np.stack([column(x, EXCLUDED) for x in found], axis=1)
     if method.certify and not excluded.all():
         designed = phases(schemes.proposed) if schemes.proposed in map(_slow, chosen) else None
-        proof = run(prove, request, (), key, models, designed)
+        proof = run(prove, key, models, designed)
         bound, attainable = (np.asarray(part)[:, None] for part in proof)
         values, gaps = rows[..., 0], rows[..., len(FIGURES) : len(ROW)]
         # Its bound is of the Gaussian approximation, and of the aligned phases' pilots.
         users = models.users
         if users.models.training or (users.channel == "physical" and request.objective != "er"):
-            values = np.stack([run(_value, request, (), key, models, v) for v in slow], axis=1)
+            values = np.stack([run(_value, key, models, v) for v in slow], axis=1)
         gaps[..., 0] = (bound - values) / np.where(bound > 0, bound, 1)
         gaps[..., 1] = attainable
         gaps[excluded] = np.nan
@@ -352,18 +358,15 @@ def _score_point(
 
 
 def _score_block(
-    run: Callable[..., Scored],
-    key: Array,
-    models: Inputs,
-    patterns: dict[Any, Any],
-    request: Request,
+    key: Array, models: Inputs, patterns: dict[Any, Any], method: Method
 ) -> dict[Any, Scored]:
     """The same at several points at once. One program serves every built-in objective."""
+    request = method.request
     own = callable(request.objective) or models.users.models.training  # Pilots follow its rule.
-    shared = request if own else request.replace(objective="er")
+    shared = method if own else method._replace(request=request.replace(objective="er"))
 
     def scored(v: Array) -> Scored:
-        found = on_host(run(scoring.score_pattern, shared, (), key, models, v))
+        found = on_host(shared.each_point(scoring.score_pattern, key, models, v))
         assert found.scores.report is not None
         report = for_objective(found.scores.report, request.objective)
         return found._replace(scores=found.scores.replace(report=report))
