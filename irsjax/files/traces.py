@@ -66,7 +66,11 @@ def _call(
     if (found := _loaded[path]) is None:
         return None
     call, layout = found
-    results = _compiled(call, tuple((options or {}).items()))(*leaves)
+    try:
+        results = _compiled(call, tuple((options or {}).items()))(*leaves)
+    except ValueError:  # Under some of its settings, JAX cannot lower what it has exported.
+        _loaded[path] = None
+        return None
     return jax.tree.map(results.__getitem__, layout)
 
 

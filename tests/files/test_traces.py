@@ -124,6 +124,15 @@ def test_a_kept_program_returns_what_a_plain_one_does(new_run, x):
         assert repr(same(x)) == repr(plain)
 
 
+def test_a_trace_that_jax_cannot_lower_is_done_without(new_run):
+    x, before = new_run(np.ones(3))[0].objective_value, jax.config.jax_use_shardy_partitioner
+    jax.config.update("jax_use_shardy_partitioner", False)
+    try:
+        assert new_run(x)[0].objective_value.tolist() == [4, 4, 4]
+    finally:
+        jax.config.update("jax_use_shardy_partitioner", before)
+
+
 def test_a_users_own_code_is_never_kept(new_run, tmp_path):
     for factor in (5, 7):
         assert new_run(np.ones(3), lambda x, k=factor: k * x)[0].objective_value[0] == factor
