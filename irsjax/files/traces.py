@@ -37,7 +37,7 @@ class _ForeignError(Exception):
 
 def keep_traces(folder: Path, digest: str) -> None:
     """From now on, keep every `program` in this private folder. `digest` is that of the source."""
-    if jax.device_count() == 1:
+    if jax.process_count() == 1:
         programs.keeper = functools.partial(_call, folder, digest)
 
 

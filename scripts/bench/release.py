@@ -16,6 +16,8 @@ from bench.timing import Process, duration, print_table, run_python
 from bench.waiting import INSTALLED
 
 RELEASE = "c853a5d"  # 0.3.0
+_SIDES = ("ours", "release")
+_SCHEMES = "proposed,nonrobust_no_interference,nonrobust_interference,robust_interference,no_irs"
 
 _OUTLINE = [(0, 0), (24, 0), (24, 14), (0, 14), (0, 0)]
 _CORE = [(0, 6), (16, 6), (16, 14)]
@@ -72,7 +74,7 @@ def _rows(folder: Path) -> Iterator[list[str]]:
         return run_python(["-P", "-m", "irsjax", *command], variables)
 
     def both(name: str, command: Sequence[str]) -> tuple[Process, list[str]]:
-        ours, theirs = (run(side, [*command, "--json"]) for side in ("ours", "release"))
+        ours, theirs = (run(side, [*command, "--json"]) for side in _SIDES)
         return ours, _row(name, ours, theirs, f"{_quality(ours.output)}, {_quality(theirs.output)}")
 
     def site_flag(fields: dict) -> str:
@@ -87,6 +89,10 @@ def _rows(folder: Path) -> Iterator[list[str]]:
         yield row
         if script := flags.FLAGS.yardstick:
             yield _row("Against the yardstick", ours, run_python([script, f"{folder}/plain"]))
+    sweep = ["sweep", "--preset=near_irs", "--vary=irs_x_m=150:450:11", f"--schemes={_SCHEMES}"]
+    for name in ("A sweep of 5 schemes at 11 points, with an empty cache", "The same, repeated"):
+        ours, theirs = (run(side, [*sweep, f"--out={folder}/sweep.csv"]) for side in _SIDES)
+        yield _row(name, ours, theirs)
     target = ["--target=400Mbit/s", "--phase_bits=2"]
     yield both("`place` and size, for a lounge", ["place", site_flag(LOUNGE), *target])[1]
     # The release's `figures` can fail with its cache on.

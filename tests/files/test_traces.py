@@ -63,7 +63,6 @@ def test_a_file_can_name_only_the_librarys_own_code(name):
 def new_run(monkeypatch, tmp_path):
     """Call a program as a new process would, and return its result and whether it was traced."""
     monkeypatch.setattr(programs, "keeper", None)
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
 
     def run(x, how=2, digest="source"):
         calls = []

@@ -58,7 +58,7 @@ USUAL_SCHEMES = ("proposed",)
 # What a saved table holds beside its columns, and what `numpy.savez` takes for itself.
 RESERVED = ("scheme", "settings", "format_version", "axis_names", "failed", "file", "allow_pickle")
 _LONGEST_NAME = 100  # for a legend
-# Of those that are computed one by one. Past it, full optimisation repays its compiling.
+# Past it, full optimisation repays its compiling.
 _FEW_POINTS = 128
 
 
@@ -131,8 +131,7 @@ def make_study(
     covered = not request.coupled and has_coverage(grid.source, problem)
     request.check_share(covered)
     # Compiling is most of the time where a program serves few points, or holds a user's draws.
-    few = _FEW_POINTS if scoring.has_errors(problem) else 1
-    quick = request.coupled or grid.group_size <= few
+    quick = request.coupled or grid.group_size <= _FEW_POINTS
     method = kernel.Method(
         request.static(), solver, bool(certify), quick, channel, columns, covered
     )

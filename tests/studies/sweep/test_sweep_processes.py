@@ -83,6 +83,20 @@ def test_three_devices_equal_one(alone, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_short_sweep_keeps_each_devices_traces_and_equals_one_without(cli, tmp_path):
+    short, kept = ["--vary=noise_dbm=-110:-90:16"], tmp_path / "cache"
+    assert cli(*SWEEP, *short, "--devices=1", f"--out={tmp_path / 'one.npz'}")[0] == 0
+    command, listings = ["env", f"IRSJAX_CACHE_DIR={kept}", *COMMAND, *short, "--devices=2"], []
+    for name in ("first.npz", "again.npz"):
+        result = finish([*command, f"--out={name}"], tmp_path)
+        assert result.returncode == 0, result.stderr
+        assert_same(tmp_path / name, tmp_path / "one.npz")
+        listings.append({path: path.stat().st_ino for path in kept.glob("*/traced/*")})
+    # The models, both schemes' phases and the scores, on each device.
+    assert len(listings[0]) == 8 and listings[0] == listings[1]
+
+
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(cli, tmp_path):
     points, folder = ["--vary=noise_dbm=-110:-90:1600", "--devices=1"], tmp_path / "run"
     resumable = [*points, f"--checkpoint_dir={folder}", f"--out={tmp_path / 'resumed.npz'}"]
