@@ -63,7 +63,7 @@ def many_sizes() -> None:
             call = [*sweep, f"--vary=num_elements={counts}", f"--out={folder}/sweep.csv"]
             return run_python(call, INSTALLED | {"IRSJAX_CACHE_DIR": folder}).seconds
 
-    alone, six = seconds("256"), seconds("16,36,64,100,144,256")
+    alone, six = _medians(lambda: [seconds("256"), seconds("16,36,64,100,144,256")], 3)
     row = [duration(alone), duration(six), f"{six / alone:.2f}×"]
     print_table(["256 elements", "Six sizes up to 256", "Ratio"], [row])
 
